@@ -1,0 +1,3 @@
+"""Kafka as a source, a sink and the home of a job's state."""
+
+__all__: list[str] = []

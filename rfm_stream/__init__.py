@@ -1,0 +1,49 @@
+"""Robust statistics of streams: estimate each window, then fuse the estimates."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rfm_stream.errors import InputError, RfmError, SettingsError
+
+if TYPE_CHECKING:
+    from rfm_stream.engine.library import Fusion
+    from rfm_stream.tasks.clusters import Clusters
+    from rfm_stream.tasks.curves import Curves
+    from rfm_stream.tasks.location import Location
+    from rfm_stream.tasks.result import Result, Scores
+    from rfm_stream.tasks.scatter import Scatter
+
+__version__ = "0.1.0"
+__all__ = [
+    "Clusters",
+    "Curves",
+    "Fusion",
+    "InputError",
+    "Location",
+    "Result",
+    "RfmError",
+    "Scatter",
+    "Scores",
+    "SettingsError",
+]
+
+# Loaded on first use, so that `rfm-stream --help` does not wait for numba.
+_HOMES = {
+    "Clusters": "tasks.clusters",
+    "Curves": "tasks.curves",
+    "Fusion": "engine.library",
+    "Location": "tasks.location",
+    "Result": "tasks.result",
+    "Scatter": "tasks.scatter",
+    "Scores": "tasks.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

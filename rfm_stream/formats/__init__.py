@@ -1,0 +1,3 @@
+"""Bytes to rows, and results to bytes."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Metrics, health and the live page."""
+
+__all__: list[str] = []

@@ -1,0 +1,95 @@
+"""What the engine asks of a task.
+
+A `Task` is settings. Once the columns and the window are known it gives a `Method`, which turns
+windows into estimates and makes one `Fuser` a key. Three rules hold for all of them:
+
+- An estimate depends on its window alone: not on the batch, the thread or earlier calls.
+- A fuser's fields depend on the ordered estimates alone: not on how they were batched, on how
+  often fields were asked for, or on a `restore` in between.
+- Any finite rows give finite estimates and fields.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from rfm_stream.arrays import Floats, Ints
+
+
+class Fuser(Protocol):
+    """One key's bounded store, and the result that follows from it."""
+
+    def extend(self, estimates: Floats) -> None:
+        """Append estimates, one a row, evicting the oldest beyond the store's size."""
+
+    def fields(self) -> dict[str, Any]:
+        """The task's part of a result: `used`, `newest`, `threshold`, `notes` and its own fields.
+
+        Values are plain Python or NumPy arrays that the caller may keep.
+        """
+
+    def memory(self) -> bytes:
+        """What evicted windows left behind, such as the order of clusters."""
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        """Fill a new fuser with the last of `sequence` estimates, oldest first.
+
+        They fit in the store, but its size and the fusion rule may have changed since `memory`.
+        """
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held. It grows with the estimates stored, not with the store's size."""
+
+
+class Method(Protocol):
+    """A task, bound to its columns and window."""
+
+    @property
+    def size(self) -> int:
+        """Floats in one estimate."""
+
+    @property
+    def result_size(self) -> int:
+        """The most numbers that one result holds."""
+
+    def estimate(self, windows: Floats) -> Floats:
+        """(windows, rows, width), C-contiguous, to (windows, size). Runs on any thread."""
+
+    def fuser(self, store: int) -> Fuser: ...
+
+
+class Measured(NamedTuple):
+    distance: Floats
+    nearest: Ints | None = None  # the nearest cluster
+
+
+class Scorer(Protocol):
+    """Distances to one result. A row is an outlier when its distance is above `threshold`."""
+
+    def measure(self, rows: Floats) -> Measured: ...
+
+    def shares(self, rows: Floats) -> Floats:
+        """Each column's share in each row's distance: not negative, and a row sums to 1 or 0."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(ABC):
+    """Fields are named as the options of `rfm-stream run`; a wrong value is a SettingsError."""
+
+    name: ClassVar[str]
+    # Fields that leave stored estimates as they are, and so may change when a job restarts.
+    changeable: ClassVar[frozenset[str]] = frozenset({"fusion", "fusion_trim", "sensitivity"})
+
+    @abstractmethod
+    def bind(self, columns: tuple[str, ...], window: int) -> Method:
+        """Raise SettingsError, with a value that would work, if these cannot work together.
+
+        With `curve_length` there is one column, and windows arrive folded to that width.
+        """
+
+    @classmethod
+    @abstractmethod
+    def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
+        """Build from a result's fields, fresh or read back from JSON."""
