@@ -51,6 +51,11 @@ def cache_directory() -> Path:
 
 
 @cache
+def _source(module_name: str) -> bytes:
+    return Path(sys.modules[module_name].__file__ or "").read_bytes()
+
+
+@cache
 def _source_digest(module_name: str) -> str:
     """Covers the module and, in turn, each of ours from which it imports a kernel or a module."""
     seen, pending = {__name__, module_name}, [module_name]
@@ -67,7 +72,7 @@ def _source_digest(module_name: str) -> str:
                 pending.append(name)
     digest = hashlib.sha256()
     for name in sorted(seen):
-        digest.update(Path(sys.modules[name].__file__ or "").read_bytes())
+        digest.update(_source(name))
     return digest.hexdigest()
 
 
@@ -86,6 +91,7 @@ def _warn_not_cached() -> None:
 class _DigestCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        _source(function.__module__)  # now, since an upgrade may replace the file before we compile
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         function = self._function
