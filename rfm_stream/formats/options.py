@@ -22,9 +22,49 @@ class Reading(Struct, frozen=True, kw_only=True):
         str | None,
         Meta(description="Keep a result for each value of this field; @key is the Kafka key."),
     ] = None
+    delimiter: Annotated[
+        str | None,
+        Meta(description="What separates CSV cells: a character, tab or space. Default: detected."),
+    ] = None
+    decimal: Annotated[
+        Literal["auto", "point", "comma"],
+        Meta(description="The decimal mark of numbers written as text."),
+    ] = "auto"
+    header: Annotated[
+        Literal["auto", "yes", "no"],
+        Meta(description="Whether a CSV file's first row names its columns."),
+    ] = "auto"
+    encoding: Annotated[
+        str | None,
+        Meta(description="The encoding of text, such as cp1251. Default: detected."),
+    ] = None
+    schema_registry: Annotated[
+        str | None,
+        Meta(description="URL of the Confluent Schema Registry, for Avro."),
+    ] = None
+    schema_registry_auth: Annotated[
+        str | None,
+        Meta(description="USER:PASSWORD, or a bearer token.", extra={"secret": True}),
+    ] = None
+    schema_registry_ca: Annotated[
+        str | None,
+        Meta(description="PEM file of the authority that signed the registry's certificate."),
+    ] = None
+    max_record_bytes: Annotated[
+        int,
+        Meta(ge=1, description="A longer message or line is rejected unread."),
+    ] = 16 * 2**20
 
 
 class Layout(Struct, frozen=True, kw_only=True):
     """The columns that a job reads. Kept with its state, so a new field needs a default."""
 
     columns: tuple[str, ...]
+    format: str = "auto"
+    # A name for each place of a record that names none itself: an array, a CSV line, f64.
+    places: tuple[str, ...] = ()
+    # The length of each field that holds a vector.
+    lengths: dict[str, int] = {}
+    delimiter: str = ","
+    # The decimal mark of each column: ".", ",", or "" where nothing has shown it.
+    decimals: tuple[str, ...] = ()

@@ -1,0 +1,132 @@
+"""Messages to rows: settle a layout on a sample, then decode by it.
+
+Once the layout is settled, each message is read on its own, so a bad one never changes how
+another is read.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from rfm_stream.blocks import Messages, Rejection
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.cells import delimiters_to_try
+from rfm_stream.formats.columns import Survey, settle
+from rfm_stream.formats.decoder import MessageDecoder
+from rfm_stream.formats.dialect import choose_delimiter, is_header, name_columns
+from rfm_stream.formats.numbers import is_numeric
+from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
+from rfm_stream.formats.payloads import Payloads, announced_format, are_doubles, is_text
+from rfm_stream.formats.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
+from rfm_stream.formats.records import Flat, flatten, rows_in
+from rfm_stream.formats.sampling import sample_rows
+
+__all__ = ["MessageDecoder", "Unavailable", "choose_layout", "explain"]
+
+log = logging.getLogger(__name__)
+
+
+def choose_layout(sample: Messages, reading: Reading) -> Layout | None:
+    """None when no message of the sample holds a number."""
+    if reading.format in ("parquet", "npy"):
+        raise SettingsError(f"--format {reading.format} is for files, not messages")
+    payloads = Payloads(reading)
+    raws = [raw for at in range(len(sample)) if (raw := sample.value(at))]
+    format = _vote(raws, payloads, reading) if reading.format == "auto" else reading.format
+    if format is None:
+        return None
+    delimiter, header = ",", None
+    if format == "csv":
+        lines = [line for raw in raws for line in _lines(raw[: reading.max_record_bytes], reading)]
+        delimiter = choose_delimiter(lines[:1000], reading)
+    rows = sample_rows(_records(raws, payloads, format, delimiter))
+    if format == "csv":
+        rows, header = _named_by_header(rows, reading)
+    layout = settle(Survey(rows, header or ()), reading, delimiter) if rows else None
+    if layout is None:
+        return None
+    if reading.key == MESSAGE_KEY and all(sample.key(at) is None for at in range(len(sample))):
+        raise SettingsError("--key @key: the messages have no keys; name a field, or drop --key")
+    if reading.format == "auto":
+        log.info("reading messages as %s", format)
+    return replace(layout, format=format)
+
+
+def explain(sample: Messages, reading: Reading) -> list[Rejection]:
+    """A rejection for each message of a sample that gave no layout, tombstones aside."""
+    payloads, rejections = Payloads(reading), []
+    for at, position in enumerate(sample.spans[:, 0].tolist()):
+        if (raw := sample.value(at)) is not None:
+            refusal = _fault(raw, payloads, reading)
+            rejections.append(Rejection(position, refusal.reason, refusal.detail, raw))
+    return rejections
+
+
+def _fault(raw: bytes, payloads: Payloads, reading: Reading) -> Refused:
+    format = announced_format(raw) if reading.format == "auto" else reading.format
+    try:
+        for row in rows_in(payloads.parse(raw, format or "json")):
+            flatten(row)
+    except Refused as refusal:
+        if format or refusal.reason != UNREADABLE or not raw:
+            return refusal
+        return Refused(UNREADABLE, "not numbers in JSON, msgpack, CSV, Avro or f64: set --format")
+    return Refused(NOT_A_NUMBER, "the record has no numeric column")
+
+
+def _lines(raw: bytes, reading: Reading) -> list[str]:
+    return raw.decode(reading.encoding or "utf-8-sig", "replace").splitlines()[:200]
+
+
+def _records(
+    raws: list[bytes], payloads: Payloads, format: str, delimiter: str = ","
+) -> Iterator[object]:
+    for raw in raws:
+        with suppress(Refused):
+            yield payloads.parse(raw, format, delimiter)
+
+
+def _named_by_header(rows: list[Flat], reading: Reading) -> tuple[list[Flat], list[str] | None]:
+    """A CSV file piped into a topic brings its header along."""
+    cells = [list(row.values.values()) for row in rows]
+    if reading.header == "no" or len(cells) < 2 or len(cells[0]) < 2:
+        return rows, None
+    body = [row for row in cells[1:] if len(row) == len(cells[0])]
+    if reading.header != "yes" and not (reading.columns and body and is_header(cells[0], body)):
+        return rows, None
+    header = name_columns(cells[0])
+    return [flatten(row, header) for row in body], header
+
+
+def _vote(raws: list[bytes], payloads: Payloads, reading: Reading) -> str | None:
+    """The format in which most messages hold numbers. Of equals, the strictest."""
+    votes = dict.fromkeys(("json", "avro", "msgpack", "f64", "csv"), 0)
+    for raw in raws:
+        for format in _candidates(raw, reading):
+            tried = delimiters_to_try(reading.delimiter) if format == "csv" else ","
+            votes[format] += any(_has_numbers(raw, payloads, format, sign) for sign in tried)
+    if not any(votes.values()):
+        framed = [raw for raw in raws if announced_format(raw) == "avro"]
+        if not reading.schema_registry and len(framed) >= max(3, len(raws) / 2):
+            raise SettingsError("the messages look like Avro: set --schema-registry URL")
+        return None
+    return max(votes, key=votes.__getitem__)
+
+
+def _candidates(raw: bytes, reading: Reading) -> list[str]:
+    announced = announced_format(raw)
+    if is_text(raw) or reading.encoding:
+        return ["json"] if announced == "json" else ["json", "csv"]
+    if announced == "avro" and reading.schema_registry:
+        return ["avro"]
+    formats = ["json"] if announced == "json" else ["msgpack"]
+    return [*formats, "f64"] if are_doubles(raw) else formats
+
+
+def _has_numbers(raw: bytes, payloads: Payloads, format: str, delimiter: str) -> bool:
+    rows = sample_rows(_records([raw], payloads, format, delimiter), limit=5)
+    if format == "csv" and delimiter == " ":  # a sentence with a number in it is no row
+        return any(all(map(is_numeric, row.values.values())) for row in rows)
+    return any(any(map(is_numeric, row.values.values())) for row in rows)

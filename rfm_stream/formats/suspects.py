@@ -1,0 +1,60 @@
+"""Warn of columns that are numbers but hardly measurements. They are taken all the same."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+from rfm_stream.formats.numbers import is_missing, to_number
+from rfm_stream.formats.reasons import Refused, listed
+
+log = logging.getLogger(__name__)
+
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_TIME_WORDS = {"timestamp", "ts", "datetime", "date", "epoch"}
+_ID_WORDS = {"id", "uid", "key", "serial", "zip"}
+_COUNTER_WORDS = {"seq", "sequence", "index", "idx", "counter", "row", "unnamed"}
+_LABEL_WORDS = {"label", "class", "outlier", "anomaly", "changepoint"}
+_YEAR_2000, _YEAR_2050 = 946_684_800, 2_524_608_000
+
+
+def warn_of_suspects(columns: Mapping[str, Sequence[Any]]) -> None:
+    kinds: dict[str, list[str]] = {}
+    for name, values in columns.items():
+        if kind := _kind(name, values):
+            kinds.setdefault(kind, []).append(name)
+    for kind, names in kinds.items():
+        verb = "looks" if len(names) == 1 else "each look"
+        log.warning("%s %s like %s; choose the columns with --columns", listed(names), verb, kind)
+
+
+def _kind(name: str, values: Sequence[Any]) -> str | None:
+    numbers = []
+    for value in values[:200]:
+        with suppress(Refused):
+            numbers.append(to_number(value))
+    words = [word.lower() for word in _WORD.findall(name)]
+    last = words[-1] if words else ""
+    whole = all(number.is_integer() for number in numbers)
+    rising = len(numbers) >= 10 and all(a < b for a, b in pairwise(numbers))
+    if last in _TIME_WORDS or _is_clock(numbers) or (rising and last in {"time", "t"}):
+        return "a timestamp"
+    if whole and (rising or last in _COUNTER_WORDS):
+        return "a counter"
+    if whole and last in _ID_WORDS:
+        return "an id"
+    if whole and last in _LABEL_WORDS:
+        return "a label"
+    if 2 * sum(map(is_missing, values)) > len(values):
+        return "a mostly empty column, and rows without it are rejected"
+    return None
+
+
+def _is_clock(numbers: Sequence[float]) -> bool:
+    """Unix time in seconds, or in thousandths, millionths or billionths of one."""
+    return bool(numbers) and any(
+        unit * _YEAR_2000 <= min(numbers) and max(numbers) <= unit * _YEAR_2050
+        for unit in (1, 1e3, 1e6, 1e9)
+    )
