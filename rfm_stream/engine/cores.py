@@ -1,0 +1,47 @@
+"""How many threads to run, and keeping BLAS from adding its own."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+def available_cpus(root: Path = Path("/")) -> int:
+    """The CPUs that this process may run on, cut down to its container's quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return max(1, min([cpus, *map(math.ceil, _quotas(root))]))
+
+
+def _quotas(root: Path) -> Iterator[float]:
+    cgroups = root / "sys/fs/cgroup"
+    own = Path()
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            if line.startswith("0::/"):
+                own = Path(line.removeprefix("0::/"))
+    for group in (own, *own.parents):
+        with suppress(OSError, ValueError):  # "max" means no quota
+            quota, period = (cgroups / group / "cpu.max").read_text().split()
+            yield int(quota) / int(period)
+    with suppress(OSError, ValueError):  # cgroup v1, where -1 means no quota
+        micros = int((cgroups / "cpu/cpu.cfs_quota_us").read_text())
+        if micros > 0:
+            yield micros / int((cgroups / "cpu/cpu.cfs_period_us").read_text())
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be found
+
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """The pool already fills the cores, and BLAS's thread count would change the last bits."""
+    return _controller().limit(limits=1, user_api="blas")

@@ -1,0 +1,138 @@
+"""The engine as an object that is fed rows."""
+
+import operator
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.cores import available_cpus, single_threaded_blas
+from rfm_stream.engine.pool import share_out
+from rfm_stream.engine.recipe import Recipe, Stream
+from rfm_stream.engine.windows import Waiting, fold
+from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
+from rfm_stream.tasks.base import Task
+from rfm_stream.tasks.result import Result
+from rfm_stream.tasks.rows import as_matrix
+
+_STEP_BYTES = 32 * 1024 * 1024  # bounds the copy that is made of a large input
+
+
+class Fusion:
+    """Cuts rows into windows, estimates each, and fuses the last `store` estimates.
+
+    The result depends on the rows and their order alone: not on `workers`, nor on how the rows
+    were split between calls. One instance serves one thread at a time.
+
+    >>> import numpy as np
+    >>> from rfm_stream import Fusion, Scatter
+    >>> rows = np.random.default_rng(0).normal(10, 1, size=(20_000, 2))
+    >>> rows[::5] = 1e6
+    >>> fusion = Fusion(Scatter(), window=1000, store=1000)
+    >>> fusion.update(rows)
+    >>> fusion.result().location.round(1)
+    array([10., 10.])
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        window: int = DEFAULT_WINDOW,
+        store: int = DEFAULT_STORE,
+        *,
+        columns: list[str] | tuple[str, ...] | None = None,
+        workers: int | None = None,
+    ) -> None:
+        """`columns` picks from a DataFrame, or names the columns of an array."""
+        if not isinstance(task, Task):
+            raise SettingsError(f"task must be an object such as Scatter(), not {task!r}")
+        if isinstance(columns, str):
+            raise SettingsError(f"columns must be a list of names, such as [{columns!r}]")
+        self._task = task
+        self._window = _positive("window", window)
+        self._store = _positive("store", store)
+        self._workers = available_cpus() if workers is None else _positive("workers", workers)
+        self._columns = None if columns is None else tuple(map(str, columns))
+        self._stream: Stream | None = None
+        self._points = Waiting(1)
+        self._rows = Waiting(1)
+        self._rejected = 0
+
+    @property
+    def waiting(self) -> int:
+        """Rows that are short of a window."""
+        return self._rows.rows
+
+    @property
+    def rejected(self) -> int:
+        """Rows that were skipped for holding NaN or infinity."""
+        return self._rejected
+
+    def update(self, rows: Any) -> None:
+        """Add any number of rows: an array, a list or a DataFrame."""
+        matrix, names = as_matrix(rows, self._columns)
+        if not len(matrix):
+            return
+        stream = self._stream or self._begin(matrix.shape[1], names)
+        step = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
+        before = self._rejected
+        with single_threaded_blas():
+            for start in range(0, len(matrix), step):
+                self._rows.add("", self._usable(matrix[start : start + step], stream.recipe))
+                self._estimate(self._rows.take("", self._window), stream)
+        if self._rejected > before:
+            skipped = self._rejected - before
+            warnings.warn(f"skipped {skipped:,} rows that hold NaN or infinity", stacklevel=2)
+
+    def result(self) -> Result:
+        """Before the first window is full, its rows stand as one short window, with a note."""
+        stream = self._stream
+        if stream is None or not (stream.sequence or self.waiting):
+            raise InputError("there is no result before the first usable row: call update(rows)")
+        with single_threaded_blas():
+            if stream.sequence:
+                return Result(stream.fields())
+            rows = np.frombuffer(bytes(self._rows.queues[""].data)).reshape(self.waiting, -1)
+            return Result(stream.recipe.short_result("", rows))
+
+    def _begin(self, width: int, names: tuple[str, ...] | None) -> Stream:
+        columns = self._columns or names or tuple(f"x{index + 1}" for index in range(width))
+        recipe = Recipe(self._task, columns, self._window, self._store)
+        self._columns, self._rows = columns, Waiting(recipe.width)
+        self._stream = Stream(recipe, "")
+        return self._stream
+
+    def _usable(self, matrix: Floats, recipe: Recipe) -> Floats:
+        if recipe.curve_length:
+            curves, _, spoiled = fold(self._points, "", matrix, recipe.curve_length)
+            self._rejected += len(spoiled)
+            return curves
+        finite = np.isfinite(matrix)
+        if finite.all():
+            return matrix
+        usable = matrix[finite.all(axis=1)]
+        self._rejected += len(matrix) - len(usable)
+        return usable
+
+    def _estimate(self, windows: Floats, stream: Stream) -> None:
+        batches = share_out(windows, self._workers)
+        estimate = stream.recipe.method.estimate
+        if self._workers == 1 or len(batches) < 2:
+            for batch in batches:
+                stream.extend(estimate(batch))
+            return
+        with ThreadPoolExecutor(self._workers) as pool:
+            for estimates in pool.map(estimate, batches):
+                stream.extend(estimates)
+
+
+def _positive(name: str, value: Any) -> int:
+    try:
+        if operator.index(value) >= 1:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise SettingsError(f"{name} must be a whole number from 1 up, not {value!r}")

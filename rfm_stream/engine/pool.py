@@ -1,0 +1,93 @@
+"""Estimates windows on threads, and hands work back in the order in which it came."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.status import Status
+from rfm_stream.tasks.base import Method
+
+# Enough for a call's overhead not to show, and few enough to keep every worker fed.
+_BATCH_BYTES = 1024 * 1024
+_HELD_BYTES_A_WORKER = 4 * 1024 * 1024
+_MOST_STEPS = 256
+
+
+def share_out(windows: Floats, workers: int) -> list[Floats]:
+    """Split windows into batches, at least one a worker if there are that many."""
+    if not len(windows):
+        return []
+    size = max(1, min(_BATCH_BYTES // windows[0].nbytes, -(-len(windows) // workers)))
+    return [windows[start : start + size] for start in range(0, len(windows), size)]
+
+
+class _Step(NamedTuple):
+    futures: list[Future[Floats]]
+    then: Callable[[Floats], None]
+    windows: int
+    nbytes: int
+
+
+class Pool:
+    def __init__(self, method: Method, workers: int, window_bytes: int, status: Status) -> None:
+        self._method = method
+        self._workers = workers
+        self._status = status
+        self._threads = ThreadPoolExecutor(workers, thread_name_prefix="estimate")
+        self._steps: deque[_Step] = deque()
+        self._nbytes = 0
+        self._capacity = workers * max(_HELD_BYTES_A_WORKER, 2 * window_bytes)
+        status.pool_capacity = self._capacity // window_bytes
+
+    @property
+    def full(self) -> bool:
+        return self._nbytes >= self._capacity or len(self._steps) >= _MOST_STEPS
+
+    @property
+    def empty(self) -> bool:
+        return not self._steps
+
+    def submit(self, windows: Floats, then: Callable[[Floats], None], held: int = 0) -> None:
+        """`collect` calls `then` with the estimates. `held` is the memory that `then` keeps."""
+        batches = share_out(windows, self._workers)
+        futures = [self._threads.submit(self._estimate, batch) for batch in batches]
+        self._steps.append(_Step(futures, then, len(windows), windows.nbytes + held))
+        self._account(self._steps[-1], 1)
+
+    def after(self, then: Callable[[], None]) -> None:
+        """`collect` calls `then` once all that came before is done."""
+        self._steps.append(_Step([], lambda _: then(), 0, 0))
+
+    def collect(self) -> None:
+        while self._steps and all(future.done() for future in self._steps[0].futures):
+            step = self._steps.popleft()
+            self._account(step, -1)
+            parts = [future.result() for future in step.futures]
+            step.then(np.concatenate(parts) if parts else np.empty((0, self._method.size)))
+
+    def wait(self, timeout: float) -> None:
+        """Until the oldest step is done."""
+        if self._steps:
+            wait(self._steps[0].futures, timeout)
+
+    def clear(self) -> None:
+        while self._steps:
+            step = self._steps.popleft()
+            self._account(step, -1)
+            for future in step.futures:
+                future.cancel()
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def _estimate(self, windows: Floats) -> Floats:
+        with self._status.timing("estimate"):
+            return self._method.estimate(windows)
+
+    def _account(self, step: _Step, sign: int) -> None:
+        self._nbytes += sign * step.nbytes
+        self._status.pool_windows += sign * step.windows

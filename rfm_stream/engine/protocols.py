@@ -1,0 +1,201 @@
+"""What the engine asks of a connector: a Source, a Sink and a State.
+
+Work and state are divided into named partitions. A checkpoint holds state changes, outputs and
+source positions, and a State commits all of it or none. No call but `Sink.write` and
+`State.commit`, which have a thread to themselves, may block for more than a few seconds.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rfm_stream.blocks import Block
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.options import Layout
+from rfm_stream.formats.output import Parcel
+from rfm_stream.settings import Settings
+
+Position = Mapping[str, Any]  # plain values; only the source that made it reads it
+Entries = dict[str, bytes]  # one partition's state
+
+INPUT = "input/"
+ESTIMATES = "estimates/"
+
+
+class Rows(NamedTuple):
+    """Decoded records, and where the partition goes on after them."""
+
+    partition: str
+    block: Block
+    position: Position
+
+
+class Estimates(NamedTuple):
+    """Messages that some daemon's estimate stage sent through the relay."""
+
+    partition: str
+    messages: Sequence[bytes]
+    position: Position
+
+
+class Results(NamedTuple):
+    """Published results, by message key, to score against. None withdraws one."""
+
+    messages: Mapping[bytes, bytes | None]
+
+
+class Assigned(NamedTuple):
+    """The partitions to work on. Those not `kept` are loaded, and stay silent until `seek`."""
+
+    partitions: frozenset[str]
+    kept: frozenset[str] = frozenset()
+
+
+class Rebalancing(NamedTuple):
+    """The next poll may take partitions away: commit what can be committed."""
+
+
+class Ended(NamedTuple):
+    """There is nothing more to read."""
+
+
+Event = Rows | Estimates | Results | Assigned | Rebalancing | Ended
+
+
+class NothingToRead(Exception):
+    """The source ended before its first record."""
+
+
+class CheckpointLost(Exception):
+    """A commit failed, or its outcome is unknown. Load every partition again, and go on."""
+
+
+class Source:
+    """Subclasses write `choose_layout`, `poll` and, to resume, `seek`."""
+
+    finite = False  # publish at the end only
+
+    def choose_layout(self, stored: Layout | None) -> Layout | None:
+        """Settle the columns without consuming anything. None means: ask again."""
+        raise SettingsError(f"{type(self).__name__} cannot be read")
+
+    def describe(self) -> Mapping[str, Any]:
+        """Facts to keep with a new job's state. `start` gets the first that were ever kept."""
+        return {}
+
+    def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
+        """Called once, before the first poll."""
+
+    def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
+        """The first event is `Assigned`. While paused, stay alive and deliver no records."""
+        return [Ended()]
+
+    def seek(self, partition: str, position: Position | None) -> None:
+        """Go on from a committed position, or from the start."""
+
+    def close(self) -> None:
+        """Release what is held."""
+
+
+class Sink:
+    """Subclasses write `write`."""
+
+    remembers = True  # holds what earlier runs wrote, so an unchanged result is not sent again
+    largest: int | None = None  # bytes in one message
+
+    def reserve(self, size: int) -> None:
+        """Make room for messages of this size, or raise SettingsError."""
+
+    def write(self, parcels: Sequence[Parcel]) -> None:
+        """Return once they are safe."""
+        raise SettingsError(f"{type(self).__name__} cannot be written")
+
+    def close(self) -> None:
+        """Release what is held."""
+
+
+@dataclass
+class Checkpoint:
+    changes: dict[str, dict[str, bytes | None]] = field(default_factory=dict)  # None deletes
+    positions: dict[str, Position] = field(default_factory=dict)  # also among the changes
+    outputs: dict[Sink, list[Parcel]] = field(default_factory=dict)
+
+    def send(self, sink: Sink, parcel: Parcel) -> None:
+        self.outputs.setdefault(sink, []).append(parcel)
+
+    def write_outputs(self) -> None:
+        for sink, parcels in self.outputs.items():
+            sink.write(parcels)
+
+
+class Relay(NamedTuple):
+    """The sinks through which the daemons of one job work together."""
+
+    estimates: Sink
+    results: Sink
+    dead_letters: Sink | None
+
+
+class State:
+    """As it stands, this keeps nothing: the state of a run without --state or --job."""
+
+    durable = False
+    relay: Relay | None = None  # without one, estimates go straight to the fuse stage
+
+    def manifest(self) -> bytes | None:
+        """The record of the settings that shaped the state."""
+        return None
+
+    def agree(self, manifest: bytes) -> bytes:
+        """Keep this manifest unless there is one already. Return the one that holds."""
+        return manifest
+
+    def reserve(self, size: int) -> None:
+        """Make room for values of this size, or raise SettingsError."""
+
+    def load(self, partitions: Collection[str]) -> dict[str, Entries] | None:
+        """None means: not yet, ask again."""
+        return {partition: {} for partition in partitions}
+
+    def commit(self, checkpoint: Checkpoint) -> None:
+        checkpoint.write_outputs()
+
+    def close(self) -> None:
+        """Release what is held."""
+
+
+class JobReport(NamedTuple):
+    """What `rfm-stream status` shows."""
+
+    manifest: bytes | None
+    partitions: dict[str, Entries]
+    lag: Mapping[str, int]
+    members: int
+
+
+class Connector:
+    """Opens the addresses of one URL scheme. One instance serves a whole run."""
+
+    def __init__(self, settings: Settings, status: Status) -> None:
+        self.settings = settings
+        self.status = status
+
+    def source(self, address: str) -> Source:
+        raise SettingsError(f"{address} cannot be a source")
+
+    def sink(self, address: str, *, create: bool = False) -> Sink:
+        raise SettingsError(f"{address} cannot be a sink")
+
+    def state(self, address: str) -> State | None:
+        """The state kept at this address. A source that keeps none gives None."""
+        return None
+
+    def inspect(self, address: str) -> JobReport:
+        raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
+
+    def reset(self, address: str) -> None:
+        raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
+
+    def close(self) -> None:
+        """Release what its sources and sinks shared."""

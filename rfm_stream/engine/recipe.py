@@ -1,0 +1,93 @@
+"""A task bound to its columns, window and store, and one key's progress under it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from rfm_stream.arrays import Floats
+from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.tasks.base import Method, Task
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    task: Task
+    columns: tuple[str, ...]
+    window: int
+    store: int
+    job: str | None = None
+    keyed: bool = False
+    method: Method = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.curve_length and len(self.columns) != 1:
+            raise SettingsError(
+                f"--curve-length folds a series of single values, but there are "
+                f"{len(self.columns)} columns: choose one with --columns, or leave it out if "
+                "each row is a whole curve"
+            )
+        object.__setattr__(self, "method", self.task.bind(self.columns, self.window))
+
+    @cached_property
+    def curve_length(self) -> int | None:
+        return getattr(self.task, "curve_length", None)
+
+    @property
+    def width(self) -> int:
+        """Of a row as the task sees it."""
+        return self.curve_length or len(self.columns)
+
+    def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
+        """Estimate rows that fall short of a window as one window of their own."""
+        try:
+            recipe = replace(self, window=len(rows))
+        except SettingsError as error:
+            raise InputError(f"{len(rows):,} rows are too few to estimate: {error}") from error
+        stream = Stream(recipe, key)
+        stream.extend(recipe.method.estimate(rows[None].copy()))
+        note = f"{len(rows):,} rows are short of a window of {self.window:,}, and stand as one"
+        return stream.fields([note])
+
+
+class Stream:
+    """One key's fuser, and the counts that stand in its results."""
+
+    def __init__(self, recipe: Recipe, key: str) -> None:
+        self.recipe = recipe
+        self.key = key
+        self.fuser = recipe.method.fuser(recipe.store)
+        self.sequence = 0
+        self.stored = 0
+
+    def extend(self, estimates: Floats) -> None:
+        self.fuser.extend(estimates)
+        self.sequence += len(estimates)
+        self.stored = min(self.stored + len(estimates), self.recipe.store)
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        self.fuser.restore(estimates, sequence, memory)
+        self.sequence = sequence
+        self.stored = len(estimates)
+
+    def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
+        recipe = self.recipe
+        fields: dict[str, Any] = {
+            "format": RESULT_FORMAT,
+            "job": recipe.job,
+            "key": self.key if recipe.keyed else None,
+            "task": recipe.task.name,
+            "columns": list(recipe.columns),
+            "window": recipe.window,
+            "sequence": self.sequence,
+            "records": self.sequence * recipe.window,
+            "stored": self.stored,
+        }
+        if recipe.curve_length:
+            fields["curve_length"] = recipe.curve_length
+        fields.update(self.fuser.fields())
+        if notes:
+            fields["notes"] = [*notes, *fields["notes"]]
+        return fields

@@ -1,0 +1,93 @@
+"""What a running engine shows of itself. The engine and its source write; any thread may read."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from threading import Lock
+from typing import Any
+
+from rfm_stream.arrays import Floats
+
+STAGES = ("decode", "estimate", "fuse", "score", "publish", "checkpoint")
+
+
+@dataclass
+class Tally:
+    """Work done. It reaches the status when committed, so work that is redone counts once."""
+
+    records: int = 0  # rows read, and rejections
+    rejected: Counter[str] = field(default_factory=Counter)
+    tombstones: int = 0
+    windows: int = 0  # fused
+    outlying_windows: int = 0
+    scored: int = 0
+    outliers: int = 0
+    results: int = 0
+    expired_keys: int = 0
+
+    def add(self, other: "Tally") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+class Watcher:
+    """Sees the data go by, on the engine's thread, so it must be quick. `key` is "" if unkeyed."""
+
+    def rows(self, key: str, rows: Floats) -> None:
+        """Rows as the task sees them. Copy any that are kept."""
+
+    def result(self, key: str, fields: Mapping[str, Any]) -> None:
+        """A result that was committed or restored."""
+
+    def forget(self, key: str) -> None:
+        """The key expired, or its result moved to another daemon."""
+
+
+@dataclass
+class Status:
+    totals: Tally = field(default_factory=Tally)
+    checkpoints: int = 0
+    failed_checkpoints: int = 0
+    rebalances: int = 0
+    gaps: int = 0
+    lost_offsets: int = 0  # passed over in those gaps
+
+    beat: float = field(default_factory=time.monotonic)  # when the loop last came round
+    committing_since: float | None = None  # monotonic, while a commit is under way
+    phase: str = "starting"  # then: waiting for data, restoring, rebalancing, running, stopping
+    outages: dict[str, str] = field(default_factory=dict)  # what is cut off, and why
+    stopping: bool = False
+
+    lag: Mapping[tuple[str, int], int] = field(default_factory=dict)  # by topic and partition
+    progress: tuple[int, int] | None = None  # done and total, in the source's own unit
+    keys: int = 0
+    waiting_rows: int = 0
+    stored_windows: int = 0
+    store_capacity: int = 0
+    held_bytes: int = 0
+    pool_windows: int = 0
+    pool_capacity: int = 0
+    last_result_time: float | None = None  # Unix time
+
+    stage_seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+    watcher: Watcher | None = None
+    _lock: Lock = field(default_factory=Lock)
+
+    def touch(self) -> None:
+        self.beat = time.monotonic()
+
+    def why_not_ready(self) -> str | None:
+        for cause in list(self.outages.values()):
+            return cause
+        return None if self.phase in ("running", "waiting for data") else self.phase
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.stage_seconds[stage] += time.perf_counter() - start

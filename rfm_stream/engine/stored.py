@@ -1,0 +1,90 @@
+"""Every record that the engine stores or relays. See docs/stored-formats.md.
+
+Each is a msgpack map that carries `format`. A released layout never changes meaning: a new field
+needs a default, and anything more needs a new version and a migration in `load`.
+"""
+
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from rfm_stream.errors import RfmError
+from rfm_stream.formats.options import Layout
+
+FORMAT = 1
+# Half of a broker's usual limit, so that state needs no special topic setting.
+PIECE_BYTES = 512 * 1024
+
+
+class Stored(Struct, kw_only=True):
+    format: int = FORMAT
+
+
+class Manifest(Stored):
+    """What shaped the state. `settings` is keyed by option name."""
+
+    settings: dict[str, Any]
+    layout: Layout
+    source: dict[str, Any]
+
+
+class Progress(Stored):
+    """How far a partition has been read, and what was met on the way."""
+
+    position: dict[str, Any] | None = None
+    records: int = 0
+    rejected: int = 0
+    tombstones: int = 0
+
+
+class Appended(Struct, array_like=True):
+    """Waiting rows of one key. `fresh` drops what came before; `data` None forgets the key."""
+
+    key: str
+    fresh: bool
+    data: bytes | None
+    taken: int = 0
+    seen: float = 0.0
+
+
+class Chunk(Stored):
+    entries: list[Appended]
+
+
+class Segment(Stored):
+    """Consecutive estimates of one key, and the key's standing after the last of them."""
+
+    estimates: bytes
+    sequence: int
+    stored: int
+    sent: int
+    seen: float
+    memory: bytes
+
+
+class Estimate(Stored):
+    """One window's estimate on its way to the fuse stage. None asks for the key to expire."""
+
+    key: str
+    partition: str
+    window: int
+    estimate: bytes | None
+
+
+Record = TypeVar("Record", bound=Stored)
+dump = msgspec.msgpack.Encoder().encode
+
+
+def load(data: bytes, kind: type[Record]) -> Record:
+    name = kind.__name__.lower()
+    try:
+        version = msgspec.msgpack.decode(data, type=Stored).format
+        if version > FORMAT:
+            raise RfmError(
+                f"a stored {name} has format {version} and this release reads up to {FORMAT}: "
+                "upgrade rfm-stream"
+            )
+        return msgspec.msgpack.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise RfmError(f"a stored {name} is damaged or not ours: {error}") from error

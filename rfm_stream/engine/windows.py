@@ -1,0 +1,86 @@
+"""Rows that wait, by key, until there are enough of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+
+
+@dataclass(slots=True)
+class Queue:
+    """One key's rows, as bytes: they grow in place and never pin the block that they came in."""
+
+    data: bytearray = field(default_factory=bytearray)
+    taken: int = 0  # rows that have left
+    seen: float = 0.0  # when the last arrived, in Unix time
+
+
+class Waiting:
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.row_bytes = 8 * width
+        self.queues: dict[str, Queue] = {}
+        self.nbytes = 0
+        self.touched: set[str] = set()  # for a journal to read and clear
+
+    @property
+    def rows(self) -> int:
+        return self.nbytes // self.row_bytes
+
+    def count(self, key: str) -> int:
+        queue = self.queues.get(key)
+        return 0 if queue is None else len(queue.data) // self.row_bytes
+
+    def add(self, key: str, rows: Floats, now: float = 0.0) -> Queue:
+        queue = self.queues.get(key)
+        if queue is None:
+            queue = self.queues[key] = Queue()
+        queue.data += rows.tobytes()
+        queue.seen = now
+        self.nbytes += rows.nbytes
+        self.touched.add(key)
+        return queue
+
+    def take(self, key: str, size: int) -> Floats:
+        """Remove all whole groups of `size` rows, as (groups, size, width)."""
+        queue = self.queues[key]
+        count = len(queue.data) // (size * self.row_bytes) * size
+        cut = count * self.row_bytes
+        data, queue.data = queue.data, queue.data[cut:]
+        queue.taken += count
+        self.nbytes -= cut
+        self.touched.add(key)
+        return np.frombuffer(data, count=count * self.width).reshape(-1, size, self.width)
+
+    def remove(self, key: str) -> Floats:
+        """Forget the key, and return the rows that it held."""
+        queue = self.queues.pop(key, None) or Queue()
+        self.nbytes -= len(queue.data)
+        self.touched.add(key)
+        return np.frombuffer(queue.data).reshape(-1, self.width)
+
+
+def fold(points: Waiting, key: str, values: Floats, length: int) -> tuple[Floats, Ints, Floats]:
+    """Add single values, and take the curves that they complete.
+
+    A NaN stands for a rejected value: it spoils its curve and shifts no other. Returns the whole
+    curves, the index among `values` at which each ended, and the spoiled curves.
+    """
+    first_end = length - 1 - points.count(key)
+    points.add(key, values)
+    curves = points.take(key, length).reshape(-1, length)
+    whole = np.isfinite(curves).all(axis=1)
+    return curves[whole], first_end + length * np.flatnonzero(whole), curves[~whole]
+
+
+def by_key(codes: Ints, keys: int) -> tuple[Ints, Iterator[tuple[int, int, int]]]:
+    """A stable order that groups rows by key, and each group's code, start and end in it."""
+    # NumPy sorts 16-bit integers by radix, several times faster.
+    order = np.argsort(codes.astype(np.uint16) if keys <= 1 << 16 else codes, kind="stable")
+    counts = np.bincount(codes, minlength=keys)
+    present = np.flatnonzero(counts)
+    ends = np.cumsum(counts[present])
+    starts = ends - counts[present]
+    return order, zip(present.tolist(), starts.tolist(), ends.tolist(), strict=True)

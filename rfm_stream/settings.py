@@ -1,0 +1,102 @@
+"""The settings of a run. Each field is a flag, an RFM_* variable and a key of the TOML file.
+
+Light to import: `--help` is built from it.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from rfm_stream.formats.options import Reading
+
+OutputFormat = Literal["json", "msgpack"]
+DEFAULT_WINDOW = 1000
+DEFAULT_STORE = 1000
+
+
+class TaskOptions(Struct, frozen=True, kw_only=True):
+    """What to estimate. None leaves the choice to the task."""
+
+    task: Annotated[str, Meta(description="scatter, location, curves or clusters.")] = "scatter"
+    estimator: Annotated[
+        str | None,
+        Meta(description="scatter: mcd, mest. location: median, shorth. curves: reweighted, trimmed."),
+    ] = None
+    fusion: Annotated[
+        str | None, Meta(description="reweighted (default), deepest or deepest40. Not for clusters.")
+    ] = None
+    clusters: Annotated[int | None, Meta(description="Number of clusters.")] = None
+    trim: Annotated[
+        float | None, Meta(description="Share of a window's rows to trim: curves and clusters.")
+    ] = None
+    fusion_trim: Annotated[
+        float | None, Meta(description="Share of the stored centres to trim: clusters.")
+    ] = None
+    curve_length: Annotated[
+        int | None, Meta(description="Fold a series of single values into curves of this length.")
+    ] = None
+    target: Annotated[
+        str | None, Meta(description="Regress this column on the others: scatter.")
+    ] = None
+    sensitivity: Annotated[
+        float | None, Meta(description="Share of clean rows that may be flagged. Default: 0.001.")
+    ] = None
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    source: str = "-"
+    task: TaskOptions = field(default_factory=TaskOptions)
+    reading: Reading = field(default_factory=Reading)
+
+    window: Annotated[int, Meta(ge=1, description="Rows in a window.")] = DEFAULT_WINDOW
+    store: Annotated[int, Meta(ge=1, description="Windows kept for each key.")] = DEFAULT_STORE
+    to: Annotated[str, Meta(description="Where results go: a path, - or a kafka:// topic.")] = "-"
+    to_format: Annotated[OutputFormat, Meta(description="Encoding of all output.")] = "json"
+    outliers: Annotated[
+        str | None, Meta(description="Score every record, and send the outliers here.")
+    ] = None
+    dead_letters: Annotated[str | None, Meta(description="Send rejected records here.")] = None
+    each: Annotated[bool, Meta(description="Publish a result after every window.")] = False
+    interval: Annotated[
+        float, Meta(ge=0, le=3600, description="Least seconds between checkpoints.")
+    ] = 0.1
+    until_end: Annotated[
+        bool, Meta(description="Stop at the topic's present end, and publish the final result.")
+    ] = False
+    job: Annotated[
+        str | None, Meta(description="Make a Kafka run durable: names its group and its topics.")
+    ] = None
+    start: Annotated[
+        Literal["earliest", "latest"], Meta(description="Where a new job starts in a topic.")
+    ] = field(default="earliest", name="from")
+    on_gap: Annotated[
+        Literal["fail", "skip"], Meta(description="What to do when unread records were deleted.")
+    ] = "fail"
+    state: Annotated[str | None, Meta(description="Keep state in this SQLite file.")] = None
+    workers: Annotated[
+        Annotated[int, Meta(ge=1, le=1024)] | None,
+        Meta(description="Estimator threads. Default: the CPUs available."),
+    ] = None
+    max_keys: Annotated[
+        int, Meta(ge=1, description="Records of keys beyond this many are rejected.")
+    ] = 100_000
+    max_memory: Annotated[
+        int, Meta(ge=1, description="Megabytes that waiting rows and stores may hold.")
+    ] = 4096
+    key_expiry: Annotated[
+        Annotated[float, Meta(gt=0)] | None,
+        Meta(description="Forget a key after this many idle seconds. Default: never."),
+    ] = None
+    http: Annotated[
+        str | None, Meta(description="Serve metrics, health and the live page on [HOST:]PORT.")
+    ] = None
+    metric_keys: Annotated[
+        int, Meta(ge=0, description="Most keys whose fused values are exported as metrics.")
+    ] = 20
+    kafka_config: Annotated[
+        str | None, Meta(description="A client.properties file, for TLS and SASL.")
+    ] = None
+    log_format: Annotated[Literal["text", "json"], Meta(description="Form of log lines.")] = "text"
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], Meta(description="Least level to log.")
+    ] = "info"
