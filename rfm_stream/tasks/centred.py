@@ -1,0 +1,200 @@
+"""What the location and scatter tasks share: a centre and a spread for each window, fused.
+
+An estimate is: the location, the spread, the share of rows trimmed, and a few sampled rows.
+The fuser keeps nothing but the store, so its fields follow from the stored estimates alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import fdtri
+
+from rfm_stream.arrays import Flags, Floats
+from rfm_stream.errors import SettingsError
+from rfm_stream.fusion.consensus import find_consensus
+from rfm_stream.fusion.depth import Depths
+from rfm_stream.fusion.rules import average, check_rule, choose_deepest
+from rfm_stream.fusion.store import Store
+from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
+from rfm_stream.jit import kernel
+from rfm_stream.tasks.base import Task
+from rfm_stream.tasks.calibration import (
+    DEFAULT_SENSITIVITY,
+    calibrate,
+    check_sensitivity,
+    sample_positions,
+)
+from rfm_stream.tasks.ellipsoid import Ellipsoid
+
+_MOST_SAMPLED = 8192  # rows that calibrate one threshold
+
+
+@dataclass(frozen=True, kw_only=True)
+class CentredTask(Task):
+    estimators: ClassVar[Mapping[str, str]]  # each name, with a description and breakdown point
+
+    estimator: str
+    fusion: str = "reweighted"
+    sensitivity: float = DEFAULT_SENSITIVITY
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.estimator, str) or self.estimator not in self.estimators:
+            raise SettingsError(
+                f"the {self.name} task has no estimator {self.estimator!r}: "
+                f"choose from {', '.join(self.estimators)}"
+            )
+        check_rule(self.fusion)
+        check_sensitivity(self.sensitivity)
+
+
+def listed(names: list[str]) -> str:
+    """For a note, which stays one short line however many columns there are."""
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(names[:8]) + more
+
+
+def flat_note(columns: tuple[str, ...], spreads: Floats) -> str:
+    names = [columns[j] for j in np.flatnonzero(spreads == 0)]
+    return f"no spread, since most rows of a window hold one value: {listed(names)}"
+
+
+class CentredMethod(ABC):
+    result_size: int
+    owners: Owners  # of the coordinates that `describe` gives
+    spread_order: int | None  # as `Depths` takes it; None if depth does not fuse the spread
+
+    def __init__(
+        self,
+        task: CentredTask,
+        estimator: Callable[[Floats, Floats], None],
+        columns: tuple[str, ...],
+        window: int,
+        spread_size: int,
+    ) -> None:
+        self.columns, self.window = columns, window
+        self.rule, self.sensitivity = task.fusion, float(task.sensitivity)
+        self.width = len(columns)
+        self.trimmed_at = self.width + spread_size
+        self._estimator = estimator
+        self._positions = sample_positions(window)
+        self.size = self.trimmed_at + 1 + len(self._positions) * self.width
+
+    def estimate(self, windows: Floats) -> Floats:
+        if windows.shape[1:] != (self.window, self.width):
+            raise ValueError(f"expected windows of {self.window} x {self.width}: {windows.shape}")
+        windows = np.require(windows, np.float64, "CAW")
+        estimates = np.empty((len(windows), self.size))
+        self._estimator(windows, estimates)
+        sampled = estimates[:, self.trimmed_at + 1 :]
+        sampled[:] = windows.take(self._positions, axis=1).reshape(sampled.shape)
+        return estimates
+
+    def fuser(self, store: int) -> "CentredFuser":
+        return CentredFuser(self, store)
+
+    @abstractmethod
+    def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
+        """The coordinates by which windows are compared, and the sampling error of each."""
+
+    @abstractmethod
+    def model(
+        self, fused: Floats, estimates: Floats, kept: Flags
+    ) -> tuple[dict[str, Any], Ellipsoid]:
+        """The task's own fields, `notes` among them, and their scorer."""
+
+
+class CentredFuser:
+    __slots__ = ("_depths", "_method", "_store")
+
+    def __init__(self, method: CentredMethod, store: int) -> None:
+        self._method = method
+        self._store = Store(store, method.size)
+        # The paper's rules fuse the location and the scatter separately.
+        self._depths: list[tuple[slice, Depths]] = []
+        if method.rule != "reweighted":
+            width, end = method.width, method.trimmed_at
+            self._depths.append((slice(0, width), Depths(store, width)))
+            if method.spread_order is not None:
+                depths = Depths(store, end - width, method.spread_order)
+                self._depths.append((slice(width, end), depths))
+
+    @property
+    def nbytes(self) -> int:
+        return self._store.nbytes + sum(depths.nbytes for _, depths in self._depths)
+
+    def extend(self, estimates: Floats) -> None:
+        self._store.extend(estimates)
+        for part, depths in self._depths:
+            depths.extend(estimates[:, part])
+
+    def memory(self) -> bytes:
+        return b""
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        self.extend(estimates)
+        self._store.sequence = sequence
+
+    def fields(self) -> dict[str, Any]:
+        method, store = self._method, self._store
+        estimates = store.rows
+        if not len(estimates):
+            raise ValueError("there is no result before the first window")
+        consensus = find_consensus(*method.describe(estimates))
+        newest = newest_verdict(consensus, method.owners, estimates.item(-1, method.trimmed_at))
+        kept = consensus.kept
+        used = agreeing = int(np.count_nonzero(kept))
+        fused = np.empty(method.trimmed_at)
+        average(estimates, kept, 0, fused)
+        for part, depths in reversed(self._depths):
+            values = depths.values()
+            chosen = choose_deepest(values, method.rule, estimates[:, part])
+            average(estimates, chosen, part.start, fused[part])
+            used, newest["depth"] = int(np.count_nonzero(chosen)), values.item(-1)
+
+        own, scorer = method.model(fused, estimates, kept)
+        sample = _sampled_rows(estimates, kept, method.trimmed_at + 1, method.width)
+        rank = max(scorer.rank, 1)
+        expected = _normal_threshold(rank, agreeing * method.window, method.sensitivity)
+        notes = own.pop("notes")
+        return {
+            "used": used,
+            **own,
+            "threshold": calibrate(scorer.measure(sample)[0], rank, method.sensitivity, expected),
+            "newest": newest,
+            "shift": find_shift(consensus, method.owners, store.sequence, store.size),
+            "notes": notes,
+        }
+
+
+@lru_cache(maxsize=4096)
+def _normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
+    """Hotelling's limit for a new normal row, when the model was estimated from `rows` rows."""
+    spare = max(rows - rank, 5)
+    rows = spare + rank
+    quantile = 1 / fdtri(spare, rank, sensitivity)
+    return float(np.sqrt(rank * (rows - 1 / rows) / spare * quantile))
+
+
+@kernel
+def _sampled_rows(estimates: Floats, kept: Flags, start: int, width: int) -> Floats:
+    """From every kept window alike. A large store gives only some of each window's sample."""
+    held = (estimates.shape[1] - start) // width
+    windows = 0
+    for w in range(len(kept)):
+        windows += kept[w]
+    each = max(1, min(held, _MOST_SAMPLED // windows))
+    rows = np.empty((windows * each, width))
+    flat = rows.reshape(-1)
+    done = 0
+    for w in range(len(kept)):
+        if kept[w]:
+            first = start + done * each % (held - each + 1) * width
+            source, target = estimates[w, first:], flat[done * each * width :]
+            for i in range(each * width):
+                target[i] = source[i]
+            done += 1
+    return rows

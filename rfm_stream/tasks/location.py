@@ -1,0 +1,100 @@
+"""The location task: a robust centre, each column on its own. It suits any number of columns.
+
+`scale` is a column's robust standard deviation within a window, with the drift between windows
+added. A row's distance is the length of its offsets from `location`, in those units.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rfm_stream.arrays import Flags, Floats
+from rfm_stream.errors import SettingsError
+from rfm_stream.estimators import median, shorth
+from rfm_stream.estimators.selection import select
+from rfm_stream.jit import kernel
+from rfm_stream.tasks.base import Method, Scorer
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note
+from rfm_stream.tasks.ellipsoid import Ellipsoid
+from rfm_stream.tasks.result import array_field
+
+_ESTIMATORS = {"median": median, "shorth": shorth}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Location(CentredTask):
+    """The median or the shorth of each column.
+
+    >>> method = Location().bind(("a",), window=12)
+    >>> fuser = method.fuser(store=10)
+    >>> fuser.extend(method.estimate(np.array(9 * [2.5] + [3, 7, 40]).reshape(1, 12, 1)))
+    >>> fuser.fields()["location"]
+    array([2.5])
+    """
+
+    name: ClassVar[str] = "location"
+    estimators: ClassVar[Mapping[str, str]] = {
+        name: module.DESCRIPTION for name, module in _ESTIMATORS.items()
+    }
+
+    estimator: str = "median"
+
+    def bind(self, columns: tuple[str, ...], window: int) -> Method:
+        if window < 1:
+            raise SettingsError(f"a window of {window} rows is too small: it needs at least 1")
+        return _LocationMethod(self, columns, window)
+
+    @classmethod
+    def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
+        width = len(fields["columns"]) if "columns" in fields else None
+        location = array_field(fields, "location", width)
+        return Ellipsoid(location, array_field(fields, "scale", len(location)))
+
+
+class _LocationMethod(CentredMethod):
+    def __init__(self, task: Location, columns: tuple[str, ...], window: int) -> None:
+        super().__init__(task, _ESTIMATORS[task.estimator].estimate, columns, window, len(columns))
+        self.spread_order = None
+        self.result_size = 2 * len(columns) + 16
+        self.owners = 2 * [(name,) for name in columns]
+        # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
+        centre = 1.26 / math.sqrt(window) if task.estimator == "median" else 0.9 / window ** (1 / 3)
+        self._errors = centre, 1.17 / math.sqrt(window)
+
+    def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
+        coordinates = estimates[:, : 2 * self.width].T.copy()
+        noise = np.empty(len(coordinates))
+        _sampling_noise(coordinates, *self._errors, noise)
+        return coordinates, noise
+
+    def model(
+        self, fused: Floats, estimates: Floats, kept: Flags
+    ) -> tuple[dict[str, Any], Ellipsoid]:
+        location, scale = fused[: self.width], fused[self.width :]
+        _add_drift(estimates, kept, location, scale)
+        scorer = Ellipsoid(location, scale)
+        notes = [flat_note(self.columns, scale)] if scorer.rank < self.width else []
+        return {"location": location, "scale": scale, "notes": notes}, scorer
+
+
+@kernel
+def _sampling_noise(coordinates: Floats, of_centre: float, of_scale: float, noise: Floats) -> None:
+    width, count = len(coordinates) // 2, coordinates.shape[1]
+    scratch = np.empty(count)
+    for j in range(width):
+        typical = select(coordinates[width + j], count // 2, scratch)
+        noise[j], noise[width + j] = typical * of_centre, typical * of_scale
+
+
+@kernel
+def _add_drift(estimates: Floats, kept: Flags, location: Floats, scale: Floats) -> None:
+    for j in range(len(location)):
+        squares, count = 0.0, 0
+        for i in range(len(kept)):
+            if kept[i]:
+                squares += min(abs(estimates[i, j] - location[j]), 1e150) ** 2
+                count += 1
+        scale[j] = math.hypot(scale[j], math.sqrt(min(squares, 1e308) / count))

@@ -1,0 +1,132 @@
+"""The scatter task: a robust location and covariance, and what follows from them.
+
+`scatter` is the covariance within a window. `spread` adds the drift of the location from window to
+window, and is what rows are scored against.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rfm_stream.arrays import Flags, Floats
+from rfm_stream.errors import SettingsError
+from rfm_stream.estimators import mcd, mest
+from rfm_stream.tasks.base import Method, Scorer, Task
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed
+from rfm_stream.tasks.covariance import describe, principal_components, regression, unpack
+from rfm_stream.tasks.ellipsoid import Ellipsoid
+from rfm_stream.tasks.result import array_field
+
+_ESTIMATORS = {"mcd": mcd, "mest": mest}
+_MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up to 64 columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scatter(CentredTask):
+    """Location, scatter and principal components; with `target`, its regression on the rest.
+
+    >>> method = Scatter().bind(("a", "b"), window=500)
+    >>> windows = np.random.default_rng(0).normal(size=(40, 500, 2)) * [1, 3]
+    >>> windows[:, :100] += 50
+    >>> fuser = method.fuser(store=40)
+    >>> fuser.extend(method.estimate(windows))
+    >>> fuser.fields()["eigenvalues"].round()
+    array([9., 1.])
+    """
+
+    name: ClassVar[str] = "scatter"
+    estimators: ClassVar[Mapping[str, str]] = {
+        name: module.DESCRIPTION for name, module in _ESTIMATORS.items()
+    }
+    changeable: ClassVar[frozenset[str]] = Task.changeable | {"target"}
+
+    estimator: str = "mcd"
+    target: str | None = None
+
+    def bind(self, columns: tuple[str, ...], window: int) -> Method:
+        width = len(columns)
+        if window < 2 * width + 2:
+            raise SettingsError(
+                f"a window of {window} rows is too small for the scatter of {width} columns: "
+                f"it needs at least {2 * width + 2}, and {10 * width} or more is better"
+            )
+        if self.target is not None and self.target not in columns:
+            raise SettingsError(
+                f"the target {self.target!r} is not a column: choose from {listed(list(columns))}"
+            )
+        if self.target is not None and width < 2:
+            raise SettingsError(f"the target {self.target!r} needs another column to predict it")
+        return _ScatterMethod(self, columns, window)
+
+    @classmethod
+    def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
+        width = len(fields["columns"]) if "columns" in fields else None
+        location = array_field(fields, "location", width)
+        width = len(location)
+        scatter = array_field(fields, "scatter", width, width)
+        spread = array_field(fields, "spread", width, width) if "spread" in fields else scatter
+        return Ellipsoid(location, spread)
+
+
+class _ScatterMethod(CentredMethod):
+    def __init__(self, task: Scatter, columns: tuple[str, ...], window: int) -> None:
+        width = len(columns)
+        estimator, triangle = _ESTIMATORS[task.estimator].estimate, width * (width + 1) // 2
+        super().__init__(task, estimator, columns, window, triangle)
+        self.spread_order = width
+        self.result_size = 3 * width * width + 3 * width + 16
+        self._target = task.target
+        self._reach = width if width <= 64 else max(1, _MOST_PAIRS // width)
+        pairs = [
+            (columns[k], columns[j])
+            for j in range(width)
+            for k in range(max(0, j - self._reach), j)
+        ]
+        self.owners = 2 * [(name,) for name in columns] + pairs
+
+    def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
+        coordinates = np.empty((len(self.owners), len(estimates)))
+        noise = np.empty(len(self.owners))
+        describe(estimates, self.width, self._reach, self.window, coordinates, noise)
+        return coordinates, noise
+
+    def model(
+        self, fused: Floats, estimates: Floats, kept: Flags
+    ) -> tuple[dict[str, Any], Ellipsoid]:
+        width = self.width
+        location = fused[:width]
+        scatter, spread = np.empty((width, width)), np.empty((width, width))
+        flat = unpack(fused, estimates, kept, self.window, scatter, spread)
+        scorer = Ellipsoid(location, spread)
+        eigenvalues, components = principal_components(scatter)
+        fields: dict[str, Any] = {
+            "location": location,
+            "scatter": scatter,
+            "spread": spread,
+            "eigenvalues": eigenvalues,
+            "components": components,
+        }
+        if self._target is not None:
+            at = self.columns.index(self._target)
+            fields["target"] = self._target
+            fields["predictors"] = [name for name in self.columns if name != self._target]
+            fields["coefficients"], fields["intercept"] = regression(location, scatter, at)
+        fields["notes"] = self._notes(scatter, flat, scorer.rank)
+        return fields, scorer
+
+    def _notes(self, scatter: Floats, flat: int, rank: int) -> list[str]:
+        notes = []
+        if flat:
+            notes.append(flat_note(self.columns, scatter.diagonal()))
+        if rank < self.width - flat:
+            notes.append(
+                f"the scatter is singular, of rank {rank}: some columns follow from the others"
+            )
+        if self.window < 5 * self.width:
+            notes.append(
+                f"a window of {self.window} rows resists few outliers in {self.width} columns: "
+                f"{10 * self.width} or more is better"
+            )
+        return notes
