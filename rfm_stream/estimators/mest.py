@@ -19,7 +19,7 @@ from rfm_stream.estimators import mcd
 from rfm_stream.estimators.fit import Fit, keep_nearest, load, measure, new_fit, refit, save
 from rfm_stream.estimators.linear import factorise, weighted_moments
 from rfm_stream.estimators.mcd import fit_mcd
-from rfm_stream.estimators.selection import select
+from rfm_stream.estimators.selection import median, select
 from rfm_stream.jit import kernel
 
 DESCRIPTION = "Rocke's translated biweight M-estimator, as in the paper; breakdown point 45%"
@@ -120,7 +120,7 @@ def _smallest_ellipsoid(fit: Fit, live: int, best: Floats) -> None:
         keep_nearest(fit, half)
         log_determinant = refit(fit, 1.0)[0]
         measure(fit)
-        middle = select(fit.distances, half - 1, fit.scratch)
+        middle = median(fit.distances, fit.scratch)
         volume = math.log(max(middle, 1e-300)) + log_determinant / max(live, 1)
         if volume < least - 1e-9:
             least = volume

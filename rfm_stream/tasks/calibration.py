@@ -1,8 +1,9 @@
 """The outlier threshold, from the distances of sampled rows to the fused result.
 
-Clean distances are taken to be `scale * chi ** power`. Normal data has a power of 1, and heavier
-tails a larger one. The two are fitted at the median and the 0.9 quantile of the clean rows. Those
-are at first the nearest half, and then all that the fit so far would not flag, until no more join.
+Clean rows are taken to follow a multivariate t distribution, with tails between the normal ones
+and those of 5 degrees of freedom. Anything heavier counts as outliers. Scale and tail are fitted at
+the median and the 0.9 quantile of the clean rows. Those are at first the nearest half; then their
+number is estimated anew from how many rows lie inside the fitted 0.99 quantile, until it settles.
 """
 
 import math
@@ -10,15 +11,20 @@ from functools import cache
 from numbers import Real
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
+from rfm_stream.estimators.selection import count_up_to
 from rfm_stream.jit import kernel
 
 DEFAULT_SENSITIVITY = 0.001
 _UPPER = 0.9
-_CLEAN = 0.999
+_COUNTED = 0.99
+_HEAVIEST = 5  # degrees of freedom: the fewest that have a finite kurtosis
+_FEW = 100  # distances; with fewer, theory also steadies the count of clean rows
+_DOUBT = 1.6
+_SETTLED = 0.002
 
 
 def check_sensitivity(sensitivity: float) -> None:
@@ -57,9 +63,11 @@ def calibrate(
 
 @cache
 def _log_quantiles(dimensions: int, sensitivity: float) -> Floats:
-    tails = np.array([0.5, 1 - _UPPER, 1 - _CLEAN, sensitivity])
-    logs = 0.5 * np.log(chdtri(dimensions, tails))
-    return logs - logs[0]
+    """log(quantile / median) of the distance at three levels, a row a tail, from the lightest."""
+    beyond = np.array([0.5, 1 - _UPPER, 1 - _COUNTED, sensitivity])
+    freedom = _HEAVIEST / np.linspace(0, 1, 21)[1:, None]
+    squared = np.vstack([chdtri(dimensions, beyond), 1 / fdtri(freedom, dimensions, beyond)])
+    return 0.5 * np.log(squared[:, 1:] / squared[:, :1])
 
 
 @kernel(inline="always")
@@ -70,28 +78,44 @@ def _quantile(ordered: Floats, count: int, share: float) -> float:
 
 
 @kernel
-def _threshold(ordered: Floats, logs: Floats, expected: float) -> float:
-    size = len(ordered)
-    if size == 0:
-        return expected
-    clean = size // 2 + 1
-    while True:
-        middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
-        if middle <= 1e-9 * upper:  # most rows sit on the centre, so there is no shape to fit
-            return max(expected, upper)
-        power = math.log(upper / middle) / logs[1]
-        limit = max(upper * math.exp(max(power, 1.0) * (logs[2] - logs[1])), expected)
-        before = clean
-        while clean < size and ordered[clean] <= limit:
-            clean += 1
-        if clean == before:
-            break
-    fitted = math.log(upper) + max(power, 0.5) * (logs[3] - logs[1])
-    if expected > 0.0:
-        # Twice the standard error of `fitted`. A gap well beyond it is believed in full.
-        doubt = 2.0 * (1.7 + 2.2 * abs(logs[3] / logs[1] - 1.0)) * 0.62 * logs[1] / math.sqrt(clean)
+def _extrapolate(logs: Floats, width: float, level: int) -> float:
+    """log(a far quantile / the 0.9 one), for the tail whose log(0.9 quantile / median) is `width`."""
+    row = 0
+    while row < len(logs) - 2 and logs[row + 1, 0] < width:
+        row += 1
+    along = min(max((width - logs[row, 0]) / (logs[row + 1, 0] - logs[row, 0]), 0.0), 1.0)
+    low, high = logs[row, level] - logs[row, 0], logs[row + 1, level] - logs[row + 1, 0]
+    return low + along * (high - low)
+
+
+@kernel
+def _fitted(ordered: Floats, clean: int, logs: Floats, level: int, normal: float) -> float:
+    """A quantile of the fit to the first `clean` distances. `normal` is the threshold in theory."""
+    middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
+    expected = normal * math.exp(logs[0, level] - logs[0, 2])
+    if middle <= 1e-9 * upper:  # most rows sit on the centre, so there is no shape to fit
+        return expected if normal > 0.0 else upper
+    width = math.log(upper / middle)
+    fitted = math.log(upper) + _extrapolate(logs, width, level)
+    if normal > 0.0 and (level == 2 or len(ordered) < _FEW):
+        # About twice the standard error of `fitted`. A gap well beyond it is believed in full.
+        doubt = _DOUBT * (1.0 + abs(logs[0, level] - logs[0, 0]) * 4.0) / math.sqrt(clean)
         gap = fitted - math.log(expected)
         if abs(gap) <= doubt:
             return expected
         fitted -= doubt * doubt / gap
     return math.exp(min(fitted, 340.0))
+
+
+@kernel
+def _threshold(ordered: Floats, logs: Floats, expected: float) -> float:
+    size = len(ordered)
+    if size == 0:
+        return expected
+    clean = size // 2 + 1
+    counted, wanted = np.int64(1), np.int64(2)
+    while True:
+        inside = count_up_to(ordered, size, _fitted(ordered, clean, logs, counted, expected))
+        before, clean = clean, max(clean, min(size, int(inside / _COUNTED)))
+        if clean - before <= _SETTLED * size:
+            return _fitted(ordered, clean, logs, wanted, expected)

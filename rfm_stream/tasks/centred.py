@@ -30,6 +30,8 @@ from rfm_stream.tasks.calibration import (
 )
 from rfm_stream.tasks.ellipsoid import Ellipsoid
 
+_ORDINARY = 3.0  # standard deviations of a row
+_MOST_WIDENINGS = 8
 _MOST_SAMPLED = 8192  # rows that calibrate one threshold
 
 
@@ -101,10 +103,16 @@ class CentredMethod(ABC):
         """The coordinates by which windows are compared, and the sampling error of each."""
 
     @abstractmethod
-    def model(
-        self, fused: Floats, estimates: Floats, kept: Flags
-    ) -> tuple[dict[str, Any], Ellipsoid]:
-        """The task's own fields, `notes` among them, and their scorer."""
+    def deviations(self, estimates: Floats) -> Floats:
+        """Each column's standard deviation in each estimate."""
+
+    @abstractmethod
+    def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
+        """The fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
+
+    @abstractmethod
+    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
+        """The task's own fields, `notes` among them."""
 
 
 class CentredFuser:
@@ -155,8 +163,9 @@ class CentredFuser:
             average(estimates, chosen, part.start, fused[part])
             used, newest["depth"] = int(np.count_nonzero(chosen)), values.item(-1)
 
-        own, scorer = method.model(fused, estimates, kept)
-        sample = _sampled_rows(estimates, kept, method.trimmed_at + 1, method.width)
+        spread, scorer, familiar = self._take_in_drift(fused, kept, agreeing)
+        own = method.report(fused, spread, scorer.rank)
+        sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
         rank = max(scorer.rank, 1)
         expected = _normal_threshold(rank, agreeing * method.window, method.sensitivity)
         notes = own.pop("notes")
@@ -168,6 +177,31 @@ class CentredFuser:
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
             "notes": notes,
         }
+
+    def _take_in_drift(
+        self, fused: Floats, kept: Flags, agreeing: int
+    ) -> tuple[Floats, Ellipsoid, Flags]:
+        """The spread that rows are scored against, its scorer, and the windows behind it.
+
+        A window's mean is known so well that a slow drift makes it outlying, while its rows still
+        look ordinary. Such windows join the kept ones here, until no more do.
+        """
+        method, estimates = self._method, self._store.rows
+        location, familiar = fused[: method.width], kept
+        for remaining in range(_MOST_WIDENINGS, -1, -1):
+            spread = method.spread(fused, estimates, familiar)
+            scorer = Ellipsoid(location, spread)
+            if agreeing == len(kept) or not remaining:
+                break
+            squared = scorer.measure(estimates[:, : method.width])[0] ** 2
+            joining = (squared <= _ORDINARY**2 + 2 * squared[familiar].mean()) & ~familiar
+            if joining.any():
+                overall = spread if spread.ndim == 1 else np.sqrt(spread.diagonal())
+                joining[joining] = (method.deviations(estimates[joining]) / 2 <= overall).all(1)
+            if not joining.any():
+                break
+            familiar = familiar | joining
+        return spread, scorer, familiar
 
 
 @lru_cache(maxsize=4096)

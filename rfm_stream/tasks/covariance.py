@@ -5,10 +5,21 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from rfm_stream.arrays import Flags, Floats
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
+
+
+def triangle_cells(width: int) -> Ints:
+    """Where each entry of a symmetric matrix is in its stored triangle.
+
+    >>> triangle_cells(3).tolist()
+    [[0, 1, 3], [1, 2, 4], [3, 4, 5]]
+    """
+    index = np.arange(width)
+    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return row * (row + 1) // 2 + column
 
 
 @kernel
@@ -35,44 +46,34 @@ def describe(
             for i in range(count):
                 product = deviations[i] * coordinates[width + k, i]
                 coordinates[at, i] = clip(estimates[i, row + k] / product, 1.0) if product else 0.0
-            middle = coordinates[at, count // 2]
-            if count > 2:
-                middle = select(coordinates[at, -min(count, 33) :], min(count, 33) // 2, scratch)
+            middle = select(coordinates[at], count // 2, scratch)
             noise[at] = max(1.0 - middle * middle, 1e-3) * error
             at += 1
 
 
 @kernel
-def unpack(
-    fused: Floats, estimates: Floats, kept: Flags, window: int, scatter: Floats, spread: Floats
-) -> int:
-    """The fused scatter, and that plus the covariance of the kept windows' locations.
-
-    Returns the number of columns without variance.
-    """
-    width = len(scatter)
+def add_drift(
+    estimates: Floats, chosen: Flags, location: Floats, window: int, spread: Floats
+) -> None:
+    """Turn the covariance within windows into that of all their rows, about `location`."""
+    width = len(spread)
     offset = np.empty(width)
     count = 0
-    for i in range(len(kept)):
-        count += kept[i]
-    for j in range(width):
-        for k in range(width):
-            spread[j, k] = 0.0
-    root = 1.0 / math.sqrt(count)
-    for i in range(len(kept)):
-        if kept[i]:
-            for j in range(width):
-                offset[j] = clip(estimates[i, j] - fused[j], 1e150) * root
-                for k in range(j + 1):
-                    spread[j, k] += offset[j] * offset[k]
-    at, flat = width, 0
+    for i in range(len(chosen)):
+        count += chosen[i]
     for j in range(width):
         for k in range(j + 1):
-            scatter[j, k] = scatter[k, j] = fused[at]
-            spread[j, k] = spread[k, j] = spread[j, k] + fused[at] * (1.0 - 1.0 / window)
-            at += 1
-        flat += scatter[j, j] == 0.0
-    return flat
+            spread[j, k] *= 1.0 - 1.0 / window
+    root = 1.0 / math.sqrt(count)
+    for i in range(len(chosen)):
+        if chosen[i]:
+            for j in range(width):
+                offset[j] = clip(estimates[i, j] - location[j], 1e150) * root
+                for k in range(j + 1):
+                    spread[j, k] += offset[j] * offset[k]
+    for j in range(width):
+        for k in range(j):
+            spread[k, j] = spread[j, k]
 
 
 def principal_components(covariance: Floats) -> tuple[Floats, Floats]:

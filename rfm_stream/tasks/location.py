@@ -70,14 +70,17 @@ class _LocationMethod(CentredMethod):
         _sampling_noise(coordinates, *self._errors, noise)
         return coordinates, noise
 
-    def model(
-        self, fused: Floats, estimates: Floats, kept: Flags
-    ) -> tuple[dict[str, Any], Ellipsoid]:
-        location, scale = fused[: self.width], fused[self.width :]
-        _add_drift(estimates, kept, location, scale)
-        scorer = Ellipsoid(location, scale)
-        notes = [flat_note(self.columns, scale)] if scorer.rank < self.width else []
-        return {"location": location, "scale": scale, "notes": notes}, scorer
+    def deviations(self, estimates: Floats) -> Floats:
+        return estimates[:, self.width : 2 * self.width]
+
+    def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
+        scale = fused[self.width :].copy()
+        _add_drift(estimates, chosen, fused[: self.width], scale)
+        return scale
+
+    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
+        notes = [flat_note(self.columns, spread)] if rank < self.width else []
+        return {"location": fused[: self.width], "scale": spread, "notes": notes}
 
 
 @kernel

@@ -15,7 +15,13 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import mcd, mest
 from rfm_stream.tasks.base import Method, Scorer, Task
 from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed
-from rfm_stream.tasks.covariance import describe, principal_components, regression, unpack
+from rfm_stream.tasks.covariance import (
+    add_drift,
+    describe,
+    principal_components,
+    regression,
+    triangle_cells,
+)
 from rfm_stream.tasks.ellipsoid import Ellipsoid
 from rfm_stream.tasks.result import array_field
 
@@ -78,6 +84,7 @@ class _ScatterMethod(CentredMethod):
         self.spread_order = width
         self.result_size = 3 * width * width + 3 * width + 16
         self._target = task.target
+        self._cells = width + triangle_cells(width)
         self._reach = width if width <= 64 else max(1, _MOST_PAIRS // width)
         pairs = [
             (columns[k], columns[j])
@@ -92,14 +99,16 @@ class _ScatterMethod(CentredMethod):
         describe(estimates, self.width, self._reach, self.window, coordinates, noise)
         return coordinates, noise
 
-    def model(
-        self, fused: Floats, estimates: Floats, kept: Flags
-    ) -> tuple[dict[str, Any], Ellipsoid]:
-        width = self.width
-        location = fused[:width]
-        scatter, spread = np.empty((width, width)), np.empty((width, width))
-        flat = unpack(fused, estimates, kept, self.window, scatter, spread)
-        scorer = Ellipsoid(location, spread)
+    def deviations(self, estimates: Floats) -> Floats:
+        return np.sqrt(estimates[:, self._cells.diagonal()])
+
+    def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
+        spread = fused.take(self._cells)
+        add_drift(estimates, chosen, fused, self.window, spread)
+        return spread
+
+    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
+        location, scatter = fused[: self.width], fused.take(self._cells)
         eigenvalues, components = principal_components(scatter)
         fields: dict[str, Any] = {
             "location": location,
@@ -113,14 +122,14 @@ class _ScatterMethod(CentredMethod):
             fields["target"] = self._target
             fields["predictors"] = [name for name in self.columns if name != self._target]
             fields["coefficients"], fields["intercept"] = regression(location, scatter, at)
-        fields["notes"] = self._notes(scatter, flat, scorer.rank)
-        return fields, scorer
+        fields["notes"] = self._notes(scatter.diagonal(), spread.diagonal(), rank)
+        return fields
 
-    def _notes(self, scatter: Floats, flat: int, rank: int) -> list[str]:
+    def _notes(self, within: Floats, overall: Floats, rank: int) -> list[str]:
         notes = []
-        if flat:
-            notes.append(flat_note(self.columns, scatter.diagonal()))
-        if rank < self.width - flat:
+        if np.count_nonzero(within) < self.width:
+            notes.append(flat_note(self.columns, within))
+        if rank < self.width and rank < np.count_nonzero(overall):
             notes.append(
                 f"the scatter is singular, of rank {rank}: some columns follow from the others"
             )
