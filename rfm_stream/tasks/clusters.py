@@ -1,0 +1,234 @@
+"""The clusters task: impartial trimmed k-means in each window, and again over the stored centres.
+
+An estimate is: k centres, their weights, the radius, the share of rows trimmed, and a few sampled
+rows. A fuser's memory is the fused centres, since their order depends on windows long evicted.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import chdtri
+
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.estimators import kmeans
+from rfm_stream.estimators.concentration import LARGEST, TRIMMED
+from rfm_stream.fusion.centres import advance, settle
+from rfm_stream.fusion.consensus import Consensus, find_consensus
+from rfm_stream.fusion.store import Store
+from rfm_stream.fusion.verdicts import find_shift, newest_verdict
+from rfm_stream.tasks.base import Method, Scorer, Task
+from rfm_stream.tasks.calibration import DEFAULT_SENSITIVITY, calibrate, check_sensitivity
+from rfm_stream.tasks.nearest import NearestCentre
+from rfm_stream.tasks.result import array_field
+from rfm_stream.tasks.shapes import (
+    Sampler,
+    checked_count,
+    checked_curve_length,
+    checked_trim,
+    point_names,
+    upper_median,
+)
+
+_MOST_CLUSTERS = 1000
+_MOST_COORDINATES = 512  # beyond this, windows are compared by the mean of their centres
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clusters(Task):
+    """The `k` centres nearest to all but a share `trim` of the rows, by Euclidean distance.
+
+    >>> from rfm_stream import Fusion
+    >>> rows = np.random.default_rng(0).normal(1, 1, size=(20_000, 2))
+    >>> rows[::3] += 10
+    >>> rows[::20] = 1e6
+    >>> fusion = Fusion(Clusters(2))
+    >>> fusion.update(rows)
+    >>> fusion.result().centres.round()
+    array([[ 1.,  1.],
+           [11., 11.]])
+    """
+
+    name: ClassVar[str] = "clusters"
+    estimators: ClassVar[Mapping[str, str]] = {"kmeans": kmeans.DESCRIPTION}
+
+    k: int = field(default=3, kw_only=False)
+    trim: float = 0.1
+    fusion_trim: float = 0.1
+    curve_length: int | None = None
+    sensitivity: float = DEFAULT_SENSITIVITY
+
+    def __post_init__(self) -> None:
+        check_sensitivity(self.sensitivity)
+        vars(self).update(  # as plain numbers, whatever NumPy type they came in
+            k=checked_count("--clusters", self.k, _MOST_CLUSTERS),
+            trim=checked_trim("--trim", self.trim, Clusters.trim),
+            fusion_trim=checked_trim("--fusion-trim", self.fusion_trim, Clusters.fusion_trim),
+            curve_length=checked_curve_length(self.curve_length),
+        )
+
+    def bind(self, columns: tuple[str, ...], window: int) -> Method:
+        least = math.ceil((self.k + 1) / (1 - self.trim))
+        if window < least:
+            raise SettingsError(
+                f"a window of {window} rows is too small for --clusters {self.k} and --trim "
+                f"{self.trim:g}: it needs at least {least}, and {50 * self.k} or more is better"
+            )
+        return _ClustersMethod(self, point_names(columns, self.curve_length), window)
+
+    @classmethod
+    def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
+        centres = array_field(fields, "centres", None, None)
+        if not centres.size or array_field(fields, "radius") < 0:
+            raise InputError("the result has no centres, or a negative radius")
+        return NearestCentre(centres)
+
+
+class _ClustersMethod:
+    def __init__(self, task: Clusters, names: tuple[str, ...], window: int) -> None:
+        self.task, self.names, self.window, self.width = task, names, window, len(names)
+        self.weights_at = task.k * self.width
+        self.radius_at = self.weights_at + task.k
+        self.sampler = Sampler(window, self.width, self.radius_at + 2)
+        self.size = self.sampler.end
+        self.result_size = self.radius_at + 16
+        self.pooled = self.weights_at > _MOST_COORDINATES
+        self.owners = [(name,) for name in names] * (1 if self.pooled else task.k) + [()]
+
+    def estimate(self, windows: Floats) -> Floats:
+        windows, estimates = self.sampler.begin(windows)
+        kmeans.estimate(windows, self.task.k, self.task.trim, estimates)
+        return estimates
+
+    def fuser(self, store: int) -> "_ClustersFuser":
+        return _ClustersFuser(self, store)
+
+    def centres(self, estimates: Floats) -> Floats:
+        """A copy of the windows' centres, k rows a window."""
+        return estimates[:, : self.weights_at].copy().reshape(-1, self.width)
+
+
+class _ClustersFuser:
+    __slots__ = ("_fused", "_method", "_store")
+
+    def __init__(self, method: _ClustersMethod, store: int) -> None:
+        self._method = method
+        self._store = Store(store, method.size)
+        self._fused: Floats = np.empty((0, method.width))
+
+    @property
+    def nbytes(self) -> int:
+        return self._store.nbytes + self._fused.nbytes
+
+    def extend(self, estimates: Floats) -> None:
+        method, store = self._method, self._store
+        if not len(self._fused):
+            self._fused = method.centres(estimates[:1])
+        history = np.concatenate([method.centres(store.rows), method.centres(estimates)])
+        if len(estimates):
+            advance(history, len(store), store.size, method.task.fusion_trim, self._fused)
+        store.extend(estimates)
+
+    def memory(self) -> bytes:
+        return self._fused.astype("<f8").tobytes()
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        if len(memory) == 8 * self._method.weights_at:
+            self._fused = np.frombuffer(memory, "<f8").astype(float).reshape(-1, self._method.width)
+            self._store.extend(estimates)
+        else:
+            self.extend(estimates)
+        self._store.sequence = sequence
+
+    def fields(self) -> dict[str, Any]:
+        method, store, task = self._method, self._store, self._method.task
+        estimates = store.rows
+        if not len(estimates):
+            raise ValueError("there is no result before the first window")
+        stored = method.centres(estimates)
+        centres, labels, nearest = settle(stored, task.fusion_trim, self._fused)
+        shares = estimates[:, method.weights_at : method.radius_at]
+        totals = np.bincount(labels.ravel() - TRIMMED, shares.ravel(), task.k + 1)[1:]
+        weights = totals / max(float(totals.sum()), 1e-300)
+        radius = _median(estimates[:, method.radius_at])
+        consensus = self._consensus(stored, nearest, weights, radius)
+        threshold, notes = self._calibrate(centres, radius, consensus.kept)
+        if not weights.all():
+            notes.append(f"the rows form only {np.count_nonzero(weights)} of {task.k} clusters")
+        trimmed = estimates.item(-1, method.radius_at + 1)
+        return {
+            "used": int(np.count_nonzero((labels != TRIMMED).any(axis=1))),
+            "centres": centres,
+            "radius": radius,
+            "weights": weights,
+            "threshold": threshold,
+            "newest": newest_verdict(consensus, method.owners, trimmed),
+            "shift": find_shift(consensus, method.owners, store.sequence, store.size),
+            "notes": notes,
+        }
+
+    def _consensus(
+        self, stored: Floats, nearest: Ints, weights: Floats, radius: float
+    ) -> Consensus:
+        """Windows are compared by their radius, and their centre nearest to each fused one."""
+        method, estimates = self._method, self._store.rows
+        coordinates = np.empty((len(method.owners), len(estimates)))
+        coordinates[-1] = estimates[:, method.radius_at]
+        if method.pooled:
+            shares = estimates[:, method.weights_at : method.radius_at, None]
+            coordinates[:-1] = (stored.reshape(*nearest.shape, -1) * (shares / 2)).sum(axis=1).T
+            sizes = np.array([4.0 * method.window])  # the mean is halved, lest it overflow
+        else:
+            coordinates[:-1] = stored[nearest].reshape(len(estimates), -1).T
+            sizes = np.maximum(weights * method.window, 1)
+        noise = np.repeat(radius / np.sqrt(sizes * method.width), method.width)
+        return find_consensus(coordinates, np.append(noise, radius / math.sqrt(method.window)))
+
+    def _calibrate(self, centres: Floats, radius: float, kept: Flags) -> tuple[float, list[str]]:
+        """The threshold, and notes on what the sampled rows say of the settings."""
+        method, task = self._method, self._method.task
+        rows = method.sampler.rows(self._store.rows, kept)
+        distances, labels = NearestCentre(centres).nearest(rows)
+        tail = max(task.trim, 1 / method.window)
+        expected = min(radius * _widening(method.width, tail, task.sensitivity), LARGEST)
+        unit = radius or 1.0
+        with np.errstate(over="ignore"):
+            relative = np.minimum(distances / unit, 1e100)
+            offsets = np.abs(rows[-256:] - centres[labels[-256:]])
+        threshold = calibrate(relative, method.width, task.sensitivity, expected / unit) * unit
+        flagged = np.count_nonzero(distances > threshold) / len(rows)
+        notes = _unit_notes(upper_median(offsets), method.names)
+        if flagged > task.trim + task.sensitivity + max(0.02, 1 / math.sqrt(len(rows))):
+            notes.append(
+                f"about {flagged:.0%} of the rows are outliers, more than --trim {task.trim:g} "
+                "leaves out: raise it"
+            )
+        if radius == 0:
+            notes.append("radius 0, since the rows that are kept lie exactly on the centres")
+        return min(threshold, LARGEST), notes
+
+
+def _median(radii: Floats) -> float:
+    ordered = np.sort(radii)
+    low, high = ordered.item((len(radii) - 1) // 2), ordered.item(len(radii) // 2)
+    return low + (high - low) / 2
+
+
+@lru_cache(maxsize=256)
+def _widening(width: int, tail: float, sensitivity: float) -> float:
+    """From the radius to the threshold, if the clusters are normal, round and clean."""
+    return math.sqrt(chdtri(width, sensitivity) / chdtri(width, tail))
+
+
+def _unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
+    widest, narrowest = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
+    if not 0 < spreads[narrowest] < spreads[widest] / 1e4 or len(names) > 64:
+        return []
+    return [
+        f"{names[widest]} spreads over 10,000 times as far as {names[narrowest]}, which therefore "
+        "has no say in the clusters: give the columns comparable units"
+    ]
