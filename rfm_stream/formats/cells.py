@@ -67,8 +67,3 @@ def _split_quoted(text: str, delimiter: str) -> list[str]:
         if not end or len(cells) > MAX_VALUES:
             break
     return cells
-
-
-def fit_width(cells: list[str], width: int) -> list[str]:
-    """Without the empty cells that a spreadsheet leaves past the last column."""
-    return cells if any(cells[width:]) else cells[:width]

@@ -112,6 +112,7 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         warn_of_suspects({name: survey.values[name] for name in columns})
     return Layout(
         columns=tuple(columns),
+        key=key,
         places=places,
         lengths=survey.lengths(sources),
         delimiter=delimiter,
@@ -193,6 +194,7 @@ def refit(stored: Layout, survey: Survey, reading: Reading, delimiter: str = ","
     known = stored.decimals if delimiter == stored.delimiter else ()
     return Layout(
         columns=tuple(columns),
+        key=key,
         places=places,
         lengths=stored.lengths,
         delimiter=delimiter,

@@ -1,51 +1,153 @@
-"""Decode messages by a settled layout."""
+"""Decode messages by a settled layout.
 
-from dataclasses import dataclass, field
-from typing import Any
+A kernel reads the usual messages. Each one that it declines goes alone to its format's library,
+which has the last word. The two give the same block, so which of them ran cannot be seen.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from rfm_stream.blocks import Block, Messages, Rejection
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.blocks import Block, Messages
+from rfm_stream.formats.assembly import Assembly, Keys
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.payloads import Payloads, announced_format
 from rfm_stream.formats.reasons import UNREADABLE, Refused
-from rfm_stream.formats.records import Picker, flatten, key_text, rows_in
+from rfm_stream.formats.records import Picker, folded, key_text, rows_in
+
+if TYPE_CHECKING:
+    from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
+
+_KEY_TABLE_BYTES = 2**25  # past this, keys that are no longer sent are forgotten
+_NO_KEY = -2
 
 
 class MessageDecoder:
-    def __init__(self, reading: Reading, layout: Layout, file_name: str | None = None) -> None:
-        self._reading, self._layout = reading, layout
+    """For one thread at a time. `file_name` is given where the messages are a file's records."""
+
+    def __init__(
+        self, reading: Reading, layout: Layout, file_name: str | None = None, compiled: bool = True
+    ) -> None:
+        if reading.format != "auto" and file_name is None:
+            layout = replace(layout, format=reading.format)
+        if reading.decimal != "auto":
+            mark = "," if reading.decimal == "comma" else "."
+            layout = replace(layout, decimals=(mark,) * len(layout.columns))
+        self._reading, self._layout, self._is_file = reading, layout, file_name is not None
         self._payloads = Payloads(reading, file_name)
         self._picker = Picker(layout, reading.key)
-        self._format = layout.format if reading.format == "auto" or file_name else reading.format
+        self._keys = None if reading.key is None else Keys()
+        self._scanner: Scanner | None = None
+        self._key_codes: KeyCodes | None = None
+        if compiled and (self._is_file or reading.encoding is None):
+            self._load_kernels()
+
+    def _load_kernels(self) -> None:
+        from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
+
+        if Scanner.can_read(self._layout):
+            limit = self._reading.max_record_bytes
+            self._scanner = Scanner(self._layout, self._picker.key_field, limit, self._is_file)
+            if self._keys is not None:
+                self._keys, self._key_codes = Keys(), KeyCodes(self._code_of)
 
     def decode(self, messages: Messages) -> Block:
-        layout, rows, positions, codes, keys = self._layout, [], [], [], {}
-        block = Block(np.empty(0), np.empty(0, np.int64))
-        for at, position in enumerate(messages.spans[:, 0].tolist()):
-            raw, key = messages.value(at), None
-            if raw is None:
-                block.tombstones += 1
-                continue
-            try:
-                if self._reading.key == MESSAGE_KEY:
-                    key = key_text(messages.key(at))
-                record = self._payloads.parse(
-                    raw, self._format, layout.delimiter, len(layout.places)
-                )
-                for row in rows_in(record):
-                    flat = flatten(row, layout.places)
-                    if self._picker.key_field:
-                        key = self._picker.key(flat)
-                    rows.append(self._picker.numbers(flat))
-                    positions.append(position)
-                    codes.append(keys.setdefault(key, len(keys)))
-            except Refused as r:
-                block.rejections.append(
-                    Rejection(position, r.reason, r.detail, raw, len(rows), key)
-                )
-        block.rows = np.array(rows, np.float64).reshape(-1, len(layout.columns))
-        block.positions = np.array(positions, np.int64)
-        if self._reading.key:
-            block.key_codes, block.keys = np.array(codes, np.int64), tuple(keys)
-        return block
+        """Raises nothing for bad bytes; `Unavailable` when the schema registry is away."""
+        if self._key_codes is not None and self._key_codes.size > _KEY_TABLE_BYTES:
+            self._load_kernels()
+        elif self._keys is not None and self._scanner is None:
+            self._keys = Keys()
+        positions = messages.spans[:, 0].copy()
+        rows, owners, codes = self._scan(messages)
+        if owners is None:
+            return Block(rows, positions, codes, () if self._keys is None else self._keys.texts())
+        assembly = Assembly(self._layout, self._picker, self._keys, positions)
+        is_left = np.ones(len(messages), dtype=np.bool_)
+        is_left[owners] = False
+        for at in np.flatnonzero(is_left).tolist():
+            self._decode_one(messages, at, assembly)
+        return assembly.finish(rows, owners, codes)
+
+    def _scan(self, messages: Messages) -> tuple[Floats, Ints | None, Ints | None]:
+        if self._scanner is None:
+            nothing = np.empty(0, dtype=np.int64)
+            codes = None if self._keys is None else nothing
+            return np.empty((0, len(self._layout.columns))), nothing, codes
+        rows, owners, key_spans = self._scanner.scan(messages.data, messages.spans)
+        if self._key_codes is None:
+            return rows, owners, None
+        if self._reading.key == MESSAGE_KEY:
+            spans = messages.spans if owners is None else messages.spans[owners]
+            key_spans = np.ascontiguousarray(spans[:, 3:])
+        codes = self._key_codes.codes(messages.data, key_spans)
+        if len(codes) == 0 or codes.min() >= 0:
+            return rows, owners, codes
+        owners = np.arange(len(rows)) if owners is None else owners
+        kept = ~np.isin(owners, owners[codes < 0])
+        return rows[kept], owners[kept], codes[kept]
+
+    def _code_of(self, raw: bytes) -> int:
+        """`raw` is a message's key, or a key field as its format writes it."""
+        assert self._keys is not None
+        try:
+            value: Any = raw
+            if self._reading.key != MESSAGE_KEY:
+                value = self._payloads.parse(raw, self._layout.format, self._layout.delimiter)
+                while isinstance(value, list):
+                    value = value[0]
+            return self._keys.code(key_text(value))
+        except Refused:
+            return _NO_KEY
+
+    def _decode_one(self, messages: Messages, at: int, assembly: Assembly) -> None:
+        raw, key = messages.value(at), None
+        if raw is None:
+            assembly.tombstones += 1
+            return
+        try:
+            if self._reading.key == MESSAGE_KEY:
+                key = key_text(messages.key(at))
+            rows = self._rows(raw)
+        except Refused as refusal:
+            assembly.reject(at, refusal, raw, key)
+        else:
+            assembly.add(at, rows, raw, key)
+
+    def _rows(self, raw: bytes) -> list[Any]:
+        layout = self._layout
+        if layout.format == "csv":
+            rows = self._payloads.parse(raw, "csv", layout.delimiter)
+            return [self._fitted(cells) for cells in rows if not self._is_filler(cells)]
+        if layout.format not in ("json", "msgpack", "avro", "f64"):  # it was settled on a file
+            return rows_in(self._payloads.parse(raw, announced_format(raw) or "json"))
+        try:
+            return rows_in(self._payloads.parse(raw, layout.format))
+        except Refused as refusal:
+            other = announced_format(raw)
+            may_change = self._reading.format == "auto" and not self._is_file
+            if refusal.reason != UNREADABLE or other in (None, layout.format) or not may_change:
+                raise
+            try:  # the producers may have moved to another format
+                return rows_in(self._payloads.parse(raw, other or ""))
+            except Refused:
+                raise refusal from None
+
+    def _fitted(self, cells: list[str]) -> list[str]:
+        """Spreadsheets add and drop empty cells at the end of a row."""
+        width = len(self._layout.places)
+        if 0 < width - len(cells) <= self._layout.optional_places:
+            return cells + [""] * (width - len(cells))
+        return cells if any(cells[width:]) else cells[:width]
+
+    def _is_filler(self, cells: list[str]) -> bool:
+        """A file's blank row, or its header again. In one column, a blank is a missing value."""
+        places = self._layout.places
+        if not self._is_file:
+            return False
+        if not any(cells):
+            return len(places) > 1
+        return all(folded(a) == folded(b) for a, b in zip(cells, places, strict=False)) and len(
+            cells
+        ) >= len(places)

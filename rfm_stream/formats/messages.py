@@ -5,23 +5,22 @@ another is read.
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import suppress
 
 from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages, Rejection
-from rfm_stream.errors import SettingsError
+from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.cells import delimiters_to_try
 from rfm_stream.formats.columns import Survey, settle
 from rfm_stream.formats.decoder import MessageDecoder
-from rfm_stream.formats.dialect import choose_delimiter, is_header, name_columns
+from rfm_stream.formats.dialect import choose_delimiter
+from rfm_stream.formats.header import find_table
 from rfm_stream.formats.numbers import is_numeric
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.payloads import Payloads, announced_format, are_doubles, is_text
 from rfm_stream.formats.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
-from rfm_stream.formats.records import Flat, flatten, rows_in
-from rfm_stream.formats.sampling import sample_rows
+from rfm_stream.formats.records import flatten, rows_in
+from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_messages, sample_rows
 
 __all__ = ["MessageDecoder", "Unavailable", "choose_layout", "explain"]
 
@@ -39,11 +38,14 @@ def choose_layout(sample: Messages, reading: Reading) -> Layout | None:
         return None
     delimiter, header = ",", None
     if format == "csv":
-        lines = [line for raw in raws for line in _lines(raw[: reading.max_record_bytes], reading)]
-        delimiter = choose_delimiter(lines[:1000], reading)
-    rows = sample_rows(_records(raws, payloads, format, delimiter))
-    if format == "csv":
-        rows, header = _named_by_header(rows, reading)
+        limit = reading.max_record_bytes
+        lines = [line for raw in raws if len(raw) <= limit for line in _lines(raw, reading)]
+        delimiter = choose_delimiter(lines, reading)
+        header = _header(lines, delimiter, reading)
+    rows, _ = sample_messages(raws, payloads, format, delimiter)
+    if header:
+        cells = [list(row.values.values()) for row in rows[1:] if row.width == len(header)]
+        rows = sample_rows(cells, header)
     layout = settle(Survey(rows, header or ()), reading, delimiter) if rows else None
     if layout is None:
         return None
@@ -80,24 +82,15 @@ def _lines(raw: bytes, reading: Reading) -> list[str]:
     return raw.decode(reading.encoding or "utf-8-sig", "replace").splitlines()[:200]
 
 
-def _records(
-    raws: list[bytes], payloads: Payloads, format: str, delimiter: str = ","
-) -> Iterator[object]:
-    for raw in raws:
-        with suppress(Refused):
-            yield payloads.parse(raw, format, delimiter)
-
-
-def _named_by_header(rows: list[Flat], reading: Reading) -> tuple[list[Flat], list[str] | None]:
-    """A CSV file piped into a topic brings its header along."""
-    cells = [list(row.values.values()) for row in rows]
-    if reading.header == "no" or len(cells) < 2 or len(cells[0]) < 2:
-        return rows, None
-    body = [row for row in cells[1:] if len(row) == len(cells[0])]
-    if reading.header != "yes" and not (reading.columns and body and is_header(cells[0], body)):
-        return rows, None
-    header = name_columns(cells[0])
-    return [flatten(row, header) for row in body], header
+def _header(lines: list[str], delimiter: str, reading: Reading) -> tuple[str, ...]:
+    """A CSV file piped into a topic brings its header along, as the first message."""
+    try:
+        table = find_table(lines[:SAMPLE_ROWS], delimiter, reading)
+    except InputError:
+        return ()
+    # A lone word is likelier a broken record.
+    is_header = table and table.start == 1 and (table.width > 1 or reading.header == "yes")
+    return table.names if table and is_header else ()
 
 
 def _vote(raws: list[bytes], payloads: Payloads, reading: Reading) -> str | None:
@@ -126,7 +119,7 @@ def _candidates(raw: bytes, reading: Reading) -> list[str]:
 
 
 def _has_numbers(raw: bytes, payloads: Payloads, format: str, delimiter: str) -> bool:
-    rows = sample_rows(_records([raw], payloads, format, delimiter), limit=5)
+    rows, _ = sample_messages([raw], payloads, format, delimiter)
     if format == "csv" and delimiter == " ":  # a sentence with a number in it is no row
         return any(all(map(is_numeric, row.values.values())) for row in rows)
     return any(any(map(is_numeric, row.values.values())) for row in rows)

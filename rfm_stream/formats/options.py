@@ -61,8 +61,11 @@ class Layout(Struct, frozen=True, kw_only=True):
 
     columns: tuple[str, ...]
     format: str = "auto"
+    key: str | None = None  # the key field, as the input spells it
     # A name for each place of a record that names none itself: an array, a CSV line, f64.
     places: tuple[str, ...] = ()
+    # How many of the last places a CSV line may leave out, since they are mostly empty.
+    optional_places: int = 0
     # The length of each field that holds a vector.
     lengths: dict[str, int] = {}
     delimiter: str = ","

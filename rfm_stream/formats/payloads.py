@@ -5,15 +5,18 @@ answer is an error.
 """
 
 import json
+import re
 import struct
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import msgpack
 
 from rfm_stream.errors import SettingsError
-from rfm_stream.formats.cells import delimiters_to_try, fit_width, split_cells
+from rfm_stream.formats.cells import OpenQuote, delimiters_to_try, split_cells
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.reasons import (
+    MAX_BATCH_ROWS,
     MAX_NESTING,
     MAX_VALUES,
     TOO_LARGE,
@@ -46,12 +49,12 @@ class Payloads:
         elif reading.format == "avro" and file_name is None:
             raise SettingsError("--format avro needs --schema-registry URL")
 
-    def parse(self, raw: bytes, format: str, delimiter: str = ",", width: int = 0) -> Any:
+    def parse(self, raw: bytes, format: str, delimiter: str = ",") -> Any:
         if len(raw) > self._reading.max_record_bytes:
             limit = self._reading.max_record_bytes
             raise Refused(TOO_LARGE, f"the record is over {limit:,} bytes (--max-record-bytes)")
         if format == "csv":
-            return self._csv(raw, delimiter, width)
+            return self._csv(raw, delimiter)
         if not raw:
             raise Refused(UNREADABLE, "the record is empty")
         if format == "json":
@@ -83,11 +86,15 @@ class Payloads:
         except ValueError:
             raise Refused(TOO_LARGE, "a number has thousands of digits") from None
 
-    def _csv(self, raw: bytes, delimiter: str, width: int) -> list[Any]:
+    def _csv(self, raw: bytes, delimiter: str) -> list[list[str]]:
+        """A row for each line, unless a quoted cell runs over a line end."""
         text = self._text(raw).strip("\r\n")
-        lines = text.splitlines() if "\n" in text and '"' not in text else [text]
-        rows = [split_cells(line, delimiter) for line in lines if line or len(lines) == 1]
-        return [fit_width(cells, width) for cells in rows] if width else rows
+        if "\n" in text and self._file_name is None:
+            if text.count("\n") >= MAX_BATCH_ROWS:
+                raise Refused(TOO_LARGE, f"a batch has over {MAX_BATCH_ROWS:,} rows")
+            with suppress(OpenQuote):
+                return [split_cells(line, delimiter) for line in re.split(r"[\r\n]+", text)]
+        return [split_cells(text, delimiter)]
 
 
 def _msgpack(raw: bytes) -> Any:

@@ -40,6 +40,17 @@ class Flat:
     width: int | None = None  # of a row that came without names
 
 
+class Renamed(dict[str, Any]):
+    """A record whose fields also answer to their former names, as Avro's aliases say."""
+
+    def __init__(self, record: dict[str, Any], aliases: dict[str, str]) -> None:
+        super().__init__(record)
+        self._aliases = aliases
+
+    def under_all_names(self) -> dict[str, Any]:
+        return {old: self[new] for old, new in self._aliases.items()} | self
+
+
 def rows_in(record: Any) -> list[Any]:
     """Each is a dict or a list."""
     if is_envelope(record):
@@ -165,6 +176,14 @@ class Picker:
         self._marks = layout.decimals or ("",) * len(layout.columns)
         self._known = frozenset(layout.columns)
         self.key_field = None if key == MESSAGE_KEY else key
+        if self.key_field is not None:  # as the input spells it, which is what a kernel matches
+            spellings = Spellings(dict.fromkeys([*layout.places, layout.key or ""]))
+            self.key_field = spellings.find(self.key_field) or self.key_field
+
+    def leading_key(self, row: Any) -> str | None:
+        """A key in the first place can be trusted even in a row of the wrong length."""
+        is_first = isinstance(row, list) and self._layout.places[:1] == (self.key_field,)
+        return key_text(row[0]) if is_first and row and isinstance(row[0], str | int) else None
 
     def key(self, flat: Flat) -> str:
         name = Spellings(flat.values).find(self.key_field or "")

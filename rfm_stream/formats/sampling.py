@@ -1,27 +1,44 @@
 """How much of the input is looked at to settle a layout."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from rfm_stream.formats.payloads import Payloads
 from rfm_stream.formats.reasons import Refused
 from rfm_stream.formats.records import Flat, flatten, rows_in
 
-SAMPLE_ROWS = 500
-_SAMPLE_VALUES = 50_000  # wide rows make a shorter sample
+SAMPLE_ROWS = 200
+_SAMPLE_VALUES = 30_000  # wide rows make a shorter sample
 _FEWEST_ROWS = 5
+_ROWS_OF_A_BATCH = 50  # so that one message cannot outvote the rest
 
 
-def sample_rows(
-    records: Iterable[object], places: Sequence[str] | None = None, limit: int = SAMPLE_ROWS
-) -> list[Flat]:
+def sample_rows(records: Iterable[object], places: Sequence[str] | None = None) -> list[Flat]:
     """The first rows that can be flattened."""
     rows: list[Flat] = []
     values = 0
     for record in records:
         with suppress(Refused):
-            for row in rows_in(record)[:limit]:
+            for row in rows_in(record)[:_ROWS_OF_A_BATCH]:
                 rows.append(flatten(row, places))
                 values += len(rows[-1].values)
-                if len(rows) >= limit or (values > _SAMPLE_VALUES and len(rows) >= _FEWEST_ROWS):
+                is_large = values > _SAMPLE_VALUES and len(rows) >= _FEWEST_ROWS
+                if is_large or len(rows) == SAMPLE_ROWS:
                     return rows
     return rows
+
+
+def sample_messages(
+    raws: Iterable[bytes], payloads: Payloads, format: str, delimiter: str = ","
+) -> tuple[list[Flat], Refused | None]:
+    """The first rows, and why the first unreadable message was so."""
+    refusals: list[Refused] = []
+
+    def records() -> Iterator[object]:
+        for raw in raws:
+            try:
+                yield payloads.parse(raw, format, delimiter)
+            except Refused as refusal:
+                refusals.append(refusal.with_traceback(None))
+
+    return sample_rows(records()), next(iter(refusals), None)

@@ -24,10 +24,10 @@ _MARKS = (
 _UNMARKED = (("utf-32-le", 4), ("utf-32-be", 4), ("utf-16-le", 2), ("utf-16-be", 2))
 _PLAIN = re.compile(r"[\t\n\r -~]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1e]")
-# Windows keeps the five bytes that its code page leaves out; Python's codec refuses them.
-_WINDOWS_1252 = "".join(
-    bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
-)
+# From the stand-ins for invalid bytes. Five bytes are not in the code page and keep their number.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -61,7 +61,7 @@ def decode_leniently(data: bytes, name: str, mend: str = "set --encoding") -> st
         return data.decode()
     except UnicodeDecodeError:
         _warn_of_guess(name, mend)
-        return codecs.charmap_decode(data, "strict", _WINDOWS_1252)[0]  # type: ignore[arg-type]
+        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 @lru_cache(maxsize=64)

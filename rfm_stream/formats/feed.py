@@ -1,0 +1,141 @@
+"""A stream's bytes in chunks: unpacked, in UTF-8 if they were in another Unicode form, and never
+held back for long by a pipe that is quiet.
+"""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import select
+import shutil
+import tempfile
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+from rfm_stream.errors import InputError
+
+CHUNK_BYTES = 2**21
+_GATHER_SECONDS = 0.02
+_UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
+    (b"\x1f\x8b\x08",): gzip.open,
+    tuple(b"BZh%d1AY" % level for level in range(1, 10)): bz2.open,
+    (b"\xfd7zXZ\0",): lzma.open,
+}
+
+
+class Feed:
+    """`ahead` holds the bytes that were looked at but not yet taken."""
+
+    def __init__(self, stream: BinaryIO, name: str) -> None:
+        self.name, self.ahead, self.has_ended = name, bytearray(), False
+        self.size = 0  # of all that was read
+        self._stream = stream
+        self._read: Callable[[int], bytes] = getattr(stream, "read1", stream.read)
+        self._origin = stream.tell() if stream.seekable() else None
+        self._is_live = self._origin is None
+        self._failure: InputError | None = None
+
+    @property
+    def is_damaged(self) -> bool:
+        return self._failure is not None
+
+    def is_ready(self, seconds: float) -> bool:
+        if not self._is_live:
+            return True
+        try:
+            return bool(select.select([self._stream], [], [], max(seconds, 0))[0])
+        except (OSError, ValueError, TypeError):  # no descriptor, or a pipe on Windows
+            return False
+
+    def look_further(self, size: int = CHUNK_BYTES) -> None:
+        """Wait for some more bytes or the end, then add up to `size` of those that are at hand."""
+        if self._failure is not None:
+            raise self._failure
+        before, deadline = len(self.ahead), None
+        while not self.has_ended and len(self.ahead) < before + size:
+            if deadline is not None and not self.is_ready(deadline - time.monotonic()):
+                return
+            try:
+                part = self._read(before + size - len(self.ahead))
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                cause = "is cut short" if isinstance(error, EOFError) else f"is damaged ({error})"
+                self._failure = InputError(f"{self.name} {cause}: copy or export it again")
+                if len(self.ahead) == before:
+                    raise self._failure from None
+                return  # what came before the damage is read first
+            self.ahead += part
+            self.size += len(part)
+            self.has_ended = not part
+            deadline = deadline or time.monotonic() + _GATHER_SECONDS
+
+    def peek(self, size: int) -> bytes:
+        """Fewer bytes only at the end."""
+        while len(self.ahead) < size and not self.has_ended:
+            self.look_further(size - len(self.ahead))
+        return bytes(self.ahead[:size])
+
+    def drop(self, size: int) -> None:
+        """Arrays may go on viewing the old `ahead`, so it is replaced and never resized."""
+        self.ahead = self.ahead[size:]
+
+    def read(self, size: int) -> bytes:
+        data = self.peek(size)
+        del self.ahead[:size]
+        return data
+
+    def unpack(self) -> None:
+        """Undo gzip, bzip2 or xz, if the first bytes announce it."""
+        for magic, opener in _UNPACKERS.items():
+            if self.ahead.startswith(magic):
+                self._read = opener(self._detach()).read1
+                self.look_further(4096)
+                return
+
+    def transcode(self, encoding: str) -> None:
+        """Damage becomes U+FFFD, which spoils only its own record."""
+        source, decoder = self._detach(), codecs.getincrementaldecoder(encoding)("replace")
+
+        def read(size: int) -> bytes:
+            while True:
+                part = source.read(size)
+                try:
+                    text = decoder.decode(part, final=not part)
+                except UnicodeError as error:
+                    raise InputError(f"{self.name}: {error}; check --encoding") from None
+                if text or not part:
+                    return text.encode(errors="replace")
+
+        self._read = read
+
+    def _detach(self) -> "_Replay":
+        """What is left of the stream, for another layer to read."""
+        replay = _Replay(self.ahead, None if self.has_ended else self._read)
+        self.ahead, self.has_ended, self._origin = bytearray(), False, None
+        return replay
+
+    @contextmanager
+    def seekable_file(self) -> Iterator[BinaryIO]:
+        """The whole content. That of a pipe or a packed file is copied to a temporary file."""
+        if self._origin == 0:
+            self._stream.seek(0)
+            yield self._stream
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(self, copy)
+            copy.seek(0)
+            yield copy
+
+
+class _Replay(io.RawIOBase):
+    def __init__(self, first: bytearray, read: Callable[[int], bytes] | None) -> None:
+        self._first, self._read = io.BytesIO(first), read
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self._first.read(size) or (self._read(size) if self._read else b"")

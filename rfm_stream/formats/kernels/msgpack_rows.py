@@ -1,0 +1,170 @@
+"""msgpack messages to rows. No length field is believed before it is checked against the end."""
+
+import numpy as np
+
+from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.formats.kernels.decimals import whole_decimal
+from rfm_stream.formats.kernels.plan import (
+    BATCH,
+    COLUMN,
+    IGNORED,
+    IS_KEY,
+    LENGTH,
+    MARK,
+    MAX_DEPTH,
+    MAX_ITEMS,
+    NONE,
+    READ,
+    ROOT,
+    UNREAD,
+    Plan,
+    bare_node,
+    field_node,
+    item_node,
+    may_open,
+    visit,
+)
+from rfm_stream.formats.kernels.words import (
+    DECLINED,
+    byte_at,
+    double_of_bits,
+    is_utf8,
+    reverse_bytes,
+    scanner,
+    single_of_bits,
+    step,
+    word_at,
+)
+
+# What a token is. Those from STRING on are followed by as many bytes as their argument says.
+INVALID, DOUBLE, SINGLE, UNSIGNED, SIGNED, CONSTANT, ARRAY, MAP, STRING, BINARY, EXTENSION = range(
+    11
+)
+
+
+def _first_bytes() -> Ints:
+    """For each: the kind, the size of the argument that follows, or else the argument."""
+    table = np.zeros((256, 3), dtype=np.int64)
+    table[[0xC0, 0xC2, 0xC3], 0] = CONSTANT
+    inline = [(0, SIGNED, range(128)), (0x80, MAP, range(16)), (0x90, ARRAY, range(16))]
+    inline += [(0xA0, STRING, range(32)), (0xE0, SIGNED, range(-32, 0))]
+    for first, kind, arguments in inline:
+        table[first : first + len(arguments)] = [(kind, 0, argument) for argument in arguments]
+    table[0xD4:0xD9] = [(EXTENSION, 0, size) for size in (1, 2, 4, 8, 16)]
+    for first, kind, sizes in (
+        (0xC4, BINARY, (1, 2, 4)),
+        (0xC7, EXTENSION, (1, 2, 4)),
+        (0xCA, SINGLE, (4,)),
+        (0xCB, DOUBLE, (8,)),
+        (0xCC, UNSIGNED, (1, 2, 4, 8)),
+        (0xD0, SIGNED, (1, 2, 4, 8)),
+        (0xD9, STRING, (1, 2, 4)),
+        (0xDC, ARRAY, (2, 4)),
+        (0xDE, MAP, (2, 4)),
+    ):
+        table[first : first + len(sizes)] = [(kind, size, 0) for size in sizes]
+    return table
+
+
+_FIRST_BYTES = _first_bytes()
+
+
+@step
+def scan_token(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
+    """Its kind, its argument (bits, a count or a size) and its end, `DECLINED` if cut short."""
+    if at >= end:
+        return INVALID, 0, DECLINED
+    first = byte_at(data, at)
+    if first == 0xCB and at + 9 <= end:
+        return DOUBLE, np.int64(reverse_bytes(word_at(data, at + 1, end))), at + 9
+    kind, size, argument = _FIRST_BYTES[first, 0], _FIRST_BYTES[first, 1], _FIRST_BYTES[first, 2]
+    if size:
+        bits, spare = reverse_bytes(word_at(data, at + 1, end)), 64 - 8 * size
+        argument = np.int64(bits) >> spare if kind == SIGNED else np.int64(bits >> np.uint64(spare))
+    at += 1 + size
+    if kind >= STRING:
+        at += argument + (kind == EXTENSION)
+    return (kind, argument, at) if at <= end else (INVALID, 0, DECLINED)
+
+
+@step
+def _is_sound(kind: int, argument: int, data: Bytes, after: int) -> bool:
+    if kind == STRING:
+        return is_utf8(data, after - argument, after)
+    return kind != INVALID and kind != EXTENSION
+
+
+@step
+def _number(kind: int, argument: int, data: Bytes, after: int, mark: int) -> float:
+    if kind == DOUBLE:
+        return double_of_bits(np.uint64(argument))
+    if kind == SINGLE:
+        return np.float64(single_of_bits(np.uint32(argument)))
+    if kind == SIGNED:
+        return np.float64(argument)
+    if kind == UNSIGNED:
+        return np.float64(np.uint64(argument))
+    return whole_decimal(data, after - argument, after, mark) if kind == STRING else np.nan
+
+
+@step
+def _read_row(
+    plan: Plan, data: Bytes, at: int, end: int, stack: Ints, message: int, rows: Floats, keys: Ints
+) -> int:
+    """How many columns the message filled, or `DECLINED`."""
+    node = np.int64(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
+    parent, left, is_array = np.int64(IGNORED), 0, False  # of the innermost container
+    depth = filled = 0
+    for _ in range(MAX_ITEMS):
+        kind, argument, after = scan_token(data, at, end)
+        if not (visit(plan, node, message) and _is_sound(kind, argument, data, after)):
+            break
+        if ARRAY <= kind <= MAP:
+            if depth == MAX_DEPTH or not may_open(plan, node, kind == ARRAY):
+                break
+            if kind == ARRAY and node != IGNORED and argument != plan.nodes[node, LENGTH]:
+                break
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = parent, left, is_array
+            parent, left, is_array, depth = node, argument, kind == ARRAY, depth + 1
+        else:
+            column = plan.nodes[node, COLUMN]
+            if column != NONE:
+                value = _number(kind, argument, data, after, plan.nodes[node, MARK])
+                if not np.isfinite(value):
+                    break
+                rows[message, column] = value
+                filled += 1
+            if plan.nodes[node, IS_KEY]:
+                keys[message, 0], keys[message, 1] = at, after
+        at = after
+
+        while depth > 0 and left == 0:
+            depth -= 1
+            parent, left, is_array = stack[depth, 0], stack[depth, 1], stack[depth, 2] != 0
+        if depth == 0:
+            return filled if at == end else DECLINED
+        if is_array:
+            node = item_node(plan, parent, plan.nodes[parent, LENGTH] - left)
+        else:
+            kind, size, at = scan_token(data, at, end)
+            if kind != STRING or not is_utf8(data, at - size, at):
+                break
+            node = field_node(plan, parent, data, at - size, at)
+        left -= 1
+    return DECLINED
+
+
+@scanner
+def read_msgpack(
+    plan: Plan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+) -> None:
+    for message in range(len(spans)):
+        start, end = spans[message, 1], spans[message, 2]
+        if start < 0:
+            continue
+        kind, count, after = scan_token(data, start, end)
+        if kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
+            outcomes[message] = BATCH
+        else:
+            filled = _read_row(plan, data, start, end, stack, message, rows, keys)
+            outcomes[message] = READ if filled == rows.shape[1] else UNREAD

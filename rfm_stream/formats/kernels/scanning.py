@@ -1,0 +1,118 @@
+"""Run the kernel of a layout's format over messages, and give their keys codes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.blocks import ABSENT
+from rfm_stream.formats.kernels.flat_rows import read_csv, read_f64
+from rfm_stream.formats.kernels.json_rows import read_json
+from rfm_stream.formats.kernels.msgpack_rows import read_msgpack
+from rfm_stream.formats.kernels.names import Names
+from rfm_stream.formats.kernels.plan import BATCH, MAX_DEPTH, NONE, READ, SEEN, UNREAD, make_plan
+from rfm_stream.formats.kernels.splitting import split_json_batches, split_msgpack_batches
+from rfm_stream.formats.options import Layout
+from rfm_stream.formats.reasons import MAX_BATCH_ROWS
+
+
+class Scanned(NamedTuple):
+    """Rows in the order of their messages, except that those of batches come last."""
+
+    rows: Floats
+    owners: Ints | None  # each row's message; None when every message gave one row
+    keys: Ints  # the span of each row's key field
+
+
+class Scanner:
+    def __init__(self, layout: Layout, key: str | None, max_bytes: int, is_file: bool) -> None:
+        self._layout, self._max_bytes, self._is_file = layout, max_bytes, is_file
+        self._has_key = key is not None
+        self._plan = make_plan(layout, key, escapes=layout.format == "json")
+        self._stack = np.zeros((MAX_DEPTH, 3), dtype=np.int64)
+        wanted = {key, *layout.columns}
+        last = max((at for at, place in enumerate(layout.places) if place in wanted), default=0)
+        self._fewest = max(last + 1, len(layout.places) - layout.optional_places)
+
+    @staticmethod
+    def can_read(layout: Layout) -> bool:
+        if layout.format == "csv":
+            return set(layout.columns) <= set(layout.places)
+        return layout.format in ("json", "msgpack", "f64")
+
+    def scan(self, data: Bytes, spans: Ints) -> Scanned:
+        width, chosen = len(self._layout.columns), None
+        if len(data) > self._max_bytes or len(spans) * width > len(data):
+            # A value takes a byte at least, so the matrix is bounded by the size of the input.
+            sizes = spans[:, 2] - spans[:, 1]
+            fits = (width <= sizes) & (sizes <= self._max_bytes)
+            if not fits.all():
+                chosen = np.flatnonzero(fits)
+                spans = spans[chosen]
+        rows, keys, outcomes = self._run(data, spans)
+        is_read = outcomes == READ
+        if is_read.all():
+            return Scanned(rows, chosen, keys)
+        owners = np.flatnonzero(is_read)
+        parts = [(rows.take(owners, 0), owners, keys.take(owners, 0) if self._has_key else keys)]
+        if len(batches := np.flatnonzero(outcomes == BATCH)):
+            parts.append(self._scan_batches(data, spans, batches))
+            parts = [tuple(map(np.concatenate, zip(*parts, strict=True)))]
+        rows, owners, keys = parts[0]
+        return Scanned(rows, owners if chosen is None else chosen[owners], keys)
+
+    def _scan_batches(self, data: Bytes, spans: Ints, batches: Ints) -> tuple[Floats, Ints, Ints]:
+        """The rows of those batches of which every row was read."""
+        spans = spans[batches]
+        most = int((spans[:, 2] - spans[:, 1]).sum()) // (len(self._layout.columns) + 1)
+        inner = np.empty((min(most, 4 * MAX_BATCH_ROWS), 5), dtype=np.int64)
+        split = split_json_batches if self._layout.format == "json" else split_msgpack_batches
+        inner = inner[: split(data, spans, inner)]
+        rows, keys, outcomes = self._run(data, inner)
+        batch_of = inner[:, 0]
+        is_whole = np.bincount(batch_of, minlength=len(batches)) <= MAX_BATCH_ROWS
+        is_whole[batch_of[outcomes != READ]] = False
+        kept = np.flatnonzero(is_whole[batch_of])
+        keys = keys.take(kept, 0) if self._has_key else keys
+        return rows.take(kept, 0), batches[batch_of[kept]], keys
+
+    def _run(self, data: Bytes, spans: Ints) -> tuple[Floats, Ints, Bytes]:
+        layout, plan = self._layout, self._plan
+        rows = np.empty((len(spans), len(layout.columns)))
+        keys = np.full((len(spans) if self._has_key else 0, 2), ABSENT, dtype=np.int64)
+        outcomes = np.full(len(spans), UNREAD, dtype=np.uint8)
+        if layout.format == "csv":
+            dialect = ord(layout.delimiter), self._fewest, not self._is_file
+            read_csv(plan, data, spans, *dialect, rows, keys, outcomes)
+        elif layout.format == "f64":
+            read_f64(plan, data, spans, rows, keys, outcomes)
+        else:
+            plan.nodes[:, SEEN] = NONE
+            read = read_json if layout.format == "json" else read_msgpack
+            read(plan, data, spans, self._stack, rows, keys, outcomes)
+        return rows, keys, outcomes
+
+
+class KeyCodes:
+    """Remembers the code of each key's bytes, so that Python sees a key only once."""
+
+    def __init__(self, code_of: Callable[[bytes], int]) -> None:
+        self._code_of = code_of
+        self._names = Names()
+
+    @property
+    def size(self) -> int:
+        return self._names.size + self._names.slots.nbytes
+
+    def codes(self, data: Bytes, spans: Ints) -> Ints:
+        """Negative where the key is absent or not valid."""
+        codes = np.empty(len(spans), dtype=np.int64)
+        names, view = self._names, data.data
+        while names.look_up(data, spans, codes):
+            new = spans[(codes == ABSENT) & (spans[:, 0] != ABSENT)]
+            # A few at first, since most of the rest are likely to repeat them.
+            some = new[: max(2048, 2 * names.count)].tolist()
+            raws = dict.fromkeys(bytes(view[start:end]) for start, end in some)
+            names.add({(names.secret_scope, raw): self._code_of(raw) for raw in raws})
+        return codes

@@ -1,0 +1,145 @@
+"""Machine operations that numba does not offer: unaligned loads and bit counts.
+
+A word is eight bytes as a uint64, the first byte lowest. Indices are never negative, so a load
+skips the wrap-around of Python's indexing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from rfm_stream.arrays import Bytes
+from rfm_stream.jit import kernel
+
+# A byte's place in its buffer. A scan that fails returns `DECLINED` for it.
+DECLINED = -1
+
+# These kernels allocate nothing, so they do without reference counts.
+scanner = kernel(_nrt=False)
+step = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+_WORD = ir.IntType(64)
+_DEFINED_AT_ZERO = ir.IntType(1)(0)
+
+
+def _loader(size: int) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, at = (
+            context.make_array(signature.args[0])(context, builder, arguments[0]),
+            arguments[1],
+        )
+        if context.enable_boundscheck:
+            for index in (at, builder.add(at, _WORD(size - 1))):
+                cgutils.do_boundscheck(context, builder, index, array.nitems)
+        address = builder.bitcast(builder.gep(array.data, [at]), ir.IntType(8 * size).as_pointer())
+        return builder.zext(builder.load(address, align=1), _WORD)
+
+    return generate
+
+
+def _operation(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, arguments: emit(builder, *arguments)
+
+
+@intrinsic
+def byte_at(typing: Any, data: Any, at: Any) -> Any:
+    return types.int64(data, types.int64), _loader(1)
+
+
+@intrinsic
+def _whole_word_at(typing: Any, data: Any, at: Any) -> Any:
+    return types.uint64(data, types.int64), _loader(8)
+
+
+@intrinsic
+def leading_zeros(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), _operation(lambda b, x: b.ctlz(x, _DEFINED_AT_ZERO))
+
+
+@intrinsic
+def trailing_zeros(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), _operation(lambda b, x: b.cttz(x, _DEFINED_AT_ZERO))
+
+
+@intrinsic
+def reverse_bytes(typing: Any, word: Any) -> Any:
+    return types.uint64(types.uint64), _operation(lambda b, x: b.bswap(x))
+
+
+@intrinsic
+def double_of_bits(typing: Any, word: Any) -> Any:
+    return types.float64(types.uint64), _operation(lambda b, x: b.bitcast(x, ir.DoubleType()))
+
+
+@intrinsic
+def single_of_bits(typing: Any, word: Any) -> Any:
+    return types.float32(types.uint32), _operation(lambda b, x: b.bitcast(x, ir.FloatType()))
+
+
+@intrinsic
+def high_product(typing: Any, left: Any, right: Any) -> Any:
+    """The upper 64 bits of a 128-bit product."""
+
+    def emit(builder: Any, *factors: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(factor, wide) for factor in factors))
+        return builder.trunc(builder.lshr(product, wide(64)), _WORD)
+
+    return types.uint64(types.uint64, types.uint64), _operation(emit)
+
+
+@step
+def word_at(data: Bytes, at: int, end: int) -> np.uint64:
+    """The bytes from `at`, with zeros for those from `end` on."""
+    if at + 8 <= end:
+        return _whole_word_at(data, at)
+    if at >= end:
+        return np.uint64(0)
+    if end >= 8:
+        return _whole_word_at(data, end - 8) >> np.uint64(8 * (at + 8 - end))
+    word = 0
+    for back in range(end - at):
+        word = word << 8 | byte_at(data, end - 1 - back)
+    return np.uint64(word)
+
+
+@step
+def peek(data: Bytes, at: int, end: int) -> int:
+    """The byte at `at`, or -1 from `end` on."""
+    return byte_at(data, at) if at < end else -1
+
+
+@step
+def first_marked(marks: np.uint64) -> int:
+    """The index of a word's first byte that is not zero, or 8."""
+    return trailing_zeros(marks) >> 3
+
+
+@scanner
+def skip_character(data: Bytes, at: int, end: int) -> int:
+    """Past one valid UTF-8 character of two to four bytes."""
+    lead = byte_at(data, at)
+    size = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
+    if lead < 0xC2 or lead > 0xF4 or at + size > end:
+        return DECLINED
+    code = lead & (0x7F >> size)
+    for follower in range(at + 1, at + size):
+        byte = byte_at(data, follower)
+        if byte & 0xC0 != 0x80:
+            return DECLINED
+        code = code << 6 | byte & 0x3F
+    overlong = (size == 3 and code < 0x800) or (size == 4 and code < 0x10000)
+    return DECLINED if overlong or 0xD800 <= code <= 0xDFFF or code > 0x10FFFF else at + size
+
+
+@scanner
+def is_utf8(data: Bytes, at: int, end: int) -> bool:
+    while 0 <= at < end:
+        high_bits = word_at(data, at, end) & np.uint64(0x8080808080808080)
+        at = skip_character(data, at + first_marked(high_bits), end) if high_bits else at + 8
+    return at >= 0

@@ -1,0 +1,132 @@
+"""Flagged rows to messages, in bulk: in an incident a large share of all rows is flagged."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.formats.output import Parcel, encode
+from rfm_stream.jit import kernel
+
+OUTLIER_FORMAT = 1
+MOST_COLUMNS = 3
+_LEAST_OF_LARGEST_SHARE = 0.25
+_COMMA, _NEWLINE = ord(","), ord("\n")
+
+
+class OutlierEncoder:
+    def __init__(self, names: Sequence[str], form: str) -> None:
+        self._names = names
+        self._form = form
+        self._quoted = [msgspec.json.encode(name) for name in names]
+        self._joints = _bytes(b',"distance":' + b',"columns":[' + b"]}" + b"".join(self._quoted))
+        self._joint_ends = np.cumsum([0, 12, 12, 2, *map(len, self._quoted)], dtype=np.int64)
+        self._longest = 64 + MOST_COLUMNS * (max(map(len, self._quoted)) + 1)
+
+    def encode(
+        self,
+        message_key: bytes,
+        *,
+        key: str | None,
+        partition: int,
+        sequence: int,
+        positions: Ints,
+        distances: Floats,
+        shares: Floats,
+    ) -> Parcel:
+        head = {"format": OUTLIER_FORMAT, "key": key, "partition": partition, "sequence": sequence}
+        columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
+        rank_columns(shares, columns)
+        if self._form != "json":
+            names = ([self._names[at] for at in row if at >= 0] for row in columns.tolist())
+            documents = (
+                head | {"position": position, "distance": distance, "columns": named}
+                for position, distance, named in zip(
+                    positions.tolist(), distances.tolist(), names, strict=True
+                )
+            )
+            return encode(documents, self._form, message_key)
+        opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
+        # The library writes the numbers; the kernel only deals them out.
+        numbers = _bytes(msgspec.json.encode(positions.tolist() + distances.tolist()))
+        text = np.empty(len(numbers) + len(columns) * (len(opening) + self._longest), np.uint8)
+        ends = np.empty(len(columns), np.int64)
+        _write_lines(opening, numbers, self._joints, self._joint_ends, columns, text, ends)
+        return Parcel(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
+
+
+def _bytes(data: bytes) -> Bytes:
+    return np.frombuffer(bytearray(data), np.uint8)
+
+
+@kernel
+def rank_columns(shares: Floats, ranked: Ints) -> None:
+    """The columns with the largest shares, largest first. Places left over keep their -1."""
+    for row in range(len(shares)):
+        least = 0.0
+        for place in range(MOST_COLUMNS):
+            best, largest = -1, least
+            for column in range(shares.shape[1]):
+                share = shares[row, column]
+                for earlier in range(place):
+                    share = 0.0 if ranked[row, earlier] == column else share
+                best = column if share > largest else best
+                largest = max(share, largest)
+            if best < 0:
+                break
+            ranked[row, place] = best
+            least = largest * _LEAST_OF_LARGEST_SHARE if place == 0 else least
+
+
+@kernel
+def copy_span(source: Bytes, start: int, end: int, target: Bytes, at: int) -> int:
+    """Returns where the copy ends. Slices spare the loop its checks for negative indices."""
+    part, room = source[start:end], target[at:]
+    for index in range(len(part)):
+        room[index] = part[index]
+    return at + len(part)
+
+
+@kernel
+def _number_end(numbers: Bytes, start: int) -> int:
+    end = start
+    while end < len(numbers) - 1 and numbers[end] != _COMMA:
+        end += 1
+    return end
+
+
+@kernel
+def _write_lines(
+    opening: Bytes,
+    numbers: Bytes,
+    joints: Bytes,
+    joint_ends: Ints,
+    columns: Ints,
+    text: Bytes,
+    ends: Ints,
+) -> None:
+    """`numbers` is a JSON array of all positions, then all distances. `joints` holds the text
+    before a distance, before the columns and after them, and then each column's name."""
+    at = zero = joint_ends[0]
+    position = distance = zero + 1
+    for _ in range(len(columns)):
+        distance = _number_end(numbers, distance) + 1
+    for row in range(len(columns)):
+        at = copy_span(opening, zero, len(opening), text, at)
+        end = _number_end(numbers, position)
+        at, position = copy_span(numbers, position, end, text, at), end + 1
+        at = copy_span(joints, joint_ends[0], joint_ends[1], text, at)
+        end = _number_end(numbers, distance)
+        at, distance = copy_span(numbers, distance, end, text, at), end + 1
+        at = copy_span(joints, joint_ends[1], joint_ends[2], text, at)
+        for place in range(MOST_COLUMNS):
+            column = columns[row, place]
+            if column >= 0:
+                text[at] = _COMMA
+                at += place > 0
+                at = copy_span(joints, joint_ends[column + 3], joint_ends[column + 4], text, at)
+        at = copy_span(joints, joint_ends[2], joint_ends[3], text, at)
+        text[at] = _NEWLINE
+        at += 1
+        ends[row] = at
