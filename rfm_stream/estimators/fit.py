@@ -27,8 +27,11 @@ class Fit(NamedTuple):
     whitener: Floats
     distances: Floats  # squared
     roots: Floats  # square roots of the rows' weights
-    spare: Floats
     scratch: Floats
+    # For starts.py.
+    along: Floats
+    penalties: Floats
+    direction: Floats
 
 
 @kernel
@@ -46,6 +49,8 @@ def new_fit(rows: int, columns: int) -> Fit:
         np.empty(rows),
         np.empty(rows),
         np.empty(rows),
+        np.empty(rows),
+        np.empty(columns),
     )
 
 
@@ -66,14 +71,19 @@ def load(fit: Fit, window: Floats) -> int:
 
 
 @kernel
-def refit(fit: Fit, factor: float) -> tuple[float, int]:
-    """Weighted mean and `factor` times the covariance. Returns its log determinant and rank."""
+def rescale(fit: Fit, factor: float) -> None:
     covariance = fit.covariance
-    weighted_moments(fit.data, fit.roots, fit.mean, covariance, fit.work)
     for j in range(len(covariance)):
         for k in range(len(covariance)):
             covariance[j, k] *= factor
-    return factorise(covariance, fit.floor, fit.whitener)
+
+
+@kernel
+def refit(fit: Fit, factor: float) -> tuple[float, int]:
+    """Weighted mean and `factor` times the covariance. Returns its log determinant and rank."""
+    weighted_moments(fit.data, fit.roots, fit.mean, fit.covariance, fit.work)
+    rescale(fit, factor)
+    return factorise(fit.covariance, fit.floor, fit.whitener)
 
 
 @kernel

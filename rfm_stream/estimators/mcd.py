@@ -1,9 +1,10 @@
 """Minimum covariance determinant from deterministic starts, then repeated reweighting.
 
-1. Each start picks half of the rows. A concentration step (Rousseeuw and Van Driessen, 1999)
-   replaces them with the half nearest to their own mean and covariance.
-2. From the best half, keep every row inside the 0.975 ellipsoid, refit, and repeat until the kept
-   rows stay the same. Outliers then leave no bias, whatever their share.
+1. The first start is the half of the rows nearest to the columns' medians. A concentration step
+   (Rousseeuw and Van Driessen, 1999) replaces them with the half nearest to their own fit.
+2. Keep every row inside the 0.975 ellipsoid, refit, and repeat until the kept rows stay the same.
+   Distant outliers then leave no bias, whatever their share.
+3. If a group of outliers hides among the kept rows, start again without it (see starts.py).
 """
 
 import math
@@ -13,8 +14,18 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.fit import Fit, keep_nearest, load, measure, new_fit, refit, save
+from rfm_stream.estimators.fit import (
+    Fit,
+    keep_nearest,
+    load,
+    measure,
+    new_fit,
+    refit,
+    rescale,
+    save,
+)
 from rfm_stream.estimators.linear import squared_lengths
+from rfm_stream.estimators.starts import start_without_hidden
 from rfm_stream.jit import kernel
 
 DESCRIPTION = "reweighted minimum covariance determinant; breakdown point 50%"
@@ -23,6 +34,7 @@ _COVERAGE = 0.975
 _NORMAL_QUANTILE = 1.959963984540054
 _CUTOFF, _KEPT_FACTOR, _HALF_FACTOR = range(3)
 _MOST_STEPS = 30
+_MOST_STARTS = 3
 
 
 def estimate(windows: Floats, estimates: Floats) -> None:
@@ -55,13 +67,29 @@ def fit_mcd(fit: Fit, live: int, table: Floats) -> None:
     rows = len(fit.roots)
     half = min(rows, (rows + live + 1) // 2)
     squared_lengths(fit.data, fit.distances)
-    rank = _concentrate(fit, half)
-    refit(fit, table[rank, _HALF_FACTOR] * 1.2)
-    _reweight(fit, half, rank, table)
+    for start in range(_MOST_STARTS):
+        rank = _concentrate(fit, half, start > 0)
+        # Generous at first, so that the kept rows are always approached from outside.
+        refit(fit, table[rank, _HALF_FACTOR] * (1.0 + 1.0 / (4.0 + rank)))
+        rank, kept = _reweight(fit, half, rank, table, start > 0)
+        if start == _MOST_STARTS - 1 or not start_without_hidden(fit, half):
+            # The remaining bias on normal rows, as `python -m benchmarks.accuracy bias` shows it.
+            rescale(fit, kept / (kept + 0.3 + 0.7 / max(rank, 1)))
+            break
 
 
 @kernel
-def _concentrate(fit: Fit, half: int) -> int:
+def _measure(fit: Fit, penalised: bool) -> None:
+    measure(fit)
+    if penalised:
+        distances, penalties = fit.distances, fit.penalties
+        for i in range(len(distances)):
+            distances[i] += penalties[i]
+
+
+@kernel
+def _concentrate(fit: Fit, half: int, penalised: bool) -> int:
+    """Until the determinant falls by under 2% in a step. Returns the rank."""
     previous, rank = math.inf, 0
     for _ in range(_MOST_STEPS):
         keep_nearest(fit, half)
@@ -69,7 +97,7 @@ def _concentrate(fit: Fit, half: int) -> int:
         if previous - log_determinant < 0.02:
             break
         previous = log_determinant
-        measure(fit)
+        _measure(fit, penalised)
     return rank
 
 
@@ -98,12 +126,13 @@ def cutoffs(chi_square: float, rank: int, kept: int) -> tuple[float, float]:
 
 
 @kernel
-def _reweight(fit: Fit, half: int, rank: int, table: Floats) -> None:
+def _reweight(fit: Fit, half: int, rank: int, table: Floats, penalised: bool) -> tuple[int, int]:
+    """Returns the rank and the number of rows kept."""
     distances, roots = fit.distances, fit.roots
     rows = len(roots)
     kept = half
     for step in range(_MOST_STEPS):
-        measure(fit)
+        _measure(fit, penalised and step < 2)
         inside, outside = cutoffs(table[rank, _CUTOFF], max(rank, 1), kept)
         if step == 0:
             inside = outside
@@ -113,9 +142,10 @@ def _reweight(fit: Fit, half: int, rank: int, table: Floats) -> None:
             changed += keep != (roots[i] > 0.0)
             kept += keep
             roots[i] = 1.0 if keep else 0.0
-        if changed == 0 and step > 0:
+        if changed == 0 and step > (1 if penalised else 0):
             break
         if kept < half:
             keep_nearest(fit, half)
             kept = half
         rank = refit(fit, table[rank, _KEPT_FACTOR] * kept / max(kept - 1, 1))[1]
+    return rank, kept

@@ -16,7 +16,16 @@ from scipy.special import chdtr, chdtri
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators import mcd
-from rfm_stream.estimators.fit import Fit, keep_nearest, load, measure, new_fit, refit, save
+from rfm_stream.estimators.fit import (
+    Fit,
+    keep_nearest,
+    load,
+    measure,
+    new_fit,
+    refit,
+    rescale,
+    save,
+)
 from rfm_stream.estimators.linear import factorise, weighted_moments
 from rfm_stream.estimators.mcd import fit_mcd
 from rfm_stream.estimators.selection import median, select
@@ -70,9 +79,14 @@ def biweight_shape(rank: int, breakdown: float) -> tuple[float, float]:
     return low, limit - low
 
 
+@cache
+def _legendre_rule() -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(24)
+
+
 def _mean_rho_share(rank: int, flat: float, ramp: float) -> float:
     """E[rho(D)] / max rho for D ~ chi(rank). E[rho(D)] is the integral of s w(s) P(D > s)."""
-    nodes, widths = np.polynomial.legendre.leggauss(24)
+    nodes, widths = _legendre_rule()
     along = (nodes + 1) / 2
     inner, outer = flat * along, flat + ramp * along
     mean = flat * inner * (1 - chdtr(rank, inner**2))
@@ -140,7 +154,7 @@ def _root_weight(distance: float, flat: float, ramp: float) -> float:
 @kernel
 def _iterate(fit: Fit, table: Floats) -> None:
     """From the rows that `fit.roots` picks."""
-    distances, roots, covariance = fit.distances, fit.roots, fit.covariance
+    distances, roots = fit.distances, fit.roots
     rows = len(roots)
     rank = refit(fit, 1.0)[1]
     for step in range(_MOST_ROUNDS):
@@ -148,19 +162,16 @@ def _iterate(fit: Fit, table: Floats) -> None:
         flat, ramp, wanted = table[rank, 0], table[rank, 1], table[rank, 2]
         middle = select(distances, (rows + max(rank, 1) + 1) // 2 - 1, fit.scratch)
         # Where most rows sit on the centre, the floor on the variances is the only scale left.
-        rescale = wanted / middle if middle > 1e-9 else 0.9
+        stretch = wanted / middle if middle > 1e-9 else 0.9
         moved = squares = 0.0
         for i in range(rows):
-            squared = distances[i] * rescale
+            squared = distances[i] * stretch
             root = _root_weight(math.sqrt(squared), flat, ramp)
             moved = max(moved, abs(root * root - roots[i] * roots[i]))
             squares += root * root * squared if root > 0.0 else 0.0
             roots[i] = root
-        total = weighted_moments(fit.data, roots, fit.mean, covariance, fit.work)
-        factor = max(rank, 1) * total / squares if middle > 1e-9 else 1.0
-        for j in range(len(covariance)):
-            for k in range(len(covariance)):
-                covariance[j, k] *= factor
-        rank = factorise(covariance, fit.floor, fit.whitener)[1]
+        total = weighted_moments(fit.data, roots, fit.mean, fit.covariance, fit.work)
+        rescale(fit, max(rank, 1) * total / squares if middle > 1e-9 else 1.0)
+        rank = factorise(fit.covariance, fit.floor, fit.whitener)[1]
         if step > 0 and moved <= _TOLERANCE:
             break

@@ -79,7 +79,7 @@ def _quantile(ordered: Floats, count: int, share: float) -> float:
 
 @kernel
 def _extrapolate(logs: Floats, width: float, level: int) -> float:
-    """log(a far quantile / the 0.9 one), for the tail whose log(0.9 quantile / median) is `width`."""
+    """log(far quantile / 0.9 quantile), given `width` = log(0.9 quantile / median)."""
     row = 0
     while row < len(logs) - 2 and logs[row + 1, 0] < width:
         row += 1
@@ -93,8 +93,8 @@ def _fitted(ordered: Floats, clean: int, logs: Floats, level: int, normal: float
     """A quantile of the fit to the first `clean` distances. `normal` is the threshold in theory."""
     middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
     expected = normal * math.exp(logs[0, level] - logs[0, 2])
-    if middle <= 1e-9 * upper:  # most rows sit on the centre, so there is no shape to fit
-        return expected if normal > 0.0 else upper
+    if middle <= 1e-9 * upper or _quantile(ordered, clean, 0.1) == middle:
+        return max(expected, upper)  # many rows are equal, so there is no shape to fit
     width = math.log(upper / middle)
     fitted = math.log(upper) + _extrapolate(logs, width, level)
     if normal > 0.0 and (level == 2 or len(ordered) < _FEW):

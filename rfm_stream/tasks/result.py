@@ -80,7 +80,7 @@ class Result:
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
-        """Read back what `to_dict` or `rfm-stream run` wrote. Raises InputError if it is not that."""
+        """Read back what `to_dict` or `rfm-stream run` wrote. Anything else is an InputError."""
         _check_envelope(fields)
         result = cls({name: _revived(name, value) for name, value in fields.items()})
         try:
