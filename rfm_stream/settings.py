@@ -20,10 +20,13 @@ class TaskOptions(Struct, frozen=True, kw_only=True):
     task: Annotated[str, Meta(description="scatter, location, curves or clusters.")] = "scatter"
     estimator: Annotated[
         str | None,
-        Meta(description="scatter: mcd, mest. location: median, shorth. curves: reweighted, trimmed."),
+        Meta(
+            description="scatter: mcd, mest. location: median, shorth. curves: reweighted, trimmed."
+        ),
     ] = None
     fusion: Annotated[
-        str | None, Meta(description="reweighted (default), deepest or deepest40. Not for clusters.")
+        str | None,
+        Meta(description="reweighted (default), deepest or deepest40. Not for clusters."),
     ] = None
     clusters: Annotated[int | None, Meta(description="Number of clusters.")] = None
     trim: Annotated[

@@ -50,6 +50,7 @@ class Assigned(NamedTuple):
 
     partitions: frozenset[str]
     kept: frozenset[str] = frozenset()
+    tenure: Any = None  # comes back in each checkpoint, so that the State can refuse a stale one
 
 
 class Rebalancing(NamedTuple):
@@ -75,6 +76,7 @@ class Source:
     """Subclasses write `choose_layout`, `poll` and, to resume, `seek`."""
 
     finite = False  # publish at the end only
+    position_word = "record"  # what a log line calls a position
 
     def choose_layout(self, stored: Layout | None) -> Layout | None:
         """Settle the columns without consuming anything. None means: ask again."""
@@ -107,6 +109,9 @@ class Sink:
     def reserve(self, size: int) -> None:
         """Make room for messages of this size, or raise SettingsError."""
 
+    def begin(self) -> None:
+        """The settings and the input have passed their checks: replace what an old run wrote."""
+
     def write(self, parcels: Sequence[Parcel]) -> None:
         """Return once they are safe."""
         raise SettingsError(f"{type(self).__name__} cannot be written")
@@ -120,6 +125,15 @@ class Checkpoint:
     changes: dict[str, dict[str, bytes | None]] = field(default_factory=dict)  # None deletes
     positions: dict[str, Position] = field(default_factory=dict)  # also among the changes
     outputs: dict[Sink, list[Parcel]] = field(default_factory=dict)
+    tenure: Any = None
+
+    def change(
+        self, partition: str, changes: dict[str, bytes | None], position: Position | None
+    ) -> None:
+        if changes:
+            self.changes[partition] = changes
+            if position is not None:
+                self.positions[partition] = position
 
     def send(self, sink: Sink, parcel: Parcel) -> None:
         self.outputs.setdefault(sink, []).append(parcel)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.tasks.base import Method, Task
@@ -40,6 +42,12 @@ class Recipe:
         """Of a row as the task sees it."""
         return self.curve_length or len(self.columns)
 
+    @property
+    def row_names(self) -> Sequence[str]:
+        if self.curve_length:
+            return [f"{self.columns[0]}[{point}]" for point in range(self.curve_length)]
+        return self.columns
+
     def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
         """Estimate rows that fall short of a window as one window of their own."""
         try:
@@ -61,6 +69,7 @@ class Stream:
         self.fuser = recipe.method.fuser(recipe.store)
         self.sequence = 0
         self.stored = 0
+        self._judged = 0
 
     def extend(self, estimates: Floats) -> None:
         self.fuser.extend(estimates)
@@ -69,8 +78,13 @@ class Stream:
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
         self.fuser.restore(estimates, sequence, memory)
-        self.sequence = sequence
+        self.sequence = self._judged = sequence
         self.stored = len(estimates)
+
+    def judge(self) -> int:
+        """Right after `fields`: how many of the windows since the last call are outlying."""
+        new, self._judged = self.sequence - self._judged, self.sequence
+        return int(getattr(self.fuser, "outlying", np.zeros(1))[-new:].sum()) if new else 0
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         recipe = self.recipe

@@ -38,8 +38,8 @@ class Watcher:
     def rows(self, key: str, rows: Floats) -> None:
         """Rows as the task sees them. Copy any that are kept."""
 
-    def result(self, key: str, fields: Mapping[str, Any]) -> None:
-        """A result that was committed or restored."""
+    def result(self, key: str, fields: Mapping[str, Any], outlying: int) -> None:
+        """A result that was committed or restored, and the outlying windows since the last."""
 
     def forget(self, key: str) -> None:
         """The key expired, or its result moved to another daemon."""
@@ -64,6 +64,7 @@ class Status:
     progress: tuple[int, int] | None = None  # done and total, in the source's own unit
     keys: int = 0
     waiting_rows: int = 0
+    waiting_values: int = 0  # of unfinished curves
     stored_windows: int = 0
     store_capacity: int = 0
     held_bytes: int = 0

@@ -15,6 +15,8 @@ from rfm_stream.formats.options import Layout
 FORMAT = 1
 # Half of a broker's usual limit, so that state needs no special topic setting.
 PIECE_BYTES = 512 * 1024
+# The names in a partition's state, or how they begin.
+PROGRESS, ROWS, POINTS, UNSCORED, STORE = "progress", "rows/", "points/", "unscored/", "store/"
 
 
 class Stored(Struct, kw_only=True):
@@ -27,6 +29,7 @@ class Manifest(Stored):
     settings: dict[str, Any]
     layout: Layout
     source: dict[str, Any]
+    asked: tuple[str, ...] = ()  # --columns as given, where one name may stand for a vector
 
 
 class Progress(Stored):

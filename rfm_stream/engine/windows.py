@@ -1,4 +1,4 @@
-"""Rows that wait, by key, until there are enough of them."""
+"""Rows, split by key, waiting until there are enough of them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.blocks import Block
 
 
 @dataclass(slots=True)
@@ -75,7 +76,36 @@ def fold(points: Waiting, key: str, values: Floats, length: int) -> tuple[Floats
     return curves[whole], first_end + length * np.flatnonzero(whole), curves[~whole]
 
 
-def by_key(codes: Ints, keys: int) -> tuple[Ints, Iterator[tuple[int, int, int]]]:
+def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
+    """Each key with its rows and their positions, in their order."""
+    if not len(block.rows):
+        return
+    if block.key_codes is None:
+        yield "", block.rows, block.positions
+        return
+    order, spans = _by_key(block.key_codes, len(block.keys))
+    rows, positions = block.rows.take(order, axis=0), block.positions.take(order)
+    for code, start, end in spans:
+        yield block.keys[code], rows[start:end], positions[start:end]
+
+
+def with_holes(block: Block) -> Block:
+    """Put a NaN where each rejected value stood, so that later curves do not shift."""
+    keyed = block.key_codes is not None
+    holes = [hole for hole in block.rejections if not keyed or hole.key is not None]
+    if not holes:
+        return block
+    at = [hole.row for hole in holes]
+    rows = np.insert(block.rows, at, np.nan, axis=0)
+    positions = np.insert(block.positions, at, [hole.position for hole in holes])
+    if block.key_codes is None:
+        return Block(rows, positions)
+    codes = {key: code for code, key in enumerate(block.keys)}
+    added = [codes.setdefault(hole.key or "", len(codes)) for hole in holes]
+    return Block(rows, positions, np.insert(block.key_codes, at, added), list(codes))
+
+
+def _by_key(codes: Ints, keys: int) -> tuple[Ints, Iterator[tuple[int, int, int]]]:
     """A stable order that groups rows by key, and each group's code, start and end in it."""
     # NumPy sorts 16-bit integers by radix, several times faster.
     order = np.argsort(codes.astype(np.uint16) if keys <= 1 << 16 else codes, kind="stable")

@@ -25,6 +25,10 @@ class Parcel(NamedTuple):
     ends: Sequence[int] | np.ndarray
     lines: bool = False  # each ends in a newline, which is no part of the message
 
+    @classmethod
+    def of(cls, key: bytes | None, messages: Sequence[bytes], lines: bool = False) -> "Parcel":
+        return cls(key, b"".join(messages), list(accumulate(map(len, messages))), lines)
+
     def messages(self) -> Iterator[bytes]:
         for start, end in pairwise([0, *map(int, self.ends)]):
             yield self.data[start : end - self.lines]
@@ -45,7 +49,7 @@ def encode(documents: Iterable[Any], form: str, key: bytes | None = None) -> Par
         parts = [_JSON.encode(document) + b"\n" for document in documents]
     else:
         parts = [_MSGPACK.encode(document) for document in documents]
-    return Parcel(key, b"".join(parts), list(accumulate(map(len, parts))), form == "json")
+    return Parcel.of(key, parts, lines=form == "json")
 
 
 def decode(message: bytes) -> Any:

@@ -1,0 +1,64 @@
+"""A file or standard output as a sink."""
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rfm_stream.engine.protocols import Sink
+from rfm_stream.errors import RfmError
+from rfm_stream.formats.output import Parcel
+
+_STANDARD_OUTPUT = 1
+
+
+class FileSink(Sink):
+    def __init__(self, path: Path | None, *, append: bool) -> None:
+        """The file is opened now, to fail early, but emptied only once the input has been read."""
+        self._path, self._append = path, append
+        self._descriptor = _STANDARD_OUTPUT
+        self._regular = self._begun = False
+        if path:
+            with self._explained():
+                self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+                self._regular = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+        self.remembers = self._regular and append
+
+    def begin(self) -> None:
+        if self._regular and not (self._begun or self._append):
+            os.ftruncate(self._descriptor, 0)
+        self._begun = True
+
+    def write(self, parcels: Sequence[Parcel]) -> None:
+        data = memoryview(b"".join(parcel.data for parcel in parcels))
+        with self._explained():
+            if self.remembers and parcels and parcels[0].lines:
+                self._end_torn_line()
+            while data:
+                data = data[os.write(self._descriptor, data) :]
+            if self.remembers:
+                os.fsync(self._descriptor)
+
+    def close(self) -> None:
+        if self._descriptor != _STANDARD_OUTPUT:
+            os.close(self._descriptor)
+            self._descriptor = _STANDARD_OUTPUT
+
+    def _end_torn_line(self) -> None:
+        """A run that was killed in mid-write must not spoil the first line of the next."""
+        if self._path and (size := os.fstat(self._descriptor).st_size) and self._path.exists():
+            with self._path.open("rb") as file:
+                file.seek(size - 1)
+                if file.read(1) not in (b"\n", b""):
+                    os.write(self._descriptor, b"\n")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            name = self._path or "standard output"
+            raise RfmError(f"cannot write {name}: {error.strerror}") from error

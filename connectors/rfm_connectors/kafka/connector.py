@@ -1,0 +1,137 @@
+"""kafka:// addresses."""
+
+from contextlib import closing
+from functools import cached_property
+
+from kafka import errors
+
+from rfm_connectors.kafka.address import parse
+from rfm_connectors.kafka.cluster import Cluster
+from rfm_connectors.kafka.config import ClientConfig, load_config
+from rfm_connectors.kafka.group import GroupSource
+from rfm_connectors.kafka.sink import TopicSink
+from rfm_connectors.kafka.source import TopicSource
+from rfm_connectors.kafka.state import KafkaState, StateTopic
+from rfm_connectors.kafka.topics import ROOMY, JobTopics, Wanted, ensure
+from rfm_stream.engine.protocols import ESTIMATES, INPUT, Connector, JobReport, Relay, Source, State
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.settings import Settings
+
+
+class KafkaConnector(Connector):
+    def __init__(self, settings: Settings, status: Status) -> None:
+        super().__init__(settings, status)
+        self._clusters: dict[tuple[str, ...], Cluster] = {}
+        self._group: GroupSource | None = None
+        self._input: tuple[str, str] | None = None
+        self._sink_limits: list[int] = []
+
+    def source(self, address: str) -> Source:
+        settings = self.settings
+        if settings.job and settings.state:
+            raise SettingsError("a Kafka --job keeps its state in Kafka: leave out --state")
+        topics = JobTopics.of(settings.job) if settings.job else None
+        cluster, topic = self._locate(address)
+        self._input = cluster.description["cluster_id"], topic
+        if topics is None:
+            return TopicSource(cluster, topic, settings, self.status)
+        if topic in topics:
+            raise SettingsError(f"topic {topic} belongs to job {settings.job}: use another --job")
+        wanted = topics.wanted(
+            len(cluster.topic(topic).partitions),
+            keyed=settings.reading.key is not None,
+            dead_letters=settings.dead_letters is None,
+        )
+        ensure(cluster, wanted)
+        self._group = GroupSource(cluster, topic, settings, self.status)
+        return self._group
+
+    def sink(self, address: str, *, create: bool = False) -> TopicSink:
+        cluster, topic = self._locate(address)
+        if (cluster.description["cluster_id"], topic) == self._input:
+            raise SettingsError(f"topic {topic} is the source, so it cannot be a sink too")
+        if self._group and topic in (self._group.topics.state, self._group.topics.estimates):
+            raise SettingsError(f"topic {topic} holds the job's own data, so it cannot be a sink")
+        if topic not in cluster.topics([topic]):
+            if not create:
+                raise RfmError(
+                    f"{cluster} has no topic {topic!r}, and a run without --job creates none"
+                )
+            ensure(cluster, {topic: Wanted(1, ROOMY)})
+        return self._sink(cluster, topic, owned=bool(self._group and topic in self._group.topics))
+
+    def state(self, address: str) -> State | None:
+        if self._group is None:
+            return None
+        cluster, topics = self._group.cluster, self._group.topics
+        own_letters = self.settings.dead_letters is None
+        relay = Relay(
+            self._sink(cluster, topics.estimates, owned=True),
+            self._sink(cluster, topics.results, owned=True),
+            self._sink(cluster, topics.dead_letters, owned=True) if own_letters else None,
+        )
+        return KafkaState(self._group, relay, self._sink_limits)
+
+    def inspect(self, address: str) -> JobReport:
+        cluster, topic, job, topics = self._job(address)
+        inputs = cluster.topics([topic])
+        partitions = {
+            **{f"{INPUT}{p.partition}": p for each in inputs.values() for p in each.partitions},
+            **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.estimates).partitions},
+        }
+        with closing(StateTopic(cluster, topics)) as state:
+            manifest, read_on = state.manifest(), state.loader(list(partitions))
+            while (found := read_on()) is None:
+                pass
+        ends = cluster.offsets(partitions.values(), "latest")
+        reached = cluster.offsets(partitions.values(), "earliest") | cluster.committed(job)
+        lag = {name: max(ends[each] - reached[each], 0) for name, each in partitions.items()}
+        return JobReport(manifest, found, lag, cluster.members(job))
+
+    def reset(self, address: str) -> None:
+        """Dead letters stay: they are the only copy."""
+        cluster, _, job, topics = self._job(address, needs="any")
+        if members := cluster.members(job):
+            raise RfmError(f"job {job} has {members} running daemons: stop them first")
+        # The state goes first: without it, whatever is left is ignored.
+        for name in (topics.state, topics.estimates, topics.results):
+            if cluster.topics([name]):
+                cluster.ask(lambda name=name: cluster.admin.delete_topics([name]))  # type: ignore[misc]
+
+        def delete_group() -> None:
+            try:
+                cluster.admin.delete_groups([job])
+            except errors.GroupIdNotFoundError:
+                return
+
+        cluster.ask(delete_group)
+
+    def close(self) -> None:
+        for cluster in self._clusters.values():
+            cluster.close()
+
+    @cached_property
+    def _config(self) -> ClientConfig:
+        return load_config(self.settings.kafka_config)
+
+    def _locate(self, address: str) -> tuple[Cluster, str]:
+        servers, topic = parse(address)
+        if servers not in self._clusters:
+            self._clusters[servers] = Cluster(servers, self._config)
+        return self._clusters[servers], topic
+
+    def _sink(self, cluster: Cluster, topic: str, *, owned: bool) -> TopicSink:
+        sink = TopicSink(cluster.description["cluster_id"], topic, cluster, owned)
+        self._sink_limits.append(sink.limit)
+        return sink
+
+    def _job(self, address: str, needs: str = "state") -> tuple[Cluster, str, str, JobTopics]:
+        job = self.settings.job
+        if job is None:
+            raise SettingsError("name the job with --job")
+        cluster, topic = self._locate(address)
+        topics = JobTopics.of(job)
+        if not cluster.topics(topics[:3] if needs == "any" else [topics.state]):
+            raise RfmError(f"{cluster} has no job {job!r}")
+        return cluster, topic, job, topics

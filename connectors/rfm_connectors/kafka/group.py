@@ -1,0 +1,175 @@
+"""A job's source: a member of its consumer group, reading its share of the input and estimates.
+
+The group is joined only between polls, after the engine has had its chance to commit. A partition
+is kept in memory only if it was ours in the generation just before, so that nobody else can have
+worked on it.
+"""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from kafka import TopicPartition
+from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
+from kafka.structs import ConsumerGroupMetadata
+
+from rfm_connectors.kafka import seam
+from rfm_connectors.kafka.batches import Fetched
+from rfm_connectors.kafka.cluster import Cluster, explained
+from rfm_connectors.kafka.reader import Reader, Replay
+from rfm_connectors.kafka.source import TopicSource
+from rfm_connectors.kafka.topics import JobTopics
+from rfm_stream.engine.protocols import ESTIMATES, Assigned, Estimates, Event, Rebalancing, Results
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.formats.options import Layout
+from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_RESULTS_PERIOD = 0.05
+_END_CHECK_PERIOD = 0.05
+
+
+class GroupSource(TopicSource):
+    def __init__(self, cluster: Cluster, topic: str, settings: Settings, status: Status) -> None:
+        self.job = settings.job or ""
+        self.topics = JobTopics.of(self.job)
+        own = self.topics.state, self.topics.estimates, self.topics.results
+        super().__init__(cluster, topic, settings, status, also_watch=own)
+        self.tenure: ConsumerGroupMetadata | None = None
+        self._warned = True  # the engine knows that a rebalance is coming
+        self._input_count = len(self.watch.topics[topic].partitions)
+        self._results: Replay | None = None
+        self._results_reader: Reader | None = None
+        self._next_results = self._next_end_check = 0.0
+        self._estimate_ends: Mapping[TopicPartition, int] | None = None
+
+    def open_reader(self) -> Reader:
+        assignor = [RoundRobinPartitionAssignor]  # spreads each of the two topics evenly
+        reader = Reader(self.cluster, group_id=self.job, partition_assignment_strategy=assignor)
+        reader.consumer.subscribe([self.topic, self.topics.estimates])
+        return reader
+
+    def describe(self) -> Mapping[str, Any]:
+        # Estimates that an earlier job of this name left behind are not ours.
+        partitions = self.watch.topics[self.topics.estimates].partitions
+        left = self.cluster.offsets(partitions, "latest")
+        description = dict(super().describe())
+        description["origins"] |= {self.name_of(each): offset for each, offset in left.items()}
+        return description | {"partitions": self._partition_counts()}
+
+    def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
+        super().start(layout, description)
+        self._counts = description["partitions"]
+        self._check_partition_counts()
+        if self.settings.outliers:
+            self._results_reader = Reader(self.cluster)
+            partitions = self.watch.topics[self.topics.results].partitions
+            self._results = Replay(self.cluster, self._results_reader, partitions)
+
+    def name_of(self, partition: TopicPartition) -> str:
+        if partition.topic == self.topic:
+            return super().name_of(partition)
+        return f"{ESTIMATES}{partition.partition}"
+
+    def partition_of(self, name: str) -> TopicPartition:
+        topic = self.topics.estimates if name.startswith(ESTIMATES) else self.topic
+        return TopicPartition(topic, int(name.rpartition("/")[2]))
+
+    def still_member(self, tenure: ConsumerGroupMetadata) -> bool:
+        """As far as can be told without asking."""
+        now = self.reader.consumer.group_metadata()
+        return now.generation_id == tenure.generation_id and not seam.session_expired(
+            self.reader.consumer
+        )
+
+    def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
+        if self._results is None:
+            return super().poll(timeout, paused=paused)
+        # No row is read before the results that it will be scored against.
+        behind = not self._results.done
+        events = list(super().poll(0.0 if behind else timeout, paused=paused or behind))
+        if behind or time.monotonic() >= self._next_results:
+            self._next_results = time.monotonic() + _RESULTS_PERIOD
+            with self._waiting_out_outages(), explained(self.cluster):
+                if messages := dict(self._results.read(0.1 if behind else 0.0)):
+                    events.insert(0, Results(messages))
+        return events
+
+    def reassign(self) -> Event | None:
+        consumer = self.reader.consumer
+        self._check_partition_counts()
+        topic = self.watch.topics.get(self.topic)
+        if topic and len(topic.partitions) != self._input_count:
+            self._input_count = len(topic.partitions)
+            seam.refresh_metadata(consumer)  # the group's leader then calls a rebalance
+        if not self._warned:
+            self._warned = seam.must_rejoin(consumer) or not self._same_generation()
+            return Rebalancing() if self._warned else None
+        with explained(self.cluster):
+            if not seam.join(consumer, self._go_on_joining):
+                return Rebalancing()
+        before, self.tenure, self._warned = self.tenure, consumer.group_metadata(), False
+        partitions = sorted(consumer.assignment())
+        unbroken = before is not None and (
+            before.member_id == self.tenure.member_id
+            and self.tenure.generation_id - before.generation_id in (0, 1)
+        )
+        kept = frozenset(map(self.name_of, partitions)).intersection(self.owned if unbroken else ())
+        self.take(partitions, kept)
+        self.status.rebalances += 1
+        log.info("job %s: working on %s", self.job, ", ".join(self.owned) or "nothing, as a spare")
+        return Assigned(frozenset(self.owned), kept, self.tenure)
+
+    def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
+        if partition.topic == self.topic:
+            return super().events_of(partition, fetched)
+        if fetched.rejections:
+            raise RfmError(f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}")
+        values = map(fetched.messages.value, range(len(fetched.messages)))
+        self.offsets[partition] = fetched.next_offset
+        position = {"offset": fetched.next_offset}
+        return [Estimates(self.name_of(partition), [*filter(None, values)], position)]
+
+    def ended(self) -> bool:
+        """For the whole group: the input is committed to its end, and then so are the estimates."""
+        if time.monotonic() < self._next_end_check or not super().ended():
+            return False
+        self._next_end_check = time.monotonic() + _END_CHECK_PERIOD
+        committed = self.cluster.committed(self.job)
+        if any(committed.get(each, -1) < end for each, end in self.ends.items()):
+            return False
+        if self._estimate_ends is None:
+            partitions = self.watch.topics[self.topics.estimates].partitions
+            self._estimate_ends = self.cluster.offsets(partitions, "latest")
+        return all(committed.get(each, -1) >= end for each, end in self._estimate_ends.items())
+
+    def close(self) -> None:
+        super().close()
+        if self._results_reader:
+            self._results_reader.close()
+
+    def _same_generation(self) -> bool:
+        now = self.reader.consumer.group_metadata()
+        return self.tenure is not None and now.generation_id == self.tenure.generation_id
+
+    def _go_on_joining(self) -> bool:
+        self.status.touch()
+        self._check_topic()
+        return not self.status.stopping
+
+    def _partition_counts(self) -> dict[str, int]:
+        own = {"state": self.topics.state, "estimates": self.topics.estimates}
+        own["results"] = self.topics.results
+        topics = self.watch.topics
+        return {role: len(topics[name].partitions) for role, name in own.items() if name in topics}
+
+    def _check_partition_counts(self) -> None:
+        for role, count in self._partition_counts().items():
+            if count != self._counts[role]:
+                raise SettingsError(
+                    f"topic {self.job}.{role} has {count} partitions and had {self._counts[role]}, "
+                    "so keys would lose their state: see `rfm-stream reset`"
+                )

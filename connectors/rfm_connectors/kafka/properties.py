@@ -1,0 +1,48 @@
+"""Reads a Java properties file. No message quotes a value, since any may be a secret."""
+
+import re
+from pathlib import Path
+
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.text import decode_text
+
+_ENTRY = re.compile(r"((?:\\.|[^=:\s\\])*)\s*[=:]?\s*(.*)", re.DOTALL)
+_ESCAPE = re.compile(r"\\(u[0-9A-Fa-f]{4}|.)", re.DOTALL)
+_CONTROLS = {"t": "\t", "n": "\n", "r": "\r", "f": "\f"}
+
+
+def read_properties(path: str) -> dict[str, str]:
+    try:
+        data = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise SettingsError(f"--kafka-config {path}: {error.strerror}") from error
+    return parse_properties(decode_text(data, path))
+
+
+def parse_properties(text: str) -> dict[str, str]:
+    r"""
+    >>> parse_properties("# note\nsasl.mechanism : PLAIN\nlong=a \\\n   b")
+    {'sasl.mechanism': 'PLAIN', 'long': 'a b'}
+    """
+    properties, entry = {}, ""
+    for raw in [*re.split(r"\r\n|\r|\n", text), ""]:
+        line = raw.strip()
+        if not entry and (not line or line[0] in "#!"):
+            continue
+        entry += line
+        if (len(line) - len(line.rstrip("\\"))) % 2:
+            entry = entry[:-1]
+            continue
+        found = _ENTRY.fullmatch(entry)
+        assert found
+        properties[_unescape(found[1]).lower()] = _unescape(found[2])
+        entry = ""
+    return properties
+
+
+def _unescape(text: str) -> str:
+    def replace(found: re.Match[str]) -> str:
+        escape = found[1]
+        return chr(int(escape[1:], 16)) if len(escape) > 1 else _CONTROLS.get(escape, escape)
+
+    return _ESCAPE.sub(replace, text)

@@ -1,0 +1,124 @@
+"""A consumer that gives committed messages in bulk, and never moves by itself."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from kafka import KafkaConsumer, TopicPartition
+from kafka.errors import KafkaError, OffsetOutOfRangeError
+
+from rfm_connectors.kafka import seam
+from rfm_connectors.kafka.batches import Fetched
+from rfm_connectors.kafka.cluster import Cluster, explained
+from rfm_stream.blocks import Messages
+from rfm_stream.errors import RfmError
+
+_LARGE_FETCH = 512 * 1024
+_GATHER_SECONDS = 0.015
+_MOST_RECORDS = 20_000  # in one poll, where they come as objects
+
+
+class Reader:
+    def __init__(self, cluster: Cluster, **membership: Any) -> None:
+        kinds = ("consumer", "member") if membership else ("consumer",)
+        with explained(cluster):
+            self.consumer = KafkaConsumer(
+                **cluster.arguments(*kinds),
+                **membership,
+                isolation_level="read_committed",
+                auto_offset_reset="none",
+                enable_auto_commit=False,
+                allow_auto_create_topics=False,
+                metrics_enabled=False,
+            )
+        self._whole = seam.fetch_whole_batches(self.consumer)
+        self.positions: dict[TopicPartition, int] = {}
+        self._not_before = 0.0
+
+    def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
+        """Outside a group: read just these partitions."""
+        self.consumer.assign(list(offsets))
+        self.positions.clear()
+        for partition, offset in offsets.items():
+            self.seek(partition, offset)
+        if offsets:
+            self.consumer.resume(*offsets)
+
+    def seek(self, partition: TopicPartition, offset: int) -> None:
+        self.consumer.seek(partition, offset)
+        self.positions[partition] = offset
+
+    def poll(self, timeout: float, *, gather: bool = False) -> dict[TopicPartition, Fetched]:
+        """With `gather`, a trickle is left to build up: a small fetch costs as much as any."""
+        early = self._not_before - time.monotonic()
+        if gather and early > 0:
+            time.sleep(min(early, timeout))
+            if early > timeout:
+                return {}
+        polled = self.consumer.poll(timeout_ms=1000 * timeout, max_records=_MOST_RECORDS)
+        found = {}
+        for partition, offset in self.positions.items():
+            records = polled.get(partition, [])
+            if records and isinstance(records[0], Fetched):
+                found[partition] = records[0]
+            elif records or not self._whole:
+                found |= self._from_objects(partition, offset, records)
+        self.positions.update({partition: each.next_offset for partition, each in found.items()})
+        if sum(len(each.messages.data) for each in found.values()) >= _LARGE_FETCH:
+            if self._whole:
+                seam.prefetch(self.consumer)
+        elif found:
+            self._not_before = time.monotonic() + _GATHER_SECONDS
+        return found
+
+    def close(self) -> None:
+        with suppress(KafkaError):
+            self.consumer.close(autocommit=False, timeout_ms=2000)
+
+    def _from_objects(
+        self, partition: TopicPartition, offset: int, records: list[Any]
+    ) -> dict[TopicPartition, Fetched]:
+        # The position, not the last record: markers and aborted records move it too.
+        reached = self.consumer.position(partition, timeout_ms=0) or offset
+        if reached <= offset:
+            return {}
+        messages = Messages.of([(each.offset, each.value, each.key) for each in records])
+        return {partition: Fetched(messages, offset, reached)}
+
+
+class Replay:
+    """Reads partitions of a compacted topic up to where they end now.
+
+    The end is the high watermark, and it is reached by position. So a transaction that is open now
+    is waited for, and a topic that ends in a marker still ends.
+    """
+
+    def __init__(self, cluster: Cluster, reader: Reader, partitions: list[TopicPartition]) -> None:
+        self._cluster = cluster
+        self._reader = reader
+        self._ends = cluster.offsets(partitions, "latest")
+        reader.read_from(cluster.offsets(partitions, "earliest"))
+
+    @property
+    def done(self) -> bool:
+        return all(self._reader.positions[each] >= end for each, end in self._ends.items())
+
+    def read(self, timeout: float) -> Iterator[tuple[bytes, bytes | None]]:
+        """Keys and values, in order. It may go on past the end."""
+        try:
+            polled = self._reader.poll(timeout)
+        except OffsetOutOfRangeError as error:
+            # Compaction may move the start of the log; nothing that lives is lost by that.
+            for partition, start in self._cluster.offsets(list(error.args[0]), "earliest").items():
+                self._reader.seek(partition, start)
+            return
+        for partition, fetched in polled.items():
+            if fetched.rejections:
+                raise RfmError(
+                    f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}"
+                )
+            messages = fetched.messages
+            for index in range(len(messages)):
+                if (key := messages.key(index)) is not None:
+                    yield key, messages.value(index)

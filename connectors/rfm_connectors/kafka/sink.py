@@ -1,0 +1,111 @@
+"""A topic as a sink, and the producer under it."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from kafka import KafkaProducer
+from kafka.errors import KafkaError
+from kafka.partitioner import murmur2
+
+from rfm_connectors.kafka.cluster import Cluster, explained
+from rfm_connectors.kafka.config import LARGEST_MESSAGE
+from rfm_connectors.kafka.topics import BATCH_OVERHEAD, make_room, message_limit
+from rfm_stream.engine.protocols import Sink
+from rfm_stream.formats.output import Parcel
+
+_FOR_EVER_MS = 2**31 - 1
+_BATCH_BYTES = 512 * 1024
+
+
+class Producer:
+    """Waits out an outage, however long: its caller has a thread to itself."""
+
+    def __init__(
+        self, cluster: Cluster, smallest_limit: int, transactional_id: str | None = None
+    ) -> None:
+        kinds = ("producer", "transaction") if transactional_id else ("producer",)
+        self.client = KafkaProducer(
+            **cluster.arguments(*kinds),
+            transactional_id=transactional_id,
+            enable_idempotence=True,
+            allow_auto_create_topics=False,
+            batch_size=min(_BATCH_BYTES, smallest_limit),
+            linger_ms=1000,  # every write ends in a flush
+            retry_backoff_ms=10,
+            max_request_size=LARGEST_MESSAGE,
+            delivery_timeout_ms=_FOR_EVER_MS,
+            metrics_enabled=False,
+        )
+        self._sent: dict[Any, Any] = {}
+
+    def send(self, topic: str, partition: int, key: bytes | None, value: bytes | None) -> None:
+        future = self.client.send(topic, value=value, key=key, partition=partition)
+        # A batch succeeds or fails whole, so one future of each is enough.
+        self._sent[getattr(future, "_produce_future", future)] = future
+
+    def send_parcels(self, sink: "TopicSink", parcels: Iterable[Parcel]) -> None:
+        for parcel in parcels:
+            partition = sink.partition_of(parcel.key)
+            for message in parcel.messages() if len(parcel.ends) else [None]:
+                self.send(sink.topic, partition, parcel.key, message)
+
+    def flush(self) -> None:
+        self.client.flush()
+        sent, self._sent = self._sent, {}
+        for future in sent.values():
+            future.get()
+
+    def close(self) -> None:
+        with suppress(KafkaError):
+            self.client.close(timeout=0)
+        # When its flush times out, `close` leaves the sending thread running.
+        with suppress(AttributeError):
+            self.client._sender.force_close()
+
+
+@lru_cache(maxsize=1 << 17)
+def _hash(key: bytes) -> int:
+    """Java's, so that a key lands where other producers would put it."""
+    return murmur2(key) & 0x7FFFFFFF
+
+
+@dataclass(unsafe_hash=True)
+class TopicSink(Sink):
+    """Equal to another that names the same topic of the same cluster."""
+
+    cluster_id: str
+    topic: str
+    cluster: Cluster = field(compare=False)
+    owned: bool = field(compare=False, default=False)
+
+    def __post_init__(self) -> None:
+        self.partitions = len(self.cluster.topic(self.topic).partitions)
+        self.limit = message_limit(self.cluster, self.topic)
+        self.largest = self.limit - BATCH_OVERHEAD
+        self._producer: Producer | None = None
+        self._turn = 0
+
+    def partition_of(self, key: bytes | None) -> int:
+        if key is not None:
+            return _hash(key) % self.partitions
+        self._turn += 1
+        return self._turn % self.partitions
+
+    def reserve(self, size: int) -> None:
+        make_room(self.cluster, self.topic, size, owned=self.owned)
+
+    def write(self, parcels: Sequence[Parcel]) -> None:
+        def open_producer() -> Producer:
+            return Producer(self.cluster, self.limit)
+
+        self._producer = self._producer or self.cluster.ask(open_producer, float("inf"))
+        with explained(self.cluster):
+            self._producer.send_parcels(self, parcels)
+            self._producer.flush()
+
+    def close(self) -> None:
+        if self._producer:
+            self._producer.close()

@@ -1,0 +1,324 @@
+"""A topic as a source. By itself it is a look: it joins no group and commits nothing."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from kafka import TopicPartition
+from kafka.errors import LogTruncationError, OffsetOutOfRangeError
+
+from rfm_connectors.kafka.batches import Fetched
+from rfm_connectors.kafka.cluster import Away, Cluster, explained
+from rfm_connectors.kafka.reader import Reader
+from rfm_connectors.kafka.sampling import SAMPLE, Sampler
+from rfm_connectors.kafka.watch import Watch
+from rfm_stream.blocks import Block, Messages
+from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.formats.messages import MessageDecoder, Unavailable
+from rfm_stream.formats.options import Layout
+from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_REGISTRY, _TOPIC = "schema registry", "topic"
+_RETRY_SECONDS = 0.5
+
+
+class TopicSource(Source):
+    position_word = "offset"
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topic: str,
+        settings: Settings,
+        status: Status,
+        also_watch: Sequence[str] = (),
+    ) -> None:
+        self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
+        self.finite = settings.until_end
+        partitions = cluster.topic(topic).partitions
+        self._present_ends = cluster.offsets(partitions, "stable")
+        self.ends = self._present_ends if self.finite else {}
+        self.watch = Watch(cluster, [topic, *also_watch], status)
+        self._topic_id = self.watch.topics[topic].id
+        self._sampler: Sampler | None = None
+        self._reader: Reader | None = None
+        self.owned: dict[str, TopicPartition] = {}
+        # Where each partition stands: None until it is read from its earliest record.
+        self.offsets: dict[TopicPartition, int | None] = {}
+        self._to_seek: dict[TopicPartition, Position | None] = {}
+        self._origins: Mapping[str, int] = {}
+        self._origin_id: str | None = None
+        self._retry_at = 0.0
+
+    @property
+    def reader(self) -> Reader:
+        if self._reader is None:
+            self._reader = self.open_reader()
+        return self._reader
+
+    def open_reader(self) -> Reader:
+        return Reader(self.cluster)
+
+    def choose_layout(self, stored: Layout | None) -> Layout | None:
+        if stored is not None:
+            return stored
+        with self._waiting_out_outages():
+            self._check_topic()
+            self._sampler = self._sampler or self._open_sampler()
+            if self.topic in self.watch.topics:
+                self._sampler.follow(self.watch.topics[self.topic].partitions)
+            layout = self._sampler.step()
+            self.status.outages.pop(_REGISTRY, None)
+            return layout
+        return None
+
+    def describe(self) -> Mapping[str, Any]:
+        latest = self._present_ends if self.settings.start == "latest" else {}
+        origins = {self.name_of(partition): offset for partition, offset in latest.items()}
+        return {"topic": self.topic, "topic_id": self._topic_id, "origins": origins}
+
+    def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
+        if description.get("topic", self.topic) != self.topic:
+            raise SettingsError(
+                f"the stored state was made from topic {description['topic']}, and this run reads "
+                f"{self.topic}: use another --job or --state, or `rfm-stream reset`"
+            )
+        if self._sampler:
+            self._sampler.close()
+        self._sampler = None
+        self._origins, self._origin_id = description.get("origins", {}), description.get("topic_id")
+        self._decoder = MessageDecoder(self.settings.reading, layout)
+
+    def seek(self, partition: str, position: Position | None) -> None:
+        if position is None and partition in self._origins:
+            position = {"offset": self._origins[partition], "topic_id": self._origin_id}
+        self.offsets.pop(self.owned[partition], None)
+        self._to_seek[self.owned[partition]] = position
+
+    def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
+        events: list[Event] = []
+        with self._waiting_out_outages():
+            self._check_topic()
+            if change := self.reassign():
+                return [change]
+            events += self._begin_reading(paused)
+            self._pause(paused or time.monotonic() < self._retry_at)
+            for partition, fetched in self._fetch(0.0 if events else timeout).items():
+                events += self.events_of(partition, fetched)
+            self._show_lag()
+            if self.finite and not (events or paused) and self.ended():
+                events.append(Ended())
+        return events
+
+    def close(self) -> None:
+        self.watch.close()
+        for part in (self._sampler, self._reader):
+            if part:
+                part.close()
+
+    def name_of(self, partition: TopicPartition) -> str:
+        return f"{INPUT}{partition.partition}"
+
+    def reassign(self) -> Event | None:
+        """A look reads every partition, and takes in new ones as they appear."""
+        topic = self.watch.topics.get(self.topic)
+        partitions = list(self.ends) if self.finite else topic.partitions if topic else []
+        if len(partitions) <= len(self.owned):
+            return None
+        kept = frozenset(self.owned)
+        self.reader.consumer.assign(partitions)
+        self.take(partitions, kept)
+        return Assigned(frozenset(self.owned), kept)
+
+    def take(self, partitions: Sequence[TopicPartition], kept: frozenset[str]) -> None:
+        """Own these, with all but the kept ones silent until their `seek`."""
+        self.owned = {self.name_of(partition): partition for partition in partitions}
+        stay = {self.owned[name] for name in kept}
+        reached = self.reader.positions.copy()
+        self.offsets = {each: offset for each, offset in self.offsets.items() if each in stay}
+        self._to_seek = {each: position for each, position in self._to_seek.items() if each in stay}
+        self.reader.positions.clear()
+        for partition in partitions:
+            self.reader.seek(partition, reached.get(partition, 0) if partition in stay else 0)
+        self.watch.followed = [each for each in partitions if each.topic == self.topic]
+        self._show_lag()
+
+    def ended(self) -> bool:
+        return not self._to_seek and all(
+            self._at_end(partition) for partition in self.owned.values() if partition in self.ends
+        )
+
+    def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
+        messages, end = fetched.messages, fetched.next_offset
+        if partition in self.ends and end > self.ends[partition] >= fetched.offset:
+            end = self.ends[partition]
+            messages.spans = messages.spans[: np.searchsorted(messages.spans[:, 0], end)]
+            self.reader.seek(partition, end)
+        try:
+            with self.status.timing("decode"):
+                block = self._decoder.decode(messages)
+        except Unavailable as error:
+            self.reader.seek(partition, fetched.offset)
+            self._note_registry_outage(error)
+            return []
+        if len(messages) and self.status.outages.pop(_REGISTRY, None):
+            log.info("the schema registry answers again")
+        for rejection in fetched.rejections:
+            if rejection.position < end:
+                rejection.row = int(np.searchsorted(block.positions, rejection.position))
+                block.rejections.append(rejection)
+        self.offsets[partition] = end
+        return [self._rows(partition, block, end)]
+
+    def _rows(self, partition: TopicPartition, block: Block, offset: int) -> Rows:
+        return Rows(self.name_of(partition), block, {"offset": offset, "topic_id": self._topic_id})
+
+    def _open_sampler(self) -> Sampler:
+        starts = self.cluster.offsets(self._present_ends, "earliest")
+        if self.settings.start == "latest":
+            starts = {
+                each: max(starts[each], end - SAMPLE) for each, end in self._present_ends.items()
+            }
+        return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
+
+    def _begin_reading(self, paused: bool) -> list[Event]:
+        """An empty event for each partition gets its position committed, even if it stays idle."""
+        if paused or not self._to_seek:
+            return []
+        earliest = self.cluster.offsets(self._to_seek, "earliest")
+        events = []
+        for partition, start in earliest.items():
+            position = self._to_seek.pop(partition)
+            offset = start if position is None else position["offset"]
+            known = position and position.get("topic_id")
+            if partition.topic == self.topic and known and known != (self._topic_id or known):
+                self._gap(f"topic {self.topic} was deleted and made again", 0)
+                offset = start
+            self.reader.seek(partition, offset)
+            events += self.events_of(partition, Fetched(Messages.of([]), offset, offset))
+            self.offsets[partition] = None if position is None else offset
+        return events
+
+    def _at_end(self, partition: TopicPartition) -> bool:
+        if partition not in self.offsets:
+            return False
+        return self.reader.positions[partition] >= self.ends.get(partition, 0)
+
+    def _pause(self, everything: bool) -> None:
+        consumer, owned = self.reader.consumer, set(self.owned.values())
+        silent = {
+            each
+            for each in owned
+            if everything
+            or each not in self.offsets
+            or (self.finite and each.topic == self.topic and self._at_end(each))
+        }
+        now = consumer.paused()
+        consumer.pause(*(silent - now))
+        consumer.resume(*((now - silent) & owned))
+
+    def _fetch(self, timeout: float) -> dict[TopicPartition, Fetched]:
+        if self.finite and self.ends and TopicSource.ended(self):
+            timeout = min(timeout, 0.01)
+        try:
+            with explained(self.cluster):
+                try:
+                    return self.reader.poll(timeout, gather=not self.finite)
+                except LogTruncationError as error:
+                    lost = list(error.divergent_offsets)
+                except OffsetOutOfRangeError as error:
+                    lost = list(error.args[0])
+        finally:
+            self.status.touch()
+        for partition in lost:
+            self._recover(partition)
+        return {}
+
+    def _recover(self, partition: TopicPartition) -> None:
+        offset = self.reader.positions[partition]
+        where = f"partition {partition.partition} of {partition.topic}"
+        if self._was_made_again(self.cluster.topics([self.topic])):
+            return
+        start = self.cluster.offsets([partition], "earliest")[partition]
+        if offset >= start:
+            start = min(offset, self.cluster.offsets([partition], "latest")[partition])
+            self._gap(f"{where} was cut back to offset {start}, after we had read to {offset}", 0)
+        elif self.offsets.get(partition) is not None:
+            self._gap(
+                f"offsets {offset} to {start - 1} of {where} were deleted unread", start - offset
+            )
+        self._to_seek[partition] = {"offset": start}
+        self.offsets.pop(partition, None)
+
+    def _check_topic(self) -> None:
+        self.watch.report()
+        if gone := self.watch.missing - {self.topic}:
+            raise RfmError(f"the job's topic {min(gone)} was deleted: see `rfm-stream reset`")
+        if self.topic not in self.watch.missing:
+            self.status.outages.pop(_TOPIC, None)
+            self._was_made_again(self.watch.topics)
+        elif self.settings.on_gap == "fail":
+            raise RfmError(f"topic {self.topic} was deleted; --on-gap skip waits for it to return")
+        elif _TOPIC not in self.status.outages:
+            self.status.outages[_TOPIC] = f"topic {self.topic} was deleted"
+            log.error("topic %s was deleted: waiting for it to return", self.topic)
+
+    def _was_made_again(self, topics: Mapping[str, Any]) -> bool:
+        topic = topics.get(self.topic)
+        if topic is None or topic.id == self._topic_id:
+            return False
+        # The watch may be a moment behind a newer answer.
+        topic = self.cluster.topics([self.topic]).get(self.topic)
+        if topic is None or topic.id == self._topic_id:
+            return False
+        self._gap(f"topic {self.topic} was deleted and made again", 0)
+        self._topic_id = topic.id
+        if self.finite:
+            self.ends = self.cluster.offsets(topic.partitions, "stable")
+        for partition in [each for each in self.offsets if each.topic == self.topic]:
+            del self.offsets[partition]
+            if partition in topic.partitions:
+                self._to_seek[partition] = None
+        return True
+
+    def _gap(self, cause: str, lost: int) -> None:
+        if self.settings.on_gap == "fail":
+            raise RfmError(f"{cause}: run with --on-gap skip to accept the loss and go on")
+        log.error("%s: going on from what is left", cause)
+        self.status.gaps += 1
+        self.status.lost_offsets += lost
+
+    def _show_lag(self) -> None:
+        lag = {}
+        for partition in self.offsets:
+            fetched_end = self.reader.consumer.highwater(partition) or 0
+            end = max(fetched_end, self.watch.ends.get(partition, 0))
+            lag[partition] = max(end - self.reader.positions[partition], 0)
+        self.status.lag = lag
+        if self.finite:
+            done = sum(min(self.reader.positions.get(p, 0), end) for p, end in self.ends.items())
+            self.status.progress = done, sum(self.ends.values())
+
+    def _note_registry_outage(self, error: Unavailable) -> None:
+        if _REGISTRY not in self.status.outages:
+            log.warning("%s: waiting for it", error)
+        self.status.outages[_REGISTRY] = str(error)
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
+
+    @contextmanager
+    def _waiting_out_outages(self) -> Iterator[None]:
+        try:
+            yield
+        except Unavailable as error:
+            self._note_registry_outage(error)
+            time.sleep(_RETRY_SECONDS)
+        except Away as error:
+            log.debug("%s", error)
+            time.sleep(_RETRY_SECONDS)

@@ -1,0 +1,76 @@
+"""Lists the commands, and turns every error into one line and an exit code.
+
+Nothing heavy is imported until a command runs.
+"""
+
+import logging
+import os
+import sys
+import threading
+from typing import Annotated, NoReturn
+
+import typer
+
+from rfm_stream import __version__
+from rfm_stream.cli import logs, reset, run, score, simulate, status
+from rfm_stream.errors import RfmError, SettingsError
+
+log = logging.getLogger(__name__)
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run.run, score.score, simulate.simulate, status.status, reset.reset):
+    app.command()(command)
+
+# Typer has its own copy of Click's errors, and exports just this descendant of them.
+_UsageError = typer.BadParameter.__mro__[1]
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """A live baseline of numeric telemetry that outliers and incidents do not poison."""
+    if version:
+        print(f"rfm-stream {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+
+
+def main() -> NoReturn:
+    logs.configure()
+    code = _outcome()
+    if threading.active_count() > 1:
+        # A worker in a long window, or a client of a broker that is away, would hold up the exit.
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+        os._exit(code)
+    sys.exit(code)
+
+
+def _outcome() -> int:
+    try:
+        code = app(standalone_mode=False, prog_name="rfm-stream")
+        sys.stdout.flush()
+    except RfmError as error:
+        log.error("%s", error, exc_info=log.isEnabledFor(logging.DEBUG))
+        return 2 if isinstance(error, SettingsError) else 1
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except MemoryError:
+        log.error("out of memory: lower --window or --store, or use fewer --columns")
+        return 1
+    except typer.Abort:
+        return 1
+    except Exception as error:
+        if not isinstance(error, _UsageError):
+            raise
+        log.error("%s", " ".join(error.format_message().split()))  # type: ignore[attr-defined]
+        return 2
+    return code if isinstance(code, int) else 0

@@ -1,0 +1,51 @@
+"""rfm-stream score"""
+
+from contextlib import ExitStack, closing
+from typing import Annotated, Any
+
+import typer
+from msgspec.structs import replace
+
+from rfm_stream.cli import logs
+from rfm_stream.cli.options import READING, resolve, with_settings
+from rfm_stream.errors import SettingsError
+
+_OPTIONS = [*READING, "to", "to_format", "until_end", "from", "kafka_config"]
+
+
+@with_settings([*_OPTIONS, "log_format", "log_level"])
+def score(
+    model: Annotated[str, typer.Option(metavar="FILE", help="Results that `run` wrote.")],
+    **flags: Any,
+) -> None:
+    """Print each row's distance to a saved result, and whether it is an outlier."""
+    # A job's settings file names where its results go, which is no place for scores.
+    own_sink = flags["to"] or "-"
+    settings = replace(resolve(flags), to=own_sink)
+    logs.configure(settings.log_format, settings.log_level)
+    if own_sink == model:
+        raise SettingsError(f"{model} is the model, so it cannot be the sink too")
+    from rfm_stream.cli import session
+    from rfm_stream.engine.connectors import Connectors
+    from rfm_stream.engine.replay import read_models, score_source
+    from rfm_stream.engine.status import Status
+
+    status = Status()
+    session.stop_on_signals(status)
+    models = read_models(model)
+    if (None in models) != (settings.reading.key is None):
+        raise SettingsError(
+            f"{model} holds a result without a key: leave out --key"
+            if None in models
+            else f"{model} holds a result for each key: name the key's field with --key"
+        )
+    columns = settings.reading.columns or tuple(next(iter(models.values())).columns)
+    settings = replace(settings, reading=replace(settings.reading, columns=columns))
+    with ExitStack() as stack:
+        connectors = stack.enter_context(closing(Connectors(settings, status)))
+        source = stack.enter_context(
+            closing(connectors.of(settings.source).source(settings.source))
+        )
+        sink = stack.enter_context(closing(connectors.of(settings.to).sink(settings.to)))
+        with session.showing_progress(status, bar=settings.to != "-"):
+            score_source(source, models, sink, settings.to_format, status)

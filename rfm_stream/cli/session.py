@@ -1,0 +1,96 @@
+"""What commands share: signals, the task that settings name, and showing progress."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from threading import Event, Thread
+
+from msgspec.structs import asdict
+
+from rfm_stream.engine.manifest import OPTION_OF_FIELD
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import SettingsError
+from rfm_stream.settings import TaskOptions
+from rfm_stream.tasks.base import Task
+from rfm_stream.tasks.registry import TASKS, task_class
+
+log = logging.getLogger(__name__)
+
+_QUIET_SECONDS = 1.0
+_LOG_SECONDS = 10.0
+
+
+def stop_on_signals(status: Status) -> None:
+    """The first signal asks for a clean stop. A second does not wait for it."""
+
+    def handle(number: int, _frame: object) -> None:
+        if status.stopping:
+            os._exit(1)
+        status.stopping = True
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, handle)
+
+
+def build_task(options: TaskOptions) -> Task:
+    kind = task_class(options.task)
+    given = {name: value for name, value in asdict(options).items() if value is not None}
+    del given["task"]
+    own = _fields_by_option(options.task)
+    for name in given.keys() - own.keys():
+        others = " or ".join(task for task in TASKS if name in _fields_by_option(task))
+        raise SettingsError(
+            f"--{name.replace('_', '-')} is no option of --task {options.task}: "
+            f"leave it out, or use --task {others}"
+        )
+    return kind(**{own[name]: value for name, value in given.items()})
+
+
+def _fields_by_option(task: str) -> dict[str, str]:
+    return {
+        OPTION_OF_FIELD.get(each.name, each.name): each.name for each in fields(task_class(task))
+    }
+
+
+@contextmanager
+def showing_progress(status: Status, *, bar: bool) -> Iterator[None]:
+    """A bar at a terminal, else a log line now and then. A short run shows neither."""
+    done = Event()
+    thread = Thread(target=_draw if bar and sys.stderr.isatty() else _log, args=(status, done))
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _log(status: Status, done: Event) -> None:
+    while not done.wait(_LOG_SECONDS):
+        if status.progress:
+            reached, total = status.progress
+            log.info(
+                "%d%% read, %s records",
+                100 * reached // max(total, 1),
+                f"{status.totals.records:,}",
+            )
+
+
+def _draw(status: Status, done: Event) -> None:
+    while not done.wait(_QUIET_SECONDS) and not status.progress:
+        pass
+    if done.is_set():
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        bar = progress.add_task("reading")
+        while not done.wait(0.1):
+            reached, total = status.progress or (0, 1)
+            records = f"{status.totals.records:,} records"
+            progress.update(bar, completed=reached, total=total, description=records)

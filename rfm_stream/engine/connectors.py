@@ -1,0 +1,49 @@
+"""Finds the connector for an address, among the `rfm_stream.connectors` entry points."""
+
+import re
+from importlib.metadata import entry_points
+
+from rfm_stream.engine.protocols import Connector, State
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import SettingsError
+from rfm_stream.settings import Settings
+
+_GROUP = "rfm_stream.connectors"
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://")
+
+
+def scheme_of(address: str, default: str = "file") -> str:
+    found = _SCHEME.match(address)
+    return found[1].lower() if found else default
+
+
+class Connectors:
+    def __init__(self, settings: Settings, status: Status) -> None:
+        self._settings = settings
+        self._status = status
+        self._open: dict[str, Connector] = {}
+        self._points = entry_points(group=_GROUP)
+
+    def of(self, address: str, default: str = "file") -> Connector:
+        scheme = scheme_of(address, default)
+        if scheme not in self._open:
+            if scheme not in self._points.names:
+                known = ", ".join(sorted(self._points.names))
+                raise SettingsError(f"no connector reads {scheme}://; those installed: {known}")
+            self._open[scheme] = self._points[scheme].load()(self._settings, self._status)
+        return self._open[scheme]
+
+    def state_home(self) -> tuple[Connector, str]:
+        """--state if it is given, or else the source, which may keep state itself."""
+        settings = self._settings
+        if settings.state is None:
+            return self.of(settings.source), settings.source
+        return self.of(settings.state, default="sqlite"), settings.state
+
+    def state(self) -> State:
+        connector, address = self.state_home()
+        return connector.state(address) or State()
+
+    def close(self) -> None:
+        for connector in self._open.values():
+            connector.close()

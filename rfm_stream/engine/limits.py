@@ -1,0 +1,90 @@
+"""The limits on keys, memory and idleness, and the gauges that show how near they are."""
+
+from collections.abc import Callable, Mapping
+
+from rfm_stream.engine.estimate_stage import EstimateStage
+from rfm_stream.engine.fuse_stage import FuseStage
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import RfmError
+from rfm_stream.settings import Settings
+
+_MEGABYTE = 1024 * 1024
+_SHARE_FOR_NEW_KEYS = 0.8  # the rest is room for the keys that we have to grow into
+_LONGEST_GRACE = 3600.0
+
+
+class Limits:
+    def __init__(
+        self,
+        settings: Settings,
+        inputs: Mapping[str, EstimateStage],
+        stores: Mapping[str, FuseStage],
+        status: Status,
+    ) -> None:
+        self._settings = settings
+        self._inputs = inputs
+        self._stores = stores
+        self._status = status
+        self._reading_since = 0.0
+
+    def refusal(self) -> Callable[[], str | None]:
+        """A check to call for each new key of one block. It says why the key is refused, if so."""
+        settings = self._settings
+        keys = self._input_keys()
+        crowded = self._held() > _SHARE_FOR_NEW_KEYS * settings.max_memory * _MEGABYTE
+
+        def check() -> str | None:
+            nonlocal keys
+            if settings.reading.key is None:
+                return None
+            if keys >= settings.max_keys:
+                return f"a new key, beyond --max-keys {settings.max_keys}"
+            if crowded:
+                return f"a new key, with --max-memory {settings.max_memory} nearly used up"
+            keys += 1
+            return None
+
+        return check
+
+    def measure(self) -> None:
+        status, stores = self._status, self._stores.values()
+        streams = sum(len(store.streams) for store in stores)
+        status.keys = max(self._input_keys(), streams)
+        status.waiting_rows = sum(stage.rows.rows for stage in self._inputs.values())
+        status.waiting_values = sum(stage.points.rows for stage in self._inputs.values())
+        status.stored_windows = sum(store.stored for store in stores)
+        status.store_capacity = streams * self._settings.store
+        status.held_bytes = self._held()
+        if status.held_bytes > self._settings.max_memory * _MEGABYTE:
+            raise RfmError(
+                f"{status.keys:,} keys hold {status.held_bytes / _MEGABYTE:,.0f} MB, over "
+                f"--max-memory {self._settings.max_memory}: raise it, or lower --store"
+            )
+
+    def restart_idle_clock(self, now: float) -> None:
+        self._reading_since = now
+
+    def expire_before(self, now: float) -> float | None:
+        """Keys last seen before this are idle. None: expire nothing now.
+
+        After a stop or an outage every key looks idle, so the backlog gets time to show otherwise.
+        """
+        expiry = self._settings.key_expiry
+        if self._status.outages:
+            self.restart_idle_clock(now)
+        if expiry is None or now - self._reading_since < min(expiry, _LONGEST_GRACE):
+            return None
+        return now - expiry
+
+    def store_idle_since(self, now: float) -> float:
+        """A store with a window since then is fed by another partition, and stays.
+
+        Half the expiry, since a key's last window is fused some time after its last row is seen.
+        """
+        return now - (self._settings.key_expiry or 0.0) / 2
+
+    def _input_keys(self) -> int:
+        return sum(len(stage.rows.queues) for stage in self._inputs.values())
+
+    def _held(self) -> int:
+        return sum(stage.nbytes for stage in (*self._inputs.values(), *self._stores.values()))

@@ -1,0 +1,250 @@
+"""Joins the two stages. It is fed events and gives checkpoints, and does no I/O.
+
+A checkpoint is a marker in the pool's queue. The input's state and positions are taken when the
+marker goes in, and the outputs when it comes out, so no position ever passes unfinished work.
+"""
+
+import time
+from collections.abc import Callable, Collection
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine import stored
+from rfm_stream.engine.estimate_stage import EstimateStage, Intake
+from rfm_stream.engine.fuse_stage import FuseStage
+from rfm_stream.engine.limits import Limits
+from rfm_stream.engine.outbox import Outbox, Shipment
+from rfm_stream.engine.pool import Pool
+from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Results, Rows
+from rfm_stream.engine.publishing import Publisher
+from rfm_stream.engine.recipe import Recipe, Stream
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import RfmError
+from rfm_stream.settings import Settings
+
+LOCAL_STORE = "estimates/0"  # the only fuse partition of a run without a relay
+
+
+class Pipeline:
+    def __init__(
+        self,
+        recipe: Recipe,
+        settings: Settings,
+        outbox: Outbox,
+        pool: Pool,
+        status: Status,
+        *,
+        durable: bool,
+        finite: bool,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._recipe = recipe
+        self._outbox = outbox
+        self._pool = pool
+        self._status = status
+        self._durable = durable
+        self._clock = clock
+        self._relayed = outbox.sinks.relay is not None
+        self.inputs: dict[str, EstimateStage] = {}
+        self.stores: dict[str, FuseStage] = {}
+        self._limits = Limits(settings, self.inputs, self.stores, status)
+        self._scoring = None
+        if outbox.sinks.outliers:
+            from rfm_stream.engine.scoring import Scoring  # only then are its kernels loaded
+
+            self._scoring = Scoring(recipe, settings, outbox, status)
+        self._publisher = Publisher(settings, outbox, status, finite=finite)
+        self._rescore_when_publishing = not (finite or self._relayed)
+        self.dirty = False
+
+    def restore(self, partition: str, entries: Entries) -> Position | None:
+        """Take up a partition, and say where its source goes on."""
+        stage: EstimateStage | FuseStage
+        if partition.startswith(INPUT):
+            stage = EstimateStage(partition, self._recipe, entries, self._durable)
+            self.inputs[partition] = stage
+            self._limits.restart_idle_clock(self._clock())
+            if self._scoring and self._relayed:
+                self._scoring.release(stage)
+        else:
+            stage = FuseStage(partition, self._recipe, entries, self._durable)
+            self.stores[partition] = stage
+            if self._status.watcher or (self._scoring and not self._relayed):
+                self._show_restored(stage)
+        self._limits.measure()
+        return stage.progress.position
+
+    def drop(self, partitions: Collection[str]) -> None:
+        """Give partitions up. They must hold no uncommitted work, or see `drop_all`."""
+        for partition in partitions:
+            self.inputs.pop(partition, None)
+            store = self.stores.pop(partition, None)
+            if store and self._status.watcher:
+                for key in store.streams:
+                    self._status.watcher.forget(key)
+        self._limits.measure()
+
+    def drop_all(self) -> None:
+        """Forget every partition, and all work since the last checkpoint."""
+        self._pool.clear()
+        self._outbox.take()
+        self.drop([*self.inputs, *self.stores])
+        if self._scoring:
+            self._scoring.drop_unpublished()
+        self.dirty = False
+
+    def feed(self, event: Rows | Estimates | Results) -> None:
+        if isinstance(event, Results):
+            if self._scoring:
+                self._pool.after(partial(self._adopt, event))
+            return
+        self.dirty = True
+        if isinstance(event, Estimates):
+            self._fuse_relayed(event)
+            return
+        stage = self.inputs[event.partition]
+        keep_rows = bool(self._scoring or self._status.watcher)
+        intake = stage.accept(
+            event.block, event.position, self._clock(), self._limits.refusal(), keep_rows
+        )
+        self._submit(stage, intake)
+
+    def expire_idle_keys(self) -> None:
+        before = self._limits.expire_before(self._clock())
+        if before is None:
+            return
+        for stage in self.inputs.values():
+            keys, intake = stage.expire(before)
+            if keys:
+                self.dirty = True
+                self._submit(stage, intake)
+                self._pool.after(partial(self._expired, stage, keys))
+
+    def checkpoint(self, then: Callable[[Shipment], None]) -> None:
+        """Queue a checkpoint. The pool calls `then` when the work before it is done."""
+        self.dirty = False
+        taken = [
+            (stage, stage.intake_changes(), stage.progress.position)
+            for stage in self.inputs.values()
+        ]
+
+        def close() -> None:
+            checkpoint = self._outbox.shipment.checkpoint
+            for stage, changes, position in taken:
+                checkpoint.change(stage.name, changes | stage.scoring_changes(), position)
+            for store in self.stores.values():
+                for key, fields in self._publisher.publish_changed(store):
+                    if self._scoring and self._rescore_when_publishing:
+                        self._scoring.adopt(key, fields)
+                checkpoint.change(store.name, store.changes(), store.progress.position)
+            self._limits.measure()
+            then(self._outbox.take())
+
+        self._pool.after(close)
+
+    def finish(self, notes: Collection[str] = ()) -> None:
+        """Queue each key's final result. The pool must be empty."""
+        self.dirty = True
+        short = {} if self._durable else self._pool_leftovers()
+        self._publisher.publish_final(self.stores.values(), self._recipe, short, list(notes))
+        if self._scoring:
+            for key in short.keys() & self._outbox.shipment.results.keys():
+                self._scoring.adopt(key, self._outbox.shipment.results[key] or {})
+            for stage in self.inputs.values():
+                self._scoring.release(stage)
+
+    def _pool_leftovers(self) -> dict[str, Floats]:
+        """Rows of one key on several partitions may fill windows together. Returns the rows of
+        the keys that still have none."""
+        window, short = self._recipe.window, {}
+        stages = sorted(self.inputs.values(), key=lambda stage: int(stage.name[len(INPUT) :]))
+        for key in sorted({key for stage in stages for key in stage.rows.queues}):
+            rows = np.concatenate([stage.rows.remove(key) for stage in stages])
+            whole = len(rows) // window * window
+            if whole:
+                windows = rows[:whole].reshape(-1, window, self._recipe.width)
+                estimates = self._recipe.method.estimate(windows)
+                self._fuse(self.stores[LOCAL_STORE], key, estimates)
+                if self._scoring:
+                    self._scoring.adopt(key, self.stores[LOCAL_STORE].streams[key].fields())
+            if key in self.stores[LOCAL_STORE].streams:
+                stages[0].rows.add(key, rows[whole:])
+            elif len(rows):
+                short[key] = rows
+        return short
+
+    def _submit(self, stage: EstimateStage, intake: Intake) -> None:
+        parts = intake.windows or [np.empty((0, self._recipe.window, self._recipe.width))]
+        windows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        intake.windows = []
+        held = sum(len(rejection.raw) + 200 for rejection in intake.rejections)
+        if self._scoring:
+            held += intake.records * 8 * len(self._recipe.columns)
+        self._pool.submit(windows, partial(self._estimated, stage, intake), held)
+
+    def _estimated(self, stage: EstimateStage, intake: Intake, estimates: Floats) -> None:
+        self._outbox.account(stage.name, intake)
+        at = 0
+        for group in intake.groups:
+            key, part = group.key, estimates[at : at + group.windows]
+            at += group.windows
+            if self._status.watcher:
+                self._status.watcher.rows(key, group.rows)
+            if self._relayed:
+                if len(part):
+                    self._outbox.estimates(stage.name, key, group.first_window, part)
+                if self._scoring:
+                    self._scoring.score_relayed(stage, group, part)
+                continue
+            store = self.stores[LOCAL_STORE]
+            if self._scoring:
+                fuse = partial(self._fuse, store, key)
+                self._scoring.score_and_fuse(stage, group, part, store.streams.get(key), fuse)
+            elif len(part):
+                self._fuse(store, key, part)
+
+    def _fuse(self, store: FuseStage, key: str, estimates: Floats) -> Stream:
+        return self._publisher.fuse(store, key, estimates, self._clock())
+
+    def _fuse_relayed(self, event: Estimates) -> None:
+        store, size = self.stores[event.partition], self._recipe.method.size
+        messages = [stored.load(message, stored.Estimate) for message in event.messages]
+        for (key, expiry), run in groupby(messages, lambda m: (m.key, m.estimate is None)):
+            if expiry:
+                self._expire_store(store, key)
+                continue
+            data = bytearray().join(message.estimate or b"" for message in run)
+            if len(data) % (8 * size):
+                raise RfmError(f"{event.partition} holds an estimate that is not this job's")
+            self._fuse(store, key, np.frombuffer(data).reshape(-1, size))
+        store.advance(event.position)
+
+    def _adopt(self, event: Results) -> None:
+        assert self._scoring
+        self._scoring.adopt_published(event.messages, self.inputs.values())
+        self.dirty |= any(stage.unscored.touched for stage in self.inputs.values())
+
+    def _expired(self, stage: EstimateStage, keys: list[str]) -> None:
+        for key in keys:
+            stage.unscored.remove(key)
+            if self._relayed:
+                self._outbox.estimates(stage.name, key, 0, None)
+            elif not any(key in other.rows.queues for other in self.inputs.values()):
+                self._expire_store(self.stores[LOCAL_STORE], key)
+
+    def _expire_store(self, store: FuseStage, key: str) -> None:
+        if store.expire(key, self._limits.store_idle_since(self._clock())):
+            self._outbox.withdraw(key)
+            if self._scoring:
+                self._scoring.forget(key)
+
+    def _show_restored(self, store: FuseStage) -> None:
+        for key, stream in store.streams.items():
+            fields = stream.fields()
+            if self._status.watcher:
+                self._status.watcher.result(key, fields, 0)
+            if self._scoring and not self._relayed:
+                self._scoring.adopt(key, fields)

@@ -1,0 +1,86 @@
+"""Decides when a key's result is computed, and where it goes."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.fuse_stage import FuseStage, KeptStream
+from rfm_stream.engine.outbox import Outbox
+from rfm_stream.engine.recipe import Recipe
+from rfm_stream.engine.status import Status
+from rfm_stream.errors import InputError
+from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+class Publisher:
+    def __init__(self, settings: Settings, outbox: Outbox, status: Status, *, finite: bool) -> None:
+        self._each = settings.each
+        self._outbox = outbox
+        self._status = status
+        relay, sink = outbox.sinks.relay, outbox.sinks.results
+        # A sink that is the job's own results topic gets every result as a matter of course.
+        self._streaming = not finite or bool(relay and relay.results == sink)
+        self._at_checkpoints = self._streaming or bool(relay or status.watcher)
+        self._unpublished: set[str] = set()
+
+    def fuse(self, store: FuseStage, key: str, estimates: Floats, now: float) -> KeptStream:
+        step = 1 if self._each else len(estimates)
+        for at in range(0, len(estimates), step):
+            with self._status.timing("fuse"):
+                stream = store.extend(key, estimates[at : at + step], now)
+            if self._each:
+                self._publish(store, stream, to_sink=True)
+        if self._at_checkpoints and not self._each:
+            self._unpublished.add(key)
+        self._outbox.shipment.tally.windows += len(estimates)
+        return stream
+
+    def publish_changed(self, store: FuseStage) -> list[tuple[str, Mapping[str, Any]]]:
+        keys = [key for key in store.changed if key in self._unpublished]
+        return [
+            (key, self._publish(store, store.streams[key], to_sink=self._streaming)) for key in keys
+        ]
+
+    def publish_final(
+        self,
+        stores: Iterable[FuseStage],
+        recipe: Recipe,
+        short: Mapping[str, Floats],
+        notes: list[str],
+    ) -> None:
+        """One result a key, in the order of the keys, unless the sink has it already."""
+        homes = {key: store for store in stores for key in store.streams}
+        sink, failures = self._outbox.sinks.results, []
+        for key in sorted([*homes, *short]):
+            if key in short:
+                try:
+                    self._outbox.result(key, recipe.short_result(key, short[key]), to_sink=True)
+                except InputError as error:
+                    failures.append((key, error))
+                continue
+            store, stream = homes[key], homes[key].streams[key]
+            if stream.sent == stream.sequence and (sink.remembers or stream.sent_in_this_run):
+                continue
+            if self._at_checkpoints and key not in self._unpublished:
+                self._outbox.repeat(key, stream.fields(notes))
+                store.mark_sent(stream)
+            else:
+                self._publish(store, stream, to_sink=True, notes=notes)
+        if failures and len(failures) == len(homes) + len(short):
+            raise failures[0][1]
+        if failures:
+            log.warning("%d keys have no result, such as %r: %s", len(failures), *failures[0])
+
+    def _publish(
+        self, store: FuseStage, stream: KeptStream, *, to_sink: bool, notes: Iterable[str] = ()
+    ) -> Mapping[str, Any]:
+        with self._status.timing("publish"):
+            fields = stream.fields(list(notes))
+            self._outbox.result(stream.key, fields, to_sink=to_sink, outlying=stream.judge())
+        self._unpublished.discard(stream.key)
+        if to_sink:
+            store.mark_sent(stream)
+        return fields

@@ -1,0 +1,260 @@
+"""The loop: poll the source, feed the pipeline, commit its checkpoints.
+
+Whenever the fate of some work is in doubt, all of it since the last checkpoint is dropped and
+every partition is loaded again. That one move serves a failed commit, a lost membership and a
+rebalance that cannot wait.
+"""
+
+import logging
+import time
+from collections.abc import Callable
+
+from rfm_stream.engine import stored
+from rfm_stream.engine.committer import Committer
+from rfm_stream.engine.cores import available_cpus, single_threaded_blas
+from rfm_stream.engine.manifest import check_fit, shaping_settings
+from rfm_stream.engine.outbox import Outbox, Shipment, Sinks
+from rfm_stream.engine.pipeline import LOCAL_STORE, Pipeline
+from rfm_stream.engine.pool import Pool
+from rfm_stream.engine.protocols import (
+    Assigned,
+    CheckpointLost,
+    Ended,
+    Event,
+    Rebalancing,
+    Source,
+    State,
+)
+from rfm_stream.engine.recipe import Recipe
+from rfm_stream.engine.status import Status
+from rfm_stream.formats.output import result_bytes
+from rfm_stream.settings import Settings
+from rfm_stream.tasks.base import Task
+
+log = logging.getLogger(__name__)
+
+_IDLE_WAIT = 0.5
+_BUSY_WAIT = 0.01
+_KEEPALIVE = 0.25  # between polls while paused
+_EXPIRY_PERIOD = 1.0
+_REBALANCE_PATIENCE = 3.0
+_STOP_PATIENCE = 20.0
+
+
+def run(
+    task: Task, settings: Settings, source: Source, state: State, sinks: Sinks, status: Status
+) -> None:
+    """Until the source ends or `status.stopping` is set."""
+    manifest = _settle_manifest(task, settings, source, state, status)
+    if manifest is None:
+        return
+    keyed = settings.reading.key is not None
+    columns = manifest.layout.columns
+    recipe = Recipe(task, columns, settings.window, settings.store, settings.job, keyed)
+    result_size = result_bytes(recipe.method.result_size, columns, settings.to_format)
+    # A segment holds an estimate and the fuser's memory, which is no more than a few of them.
+    state.reserve(stored.PIECE_BYTES + 4 * 8 * recipe.method.size)
+    sinks.results.reserve(result_size)
+    if sinks.relay:
+        sinks.relay.results.reserve(result_size)
+        sinks.relay.estimates.reserve(8 * recipe.method.size + 8192)
+    source.start(manifest.layout, manifest.source)
+    for sink in filter(None, (sinks.results, sinks.outliers, sinks.dead_letters)):
+        sink.begin()
+    with single_threaded_blas():
+        _Loop(recipe, settings, source, state, sinks, status).run()
+
+
+def _settle_manifest(
+    task: Task, settings: Settings, source: Source, state: State, status: Status
+) -> stored.Manifest | None:
+    kept = state.manifest()
+    manifest = None if kept is None else stored.load(kept, stored.Manifest)
+    if manifest:
+        check_fit(manifest, task, settings)
+    status.phase = "waiting for data"
+    while (layout := source.choose_layout(manifest.layout if manifest else None)) is None:
+        status.touch()
+        if status.stopping:
+            return None
+    if manifest is None:
+        # Settings that cannot work must not be kept, or mending them would be a misfit.
+        Recipe(task, layout.columns, settings.window, settings.store)
+        proposal = stored.Manifest(
+            settings=shaping_settings(task, settings),
+            layout=layout,
+            source=dict(source.describe()),
+            asked=settings.reading.columns or (),
+        )
+        manifest = stored.load(state.agree(stored.dump(proposal)), stored.Manifest)
+        check_fit(manifest, task, settings)
+    return manifest
+
+
+class _Loop:
+    def __init__(
+        self,
+        recipe: Recipe,
+        settings: Settings,
+        source: Source,
+        state: State,
+        sinks: Sinks,
+        status: Status,
+    ) -> None:
+        self._source, self._state, self._status = source, state, status
+        self._interval = settings.interval
+        workers = settings.workers or available_cpus()
+        self._pool = Pool(recipe.method, workers, 8 * recipe.window * recipe.width, status)
+        self._outbox = Outbox(settings, sinks, source.position_word)
+        self._pipeline = Pipeline(
+            recipe,
+            settings,
+            self._outbox,
+            self._pool,
+            status,
+            durable=state.durable,
+            finite=source.finite,
+        )
+        self._committer = Committer(state, status)
+        self._own = set() if sinks.relay else {LOCAL_STORE}
+        self._assigned: frozenset[str] = frozenset()
+        self._tenure = None
+        self._unloaded = set(self._own)
+        self._queued = False  # a checkpoint is in the pool
+        self._ended = False
+        self._last_checkpoint = self._last_poll = self._last_expiry = -_IDLE_WAIT - self._interval
+
+    def run(self) -> None:
+        try:
+            while not self._status.stopping:
+                self._step()
+                if self._ended and self._finish():
+                    return
+            self._stop()
+        finally:
+            self._pool.close()
+
+    def _step(self) -> None:
+        self._advance()
+        self._load()
+        now = time.monotonic()
+        if now - self._last_expiry >= _EXPIRY_PERIOD and self._status.phase == "running":
+            self._last_expiry = now
+            self._pipeline.expire_idle_keys()
+        due_in = self._last_checkpoint + self._interval - now
+        if self._pipeline.dirty and (due_in <= 0 or self._outbox.full):
+            self._checkpoint()
+        paused = self._pool.full or self._outbox.full or bool(self._unloaded and self._assigned)
+        if paused and now - self._last_poll < _KEEPALIVE:
+            self._wait_for_work()
+            return
+        if paused:
+            timeout = 0.0
+        elif self._committer.busy or not self._pool.empty:
+            timeout = _BUSY_WAIT
+        else:
+            timeout = min(max(due_in, 0.0), _IDLE_WAIT) if self._pipeline.dirty else _IDLE_WAIT
+        self._last_poll = now
+        for event in self._source.poll(timeout, paused=paused):
+            self._handle(event)
+
+    def _handle(self, event: Event) -> None:
+        if isinstance(event, Assigned):
+            self._assign(event)
+        elif isinstance(event, Rebalancing):
+            if not self._settle(_REBALANCE_PATIENCE):
+                self._start_over()
+            self._assigned = frozenset()
+            self._status.phase = "rebalancing"
+        elif isinstance(event, Ended):
+            self._ended = True
+        else:
+            self._pipeline.feed(event)
+
+    def _assign(self, event: Assigned) -> None:
+        pipeline = self._pipeline
+        held = {*pipeline.inputs, *pipeline.stores}
+        pipeline.drop(held - event.kept - self._own)
+        self._assigned, self._tenure = event.partitions, event.tenure
+        self._unloaded = {*event.partitions, *self._own} - {*pipeline.inputs, *pipeline.stores}
+        self._status.phase = "restoring" if self._unloaded else "running"
+
+    def _load(self) -> None:
+        # A commit that is still under way may yet change what there is to load.
+        if not (self._unloaded and self._assigned) or self._committer.busy:
+            return
+        loaded = self._state.load(sorted(self._unloaded))
+        if loaded is None:
+            return
+        for partition in sorted(loaded):
+            position = self._pipeline.restore(partition, loaded.pop(partition))
+            if partition not in self._own:
+                self._source.seek(partition, position)
+            self._status.touch()
+        self._unloaded.clear()
+        self._status.phase = "running"
+
+    def _checkpoint(self) -> None:
+        if self._queued or self._committer.busy:
+            return
+        self._queued, self._last_checkpoint = True, time.monotonic()
+        self._pipeline.checkpoint(self._commit)
+        self._pool.collect()
+
+    def _commit(self, shipment: Shipment) -> None:
+        self._queued = False
+        shipment.checkpoint.tenure = self._tenure
+        self._committer.start(shipment)
+
+    def _advance(self) -> None:
+        self._status.touch()
+        try:
+            self._committer.collect()
+        except CheckpointLost as cause:
+            log.warning("going back to the last checkpoint: %s", cause)
+            self._status.failed_checkpoints += 1
+            self._start_over()
+        self._pool.collect()
+
+    def _start_over(self) -> None:
+        self._pipeline.drop_all()
+        self._queued = self._ended = False
+        self._unloaded = {*self._assigned, *self._own}
+        self._status.phase = "restoring"
+
+    def _wait_for_work(self) -> None:
+        if not self._pool.empty:
+            self._pool.wait(5 * _BUSY_WAIT)
+        else:
+            self._committer.wait(5 * _BUSY_WAIT)
+
+    def _settle(self, patience: float, give_up: Callable[[], bool] = lambda: False) -> bool:
+        """Finish and commit all work. False if that took too long, or was undone."""
+        deadline, failures = time.monotonic() + patience, self._status.failed_checkpoints
+        while True:
+            self._advance()
+            if self._status.failed_checkpoints > failures:
+                return False
+            if self._pipeline.dirty:
+                self._checkpoint()
+            if self._pool.empty and not (self._committer.busy or self._pipeline.dirty):
+                return True
+            if time.monotonic() > deadline or give_up():
+                return False
+            self._wait_for_work()
+
+    def _finish(self) -> bool:
+        """False if a signal or a lost checkpoint came in between."""
+        forever, stopping = float("inf"), lambda: self._status.stopping
+        if not self._settle(forever, stopping):
+            return False
+        self._pipeline.finish()
+        return self._settle(forever, stopping)
+
+    def _stop(self) -> None:
+        self._status.phase = "stopping"
+        if not self._settle(_STOP_PATIENCE):
+            log.warning("stopped without a last checkpoint; a job redoes that work when it resumes")
+        elif self._source.finite and not self._state.durable and not self._unloaded:
+            self._pipeline.finish(["stopped before the end of the input"])
+            self._settle(_STOP_PATIENCE)

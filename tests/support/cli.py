@@ -1,0 +1,136 @@
+"""Running the command line as a user does."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+
+from tools.broker import free_port
+
+COMMAND = [sys.executable, "-m", "rfm_stream"]
+PATIENCE = 240  # a first run compiles
+
+
+def rfm(*arguments, code=0, stdin=None, **options):
+    """Run to the end, and check the exit code."""
+    command = [*COMMAND, *map(str, arguments)]
+    options.setdefault("text", True)
+    done = subprocess.run(
+        command, input=stdin or "", capture_output=True, timeout=PATIENCE, **options
+    )
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in str(done.stderr), done.stderr
+    return done
+
+
+def results(*arguments, **options):
+    return json_lines(rfm("run", *arguments, **options).stdout)
+
+
+def error_of(*arguments, code, **options):
+    """The one line that says what was wrong."""
+    lines = rfm(*arguments, code=code, **options).stderr.splitlines()
+    assert "error: " in lines[-1]
+    return lines[-1]
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.split("\n")[:-1]]
+
+
+def wait_for(condition, seconds=120, what=lambda: ""):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s in vain\n{what()}"
+        time.sleep(0.05)
+    return value
+
+
+def write_csv(path, rows, header=None):
+    names = header or [f"x{number}" for number in range(1, len(rows[0]) + 1)]
+    rows = rows.tolist() if hasattr(rows, "tolist") else rows
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in [names, *rows]))
+    return path
+
+
+class Daemon:
+    def __init__(self, arguments, stem, http, command, stdout):
+        self.port = free_port() if http else None
+        self._output, self._log = stem.with_suffix(".out"), stem.with_suffix(".log")
+        arguments = [*map(str, arguments), *(["--http", str(self.port)] if http else [])]
+        with self._output.open("wb") as output, self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [*command, *arguments], stdin=subprocess.PIPE, stdout=stdout or output, stderr=log
+            )
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    @property
+    def results(self):
+        return json_lines(self._output.read_text())
+
+    def wait_for(self, condition, seconds=120):
+        def alive_and_done():
+            ended = self.process.poll() is not None
+            value = condition()
+            assert value or not ended, self.log
+            return value
+
+        return wait_for(alive_and_done, seconds, lambda: self.log)
+
+    def get(self, path):
+        """The status and the body, or (None, "") before it listens."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with opener.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as answer:
+                return answer.status, answer.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return None, ""
+
+    def metric(self, name):
+        """The sum over the series that begin so."""
+        lines = self.get("/metrics")[1].splitlines()
+        mine = (line for line in lines if line.startswith((f"{name} ", f"{name}{{")))
+        return sum(float(line.rpartition(" ")[2]) for line in mine)
+
+    def ended(self, code=0):
+        assert self.process.wait(PATIENCE) == code, self.log
+        assert "Traceback" not in self.log, self.log
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        self.ended()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        for stream in (self.process.stdin, self.process.stdout):
+            if stream:
+                stream.close()
+
+
+class Daemons:
+    """Starts daemons, and kills those that are left."""
+
+    def __init__(self, folder):
+        self._folder = folder
+        self.started = []
+
+    def start(self, *arguments, http=False, command=COMMAND, stdout=None):
+        stem = self._folder / f"daemon-{len(self.started)}"
+        self.started.append(Daemon(arguments, stem, http, command, stdout))
+        return self.started[-1]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for daemon in self.started:
+            daemon.kill()

@@ -1,0 +1,98 @@
+"""The other side of the broker, played by librdkafka so that our client checks nothing of its own."""
+
+import json
+import uuid
+
+import msgpack
+from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from tests.support.cli import wait_for
+
+
+def name(prefix):
+    return f"{prefix}-{uuid.uuid4().hex[:8]}"
+
+
+def packed(rows):
+    return list(map(msgpack.packb, rows.tolist()))
+
+
+class Kafka:
+    def __init__(self, servers):
+        self.servers = servers
+        self.config = {"bootstrap.servers": servers, "log_level": 0}
+        self.admin = AdminClient(self.config)
+
+    def url(self, topic):
+        return f"kafka://{self.servers}/{topic}"
+
+    def create(self, topic=None, partitions=1, **settings):
+        topic = topic or name("topic")
+        settings = {key.replace("_", "."): str(value) for key, value in settings.items()}
+        self.admin.create_topics([NewTopic(topic, partitions, 1, config=settings)])[topic].result()
+        wait_for(lambda: self.partitions(topic) == partitions)
+        return topic
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])[topic].result()
+        wait_for(lambda: topic not in self.topics())
+
+    def topics(self):
+        return self.admin.list_topics(timeout=30).topics
+
+    def partitions(self, topic):
+        found = self.topics().get(topic)
+        return len(found.partitions) if found else 0
+
+    def producer(self, **settings):
+        settings = {key.replace("_", "."): value for key, value in settings.items()}
+        usual = {"enable.idempotence": True, "queue.buffering.max.messages": 10_000_000}
+        return Producer(self.config | usual | settings)
+
+    def send(self, topic, values, keys=None, partition=None, producer=None, **settings):
+        if producer is None:
+            producer = self.producer(**settings)
+        place, failures = {} if partition is None else {"partition": partition}, []
+
+        def report(error, _):
+            failures.extend([error] if error else [])
+
+        for index, value in enumerate(values):
+            producer.produce(topic, value, keys and keys[index], on_delivery=report, **place)
+        assert producer.flush(120) == 0
+        assert not failures
+
+    def read(self, topic):
+        """All committed messages so far, partition by partition."""
+        consumer = Consumer(
+            self.config
+            | {
+                "group.id": name("reader"),
+                "enable.auto.commit": False,
+                "enable.partition.eof": True,
+                "fetch.wait.max.ms": 10,
+                "isolation.level": "read_committed",
+            }
+        )
+        open_ = set(range(self.partitions(topic)))
+        consumer.assign([TopicPartition(topic, number, -2) for number in open_])
+        messages = []
+        while open_:
+            for message in consumer.consume(10_000, 0.02):
+                if not message.error():
+                    messages.append(message)
+                elif message.error().code() == KafkaError._PARTITION_EOF:
+                    open_.discard(message.partition())
+        consumer.close()
+        return sorted(messages, key=lambda message: (message.partition(), message.offset()))
+
+    def documents(self, topic):
+        return [json.loads(message.value()) for message in self.read(topic) if message.value()]
+
+    def latest(self, job):
+        """The newest result of each key."""
+        return {result["key"]: result for result in self.documents(f"{job}.results")}
+
+    def windows(self, job):
+        return sum(result["sequence"] for result in self.latest(job).values())

@@ -1,0 +1,1 @@
+"""Tools for working on rfm-stream. They are not installed with it."""

@@ -1,0 +1,130 @@
+"""A real one-node Apache Kafka on loopback, from the jars on Maven Central."""
+
+import base64
+import fcntl
+import hashlib
+import os
+import shutil
+import socket
+import subprocess
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+_POM = Path(__file__).with_name("pom.xml")
+_START_SECONDS = 120
+
+
+def missing_tools() -> str | None:
+    if shutil.which("java") and shutil.which("mvn"):
+        return None
+    return "a broker needs Java 17 and Maven: apt-get install default-jdk-headless maven"
+
+
+def class_path() -> str:
+    """Fetches the jars on first use."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rfm-stream-broker")
+    jars = cache / hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]
+    cache.mkdir(parents=True, exist_ok=True)
+    with (cache / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not jars.exists():
+            draft = jars.with_suffix(".draft")
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={draft}"]
+            subprocess.run(["mvn", "-q", "-B", "-f", _POM, *goal], check=True)
+            draft.rename(jars)
+    return f"{jars}/*"
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Broker:
+    def __init__(
+        self,
+        folder: Path,
+        port: int | None = None,
+        settings: Mapping[str, object] = {},
+        listeners: Mapping[str, str] = {},
+        format_arguments: Sequence[str] = (),
+        java_options: Sequence[str] = ("-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"),
+    ) -> None:
+        """`listeners` maps the name of each further listener to its security protocol."""
+        self.folder = folder
+        protocols = {"PLAINTEXT": "PLAINTEXT", **listeners}
+        self.ports = {name: free_port() for name in protocols} | {"PLAINTEXT": port or free_port()}
+        self.servers = f"127.0.0.1:{self.ports['PLAINTEXT']}"
+        self._java = ["java", *java_options, "-cp", class_path()]
+        self._java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
+        self._process: subprocess.Popen[bytes] | None = None
+        controller = f"127.0.0.1:{free_port()}"
+        advertised = ",".join(f"{name}://127.0.0.1:{port}" for name, port in self.ports.items())
+        protocols["CONTROLLER"] = "PLAINTEXT"
+        properties = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": f"{advertised},CONTROLLER://{controller}",
+            "advertised.listeners": advertised,
+            "listener.security.protocol.map": ",".join(map(":".join, protocols.items())),
+            "log.dirs": folder / "data",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
+            "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            # A node that was killed may register again once its old session has run out.
+            "broker.heartbeat.interval.ms": 500,
+            "broker.session.timeout.ms": 5000,
+            **settings,
+        }
+        folder.mkdir(parents=True, exist_ok=True)
+        self._config = folder / "server.properties"
+        self._config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
+        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        command = [
+            "kafka.tools.StorageTool",
+            "format",
+            f"--cluster-id={cluster}",
+            "-c",
+            self._config,
+        ]
+        subprocess.run([*self._java, *command, *format_arguments], check=True, capture_output=True)
+
+    def start(self) -> None:
+        log = self.folder / "broker.log"
+        with log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [*self._java, "kafka.Kafka", self._config], stdout=output, stderr=output
+            )
+        deadline = time.monotonic() + _START_SECONDS
+        while not self._answers():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.stop(kill=True)
+                raise RuntimeError(f"the broker did not start:\n{log.read_text()[-3000:]}")
+            time.sleep(0.2)
+
+    def stop(self, *, kill: bool = False) -> None:
+        if self._process:
+            self._process.kill() if kill else self._process.terminate()
+            self._process.wait()
+
+    def wait(self) -> None:
+        if self._process:
+            self._process.wait()
+
+    def _answers(self) -> bool:
+        api_versions = bytes.fromhex("0000000a 0012 0000 00000001 ffff")
+        try:
+            with socket.create_connection(("127.0.0.1", self.ports["PLAINTEXT"]), 1) as connection:
+                connection.sendall(api_versions)
+                return bool(connection.recv(4))
+        except OSError:
+            return False
