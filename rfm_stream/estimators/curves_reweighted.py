@@ -22,7 +22,7 @@ from rfm_stream.estimators.selection import count_up_to, select
 from rfm_stream.estimators.subspace import inner, leading_axes, products
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "a trimmed core of curves, and all others that fit it"
+DESCRIPTION = "a trimmed core of curves, and all others that fit it; breakdown point --trim"
 DEFAULT_TRIM = 0.5
 _MOST_AXES = 10
 _CURVES_AN_AXIS = 5

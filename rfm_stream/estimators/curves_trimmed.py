@@ -26,7 +26,7 @@ from rfm_stream.estimators.selection import median, select
 from rfm_stream.estimators.subspace import inner, products
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "the paper's impartial trimmed covariance operator"
+DESCRIPTION = "the paper's impartial trimmed covariance operator; breakdown point --trim"
 DEFAULT_TRIM = 0.25
 _BLOCK = 64
 

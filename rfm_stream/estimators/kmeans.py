@@ -28,7 +28,7 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import REORDER_SUMS, kernel
 
-DESCRIPTION = "impartial trimmed k-means"
+DESCRIPTION = "impartial trimmed k-means; breakdown point --trim"
 _STARTS = 10
 _FINALISTS = 2
 _TRIES = 5  # candidates for each seed

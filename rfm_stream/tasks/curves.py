@@ -22,8 +22,8 @@ from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.calibration import calibrate
-from rfm_stream.tasks.centred import _normal_threshold as normal_threshold
 from rfm_stream.tasks.centred import CentredTask, listed
+from rfm_stream.tasks.centred import _normal_threshold as normal_threshold
 from rfm_stream.tasks.functional import (
     COMPONENTS,
     DENSE_LENGTH,

@@ -47,14 +47,14 @@ class Metric:
     @classmethod
     def fit(cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
-        values, points = spectrum.values, np.count_nonzero(scale)
+        values, points = spectrum.values, int(np.count_nonzero(scale))
         rank = int(np.count_nonzero(values > 10 * _ROUNDING))
         count = min(COMPONENTS, curves // _CURVES_AN_AXIS, rank)
         # The rest is matched to a scaled chi-square by its first two moments.
-        rest, unseen = max(points - values[:count].sum(), 0), max(points - values.sum(), 0)
-        squares = values[count:] @ values[count:] + unseen**2 / max(points - len(values), 1)
+        rest, unseen = (max(points - float(part.sum()), 0.0) for part in (values[:count], values))
+        squares = float(values[count:] @ values[count:]) + unseen**2 / max(points - len(values), 1)
         residual = max(squares / rest, _ROUNDING) if rest > _ROUNDING else _ROUNDING
-        metric = cls(mean, scale, spectrum.vectors[:count], values[:count], float(residual))
+        metric = cls(mean, scale, spectrum.vectors[:count], values[:count], residual)
         return metric, max(1, count + round(rest / residual))
 
     @classmethod
