@@ -1,0 +1,114 @@
+"""What the monitor remembers of the data: each key's latest result, its trail and recent rows.
+
+The engine's thread writes, for every key of every block, so a call only copies a few bytes. Readers
+take no lock: each read is one operation on a dict or a bytearray. Besides one result a key, memory
+is fixed. All trails share one budget, and rows are kept only for the first keys and for those that
+somebody is looking at.
+"""
+
+import heapq
+import time
+from collections.abc import Mapping
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.status import Watcher
+from rfm_stream.monitor.trail import Trail
+
+Fields = Mapping[str, Any]
+
+TRAILS_BYTES = 48 * 2**20
+ROWS_BYTES = 8 * 2**20
+MOST_ROWS = 1000
+MOST_WATCHED = 16
+_ONE_TRAIL_BYTES = 2**20
+_ONE_KEYS_ROWS_BYTES = 256 * 1024
+
+
+def centre_of(fields: Fields) -> Floats:
+    """The values that stand for a result: its location, its mean curve or its centres."""
+    for name in ("location", "mean", "centres"):
+        if name in fields:
+            return np.asarray(fields[name], dtype=np.float64)
+    return np.empty(0)
+
+
+class Board(Watcher):
+    def __init__(self) -> None:
+        self.latest: dict[str, Fields] = {}
+        self.shifted: set[str] = set()
+        self._trails: dict[str, Trail] = {}
+        self._allowance = _ONE_TRAIL_BYTES
+        self._rows: dict[str, bytearray] = {}
+        self._width = self._rows_kept = 0
+        self._vacancies = 1  # for keys whose rows are kept unasked; set once the width is known
+        self._watched: dict[str, None] = {}
+        self._watching = Lock()
+
+    def rows(self, key: str, rows: Floats) -> None:
+        kept = self._rows.get(key)
+        if kept is None:
+            if len(self._rows) >= self._vacancies and self._width:
+                return
+            kept = self._rows[key] = bytearray()
+        if not self._width:
+            self._size_for(rows.shape[1])
+        kept += rows[-self._rows_kept :].tobytes()
+        del kept[: -8 * self._width * self._rows_kept]
+
+    def result(self, key: str, fields: Fields, outlying: int) -> None:
+        values = centre_of(fields)
+        trail = self._trails.get(key)
+        if trail is None:
+            trail = self._trails[key] = Trail(values.size)
+            self._share_out()
+        trail.add(time.time(), outlying, values.tobytes(), self._allowance)
+        self.latest[key] = fields
+        if fields.get("shift"):
+            self.shifted.add(key)
+        else:
+            self.shifted.discard(key)
+
+    def forget(self, key: str) -> None:
+        self.shifted.discard(key)
+        for held in (self.latest, self._trails, self._rows):
+            held.pop(key, None)
+
+    def first_keys(self, count: int, containing: str = "") -> list[str]:
+        keys, part = list(self.latest), containing.casefold()
+        return heapq.nsmallest(count, [k for k in keys if part in k.casefold()] if part else keys)
+
+    def first_shifted(self, count: int) -> list[str]:
+        return heapq.nsmallest(count, list(self.shifted))
+
+    def trail(self, key: str) -> Floats:
+        """A row a point: Unix time, outlying windows since the last point, and the centre."""
+        trail = self._trails.get(key)
+        return trail.points() if trail else np.empty((0, 2))
+
+    def recent_rows(self, key: str) -> Floats:
+        """Oldest first. From now on, this key's rows are kept."""
+        with self._watching:
+            if key in self._watched or key not in self._rows:
+                self._watched.pop(key, None)
+                self._watched[key] = None
+            kept = self._rows.setdefault(key, bytearray())
+            if len(self._watched) > MOST_WATCHED:
+                stalest = next(iter(self._watched))
+                del self._watched[stalest]
+                self._rows.pop(stalest, None)
+        return np.frombuffer(bytes(kept)).reshape(-1, self._width or 1)[-self._rows_kept :]
+
+    def _size_for(self, width: int) -> None:
+        self._rows_kept = max(1, min(_ONE_KEYS_ROWS_BYTES // (8 * width), MOST_ROWS))
+        self._vacancies = ROWS_BYTES // (8 * width * self._rows_kept)
+        self._width = width
+
+    def _share_out(self) -> None:
+        if len(self._trails) * self._allowance > TRAILS_BYTES:
+            self._allowance //= 2
+            for trail in self._trails.values():
+                trail.fit(self._allowance)

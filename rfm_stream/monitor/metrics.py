@@ -1,0 +1,195 @@
+"""Every metric, read from the status and the board at the moment of a scrape.
+
+The engine counts nothing for our sake, and a series goes as soon as its partition or key does.
+However many keys and columns there are, only `--metric-keys` keys and `MOST_VALUES` values of each
+are exported.
+"""
+
+import platform
+import time
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from rfm_stream import __version__
+from rfm_stream.engine import estimate_stage
+from rfm_stream.engine.status import Status
+from rfm_stream.formats import reasons
+from rfm_stream.monitor import health
+from rfm_stream.monitor.board import Board, Fields
+from rfm_stream.settings import Settings
+
+MOST_VALUES = 50
+REASONS = (*reasons.REASONS, *estimate_stage.REASONS)
+
+Series = Mapping[tuple[str, ...], float]  # by the values of the labels
+
+
+class Described(NamedTuple):
+    help: str
+    labels: tuple[str, ...] = ()
+
+
+# A name that ends in _total is a counter, and any other a gauge. Users' alerts depend on them all.
+METRICS = {
+    # Work, counted when its checkpoint is committed.
+    "rfm_records_total": Described("Records read, rejected ones among them."),
+    "rfm_records_rejected_total": Described("Records that gave no row.", ("reason",)),
+    "rfm_tombstones_total": Described("Messages with no value, which are skipped."),
+    "rfm_windows_total": Described("Windows fused."),
+    "rfm_windows_outlying_total": Described("Windows judged outlying when they were fused."),
+    "rfm_records_scored_total": Described("Rows scored for --outliers."),
+    "rfm_outliers_total": Described("Scored rows that were beyond the threshold."),
+    "rfm_results_total": Described("Results computed and committed."),
+    "rfm_keys_expired_total": Described("Keys forgotten after --key-expiry."),
+    "rfm_last_result_timestamp_seconds": Described("Unix time of the last result, or 0."),
+    # The source.
+    "rfm_consumer_lag": Described("Offsets not yet read.", ("topic", "partition")),
+    "rfm_rebalances_total": Described("Assignments received from the consumer group."),
+    "rfm_gaps_total": Described("Times that records were deleted before they were read."),
+    "rfm_lost_offsets_total": Described("Offsets passed over in those gaps."),
+    # The loop.
+    "rfm_ready": Described("1 if /readyz succeeds."),
+    "rfm_loop_age_seconds": Described("Time since the loop last came round."),
+    "rfm_stage_seconds_total": Described("Time in each stage, over all threads.", ("stage",)),
+    "rfm_checkpoints_total": Described("Checkpoints committed."),
+    "rfm_checkpoints_failed_total": Described("Checkpoints lost, whose work was done again."),
+    "rfm_checkpoint_pending_seconds": Described("Age of the commit under way, or 0."),
+    # What is held, and the room for it.
+    "rfm_pool_windows": Described("Windows with the workers."),
+    "rfm_pool_capacity_windows": Described("Windows with the workers at which reading pauses."),
+    "rfm_store_windows": Described("Windows in the stores of all keys."),
+    "rfm_store_capacity_windows": Described("Windows that those stores hold when full."),
+    "rfm_waiting_rows": Described("Rows that wait for a full window."),
+    "rfm_waiting_values": Described("Values that wait for a full curve."),
+    "rfm_keys": Described("Keys held."),
+    "rfm_keys_limit": Described("The value of --max-keys."),
+    "rfm_held_bytes": Described("Memory of waiting rows and stores."),
+    "rfm_held_limit_bytes": Described("The value of --max-memory."),
+    # Shifts. Keys in a shift have places of their own, so that an alert can name them.
+    "rfm_shifted_keys": Described("Keys whose latest result reports a shift."),
+    "rfm_shift_windows": Described("Windows since the key's shift began, or 0.", ("key",)),
+    # The latest result of each exported key. `centre` numbers the clusters, since many sites
+    # keep the label `cluster` for their machines.
+    "rfm_fused_location": Described("Location, mean curve or centre.", ("key", "column", "centre")),
+    "rfm_fused_deviation": Described("Standard deviation of a column.", ("key", "column")),
+    "rfm_fused_weight_ratio": Described("Share of the rows in a cluster.", ("key", "centre")),
+    "rfm_fused_threshold": Described("Distance beyond which a row is an outlier.", ("key",)),
+    "rfm_fused_used_ratio": Described("Share of the stored windows that was fused.", ("key",)),
+    "rfm_newest_trimmed_ratio": Described("Share of the newest window's rows trimmed.", ("key",)),
+    # The program. Prometheus keeps the label `job` for itself.
+    "rfm_build_info": Described("Always 1.", ("version", "python", "task", "rfm_job")),
+}
+
+
+def registry(settings: Settings, status: Status, board: Board) -> CollectorRegistry:
+    collectors = CollectorRegistry()
+    collectors.register(_Collector(lambda: _read(settings, status, board)))
+    ProcessCollector(registry=collectors)
+    return collectors
+
+
+def value_names(fields: Fields) -> list[str]:
+    """Of the columns, or of the points of a folded curve."""
+    if length := fields.get("curve_length"):
+        return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
+    return list(fields["columns"])
+
+
+class _Collector(Collector):
+    def __init__(self, read: Callable[[], Mapping[str, float | Series]]) -> None:
+        self._read = read
+
+    def collect(self) -> Iterator[Metric]:
+        values = self._read()
+        for name, (text, labels) in METRICS.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family, series = kind(name, text, labels=labels), values.get(name, {})
+            for at, value in series.items() if isinstance(series, Mapping) else [((), series)]:
+                family.add_metric(at, value)
+            yield family
+
+
+def _read(settings: Settings, status: Status, board: Board) -> dict[str, float | Series]:
+    totals = status.totals
+    build = __version__, platform.python_version(), settings.task.task, settings.job or ""
+    rejected = dict.fromkeys(REASONS, 0) | dict(totals.rejected)
+    return {
+        "rfm_records_total": totals.records,
+        "rfm_records_rejected_total": {(reason,): count for reason, count in rejected.items()},
+        "rfm_tombstones_total": totals.tombstones,
+        "rfm_windows_total": totals.windows,
+        "rfm_windows_outlying_total": totals.outlying_windows,
+        "rfm_records_scored_total": totals.scored,
+        "rfm_outliers_total": totals.outliers,
+        "rfm_results_total": totals.results,
+        "rfm_keys_expired_total": totals.expired_keys,
+        "rfm_last_result_timestamp_seconds": status.last_result_time or 0,
+        "rfm_consumer_lag": {(t, str(p)): lag for (t, p), lag in dict(status.lag).items()},
+        "rfm_rebalances_total": status.rebalances,
+        "rfm_gaps_total": status.gaps,
+        "rfm_lost_offsets_total": status.lost_offsets,
+        "rfm_ready": health.why_not_ready(status) is None,
+        "rfm_loop_age_seconds": max(time.monotonic() - status.beat, 0),
+        "rfm_stage_seconds_total": {(name,): s for name, s in status.stage_seconds.items()},
+        "rfm_checkpoints_total": status.checkpoints,
+        "rfm_checkpoints_failed_total": status.failed_checkpoints,
+        "rfm_checkpoint_pending_seconds": health.commit_seconds(status),
+        "rfm_pool_windows": status.pool_windows,
+        "rfm_pool_capacity_windows": status.pool_capacity,
+        "rfm_store_windows": status.stored_windows,
+        "rfm_store_capacity_windows": status.store_capacity,
+        "rfm_waiting_rows": status.waiting_rows,
+        "rfm_waiting_values": status.waiting_values,
+        "rfm_keys": status.keys,
+        "rfm_keys_limit": settings.max_keys,
+        "rfm_held_bytes": status.held_bytes,
+        "rfm_held_limit_bytes": settings.max_memory * 2**20,
+        "rfm_shifted_keys": len(board.shifted),
+        "rfm_build_info": {build: 1},
+        **_of_keys(board, settings.metric_keys),
+    }
+
+
+def _of_keys(board: Board, most: int) -> dict[str, Series]:
+    found: dict[str, dict[tuple[str, ...], float]] = {"rfm_shift_windows": {}}
+    exported = set(board.first_keys(most))
+    for key in sorted({*exported, *board.first_shifted(most)}):
+        if (fields := board.latest.get(key)) is None:
+            continue
+        shift = fields.get("shift")
+        found["rfm_shift_windows"][key,] = fields["sequence"] - shift["since"] + 1 if shift else 0
+        for name, series in _of_result(fields) if key in exported else ():
+            for labels, value in islice(series, MOST_VALUES):
+                found.setdefault(name, {})[key, *labels] = float(value)
+    return dict(found)
+
+
+def _of_result(fields: Fields) -> Iterator[tuple[str, Iterator[tuple[tuple[str, ...], float]]]]:
+    names = value_names(fields)
+    if "centres" in fields:
+        # Column by column, so that every cluster keeps some of its values under the cap.
+        centres, clusters = fields["centres"], range(len(fields["centres"]))
+        places = ((j, name, c) for j, name in enumerate(names) for c in clusters)
+        yield "rfm_fused_location", (((name, str(c)), centres[c][j]) for j, name, c in places)
+        yield "rfm_fused_weight_ratio", (((str(c),), fields["weights"][c]) for c in clusters)
+    else:
+        centre = fields["location"] if "location" in fields else fields["mean"]
+        yield "rfm_fused_location", zip(((name, "") for name in names), centre, strict=True)
+        yield "rfm_fused_deviation", zip(zip(names), _deviations(fields), strict=True)
+    yield "rfm_fused_threshold", iter([((), fields["threshold"])])
+    yield "rfm_fused_used_ratio", iter([((), fields["used"] / max(fields["stored"], 1))])
+    yield "rfm_newest_trimmed_ratio", iter([((), fields["newest"]["trimmed"])])
+
+
+def _deviations(fields: Fields) -> list[float]:
+    if "scale" in fields:
+        return list(fields["scale"])
+    return list(
+        np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
+    )
