@@ -12,7 +12,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from rfm_stream import __version__
-from rfm_stream.cli import logs, reset, run, score, simulate, status
+from rfm_stream.cli import compile, demo, logs, plan, reset, run, score, simulate, status
 from rfm_stream.errors import RfmError, SettingsError
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, score.score, simulate.simulate, status.status, reset.reset):
+for command in (
+    run.run,
+    score.score,
+    demo.demo,
+    simulate.simulate,
+    plan.plan,
+    status.status,
+    reset.reset,
+    compile.compile,
+):
     app.command()(command)
 
 # Typer has its own copy of Click's errors, and exports just this descendant of them.

@@ -1,0 +1,131 @@
+"""rfm-stream compile
+
+A kernel is compiled when it is first called, so this puts a little data through every path that
+calls one. A test checks that none is left out.
+"""
+
+import logging
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from rfm_stream.errors import RfmError
+
+if TYPE_CHECKING:
+    from rfm_stream.tasks.base import Task
+
+log = logging.getLogger(__name__)
+
+_WINDOW = 60
+_WINDOWS = 20  # enough to look for a shift
+_SHORT, _LONG = 3, 256  # long curves are stored in another form
+
+
+def compile() -> None:
+    """Compile every kernel for this CPU now, so that no later run has to."""
+    from rfm_stream.jit import cache_directory
+
+    folder = cache_directory()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise RfmError(
+            f"cannot write to {folder}: {error.strerror}. Set NUMBA_CACHE_DIR to another folder"
+        ) from error
+    steps = dict(_steps())
+    for number, (name, step) in enumerate(steps.items(), 1):
+        log.info("%d of %d: %s", number, len(steps), name)
+        step()
+    log.info("every kernel is in %s", folder)
+
+
+def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT) -> None:
+    """Estimate, fuse, score and report outliers. `progress` is called between the steps."""
+    import numpy as np
+
+    from rfm_stream.engine.recipe import Recipe, Stream
+    from rfm_stream.formats.outliers import OutlierEncoder
+
+    recipe = Recipe(task, tuple(map(str, range(width))), _WINDOW, _WINDOWS - 1)
+    windows = np.random.default_rng(0).normal(size=(_WINDOWS, _WINDOW, width))
+    stream = Stream(recipe, "")
+    for window in windows:
+        estimate = recipe.method.estimate(window[None])
+        progress()
+        stream.extend(estimate)
+    progress()
+    scorer, rows = task.scorer(stream.fields()), windows[0]
+    progress()
+    OutlierEncoder(recipe.row_names, "json").encode(
+        b"",
+        key=None,
+        partition=0,
+        sequence=1,
+        positions=np.arange(len(rows)),
+        distances=scorer.measure(rows).distance,
+        shares=scorer.shares(rows),
+    )
+
+
+def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
+    from rfm_stream.tasks.registry import TASKS
+
+    for name in TASKS:
+        yield f"the {name} task", partial(_compile_variants, name)
+    for form in ("json", "msgpack", "csv", "f64"):
+        yield f"{form} records", partial(_compile_format, form)
+    yield "Kafka's record batches", _compile_batches
+
+
+def _compile_variants(name: str) -> None:
+    from dataclasses import fields
+
+    from rfm_stream.tasks.registry import task_class
+
+    kind = task_class(name)
+    options = {field.name for field in fields(kind)}
+    variants = [{}, *({"estimator": each} for each in getattr(kind, "estimators", ()))]
+    for variant in [*variants, {"fusion": "deepest40"}]:
+        if variant.keys() <= options:
+            for width in (1, _SHORT, _LONG) if "curve_length" in options else (1, _SHORT):
+                compile_task(kind(**variant), lambda: None, width)
+
+
+def _compile_format(form: str) -> None:
+    """As keyed messages, single and in batches, and as a file."""
+    import io
+
+    import msgspec
+
+    from rfm_stream.blocks import Messages
+    from rfm_stream.formats.decoder import MessageDecoder
+    from rfm_stream.formats.files import open_rows
+    from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
+
+    row = {"a": 0.5, "b": 1.5}
+    values = {
+        "json": [msgspec.json.encode(each) + b"\n" for each in (row, [row, row])],
+        "msgpack": [msgspec.msgpack.encode(each) for each in (row, [row, row])],
+        "csv": [b"0.5,1.5\n"],
+        "f64": [bytes(16)],
+    }[form]
+    layout = Layout(columns=tuple(row), places=tuple(row), format=form, decimals=(".", "."))
+    messages = Messages.of([(at, value, b"key") for at, value in enumerate(values)])
+    MessageDecoder(Reading(key=MESSAGE_KEY), layout).decode(messages)
+    if form != "f64":
+        # Only a long file is worth loading a kernel for.
+        long = (b"a,b\n" if form == "csv" else b"") + values[0] * 500_000
+        for _ in open_rows(io.BytesIO(long), "sample", Reading(), None):
+            pass
+
+
+def _compile_batches() -> None:
+    from kafka.record import MemoryRecordsBuilder
+
+    builder = MemoryRecordsBuilder(magic=2, compression_type=0, batch_size=1024)
+    builder.append(0, None, b"1")
+    builder.close()
+    import_module("rfm_connectors.kafka.batches").unpack(bytes(builder.buffer()), 0, [])
