@@ -84,7 +84,7 @@ def _reader(kind: str, texts: list[str]) -> Read:
         if shape.is_recursive and len(datum) > _MAX_RECURSIVE_BYTES:
             raise Refused(TOO_LARGE, f"a recursive record is over {_MAX_RECURSIVE_BYTES} bytes")
         source = io.BytesIO(datum)
-        record = fastavro.schemaless_reader(source, schema, None)
+        record: Any = fastavro.schemaless_reader(source, schema, None)
         if source.tell() != len(datum):
             raise ValueError
         return Renamed(record, aliases) if aliases else record

@@ -19,7 +19,7 @@ from rfm_stream.formats.options import Layout
 from rfm_stream.formats.reader import BLOCK_ROWS, Opening, RowReader
 from rfm_stream.formats.reasons import Refused
 from rfm_stream.formats.records import Picker, key_text
-from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_rows
+from rfm_stream.formats.sampling import MOST_RECORDS, sample_rows
 
 _BLOCK_VALUES = 2**20
 
@@ -47,7 +47,7 @@ def open_batches(opening: Opening, batches: Iterator[Batch], format: str) -> Row
     first = next(batches, None)
     if first is None:
         raise InputError(f"{opening.feed.name} has no rows")
-    records = (first.record(index) for index in range(min(len(first), SAMPLE_ROWS)))
+    records = (first.record(index) for index in range(min(len(first), MOST_RECORDS)))
     layout = opening.fit(sample_rows(records), format)
     return opening.reader(layout, _blocks(chain([first], batches), layout, opening.reading.key))
 

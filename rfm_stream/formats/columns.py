@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.numbers import is_missing, is_numeric, mark_votes
+from rfm_stream.formats.numbers import EITHER, is_missing, is_numeric, mark_votes
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.reasons import listed, shown
 from rfm_stream.formats.records import Flat, Spellings, folded, place_names
-from rfm_stream.formats.suspects import warn_of_suspects
+from rfm_stream.formats.suspects import warn_of_suspects, warn_of_units
 
 log = logging.getLogger(__name__)
 _MARKS = {"point": ".", "comma": ","}
@@ -109,6 +109,7 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         log.info(
             "columns: %s%s", listed(columns), f"; left out: {listed(left_out)}" if left_out else ""
         )
+        warn_of_units({name: survey.values[name] for name in left_out})
         warn_of_suspects({name: survey.values[name] for name in columns})
     return Layout(
         columns=tuple(columns),
@@ -122,7 +123,7 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
 
 def _is_index(survey: Survey, name: str) -> bool:
     """pandas and R write row numbers in a first column that has no name."""
-    return name == "" and survey.places[:1] == ("",)
+    return (name == "" and survey.places[:1] == ("",)) or name.startswith("__index_level_")
 
 
 def _renamed(places: Sequence[str], old: Sequence[str], new: Sequence[str]) -> tuple[str, ...]:
@@ -217,7 +218,8 @@ def decimal_marks(
     marks = []
     for at, (votes, doubtful) in enumerate(ballots):
         mark = _commonest(votes or overall) if overall else known[at] if known else ""
-        if not mark and doubtful and ("," in doubtful or delimiter == ";"):
+        mark = mark or (EITHER if delimiter == ";" else "")
+        if doubtful and (mark == EITHER or (not mark and "," in doubtful)):
             raise InputError(
                 f"{shown(doubtful)} in column {shown(columns[at])} may have a decimal mark or a "
                 "thousands separator: set --decimal point or --decimal comma"

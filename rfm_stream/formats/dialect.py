@@ -56,7 +56,8 @@ def choose_delimiter(lines: Sequence[str], reading: Reading) -> str:
         fits,
         key=lambda fit: (fit.fits_header, 2 if fit.delimiter in "\t;|" else fit.numeric_share),
     )
-    if most == 0 or len(single) >= 2 * most:
+    lone = sum(best.delimiter not in number for number in single)
+    if most == 0 or lone > most or (lone == most and best.delimiter == " "):
         return SINGLE_COLUMN
     if best.delimiter in ", " and not best.fits_header and len(single) >= 0.95 * best.lines:
         return _single_or(best.delimiter, single, lines[0], reading)

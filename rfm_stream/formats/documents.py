@@ -18,6 +18,7 @@ from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.feed import CHUNK_BYTES, Feed
+from rfm_stream.formats.json_shape import skip_remarks
 from rfm_stream.formats.kernels.splitting import split_json, split_msgpack
 from rfm_stream.formats.payloads import MSGPACK_CONTAINERS
 from rfm_stream.formats.reader import BLOCK_ROWS, Opening, RowReader
@@ -66,25 +67,28 @@ def _whole_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages
 
 def _items(data: Bytes, at: int, is_inside: bool, room: int) -> tuple[Ints, int]:
     spans = np.empty((room, 5), dtype=np.int64)
-    count, size = split_json(data, at, len(data), is_inside, spans, 0)
+    count, size = split_json(data, at, len(data), int(is_inside), spans, 0)
     return spans[:count, 1:3], size
 
 
 def open_json_document(opening: Opening) -> RowReader:
     feed, limit = opening.feed, opening.reading.max_record_bytes
-    feed.drop(len(feed.ahead) - len(feed.ahead.lstrip()))
+    feed.drop(skip_remarks(feed.ahead))
     if feed.is_ready(0):
         feed.peek(CHUNK_BYTES)
     head = feed.ahead[:]
     first, size = _items(np.frombuffer(head, dtype=np.uint8), 0, False, 1)
-    is_alone = not len(first) or not head[size:].strip()
-    start = 1 if head.startswith(b"[") and is_alone else None
-    if start is None and is_alone:
+    is_alone = not len(first) or head[size:].lstrip(b", \t\r\n")[:1] not in (b"[", b"{")
+    start = None
+    if is_alone and head.startswith(b"{"):
         start = _wrapped_array(opening, head)
+    elif is_alone and (head[1:].lstrip()[:1] in b"[{" or opening.may_be_series):
+        start = 1
     if start is None:
 
         def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
-            return *split_json(data, 0, len(data), False, spans, 0), False
+            count, size = split_json(data, 0, len(data), is_inside=0, spans=spans, count=0)
+            return count, size, False
 
         return opening.read_records(_whole_records(feed, split, limit), "json")
     feed.drop(start)
@@ -120,7 +124,7 @@ def _array_items(feed: Feed, limit: int, is_wrapped: bool) -> Iterator[Messages]
 
     def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
         nonlocal is_closed
-        count, size = split_json(data, 0, len(data), True, spans, 0)
+        count, size = split_json(data, 0, len(data), is_inside=1, spans=spans, count=0)
         is_closed = count > 0 and data[size - 1] != ord(",")
         if is_closed and not data[spans[count - 1, 1] : size - 1].tobytes().strip():
             count -= 1  # an empty array, or a comma after the last item
@@ -130,7 +134,7 @@ def _array_items(feed: Feed, limit: int, is_wrapped: bool) -> Iterator[Messages]
     if not is_closed:
         raise _cut_short(feed)
     while rest := feed.read(CHUNK_BYTES):
-        if not is_wrapped and rest.strip(b" \t\r\n\x1a"):
+        if not is_wrapped and rest.strip(b" \t\r\n\x1a`"):
             raise InputError(f"{feed.name}: {shown(rest.strip())} follows the end of the array")
 
 
@@ -143,8 +147,7 @@ def open_msgpack(opening: Opening) -> RowReader:
         feed.look_further()
     head_size = _MSGPACK_ARRAY_HEADS.get(feed.ahead[0], 0)
     head, promised = feed.peek(head_size + 1), 0
-    is_outer = len(head) > head_size > 0 and head[head_size] in MSGPACK_CONTAINERS
-    if is_outer:
+    if len(head) > head_size > 0 and (head[head_size] in MSGPACK_CONTAINERS or _is_series(opening)):
         promised = int.from_bytes(head[1:head_size]) if head_size > 1 else head[0] & 0x0F
         feed.drop(head_size)
 
@@ -160,6 +163,15 @@ def open_msgpack(opening: Opening) -> RowReader:
             raise _cut_short(feed)
 
     return opening.read_records(chunks(), "msgpack")
+
+
+def _is_series(opening: Opening) -> bool:
+    """Whether the first msgpack value is all that there is, as far as can be seen."""
+    feed = opening.feed
+    data = np.frombuffer(feed.ahead[:], dtype=np.uint8)
+    count, size = split_msgpack(data, 0, len(data), np.empty((1, 5), dtype=np.int64), 0)
+    is_alone = (feed.has_ended and size == len(data)) or (count == 0 and len(data) >= CHUNK_BYTES)
+    return is_alone and opening.may_be_series
 
 
 def open_doubles(opening: Opening) -> RowReader:

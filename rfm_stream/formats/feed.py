@@ -8,7 +8,6 @@ import gzip
 import io
 import lzma
 import select
-import shutil
 import tempfile
 import time
 import zlib
@@ -43,6 +42,10 @@ class Feed:
     def is_damaged(self) -> bool:
         return self._failure is not None
 
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
     def is_ready(self, seconds: float) -> bool:
         if not self._is_live:
             return True
@@ -53,8 +56,7 @@ class Feed:
 
     def look_further(self, size: int = CHUNK_BYTES) -> None:
         """Wait for some more bytes or the end, then add up to `size` of those that are at hand."""
-        if self._failure is not None:
-            raise self._failure
+        self.check()
         before, deadline = len(self.ahead), None
         while not self.has_ended and len(self.ahead) < before + size:
             if deadline is not None and not self.is_ready(deadline - time.monotonic()):
@@ -125,7 +127,7 @@ class Feed:
             yield self._stream
             return
         with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(self, copy)
+            copy.writelines(iter(lambda: self.read(CHUNK_BYTES), b""))
             copy.seek(0)
             yield copy
 

@@ -20,11 +20,13 @@ from rfm_stream.formats.records import folded, place_names
 
 log = logging.getLogger(__name__)
 
-_COMMENT = re.compile(r"(#+|//|%)(?![,;|\t]|N/A|DIV|VALUE|NUM|REF)\s*")
+_COMMENT = re.compile(r"(#++|//|%)(?![,;|\t]|N/A|[A-Z/0]+[!?]|$)\s*")
 _LETTER = re.compile(r"[^\W\d_]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|units?|sec|min|bar|psi|rpm|ppm|degc?|[kmµ]?(pa|hz|[gmsvw])|m[al]|c|-"
 )
+_FRACTION = re.compile(r"\d[.,]\d")
+_DIGIT_FIRST = re.compile(r"[(+-]?\d(?!/)")
 _MAX_PREAMBLE = 100
 
 
@@ -66,9 +68,9 @@ class _Body:
         words = [cell for cell in cells if not is_numeric(cell) and not is_missing(cell)]
         if len(cells) < len(self.places) or len(words) <= sum(map(is_numeric, cells)):
             return False
-        if len(set(words)) > 1:
-            return True
-        return bool(_LETTER.search(words[0])) and (len(cells) <= 2 or len(words) > 1)
+        if len(words) == 1 and len(cells) > 1 and row[0]:
+            return False  # a title, padded with delimiters
+        return len(set(words)) > 1 or bool(_LETTER.search(words[0]))
 
     def is_numbered_header(self, row: list[str]) -> bool:
         """pandas numbers its columns from 0, and spectra are headed by their wavelengths."""
@@ -104,7 +106,7 @@ def find_table(
     first_data = next((index for index in range(len(rows)) if body.is_data(rows[index])), start)
     if at is not None:
         names, start = above[at], at + 1
-        if start in above and _are_units(above[start]) and body.is_header(above[start]):
+        if start in above and _are_units(above[start]) and body.width > 1:
             start += 1
     elif reading.header == "yes" or (
         reading.header == "auto" and body.is_numbered_header(rows[first_data])
@@ -124,7 +126,7 @@ def _preamble(
     lines: Sequence[str], rows: Sequence[list[str]], delimiter: str, body: _Body
 ) -> dict[int, list[str]]:
     """The filled rows above the data, by index, without their comment signs."""
-    above = {}
+    above: dict[int, list[str]] = {}
     for index, (line, row) in enumerate(zip(lines[:_MAX_PREAMBLE], rows, strict=False)):
         if comment := _COMMENT.match(line):
             row = cells_or_none(line[comment.end() :], delimiter)
@@ -162,20 +164,25 @@ def _header_index(above: dict[int, list[str]], body: _Body, known: Sequence[str]
     top = max(ranks.values())
     best = [index for index, rank in ranks.items() if rank == top]
     at = best.pop()
-    # Of two rows of words, the second is units or a broken record. A title has few cells.
+    # Of two rows of words, the second is units or a broken record. Only a title is wordier.
     while best and best[-1] == at - 1 and len(above[at - 1]) == len(above[at]):
-        if not _are_units(above[at]) and (body.width < 3 or _is_prose(above[at - 1], above[at])):
+        if _is_title(above[at - 1], above[at]):
             break
         at = best.pop()
     return at
 
 
-def _is_prose(row: list[str], below: list[str]) -> bool:
-    return " ".join(row).count(" ") > " ".join(below).count(" ") + 1 or row[0].endswith(":")
+def _is_title(row: list[str], below: list[str]) -> bool:
+    if _are_units(below) or _FRACTION.search(" ".join(below)):
+        return False
+    more_words = " ".join(row).count(" ") - " ".join(below).count(" ")
+    return more_words >= (1 if len(row) < 3 else 2) or row[0].endswith(":")
 
 
 def _are_units(row: list[str]) -> bool:
     cells = [cell.lower() for cell in row if cell]
+    if any(_DIGIT_FIRST.match(cell) for cell in cells):
+        return False
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 

@@ -29,6 +29,13 @@ log = logging.getLogger(__name__)
 
 def choose_layout(sample: Messages, reading: Reading) -> Layout | None:
     """None when no message of the sample holds a number."""
+    try:
+        return _choose_layout(sample, reading)
+    except InputError as doubt:  # each names the option that settles it
+        raise SettingsError(str(doubt)) from None
+
+
+def _choose_layout(sample: Messages, reading: Reading) -> Layout | None:
     if reading.format in ("parquet", "npy"):
         raise SettingsError(f"--format {reading.format} is for files, not messages")
     payloads = Payloads(reading)

@@ -1,7 +1,7 @@
 """One value to one finite float, exactly as Python's `float` would give it.
 
-Text may have a decimal comma and grouped thousands. `mark` is its column's decimal mark: ".", ","
-or "" where nothing has shown it. Without a mark, 1,234 is refused and not guessed.
+Text may have a decimal comma and grouped thousands. `mark` is the decimal mark: "." or ",".
+Where nothing has shown it, it is "", and 1,234 is refused; or `EITHER`, and so is 1.234.
 """
 
 import math
@@ -12,12 +12,15 @@ from decimal import Decimal
 
 from rfm_stream.formats.reasons import NOT_A_NUMBER, NOT_FINITE, NULL, Refused, shown
 
+EITHER = "?"
 _MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "-", "--", "?", ".", "\u2014"}
 )
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\u221e)", re.IGNORECASE)
+_NO_VALUE = re.compile(r"[+-]?(nan|inf|infinity|\u221e)|#[a-z/0]+[!?]|#+")  # with Excel's errors
+_DEBIT = re.compile(r"\((.+)\)|(.+)-")  # as accounts write a negative number
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'"}
+    | {chr(0xFEE0 + code): chr(code) for code in b"+,-.0123456789"}  # full width
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
@@ -56,7 +59,7 @@ def to_number(value: object, mark: str = "") -> float:
 
 
 def _from_text(text: str, mark: str) -> float:
-    if "_" not in text and (mark != "," or "." not in text):
+    if "_" not in text and (mark in ("", ".") or "." not in text):
         try:
             return float(text)
         except ValueError:
@@ -64,7 +67,7 @@ def _from_text(text: str, mark: str) -> float:
     readings = _readings(text)
     if mark in readings:
         return readings[mark]
-    if not mark and len(values := set(readings.values())) == 1:
+    if mark in ("", EITHER) and len(values := set(readings.values())) == 1:
         return values.pop()
     if readings:
         raise Refused(NOT_A_NUMBER, f"holds {shown(text)}, whose mark is in doubt: set --decimal")
@@ -76,6 +79,8 @@ def _from_text(text: str, mark: str) -> float:
 def _readings(text: str) -> dict[str, float]:
     """The value under each decimal mark that fits the text."""
     text = (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+    if text.endswith(("-", ")")) and (debit := _DEBIT.fullmatch(text)):
+        text = "-" + (debit[1] or debit[2])
     return {
         mark: float(text.translate(_TO_PLAIN[mark]))
         for mark, spelling in _SPELLINGS.items()
@@ -87,7 +92,7 @@ def is_missing(value: object) -> bool:
     """Whether the value stands for no value, and so says nothing of its column's type."""
     if isinstance(value, str):
         text = value.strip().lower()
-        return text in _MISSING or bool(_NOT_FINITE.fullmatch(text))
+        return text in _MISSING or bool(_NO_VALUE.fullmatch(text))
     return value is None
 
 

@@ -69,5 +69,5 @@ class Layout(Struct, frozen=True, kw_only=True):
     # The length of each field that holds a vector.
     lengths: dict[str, int] = {}
     delimiter: str = ","
-    # The decimal mark of each column: ".", ",", or "" where nothing has shown it.
+    # The decimal mark of each column: see `numbers`.
     decimals: tuple[str, ...] = ()

@@ -15,7 +15,7 @@ from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.payloads import Payloads
 from rfm_stream.formats.reasons import listed
 from rfm_stream.formats.records import Flat
-from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_messages
+from rfm_stream.formats.sampling import MOST_RECORDS, sample_messages
 
 BLOCK_ROWS = 2**16
 SMALL_BYTES = 2**16  # a file up to this size is read sooner than a kernel is loaded
@@ -59,6 +59,11 @@ class Opening:
         """The names that the file is expected to have."""
         return self.stored.columns if self.stored else self.reading.columns or ()
 
+    @property
+    def may_be_series(self) -> bool:
+        """A file that is one flat array is a column, unless several columns are expected."""
+        return len(self.wanted) <= 1 and (self.stored is None or len(self.stored.places) <= 1)
+
     def fit(
         self, rows: Sequence[Flat], format: str, header: Sequence[str] = (), delimiter: str = ","
     ) -> Layout:
@@ -83,7 +88,7 @@ class Opening:
         return RowReader(self.feed.name, self.stored or layout, blocks)
 
     def fit_records(self, sample: Messages, format: str) -> Layout:
-        raws = (sample.value(at) or b"" for at in range(min(len(sample), 25 * SAMPLE_ROWS)))
+        raws = (sample.value(at) or b"" for at in range(min(len(sample), MOST_RECORDS)))
         rows, refusal = sample_messages(raws, Payloads(self.reading, self.feed.name), format)
         if refusal is not None and not rows:
             raise NoNumbers(f"nothing in {self.feed.name} can be read: {refusal.detail}")
@@ -92,7 +97,11 @@ class Opening:
     def read_records(self, chunks: Iterator[Messages], format: str) -> RowReader:
         """Settle the layout on the first chunk that has records."""
         first = next((chunk for chunk in chunks if len(chunk)), Messages.of([]))
-        return self.decode(self.fit_records(first, format), chain([first], chunks))
+        try:
+            layout = self.fit_records(first, format)
+        except NoNumbers as error:
+            raise InputError(str(error)) from None  # the chunk is spent, so no second look
+        return self.decode(layout, chain([first], chunks))
 
     def decode(self, layout: Layout, chunks: Iterator[Messages]) -> RowReader:
         is_small = self.feed.has_ended and self.feed.size <= SMALL_BYTES

@@ -3,26 +3,36 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from rfm_stream.formats.numbers import is_numeric
 from rfm_stream.formats.payloads import Payloads
 from rfm_stream.formats.reasons import Refused
 from rfm_stream.formats.records import Flat, flatten, rows_in
 
 SAMPLE_ROWS = 200
+MOST_RECORDS = 5000  # of a file, searched for those rows
 _SAMPLE_VALUES = 30_000  # wide rows make a shorter sample
 _FEWEST_ROWS = 5
 _ROWS_OF_A_BATCH = 50  # so that one message cannot outvote the rest
 
 
 def sample_rows(records: Iterable[object], places: Sequence[str] | None = None) -> list[Flat]:
-    """The first rows that can be flattened."""
+    """The first rows that can be flattened, with no more than a few that hold no number."""
     rows: list[Flat] = []
-    values = 0
+    values = barren = 0
     for record in records:
         with suppress(Refused):
             for row in rows_in(record)[:_ROWS_OF_A_BATCH]:
-                rows.append(flatten(row, places))
-                values += len(rows[-1].values)
-                is_large = values > _SAMPLE_VALUES and len(rows) >= _FEWEST_ROWS
+                flat = flatten(row, places)
+                if not any(map(is_numeric, flat.values.values())):
+                    barren += 1
+                    if barren > _FEWEST_ROWS:
+                        continue
+                rows.append(flat)
+                values += len(flat.values)
+                is_large = (
+                    values > _SAMPLE_VALUES
+                    and len(rows) >= min(barren, _FEWEST_ROWS) + _FEWEST_ROWS
+                )
                 if is_large or len(rows) == SAMPLE_ROWS:
                     return rows
     return rows

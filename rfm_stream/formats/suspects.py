@@ -1,4 +1,4 @@
-"""Warn of columns that are numbers but hardly measurements. They are taken all the same."""
+"""Warn where the choice of columns may not be the one wanted. No warning changes it."""
 
 import logging
 import re
@@ -8,11 +8,12 @@ from itertools import pairwise
 from typing import Any
 
 from rfm_stream.formats.numbers import is_missing, to_number
-from rfm_stream.formats.reasons import Refused, listed
+from rfm_stream.formats.reasons import Refused, listed, shown
 
 log = logging.getLogger(__name__)
 
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_UNIT = re.compile(r"-?[$€£¥] ?-?\d[\d.,]*|-?\d[\d.,]* ?([%$€£¥]|°?[A-Za-z/]{1,4})")
 _TIME_WORDS = {"timestamp", "ts", "datetime", "date", "epoch"}
 _ID_WORDS = {"id", "uid", "key", "serial", "zip"}
 _COUNTER_WORDS = {"seq", "sequence", "index", "idx", "counter", "row", "unnamed"}
@@ -28,6 +29,18 @@ def warn_of_suspects(columns: Mapping[str, Sequence[Any]]) -> None:
     for kind, names in kinds.items():
         verb = "looks" if len(names) == 1 else "each look"
         log.warning("%s %s like %s; choose the columns with --columns", listed(names), verb, kind)
+
+
+def warn_of_units(left_out: Mapping[str, Sequence[Any]]) -> None:
+    """Whether 5% is 5 or 0.05, and whether every row has the same unit, is not ours to guess."""
+    for name, values in left_out.items():
+        found = [value for value in values if isinstance(value, str) and _UNIT.fullmatch(value)]
+        if 2 * len(found) > len(values):
+            log.warning(
+                "%s is left out, since values such as %s carry a unit: export plain numbers",
+                shown(name),
+                shown(found[0]),
+            )
 
 
 def _kind(name: str, values: Sequence[Any]) -> str | None:

@@ -4,7 +4,6 @@ A file is judged by its first few hundred lines. A live stream is judged by what
 short wait, and by more only while that holds no numbers.
 """
 
-import json
 import logging
 import re
 import time
@@ -17,6 +16,7 @@ from rfm_stream.blocks import Messages
 from rfm_stream.formats.dialect import choose_delimiter
 from rfm_stream.formats.feed import Feed
 from rfm_stream.formats.header import Table, find_table
+from rfm_stream.formats.json_shape import json_shape
 from rfm_stream.formats.lines import (
     Quoting,
     cut_lines,
@@ -26,31 +26,35 @@ from rfm_stream.formats.lines import (
 )
 from rfm_stream.formats.reader import NoNumbers, Opening, RowReader
 from rfm_stream.formats.reasons import shown
-from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_rows
+from rfm_stream.formats.sampling import MOST_RECORDS, SAMPLE_ROWS, sample_rows
 from rfm_stream.formats.text import decode_leniently
 
 log = logging.getLogger(__name__)
 
-_LINES, _MOST_LINES = SAMPLE_ROWS + 100, 25 * SAMPLE_ROWS
+_LINES = SAMPLE_ROWS + 100
 _FEWEST_LINES, _SAMPLE_BYTES = 8, 2**19
 _SHORT_WAIT, _LONG_WAIT = 0.2, 1.5  # seconds; the long one is for a second and third line
-_JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*([-\d"\[\]{ntfNI]|$))')
+_TOTAL = re.compile(
+    rb'(?i)[\s",;|]*(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?"?\s*[,;|\t]'
+)
+_EMPTY_ROW = re.compile(rb'[\s",;|]*')
 
 
 def open_text(opening: Opening) -> RowReader:
     feed, limit = opening.feed, opening.reading.max_record_bytes
     _gather(feed, _LINES, limit)
-    for count in (_LINES, _MOST_LINES):
-        while True:
-            try:
-                return _open(opening, count)
-            except NoNumbers:
-                if _has_enough(feed, count, limit):
-                    if count == _MOST_LINES:
-                        raise
-                    break
+    count = _LINES
+    while True:
+        try:
+            return _open(opening, count)
+        except NoNumbers:
+            if not _has_enough(feed, count, limit):
                 feed.look_further()
-    raise AssertionError
+            elif count < MOST_RECORDS:
+                count = MOST_RECORDS
+            else:
+                feed.check()
+                raise
 
 
 def _count_lines(feed: Feed) -> int:
@@ -91,54 +95,18 @@ def _open(opening: Opening, count: int) -> RowReader:
     feed, reading = opening.feed, opening.reading
     head = _head(feed, count)
     lines = _texts(head, opening)
-    filled = [line for line in lines if line.strip()]
-    start = feed.ahead[:4096].decode(errors="replace").lstrip()
-    format = reading.format
-    if format != "csv":
-        whole = sum(map(_is_json_record, filled[:40]))
-        is_lone = len(filled) == 1 and feed.has_ended
-        starts_as_json = bool(_JSON_START.match(start))
-        is_open = starts_as_json and _is_open_document(filled)
-        if is_open or (
-            starts_as_json
-            and (is_lone or not filled)
-            and _has_enough(feed, count, reading.max_record_bytes)
-        ):
-            from rfm_stream.formats.documents import open_json_document
+    if reading.format == "csv":
+        return _open_csv(opening, lines, count)
+    is_whole = _has_enough(feed, count, reading.max_record_bytes)
+    shape = json_shape(feed.ahead, lines, is_whole)
+    if shape == "document":
+        from rfm_stream.formats.documents import open_json_document
 
-            return open_json_document(opening)
-        if format == "json" or 2 * whole >= len(filled[:40]) > 0 or start.startswith('{"'):
-            layout = opening.fit_records(next(without_blanks(iter([head]))), "json")
-            return opening.decode(
-                layout, without_blanks(read_lines(feed, reading.max_record_bytes))
-            )
-    return _open_csv(opening, lines, count)
-
-
-def _is_json_record(line: str) -> bool:
-    if not _JSON_START.match(line) or line.rstrip()[-1:] not in "]}":
-        return False
-    try:
-        json.loads(line)
-    except (ValueError, RecursionError):
-        return False
-    return True
-
-
-def _is_open_document(lines: Sequence[str]) -> bool:
-    """Whether a value runs over several lines. A first record that was cut short does not."""
-    if len(lines) < 2 or _is_json_record(lines[0]):
-        return False
-    later = lines[1:40]
-    if lines[0].strip() in ("[", "{") and (
-        later[0].rstrip().endswith(",") or lines[-1].strip() == "]"
-    ):
-        return True
-    goes_on = sum(
-        line.rstrip().endswith((",", "[", "{")) or line.lstrip()[0] in ",]}" for line in later
-    )
-    whole = sum(map(_is_json_record, later))
-    return goes_on >= whole and (goes_on > 0 or lines[0].rstrip().endswith(","))
+        return open_json_document(opening)
+    if shape is None and reading.format != "json":
+        return _open_csv(opening, lines, count)
+    layout = opening.fit_records(next(without_blanks(iter([head]))), "json")
+    return opening.decode(layout, without_blanks(read_lines(feed, reading.max_record_bytes)))
 
 
 def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:
@@ -158,7 +126,31 @@ def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:
         log.info("%s: the data starts at line %d", feed.name, first_line)
     quoting = Quoting(delimiter, table.width)
     chunks = read_lines(feed, reading.max_record_bytes, first_line, quoting)
-    return opening.decode(layout, _drop_blanks(chunks, table, lines))
+    chunks = _drop_blanks(chunks, table, lines)
+    if (
+        table.width > 1
+        and sum(bool(_TOTAL.match(line.encode())) for line in lines[table.start :]) <= 2
+    ):
+        chunks = _without_total(chunks, feed.name)
+    return opening.decode(layout, chunks)
+
+
+def _without_total(chunks: Iterator[Messages], name: str) -> Iterator[Messages]:
+    """A row that is labelled as a total waits, and is left out if no row follows it."""
+    held: list[tuple[int, bytes | None, None]] = []
+    for chunk in chunks:
+        last = len(chunk) - 1
+        while last >= 0 and _EMPTY_ROW.fullmatch(chunk.value(last) or b""):
+            last -= 1
+        if last >= 0 and held:
+            yield Messages.of([held.pop()])
+        if last >= 0 and _TOTAL.match(chunk.value(last) or b""):
+            held.append((int(chunk.spans[last, 0]), chunk.value(last), None))
+            chunk = Messages(chunk.data, chunk.spans[:last])
+        yield chunk
+    for line, raw, _ in held:
+        text = shown((raw or b"").decode(errors="replace"))
+        log.warning("%s: the last row, %s at line %d, is left out as a total", name, text, line)
 
 
 def _drop_blanks(chunks: Iterator[Messages], table: Table, lines: list[str]) -> Iterator[Messages]:

@@ -15,6 +15,7 @@ from rfm_stream.formats.kernels.words import (
     double_of_bits,
     first_marked,
     high_product,
+    integer,
     leading_zeros,
     peek,
     scanner,
@@ -61,7 +62,7 @@ def _nearest(digits: np.uint64, power: int) -> float:
         high += U(low < rest)
     spare = U(9) + (high >> U(63))
     mantissa = high >> spare  # 53 bits and one to round by
-    exponent = (217706 * power >> 16) + 1077 + np.int64(spare) - shift  # 217706 / 2^16 = log2(10)
+    exponent = (217706 * power >> 16) + 1077 + integer(spare) - shift  # 217706 / 2^16 = log2(10)
     if low <= U(1) and -4 <= power <= 23 and mantissa & U(3) == U(1) and mantissa << spare == high:
         mantissa -= U(1)  # exactly halfway: to even
     if exponent <= 0 or exponent >= 0x7FE:
@@ -139,7 +140,7 @@ def scan_decimal(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int]
     if count == 0 or count > _LONGEST:
         return np.nan, DECLINED
     if count <= 15 and -22 <= power <= 0:
-        value = np.int64(digits) / _EXACT_TENS[U(-power)] if power else float(np.int64(digits))
+        value = integer(digits) / _EXACT_TENS[U(-power)] if power else float(integer(digits))
     elif count <= _WORD_DIGITS:
         value = _nearest(digits, power)
     else:

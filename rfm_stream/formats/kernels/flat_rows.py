@@ -6,11 +6,22 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.decimals import scan_decimal, whole_decimal
-from rfm_stream.formats.kernels.plan import COLUMN, IS_KEY, LENGTH, MARK, NONE, READ, ROOT, Plan
+from rfm_stream.formats.kernels.plan import (
+    COLUMN,
+    IS_KEY,
+    LENGTH,
+    MARK,
+    NO_MARK,
+    NONE,
+    READ,
+    ROOT,
+    Plan,
+)
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
     double_of_bits,
+    integer,
     is_utf8,
     peek,
     scanner,
@@ -19,7 +30,6 @@ from rfm_stream.formats.kernels.words import (
 )
 
 TAB, LINE_FEED, RETURN, SPACE, QUOTE = b'\t\n\r "'
-_NO_MARK = 256  # equal to no byte
 _BYTE_ORDER_MARK = 0xEF  # its first byte
 
 
@@ -69,7 +79,7 @@ def _scan_cell(
         value = whole_decimal(data, at + 1, after - 1, mark)
         return value, after if value == value else DECLINED
     if is_wanted:
-        return scan_decimal(data, at, end, np.int64(_NO_MARK) if mark == delimiter else mark)
+        return scan_decimal(data, at, end, integer(NO_MARK) if mark == delimiter else mark)
     return 0.0, _skip_bare(data, at, end, delimiter)
 
 

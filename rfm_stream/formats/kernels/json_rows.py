@@ -31,6 +31,7 @@ from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
     first_marked,
+    integer,
     peek,
     scanner,
     skip_character,
@@ -127,7 +128,7 @@ def _scan_scalar(plan: Plan, node: int, data: Bytes, at: int, end: int) -> tuple
         return whole_decimal(data, at + 1, after - 1, plan.nodes[node, MARK]), after
     if byte >= LOWER_A:
         return np.nan, _skip_literal(data, at, end)
-    return scan_decimal(data, at, end, np.int64(JSON_GRAMMAR))
+    return scan_decimal(data, at, end, integer(JSON_GRAMMAR))
 
 
 @step
@@ -136,8 +137,8 @@ def _read_row(
 ) -> int:
     """How many columns the message filled, or `DECLINED`."""
     byte, at = _next_token(data, at, end)
-    node = np.int64(ROOT) if byte | 0x20 == OPEN_OBJECT else bare_node(plan)
-    parent, index, closing = np.int64(IGNORED), np.int64(0), 0  # of the innermost container
+    node = integer(ROOT) if byte | 0x20 == OPEN_OBJECT else bare_node(plan)
+    parent, index, closing = integer(IGNORED), integer(0), 0  # of the innermost container
     depth = filled = 0
     for _ in range(MAX_ITEMS):
         if not visit(plan, node, message):
@@ -148,7 +149,7 @@ def _read_row(
             if depth == MAX_DEPTH or not may_open(plan, node, byte == OPEN_ARRAY):
                 break
             stack[depth, 0], stack[depth, 1], stack[depth, 2] = parent, index, closing
-            parent, index, closing = node, np.int64(0), byte + _TO_CLOSING
+            parent, index, closing = node, integer(0), byte + _TO_CLOSING
             depth, at = depth + 1, at + 1
         else:
             value, after = _scan_scalar(plan, node, data, at, end)

@@ -28,6 +28,7 @@ from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
     double_of_bits,
+    integer,
     is_utf8,
     reverse_bytes,
     scanner,
@@ -76,11 +77,11 @@ def scan_token(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
         return INVALID, 0, DECLINED
     first = byte_at(data, at)
     if first == 0xCB and at + 9 <= end:
-        return DOUBLE, np.int64(reverse_bytes(word_at(data, at + 1, end))), at + 9
+        return DOUBLE, integer(reverse_bytes(word_at(data, at + 1, end))), at + 9
     kind, size, argument = _FIRST_BYTES[first, 0], _FIRST_BYTES[first, 1], _FIRST_BYTES[first, 2]
     if size:
         bits, spare = reverse_bytes(word_at(data, at + 1, end)), 64 - 8 * size
-        argument = np.int64(bits) >> spare if kind == SIGNED else np.int64(bits >> np.uint64(spare))
+        argument = integer(bits) >> spare if kind == SIGNED else integer(bits >> np.uint64(spare))
     at += 1 + size
     if kind >= STRING:
         at += argument + (kind == EXTENSION)
@@ -112,8 +113,8 @@ def _read_row(
     plan: Plan, data: Bytes, at: int, end: int, stack: Ints, message: int, rows: Floats, keys: Ints
 ) -> int:
     """How many columns the message filled, or `DECLINED`."""
-    node = np.int64(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
-    parent, left, is_array = np.int64(IGNORED), 0, False  # of the innermost container
+    node = integer(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
+    parent, left, is_array = integer(IGNORED), 0, False  # of the innermost container
     depth = filled = 0
     for _ in range(MAX_ITEMS):
         kind, argument, after = scan_token(data, at, end)

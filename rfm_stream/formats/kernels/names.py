@@ -9,7 +9,7 @@ import secrets
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.kernels.words import scanner, step, word_at
+from rfm_stream.formats.kernels.words import integer, scanner, step, word_at
 
 UNKNOWN = -1
 VALUE, SCOPE, SIZE, HEAD, START = range(5)  # the columns of a slot
@@ -33,9 +33,9 @@ def find_slot(slots: Ints, text: Bytes, scope: int, data: Bytes, start: int, end
     for at in range(start + 8, end, 8):
         mixed = (mixed ^ (mixed >> np.uint64(29)) ^ word_at(data, at, end)) * _MIX
     mask = len(slots) - 1
-    slot = np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIX) >> np.uint64(33)) & mask
+    slot = integer(((mixed ^ (mixed >> np.uint64(32))) * _MIX) >> np.uint64(33)) & mask
     while slots[slot, VALUE] != UNKNOWN and not (
-        slots[slot, HEAD] == np.int64(head)
+        slots[slot, HEAD] == integer(head)
         and slots[slot, SIZE] == end - start
         and slots[slot, SCOPE] == scope
         and _is_same(data, start, text, slots[slot, START], end - start)
@@ -52,7 +52,7 @@ def _enter(slots: Ints, text: Bytes, entries: Ints) -> None:
         slot = find_slot(slots, text, entries[entry, SCOPE], text, start, end)
         for column in range(5):
             slots[slot, column] = entries[entry, column]
-        slots[slot, HEAD] = np.int64(word_at(text, start, end))
+        slots[slot, HEAD] = integer(word_at(text, start, end))
 
 
 @scanner

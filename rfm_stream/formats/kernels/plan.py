@@ -22,6 +22,8 @@ UNREAD, READ, BATCH = range(3)
 COLUMN, MARK, IS_KEY, LENGTH, FIRST_ITEM, SEEN = range(6)
 ROOT, IGNORED, UNUSUAL = range(3)
 NONE = -1
+NO_MARK = 256  # equal to no byte, so that only whole numbers are read
+_MARKS = {"": ord("."), ".": ord("."), ",": ord(",")}
 
 # Within these, no limit of the library path can be passed.
 MAX_DEPTH = 8
@@ -43,8 +45,8 @@ def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> Plan:
     ids = {path: node for node, path in enumerate(paths, UNUSUAL + 1)}
     nodes = np.tile([NONE, 0, False, NONE, 0, NONE], (len(ids) + UNUSUAL + 1, 1))
     for column, name in enumerate(layout.columns):
-        is_comma = layout.decimals[column : column + 1] == (",",)
-        nodes[ids[name], [COLUMN, MARK]] = column, ord("," if is_comma else ".")
+        mark = layout.decimals[column] if layout.decimals else ""
+        nodes[ids[name], [COLUMN, MARK]] = column, _MARKS.get(mark, NO_MARK)
     if key is not None:
         nodes[ids[key], IS_KEY] = True
 

@@ -55,11 +55,11 @@ class Scanner:
         if is_read.all():
             return Scanned(rows, chosen, keys)
         owners = np.flatnonzero(is_read)
-        parts = [(rows.take(owners, 0), owners, keys.take(owners, 0) if self._has_key else keys)]
+        rows, keys = rows.take(owners, 0), keys.take(owners, 0) if self._has_key else keys
         if len(batches := np.flatnonzero(outcomes == BATCH)):
-            parts.append(self._scan_batches(data, spans, batches))
-            parts = [tuple(map(np.concatenate, zip(*parts, strict=True)))]
-        rows, owners, keys = parts[0]
+            more_rows, more_owners, more_keys = self._scan_batches(data, spans, batches)
+            rows, owners = np.concatenate([rows, more_rows]), np.concatenate([owners, more_owners])
+            keys = np.concatenate([keys, more_keys])
         return Scanned(rows, owners if chosen is None else chosen[owners], keys)
 
     def _scan_batches(self, data: Bytes, spans: Ints, batches: Ints) -> tuple[Floats, Ints, Ints]:

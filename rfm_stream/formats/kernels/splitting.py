@@ -4,11 +4,9 @@ Each function writes spans in the form of `Messages`, from row `count` on, and s
 full. It returns the new count and the place from which to go on.
 """
 
-import numpy as np
-
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.formats.kernels.msgpack_rows import ARRAY, MAP, scan_token
-from rfm_stream.formats.kernels.words import DECLINED, byte_at, scanner, step
+from rfm_stream.formats.kernels.words import DECLINED, byte_at, integer, scanner, step
 
 LINE_FEED, SPACE, QUOTE, BACKSLASH, COMMA, OPENING, CLOSING = b'\n "\\,{}'
 
@@ -23,7 +21,7 @@ def _string_end(data: Bytes, at: int, end: int) -> int:
 
 @scanner
 def split_json(
-    data: Bytes, at: int, end: int, is_inside: bool, spans: Ints, count: int
+    data: Bytes, at: int, end: int, is_inside: int, spans: Ints, count: int
 ) -> tuple[int, int]:
     """Inside a container, its items up to the closing bracket. Else one container after another."""
     start, depth = at, 0
@@ -68,12 +66,12 @@ def split_msgpack(data: Bytes, at: int, end: int, spans: Ints, count: int) -> tu
 @scanner
 def split_json_batches(data: Bytes, batches: Ints, spans: Ints) -> int:
     """A row's position is its batch's index. A batch that is not well formed gives no rows."""
-    count = np.int64(0)
+    count = integer(0)
     for batch in range(len(batches)):
         at, end, first = batches[batch, 1], batches[batch, 2], count
         while at < end and byte_at(data, at) <= SPACE:
             at += 1
-        count, at = split_json(data, at + 1, end, np.bool_(True), spans, count)
+        count, at = split_json(data, at + 1, end, integer(True), spans, count)
         is_closed = count > first and byte_at(data, at - 1) == CLOSING - 0x20
         while at < end and (byte_at(data, at) == SPACE or byte_at(data, at) == LINE_FEED):
             at += 1
@@ -87,7 +85,7 @@ def split_json_batches(data: Bytes, batches: Ints, spans: Ints) -> int:
 @scanner
 def split_msgpack_batches(data: Bytes, batches: Ints, spans: Ints) -> int:
     """As `split_json_batches`."""
-    count = np.int64(0)
+    count = integer(0)
     for batch in range(len(batches)):
         end, first = batches[batch, 2], count
         _, length, at = scan_token(data, batches[batch, 1], end)

@@ -23,6 +23,10 @@ DECLINED = -1
 scanner = kernel(_nrt=False)
 step = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
+# numba compiles a kernel anew for each constant that it is called with, unless that is cast.
+integer: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+
+_built_in: Callable[[Any], Callable[..., Any]] = intrinsic
 _WORD = ir.IntType(64)
 _DEFINED_AT_ZERO = ir.IntType(1)(0)
 
@@ -46,42 +50,42 @@ def _operation(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
-@intrinsic
+@_built_in
 def byte_at(typing: Any, data: Any, at: Any) -> Any:
     return types.int64(data, types.int64), _loader(1)
 
 
-@intrinsic
+@_built_in
 def _whole_word_at(typing: Any, data: Any, at: Any) -> Any:
     return types.uint64(data, types.int64), _loader(8)
 
 
-@intrinsic
+@_built_in
 def leading_zeros(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), _operation(lambda b, x: b.ctlz(x, _DEFINED_AT_ZERO))
 
 
-@intrinsic
+@_built_in
 def trailing_zeros(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), _operation(lambda b, x: b.cttz(x, _DEFINED_AT_ZERO))
 
 
-@intrinsic
+@_built_in
 def reverse_bytes(typing: Any, word: Any) -> Any:
     return types.uint64(types.uint64), _operation(lambda b, x: b.bswap(x))
 
 
-@intrinsic
+@_built_in
 def double_of_bits(typing: Any, word: Any) -> Any:
     return types.float64(types.uint64), _operation(lambda b, x: b.bitcast(x, ir.DoubleType()))
 
 
-@intrinsic
+@_built_in
 def single_of_bits(typing: Any, word: Any) -> Any:
     return types.float32(types.uint32), _operation(lambda b, x: b.bitcast(x, ir.FloatType()))
 
 
-@intrinsic
+@_built_in
 def high_product(typing: Any, left: Any, right: Any) -> Any:
     """The upper 64 bits of a 128-bit product."""
 

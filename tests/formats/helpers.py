@@ -1,0 +1,81 @@
+"""Read test input through the public functions."""
+
+import io
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfm_stream.blocks import Messages
+from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.messages import MessageDecoder, choose_layout
+from rfm_stream.formats.options import Layout, Reading
+
+
+@dataclass
+class Outcome:
+    layout: Layout
+    rows: list
+    positions: list
+    keys: list
+    rejections: list
+    tombstones: int
+
+    @property
+    def columns(self):
+        return self.layout.columns
+
+    @property
+    def faults(self):
+        return [(rejection.position, rejection.reason) for rejection in self.rejections]
+
+    def exactly(self):
+        """Tells -0.0 from 0.0."""
+        return np.array(self.rows).tobytes(), self.positions, self.keys, self.rejections
+
+
+def gather(layout, blocks):
+    outcome = Outcome(layout, [], [], [], [], 0)
+    for block in blocks:
+        assert block.rows.shape == (len(block.positions), len(layout.columns))
+        assert block.rows.dtype == np.float64 and block.positions.dtype == np.int64
+        assert block.rows.flags.c_contiguous and block.rows.flags.writeable
+        assert np.isfinite(block.rows).all() and len(set(block.keys)) == len(block.keys)
+        for rejection in block.rejections:
+            rejection.row += len(outcome.rows)
+        outcome.rows += block.rows.tolist()
+        outcome.positions += block.positions.tolist()
+        outcome.rejections += block.rejections
+        outcome.tombstones += block.tombstones
+        if block.key_codes is not None:
+            outcome.keys += [block.keys[code] for code in block.key_codes]
+    return outcome
+
+
+def as_json(value):
+    return json.dumps(value).encode()
+
+
+def pack(values, keys=None):
+    keys = keys or [None] * len(values)
+    return Messages.of(list(zip(range(len(values)), values, keys, strict=True)))
+
+
+def decode(values, keys=None, layout=None, **settings):
+    """Also checks that the kernels and the libraries agree."""
+    reading, messages = Reading(**settings), pack(values, keys)
+    layout = layout or choose_layout(pack(values[:200], keys and keys[:200]), reading)
+    ours, theirs = (
+        gather(layout, [MessageDecoder(reading, layout, compiled=compiled).decode(messages)])
+        for compiled in (True, False)
+    )
+    assert ours.exactly() == theirs.exactly()
+    return ours
+
+
+def read(content, layout=None, name="data", **settings):
+    if isinstance(content, str):
+        content = content.encode()
+    stream = io.BytesIO(content) if isinstance(content, bytes) else content
+    reader = open_rows(stream, name, Reading(**settings), layout)
+    return gather(reader.layout, reader)
