@@ -36,10 +36,25 @@ def centre_of(fields: Fields) -> Floats:
     return np.empty(0)
 
 
+def names_of(fields: Fields) -> list[str]:
+    """Of the columns, or of the points of a folded curve."""
+    if length := fields.get("curve_length"):
+        return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
+    return list(fields["columns"])
+
+
+def deviations_of(fields: Fields) -> Floats:
+    """Each column's standard deviation. Clusters have none."""
+    if "scale" in fields:
+        return np.asarray(fields["scale"])
+    return np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
+
+
 class Board(Watcher):
     def __init__(self) -> None:
         self.latest: dict[str, Fields] = {}
         self.shifted: set[str] = set()
+        self.shifts = 0  # seen to begin: on a fast stream, one can come and go between scrapes
         self._trails: dict[str, Trail] = {}
         self._allowance = _ONE_TRAIL_BYTES
         self._rows: dict[str, bytearray] = {}
@@ -68,6 +83,7 @@ class Board(Watcher):
         trail.add(time.time(), outlying, values.tobytes(), self._allowance)
         self.latest[key] = fields
         if fields.get("shift"):
+            self.shifts += key not in self.shifted
             self.shifted.add(key)
         else:
             self.shifted.discard(key)

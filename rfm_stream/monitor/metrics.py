@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -21,7 +20,7 @@ from rfm_stream.engine import estimate_stage
 from rfm_stream.engine.status import Status
 from rfm_stream.formats import reasons
 from rfm_stream.monitor import health
-from rfm_stream.monitor.board import Board, Fields
+from rfm_stream.monitor.board import Board, Fields, centre_of, deviations_of, names_of
 from rfm_stream.settings import Settings
 
 MOST_VALUES = 50
@@ -72,6 +71,7 @@ METRICS = {
     "rfm_held_bytes": Described("Memory of waiting rows and stores."),
     "rfm_held_limit_bytes": Described("The value of --max-memory."),
     # Shifts. Keys in a shift have places of their own, so that an alert can name them.
+    "rfm_shifts_total": Described("Shifts that began, or that this daemon took over."),
     "rfm_shifted_keys": Described("Keys whose latest result reports a shift."),
     "rfm_shift_windows": Described("Windows since the key's shift began, or 0.", ("key",)),
     # The latest result of each exported key. `centre` numbers the clusters, since many sites
@@ -92,13 +92,6 @@ def registry(settings: Settings, status: Status, board: Board) -> CollectorRegis
     collectors.register(_Collector(lambda: _read(settings, status, board)))
     ProcessCollector(registry=collectors)
     return collectors
-
-
-def value_names(fields: Fields) -> list[str]:
-    """Of the columns, or of the points of a folded curve."""
-    if length := fields.get("curve_length"):
-        return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
-    return list(fields["columns"])
 
 
 class _Collector(Collector):
@@ -150,6 +143,7 @@ def _read(settings: Settings, status: Status, board: Board) -> dict[str, float |
         "rfm_keys_limit": settings.max_keys,
         "rfm_held_bytes": status.held_bytes,
         "rfm_held_limit_bytes": settings.max_memory * 2**20,
+        "rfm_shifts_total": board.shifts,
         "rfm_shifted_keys": len(board.shifted),
         "rfm_build_info": {build: 1},
         **_of_keys(board, settings.metric_keys),
@@ -171,7 +165,7 @@ def _of_keys(board: Board, most: int) -> dict[str, Series]:
 
 
 def _of_result(fields: Fields) -> Iterator[tuple[str, Iterator[tuple[tuple[str, ...], float]]]]:
-    names = value_names(fields)
+    names = names_of(fields)
     if "centres" in fields:
         # Column by column, so that every cluster keeps some of its values under the cap.
         centres, clusters = fields["centres"], range(len(fields["centres"]))
@@ -179,17 +173,9 @@ def _of_result(fields: Fields) -> Iterator[tuple[str, Iterator[tuple[tuple[str, 
         yield "rfm_fused_location", (((name, str(c)), centres[c][j]) for j, name, c in places)
         yield "rfm_fused_weight_ratio", (((str(c),), fields["weights"][c]) for c in clusters)
     else:
-        centre = fields["location"] if "location" in fields else fields["mean"]
+        centre = centre_of(fields)
         yield "rfm_fused_location", zip(((name, "") for name in names), centre, strict=True)
-        yield "rfm_fused_deviation", zip(zip(names), _deviations(fields), strict=True)
+        yield "rfm_fused_deviation", zip(zip(names), deviations_of(fields), strict=True)
     yield "rfm_fused_threshold", iter([((), fields["threshold"])])
     yield "rfm_fused_used_ratio", iter([((), fields["used"] / max(fields["stored"], 1))])
     yield "rfm_newest_trimmed_ratio", iter([((), fields["newest"]["trimmed"])])
-
-
-def _deviations(fields: Fields) -> list[float]:
-    if "scale" in fields:
-        return list(fields["scale"])
-    return list(
-        np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
-    )

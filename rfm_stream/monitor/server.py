@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.resources import files
 from threading import Lock, Thread
 
 from prometheus_client import generate_latest
@@ -12,12 +13,19 @@ from rfm_stream.formats.output import encode
 from rfm_stream.monitor import health, metrics
 from rfm_stream.monitor.board import Board
 from rfm_stream.monitor.listener import Answer, Listener
+from rfm_stream.monitor.view import View
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _JSON = "application/json"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
+_PAGE_KINDS = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
 _POLL_SECONDS = 0.25
 
 
@@ -25,7 +33,7 @@ _POLL_SECONDS = 0.25
 def serve(settings: Settings, status: Status) -> Iterator[str]:
     """Watch the engine, and answer on `settings.http` until the block ends. Gives the URL."""
     routes = _Routes(settings, status)
-    with Listener(settings.http or "0", routes.answer, lambda: None) as listener:
+    with Listener(settings.http or "0", routes.answer, routes.view.take_pulse) as listener:
         status.watcher = routes.board
         Thread(target=listener.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
         log.info("the live page and /metrics are at %s", listener.url)
@@ -39,7 +47,9 @@ def serve(settings: Settings, status: Status) -> Iterator[str]:
 class _Routes:
     def __init__(self, settings: Settings, status: Status) -> None:
         self.board = Board()
+        self.view = View(settings, status, self.board)
         self._status = status
+        self._page = _read_page()
         self._registry = metrics.registry(settings, status, self.board)
         # However many clients ask, one thread at a time competes with the engine for the GIL.
         self._turn = Lock()
@@ -49,7 +59,13 @@ class _Routes:
             return _verdict(health.why_stuck(self._status))
         if path == "/readyz":
             return _verdict(health.why_not_ready(self._status))
+        if path in self._page:
+            return self._page[path]
         with self._turn:
+            if path == "/page/data":
+                extract = self.view.extract(query)
+                unknown = "key" in query and extract["stream"] is None
+                return Answer(encode([extract], "json").data, _JSON, 404 if unknown else 200)
             if path == "/metrics":
                 return Answer(generate_latest(self._registry), _METRICS)
             if path in ("/results", "/results/"):
@@ -74,6 +90,17 @@ class _Routes:
                 yield separator + answer.body[:-1]
                 separator = b",\n"
         yield b"\n]\n"
+
+
+def _read_page() -> dict[str, Answer]:
+    """Read once, so no request names a file, and an upgrade cannot change the page under us."""
+    page = {
+        f"/page/{file.name}": Answer(file.read_bytes(), f"{kind}; charset=utf-8")
+        for file in files(__package__).joinpath("page").iterdir()
+        if (kind := _PAGE_KINDS.get(file.name.rpartition(".")[2]))
+    }
+    page["/"] = page.pop("/page/index.html")
+    return page
 
 
 def _verdict(cause: str | None) -> Answer:

@@ -1,0 +1,159 @@
+// Asks the daemon once a second and draws the answer. The choices stand in the address, so a link
+// shows a colleague the same view.
+
+import { drawTiles, drawTrails } from "./history.js";
+import { drawShape } from "./shapes.js";
+import { clock, count, duration, element, find, listed, number, say, shortened } from "./text.js";
+
+const PERIOD_MS = 1000;
+const PATIENCE_MS = 5000;
+const MOST_LINKS = 8;
+
+let shown = null; // the last answer
+let heard = null; // when it came
+let asked = 0;
+let timer;
+
+const choices = () => new URLSearchParams(location.hash.slice(1));
+
+function linkTo(name, value) {
+  const next = choices();
+  next.set(name, value);
+  return `#${next}`;
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const [turn, query] = [++asked, choices()];
+  query.set("find", find("#find").value);
+  // Stay with the key that is shown when new ones arrive.
+  if (shown?.stream && !query.has("key")) query.set("key", shown.stream.key);
+  let data = null;
+  try {
+    const answer = await fetch(`page/data?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    data = await answer.json();
+  } catch {
+    // Said below.
+  }
+  if (turn !== asked) return;
+  timer = setTimeout(tick, PERIOD_MS);
+  document.body.classList.toggle("lost", !data?.pulse);
+  if (!data?.pulse) return showLost();
+  [shown, heard] = [data, Date.now() / 1000];
+  draw();
+}
+
+function tick() {
+  if (find("#pause").checked) showState("Paused", "warn");
+  else if (!document.hidden) refresh();
+}
+
+function showState(text, tone) {
+  say(find("#state"), text, `pill ${tone}`);
+  document.title = `${tone === "good" ? "" : `${text} · `}${shown?.job ?? "rfm-stream"}`;
+}
+
+function showLost() {
+  showState("Lost", "bad");
+  const age = heard ? ` What you see is from ${clock(heard)}, ${duration(Date.now() / 1000 - heard)} ago.` : "";
+  say(find("#trouble"), `The daemon does not answer. Trying again.${age}`);
+}
+
+function draw() {
+  if (!shown) return;
+  const { stream, trouble } = shown;
+  const source = shown.source === "-" ? "standard input" : shown.source;
+  const about = [shown.job, source, shown.task, `windows of ${count(shown.window)}`];
+  say(find("#about"), about.filter(Boolean).join("  ·  "));
+  say(find("#version"), `rfm-stream ${shown.version}`);
+  say(find("#trouble"), trouble && `Not ready: ${trouble}`);
+  if (document.body.classList.contains("lost")) showLost();
+  else if (find("#pause").checked) showState("Paused", "warn");
+  else showState(trouble ? "Not ready" : "Live", trouble ? "bad" : "good");
+  drawTiles(shown);
+  drawKeys(shown);
+  find("#stream").hidden = find("#columns").hidden = !stream;
+  say(find("#empty"), !stream && whyEmpty(shown));
+  if (!stream) return ["#progress", "#verdict"].forEach((each) => say(find(each), ""));
+  find("#columns").hidden = stream.width === 1;
+  ["#x", "#y"].forEach((each, axis) => offer(find(each), stream.names, stream.pair[axis]));
+  drawVerdict(stream, shown.now);
+  drawShape(stream, find("#all").checked);
+  drawTrails(stream, shown.now);
+  drawTable(stream);
+}
+
+function whyEmpty({ keyCount, waiting, window }) {
+  if (keyCount && choices().has("key")) {
+    return `This daemon holds no result for the key “${choices().get("key")}”. It may be with another daemon of the job.`;
+  }
+  if (keyCount) return "No key matches.";
+  const rows = waiting ? `${count(waiting)} rows wait, and a window takes ${count(window)}.` : "";
+  return `No result yet. ${rows || "The first comes with the first full window."}`;
+}
+
+/** Options are replaced only when they change, and not while somebody is choosing. */
+function offer(select, values, chosen) {
+  const same = values.length === select.length && values.every((value, at) => value === select[at].value);
+  if (same || select !== document.activeElement || !select.length) {
+    if (!same) select.replaceChildren(...values.map((value) => new Option(shortened(value, 60), value)));
+    if (select.value !== chosen) select.value = chosen;
+  }
+}
+
+function drawKeys({ keyed, keys, keyCount, shifted, shiftedCount, stream }) {
+  find("#keys").hidden = !keyed;
+  find("#find").hidden = keyCount <= 10 && !find("#find").value;
+  find("#find").placeholder = `Find among ${count(keyCount)}`;
+  const chosen = stream?.key ?? choices().get("key");
+  const sorted = keys.toSorted((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  offer(find("#key"), chosen === null || keys.includes(chosen) ? sorted : [chosen, ...sorted], chosen);
+
+  const banner = find("#shifted");
+  const links = shifted.slice(0, MOST_LINKS).map((key) =>
+    Object.assign(element("a", "", shortened(key, 40)), { href: linkTo("key", key) }));
+  const lead = `${count(shiftedCount)} ${shiftedCount === 1 ? "key has" : "keys have"} shifted:`;
+  const fresh = element("p", "", lead, ...links);
+  if (fresh.textContent !== banner.textContent) banner.replaceChildren(...fresh.childNodes);
+  banner.hidden = !(keyed && shiftedCount);
+}
+
+function drawVerdict({ sequence, used, stored, newest, shift, trail }, now) {
+  const age = duration(now - (trail.time.at(-1) ?? now));
+  say(find("#progress"), `Window ${count(sequence)}, ${age} ago · ${count(used)} of ${count(stored)} stored are used`);
+  const where = (names) => (names?.length ? ` in ${listed(names)}` : "");
+  if (shift) say(find("#verdict"), `Shift${where(shift.columns)} since window ${count(shift.since)}`, "pill bad");
+  else if (newest.outlying) say(find("#verdict"), `Newest window is outlying${where(newest.columns)}`, "pill warn");
+  else say(find("#verdict"), "Newest window is ordinary", "pill good");
+}
+
+function drawTable({ table: { centres, deviations, recent }, names, width, weights, radius, notes }) {
+  const headings = weights
+    ? centres.map((_, at) => `Cluster ${at}`)
+    : ["Fused value", "Std dev", "Median of recent rows", "Off by, in std dev"];
+  const lines = centres[0].map((centre, at) => {
+    const step = (deviations?.[at] ?? radius) / 50;
+    const cell = (value) => element("td", "", value === undefined ? "–" : number(value, step));
+    const name = element("th", "", names[at]);
+    if (weights) return element("tr", "", name, ...centres.map((each) => cell(each[at])));
+    const off = recent ? (recent[at] - centre) / deviations[at] : NaN;
+    const far = Number.isFinite(off) ? number(off, Math.max(0.1, Math.abs(off) / 1000)) : "–";
+    const verdict = element("td", Math.abs(off) >= 1 ? "bad" : "", far);
+    return element("tr", "", name, cell(centre), cell(deviations[at]), cell(recent?.[at]), verdict);
+  });
+  const first = lines.length < width ? `The first ${lines.length} of ${count(width)} columns` : "Column";
+  const head = element("tr", "", ...[first, ...headings].map((text) => element("th", "", text)));
+  find("table").replaceChildren(element("thead", "", head), element("tbody", "", ...lines));
+  find("#notes").replaceChildren(...notes.map((note) => element("li", "", note)));
+}
+
+for (const name of ["key", "x", "y"]) {
+  find(`#${name}`).addEventListener("change", ({ target }) => (location.hash = linkTo(name, target.value)));
+}
+find("#find").addEventListener("input", refresh);
+find("#all").addEventListener("change", draw);
+find("#pause").addEventListener("change", tick);
+document.addEventListener("visibilitychange", tick);
+addEventListener("hashchange", refresh);
+addEventListener("resize", draw);
+refresh();

@@ -1,0 +1,58 @@
+// Numbers as text, and text into the page. A user's names only ever become text nodes.
+
+export const find = (selector) => document.querySelector(selector);
+
+export function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+/** Set a node's text, and hide it if there is none. An unchanged text keeps its selection. */
+export function say(node, text, className = node.className) {
+  if (node.textContent !== (text || "")) node.textContent = text || "";
+  node.className = className;
+  node.hidden = !text;
+}
+
+/** Each entry is a mark, its colour and its meaning. */
+export function legend(card, entries) {
+  const items = entries.map(([mark, colour, meaning]) => {
+    const item = element("span", colour, element("span", "", meaning));
+    item.dataset.mark = mark;
+    return item;
+  });
+  card.querySelector(".legend").replaceChildren(...items);
+}
+
+export const count = (value) => Math.round(value).toLocaleString("en");
+export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+export const clock = (time) => new Date(1000 * time).toLocaleTimeString("en-GB");
+
+export function percent(share) {
+  return `${(100 * share).toFixed(share > 0 && share < 0.01 ? 2 : share < 0.1 && share > 0 ? 1 : 0)}%`;
+}
+
+/** With enough digits to tell apart values that differ by `step`. */
+export function number(value, step) {
+  const last = Math.floor(Math.log10(step || Math.abs(value) / 1e4 || 1) + 1e-9);
+  if (last >= -6 && Math.abs(value) < 1e13) {
+    const digits = Math.max(-last, 0);
+    const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+    return value.toLocaleString("en", options).replace(/^-(?=[0.]*$)/, "");
+  }
+  if (value === 0) return "0";
+  const first = Math.floor(Math.log10(Math.abs(value)));
+  return value.toExponential(Math.min(Math.max(first - last, 0), 15));
+}
+
+export function duration(seconds) {
+  if (seconds < 120) return `${Math.max(Math.round(seconds), 0)} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+export function listed(names) {
+  const shown = names.slice(0, 4).map((name) => shortened(name, 40)).join(", ");
+  return names.length > 4 ? `${shown} and ${names.length - 4} more` : shown;
+}
