@@ -65,6 +65,8 @@ def factorise(covariance: Floats, floor: Floats, whitener: Floats) -> tuple[floa
             whitener[j, k] = 0.0
         pivot = covariance[j, j]
         for k in range(j):
+            if whitener[k, k] ** 2 * _COLLINEAR * max(covariance[k, k], 1.0) > 0.999:
+                continue  # column k added no dimension, so its loading is rounding noise
             loading = 0.0
             for i in range(k + 1):
                 loading += whitener[k, i] * covariance[j, i]

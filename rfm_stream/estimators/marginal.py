@@ -4,17 +4,38 @@ They share their spread and their layout: the location, a robust standard deviat
 each column, and the share of rows that lie more than four of those away in some column.
 """
 
+import math
+
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.scaling import lattice_step, robust_scale
-from rfm_stream.jit import kernel
+from rfm_stream.jit import REORDER_SUMS, kernel
 
-_FAR = 4.0
+_NEAR, _FAR = 3.0, 4.0
+_UNTRIM = 1.0136  # restores the standard deviation of normal values cut at _NEAR
 
 
 @kernel
 def copy_column(window: Floats, column: int, values: Floats) -> None:
     for i in range(len(values)):
         values[i] = window[i, column]
+
+
+@kernel(fastmath=REORDER_SUMS)
+def _trimmed_deviation(deviations: Floats, scale: float) -> float:
+    """Root mean square of the deviations within three scales, three times over.
+
+    Unlike the median absolute deviation, which it starts from, it ignores how many rows are far.
+    """
+    for _ in range(3):
+        limit, inverse = _NEAR * scale, 1.0 / scale
+        count, squares = 0, 0.0
+        for i in range(len(deviations)):
+            scaled = (deviations[i] if deviations[i] <= limit else 0.0) * inverse
+            count, squares = count + (deviations[i] <= limit), squares + scaled * scaled
+        if squares == 0.0 or count < 2:
+            break
+        scale = min(scale * _UNTRIM * math.sqrt(squares / (count - 1)), 1e307)
+    return scale
 
 
 @kernel
@@ -27,6 +48,8 @@ def add_spread(window: Floats, estimate: Floats, work: Floats) -> None:
     for j in range(columns):
         copy_column(window, j, values)
         scale = robust_scale(values, estimate[j], 0.0, deviations, scratch)
+        if scale > 1e-300:
+            scale = _trimmed_deviation(deviations, scale)
         if scale == 0.0:
             scale = 0.5 * lattice_step(values, estimate[j])
         estimate[columns + j] = scale

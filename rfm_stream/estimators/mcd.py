@@ -72,7 +72,7 @@ def fit_mcd(fit: Fit, live: int, table: Floats) -> None:
         # Generous at first, so that the kept rows are always approached from outside.
         refit(fit, table[rank, _HALF_FACTOR] * (1.0 + 1.0 / (4.0 + rank)))
         rank, kept = _reweight(fit, half, rank, table, start > 0)
-        if start == _MOST_STARTS - 1 or not start_without_hidden(fit, half):
+        if start == _MOST_STARTS - 1 or not start_without_hidden(fit, half, rank):
             # The remaining bias on normal rows, as `python -m benchmarks.accuracy bias` shows it.
             rescale(fit, kept / (kept + 0.3 + 0.7 / max(rank, 1)))
             break

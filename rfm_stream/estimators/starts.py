@@ -108,12 +108,12 @@ def _majority(values: Floats, half: int, gaps: Floats, scratch: Floats) -> tuple
 
 
 @kernel
-def start_without_hidden(fit: Fit, half: int) -> bool:
+def start_without_hidden(fit: Fit, half: int, rank: int) -> bool:
     """After `measure`: if a group hides, set the distances to start again from, and say so.
 
     `fit.penalties` then keeps the group out of the next steps.
     """
-    if least_normal_direction(fit) < min(10.0 + len(fit.work), 2.0 + len(fit.roots) / 50):
+    if least_normal_direction(fit) < min(10.0 + rank, 2.0 + len(fit.roots) / 50):
         return False
     along, roots, distances, penalties = fit.along, fit.roots, fit.distances, fit.penalties
     centre, deviation = _majority(along, half, penalties, fit.scratch)

@@ -4,6 +4,7 @@ A task describes each window by a few coordinates, held as (coordinates, windows
 
 1. Each coordinate gets a centre and a scale from its shortest half, widened for as long as values
    lie within three standard deviations. Units then do not matter, nor do 49% of bad values.
+   If these form two groups, and the larger is as tight as sampling error allows, it alone counts.
 2. The tightest half of the windows is found from two starts: those centres, and the medians.
 3. A window is kept if it lies within a few radii of that half, and is far in no one coordinate.
 
@@ -22,6 +23,8 @@ from rfm_stream.jit import REORDER_SUMS, kernel
 
 _WIDEN = 3.0
 _FAR_IN_ONE = 5.5
+_APART = 4.0  # the halves of one normal group are 2.7 of their standard deviations apart
+_ENOUGH_TO_SPLIT = 100  # windows
 
 
 class Consensus(NamedTuple):
@@ -46,36 +49,82 @@ def find_consensus(coordinates: Floats, noise: Floats) -> Consensus:
 
 
 @kernel
-def majority_scale(ordered: Floats, noise: float) -> tuple[float, float]:
-    """Mean and standard deviation of the sorted values that cling to their shortest half."""
+def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
+    """Centre and standard deviation of the sorted values that cling to their shortest half.
+
+    The third value is the number of standard deviations from which a value is far.
+    """
     size = len(ordered)
     half = size // 2 + 1
-    low, shortest = 0, math.inf
+    first, shortest = 0, math.inf
     for i in range(size - half + 1):
         if ordered[i + half - 1] - ordered[i] < shortest:
-            low, shortest = i, ordered[i + half - 1] - ordered[i]
-    base = ordered[low + half // 2]
-    unit = clip(max(shortest, noise, 1e-15 * abs(base), 1e-290), 1e300)
+            first, shortest = i, ordered[i + half - 1] - ordered[i]
+    # Sums are of (value - base) / unit, which can neither cancel nor overflow.
+    base = ordered[first + half // 2]
+    least = max(noise, 1e-15 * abs(base))
+    unit = clip(max(shortest, least, 1e-290), 1e300)
     widen = _WIDEN * (1.0 + 4.0 / size)
-    total = squares = mean = deviation = 0.0
-    high, reach = low, math.inf
+    total = squares = 0.0
+    low = high = first  # the values summed so far; those wanted are from `first` to `last`
+    last = first + half
     while True:
-        before = high - low
-        while high < size and (high - low < half or (ordered[high] - base) / unit - mean <= reach):
-            value = clip((ordered[high] - base) / unit, 1e100)
-            total, squares, high = total + value, squares + value * value, high + 1
-            if before == 0 and high - low == half:
-                break
-        while before > 0 and low > 0 and mean - (ordered[low - 1] - base) / unit <= reach:
-            value = clip((ordered[low - 1] - base) / unit, 1e100)
-            total, squares, low = total + value, squares + value * value, low - 1
-        count = high - low
-        if count == before:
-            return base + mean * unit, clip(deviation * unit, 1e300)
-        mean = total / count
-        deviation = math.sqrt(max(squares - total * mean, 0.0) / max(count - 1, 1))
-        deviation = max(deviation, noise / unit, 1e-15 * abs(base) / unit)
-        reach = widen * deviation
+        for start, end in ((first, low), (high, last)):
+            for i in range(start, end):
+                value = clip((ordered[i] - base) / unit, 1e100)
+                total, squares = total + value, squares + value * value
+        low, high = first, last
+        mean = total / (high - low)
+        variance = max(squares - total * mean, 0.0) / max(high - low - 1, 1)
+        centre = clip(base + mean * unit, 1.7976931348623157e308)
+        deviation = clip(max(math.sqrt(variance) * unit, least), 1e300)
+        while first > 0 and centre - ordered[first - 1] <= widen * deviation:
+            first -= 1
+        while last < size and ordered[last] - centre <= widen * deviation:
+            last += 1
+        if last - first == high - low:
+            break
+    far = _FAR_IN_ONE * (1.0 + 4.0 / size)
+    while low > 0 and centre - ordered[low - 1] <= 2.0 * far * noise:
+        low -= 1
+    while high < size and ordered[high] - centre <= 2.0 * far * noise:
+        high += 1
+    wide = deviation > 1.4 * noise or 20 * (high - low - last + first) > size
+    if wide and deviation < 6.0 * noise and size >= _ENOUGH_TO_SPLIT:
+        count, middle, scale, gap = larger_group(ordered[low:high], noise)
+        # Where the groups overlap, a narrow lead does not show which is the majority.
+        strays = 0.5 * size * math.erfc(gap / scale / math.sqrt(8.0))
+        leads = count >= 0.48 * size and 2 * count - (high - low) > 3.0 * math.sqrt(strays)
+        if leads and scale <= 1.3 * noise and gap >= _APART * scale:
+            return middle, scale, min(far, max(0.5 * gap / scale, 2.5))
+    return centre, deviation, far
+
+
+@kernel
+def larger_group(ordered: Floats, unit: float) -> tuple[int, float, float, float]:
+    """Split sorted values into the two groups that differ most (Otsu).
+
+    Returns the larger one's size, mean and standard deviation, and the gap between the means.
+    """
+    size = len(ordered)
+    centre = ordered[0]
+    for value in ordered:
+        centre += (value - ordered[0]) / size
+    total = best = lower = 0.0
+    split = 1
+    for i in range(1, size):
+        total += (ordered[i - 1] - centre) / unit
+        between = total * total / (i * (size - i))
+        if between > best:
+            best, split, lower = between, i, total
+    group = ordered[:split] if 2 * split > size else ordered[split:]
+    mean = (lower if 2 * split > size else -lower) / len(group)
+    squares = 0.0
+    for value in group:
+        squares += ((value - centre) / unit - mean) ** 2
+    scale = max(math.sqrt(squares / len(group)), 1e-3)
+    gap = -lower * size / (split * (size - split))
+    return len(group), centre + mean * unit, scale * unit, gap * unit
 
 
 @kernel(fastmath=REORDER_SUMS)
@@ -131,11 +180,11 @@ def _newest_depth(scores: Floats, newest: Floats, weights: Floats) -> float:
 def judge(scores: Floats, ordered: Floats, noise: Floats, kept: Flags) -> float:
     """`find_consensus`, given the coordinates also sorted. Returns the newest window's depth."""
     width, size = scores.shape
-    centre, other = np.empty(width), np.empty(width)
+    centre, other, far = np.empty(width), np.empty(width), np.empty(width)
     distances, worst, scratch = np.empty(size), np.empty(size), np.empty(size)
     least_radius, varying = 0.0, 0
     for k in range(width):
-        middle, scale = majority_scale(ordered[k], noise[k])
+        middle, scale, far[k] = majority_scale(ordered[k], noise[k])
         inverse = 1.0 / max(scale, 1e-300)
         for i in range(size):
             scores[k, i] = clip((scores[k, i] - middle) * inverse, 1e100)
@@ -153,8 +202,8 @@ def judge(scores: Floats, ordered: Floats, noise: Floats, kept: Flags) -> float:
     limit = max(radius, 0.5 * least_radius, 1e-6) * radii * radii
     for i in range(size):
         worst[i] = distances[i] / limit
-    weight = 1.0 / (_FAR_IN_ONE * few) ** 2
     for k in range(width):
+        weight = 1.0 / (far[k] * far[k])
         for i in range(size):
             alone = scores[k, i] * scores[k, i] * weight
             worst[i] = alone if alone > worst[i] else worst[i]

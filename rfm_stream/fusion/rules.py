@@ -31,7 +31,7 @@ def choose_deepest(depths: Floats, rule: str, points: Floats | None = None) -> F
     limit = np.partition(depths, -count)[-count]
     chosen = depths > limit
     tied = np.flatnonzero(depths == limit)
-    places = count - np.count_nonzero(chosen)
+    places = count - int(chosen.sum())
     if points is not None and len(tied) > max(places, 2):
         _, which, repeats = np.unique(points[tied], axis=0, return_inverse=True, return_counts=True)
         tied = tied[np.argsort(-repeats[which.ravel()], kind="stable")]

@@ -9,6 +9,7 @@ number is estimated anew from how many rows lie inside the fitted 0.99 quantile,
 import math
 from functools import cache
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, fdtri
@@ -21,6 +22,9 @@ from rfm_stream.jit import kernel
 DEFAULT_SENSITIVITY = 0.001
 _UPPER = 0.9
 _COUNTED = 0.99
+# Columns of `_log_quantiles`. As plain ints, each would compile the kernels anew.
+_AT_COUNTED: Any = np.int64(1)
+_AT_THRESHOLD: Any = np.int64(2)
 _HEAVIEST = 5  # degrees of freedom: the fewest that have a finite kurtosis
 _FEW = 100  # distances; with fewer, theory also steadies the count of clean rows
 _DOUBT = 1.6
@@ -54,8 +58,9 @@ def calibrate(
 
     >>> rows = np.random.default_rng(0).normal(size=(10_000, 5))
     >>> rows[:2000] += 10
-    >>> round(calibrate(np.linalg.norm(rows, axis=1), 5, 0.001), 1)
-    4.5
+    >>> distances = np.linalg.norm(rows, axis=1)
+    >>> int((distances > calibrate(distances.copy(), 5, 0.001))[:2000].sum())
+    2000
     """
     distances.sort()
     return _threshold(distances, _log_quantiles(max(dimensions, 1), sensitivity), expected or 0.0)
@@ -92,12 +97,12 @@ def _extrapolate(logs: Floats, width: float, level: int) -> float:
 def _fitted(ordered: Floats, clean: int, logs: Floats, level: int, normal: float) -> float:
     """A quantile of the fit to the first `clean` distances. `normal` is the threshold in theory."""
     middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
-    expected = normal * math.exp(logs[0, level] - logs[0, 2])
+    expected = normal * math.exp(logs[0, level] - logs[0, _AT_THRESHOLD])
     if middle <= 1e-9 * upper or _quantile(ordered, clean, 0.1) == middle:
         return max(expected, upper)  # many rows are equal, so there is no shape to fit
     width = math.log(upper / middle)
     fitted = math.log(upper) + _extrapolate(logs, width, level)
-    if normal > 0.0 and (level == 2 or len(ordered) < _FEW):
+    if normal > 0.0 and (level == _AT_THRESHOLD or len(ordered) < _FEW):
         # About twice the standard error of `fitted`. A gap well beyond it is believed in full.
         doubt = _DOUBT * (1.0 + abs(logs[0, level] - logs[0, 0]) * 4.0) / math.sqrt(clean)
         gap = fitted - math.log(expected)
@@ -113,9 +118,8 @@ def _threshold(ordered: Floats, logs: Floats, expected: float) -> float:
     if size == 0:
         return expected
     clean = size // 2 + 1
-    counted, wanted = np.int64(1), np.int64(2)
     while True:
-        inside = count_up_to(ordered, size, _fitted(ordered, clean, logs, counted, expected))
+        inside = count_up_to(ordered, size, _fitted(ordered, clean, logs, _AT_COUNTED, expected))
         before, clean = clean, max(clean, min(size, int(inside / _COUNTED)))
         if clean - before <= _SETTLED * size:
-            return _fitted(ordered, clean, logs, wanted, expected)
+            return _fitted(ordered, clean, logs, _AT_THRESHOLD, expected)

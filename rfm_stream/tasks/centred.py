@@ -4,6 +4,7 @@ An estimate is: the location, the spread, the share of rows trimmed, and a few s
 The fuser keeps nothing but the store, so its fields follow from the stored estimates alone.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -88,7 +89,7 @@ class CentredMethod(ABC):
     def estimate(self, windows: Floats) -> Floats:
         if windows.shape[1:] != (self.window, self.width):
             raise ValueError(f"expected windows of {self.window} x {self.width}: {windows.shape}")
-        windows = np.require(windows, np.float64, "CAW")
+        windows = np.require(windows, np.float64, ["C", "A", "W"])
         estimates = np.empty((len(windows), self.size))
         self._estimator(windows, estimates)
         sampled = estimates[:, self.trimmed_at + 1 :]
@@ -109,6 +110,12 @@ class CentredMethod(ABC):
     @abstractmethod
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
         """The fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
+
+    def freedom(
+        self, sample: Floats, distances: Floats, fused: Floats, spread: Floats, rank: int
+    ) -> int:
+        """Degrees of freedom of the squared distances of normal rows."""
+        return rank
 
     @abstractmethod
     def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
@@ -166,13 +173,16 @@ class CentredFuser:
         spread, scorer, familiar = self._take_in_drift(fused, kept, agreeing)
         own = method.report(fused, spread, scorer.rank)
         sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
+        distances = scorer.measure(sample).distance
         rank = max(scorer.rank, 1)
-        expected = _normal_threshold(rank, agreeing * method.window, method.sensitivity)
+        freedom = method.freedom(sample, distances, fused, spread, rank)
+        expected = _normal_threshold(freedom, agreeing * method.window, method.sensitivity)
+        expected *= math.sqrt(rank / freedom)
         notes = own.pop("notes")
         return {
             "used": used,
             **own,
-            "threshold": calibrate(scorer.measure(sample)[0], rank, method.sensitivity, expected),
+            "threshold": calibrate(distances, freedom, method.sensitivity, expected),
             "newest": newest,
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
             "notes": notes,

@@ -83,10 +83,14 @@ def principal_components(covariance: Floats) -> tuple[Floats, Floats]:
     array([[ 0.71, -0.71],
            [ 0.71,  0.71]])
     """
-    values, vectors, failed = dsyevd(covariance)
+    # With the largest variances first, LAPACK finds tiny eigenvalues beside huge ones accurately.
+    order = (-covariance.diagonal()).argsort(kind="stable")
+    graded = covariance.take(order, 0).take(order, 1)
+    values, vectors, failed = dsyevd(graded, lower=1)
     if failed:
-        values, vectors = np.linalg.eigh(covariance)
-    eigenvalues, components = values[::-1].copy(), vectors.T[::-1].copy()
+        values, vectors = np.linalg.eigh(graded)
+    eigenvalues, components = values[::-1].copy(), np.empty_like(graded)
+    components[:, order] = vectors.T[::-1]
     orient(eigenvalues, components)
     return eigenvalues, components
 

@@ -44,11 +44,11 @@ class Ellipsoid:
 
     def shares(self, rows: Floats) -> Floats:
         """Column j's term z_j (R^-1 z)_j of the squared distance; a negative one counts as 0."""
-        with np.errstate(over="ignore"):
-            scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
         whitener = self._whitener
-        terms = scaled * (scaled @ whitener.T @ whitener if whitener.size else scaled)
-        np.maximum(terms, 0.0, out=terms)
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
+            terms = scaled * (scaled @ whitener.T @ whitener if whitener.size else scaled)
+        terms = np.fmin(np.fmax(terms, 0.0), 1e300)
         return terms / np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
 
 

@@ -62,7 +62,7 @@ class _LocationMethod(CentredMethod):
         self.owners = 2 * [(name,) for name in columns]
         # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
         centre = 1.26 / math.sqrt(window) if task.estimator == "median" else 0.9 / window ** (1 / 3)
-        self._errors = centre, 1.17 / math.sqrt(window)
+        self._errors = centre, 0.95 / math.sqrt(window)
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         coordinates = estimates[:, : 2 * self.width].T.copy()
@@ -78,6 +78,11 @@ class _LocationMethod(CentredMethod):
         _add_drift(estimates, chosen, fused[: self.width], scale)
         return scale
 
+    def freedom(
+        self, sample: Floats, distances: Floats, fused: Floats, spread: Floats, rank: int
+    ) -> int:
+        return max(1, min(rank, round(_effective_columns(sample, distances, fused, spread))))
+
     def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
         notes = [flat_note(self.columns, spread)] if rank < self.width else []
         return {"location": fused[: self.width], "scale": spread, "notes": notes}
@@ -90,6 +95,33 @@ def _sampling_noise(coordinates: Floats, of_centre: float, of_scale: float, nois
     for j in range(width):
         typical = select(coordinates[width + j], count // 2, scratch)
         noise[j], noise[width + j] = typical * of_centre, typical * of_scale
+
+
+@kernel
+def _effective_columns(sample: Floats, distances: Floats, location: Floats, scale: Floats) -> float:
+    """Satterthwaite's tr(R)^2 / tr(R^2): correlated columns count as fewer independent ones.
+
+    tr(R^2) is the mean squared product of two scaled rows, so no matrix is needed.
+    """
+    count, width = len(sample), len(scale)
+    near = 2.75 * select(distances, count // 2, np.empty(count))
+    scaled, used = np.empty((min(count, 1024), width)), 0
+    for i in range(0, count, count // 1024 + 1):
+        if distances[i] <= min(near, 1e30):
+            for j in range(width):
+                scaled[used, j] = (sample[i, j] - location[j]) / scale[j] if scale[j] > 0.0 else 0.0
+            used += 1
+    lengths = products = 0.0
+    lags = min(8, used - 1)
+    for i in range(used):
+        for lag in range(lags + 1):
+            other, product = (i + lag * used // (lags + 1)) % used, 0.0
+            for j in range(width):
+                product += scaled[i, j] * scaled[other, j]
+            lengths += product if lag == 0 else 0.0
+            products += product * product if lag > 0 else 0.0
+    effective = lengths * lengths * lags / (products * used)
+    return effective if effective < width else float(width)
 
 
 @kernel

@@ -186,7 +186,7 @@ def _revived(name: str, value: Any) -> Any:
     try:
         array = np.array(value)
     except ValueError:
-        raise InputError(f"the rows of the result's {name!r} differ in length") from None
+        return value
     # Other JSON writers print 1.0 as 1.
     return array.astype(np.float64) if array.dtype.kind in "iuf" else value
 

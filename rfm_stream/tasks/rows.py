@@ -21,6 +21,10 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     ((3, 1), (1, 3))
     """
     names = None
+    rows = list(rows) if isinstance(rows, Iterator) else rows
+    if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
+        keys = dict.fromkeys(key for row in rows for key in row)
+        rows = {key: [_or_nan(row.get(key)) for row in rows] for key in keys}
     if hasattr(rows, "column_names") and hasattr(rows, "column"):  # an Arrow table
         matrix, names = _from_named(
             {name: rows.column(name) for name in rows.column_names}, columns
@@ -36,12 +40,16 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     elif columns and len(columns) > 1 and _is_named_row(rows, columns):
         matrix, names = _from_named({name: rows[name] for name in columns}, columns)
     else:
-        matrix = _from_values(list(rows) if isinstance(rows, Iterator) else rows, columns)
+        matrix = _from_values(rows, columns)
     if columns is not None and matrix.shape[1] != len(columns):
         raise InputError(f"expected rows of {len(columns)} values, not {matrix.shape[1]}")
     if not (matrix.flags.c_contiguous and matrix.flags.writeable and matrix.flags.aligned):
         matrix = matrix.copy(order="C")
     return matrix, names
+
+
+def _or_nan(value: Any) -> Any:
+    return np.nan if value is None else value
 
 
 def _is_named_row(rows: Any, columns: tuple[str, ...]) -> bool:
@@ -52,7 +60,7 @@ def _is_named_row(rows: Any, columns: tuple[str, ...]) -> bool:
 def _floats(values: Any, what: str) -> Floats:
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         if getattr(getattr(values, "dtype", None), "kind", "") in ("c", "m", "M"):
             raise TypeError(f"their type is {values.dtype}")
         if hasattr(values, "iloc"):
@@ -72,8 +80,10 @@ def _from_values(rows: Any, columns: tuple[str, ...] | None) -> Floats:
         raise InputError(
             f"rows have two dimensions, not {matrix.ndim}: flatten each with reshape(len(rows), -1)"
         )
+    if matrix.ndim < 2 and width > 1:
+        return matrix.reshape(-1, matrix.size or width)
     if matrix.ndim < 2:
-        return matrix.reshape(-1, width if matrix.size in (0, width) else 1)
+        return matrix.reshape(-1, 1)
     if matrix.shape[1] == 0:
         raise InputError("the rows hold no values")
     return matrix

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from rfm_stream import Location, Scatter, SettingsError
+from rfm_stream.tasks.calibration import calibrate, sample_positions
+from tests.tasks.centred_tools import every_estimator, fit, normal
+
+
+@every_estimator
+@pytest.mark.parametrize("width", [1, 5])
+def test_few_clean_rows_are_flagged_and_nearly_all_outliers(task, width):
+    rows, fresh = normal(50_000, width), normal(100_000, width, seed=1)
+    assert 0.0003 <= fit(rows, task, 1000).score(fresh).outlier.mean() <= 0.003
+    outlying = np.random.default_rng(2).random(len(rows)) < 0.2
+    rows[outlying, 0] += 8
+    flagged = fit(rows, task, 1000).score(rows).outlier
+    assert flagged[outlying].mean() >= 0.95
+    assert flagged[~outlying].mean() <= 0.003
+
+
+@pytest.mark.parametrize("sensitivity", [0.05, 0.01, 0.001])
+@pytest.mark.parametrize("freedom", [6, 1e6])
+def test_sensitivity_is_the_share_of_clean_rows_flagged(sensitivity, freedom):
+    spread = np.sqrt(np.random.default_rng(1).chisquare(freedom, (200_000, 1)) / freedom)
+    rows = normal(200_000, 4) / spread
+    flagged = fit(rows, Scatter(sensitivity=sensitivity), 500).score(rows).outlier.mean()
+    assert sensitivity / 2 < flagged < sensitivity * 2
+
+
+def test_location_allows_for_correlated_columns():
+    rows = normal(100_000, 5) * 0.4 + normal(100_000, 1, seed=1)
+    assert 0.0003 <= fit(rows, Location(), 1000).score(rows).outlier.mean() <= 0.003
+
+
+def test_slow_drift_is_no_alarm_but_a_burst_is():
+    rows = normal(100, 200, 3)
+    rows[:30, :, 0] += np.linspace(-8, 0, 30)[:, None]
+    rows[60:70, :, 1] += 10
+    flagged = fit(rows).score(rows.reshape(-1, 3)).outlier.reshape(100, 200)
+    assert flagged[60:70].all()
+    assert np.delete(flagged, range(60, 70), axis=0).mean() < 0.01
+
+
+def test_theory_stands_until_the_sample_contradicts_it():
+    distances = 2 * np.linalg.norm(normal(4000, 5), axis=1)
+    assert calibrate(distances[:0], 5, 0.001, 4.53) == 4.53
+    assert calibrate(distances[:12] * 0.55, 5, 0.001, 4.53) == pytest.approx(4.53)
+    assert calibrate(distances, 5, 0.001, 4.53) == pytest.approx(9.06, rel=0.05)
+    assert calibrate(np.zeros(500), 5, 0.001, 4.53) == pytest.approx(4.53)
+
+
+@pytest.mark.parametrize("window", [1, 5, 12, 100, 1000])
+def test_sampled_rows_are_distinct_rows_of_the_window(window):
+    positions = sample_positions(window).tolist()
+    assert positions == sorted(set(positions) & set(range(window)))
+
+
+@pytest.mark.parametrize("sensitivity", [0, 0.5, -1, 99.9, float("nan"), "high"])
+def test_a_wrong_sensitivity_is_refused(sensitivity):
+    with pytest.raises(SettingsError, match=r"try 0\.001"):
+        Scatter(sensitivity=sensitivity)
