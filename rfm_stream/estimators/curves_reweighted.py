@@ -2,8 +2,9 @@
 
 1. Each point is put on its own robust scale. The core is the curves nearest to the median curve.
 2. A curve gets three distances: along the leading axes of the kept curves, each in its own robust
-   scale, along the worst one of them, and away from them. Each half of the window is measured on
-   the other's axes, so a kept curve looks no closer than one left out, however long curves are.
+   scale, along the worst one of them or the direction of those left out, and away from the axes.
+   Each half of the window is measured on the other's axes, so a kept curve looks no closer than
+   one left out, however long curves are.
 3. Curves within strict cut-offs on all are kept, and step 2 is repeated until few change.
 4. The estimate is the mean and covariance of the curves within wide cut-offs.
 
@@ -19,16 +20,18 @@ from rfm_stream.estimators.concentration import variable
 from rfm_stream.estimators.operator import mean_of, save
 from rfm_stream.estimators.scaling import clip, standardise
 from rfm_stream.estimators.selection import count_up_to, select
-from rfm_stream.estimators.subspace import inner, leading_axes, products
+from rfm_stream.estimators.subspace import inner, leading_axes, orthonormalise, products
 from rfm_stream.jit import kernel
 
 DESCRIPTION = "a trimmed core of curves, and all others that fit it; breakdown point --trim"
 DEFAULT_TRIM = 0.5
 _MOST_AXES = 10
 _CURVES_AN_AXIS = 5
+_MANY = 100  # with fewer curves, one more test would cost too many clean ones
 _ROUNDS = 6
 _STRICT, _WIDE = 2.0, 3.3  # normal quantiles
 _STRICT_IN_ONE, _WIDE_IN_ONE = 2.6, 3.8  # standard deviations along any one axis
+_TYPICAL_DEVIATIONS = 4.0
 _ROUNDING = 1e-10  # a variance below this, on the robust scale, is taken for rounding
 
 
@@ -48,7 +51,8 @@ def _shuffled(count: int) -> Ints:
 def _scaled(window: Floats, order: Ints) -> Floats:
     """The curves in that order, on robust scales, without the points where all are equal.
 
-    A point where most are equal has no scale, and takes a typical curve's largest deviation.
+    A point where most are equal has no scale of its own, as at dusk for solar power. It counts as
+    0, unless it deviates several times as far as a typical curve does anywhere.
     """
     count, length = window.shape
     centres, scales, points = np.empty(length), np.empty(length), np.empty(length, dtype=np.int64)
@@ -67,12 +71,15 @@ def _scaled(window: Floats, order: Ints) -> Floats:
         for j in range(live):
             largest[i] = max(largest[i], clip(abs(window[i, points[j]] - centres[j]), 1e307))
     typical = select(largest, count // 2, scratch)
+    ignored = np.empty(live)
     for j in range(live):
+        ignored[j] = 0.0 if scales[j] > 0.0 else _TYPICAL_DEVIATIONS
         scales[j] = 1.0 / max(scales[j] if scales[j] > 0.0 else typical, 1e-300)
     curves = np.zeros((count, max(live, 1)))
     for i in range(count):
         for j in range(live):
-            curves[i, j] = clip((window[order[i], points[j]] - centres[j]) * scales[j], 1e30)
+            value = clip((window[order[i], points[j]] - centres[j]) * scales[j], 1e30)
+            curves[i, j] = value if abs(value) > ignored[j] else 0.0
     return curves
 
 
@@ -106,6 +113,22 @@ def _add_robust_squares(scores: Floats, kept: Flags, total: Floats, worst: Float
 
 
 @kernel
+def _towards_the_rest(curves: Floats, kept: Flags, mean: Floats) -> Floats:
+    """The mean direction of the curves left out. A group of them that is not far shows along it."""
+    direction, offset = np.zeros((1, len(mean))), np.empty((1, len(mean)))
+    only = variable(0)
+    for i in range(len(curves)):
+        if not kept[i]:
+            for j in range(len(mean)):
+                offset[only, j] = curves[i, j] - mean[j]
+            inverse = 1.0 / math.sqrt(inner(offset, only, offset, only) + _ROUNDING)
+            for j in range(len(mean)):
+                direction[only, j] += offset[only, j] * inverse
+    orthonormalise(direction)
+    return direction
+
+
+@kernel
 def _measure(curves: Floats, kept: Flags, along: Floats, worst: Floats, away: Floats) -> int:
     """Squared distances of step 2. Returns the number of axes."""
     count, length = curves.shape
@@ -130,6 +153,9 @@ def _measure(curves: Floats, kept: Flags, along: Floats, worst: Floats, away: Fl
         centred = _centred(curves[start:end], everyone, mean)
         scores = products(leading_axes(_centred(others, chosen, mean), axes), centred)
         rest = away[start:end]
+        if count >= _MANY:
+            aside = products(_towards_the_rest(others, chosen, mean), centred)[0]
+            _add_robust_squares(aside, kept[start:end], np.zeros(len(rest)), worst[start:end])
         for i in range(len(rest)):
             rest[i] = inner(centred, i, centred, i)
         for axis in range(axes):
@@ -145,16 +171,17 @@ def _cut_offs(squares: Floats, clean: int, freedom: int) -> tuple[float, float]:
 
     Neither is below that of a chi-square with `freedom` degrees of freedom.
     """
-    scratch, wide = np.empty(len(squares)), _WIDE * (1.0 + 5.0 / len(squares))
+    scratch, doubt = np.empty(len(squares)), 1.0 + 5.0 / len(squares)
     least_spread = math.sqrt(2.0 / (9.0 * freedom)) * freedom ** (1 / 3) if freedom else 0.0
     least_middle = max(freedom - 2.0 / 3.0, _ROUNDING) ** (1 / 3)
     while True:
         middle = max(select(squares, clean // 2, scratch), 0.0) ** (1 / 3)
         upper = max(select(squares, 4 * clean // 5, scratch), 0.0) ** (1 / 3)
         spread, middle = max((upper - middle) / 0.8416, least_spread), max(middle, least_middle)
-        before, clean = clean, count_up_to(squares, len(squares), (middle + wide * spread) ** 3)
+        wide = (middle + _WIDE * doubt * spread) ** 3
+        before, clean = clean, count_up_to(squares, len(squares), wide)
         if clean <= before + before // 200:
-            return (middle + _STRICT * spread) ** 3, (middle + wide * spread) ** 3
+            return (middle + _STRICT * spread) ** 3, wide
 
 
 @kernel

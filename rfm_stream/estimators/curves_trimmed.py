@@ -108,10 +108,11 @@ def _tightest_ball(centred: Floats, keep: int, kept: Flags) -> None:
         sizes[i] = squares[order[i]]
     best, radius = 0, np.inf
     for start in range((count - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):  # small curves tend to win
-        for candidate in _contenders(curves, sizes, start, count - keep, radius):
+        slack = 1.0 + 1e-12  # products of a block may round differently
+        for candidate in _contenders(curves, sizes, start, count - keep, radius * slack):
             _squares_from(curves, sizes, candidate, squares)
             reach = select(squares, keep - 1, scratch)
-            if reach < radius:
+            if reach < radius or (reach == radius and order[candidate] < order[best]):
                 best, radius = candidate, reach
     _squares_from(curves, sizes, best, squares)
     for i in range(count):

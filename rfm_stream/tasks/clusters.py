@@ -7,11 +7,9 @@ rows. A fuser's memory is the fused centres, since their order depends on window
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import chdtri
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError, SettingsError
@@ -30,8 +28,11 @@ from rfm_stream.tasks.shapes import (
     checked_count,
     checked_curve_length,
     checked_trim,
+    least_threshold,
     point_names,
+    unit_notes,
     upper_median,
+    widening,
 )
 
 _MOST_CLUSTERS = 1000
@@ -152,10 +153,11 @@ class _ClustersFuser:
         stored = method.centres(estimates)
         centres, labels, nearest = settle(stored, task.fusion_trim, self._fused)
         shares = estimates[:, method.weights_at : method.radius_at]
-        totals = np.bincount(labels.ravel() - TRIMMED, shares.ravel(), task.k + 1)[1:]
-        weights = totals / max(float(totals.sum()), 1e-300)
+        # Trimmed centres count too, since those of a small cluster are trimmed more often.
+        sides = NearestCentre(centres).nearest(stored)[1]
         radius = _median(estimates[:, method.radius_at])
-        consensus = self._consensus(stored, nearest, weights, radius)
+        consensus = self._consensus(stored, nearest, _weights(sides, shares), radius)
+        weights = _weights(sides, shares * consensus.kept[:, None])
         threshold, notes = self._calibrate(centres, radius, consensus.kept)
         if not weights.all():
             notes.append(f"the rows form only {np.count_nonzero(weights)} of {task.k} clusters")
@@ -194,41 +196,30 @@ class _ClustersFuser:
         rows = method.sampler.rows(self._store.rows, kept)
         distances, labels = NearestCentre(centres).nearest(rows)
         tail = max(task.trim, 1 / method.window)
-        expected = min(radius * _widening(method.width, tail, task.sensitivity), LARGEST)
+        expected = min(radius * widening(method.width, tail, task.sensitivity), LARGEST)
         unit = radius or 1.0
         with np.errstate(over="ignore"):
             relative = np.minimum(distances / unit, 1e100)
             offsets = np.abs(rows[-256:] - centres[labels[-256:]])
-        threshold = calibrate(relative, method.width, task.sensitivity, expected / unit) * unit
-        flagged = np.count_nonzero(distances > threshold) / len(rows)
-        notes = _unit_notes(upper_median(offsets), method.names)
-        if flagged > task.trim + task.sensitivity + max(0.02, 1 / math.sqrt(len(rows))):
-            notes.append(
-                f"about {flagged:.0%} of the rows are outliers, more than --trim {task.trim:g} "
-                "leaves out: raise it"
-            )
+        fitted = calibrate(relative, method.width, task.sensitivity, min(expected / unit, 1e100))
+        size = max(np.count_nonzero(kept) * method.window * (1 - task.trim) / task.k, 2)
+        new = math.sqrt((size + 1) / (size - 1))  # a new row has not drawn its centre nearer
+        threshold = max(fitted, least_threshold(relative, method.width, task.sensitivity))
+        threshold *= new * unit
+        notes = unit_notes(upper_median(offsets), method.names)
+        if radius > threshold and task.trim > 5 * task.sensitivity:
+            notes.append(f"there are more outliers than --trim {task.trim:g} leaves out: raise it")
         if radius == 0:
             notes.append("radius 0, since the rows that are kept lie exactly on the centres")
         return min(threshold, LARGEST), notes
+
+
+def _weights(sides: Ints, shares: Floats) -> Floats:
+    totals = np.bincount(sides, shares.ravel(), shares.shape[1])
+    return totals / float(totals.sum())
 
 
 def _median(radii: Floats) -> float:
     ordered = np.sort(radii)
     low, high = ordered.item((len(radii) - 1) // 2), ordered.item(len(radii) // 2)
     return low + (high - low) / 2
-
-
-@lru_cache(maxsize=256)
-def _widening(width: int, tail: float, sensitivity: float) -> float:
-    """From the radius to the threshold, if the clusters are normal, round and clean."""
-    return math.sqrt(chdtri(width, sensitivity) / chdtri(width, tail))
-
-
-def _unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
-    widest, narrowest = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
-    if not 0 < spreads[narrowest] < spreads[widest] / 1e4 or len(names) > 64:
-        return []
-    return [
-        f"{names[widest]} spreads over 10,000 times as far as {names[narrowest]}, which therefore "
-        "has no say in the clusters: give the columns comparable units"
-    ]

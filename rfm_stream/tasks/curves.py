@@ -14,7 +14,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import curves_reweighted, curves_trimmed
-from rfm_stream.estimators.operator import Layout
+from rfm_stream.estimators.operator import FULL_LENGTH, Layout
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.depth import Depths
 from rfm_stream.fusion.rules import average, choose_deepest
@@ -36,7 +36,9 @@ from rfm_stream.tasks.shapes import (
     Sampler,
     checked_curve_length,
     checked_trim,
+    least_threshold,
     point_names,
+    unit_notes,
     upper_median,
 )
 
@@ -133,9 +135,10 @@ class _CurvesMethod:
 
     def threshold(self, distances: Floats, freedom: int, curves: int) -> float:
         sensitivity = float(self.task.sensitivity)
-        theory = normal_threshold(freedom, curves, sensitivity)
+        theory = normal_threshold(freedom, max(curves, 3 * freedom), sensitivity)
         if self.task.estimator == "trimmed":  # it shrinks, so theory gives only a lower bound
-            return max(theory, calibrate(distances, freedom, sensitivity))
+            fitted = calibrate(distances, freedom, sensitivity)
+            return max(theory, fitted, least_threshold(distances, freedom, sensitivity))
         trusted = not self.layout.low_rank or len(distances) < _AMPLE  # factors blur the residual
         return calibrate(distances, freedom, sensitivity, theory if trusted else None)
 
@@ -185,12 +188,14 @@ class _CurvesFuser:
                 chosen = choose_deepest(depths, method.task.fusion, estimates[:, compared])
                 newest["depth"] = depths.item(-1)
             average(estimates, chosen, averaged.start, fused[averaged])
+        model = self._model(fused, chosen, consensus.kept)
+        notes = model.pop("notes")
         return {
             "used": int(np.count_nonzero(chosen)),
-            **self._model(fused, chosen, consensus.kept),
+            **model,
             "newest": newest,
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
-            "notes": self._notes(fused[layout.variances]),
+            "notes": notes,
         }
 
     def _model(self, fused: Floats, chosen: Flags, agreeing: Flags) -> dict[str, Any]:
@@ -216,8 +221,15 @@ class _CurvesFuser:
             "components": own.vectors[:COMPONENTS],
             "metric": metric.fields(),
             "threshold": method.threshold(distances, freedom, curves),
+            "notes": self._notes(fields["variance"], spread.rank, curves),
         }
 
-    def _notes(self, variances: Floats) -> list[str]:
-        flat = [self._method.names[point] for point in np.flatnonzero(variances == 0)]
-        return [f"variance 0, since the curves kept hold one value: {listed(flat)}"] if flat else []
+    def _notes(self, variances: Floats, rank: int, curves: int) -> list[str]:
+        names, notes = self._method.names, []
+        if flat := [names[point] for point in np.flatnonzero(variances == 0)]:
+            notes.append(f"variance 0, since the curves kept hold one value: {listed(flat)}")
+        if rank < len(names) - len(flat) <= min(curves // 2, FULL_LENGTH):
+            notes.append(f"the covariance is singular, of rank {rank}: some points fix the rest")
+        if self._method.task.estimator == "trimmed":
+            notes += unit_notes(np.sqrt(variances), names)
+        return notes

@@ -31,6 +31,11 @@ class Spectrum(NamedTuple):
     values: Floats  # largest first; of a long curve, only the leading ones
     vectors: Floats  # one a row
 
+    @property
+    def rank(self) -> int:
+        """Of correlations."""
+        return int(np.count_nonzero(self.values > 10 * _ROUNDING))
+
 
 class Metric:
     """A scorer. `scale` is the standard deviation at each point, and the rest is in that unit."""
@@ -48,8 +53,7 @@ class Metric:
     def fit(cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
         values, points = spectrum.values, int(np.count_nonzero(scale))
-        rank = int(np.count_nonzero(values > 10 * _ROUNDING))
-        count = min(COMPONENTS, curves // _CURVES_AN_AXIS, rank)
+        count = min(COMPONENTS, curves // _CURVES_AN_AXIS, spectrum.rank)
         # The rest is matched to a scaled chi-square by its first two moments.
         rest, unseen = (max(points - float(part.sum()), 0.0) for part in (values[:count], values))
         squares = float(values[count:] @ values[count:]) + unseen**2 / max(points - len(values), 1)

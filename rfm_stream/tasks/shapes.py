@@ -1,8 +1,11 @@
-"""What the curves and clusters tasks share: their settings, and the rows kept for calibration."""
+"""What the curves and clusters tasks share: settings, notes, and parts of the calibration."""
 
+import math
+from functools import lru_cache
 from numbers import Integral, Real
 
 import numpy as np
+from scipy.special import chdtri
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
@@ -42,6 +45,28 @@ def point_names(columns: tuple[str, ...], curve_length: int | None) -> tuple[str
 def upper_median(rows: Floats) -> Floats:
     """Of each column."""
     return np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
+
+
+def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
+    """For methods that use the Euclidean norm. Images have nearly still pixels, and get no note."""
+    widest, narrowest = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
+    if not 0 < spreads[narrowest] < spreads[widest] / 1e4 or len(names) > 64:
+        return []
+    return [
+        f"{names[widest]} spreads over 10,000 times as far as {names[narrowest]}, which therefore "
+        "has no say in what is trimmed: give the columns comparable units"
+    ]
+
+
+@lru_cache(maxsize=256)
+def widening(freedom: int, beyond: float, sensitivity: float) -> float:
+    """For normal rows, the threshold over the distance that a share `beyond` of them exceeds."""
+    return math.sqrt(chdtri(freedom, sensitivity) / chdtri(freedom, beyond))
+
+
+def least_threshold(ordered: Floats, freedom: int, sensitivity: float) -> float:
+    """What normal rows with the same median distance would need. Ties can make a fit too low."""
+    return ordered.item(len(ordered) // 2) * widening(freedom, 0.5, sensitivity)
 
 
 class Sampler:
