@@ -12,7 +12,14 @@ from typing import Any
 
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Reading
-from rfm_stream.formats.reasons import TOO_LARGE, UNREADABLE, Refused, shown
+from rfm_stream.formats.reasons import (
+    MAX_MESSAGE_VALUES,
+    TOO_LARGE,
+    UNREADABLE,
+    Refused,
+    check_message_values,
+    shown,
+)
 from rfm_stream.formats.records import Renamed
 from rfm_stream.formats.registry import Registry
 
@@ -31,8 +38,8 @@ Read = Callable[[bytes], Any]
 
 
 class AvroReader:
-    def __init__(self, reading: Reading) -> None:
-        self._registry = Registry(reading)
+    def __init__(self, reading: Reading, read_json: Read) -> None:
+        self._registry, self._read_json = Registry(reading), read_json
         self._readers: dict[int, Read] = {}
         self._unusable: dict[int, tuple[float, str]] = {}
 
@@ -56,7 +63,7 @@ class AvroReader:
             if len(cache) >= _MAX_SCHEMAS:
                 del cache[next(iter(cache))]
         try:
-            self._readers[schema_id] = _reader(*self._registry.schema(schema_id))
+            self._readers[schema_id] = _reader(*self._registry.schema(schema_id), self._read_json)
         except Refused as refusal:
             cause = f"schema {schema_id} {refusal.detail}"
             self._unusable[schema_id] = time.monotonic() + _ASK_AGAIN_SECONDS, cause
@@ -64,10 +71,10 @@ class AvroReader:
         return self._readers[schema_id]
 
 
-def _reader(kind: str, texts: list[str]) -> Read:
+def _reader(kind: str, texts: list[str], read_json: Read) -> Read:
     """`texts` are the schemas that the last one refers to, and then that one."""
     if kind == "JSON":
-        return json.loads
+        return read_json
     if kind != "AVRO":
         raise Refused(UNREADABLE, f"is of type {shown(kind)}, which is not read")
     named: dict[str, Any] = {}
@@ -83,13 +90,24 @@ def _reader(kind: str, texts: list[str]) -> Read:
     def read(datum: bytes) -> Any:
         if shape.is_recursive and len(datum) > _MAX_RECURSIVE_BYTES:
             raise Refused(TOO_LARGE, f"a recursive record is over {_MAX_RECURSIVE_BYTES} bytes")
-        source = io.BytesIO(datum)
+        source = _Metered(datum) if len(datum) > MAX_MESSAGE_VALUES else io.BytesIO(datum)
         record: Any = fastavro.schemaless_reader(source, schema, None)
         if source.tell() != len(datum):
             raise ValueError
         return Renamed(record, aliases) if aliases else record
 
     return read
+
+
+class _Metered(io.BytesIO):
+    """Each value takes a read at least."""
+
+    reads = 0
+
+    def read(self, size: int | None = -1) -> bytes:
+        self.reads += 1
+        check_message_values(self.reads)
+        return super().read(size)
 
 
 class _Shape:

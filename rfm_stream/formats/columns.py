@@ -1,7 +1,6 @@
 """Choose a job's columns from a sample of rows, or find the named ones in it.
 
-The majority decides, never the first record: a column is taken when most rows have it and most of
-its values, nulls aside, are numbers.
+The majority decides, never the first record: a column is taken when most rows have a number in it.
 """
 
 import difflib
@@ -15,9 +14,10 @@ from rfm_stream.formats.numbers import EITHER, is_missing, is_numeric, mark_vote
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.reasons import listed, shown
 from rfm_stream.formats.records import Flat, Spellings, folded, place_names
-from rfm_stream.formats.suspects import warn_of_suspects, warn_of_units
+from rfm_stream.formats.suspects import warn_of_left_out, warn_of_suspects
 
 log = logging.getLogger(__name__)
+_IN_ORDER = "taking %s, in that order, for %s"
 _MARKS = {"point": ".", "comma": ","}
 
 
@@ -31,15 +31,21 @@ class Survey:
         self.places = tuple(header) or place_names(width or 0)
         self.is_named = width is None or bool(header)
         spelt: dict[str, list[Any]] = {}
-        for row in sorted(self.rows, key=self._rarity()):
+        usual = self._usual_row()
+        for row in sorted(self.rows, key=lambda row: row.values.keys() != usual.keys()):
             for name, value in row.values.items():
                 spelt.setdefault(name, []).append(value)
+        self._usual = usual.keys()
         self.values = self._join_spellings(spelt)
+        self._numbers = {name: sum(map(is_numeric, found)) for name, found in self.values.items()}
 
-    def _rarity(self) -> Any:
-        """Orders rows so that a usual one gives the order of the columns."""
-        counts = Counter(frozenset(row.values) for row in self.rows)
-        return lambda row: (-counts[frozenset(row.values)], -len(row.values))
+    def _usual_row(self) -> dict[str, Any]:
+        """One with the commonest set of names, and of equals the fullest and latest."""
+        shapes: dict[frozenset[str], list[Flat]] = {}
+        for row in self.rows:
+            shapes.setdefault(frozenset(map(folded, row.values)), []).append(row)
+        alike = max(reversed(shapes.values()), key=lambda rows: (len(rows), len(rows[0].values)))
+        return alike[0].values
 
     def _join_spellings(self, spelt: dict[str, list[Any]]) -> dict[str, list[Any]]:
         """Names that fold alike are one column, unless a row has both."""
@@ -54,16 +60,25 @@ class Survey:
         return joined
 
     def is_numeric(self, name: str) -> bool:
-        values = self.values[name]
-        numbers = sum(map(is_numeric, values))
-        if numbers == 0 or 2 * len(values) < len(self.rows):
-            return False
-        return 2 * numbers >= len(values) or 2 * numbers >= len(values) - sum(
-            map(is_missing, values)
-        )
+        values, numbers = self.values[name], self._numbers[name]
+        if numbers == 0 or 2 * numbers >= len(values):
+            return numbers > 0
+        return 2 * numbers >= len(values) - sum(map(is_missing, values))
 
     def numeric(self, key: str | None) -> list[str]:
-        return [name for name in self.values if name != key and self.is_numeric(name)]
+        """The columns that most rows fill. Failing those, the usual row's."""
+        names = [name for name in self.values if name != key and self.is_numeric(name)]
+        names = [name for name in names if not self._is_index(name)]
+        filled = [
+            name
+            for name in names
+            if 2 * self._numbers[name] + (name in self._usual) > len(self.rows)
+        ]
+        return filled or [name for name in names if name in self._usual] or names[:1]
+
+    def _is_index(self, name: str) -> bool:
+        """pandas and R write row numbers in a first column that has no name."""
+        return (name == "" and self.places[:1] == ("",)) or name.startswith("__index_level_")
 
     def lengths(self, columns: Sequence[str]) -> dict[str, int]:
         """The usual length of each vector that a column lies in."""
@@ -100,8 +115,9 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         if not columns:
             columns, sources = list(reading.columns), _in_order(survey, reading.columns, key)
             places = _renamed(places, sources, columns)
+            log.info(_IN_ORDER, listed(sources), listed(columns))
     else:
-        columns = sources = [name for name in survey.numeric(key) if not _is_index(survey, name)]
+        columns = sources = survey.numeric(key)
         if not columns:
             return None
         taken = {key, *columns}
@@ -109,7 +125,7 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         log.info(
             "columns: %s%s", listed(columns), f"; left out: {listed(left_out)}" if left_out else ""
         )
-        warn_of_units({name: survey.values[name] for name in left_out})
+        warn_of_left_out({name: survey.values[name] for name in left_out})
         warn_of_suspects({name: survey.values[name] for name in columns})
     return Layout(
         columns=tuple(columns),
@@ -119,11 +135,6 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         delimiter=delimiter,
         decimals=decimal_marks(survey, sources, reading, delimiter),
     )
-
-
-def _is_index(survey: Survey, name: str) -> bool:
-    """pandas and R write row numbers in a first column that has no name."""
-    return (name == "" and survey.places[:1] == ("",)) or name.startswith("__index_level_")
 
 
 def _renamed(places: Sequence[str], old: Sequence[str], new: Sequence[str]) -> tuple[str, ...]:
@@ -162,7 +173,7 @@ def _named_columns(survey: Survey, names: Sequence[str], key: str | None) -> lis
 
 def _in_order(survey: Survey, names: Sequence[str], key: str | None) -> list[str]:
     """Columns pair up by order only if one side has no names and their counts agree."""
-    numeric = [name for name in survey.numeric(key) if not _is_index(survey, name)]
+    numeric = survey.numeric(key)
     unnamed = not survey.is_named or tuple(names) == place_names(len(names))
     fits = unnamed and len(numeric) == len(set(names)) and set(numeric) <= set(survey.places)
     return numeric if fits else []
@@ -186,7 +197,7 @@ def refit(stored: Layout, survey: Survey, reading: Reading, delimiter: str = ","
         sources = list(_renamed(columns, stored.places, survey.places))
     elif not columns and (sources := _in_order(survey, stored.columns, key)):
         columns = sources
-        log.warning("taking %s, in that order, for %s", listed(sources), listed(stored.columns))
+        log.warning(_IN_ORDER, listed(sources), listed(stored.columns))
     elif not survey.is_named and stored.places:
         raise InputError(f"rows have {len(places)} values, and the job's had {len(stored.places)}")
     elif len(set(columns)) < len(stored.columns):

@@ -148,6 +148,7 @@ class MessageDecoder:
             return False
         if not any(cells):
             return len(places) > 1
-        return all(folded(a) == folded(b) for a, b in zip(cells, places, strict=False)) and len(
-            cells
-        ) >= len(places)
+        is_same = (
+            folded(cell) == folded(place) for cell, place in zip(cells, places, strict=False)
+        )
+        return len(cells) >= len(places) and all(is_same)

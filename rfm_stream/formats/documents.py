@@ -74,8 +74,7 @@ def _items(data: Bytes, at: int, is_inside: bool, room: int) -> tuple[Ints, int]
 def open_json_document(opening: Opening) -> RowReader:
     feed, limit = opening.feed, opening.reading.max_record_bytes
     feed.drop(skip_remarks(feed.ahead))
-    if feed.is_ready(0):
-        feed.peek(CHUNK_BYTES)
+    feed.linger()
     head = feed.ahead[:]
     first, size = _items(np.frombuffer(head, dtype=np.uint8), 0, False, 1)
     is_alone = not len(first) or head[size:].lstrip(b", \t\r\n")[:1] not in (b"[", b"{")
@@ -141,10 +140,7 @@ def _array_items(feed: Feed, limit: int, is_wrapped: bool) -> Iterator[Messages]
 def open_msgpack(opening: Opening) -> RowReader:
     """Records one after another, or one array of them."""
     feed = opening.feed
-    while feed.is_ready(0.2) and len(feed.ahead) < CHUNK_BYTES and not feed.has_ended:
-        if feed.is_damaged:
-            break
-        feed.look_further()
+    feed.linger()
     head_size = _MSGPACK_ARRAY_HEADS.get(feed.ahead[0], 0)
     head, promised = feed.peek(head_size + 1), 0
     if len(head) > head_size > 0 and (head[head_size] in MSGPACK_CONTAINERS or _is_series(opening)):
@@ -186,7 +182,7 @@ def open_doubles(opening: Opening) -> RowReader:
         spans[:count, 2] = spans[:count, 1] + size
         return count, count * size, False
 
-    opening.feed.look_further()
+    opening.feed.linger()
     return opening.read_records(_whole_records(opening.feed, split, size), "f64")
 
 

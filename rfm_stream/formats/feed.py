@@ -17,7 +17,8 @@ from typing import Any, BinaryIO
 
 from rfm_stream.errors import InputError
 
-CHUNK_BYTES = 2**21
+CHUNK_BYTES = 2**20  # larger ones leave the CPU cache, and malloc maps each afresh
+LINGER_SECONDS = 0.2
 _GATHER_SECONDS = 0.02
 _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
     (b"\x1f\x8b\x08",): gzip.open,
@@ -73,6 +74,14 @@ class Feed:
             self.size += len(part)
             self.has_ended = not part
             deadline = deadline or time.monotonic() + _GATHER_SECONDS
+
+    def linger(self) -> None:
+        """Fill a chunk, or take what a live stream sends in a moment."""
+        deadline = time.monotonic() + LINGER_SECONDS
+        while len(self.ahead) < CHUNK_BYTES and not (self.has_ended or self.is_damaged):
+            if not self.is_ready(deadline - time.monotonic()):
+                return
+            self.look_further(CHUNK_BYTES - len(self.ahead))
 
     def peek(self, size: int) -> bytes:
         """Fewer bytes only at the end."""

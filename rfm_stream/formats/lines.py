@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.formats.cells import OpenQuote, split_cells
 from rfm_stream.formats.feed import Feed
 from rfm_stream.formats.reasons import Refused
 
-LINE_FEED, RETURN, QUOTE, END_OF_FILE = b'\n\r"\x1a'
+LINE_FEED, RETURN, SPACE, QUOTE, END_OF_FILE = b'\n\r "\x1a'
 MAX_RECORD_LINES = 100
 _MAX_HELD_BLANKS = 100_000
 
@@ -136,12 +136,14 @@ def without_last_blanks(chunks: Iterator[Messages]) -> Iterator[Messages]:
         held[:, 1:3] = 0
 
 
-def _blanks(chunk: Messages) -> np.ndarray:
+def _blanks(chunk: Messages) -> Flags:
     starts, ends = chunk.spans[:, 1], chunk.spans[:, 2]
     is_blank = starts == ends
-    if not is_blank.all():
-        padded = np.flatnonzero(chunk.data.take(ends - 1) <= 32)
-        padded = padded[chunk.data.take(starts[padded], mode="clip") <= 32]
-        for at in padded.tolist():
-            is_blank[at] = not chunk.data[starts[at] : ends[at]].tobytes().strip(b" \t\x1a")
+    if is_blank.all():
+        return is_blank
+    is_padded = (chunk.data.take(ends - 1) <= SPACE) & ~is_blank
+    if is_padded.any():
+        is_printed = np.append(chunk.data > SPACE, False)
+        has_print = np.logical_or.reduceat(is_printed, chunk.spans[is_padded, 1:3].ravel())[::2]
+        is_blank[is_padded] = ~has_print
     return is_blank

@@ -107,12 +107,14 @@ def _vote(raws: list[bytes], payloads: Payloads, reading: Reading) -> str | None
         for format in _candidates(raw, reading):
             tried = delimiters_to_try(reading.delimiter) if format == "csv" else ","
             votes[format] += any(_has_numbers(raw, payloads, format, sign) for sign in tried)
-    if not any(votes.values()):
-        framed = [raw for raw in raws if announced_format(raw) == "avro"]
-        if not reading.schema_registry and len(framed) >= max(3, len(raws) / 2):
-            raise SettingsError("the messages look like Avro: set --schema-registry URL")
-        return None
-    return max(votes, key=votes.__getitem__)
+    binary = sum(not is_text(raw) for raw in raws)
+    for format in ("msgpack", "f64"):  # a few messages of any binary format pass as these
+        votes[format] *= 4 * votes[format] >= binary
+    best = max(votes, key=votes.__getitem__)
+    framed = sum(announced_format(raw) == "avro" for raw in raws)
+    if not reading.schema_registry and framed >= max(3, len(raws) / 2, 2 * votes[best]):
+        raise SettingsError("the messages look like Avro: set --schema-registry URL")
+    return best if votes[best] else None
 
 
 def _candidates(raw: bytes, reading: Reading) -> list[str]:

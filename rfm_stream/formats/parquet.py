@@ -91,11 +91,12 @@ def _batches(opening: Opening) -> Iterator[Batch]:
     try:
         with opening.feed.seekable_file() as content:
             file = pq.ParquetFile(content, buffer_size=2**18, pre_buffer=False)
+            # Asking for a damaged column's metadata aborts the process, so a probe gives the width.
+            probe = next(file.iter_batches(16, use_threads=False), None)
+            size = rows_per_batch(probe.nbytes // 8 // len(probe) if probe else 1)
             for group in range(file.num_row_groups):
-                about = file.metadata.row_group(group)
-                values = sum(about.column(at).num_values for at in range(about.num_columns))
-                size = rows_per_batch(values // max(about.num_rows, 1))
                 for batch in file.iter_batches(size, row_groups=[group], use_threads=False):
+                    batch.validate(full=True)
                     yield _ArrowBatch(batch)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = ascii(str(error).partition("\n")[0][:200])

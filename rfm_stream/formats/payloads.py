@@ -7,6 +7,7 @@ answer is an error.
 import json
 import re
 import struct
+from collections.abc import Sized
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +17,14 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.cells import OpenQuote, delimiters_to_try, split_cells
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.reasons import (
-    MAX_BATCH_ROWS,
+    MAX_MESSAGE_VALUES,
     MAX_NESTING,
     MAX_VALUES,
     TOO_LARGE,
     UNREADABLE,
     WRONG_LENGTH,
     Refused,
+    check_message_values,
 )
 from rfm_stream.formats.text import check_encoding, decode_leniently, is_binary
 
@@ -45,7 +47,7 @@ class Payloads:
         if reading.schema_registry:
             from rfm_stream.formats import avro
 
-            self._avro = avro.AvroReader(reading)
+            self._avro = avro.AvroReader(reading, self._json)
         elif reading.format == "avro" and file_name is None:
             raise SettingsError("--format avro needs --schema-registry URL")
 
@@ -77,6 +79,8 @@ class Payloads:
             raise Refused(UNREADABLE, f"the record is not {encoding} text") from None
 
     def _json(self, raw: bytes) -> Any:
+        if len(raw) > MAX_MESSAGE_VALUES:
+            check_message_values(sum(map(raw.count, b",[{")))
         try:
             return json.loads(self._text(raw))
         except RecursionError:
@@ -90,8 +94,7 @@ class Payloads:
         """A row for each line, unless a quoted cell runs over a line end."""
         text = self._text(raw).strip("\r\n")
         if "\n" in text and self._file_name is None:
-            if text.count("\n") >= MAX_BATCH_ROWS:
-                raise Refused(TOO_LARGE, f"a batch has over {MAX_BATCH_ROWS:,} rows")
+            check_message_values(text.count("\n") + text.count(delimiter))
             with suppress(OpenQuote):
                 return [split_cells(line, delimiter) for line in re.split(r"[\r\n]+", text)]
         return [split_cells(text, delimiter)]
@@ -104,13 +107,30 @@ def _msgpack(raw: bytes) -> Any:
             walker = msgpack.Unpacker(max_buffer_size=len(raw), read_size=len(raw))
             walker.feed(raw)
             walker.skip()
-        return msgpack.unpackb(raw, strict_map_key=False)
+        meter = _meter() if len(raw) > MAX_MESSAGE_VALUES else {}
+        return msgpack.unpackb(raw, strict_map_key=False, **meter)
     except msgpack.StackError:
         raise Refused(TOO_LARGE, _TOO_DEEP) from None
     except msgpack.ExtraData:
         raise Refused(UNREADABLE, "not msgpack: bytes follow the first value") from None
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        if "exceeds max_" in str(error) and len(raw) > MAX_MESSAGE_VALUES:
+            check_message_values(len(raw))
         raise Refused(UNREADABLE, "not msgpack: cut short or malformed") from None
+
+
+def _meter() -> dict[str, Any]:
+    """Options that stop msgpack once it has built too many values."""
+    built = 0
+
+    def count(container: Sized) -> Sized:
+        nonlocal built
+        built += 1 + len(container)
+        check_message_values(built)
+        return container
+
+    most = MAX_MESSAGE_VALUES
+    return {"list_hook": count, "object_hook": count, "max_array_len": most, "max_map_len": most}
 
 
 def _doubles(raw: bytes) -> list[float]:

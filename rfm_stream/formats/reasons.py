@@ -19,7 +19,7 @@ REASONS = (UNREADABLE, TOO_LARGE, MISSING_FIELD, WRONG_LENGTH, NULL, NOT_FINITE,
 
 MAX_NESTING = 64
 MAX_VALUES = 200_000  # in one row
-MAX_BATCH_ROWS = 1_000_000
+MAX_MESSAGE_VALUES = 2**20  # in all its rows; only a message of more bytes can pass it
 MAX_KEY_LENGTH = 1024
 
 
@@ -28,6 +28,11 @@ class Refused(Exception):
 
     def __init__(self, reason: str, detail: str) -> None:
         self.reason, self.detail = reason, detail
+
+
+def check_message_values(count: int) -> None:
+    if count > MAX_MESSAGE_VALUES:
+        raise Refused(TOO_LARGE, f"the record has over {MAX_MESSAGE_VALUES:,} values")
 
 
 class Unavailable(RfmError):

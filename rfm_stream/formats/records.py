@@ -15,7 +15,6 @@ from typing import Any
 from rfm_stream.formats.numbers import to_number
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.formats.reasons import (
-    MAX_BATCH_ROWS,
     MAX_KEY_LENGTH,
     MAX_NESTING,
     MAX_VALUES,
@@ -63,8 +62,6 @@ def rows_in(record: Any) -> list[Any]:
         raise Refused(WRONG_LENGTH, "the record is an empty array")
     if not isinstance(record[0], list | dict):
         return [record]
-    if len(record) > MAX_BATCH_ROWS:
-        raise Refused(TOO_LARGE, f"a batch has over {MAX_BATCH_ROWS:,} rows")
     return [row if isinstance(row, list | dict) else [row] for row in record]
 
 

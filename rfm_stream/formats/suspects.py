@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from rfm_stream.formats.numbers import is_missing, to_number
+from rfm_stream.formats.numbers import is_numeric, to_number
 from rfm_stream.formats.reasons import Refused, listed, shown
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,9 @@ def warn_of_suspects(columns: Mapping[str, Sequence[Any]]) -> None:
         log.warning("%s %s like %s; choose the columns with --columns", listed(names), verb, kind)
 
 
-def warn_of_units(left_out: Mapping[str, Sequence[Any]]) -> None:
-    """Whether 5% is 5 or 0.05, and whether every row has the same unit, is not ours to guess."""
+def warn_of_left_out(left_out: Mapping[str, Sequence[Any]]) -> None:
+    """A unit is never stripped: 5% may be 5 or 0.05, and the next row may have another."""
+    patchy = []
     for name, values in left_out.items():
         found = [value for value in values if isinstance(value, str) and _UNIT.fullmatch(value)]
         if 2 * len(found) > len(values):
@@ -41,6 +42,12 @@ def warn_of_units(left_out: Mapping[str, Sequence[Any]]) -> None:
                 shown(name),
                 shown(found[0]),
             )
+        elif name and not name.startswith("__") and any(map(is_numeric, values)):
+            patchy.append(name)
+    if patchy:
+        log.warning(
+            "left out, since few rows have a number there: %s; see --columns", listed(patchy)
+        )
 
 
 def _kind(name: str, values: Sequence[Any]) -> str | None:
@@ -60,8 +67,6 @@ def _kind(name: str, values: Sequence[Any]) -> str | None:
         return "an id"
     if whole and last in _LABEL_WORDS:
         return "a label"
-    if 2 * sum(map(is_missing, values)) > len(values):
-        return "a mostly empty column, and rows without it are rejected"
     return None
 
 

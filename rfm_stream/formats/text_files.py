@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.dialect import choose_delimiter
-from rfm_stream.formats.feed import Feed
+from rfm_stream.formats.feed import LINGER_SECONDS, Feed
 from rfm_stream.formats.header import Table, find_table
 from rfm_stream.formats.json_shape import json_shape
 from rfm_stream.formats.lines import (
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _LINES = SAMPLE_ROWS + 100
 _FEWEST_LINES, _SAMPLE_BYTES = 8, 2**19
-_SHORT_WAIT, _LONG_WAIT = 0.2, 1.5  # seconds; the long one is for a second and third line
+_THIRD_LINE_SECONDS = 1.5  # the first may be a header, and the second broken
 _TOTAL = re.compile(
     rb'(?i)[\s",;|]*(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?"?\s*[,;|\t]'
 )
@@ -71,10 +71,10 @@ def _gather(feed: Feed, count: int, limit: int) -> None:
     start = time.monotonic()
     while not _has_enough(feed, count, limit):
         lines = _count_lines(feed)
-        wait = _SHORT_WAIT if lines >= 3 else _LONG_WAIT
+        wait = LINGER_SECONDS if lines >= 3 else _THIRD_LINE_SECONDS
         if lines and not feed.is_ready(start + wait - time.monotonic()):
             return
-        feed.look_further(max(2**17, len(feed.ahead)))
+        feed.look_further(min(max(2**17, len(feed.ahead)), 2**21))
 
 
 def _head(feed: Feed, count: int, quoting: Quoting | None = None) -> Messages:

@@ -2,6 +2,7 @@ import logging
 import math
 import struct
 import tracemalloc
+from random import Random
 
 import msgpack
 import msgspec
@@ -216,3 +217,36 @@ def test_limits_refuse_in_little_memory(format, raw, reason):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert outcome.faults == [(0, reason)] and peak < 20 * 2**20
+
+
+@pytest.mark.parametrize(
+    ("format", "start", "item", "end"),
+    [
+        ("json", b"[", b"[],", b"[]]"),
+        ("msgpack", b"\xdd\0\x40\0\0", b"\x90", b""),
+        ("msgpack", b"\xdc\x10\0", b"\xdc\x03\xfd" + bytes(1021), b""),
+        ("csv", b"", b"1\n", b""),
+    ],
+    ids=range(4),
+)
+def test_a_message_of_millions_of_values_is_refused(format, start, item, end):
+    raw = start + item * (2**22 // len(item)) + end
+    layout = Layout(columns=("x1",), places=("x1",), format=format)
+    assert decode([raw], layout=layout).faults == [(0, "too_large")]
+
+
+def test_of_several_kinds_of_record_one_is_read():
+    kinds = [b'{"a": 1, "junk": 2}', b'{"a": 1, "b": 2}', b'{"c": 1}', b'{"d": 1}']
+    assert decode(kinds[:2]).columns == ("a", "b")
+    assert decode(kinds[1:] * 3).columns == ("a", "b")
+
+
+def test_a_mostly_empty_column_is_left_out_with_a_warning(caplog):
+    outcome = decode([b'{"a": 1, "b": null}'] * 5 + [b'{"a": 1, "b": 2}'])
+    assert (outcome.columns, outcome.faults) == (("a",), [])
+    assert "few rows have a number there: 'b'" in caplog.text
+
+
+def test_an_unknown_binary_format_settles_nothing():
+    random = Random(0)
+    assert choose_layout(pack([random.randbytes(8) for _ in range(200)]), Reading()) is None

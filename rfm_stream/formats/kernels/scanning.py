@@ -14,7 +14,7 @@ from rfm_stream.formats.kernels.names import Names
 from rfm_stream.formats.kernels.plan import BATCH, MAX_DEPTH, NONE, READ, SEEN, UNREAD, make_plan
 from rfm_stream.formats.kernels.splitting import split_json_batches, split_msgpack_batches
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.reasons import MAX_BATCH_ROWS
+from rfm_stream.formats.reasons import MAX_MESSAGE_VALUES
 
 
 class Scanned(NamedTuple):
@@ -27,7 +27,8 @@ class Scanned(NamedTuple):
 
 class Scanner:
     def __init__(self, layout: Layout, key: str | None, max_bytes: int, is_file: bool) -> None:
-        self._layout, self._max_bytes, self._is_file = layout, max_bytes, is_file
+        self._layout, self._is_file = layout, is_file
+        self._max_bytes = min(max_bytes, MAX_MESSAGE_VALUES)
         self._has_key = key is not None
         self._plan = make_plan(layout, key, escapes=layout.format == "json")
         self._stack = np.zeros((MAX_DEPTH, 3), dtype=np.int64)
@@ -66,12 +67,12 @@ class Scanner:
         """The rows of those batches of which every row was read."""
         spans = spans[batches]
         most = int((spans[:, 2] - spans[:, 1]).sum()) // (len(self._layout.columns) + 1)
-        inner = np.empty((min(most, 4 * MAX_BATCH_ROWS), 5), dtype=np.int64)
+        inner = np.empty((most, 5), dtype=np.int64)
         split = split_json_batches if self._layout.format == "json" else split_msgpack_batches
         inner = inner[: split(data, spans, inner)]
         rows, keys, outcomes = self._run(data, inner)
         batch_of = inner[:, 0]
-        is_whole = np.bincount(batch_of, minlength=len(batches)) <= MAX_BATCH_ROWS
+        is_whole = np.ones(len(batches), dtype=np.bool_)
         is_whole[batch_of[outcomes != READ]] = False
         kept = np.flatnonzero(is_whole[batch_of])
         keys = keys.take(kept, 0) if self._has_key else keys
