@@ -88,12 +88,13 @@ class View:
         curved = width > 1 and (curved or (clustered and width >= _CURVE_WIDTH))
         usual = (width // 4, width // 2) if curved else (0, min(1, width - 1))
         pair = [_place(names, query.get(axis), at) for axis, at in zip("xy", usual, strict=True)]
-        centres = _tamed(centre_of(fields).reshape(-1, width)[:_MOST_CLUSTERS])
+        centres = _tamed(centre_of(fields).reshape(-1, width))
         rows = self._board.recent_rows(key).reshape(-1, width).copy()
         scores = Result(dict(fields)).score(rows) if len(rows) else None
         outlier = scores.outlier if scores else np.empty(0, bool)
         rows, trail = _tamed(rows), self._board.trail(key)
-        past = _tamed(trail[:, 2:].reshape(len(trail), -1, width)[:, :_MOST_CLUSTERS, pair])
+        past = _tamed(trail[:, 2:].reshape(-1, *centres.shape)[:, :_MOST_CLUSTERS, pair])
+        centres = centres[:_MOST_CLUSTERS]
         deviations = None if clustered else deviations_of(fields)
         shown = "sequence", "stored", "used", "threshold", "radius", "newest", "shift", "notes"
         stream = {name: fields.get(name) for name in shown} | {

@@ -1,0 +1,54 @@
+import json
+import os
+import subprocess
+import sys
+
+from tests.support.cli import error_of, rfm
+
+# A kernel counts as built if compile called it, or called one that calls it.
+_LEFT_OUT = """
+import importlib, json, pkgutil, sys
+from numba.extending import is_jitted
+import rfm_connectors, rfm_stream
+from rfm_stream.cli.compile import compile
+
+compile()
+kernels = set()
+for package in (rfm_stream, rfm_connectors):
+    for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
+        if not module.name.endswith("__main__"):
+            kernels |= set(filter(is_jitted, vars(importlib.import_module(module.name)).values()))
+pending = [each for each in kernels if each.signatures]
+built = set(pending)
+while pending:
+    function = pending.pop().py_func
+    names, scope = function.__code__.co_names, function.__globals__
+    named = [scope.get(name) for name in names]
+    modules = [each for each in named if isinstance(each, type(sys))]
+    named += [vars(module).get(name) for module in modules for name in names]
+    called = set(filter(is_jitted, named)) - built
+    built |= called
+    pending += called
+left = sorted(f"{each.py_func.__module__}.{each.__name__}" for each in kernels - built)
+print(json.dumps([len(built), left]))
+"""
+
+
+def test_no_kernel_is_left_out():
+    done = subprocess.run([sys.executable, "-c", _LEFT_OUT], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    built, left = json.loads(done.stdout)
+    assert built > 100
+    assert left == []
+
+
+def test_it_says_where_the_kernels_are():
+    from rfm_stream.jit import cache_directory
+
+    assert rfm("compile").stderr.endswith(f"every kernel is in {cache_directory()}\n")
+
+
+def test_a_cache_that_cannot_be_written_is_an_error(tmp_path):
+    (tmp_path / "file").touch()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file/cache")}
+    assert "Set NUMBA_CACHE_DIR" in error_of("compile", code=1, env=environment)

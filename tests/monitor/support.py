@@ -1,0 +1,70 @@
+"""A real server, with results from the library in place of a running engine."""
+
+import http.client
+import json
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
+
+from rfm_stream import Fusion, Scatter
+from rfm_stream.engine.status import Status
+from rfm_stream.monitor.server import serve
+from rfm_stream.settings import Settings
+
+AWKWARD = [
+    '<img src=x onerror="document.title=1">',
+    'a "b"\\\n} 1\nrfm_forged 1',
+    "a/b?c=d&e#f%20+",
+    " pömp 泵 ",
+]
+
+
+def normal_rows(width=3, count=600):
+    return np.random.default_rng(0).normal(size=(count, width))
+
+
+def fused(task=None, rows=None, window=100, **options):
+    fusion = Fusion(task or Scatter(), window, workers=1, **options)
+    fusion.update(normal_rows() if rows is None else rows)
+    return fusion.result().fields
+
+
+class Monitor:
+    def __init__(self, url, status):
+        self.url, self.status, self.board = url, status, status.watcher
+        self.address = urlsplit(url).hostname, urlsplit(url).port
+
+    def show(self, key, fields, rows=None, outlying=0):
+        if rows is not None:
+            self.board.rows(key, rows)
+        self.board.result(key, {**fields, "key": key or None}, outlying)
+
+    def get(self, path, method="GET"):
+        connection = http.client.HTTPConnection(*self.address, timeout=60)
+        try:
+            connection.request(method, path)
+            answer = connection.getresponse()
+            return answer.status, answer.read().decode()
+        finally:
+            connection.close()
+
+    def json(self, path):
+        code, body = self.get(path)
+        assert code == 200, body
+        return json.loads(body)
+
+    def samples(self, name=""):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        return [each for family in families for each in family.samples if name in (each.name, "")]
+
+    def by(self, name, label):
+        return {each.labels[label]: each.value for each in self.samples(name)}
+
+
+@contextmanager
+def monitoring(http="0", **settings):
+    status = Status(phase="running")
+    with serve(Settings(http=http, **settings), status) as url:
+        yield Monitor(url, status)
