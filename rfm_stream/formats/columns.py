@@ -5,6 +5,7 @@ The majority decides, never the first record: a column is taken when most rows h
 
 import difflib
 import logging
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from rfm_stream.formats.records import Flat, Spellings, folded, place_names
 from rfm_stream.formats.suspects import warn_of_left_out, warn_of_suspects
 
 log = logging.getLogger(__name__)
+_HALF = re.compile("[\ud800-\udfff]")
 _IN_ORDER = "taking %s, in that order, for %s"
 _MARKS = {"point": ".", "comma": ","}
 
@@ -36,7 +38,8 @@ class Survey:
             for name, value in row.values.items():
                 spelt.setdefault(name, []).append(value)
         self._usual = usual.keys()
-        self.values = self._join_spellings(spelt)
+        # JSON can spell half a surrogate pair, which no result or stored layout could hold.
+        self.values = self._join_spellings({n: v for n, v in spelt.items() if not _HALF.search(n)})
         self._numbers = {name: sum(map(is_numeric, found)) for name, found in self.values.items()}
 
     def _usual_row(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from rfm_stream.errors import InputError
@@ -20,7 +20,7 @@ from rfm_stream.formats.records import folded, place_names
 
 log = logging.getLogger(__name__)
 
-_COMMENT = re.compile(r"(#++|//|%)(?![,;|\t]|N/A|[A-Z/0]+[!?]|$)\s*")
+_COMMENT = re.compile(r"(#++|//|%(?= ))(?![,;|\t]|N/A|[A-Z/0]+[!?]|$)\s*")
 _LETTER = re.compile(r"[^\W\d_]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|units?|sec|min|bar|psi|rpm|ppm|degc?|[kmµ]?(pa|hz|[gmsvw])|m[al]|c|-"
@@ -81,7 +81,8 @@ class _Body:
             has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
             is_indexed = row[0] == "" and 0 in self.places
             return is_indexed or len(labels) >= 4 or (len(row) == len(labels) > 1 and has_fractions)
-        return len(labels) >= 5 and _is_even(row)
+        is_labelled = bool(_LETTER.match(row[0])) and all(map(str.isdigit, labels))  # years, say
+        return len(labels) >= (3 if is_labelled else 5) and _is_even(row)
 
 
 def _is_even(row: list[str]) -> bool:
@@ -97,16 +98,18 @@ def find_table(
 ) -> Table | None:
     """None when no line holds a number. `known` names settle which of two rows is the header."""
     rows = [cells_or_none(line, delimiter) for line in lines]
-    body = _Body([row for line, row in zip(lines, rows, strict=True) if not _COMMENT.match(line)])
+    comments = _comments(lines)
+    body = _Body([row for index, row in enumerate(rows) if index not in comments])
     if not body.places:
         return None
-    above = _preamble(lines, rows, delimiter, body)
+    above = _preamble(lines, rows, comments, delimiter, body)
     at = None if reading.header == "no" else _header_index(above, body, known)
     start = next((index for index, row in enumerate(rows) if any(row)), 0)
     first_data = next((index for index in range(len(rows)) if body.is_data(rows[index])), start)
     if at is not None:
         names, start = above[at], at + 1
-        if start in above and _are_units(above[start]) and body.width > 1:
+        below = above.get(start, [])
+        if body.width > 1 and _are_units(below) and any(body.over_numbers(below)):
             start += 1
     elif reading.header == "yes" or (
         reading.header == "auto" and body.is_numbered_header(rows[first_data])
@@ -122,19 +125,32 @@ def find_table(
     return _table(names, start, rows[start:], body)
 
 
+def _comments(lines: Sequence[str]) -> dict[int, str]:
+    """Their text, by index. Where every line after the first has the sign, it starts an id."""
+    signs = ((index, _COMMENT.match(line)) for index, line in enumerate(lines))
+    comments = {index: lines[index][sign.end() :] for index, sign in signs if sign}
+    is_plain = (index not in comments and line.strip() for index, line in enumerate(lines))
+    return comments if any(islice(is_plain, 1, None)) else {}
+
+
 def _preamble(
-    lines: Sequence[str], rows: Sequence[list[str]], delimiter: str, body: _Body
+    lines: Sequence[str],
+    rows: Sequence[list[str]],
+    comments: dict[int, str],
+    delimiter: str,
+    body: _Body,
 ) -> dict[int, list[str]]:
     """The filled rows above the data, by index, without their comment signs."""
     above: dict[int, list[str]] = {}
     for index, (line, row) in enumerate(zip(lines[:_MAX_PREAMBLE], rows, strict=False)):
-        if comment := _COMMENT.match(line):
-            row = cells_or_none(line[comment.end() :], delimiter)
+        if index in comments:
+            row = cells_or_none(comments[index], delimiter)
         elif body.is_data(row) and not _is_note(index, rows, body, above):
             break
         if any(row):
-            is_from_r = len(row) == body.width - 1 > 0 and line.startswith('"')
-            above[index] = ["", *row] if is_from_r else row  # R gives its row names no heading
+            # R, and pandas in print, give row names no heading.
+            lacks_first = len(row) == body.width - 1 and line.startswith(('"', "  "))
+            above[index] = ["", *row] if lacks_first else row
     return above
 
 
@@ -190,7 +206,7 @@ def _after_title(
     lines: Sequence[str], above: dict[int, list[str]], body: _Body, delimiter: str, reading: Reading
 ) -> int:
     """Where data starts in a file without a header."""
-    start = 0
+    start = next(index for index, line in enumerate(lines) if line.strip())
     for index, row in above.items():
         is_comment = bool(_COMMENT.match(lines[index]))
         is_record = any(map(is_numeric, body.over_numbers(row))) or all(map(is_missing, row))

@@ -16,7 +16,7 @@ EITHER = "?"
 _MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "\\n", "-", "--", "?", ".", "\u2014"}
 )
-_NO_VALUE = re.compile(r"[+-]?(nan|inf|infinity|\u221e)|#[a-z/0]+[!?]|#+")  # with Excel's errors
+_NO_VALUE = re.compile(r"[+-]?(nan|inf|infinity|\u221e)|#[a-z/0]+[!?]|##+")  # with Excel's errors
 _DEBIT = re.compile(r"\((.+)\)|(.+)-")  # as accounts write a negative number
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'"}

@@ -13,6 +13,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages
+from rfm_stream.errors import InputError
 from rfm_stream.formats.dialect import choose_delimiter
 from rfm_stream.formats.feed import LINGER_SECONDS, Feed
 from rfm_stream.formats.header import Table, find_table
@@ -37,6 +38,7 @@ _THIRD_LINE_SECONDS = 1.5  # the first may be a header, and the second broken
 _TOTAL = re.compile(
     rb'(?i)[\s",;|]*(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?"?\s*[,;|\t]'
 )
+_LITERAL = re.compile(r"(\[[^]]*+]|\((?=.*, )[^)]*+\)|\{.*}),?")
 _EMPTY_ROW = re.compile(rb'[\s",;|]*')
 
 
@@ -104,9 +106,21 @@ def _open(opening: Opening, count: int) -> RowReader:
 
         return open_json_document(opening)
     if shape is None and reading.format != "json":
+        _refuse_literals(feed.name, lines)
         return _open_csv(opening, lines, count)
     layout = opening.fit_records(next(without_blanks(iter([head]))), "json")
     return opening.decode(layout, without_blanks(read_lines(feed, reading.max_record_bytes)))
+
+
+def _refuse_literals(name: str, lines: Sequence[str]) -> None:
+    """Read as CSV, a printed list or dict would lose its first and last values."""
+    filled = [line.strip() for line in lines if line.strip()]
+    literals = [line for line in filled if _LITERAL.fullmatch(line)]
+    if 2 * len(literals) > len(filled):
+        raise InputError(
+            f"{name} has lines such as {shown(literals[0])}, which are not JSON: "
+            "write them as JSON, or set --format csv"
+        )
 
 
 def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:

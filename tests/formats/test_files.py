@@ -7,6 +7,7 @@ import lzma
 import os
 import subprocess
 import sys
+import threading
 from decimal import Decimal
 
 import fastavro
@@ -159,6 +160,9 @@ def test_a_truncated_file_is_an_error(format, lost):
         (b"a,b\n1,\n,2\n", "nothing in data can be read: at 2, 'b' is empty"),
         (b'{"a": {"0": 1, "1": 2}, "b": {"0": 3, "1": 4}}', "orient='records'"),
         (b"[[1], [2]] and more", "follows the end"),
+        (b"{'a': 1, 'b': 2}\n" * 2, "not JSON"),
+        (b"(1, 2, 3)\n" * 2, "not JSON"),
+        (b"[1 2 3]\n" * 2, "not JSON"),
         (b"PK\x03\x04rest", "zip archive"),
         (bytes(range(32)) * 9, "no known format"),
         (saved(np.save, np.array([{}, 1])), "holds object"),
@@ -245,6 +249,25 @@ def test_a_live_pipe_gives_rows_as_they_arrive(first, next_one):
         assert next(blocks).rows[0].tolist() == [1, 2]
         pipe.write(next_one)
         assert next(blocks).rows.tolist() == [[3, 4]]
+
+
+def test_a_steady_trickle_does_not_hold_back_the_first_rows():
+    source, sink = os.pipe()
+    has_opened = threading.Event()
+
+    def write():
+        while not has_opened.wait(0.01):
+            os.write(sink, b"\x92\x01\x02")
+        os.close(sink)
+
+    with os.fdopen(source, "rb") as stream:
+        writer = threading.Thread(target=write)
+        writer.start()
+        try:
+            assert open_rows(stream, "-", Reading(), None).layout.columns == ("x1", "x2")
+        finally:
+            has_opened.set()
+            writer.join()
 
 
 def test_a_small_csv_loads_no_compiler():

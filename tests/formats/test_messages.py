@@ -250,3 +250,8 @@ def test_a_mostly_empty_column_is_left_out_with_a_warning(caplog):
 def test_an_unknown_binary_format_settles_nothing():
     random = Random(0)
     assert choose_layout(pack([random.randbytes(8) for _ in range(200)]), Reading()) is None
+
+
+def test_half_a_surrogate_pair_reaches_no_column_or_key():
+    outcome = decode([rb'{"\ud800": 1, "a": 2, "k": "\ud800"}'], key="k")
+    assert (outcome.columns, outcome.keys) == (("a",), [r"\ud800"])
