@@ -11,3 +11,7 @@ class SettingsError(RfmError, ValueError):
 
 class InputError(RfmError, ValueError):
     """The input as a whole cannot be read. One bad record is a rejection, never this."""
+
+
+class ReaderLeft(Exception):
+    """Whoever read standard output, such as `head`, has had enough. That is no failure."""

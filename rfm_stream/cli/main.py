@@ -13,7 +13,7 @@ import typer
 
 from rfm_stream import __version__
 from rfm_stream.cli import compile, demo, logs, plan, reset, run, score, simulate, status
-from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.errors import ReaderLeft, RfmError, SettingsError
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def _outcome() -> int:
     except RfmError as error:
         log.error("%s", error, exc_info=log.isEnabledFor(logging.DEBUG))
         return 2 if isinstance(error, SettingsError) else 1
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
+    except (ReaderLeft, BrokenPipeError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except MemoryError:

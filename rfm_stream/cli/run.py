@@ -83,21 +83,22 @@ def _open_sink(
 
 
 def _summary(status: "Status", settings: Settings) -> str:
-    totals = status.totals
-    parts = [f"{totals.records:,} records read", f"{totals.windows:,} windows fused"]
-    if settings.reading.key:
-        parts.append(f"{status.keys:,} keys")
-    if status.waiting_rows:
-        parts.append(f"{status.waiting_rows:,} rows waiting for a full window")
-    if status.waiting_values:
-        parts.append(f"{status.waiting_values:,} values waiting for a full curve")
-    if totals.rejected:
-        reasons = ", ".join(
-            f"{count:,} {reason}" for reason, count in totals.rejected.most_common()
-        )
-        parts.append(f"{totals.rejected.total():,} rejected ({reasons})")
-    if totals.tombstones:
-        parts.append(f"{totals.tombstones:,} tombstones skipped")
+    totals, row = status.totals, "curve" if settings.task.curve_length else "row"
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in totals.rejected.most_common())
+    counts = (
+        (totals.windows, "window", "fused"),
+        (status.keys if settings.reading.key else 0, "key", "held"),
+        (status.waiting_rows, row, "waiting for a full window"),
+        (status.waiting_values, "value", "waiting for a full curve"),
+        (totals.rejected.total(), "", f"rejected ({reasons})"),
+        (totals.tombstones, "tombstone", "skipped"),
+    )
+    parts = [_counted(totals.records, "record", "read")]
+    parts += [_counted(*each) for each in counts if each[0]]
     if settings.outliers:
-        parts.append(f"{totals.outliers:,} outliers among {totals.scored:,} scored")
+        parts.append(_counted(totals.outliers, "outlier", f"among {totals.scored:,} scored"))
     return ", ".join(parts)
+
+
+def _counted(count: int, thing: str, fate: str) -> str:
+    return f"{count:,} {thing + 's' * (count != 1) + ' ' if thing else ''}{fate}"

@@ -5,7 +5,7 @@ marker goes in, and the outputs when it comes out, so no position ever passes un
 """
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from itertools import groupby
 
@@ -145,11 +145,12 @@ class Pipeline:
 
         self._pool.after(close)
 
-    def finish(self, notes: Collection[str] = ()) -> None:
+    def finish(self, elsewhere: Mapping[bytes, bytes], notes: Collection[str] = ()) -> None:
         """Queue each key's final result. The pool must be empty."""
         self.dirty = True
         short = {} if self._durable else self._pool_leftovers()
         self._publisher.publish_final(self.stores.values(), self._recipe, short, list(notes))
+        self._publisher.repeat_others(self.stores.values(), elsewhere)
         if self._scoring:
             for key in short.keys() & self._outbox.shipment.results.keys():
                 self._scoring.adopt(key, self._outbox.shipment.results[key] or {})

@@ -53,12 +53,15 @@ class Assigned(NamedTuple):
     tenure: Any = None  # comes back in each checkpoint, so that the State can refuse a stale one
 
 
-class Rebalancing(NamedTuple):
+@dataclass(frozen=True)
+class Rebalancing:
     """The next poll may take partitions away: commit what can be committed."""
 
 
 class Ended(NamedTuple):
     """There is nothing more to read."""
+
+    elsewhere: Mapping[bytes, bytes] = {}  # final results that other daemons may hold, by key
 
 
 Event = Rows | Estimates | Results | Assigned | Rebalancing | Ended

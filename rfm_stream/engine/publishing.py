@@ -10,6 +10,7 @@ from rfm_stream.engine.outbox import Outbox
 from rfm_stream.engine.recipe import Recipe
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
+from rfm_stream.formats.output import decode
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -73,6 +74,14 @@ class Publisher:
             raise failures[0][1]
         if failures:
             log.warning("%d keys have no result, such as %r: %s", len(failures), *failures[0])
+
+    def repeat_others(self, stores: Iterable[FuseStage], results: Mapping[bytes, bytes]) -> None:
+        """Whichever daemon one watches, it prints the whole job's final results."""
+        if self._each or self._outbox.sinks.results.remembers:
+            return
+        own = {self._outbox.message_key(key) for store in stores for key in store.streams}
+        for key in sorted(results.keys() - own):
+            self._outbox.repeat(key.decode(), decode(results[key]))
 
     def _publish(
         self, store: FuseStage, stream: KeptStream, *, to_sink: bool, notes: Iterable[str] = ()

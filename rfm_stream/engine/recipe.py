@@ -50,13 +50,14 @@ class Recipe:
 
     def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
         """Estimate rows that fall short of a window as one window of their own."""
+        counted = f"{len(rows):,} {'curves' if self.curve_length else 'rows'}"
         try:
             recipe = replace(self, window=len(rows))
         except SettingsError as error:
-            raise InputError(f"{len(rows):,} rows are too few to estimate: {error}") from error
+            raise InputError(f"{counted} are too few to estimate: {error}") from error
         stream = Stream(recipe, key)
         stream.extend(recipe.method.estimate(rows[None].copy()))
-        note = f"{len(rows):,} rows are short of a window of {self.window:,}, and stand as one"
+        note = f"{counted} are short of a window of {self.window:,}, and stand as one"
         return stream.fields([note])
 
 

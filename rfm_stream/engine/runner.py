@@ -121,14 +121,14 @@ class _Loop:
         self._tenure = None
         self._unloaded = set(self._own)
         self._queued = False  # a checkpoint is in the pool
-        self._ended = False
+        self._ended: Ended | None = None
         self._last_checkpoint = self._last_poll = self._last_expiry = -_IDLE_WAIT - self._interval
 
     def run(self) -> None:
         try:
             while not self._status.stopping:
                 self._step()
-                if self._ended and self._finish():
+                if self._ended is not None and self._finish(self._ended):
                     return
             self._stop()
         finally:
@@ -167,14 +167,17 @@ class _Loop:
             self._assigned = frozenset()
             self._status.phase = "rebalancing"
         elif isinstance(event, Ended):
-            self._ended = True
+            self._ended = event
         else:
             self._pipeline.feed(event)
 
     def _assign(self, event: Assigned) -> None:
         pipeline = self._pipeline
-        held = {*pipeline.inputs, *pipeline.stores}
-        pipeline.drop(held - event.kept - self._own)
+        leaving = {*pipeline.inputs, *pipeline.stores} - event.kept - self._own
+        # Work from before must never be committed under a tenure that does not cover it.
+        if leaving and (pipeline.dirty or not self._pool.empty):
+            self._start_over()
+        pipeline.drop(leaving)
         self._assigned, self._tenure = event.partitions, event.tenure
         self._unloaded = {*event.partitions, *self._own} - {*pipeline.inputs, *pipeline.stores}
         self._status.phase = "restoring" if self._unloaded else "running"
@@ -218,7 +221,7 @@ class _Loop:
 
     def _start_over(self) -> None:
         self._pipeline.drop_all()
-        self._queued = self._ended = False
+        self._queued, self._ended = False, None
         self._unloaded = {*self._assigned, *self._own}
         self._status.phase = "restoring"
 
@@ -243,12 +246,12 @@ class _Loop:
                 return False
             self._wait_for_work()
 
-    def _finish(self) -> bool:
+    def _finish(self, ended: Ended) -> bool:
         """False if a signal or a lost checkpoint came in between."""
         forever, stopping = float("inf"), lambda: self._status.stopping
         if not self._settle(forever, stopping):
             return False
-        self._pipeline.finish()
+        self._pipeline.finish(ended.elsewhere)
         return self._settle(forever, stopping)
 
     def _stop(self) -> None:
@@ -256,5 +259,5 @@ class _Loop:
         if not self._settle(_STOP_PATIENCE):
             log.warning("stopped without a last checkpoint; a job redoes that work when it resumes")
         elif self._source.finite and not self._state.durable and not self._unloaded:
-            self._pipeline.finish(["stopped before the end of the input"])
+            self._pipeline.finish({}, ["stopped before the end of the input"])
             self._settle(_STOP_PATIENCE)

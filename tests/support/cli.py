@@ -8,6 +8,7 @@ import time
 import urllib.error
 import urllib.request
 
+from tests.support.forked import Forked
 from tools.broker import free_port
 
 COMMAND = [sys.executable, "-m", "rfm_stream"]
@@ -57,11 +58,14 @@ def write_csv(path, rows, header=None):
 
 
 class Daemon:
-    def __init__(self, arguments, stem, http, command, stdout):
+    def __init__(self, arguments, stem, http, command, stdout, forked, prepare):
         self.port = free_port() if http else None
         self._output, self._log = stem.with_suffix(".out"), stem.with_suffix(".log")
         arguments = [*map(str, arguments), *(["--http", str(self.port)] if http else [])]
         with self._output.open("wb") as output, self._log.open("wb") as log:
+            if forked or prepare:
+                self.process = Forked(arguments, self._output, self._log, prepare)
+                return
             self.process = subprocess.Popen(
                 [*command, *arguments], stdin=subprocess.PIPE, stdout=stdout or output, stderr=log
             )
@@ -73,6 +77,10 @@ class Daemon:
     @property
     def results(self):
         return json_lines(self._output.read_text())
+
+    @property
+    def printed(self):
+        return self._output.stat().st_size
 
     def wait_for(self, condition, seconds=120):
         def alive_and_done():
@@ -123,10 +131,23 @@ class Daemons:
         self._folder = folder
         self.started = []
 
-    def start(self, *arguments, http=False, command=COMMAND, stdout=None):
+    def start(
+        self, *arguments, http=False, command=COMMAND, stdout=None, forked=False, prepare=None
+    ):
         stem = self._folder / f"daemon-{len(self.started)}"
-        self.started.append(Daemon(arguments, stem, http, command, stdout))
+        self.started.append(Daemon(arguments, stem, http, command, stdout, forked, prepare))
         return self.started[-1]
+
+    def run(self, *arguments, code=0, prepare=None):
+        """To the end, without waiting for Python to start."""
+        daemon = self.start(*arguments, forked=True, prepare=prepare)
+        daemon.ended(code)
+        return daemon
+
+    def error_of(self, *arguments, code):
+        last = self.run(*arguments, code=code).log.splitlines()[-1]
+        assert "error: " in last
+        return last
 
     def __enter__(self):
         return self

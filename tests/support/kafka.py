@@ -96,3 +96,12 @@ class Kafka:
 
     def windows(self, job):
         return sum(result["sequence"] for result in self.latest(job).values())
+
+
+def impatient(folder, **more):
+    """The flags of a daemon whose death is noticed at once."""
+    settings = {"session.timeout.ms": 3000, "transaction.timeout.ms": 3000, "fetch.max.wait.ms": 50}
+    settings |= {key.replace("_", "."): value for key, value in more.items()}
+    path = folder / f"{name('client')}.properties"
+    path.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+    return ["--kafka-config", path]

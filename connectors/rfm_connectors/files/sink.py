@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rfm_stream.engine.protocols import Sink
-from rfm_stream.errors import RfmError
+from rfm_stream.errors import ReaderLeft, RfmError
 from rfm_stream.formats.output import Parcel
 
 _STANDARD_OUTPUT = 1
@@ -57,8 +57,8 @@ class FileSink(Sink):
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except BrokenPipeError:
-            raise
         except OSError as error:
+            if isinstance(error, BrokenPipeError) and self._path is None:
+                raise ReaderLeft from error
             name = self._path or "standard output"
             raise RfmError(f"cannot write {name}: {error.strerror}") from error

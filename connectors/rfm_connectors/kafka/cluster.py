@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import ConfigResource, OffsetSpec
 
+from rfm_connectors.kafka import seam
 from rfm_connectors.kafka.config import ClientConfig
 from rfm_stream.errors import RfmError, SettingsError
 
@@ -33,12 +34,8 @@ def explained(cluster: "Cluster") -> Iterator[None]:
     """Turn the client's errors into one line each."""
     try:
         yield
-    except errors.SaslAuthenticationFailedError:
-        raise RfmError(f"{cluster} refused the SASL user or password in --kafka-config") from None
-    except errors.UnsupportedSaslMechanismError:
-        raise SettingsError(
-            f"{cluster} does not offer the sasl.mechanism in --kafka-config"
-        ) from None
+    except seam.LoginRefused as error:
+        raise RfmError(f"{cluster} {error.args[0]} in --kafka-config") from None
     except errors.KafkaError as error:
         name = type(error).__name__
         if "Authorization" in name:
@@ -61,6 +58,7 @@ class Cluster:
         self.servers = servers
         self.config = config
         self._reach()
+        seam.report_refused_logins()
         try:
             with explained(self):
                 self.admin = KafkaAdminClient(**self.arguments() | {"request_timeout_ms": 5000})

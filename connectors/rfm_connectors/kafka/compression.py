@@ -1,7 +1,7 @@
 """Unpacks a record batch, never to more than a limit."""
 
+import gzip
 import io
-import zlib
 from collections.abc import Callable
 from functools import cache
 
@@ -34,7 +34,8 @@ def decompress(codec: int, data: bytes, limit: int) -> bytes:
 
 
 def _gzip(data: bytes, limit: int) -> bytes:
-    return zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(data, limit + 1)
+    with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+        return _read_up_to(stream.read, limit)
 
 
 def _snappy(data: bytes, limit: int) -> bytes:

@@ -8,6 +8,7 @@ worked on it.
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 from kafka import TopicPartition
@@ -50,6 +51,7 @@ class GroupSource(TopicSource):
         assignor = [RoundRobinPartitionAssignor]  # spreads each of the two topics evenly
         reader = Reader(self.cluster, group_id=self.job, partition_assignment_strategy=assignor)
         reader.consumer.subscribe([self.topic, self.topics.estimates])
+        seam.never_join_in_poll(reader.consumer)
         return reader
 
     def describe(self) -> Mapping[str, Any]:
@@ -145,6 +147,18 @@ class GroupSource(TopicSource):
             partitions = self.watch.topics[self.topics.estimates].partitions
             self._estimate_ends = self.cluster.offsets(partitions, "latest")
         return all(committed.get(each, -1) >= end for each, end in self._estimate_ends.items())
+
+    def results_elsewhere(self) -> Mapping[bytes, bytes]:
+        topics = self.watch.topics
+        if set(topics[self.topics.estimates].partitions) <= set(self.owned.values()):
+            return {}
+        found: dict[bytes, bytes | None] = {}
+        with closing(Reader(self.cluster)) as reader, explained(self.cluster):
+            replay = Replay(self.cluster, reader, topics[self.topics.results].partitions)
+            while not (replay.done or self.status.stopping):
+                found.update(replay.read(0.1))
+                self.status.touch()
+        return {key: result for key, result in found.items() if result is not None}
 
     def close(self) -> None:
         super().close()

@@ -29,9 +29,9 @@ class Reader:
                 isolation_level="read_committed",
                 auto_offset_reset="none",
                 enable_auto_commit=False,
-                allow_auto_create_topics=False,
                 metrics_enabled=False,
             )
+        seam.never_create_topics(self.consumer)
         self._whole = seam.fetch_whole_batches(self.consumer)
         self.positions: dict[TopicPartition, int] = {}
         self._not_before = 0.0
@@ -56,12 +56,17 @@ class Reader:
             time.sleep(min(early, timeout))
             if early > timeout:
                 return {}
-        polled = self.consumer.poll(timeout_ms=1000 * timeout, max_records=_MOST_RECORDS)
+        try:
+            polled = self.consumer.poll(timeout_ms=1000 * timeout, max_records=_MOST_RECORDS)
+        except seam.MustRejoin:
+            return {}
         found = {}
         for partition, offset in self.positions.items():
             records = polled.get(partition, [])
             if records and isinstance(records[0], Fetched):
                 found[partition] = records[0]
+                if len(records) > 1:
+                    self.consumer.seek(partition, records[0].next_offset)
             elif records or not self._whole:
                 found |= self._from_objects(partition, offset, records)
         self.positions.update({partition: each.next_offset for partition, each in found.items()})

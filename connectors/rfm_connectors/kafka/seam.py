@@ -1,22 +1,32 @@
 """Every use of kafka-python's private parts. The version bound in pyproject.toml is for these.
 
-Each is checked before use, and where it is gone the public way is taken, with a warning.
+Those that are there for speed are checked before use, and where one is gone the public way is
+taken, with a warning.
 """
 
 import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from kafka import KafkaConsumer
-from kafka.errors import KafkaConnectionError, KafkaTimeoutError
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import (
+    IncompatibleBrokerVersion,
+    KafkaConnectionError,
+    KafkaTimeoutError,
+    SaslAuthenticationFailedError,
+    UnsupportedSaslMechanismError,
+)
 
 from rfm_connectors.kafka.batches import unpack
+from rfm_connectors.kafka.packing import Run
 
 log = logging.getLogger(__name__)
 
 _READ_BYTES = 256 * 1024
+_UNPACKER = "_unpack_records"
 
 
 @cache
@@ -31,7 +41,7 @@ def fetch_whole_batches(consumer: KafkaConsumer) -> bool:
     """
     fetcher = getattr(consumer, "_fetcher", None)
     base: Any = getattr(fetcher, "PartitionRecords", None)
-    if not (hasattr(base, "_unpack_records") and hasattr(fetcher, "send_fetches")):
+    if not (hasattr(base, _UNPACKER) and hasattr(fetcher, "send_fetches")):
         _warn_gone("read whole record batches")
         return False
     suspects: dict[Any, int] = {}  # a wrong checksum gets one more fetch before it is believed
@@ -87,8 +97,95 @@ def _read_sockets_in_bulk() -> None:
     plain._bulky, plain._sock_recv = False, receive  # type: ignore[union-attr]
 
 
+@cache
+def can_send_whole_batches() -> bool:
+    try:
+        from kafka.producer.record_accumulator import RecordAccumulator
+        from kafka.record.default_records import DefaultRecordBatchBuilder as Builder
+
+        parts = (
+            RecordAccumulator._tp_lock,
+            Builder._num_records,
+            Builder._last_offset,
+            Builder._buffer,
+        )
+    except (ImportError, AttributeError):
+        _warn_gone("write whole record batches")
+        return False
+    return all(parts)
+
+
+def send_whole_batch(producer: KafkaProducer, partition: TopicPartition, run: Run) -> Any:
+    """Queue a ready batch. Sequence numbers, retries and transactions stay the client's."""
+    from kafka.producer.producer_batch import ProducerBatch
+    from kafka.record.memory_records import MemoryRecordsBuilder
+
+    accumulator, transactions = producer._accumulator, producer._transaction_manager
+    if transactions.is_transactional():
+        transactions.maybe_add_partition_to_transaction(partition)
+    records = MemoryRecordsBuilder(2, producer.config["compression_attrs"], 0)
+    batch = ProducerBatch(partition, records)
+    future = batch.try_append(None, run.key, run.value, [])
+    records._builder._buffer += run.encoded
+    records._builder._num_records += run.others
+    records._builder._last_offset = run.others
+    records.skip(run.others)
+    with accumulator._tp_lock(partition):
+        accumulator._incomplete.add(batch)
+        accumulator._batches[partition].append(batch)
+    return future
+
+
+def never_create_topics(client: KafkaConsumer | KafkaProducer) -> None:
+    """The client takes `allow_auto_create_topics`, and does not pass it on."""
+    metadata = client._cluster if isinstance(client, KafkaConsumer) else client._metadata
+    metadata.config["allow_auto_create_topics"] = False
+
+
+class LoginRefused(IncompatibleBrokerVersion):
+    """Of the one kind that ends a bootstrap. Any other is tried again, and ends as a timeout."""
+
+
+@cache
+def report_refused_logins() -> None:
+    from kafka.net.connection import KafkaConnection
+
+    authenticate = KafkaConnection._sasl_authenticate
+
+    async def reporting(connection: Any, *arguments: Any) -> None:
+        try:
+            await authenticate(connection, *arguments)
+        except UnsupportedSaslMechanismError:
+            raise LoginRefused("does not offer the sasl.mechanism") from None
+        except SaslAuthenticationFailedError:
+            raise LoginRefused("refused the SASL user or password") from None
+
+    KafkaConnection._sasl_authenticate = reporting
+
+
+def abandon(producer: KafkaProducer) -> None:
+    """When its flush times out, `close` leaves the sending thread running."""
+    producer._sender.force_close()
+
+
+class MustRejoin(Exception):
+    pass
+
+
+def never_join_in_poll(consumer: KafkaConsumer) -> None:
+    """Make `poll` raise MustRejoin where it would swap our partitions behind our back."""
+    coordinator = consumer._coordinator
+
+    def keep_alive(timeout_ms: float | None = None) -> bool:
+        if coordinator.need_rejoin():
+            raise MustRejoin
+        coordinator.poll_heartbeat()
+        return True
+
+    coordinator.poll = keep_alive
+
+
 def must_rejoin(consumer: KafkaConsumer) -> bool:
-    """Whether the next `poll` would give up its partitions."""
     return bool(consumer._coordinator.need_rejoin())
 
 
@@ -99,6 +196,12 @@ def join(consumer: KafkaConsumer, go_on: Callable[[], bool]) -> bool:
     starts another rebalance. So the waits follow each other with no work in between.
     """
     coordinator = consumer._coordinator
+    # A leader that does not know the topics yet would hand out nothing.
+    for _ in range(200):
+        if all(map(consumer._cluster.partitions_for_topic, consumer.subscription())):
+            break
+        refresh_metadata(consumer)
+        time.sleep(0.01)
     coordinator.request_rejoin()
     while True:
         with suppress(KafkaTimeoutError):

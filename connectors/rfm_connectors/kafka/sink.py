@@ -1,18 +1,23 @@
 """A topic as a sink, and the producer under it."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from kafka import KafkaProducer
+from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaError
 from kafka.partitioner import murmur2
 
+from rfm_connectors.kafka import seam
 from rfm_connectors.kafka.cluster import Cluster, explained
 from rfm_connectors.kafka.config import LARGEST_MESSAGE
+from rfm_connectors.kafka.packing import as_messages, runs
 from rfm_connectors.kafka.topics import BATCH_OVERHEAD, make_room, message_limit
+from rfm_connectors.kafka.wire import HEADER_BYTES
+from rfm_stream.blocks import Messages
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output import Parcel
 
@@ -31,7 +36,6 @@ class Producer:
             **cluster.arguments(*kinds),
             transactional_id=transactional_id,
             enable_idempotence=True,
-            allow_auto_create_topics=False,
             batch_size=min(_BATCH_BYTES, smallest_limit),
             linger_ms=1000,  # every write ends in a flush
             retry_backoff_ms=10,
@@ -39,31 +43,44 @@ class Producer:
             delivery_timeout_ms=_FOR_EVER_MS,
             metrics_enabled=False,
         )
-        self._sent: dict[Any, Any] = {}
+        seam.never_create_topics(self.client)
+        self._batch_bytes = self.client.config["batch_size"] - HEADER_BYTES
+        self._waiting: dict[tuple[str, int], list[Parcel]] = defaultdict(list)
 
-    def send(self, topic: str, partition: int, key: bytes | None, value: bytes | None) -> None:
-        future = self.client.send(topic, value=value, key=key, partition=partition)
-        # A batch succeeds or fails whole, so one future of each is enough.
-        self._sent[getattr(future, "_produce_future", future)] = future
+    def send(self, topic: str, partition: int, key: bytes, value: bytes | None) -> None:
+        ends = () if value is None else (len(value),)
+        self._waiting[topic, partition].append(Parcel(key, value or b"", ends))
 
     def send_parcels(self, sink: "TopicSink", parcels: Iterable[Parcel]) -> None:
         for parcel in parcels:
-            partition = sink.partition_of(parcel.key)
-            for message in parcel.messages() if len(parcel.ends) else [None]:
-                self.send(sink.topic, partition, parcel.key, message)
+            self._waiting[sink.topic, sink.partition_of(parcel.key)].append(parcel)
 
     def flush(self) -> None:
+        waiting, self._waiting = self._waiting, defaultdict(list)
+        for topic in {topic for topic, _ in waiting}:
+            self.client.partitions_for(topic)
+        futures = [
+            future
+            for place, parcels in waiting.items()
+            for future in self._hand_over(TopicPartition(*place), as_messages(parcels))
+        ]
         self.client.flush()
-        sent, self._sent = self._sent, {}
-        for future in sent.values():
+        for future in futures:
             future.get()
 
     def close(self) -> None:
         with suppress(KafkaError):
             self.client.close(timeout=0)
-        # When its flush times out, `close` leaves the sending thread running.
-        with suppress(AttributeError):
-            self.client._sender.force_close()
+        seam.abandon(self.client)
+
+    def _hand_over(self, place: TopicPartition, messages: Messages) -> Iterator[Any]:
+        if seam.can_send_whole_batches():
+            for run in runs(messages, self._batch_bytes):
+                yield seam.send_whole_batch(self.client, place, run)
+            return
+        for index in range(len(messages)):
+            value, key = messages.value(index), messages.key(index)
+            yield self.client.send(place.topic, value, key, partition=place.partition)
 
 
 @lru_cache(maxsize=1 << 17)

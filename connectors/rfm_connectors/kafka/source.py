@@ -114,7 +114,7 @@ class TopicSource(Source):
                 events += self.events_of(partition, fetched)
             self._show_lag()
             if self.finite and not (events or paused) and self.ended():
-                events.append(Ended())
+                events.append(Ended(self.results_elsewhere()))
         return events
 
     def close(self) -> None:
@@ -154,6 +154,9 @@ class TopicSource(Source):
         return not self._to_seek and all(
             self._at_end(partition) for partition in self.owned.values() if partition in self.ends
         )
+
+    def results_elsewhere(self) -> Mapping[bytes, bytes]:
+        return {}
 
     def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
         messages, end = fetched.messages, fetched.next_offset
@@ -278,11 +281,13 @@ class TopicSource(Source):
         topic = self.cluster.topics([self.topic]).get(self.topic)
         if topic is None or topic.id == self._topic_id:
             return False
-        self._gap(f"topic {self.topic} was deleted and made again", 0)
+        reading = [each for each in self.offsets if each.topic == self.topic]
+        if reading:  # any other finds out from its stored position
+            self._gap(f"topic {self.topic} was deleted and made again", 0)
         self._topic_id = topic.id
         if self.finite:
             self.ends = self.cluster.offsets(topic.partitions, "stable")
-        for partition in [each for each in self.offsets if each.topic == self.topic]:
+        for partition in reading:
             del self.offsets[partition]
             if partition in topic.partitions:
                 self._to_seek[partition] = None

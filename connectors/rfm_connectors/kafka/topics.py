@@ -85,7 +85,9 @@ def _create(cluster: Cluster, missing: Mapping[str, Wanted]) -> None:
     outcomes = {each["name"]: errors.for_code(each["error_code"]) for each in answer["topics"]}
     fine = errors.NoError, errors.TopicAlreadyExistsError
     if refused := {name: error for name, error in outcomes.items() if error not in fine}:
-        raise RfmError(_plea({name: missing[name] for name in refused}, next(iter(refused.values()))))
+        raise RfmError(
+            _plea({name: missing[name] for name in refused}, next(iter(refused.values())))
+        )
     if created := [name for name, error in outcomes.items() if error is errors.NoError]:
         log.info("created %s", ", ".join(created))
     deadline = time.monotonic() + 30

@@ -1,0 +1,62 @@
+"""A broker with its full compiler, topics of simulated rows, and daemons to measure."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.connectors import Connectors
+from rfm_stream.engine.protocols import Sink
+from rfm_stream.engine.status import Status
+from rfm_stream.formats.output import Parcel, encode
+from rfm_stream.settings import Settings
+from tools.broker import Broker
+
+COMMAND = [sys.executable, "-m", "rfm_stream"]
+
+
+@contextmanager
+def running_broker() -> Iterator[Broker]:
+    with tempfile.TemporaryDirectory(prefix="rfm-benchmark-") as folder:
+        broker = Broker(Path(folder), java_options=["-Xms1g", "-Xmx1g", "-XX:+UseParallelGC"])
+        broker.start()
+        try:
+            yield broker
+        finally:
+            broker.stop(kill=True)
+
+
+@contextmanager
+def bulk_writer(url: str) -> Iterator[Sink]:
+    """Our own sink: no other Python producer can feed a daemon fast enough on shared cores."""
+    with (
+        closing(Connectors(Settings(), Status())) as connectors,
+        closing(connectors.of(url).sink(url)) as sink,
+    ):
+        yield sink
+
+
+def parcel(rows: Floats, key: bytes | None = None) -> Parcel:
+    return encode(rows.tolist(), "msgpack", key)
+
+
+@contextmanager
+def daemon(*arguments: object, stdout: int = subprocess.DEVNULL) -> Iterator[subprocess.Popen[str]]:
+    command = [*COMMAND, "run", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until_working(process: subprocess.Popen[str]) -> None:
+    lines = []
+    for line in process.stderr or ():
+        if "working on" in line:
+            return
+        lines.append(line)
+    raise RuntimeError(f"the daemon ended:\n{''.join(lines)}")

@@ -1,0 +1,74 @@
+"""Kill a run at random moments: not a bit of its result may change."""
+
+import random
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from tests.support.cli import write_csv
+from tests.support.data import TASKS, expected, numbers, rows_of
+from tests.support.kafka import impatient, name, packed
+
+KILLS = 30
+
+
+def setting(task):
+    model, settings, flags = TASKS[task]
+    rows = rows_of(model, 100 * 730, bursts=0.1, burst_length=200)
+    flags = ["--task", task, *flags, "--window", 200, "--store", 25, "--interval", 0.005]
+    return rows, flags, settings
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_sqlite(task, daemons, tmp_path):
+    rows, flags, settings = setting(task)
+    chance, file = random.Random(task), write_csv(tmp_path / "rows.csv", rows[:730])
+    command = "run", file, *flags, "--state", tmp_path / "state", "--each"
+    daemons.run(*command)
+    began, kills, end = time.monotonic(), 0, 730
+    daemons.run(*command)
+    span, progress = 1.3 * (time.monotonic() - began), set()
+    while kills < KILLS:
+        with file.open("a") as growing:
+            growing.writelines(",".join(map(str, row)) + "\n" for row in rows[end:][:730].tolist())
+        end = min(end + 730, len(rows))
+        daemon = daemons.start(*command, forked=True)
+        # Half of the kills wait for the first output, which is written just before a commit.
+        if kills % 2 and end < len(rows):
+            while not daemon.results and daemon.process.poll() is None:
+                time.sleep(0.001)
+        time.sleep(chance.uniform(0, 0.004 if kills % 2 and end < len(rows) else span))
+        daemon.kill()
+        kills += daemon.process.poll() == -signal.SIGKILL
+        progress |= {result["sequence"] for result in daemon.results[:1]}
+    assert len(progress) > 3
+    assert numbers(daemons.run(*command).results[-1]) == expected(rows[:end], 200, 25, settings)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_kafka(task, kafka, daemons, tmp_path):
+    rows, flags, settings = setting(task)
+    parts = np.array_split(rows[: 730 * (KILLS + 1)], KILLS + 1)
+    chance, topic, job = random.Random(task), kafka.create(), name("job")
+    client = impatient(tmp_path, group_instance_id="only", session_timeout_ms=20_000)
+    command = "run", kafka.url(topic), "--job", job, *flags, *client
+    producer = kafka.producer(linger_ms=1)
+    kafka.send(topic, packed(parts[0]), producer=producer)
+    daemons.run(*command, "--until-end")
+    fused = set()
+    for part in parts[1:]:
+        daemon = daemons.start(*command, forked=True)
+        kafka.send(topic, packed(part), producer=producer)
+        daemon.wait_for(lambda daemon=daemon: "working on" in daemon.log)
+        if chance.random() < 0.5:
+            daemon.wait_for(lambda daemon=daemon: daemon.results)
+        time.sleep(chance.uniform(0, 0.1))
+        daemon.kill()
+        fused |= {result["sequence"] for result in daemon.results[-1:]}
+    assert len(fused) > 3
+    (result,) = daemons.run(*command, "--until-end").results
+    assert numbers(result) == expected(np.concatenate(parts), 200, 25, settings)
+    sequences = [each["sequence"] for each in kafka.documents(f"{job}.results")]
+    assert sequences == sorted(set(sequences))

@@ -1,0 +1,115 @@
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from rfm_stream import Curves, Fusion, InputError, Scatter, SettingsError
+from rfm_stream.engine.cores import available_cpus
+from tests.support.data import expected, numbers, rows_of
+
+ROWS = rows_of(count=5050)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        np.array,
+        np.asfortranarray,
+        np.ndarray.tolist,
+        lambda rows: pd.DataFrame(rows, columns=["x1", "x2", "x3", "x4", "x5"]),
+    ],
+)
+@pytest.mark.parametrize("workers", [1, 4])
+def test_the_split_the_container_and_the_workers_change_nothing(kind, workers):
+    fusion = Fusion(Scatter(), window=200, workers=workers)
+    for part in np.split(ROWS, [0, 1, 199, 200, 3333]):
+        fusion.update(kind(part))
+    assert numbers(fusion.result().to_dict()) == expected(ROWS, 200)
+    assert fusion.waiting == 50
+
+
+def test_columns_are_picked_from_a_frame_by_name():
+    fusion = Fusion(Scatter(), columns=["b", "a"])
+    fusion.update(pd.DataFrame({"a": ROWS[:, 1], "when": "now", "b": ROWS[:, 0]}))
+    assert fusion.result().columns == ["b", "a"]
+    assert fusion.result().location.tolist() == expected(ROWS[:, :2], 1000)["location"]
+
+
+def test_rows_short_of_a_window_give_a_result_and_stay():
+    fusion = Fusion(Scatter())
+    fusion.update(ROWS[:300])
+    assert (fusion.result().records, "short of a window" in fusion.result().notes[0]) == (300, True)
+    fusion.update(ROWS[300:])
+    assert numbers(fusion.result().to_dict()) == expected(ROWS, 1000)
+
+
+def test_rows_that_are_not_finite_are_skipped_with_a_warning():
+    fusion = Fusion(Scatter())
+    with pytest.warns(UserWarning, match="skipped 2 rows"):
+        fusion.update(np.insert(ROWS, [3, 900], [[np.nan], [np.inf]], axis=0))
+    assert (fusion.rejected, numbers(fusion.result().to_dict())) == (2, expected(ROWS, 1000))
+
+
+def test_a_bad_value_drops_its_curve_and_shifts_no_other():
+    curves = rows_of("curves", 301)
+    series, fusion = curves.ravel().copy(), Fusion(Curves(curve_length=20), window=100)
+    series[45] = np.nan
+    with pytest.warns(UserWarning, match="skipped 1"):
+        fusion.update(series)
+    assert (
+        fusion.result().mean.tolist()
+        == expected(np.delete(curves, 2, 0), 100, task=Curves())["mean"]
+    )
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_copy_goes_on_as_the_original_would(clone):
+    fusion = Fusion(Scatter(), window=200)
+    fusion.update(ROWS[:2500])
+    fusion = clone(fusion)
+    fusion.update(ROWS[2500:])
+    assert numbers(fusion.result().to_dict()) == expected(ROWS, 200)
+
+
+def test_mistakes_are_named():
+    for arguments, cause in (
+        ((Scatter,), "such as Scatter"),
+        ((Scatter(), 0), "window"),
+        ((Scatter(), 9, 1.5), "store"),
+    ):
+        with pytest.raises(SettingsError, match=cause):
+            Fusion(*arguments)
+    fusion = Fusion(Scatter())
+    with pytest.raises(InputError, match="no result before"):
+        fusion.result()
+    fusion.update(ROWS[:2])
+    with pytest.raises(InputError, match="too few"):
+        fusion.result()
+    with pytest.raises(InputError, match="5"):
+        fusion.update(ROWS[:, :3])
+
+
+@pytest.mark.parametrize(
+    ("files", "most"),
+    [
+        ({"sys/fs/cgroup/cpu.max": "50000 100000"}, 1),
+        ({"sys/fs/cgroup/cpu.max": "max 100000"}, 64),
+        ({"proc/self/cgroup": "0::/a/b", "sys/fs/cgroup/a/cpu.max": "250000 100000"}, 3),
+        (
+            {
+                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "400",
+                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100",
+            },
+            4,
+        ),
+        ({"sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1"}, 64),
+    ],
+)
+def test_workers_respect_a_containers_quota(files, most, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert available_cpus(tmp_path) == most
