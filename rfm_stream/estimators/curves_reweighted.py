@@ -178,10 +178,10 @@ def _cut_offs(squares: Floats, clean: int, freedom: int) -> tuple[float, float]:
         middle = max(select(squares, clean // 2, scratch), 0.0) ** (1 / 3)
         upper = max(select(squares, 4 * clean // 5, scratch), 0.0) ** (1 / 3)
         spread, middle = max((upper - middle) / 0.8416, least_spread), max(middle, least_middle)
-        wide = (middle + _WIDE * doubt * spread) ** 3
-        before, clean = clean, count_up_to(squares, len(squares), wide)
+        reach = _WIDE * doubt * spread
+        before, clean = clean, count_up_to(squares, len(squares), (middle + reach) ** 3)
         if clean <= before + before // 200:
-            return (middle + _STRICT * spread) ** 3, wide
+            return (middle + _STRICT * spread) ** 3, (middle + reach * min(doubt**2, 1.2)) ** 3
 
 
 @kernel

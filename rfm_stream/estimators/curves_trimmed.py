@@ -106,7 +106,7 @@ def _tightest_ball(centred: Floats, keep: int, kept: Flags) -> None:
     for i in range(count):
         copy_row(centred, order[i], curves, i)
         sizes[i] = squares[order[i]]
-    best, radius = 0, np.inf
+    best, radius = variable(0), np.inf
     for start in range((count - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):  # small curves tend to win
         slack = 1.0 + 1e-12  # products of a block may round differently
         for candidate in _contenders(curves, sizes, start, count - keep, radius * slack):

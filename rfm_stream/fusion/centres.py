@@ -111,7 +111,7 @@ def _refit(
         misfits[i // k] += squares[i]
         verdicts[i // k] = 0
     trim_rows(verdicts, misfits, kept_count(len(misfits), trim), scratch)
-    near, size = np.empty(points.shape), 0
+    near, size = np.empty(points.shape), variable(0)
     for i in range(count):
         if verdicts[i // k] != TRIMMED:
             copy_row(points, i, near, size)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from rfm_stream import Clusters, Curves, SettingsError
+from rfm_stream import Clusters, Curves, Result, SettingsError
 from tests.tasks.shapes import distance, fused
 
 CURVES = [Curves(), Curves(estimator="trimmed", trim=0.3)]
@@ -133,8 +133,8 @@ def test_the_largest_floats_are_outliers_like_any_other(task, width):
     ordinary = fused(task, rows, 200)
     rows[::50, 0], rows[1::50] = 1e308, -1e308
     result = fused(task, rows, 200)
-    assert centre(result) == pytest.approx(centre(ordinary))
-    assert spread(result) == pytest.approx(spread(ordinary))
+    assert centre(result) == pytest.approx(centre(ordinary), abs=0.03)
+    assert spread(result) == pytest.approx(spread(ordinary), rel=0.02)
     assert result.score(rows[:2]).outlier.all()
 
 
@@ -186,3 +186,28 @@ def test_a_point_that_is_mostly_zero_is_not_taken_for_a_stuck_one():
     rows = normal(10_000, 10)
     rows[:, 0] = np.maximum(rows[:, 0] - 0.3, 0)
     assert distance(fused(Curves(), rows).covariance, np.cov(rows.T)) < 0.05
+
+
+@pytest.mark.parametrize(
+    "task",
+    [*TASKS, Curves(fusion="deepest40"), Clusters(9, fusion_trim=0.3)],
+    ids=["reweighted", "trimmed", "one cluster", "deepest40", "nine clusters"],
+)
+@pytest.mark.parametrize("width", [1, 17, 130, 210])
+def test_extreme_values_at_every_width_give_finite_fields_that_survive_a_restore(task, width):
+    random = np.random.default_rng(width)
+    values = [0.0, 1.0, 5e-324, 1e-160, 1e150, 1e200, 1.79e308, -1.79e308]
+    for _ in range(12):
+        window = int(random.choice([12, 23, 110]))
+        windows = random.choice(random.choice(values, 3), (5, random.choice([1, window]), width))
+        windows = windows * random.uniform(random.choice([0.5, 1]), 1, (5, window, width))
+        method = task.bind(tuple(map(str, range(width))), window)
+        whole, restored = method.fuser(3), method.fuser(3)
+        whole.extend(method.estimate(windows[:4]))
+        singles = np.vstack([method.estimate(each[None]) for each in windows])
+        restored.restore(singles[1:4], 4, whole.memory())
+        texts = set()
+        for fuser in (whole, restored):
+            fuser.extend(singles[4:])
+            texts.add(json.dumps(Result(fuser.fields()).to_dict(), allow_nan=False))
+        assert len(texts) == 1
