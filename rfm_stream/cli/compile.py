@@ -118,14 +118,16 @@ def _compile_format(form: str) -> None:
     if form != "f64":
         # Only a long file is worth loading a kernel for.
         long = (b"a,b\n" if form == "csv" else b"") + values[0] * 500_000
-        for _ in open_rows(io.BytesIO(long), "sample", Reading(), None):
+        for _ in open_rows(io.BytesIO(long), "sample", Reading(columns=tuple(row)), None):
             pass
 
 
 def _compile_batches() -> None:
+    """Read one and write one. The connector is named, not imported, as connectors always are."""
     from kafka.record import MemoryRecordsBuilder
 
     builder = MemoryRecordsBuilder(magic=2, compression_type=0, batch_size=1024)
     builder.append(0, None, b"1")
     builder.close()
-    import_module("rfm_connectors.kafka.batches").unpack(bytes(builder.buffer()), 0, [])
+    fetched = import_module("rfm_connectors.kafka.batches").unpack(bytes(builder.buffer()), 0, [])
+    list(import_module("rfm_connectors.kafka.packing").runs(fetched.messages, 1024))

@@ -145,12 +145,19 @@ class Discard(Sink):
         """The demo only counts its outliers."""
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit here, which ends only the sink's thread."""
+        self.quiet = True
+        raise BrokenPipeError
+
+
 class Narrator(Sink):
     """Prints a table, a line at a time. It is plain text when piped."""
 
     def __init__(self, story: Story) -> None:
         self._story = story
-        self._console = Console(highlight=False, markup=False, soft_wrap=True)
+        self._console = _Console(highlight=False, markup=False, soft_wrap=True)
         self._comparison = comparison = _COMPARISONS[story.settings.task.task]
         self._truth = comparison.figures(story.model.truth)
         self._last: Fields | None = None

@@ -87,6 +87,9 @@ class View:
         curved = "mean" in fields or "curve_length" in fields
         curved = width > 1 and (curved or (clustered and width >= _CURVE_WIDTH))
         usual = (width // 4, width // 2) if curved else (0, min(1, width - 1))
+        for name in (fields.get("shift") or {}).get("columns", [])[:1]:  # show what has shifted
+            if (at := _place(names, name, usual[1])) != usual[0]:
+                usual = usual[0], at
         pair = [_place(names, query.get(axis), at) for axis, at in zip("xy", usual, strict=True)]
         centres = _tamed(centre_of(fields).reshape(-1, width))
         rows = self._board.recent_rows(key).reshape(-1, width).copy()

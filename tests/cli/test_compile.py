@@ -3,15 +3,20 @@ import os
 import subprocess
 import sys
 
-from tests.support.cli import error_of, rfm
+import pytest
+
+from rfm_stream.jit import cache_directory
+from tests.support.cli import error_of
 
 # A kernel counts as built if compile called it, or called one that calls it.
 _LEFT_OUT = """
 import importlib, json, pkgutil, sys
 from numba.extending import is_jitted
 import rfm_connectors, rfm_stream
+from rfm_stream.cli import logs
 from rfm_stream.cli.compile import compile
 
+logs.configure()
 compile()
 kernels = set()
 for package in (rfm_stream, rfm_connectors):
@@ -34,18 +39,14 @@ print(json.dumps([len(built), left]))
 """
 
 
+@pytest.mark.timeout(1800)  # on a cold cache, it compiles everything
 def test_no_kernel_is_left_out():
     done = subprocess.run([sys.executable, "-c", _LEFT_OUT], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert f"every kernel is in {cache_directory()}\n" in done.stderr
     built, left = json.loads(done.stdout)
     assert built > 100
     assert left == []
-
-
-def test_it_says_where_the_kernels_are():
-    from rfm_stream.jit import cache_directory
-
-    assert rfm("compile").stderr.endswith(f"every kernel is in {cache_directory()}\n")
 
 
 def test_a_cache_that_cannot_be_written_is_an_error(tmp_path):

@@ -27,14 +27,21 @@ def test_a_terminal_gets_the_same_figures_in_colour():
     environment = {name: value for name, value in os.environ.items() if name != "NO_COLOR"}
     command = [*COMMAND, "demo", "--seconds", "0.5"]
     with subprocess.Popen(command, stdout=theirs, env=environment | {"TERM": "xterm"}):
+        os.close(theirs)
         shown = ""
         while "FILE.csv" not in shown:
             shown += os.read(ours, 4096).decode()
     os.close(ours)
-    os.close(theirs)
     assert "\x1b[31m" in shown
     plain = re.sub(r"\x1b\[\d*m|\r", "", shown)
     assert plain.split() == rfm("demo", "--seconds", 0).stdout.split()
+
+
+def test_it_ends_when_its_reader_has_had_enough(daemons):
+    demo = daemons.start("demo", "--seconds", 5, stdout=subprocess.PIPE)
+    assert any(b"the truth" in line for line in demo.process.stdout)
+    demo.process.stdout.close()
+    demo.ended()
 
 
 @pytest.mark.parametrize(

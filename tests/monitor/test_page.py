@@ -116,6 +116,13 @@ def test_names_stay_text_and_can_be_chosen(page, monitor):
     assert (page.locator("img").count(), page.title()) == (1, "rfm-stream")
 
 
+def test_a_shifted_column_is_shown_unasked(page, monitor):
+    monitor.show("a", fused() | {"shift": {"since": 2, "columns": ["x3"]}})
+    page.goto(monitor.url)
+    expect(page.locator("#verdict")).to_have_text("Shift in x3 since window 2")
+    expect(page.locator("#y")).to_have_value("x3")
+
+
 def test_a_key_is_found_among_thousands(page, monitor):
     fields = fused()
     for number in range(5000):

@@ -120,7 +120,7 @@ function drawKeys({ keyed, keys, keyCount, shifted, shiftedCount, stream }) {
 
 function drawVerdict({ sequence, used, stored, newest, shift, trail }, now) {
   const age = duration(now - (trail.time.at(-1) ?? now));
-  say(find("#progress"), `Window ${count(sequence)}, ${age} ago · ${count(used)} of ${count(stored)} stored are used`);
+  say(find("#progress"), `Window ${count(sequence)}, ${age} ago · ${count(used)} of ${count(stored)} stored used`);
   const where = (names) => (names?.length ? ` in ${listed(names)}` : "");
   if (shift) say(find("#verdict"), `Shift${where(shift.columns)} since window ${count(shift.since)}`, "pill bad");
   else if (newest.outlying) say(find("#verdict"), `Newest window is outlying${where(newest.columns)}`, "pill warn");
