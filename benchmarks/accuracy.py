@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 
+from benchmarks import paper_figures
 from rfm_stream import Fusion, Location, Result, Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import ScatterModel
@@ -80,6 +81,33 @@ def bias() -> Table:
         yield window, *cells
 
 
+def mest() -> Table:
+    """`mest` under the paper's rules, the mean of 5 seeds, with the paper's figure in brackets.
+
+    The scatter error is the largest absolute row sum of inverse(truth) @ estimate - I.
+    """
+    rules = ("deepest40", "deepest")
+    parts = [f"{part}, `{rule}`" for rule in rules for part in ("Location", "Scatter")]
+    yield "Outliers", "Rows", "Windows", *parts
+    sizes = (10**5, 100), (10**5, 1000), (10**6, 1000), (10**7, 10_000)
+    for share, (rows, count) in product((0.2, 0.4), sizes):
+        published = np.array(paper_figures.SCATTER[share, rows, count])[[1, 3, 0, 2]]
+        tasks = [Scatter(estimator="mest", fusion=rule) for rule in rules]
+        methods = [task.bind(MODEL.columns, rows // count) for task in tasks]
+        errors = []
+        for seed in range(5):
+            estimates = methods[0].estimate(draw(seed, rows, share)[0].reshape(count, -1, 5))
+            for method in methods:
+                fuser = method.fuser(count)
+                fuser.extend(estimates)
+                fields = fuser.fields()
+                relative = np.linalg.solve(TRUTH, fields["scatter"] - TRUTH)
+                errors += [np.linalg.norm(fields["location"]), np.linalg.norm(relative, np.inf)]
+        means = np.reshape(errors, (5, 4)).mean(axis=0)
+        cells = (f"{ours:.4f} ({paper:.4f})" for ours, paper in zip(means, published, strict=True))
+        yield f"{share:.0%}", f"{rows:,}", f"{count:,}", *cells
+
+
 def efficiency() -> Table:
     """Variance of the median of all rows over that of the median of medians. In theory 2/pi."""
     yield "Windows", "Window", "Runs", "Efficiency", "2/pi"
@@ -106,7 +134,7 @@ def bursts() -> Table:
     units, noise = np.array([1, 1, 1e-4, 1, 1]), 1000**-0.5
     clean = draw(0, 500_000)[0].reshape(500, 1000, 5)
     orders = np.arange(500), np.arange(500)[::-1], np.random.default_rng(0).permutation(500)
-    for share, move in product((0.1, 0.3, 0.49), (5, 10, 1000)):
+    for share, move in product((0.1, 0.3, 0.49), (3, 5, 10, 1000)):
         worst = dict.fromkeys(rules, 0.0)
         for rule, order in product(rules, orders):
             windows = clean.copy()
@@ -165,7 +193,7 @@ def shifts() -> Table:
         yield window, false, outlying, slowest
 
 
-SECTIONS: list[Callable[[], Table]] = [far, near, bias, efficiency, bursts, alerts, shifts]
+SECTIONS: list[Callable[[], Table]] = [far, near, bias, mest, efficiency, bursts, alerts, shifts]
 
 
 def main(names: list[str]) -> None:
