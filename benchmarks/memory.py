@@ -104,7 +104,7 @@ def keys(kafka: Kafka) -> None:
 
 
 def slow_sink(kafka: Kafka) -> None:
-    """Outliers go to a pipe that is read at 2 MB a second for 40 seconds, and then at full speed."""
+    """Outliers go to a pipe that is read at 2 MB a second for 40 seconds, then at full speed."""
     flags = "--outliers", "-", "--to", "/dev/null"
     _warm(kafka, *flags)
     rows = rows_of(count=MILLION)

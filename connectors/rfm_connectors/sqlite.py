@@ -73,7 +73,7 @@ class SqliteState(State):
 
     def commit(self, checkpoint: Checkpoint) -> None:
         checkpoint.write_outputs()  # first, so that a crash repeats them rather than loses them
-        rows = defaultdict(list)
+        rows: dict[str, list[tuple[object, ...]]] = defaultdict(list)
         for partition, changes in checkpoint.changes.items():
             for name, value in changes.items():
                 if value is None:

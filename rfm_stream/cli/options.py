@@ -22,6 +22,7 @@ from rfm_stream.settings import Settings, TaskOptions
 
 Command = TypeVar("Command", bound=Callable[..., None])
 _SOURCE_HELP = "A file, - for standard input, or kafka://HOST:PORT/TOPIC."
+_HOME_PANELS: dict[type, str] = {TaskOptions: "What to estimate", Reading: "Input"}
 _PANELS = {
     "What to estimate": ("window", "store"),
     "Output": ("to", "to_format", "outliers", "dead_letters", "each", "interval", "until_end"),
@@ -95,8 +96,11 @@ def _parameter(name: str, kind: Any, info: Any) -> inspect.Parameter:
 
 def _flag(option: Option) -> inspect.Parameter:
     panels = (panel for panel, names in _PANELS.items() if option.name in names)
-    panel = {TaskOptions: "What to estimate", Reading: "Input"}.get(option.home)
-    shared = {"rich_help_panel": panel or next(panels, "Running"), "show_default": False}
+    panel = _HOME_PANELS.get(option.home)
+    shared: dict[str, Any] = {
+        "rich_help_panel": panel or next(panels, "Running"),
+        "show_default": False,
+    }
     text = option.help.replace("[", r"\[")
     if isinstance(option.kind, types.BoolType):
         both = f"{option.flag}/--no-{option.flag[2:]}"

@@ -1,6 +1,7 @@
 """Results as tables, for a person at a terminal. A user's names are never read as markup."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
@@ -43,7 +44,7 @@ def plain(text: object, style: str = "") -> Text:
 
 
 def line(result: Mapping[str, Any]) -> Text:
-    centre = result.get("location") or result.get("mean") or sum(result.get("centres", []), [])  # noqa: RUF017
+    centre = result.get("location") or result.get("mean") or [*chain(*result["centres"])]
     key = "" if result["key"] is None else f"{result['key']}  "
     verdict = "".join(f"[{each}]  " for each in _verdicts(result))
     numbers = " ".join(f"{value:.5g}" for value in centre[:_MOST_ROWS])

@@ -87,4 +87,5 @@ class Limits:
         return sum(len(stage.rows.queues) for stage in self._inputs.values())
 
     def _held(self) -> int:
-        return sum(stage.nbytes for stage in (*self._inputs.values(), *self._stores.values()))
+        waiting = sum(stage.nbytes for stage in self._inputs.values())
+        return waiting + sum(stage.nbytes for stage in self._stores.values())

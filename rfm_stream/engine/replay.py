@@ -56,9 +56,10 @@ def _json_documents(data: bytes, path: str) -> Iterator[Any]:
 
 def score_source(source: Source, models: Models, sink: Sink, form: str, status: Status) -> None:
     lines = _Lines(models)
-    rejections = RejectionLog(source.position_word)
+    rejections = None
     with suppress(NothingToRead), single_threaded_blas():
         for event in _rows_of(source, lines.columns, sink, status):
+            rejections = rejections or RejectionLog(source.position_word)
             rejections.note(event.partition, event.block.rejections)
             status.totals.records += len(event.block.rows) + len(event.block.rejections)
             lines.counts["rejected"] += len(event.block.rejections)

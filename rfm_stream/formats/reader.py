@@ -32,6 +32,7 @@ class RowReader:
     name: str
     layout: Layout
     blocks: Iterator[Block]
+    position_word: str
 
     def __iter__(self) -> Iterator[Block]:
         has_rows = False
@@ -53,6 +54,7 @@ class Opening:
     feed: Feed
     reading: Reading
     stored: Layout | None
+    position_word: str = "record"  # or "line"
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -85,7 +87,7 @@ class Opening:
         return replace(layout, format=format)
 
     def reader(self, layout: Layout, blocks: Iterator[Block]) -> RowReader:
-        return RowReader(self.feed.name, self.stored or layout, blocks)
+        return RowReader(self.feed.name, self.stored or layout, blocks, self.position_word)
 
     def fit_records(self, sample: Messages, format: str) -> Layout:
         raws = (sample.value(at) or b"" for at in range(min(len(sample), MOST_RECORDS)))

@@ -98,6 +98,7 @@ def _open(opening: Opening, count: int) -> RowReader:
     head = _head(feed, count)
     lines = _texts(head, opening)
     if reading.format == "csv":
+        opening.position_word = "line"
         return _open_csv(opening, lines, count)
     is_whole = _has_enough(feed, count, reading.max_record_bytes)
     shape = json_shape(feed.ahead, lines, is_whole)
@@ -105,6 +106,7 @@ def _open(opening: Opening, count: int) -> RowReader:
         from rfm_stream.formats.documents import open_json_document
 
         return open_json_document(opening)
+    opening.position_word = "line"
     if shape is None and reading.format != "json":
         _refuse_literals(feed.name, lines)
         return _open_csv(opening, lines, count)

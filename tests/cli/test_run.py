@@ -167,7 +167,8 @@ def test_names_stay_text_at_a_terminal_and_in_logs(tmp_path, daemons):
 def test_flags_beat_variables_which_beat_the_file(file, tmp_path, daemons, monkeypatch):
     config = tmp_path / "job.toml"
     config.write_text(
-        f'source = "{file}"\nwindow = 100\nstore = 3\ncolumns = ["x2", "x1"]\nuntil-end = true\nTask = "location"\n'
+        f'source = "{file}"\nwindow = 100\nstore = 3\n'
+        'columns = ["x2", "x1"]\nuntil-end = true\nTask = "location"\n'
     )
     monkeypatch.setenv("RFM_WINDOW", "200")
     monkeypatch.setenv("RFM_STORE", "4")

@@ -1,4 +1,4 @@
-"""The other side of the broker, played by librdkafka so that our client checks nothing of its own."""
+"""The other side of the broker, played by librdkafka so that our client never checks itself."""
 
 import json
 import uuid

@@ -18,7 +18,7 @@ from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position,
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.files import open_rows
-from rfm_stream.formats.options import MESSAGE_KEY, Layout
+from rfm_stream.formats.options import Layout
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -29,11 +29,7 @@ _WAIT = 0.25
 
 
 class FileSource(Source):
-    position_word = "line"
-
     def __init__(self, path: Path | None, settings: Settings, status: Status) -> None:
-        if settings.reading.key == MESSAGE_KEY:
-            raise SettingsError("--key @key is for Kafka; for a file, name a column")
         self._path, self._settings, self._status = path, settings, status
         self._name = str(path) if path else "standard input"
         try:
@@ -70,7 +66,12 @@ class FileSource(Source):
         if self._settings.state and self._path and self._size is not None:
             self._history = History(self._path, self._size, position, self._status.touch)
             if self._history.read_to:
-                log.info("%s was read up to line %d before", self._name, self._history.read_to)
+                log.info(
+                    "%s was read up to %s %d before",
+                    self._name,
+                    self.position_word,
+                    self._history.read_to,
+                )
 
     def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
         if not self._assigned:
@@ -113,6 +114,7 @@ class FileSource(Source):
     def _read(self, layout: Layout | None) -> None:
         try:
             reader = open_rows(self._stream, self._name, self._settings.reading, layout)
+            self.position_word = reader.position_word
             self._put(reader.layout)
             blocks = iter(reader)
             while not self._closed:

@@ -66,7 +66,8 @@ def _read_jks(data: bytes, key_password: str | None) -> Store:
         stream.read(number(">H"))  # its type, always X.509
         return x509.load_der_x509_certificate(stream.read(number(">I")))
 
-    key, chain, trusted = None, [], []
+    key, trusted = None, []
+    chain: list[x509.Certificate] = []
     for _ in range(number(">I")):
         kind = number(">I")
         stream.read(number(">H") + 8)  # alias and date

@@ -23,7 +23,8 @@ class Run(NamedTuple):
 
 
 def as_messages(parcels: Sequence[Parcel]) -> Messages:
-    pieces, facts, at = [], [], 0
+    pieces: list[bytes] = []
+    facts, at = [], 0
     for key, data, ends, lines in parcels:
         start = at + len(key or b"")
         facts.append((ABSENT if key is None else at, start, len(ends), lines))

@@ -171,7 +171,7 @@ class TopicSource(Source):
             self.reader.seek(partition, fetched.offset)
             self._note_registry_outage(error)
             return []
-        if len(messages) and self.status.outages.pop(_REGISTRY, None):
+        if len(messages) and self.status.outages.pop(_REGISTRY, ""):
             log.info("the schema registry answers again")
         for rejection in fetched.rejections:
             if rejection.position < end:

@@ -27,9 +27,11 @@ from rfm_stream.engine.protocols import (
     CheckpointLost,
     Entries,
     Relay,
+    Sink,
     State,
 )
 from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.formats.output import Parcel
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +143,7 @@ class KafkaState(State):
         return None
 
     def commit(self, checkpoint: Checkpoint) -> None:
-        inside = {
+        inside: dict[Sink, list[Parcel]] = {
             sink: parcels
             for sink, parcels in checkpoint.outputs.items()
             if isinstance(sink, TopicSink) and sink.cluster_id == self._cluster_id
@@ -151,7 +153,7 @@ class KafkaState(State):
             if checkpoint.changes and not self._source.still_member(checkpoint.tenure):
                 raise CheckpointLost("this daemon is no longer a member of its group")
             sink.write(checkpoint.outputs[sink])
-        checkpoint.outputs = dict(inside)
+        checkpoint.outputs = inside
         if not (checkpoint.changes or inside):
             return
         try:
@@ -225,7 +227,8 @@ def _within(seconds: float, work: Callable[[], None]) -> None:
 
     def run() -> None:
         try:
-            outcome.set_result(work())
+            work()
+            outcome.set_result(None)
         except Exception as error:
             outcome.set_exception(error)
 

@@ -42,7 +42,7 @@ class Watch:
         if silent and _OUTAGE not in outages:
             outages[_OUTAGE] = f"cut off from {self._cluster}"
             log.warning("%s: waiting for it", outages[_OUTAGE])
-        elif not silent and outages.pop(_OUTAGE, None):
+        elif not silent and outages.pop(_OUTAGE, ""):
             log.info("%s answers again", self._cluster)
 
     def close(self) -> None:

@@ -37,7 +37,8 @@ def keys(java, tmp_path_factory):
     keytool(f"{pair} -keystore broker.p12 -dname CN=broker")
     keytool(f"{pair} -keystore client.p12 -dname CN=client")
     keytool(
-        f"-importkeystore -srckeystore client.p12 -srcstorepass {SECRET} -destkeystore client.jks -deststoretype JKS"
+        f"-importkeystore -srckeystore client.p12 -srcstorepass {SECRET} "
+        "-destkeystore client.jks -deststoretype JKS"
     )
     for who in ("broker", "client"):
         key, certificate, _ = pkcs12.load_key_and_certificates(
@@ -56,6 +57,7 @@ def keys(java, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def secured(keys, tmp_path_factory):
+    logins = f'user_root="{SECRET}" user_ann="{SECRET}"'
     settings = {
         "ssl.keystore.location": keys / "broker.p12",
         "ssl.keystore.password": SECRET,
@@ -63,7 +65,7 @@ def secured(keys, tmp_path_factory):
         "ssl.truststore.location": keys / "client.crt",
         "ssl.truststore.type": "PEM",
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
-        "listener.name.sasl.plain.sasl.jaas.config": f'{PLAIN} user_root="{SECRET}" user_ann="{SECRET}";',
+        "listener.name.sasl.plain.sasl.jaas.config": f"{PLAIN} {logins};",
         "listener.name.sasl.scram-sha-256.sasl.jaas.config": f"{SCRAM};",
         "listener.name.sasl.scram-sha-512.sasl.jaas.config": f"{SCRAM};",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
