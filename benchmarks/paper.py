@@ -79,7 +79,8 @@ def scatter_errors(outliers: float, n: int, m: int, seed: int) -> list[float]:
         {"location": clean.mean(axis=0), "scatter": np.cov(clean.T)},
     ]
     locations = [norm(result["location"]) for result in results]
-    return locations + [norm(result["scatter"] - truth) / norm(truth) for result in results]
+    misfits = (np.linalg.solve(truth, result["scatter"] - truth) for result in results)
+    return locations + [norm(misfit, np.inf) for misfit in misfits]
 
 
 def scatter(full: bool) -> Rows:
