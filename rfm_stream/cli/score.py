@@ -1,6 +1,7 @@
 """rfm-stream score"""
 
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -23,7 +24,7 @@ def score(
     own_sink = flags["to"] or "-"
     settings = replace(resolve(flags), to=own_sink)
     logs.configure(settings.log_format, settings.log_level)
-    if own_sink == model:
+    if Path(own_sink.removeprefix("file://")).resolve() == Path(model).resolve():
         raise SettingsError(f"{model} is the model, so it cannot be the sink too")
     from rfm_stream.cli import session
     from rfm_stream.engine.connectors import Connectors

@@ -18,7 +18,7 @@ _COMPONENTS = 3
 
 
 class TerminalSink(Sink):
-    remembers = False
+    keeps = False
 
     def __init__(self, *, live: bool) -> None:
         """Live results come too fast for a table each, so they get a line."""

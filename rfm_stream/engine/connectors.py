@@ -42,7 +42,10 @@ class Connectors:
 
     def state(self) -> State:
         connector, address = self.state_home()
-        return connector.state(address) or State()
+        state = connector.state(address)
+        if state is None and self._settings.state is not None:
+            raise SettingsError(f"--state takes the path of a file, not {address}")
+        return state or State()
 
     def close(self) -> None:
         for connector in self._open.values():

@@ -112,6 +112,11 @@ class EstimateStage:
             self._count(intake)
         return keys, intake
 
+    def without_windows(self, since: float) -> list[str]:
+        """Keys with a row since then, of which no window has told the fuse stage."""
+        queues = self.rows.queues.items()
+        return [key for key, queue in queues if not queue.taken and queue.seen >= since]
+
     def intake_changes(self) -> dict[str, bytes | None]:
         """The state as of the last block accepted."""
         changes: dict[str, bytes | None] = {}

@@ -15,15 +15,17 @@ from rfm_stream.engine.recipe import Recipe, Stream
 from rfm_stream.engine.stored import PIECE_BYTES, PROGRESS, STORE, Progress, Segment, dump, load
 from rfm_stream.errors import RfmError
 
+_MOST_DELETIONS = 20_000
 _STREAM_BYTES = 1500  # the objects behind one key
 
 
 class KeptStream(Stream):
     def __init__(self, recipe: Recipe, key: str) -> None:
         super().__init__(recipe, key)
-        self.sent = 0  # the newest sequence that went to the sink
-        self.sent_in_this_run = False
-        self.seen = 0.0
+        self.sent = 0  # the newest sequence that went to a sink which keeps it
+        self.sent_in_this_run = 0
+        self.sent_to = 0  # a checksum of that sink's address
+        self.feeders: list[str] = []  # the input partitions that have rows of the key
         self.segments: list[int] = []
         self.unsaved = bytearray()
         self.nbytes = 0
@@ -48,20 +50,22 @@ class FuseStage:
         self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
         self.streams: dict[str, KeptStream] = {}
         self.changed: dict[str, KeptStream] = {}
-        self._deleted: dict[str, bytes | None] = {}
+        self._pending: dict[str, bytes | None] = {}
+        self._expired: dict[str, list[int]] = {}  # the segments that are still to be deleted
         self.moved = False
         self.nbytes = 0
         self.stored = 0
         for key, segments in stored_segments(entries).items():
             self._restore(key, segments, entries)
 
-    def extend(self, key: str, estimates: Floats, now: float) -> KeptStream:
+    def extend(self, key: str, estimates: Floats, partition: str) -> KeptStream:
         stream = self.streams.get(key)
         if stream is None:
+            self._delete_expired(key)
             stream = self.streams[key] = KeptStream(self._recipe, key)
         self.stored -= stream.stored
         stream.extend(estimates)
-        stream.seen = now
+        self.fed_by(key, partition)
         if self._durable:
             stream.unsaved += estimates.tobytes()
             del stream.unsaved[: -stream.stored * self._estimate_bytes]
@@ -69,29 +73,50 @@ class FuseStage:
         self._account(stream)
         return stream
 
-    def mark_sent(self, stream: KeptStream) -> None:
-        if stream.sent != stream.sequence:
-            self.changed[stream.key] = stream
-        stream.sent, stream.sent_in_this_run = stream.sequence, True
+    def mark_sent(self, stream: KeptStream, sink: int) -> None:
+        stream.sent, stream.sent_to = stream.sequence, sink
+        self.changed[stream.key] = stream
 
     def advance(self, position: Position) -> None:
         self.progress.position = dict(position)
         self.moved = True
 
-    def expire(self, key: str, before: float) -> bool:
-        """Forget the key, unless a window of it has come since that time."""
+    def fed_by(self, key: str, partition: str) -> None:
         stream = self.streams.get(key)
-        if stream is None or stream.seen >= before:
+        if stream and partition not in stream.feeders:
+            stream.feeders.append(partition)
+            self.changed[key] = stream
+
+    def left_by(self, key: str, partition: str) -> bool:
+        """Returns whether the key has expired, as no input partition feeds it any longer."""
+        stream = self.streams.get(key)
+        if stream is None or partition not in stream.feeders:
             return False
-        del self.streams[key]
-        self.changed.pop(key, None)
-        self._deleted |= dict.fromkeys(_name(first, key) for first in stream.segments)
+        stream.feeders.remove(partition)
+        self.changed[key] = stream
+        if stream.feeders:
+            return False
+        del self.streams[key], self.changed[key]
         self.nbytes -= stream.nbytes
         self.stored -= stream.stored
+        if stream.segments:
+            grave = Segment(
+                estimates=b"", sequence=0, stored=0, sent=0, sent_to=0, feeders=[], memory=b""
+            )
+            self._pending[_name(stream.segments[-1], key)] = dump(grave)
+            self._expired[key] = stream.segments
         return True
 
+    @property
+    def has_garbage(self) -> bool:
+        return bool(self._expired)
+
     def changes(self) -> dict[str, bytes | None]:
-        changes, self._deleted = self._deleted, {}
+        # Thousands of keys may expire together, with more segments than one transaction can take.
+        deleted = 0
+        while self._expired and deleted < _MOST_DELETIONS:
+            deleted += self._delete_expired(next(iter(self._expired)))
+        changes, self._pending = self._pending, {}
         if self._durable:
             if self.moved:
                 changes[PROGRESS] = dump(self.progress)
@@ -99,6 +124,11 @@ class FuseStage:
                 changes.update(self._save(stream))
         self.changed, self.moved = {}, False
         return changes
+
+    def _delete_expired(self, key: str) -> int:
+        segments = self._expired.pop(key, [])
+        self._pending |= dict.fromkeys(_name(first, key) for first in segments)
+        return len(segments)
 
     def _save(self, stream: KeptStream) -> Iterator[tuple[str, bytes | None]]:
         size, data, segments = self._estimate_bytes, stream.unsaved, stream.segments
@@ -112,7 +142,8 @@ class FuseStage:
                 sequence=stream.sequence,
                 stored=stream.stored,
                 sent=stream.sent,
-                seen=stream.seen,
+                sent_to=stream.sent_to,
+                feeders=stream.feeders,
                 memory=memory if at + step >= len(data) else b"",
             )
             if first + at // size not in segments[-1:]:
@@ -126,6 +157,9 @@ class FuseStage:
     def _restore(self, key: str, names: list[tuple[int, str]], entries: Entries) -> None:
         segments = [load(entries.pop(name), Segment) for _, name in names]
         head, size = segments[-1], self._estimate_bytes
+        if not head.stored:
+            self._expired[key] = [first for first, _ in names]
+            return
         data = bytearray()
         expected = names[0][0]
         for (first, _), segment in zip(names, segments, strict=True):
@@ -142,7 +176,7 @@ class FuseStage:
         stream = self.streams[key] = KeptStream(self._recipe, key)
         kept = data[-min(head.stored, self._recipe.store) * size :]
         stream.restore(np.frombuffer(kept).reshape(-1, size // 8), head.sequence, head.memory)
-        stream.sent, stream.seen = head.sent, head.seen
+        stream.sent, stream.sent_to, stream.feeders = head.sent, head.sent_to, head.feeders
         stream.segments = [first for first, _ in names]
         self._account(stream)
 

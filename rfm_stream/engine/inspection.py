@@ -26,7 +26,8 @@ def describe(report: JobReport) -> dict[str, Any]:
         size = sum(map(len, entries.values()))
         progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
         for key, segments in stored_segments(entries).items():
-            heads[key] = load(entries[segments[-1][1]], Segment)
+            if (head := load(entries[segments[-1][1]], Segment)).stored:
+                heads[key] = head
         for prefix in (ROWS, POINTS):
             values = Waiting(1)
             Journal(values, prefix, entries)

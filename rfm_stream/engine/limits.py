@@ -10,6 +10,7 @@ from rfm_stream.settings import Settings
 
 _MEGABYTE = 1024 * 1024
 _SHARE_FOR_NEW_KEYS = 0.8  # the rest is room for the keys that we have to grow into
+_LONGEST_POLL = 1.0
 _LONGEST_GRACE = 3600.0
 
 
@@ -25,7 +26,7 @@ class Limits:
         self._inputs = inputs
         self._stores = stores
         self._status = status
-        self._reading_since = 0.0
+        self._reading_since = self._last_read = 0.0
 
     def refusal(self) -> Callable[[], str | None]:
         """A check to call for each new key of one block. It says why the key is refused, if so."""
@@ -64,24 +65,26 @@ class Limits:
     def restart_idle_clock(self, now: float) -> None:
         self._reading_since = now
 
+    def note_reading(self, now: float) -> None:
+        if self._was_away(now):
+            self.restart_idle_clock(now)
+        self._last_read = now
+
     def expire_before(self, now: float) -> float | None:
         """Keys last seen before this are idle. None: expire nothing now.
 
-        After a stop or an outage every key looks idle, so the backlog gets time to show otherwise.
+        After a stop, an outage or a long pause every key looks idle, so the backlog gets time to
+        show otherwise.
         """
         expiry = self._settings.key_expiry
-        if self._status.outages:
+        if self._status.outages or self._was_away(now):
             self.restart_idle_clock(now)
         if expiry is None or now - self._reading_since < min(expiry, _LONGEST_GRACE):
             return None
         return now - expiry
 
-    def store_idle_since(self, now: float) -> float:
-        """A store with a window since then is fed by another partition, and stays.
-
-        Half the expiry, since a key's last window is fused some time after its last row is seen.
-        """
-        return now - (self._settings.key_expiry or 0.0) / 2
+    def _was_away(self, now: float) -> bool:
+        return now - self._last_read > max((self._settings.key_expiry or 0.0) / 4, _LONGEST_POLL)
 
     def _input_keys(self) -> int:
         return sum(len(stage.rows.queues) for stage in self._inputs.values())

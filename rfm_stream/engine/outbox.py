@@ -3,11 +3,10 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.estimate_stage import Intake
 from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
@@ -95,10 +94,8 @@ class Outbox:
         if self.sinks.relay:
             self.send(self.sinks.relay.results, Parcel(self.message_key(key), b"", ()))
 
-    def estimates(self, partition: str, key: str, first: int, estimates: Floats | None) -> None:
-        """None asks the fuse stage to expire the key."""
+    def relay(self, partition: str, key: str, first: int, payloads: Iterable[bytes | None]) -> None:
         assert self.sinks.relay
-        payloads = [None] if estimates is None else [row.tobytes() for row in estimates]
         messages = [
             dump(Estimate(key=key, partition=partition, window=window, estimate=payload))
             for window, payload in enumerate(payloads, first)

@@ -20,7 +20,7 @@ from rfm_stream.engine.outbox import Outbox, Shipment
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Results, Rows
 from rfm_stream.engine.publishing import Publisher
-from rfm_stream.engine.recipe import Recipe, Stream
+from rfm_stream.engine.recipe import Recipe
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 from rfm_stream.settings import Settings
@@ -58,6 +58,7 @@ class Pipeline:
             self._scoring = Scoring(recipe, settings, outbox, status)
         self._publisher = Publisher(settings, outbox, status, finite=finite)
         self._rescore_when_publishing = not (finite or self._relayed)
+        self._announced = 0.0
         self.dirty = False
 
     def restore(self, partition: str, entries: Entries) -> Position | None:
@@ -99,7 +100,8 @@ class Pipeline:
     def feed(self, event: Rows | Estimates | Results) -> None:
         if isinstance(event, Results):
             if self._scoring:
-                self._pool.after(partial(self._adopt, event))
+                self._scoring.adopt_published(event.messages, self.inputs.values())
+                self.dirty |= any(stage.unscored.touched for stage in self.inputs.values())
             return
         self.dirty = True
         if isinstance(event, Estimates):
@@ -112,16 +114,25 @@ class Pipeline:
         )
         self._submit(stage, intake)
 
+    def note_reading(self) -> None:
+        """The source has just been asked for records."""
+        self._limits.note_reading(self._clock())
+
     def expire_idle_keys(self) -> None:
-        before = self._limits.expire_before(self._clock())
+        self.dirty |= any(store.has_garbage for store in self.stores.values())
+        now = self._clock()
+        before = self._limits.expire_before(now)
         if before is None:
             return
+        announcing = now - self._announced > (now - before) / 4
         for stage in self.inputs.values():
             keys, intake = stage.expire(before)
-            if keys:
+            young = stage.without_windows(since=self._announced) if announcing else []
+            if keys or young:
                 self.dirty = True
                 self._submit(stage, intake)
-                self._pool.after(partial(self._expired, stage, keys))
+                self._pool.after(partial(self._tell_stores, stage, young, keys))
+        self._announced = now if announcing else self._announced
 
     def checkpoint(self, then: Callable[[Shipment], None]) -> None:
         """Queue a checkpoint. The pool calls `then` when the work before it is done."""
@@ -168,7 +179,7 @@ class Pipeline:
             if whole:
                 windows = rows[:whole].reshape(-1, window, self._recipe.width)
                 estimates = self._recipe.method.estimate(windows)
-                self._fuse(self.stores[LOCAL_STORE], key, estimates)
+                self._publisher.fuse(self.stores[LOCAL_STORE], key, stages[0].name, estimates)
                 if self._scoring:
                     self._scoring.adopt(key, self.stores[LOCAL_STORE].streams[key].fields())
             if key in self.stores[LOCAL_STORE].streams:
@@ -196,48 +207,47 @@ class Pipeline:
                 self._status.watcher.rows(key, group.rows)
             if self._relayed:
                 if len(part):
-                    self._outbox.estimates(stage.name, key, group.first_window, part)
+                    self._outbox.relay(stage.name, key, group.first_window, map(bytes, part))
                 if self._scoring:
                     self._scoring.score_relayed(stage, group, part)
                 continue
             store = self.stores[LOCAL_STORE]
+            fuse = partial(self._publisher.fuse, store, key, stage.name)
             if self._scoring:
-                fuse = partial(self._fuse, store, key)
                 self._scoring.score_and_fuse(stage, group, part, store.streams.get(key), fuse)
             elif len(part):
-                self._fuse(store, key, part)
-
-    def _fuse(self, store: FuseStage, key: str, estimates: Floats) -> Stream:
-        return self._publisher.fuse(store, key, estimates, self._clock())
+                fuse(part)
 
     def _fuse_relayed(self, event: Estimates) -> None:
         store, size = self.stores[event.partition], self._recipe.method.size
         messages = [stored.load(message, stored.Estimate) for message in event.messages]
-        for (key, expiry), run in groupby(messages, lambda m: (m.key, m.estimate is None)):
-            if expiry:
-                self._expire_store(store, key)
+        runs = groupby(messages, lambda each: (each.key, each.partition, bool(each.estimate)))
+        for (key, partition, are_windows), run in runs:
+            if not are_windows:
+                for message in run:
+                    self._note_feeder(store, key, partition, message.estimate is not None)
                 continue
             data = bytearray().join(message.estimate or b"" for message in run)
             if len(data) % (8 * size):
                 raise RfmError(f"{event.partition} holds an estimate that is not this job's")
-            self._fuse(store, key, np.frombuffer(data).reshape(-1, size))
+            self._publisher.fuse(store, key, partition, np.frombuffer(data).reshape(-1, size))
         store.advance(event.position)
 
-    def _adopt(self, event: Results) -> None:
-        assert self._scoring
-        self._scoring.adopt_published(event.messages, self.inputs.values())
-        self.dirty |= any(stage.unscored.touched for stage in self.inputs.values())
-
-    def _expired(self, stage: EstimateStage, keys: list[str]) -> None:
-        for key in keys:
+    def _tell_stores(self, stage: EstimateStage, young: list[str], expired: list[str]) -> None:
+        """A key's store lives while any partition has rows of it, if only for a first window."""
+        for key in expired:
             stage.unscored.remove(key)
-            if self._relayed:
-                self._outbox.estimates(stage.name, key, 0, None)
-            elif not any(key in other.rows.queues for other in self.inputs.values()):
-                self._expire_store(self.stores[LOCAL_STORE], key)
+        for keys, feeds in ((young, True), (expired, False)):
+            for key in keys:
+                if self._relayed:
+                    self._outbox.relay(stage.name, key, 0, [b"" if feeds else None])
+                else:
+                    self._note_feeder(self.stores[LOCAL_STORE], key, stage.name, feeds)
 
-    def _expire_store(self, store: FuseStage, key: str) -> None:
-        if store.expire(key, self._limits.store_idle_since(self._clock())):
+    def _note_feeder(self, store: FuseStage, key: str, partition: str, feeds: bool) -> None:
+        if feeds:
+            store.fed_by(key, partition)
+        elif store.left_by(key, partition):
             self._outbox.withdraw(key)
             if self._scoring:
                 self._scoring.forget(key)

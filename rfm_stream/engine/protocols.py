@@ -106,7 +106,8 @@ class Source:
 class Sink:
     """Subclasses write `write`."""
 
-    remembers = True  # holds what earlier runs wrote, so an unchanged result is not sent again
+    keeps = True  # what is written outlasts the run, so an unchanged result is not sent again
+    was_empty = False  # then whatever an earlier run sent is gone
     largest: int | None = None  # bytes in one message
 
     def reserve(self, size: int) -> None:

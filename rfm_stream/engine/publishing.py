@@ -1,6 +1,8 @@
 """Decides when a key's result is computed, and where it goes."""
 
 import logging
+import os
+import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -23,15 +25,17 @@ class Publisher:
         self._status = status
         relay, sink = outbox.sinks.relay, outbox.sinks.results
         # A sink that is the job's own results topic gets every result as a matter of course.
-        self._streaming = not finite or bool(relay and relay.results == sink)
+        self._sink_is_own = bool(relay and relay.results == sink)
+        self._sink_id = zlib.crc32(os.fsencode(settings.to))
+        self._streaming = not finite or self._sink_is_own
         self._at_checkpoints = self._streaming or bool(relay or status.watcher)
         self._unpublished: set[str] = set()
 
-    def fuse(self, store: FuseStage, key: str, estimates: Floats, now: float) -> KeptStream:
+    def fuse(self, store: FuseStage, key: str, partition: str, estimates: Floats) -> KeptStream:
         step = 1 if self._each else len(estimates)
         for at in range(0, len(estimates), step):
             with self._status.timing("fuse"):
-                stream = store.extend(key, estimates[at : at + step], now)
+                stream = store.extend(key, estimates[at : at + step], partition)
             if self._each:
                 self._publish(store, stream, to_sink=True)
         if self._at_checkpoints and not self._each:
@@ -54,7 +58,7 @@ class Publisher:
     ) -> None:
         """One result a key, in the order of the keys, unless the sink has it already."""
         homes = {key: store for store in stores for key in store.streams}
-        sink, failures = self._outbox.sinks.results, []
+        failures = []
         for key in sorted([*homes, *short]):
             if key in short:
                 try:
@@ -63,11 +67,11 @@ class Publisher:
                     failures.append((key, error))
                 continue
             store, stream = homes[key], homes[key].streams[key]
-            if stream.sent == stream.sequence and (sink.remembers or stream.sent_in_this_run):
+            if self._sink_has(stream):
                 continue
             if self._at_checkpoints and key not in self._unpublished:
                 self._outbox.repeat(key, stream.fields(notes))
-                store.mark_sent(stream)
+                self._mark_sent(store, stream)
             else:
                 self._publish(store, stream, to_sink=True, notes=notes)
         if failures and len(failures) == len(homes) + len(short):
@@ -77,11 +81,25 @@ class Publisher:
 
     def repeat_others(self, stores: Iterable[FuseStage], results: Mapping[bytes, bytes]) -> None:
         """Whichever daemon one watches, it prints the whole job's final results."""
-        if self._each or self._outbox.sinks.results.remembers:
+        if self._each or self._outbox.sinks.results.keeps:
             return
         own = {self._outbox.message_key(key) for store in stores for key in store.streams}
         for key in sorted(results.keys() - own):
             self._outbox.repeat(key.decode(), decode(results[key]))
+
+    def _sink_has(self, stream: KeptStream) -> bool:
+        sink = self._outbox.sinks.results
+        sent_before = (stream.sent, stream.sent_to) == (stream.sequence, self._sink_id)
+        return (
+            stream.sent_in_this_run == stream.sequence
+            or (self._sink_is_own and stream.key not in self._unpublished)
+            or (sent_before and sink.keeps and not sink.was_empty)
+        )
+
+    def _mark_sent(self, store: FuseStage, stream: KeptStream) -> None:
+        stream.sent_in_this_run = stream.sequence
+        if self._outbox.sinks.results.keeps:
+            store.mark_sent(stream, self._sink_id)
 
     def _publish(
         self, store: FuseStage, stream: KeptStream, *, to_sink: bool, notes: Iterable[str] = ()
@@ -91,5 +109,5 @@ class Publisher:
             self._outbox.result(stream.key, fields, to_sink=to_sink, outlying=stream.judge())
         self._unpublished.discard(stream.key)
         if to_sink:
-            store.mark_sent(stream)
+            self._mark_sent(store, stream)
         return fields

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.tasks.base import Method, Task
@@ -85,7 +83,7 @@ class Stream:
     def judge(self) -> int:
         """Right after `fields`: how many of the windows since the last call are outlying."""
         new, self._judged = self.sequence - self._judged, self.sequence
-        return int(getattr(self.fuser, "outlying", np.zeros(1))[-new:].sum()) if new else 0
+        return int(self.fuser.outlying[-new:].sum()) if new else 0
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         recipe = self.recipe

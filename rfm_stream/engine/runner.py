@@ -157,6 +157,8 @@ class _Loop:
         self._last_poll = now
         for event in self._source.poll(timeout, paused=paused):
             self._handle(event)
+        if not paused:
+            self._pipeline.note_reading()
 
     def _handle(self, event: Event) -> None:
         if isinstance(event, Assigned):

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Lock
@@ -85,10 +85,10 @@ class Status:
         return None if self.phase in ("running", "waiting for data") else self.phase
 
     @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+    def timing(self, stage: str, clock: Callable[[], float] = time.perf_counter) -> Iterator[None]:
+        start = clock()
         try:
             yield
         finally:
             with self._lock:
-                self.stage_seconds[stage] += time.perf_counter() - start
+                self.stage_seconds[stage] += clock() - start

@@ -56,18 +56,22 @@ class Chunk(Stored):
 
 
 class Segment(Stored):
-    """Consecutive estimates of one key, and the key's standing after the last of them."""
+    """Consecutive estimates of one key, and its standing after them. `stored` 0: it expired."""
 
     estimates: bytes
     sequence: int
     stored: int
     sent: int
-    seen: float
+    sent_to: int
+    feeders: list[str]
     memory: bytes
 
 
 class Estimate(Stored):
-    """One window's estimate on its way to the fuse stage. None asks for the key to expire."""
+    """One window's estimate on its way to the fuse stage.
+
+    An empty one says that the partition has rows of the key, and None that it no longer has.
+    """
 
     key: str
     partition: str

@@ -225,6 +225,7 @@ def test_a_failed_run_destroys_nothing(file, tmp_path, daemons):
     daemons.error_of("run", file, "--to", model, "--window", 2, code=2)
     assert "is the source" in daemons.error_of("run", file, "--to", file, code=2)
     assert "not a saved result" in daemons.error_of("score", file, "--model", model, code=1)
+    daemons.error_of("score", file, "--model", model, "--to", f"{tmp_path}/./model", code=2)
     assert "No space left" in daemons.error_of("run", file, "--to", "/dev/full", code=1)
     assert (model.read_text(), file.read_text()) == ("precious", text)
 

@@ -64,7 +64,7 @@ def test_kafka(task, kafka, daemons, tmp_path):
         daemon.wait_for(lambda daemon=daemon: "working on" in daemon.log)
         if chance.random() < 0.5:
             daemon.wait_for(lambda daemon=daemon: daemon.results)
-        time.sleep(chance.uniform(0, 0.1))
+        time.sleep(chance.uniform(0, 0.25))
         daemon.kill()
         fused |= {result["sequence"] for result in daemon.results[-1:]}
     assert len(fused) > 3

@@ -1,13 +1,14 @@
 """A state file: from one file to the next, and when something happens to it."""
 
 import sqlite3
+import subprocess
 from functools import partial
 
 import numpy as np
 import pytest
 
 from tests.support import faults
-from tests.support.cli import json_lines, write_csv
+from tests.support.cli import COMMAND, json_lines, write_csv
 from tests.support.data import expected, numbers, rows_of
 
 ROWS = rows_of(count=6300)
@@ -133,3 +134,27 @@ def test_status_and_reset(feed, daemons, state):
     daemons.run("reset", "--state", state, "--yes")
     assert numbers(feed(ROWS, "--window", 300).results[0]) == expected(ROWS, 300)
     assert "no state file" in daemons.error_of("status", "--state", state.with_name("no"), code=1)
+
+
+def test_a_sink_that_lacks_the_stored_result_gets_it(feed, tmp_path):
+    first, second = tmp_path / "first", tmp_path / "second"
+    second.write_text("{}\n")
+    feed(ROWS)
+    for _ in range(2):
+        first.unlink(missing_ok=True)
+        feed(ROWS, "--to", first)
+        assert len(json_lines(first.read_text())) == 1
+    feed(ROWS, "--to", second)
+    assert len(json_lines(second.read_text())) == 2
+
+
+def test_a_redirected_file_is_not_read_twice(tmp_path, state):
+    file = write_csv(tmp_path / "rows.csv", ROWS)
+    for _ in range(2):
+        with file.open() as rows:
+            output = subprocess.check_output([*COMMAND, "run", "-", "--state", state], stdin=rows)
+    assert json_lines(output.decode())[0]["records"] == 6000
+
+
+def test_a_state_address_that_keeps_nothing_is_refused(feed, state):
+    assert "--state takes the path" in feed(ROWS, "--state", f"file://{state}", code=2).log

@@ -53,6 +53,8 @@ def run_chaos(broker, folder, seed, rounds, outage=0.0):
                 broker.stop(kill=True)
                 time.sleep(outage)
                 broker.start()
+                # One that was still starting has said that it cannot reach the broker.
+                three = [start() if "error: " in each.log else each for each in three]
             elif trouble == "freeze":
                 victim.process.send_signal(signal.SIGSTOP)
                 time.sleep(chance.uniform(3.5, 5))

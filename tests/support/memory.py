@@ -40,7 +40,7 @@ class ArraySource(Source):
 
 
 class ListSink(Sink):
-    remembers = False
+    keeps = False
 
     def __init__(self):
         self.documents = []

@@ -2,9 +2,7 @@
 
 from importlib import import_module
 
-import numpy as np
-
-from rfm_stream import Fusion, Scatter
+from rfm_stream.cli.compile import compile
 
 for _module in (
     "rfm_stream.cli.main",
@@ -18,6 +16,4 @@ for _module in (
 ):
     import_module(_module)
 
-_fusion = Fusion(Scatter(), window=50, workers=1)
-_fusion.update(np.random.default_rng(0).normal(size=(100, 2)))
-_fusion.result()
+compile()

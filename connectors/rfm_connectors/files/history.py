@@ -5,8 +5,8 @@ that was replaced under the same name is read whole.
 """
 
 import hashlib
+import os
 from collections.abc import Callable
-from pathlib import Path
 
 from rfm_stream.engine.protocols import Position
 
@@ -17,24 +17,22 @@ _STEP = 1024 * 1024
 
 class History:
     def __init__(
-        self, path: Path, size: int, position: Position | None, alive: Callable[[], None]
+        self, descriptor: int, size: int, position: Position | None, alive: Callable[[], None]
     ) -> None:
         known = list(position["files"]) if position else []
-        with path.open("rb") as file:
-            head = file.read(min(_HEAD_BYTES, size))
-            likely = [
-                each
-                for each in known
-                if each["size"] <= size and each["head"] == _short(head[: each["size"]])
-            ]
-            file.seek(0)
-            digests, digest, done = {}, hashlib.sha256(), 0
-            for end in sorted({size, *(each["size"] for each in likely)}):
-                while done < end and (data := file.read(min(_STEP, end - done))):
-                    digest.update(data)
-                    done += len(data)
-                    alive()
-                digests[end] = digest.digest()[:16]
+        head = os.pread(descriptor, min(_HEAD_BYTES, size), 0)
+        likely = [
+            each
+            for each in known
+            if each["size"] <= size and each["head"] == _short(head[: each["size"]])
+        ]
+        digests, digest, done = {}, hashlib.sha256(), 0
+        for end in sorted({size, *(each["size"] for each in likely)}):
+            while done < end and (data := os.pread(descriptor, min(_STEP, end - done), done)):
+                digest.update(data)
+                done += len(data)
+                alive()
+            digests[end] = digest.digest()[:16]
         same = [each for each in likely if each["digest"] == digests[each["size"]]]
         self.read_to: int = max((each["read_to"] for each in same), default=0)
         self._others = [each for each in known if each not in same or each["size"] < size]

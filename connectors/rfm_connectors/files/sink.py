@@ -22,8 +22,9 @@ class FileSink(Sink):
         if path:
             with self._explained():
                 self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-                self._regular = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
-        self.remembers = self._regular and append
+                facts = os.fstat(self._descriptor)
+            self._regular, self.was_empty = stat.S_ISREG(facts.st_mode), not facts.st_size
+        self.keeps = self._regular and append
 
     def begin(self) -> None:
         if self._regular and not (self._begun or self._append):
@@ -33,11 +34,11 @@ class FileSink(Sink):
     def write(self, parcels: Sequence[Parcel]) -> None:
         data = memoryview(b"".join(parcel.data for parcel in parcels))
         with self._explained():
-            if self.remembers and parcels and parcels[0].lines:
+            if self.keeps and parcels and parcels[0].lines:
                 self._end_torn_line()
             while data:
                 data = data[os.write(self._descriptor, data) :]
-            if self.remembers:
+            if self.keeps:
                 os.fsync(self._descriptor)
 
     def close(self) -> None:

@@ -3,6 +3,7 @@
 import logging
 import os
 import stat
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -30,13 +31,14 @@ _WAIT = 0.25
 
 class FileSource(Source):
     def __init__(self, path: Path | None, settings: Settings, status: Status) -> None:
-        self._path, self._settings, self._status = path, settings, status
+        self._settings, self._status = settings, status
         self._name = str(path) if path else "standard input"
         try:
             self._stream = path.open("rb") if path else open(0, "rb", closefd=False)  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot read {self._name}: {error.strerror}") from error
-        facts = os.fstat(self._stream.fileno())
+        self._descriptor = self._stream.fileno()
+        facts = os.fstat(self._descriptor)
         self._size = facts.st_size if stat.S_ISREG(facts.st_mode) else None
         self.finite = self._size is not None or settings.until_end
         if self._stream.isatty():
@@ -63,8 +65,8 @@ class FileSource(Source):
 
     def seek(self, partition: str, position: Position | None) -> None:
         self._sought, self._position = True, position or {"files": []}
-        if self._settings.state and self._path and self._size is not None:
-            self._history = History(self._path, self._size, position, self._status.touch)
+        if self._settings.state and self._size is not None:
+            self._history = History(self._descriptor, self._size, position, self._status.touch)
             if self._history.read_to:
                 log.info(
                     "%s was read up to %s %d before",
@@ -86,7 +88,7 @@ class FileSource(Source):
         if not isinstance(item, Block):
             return []
         if self._size:
-            done = os.lseek(self._stream.fileno(), 0, os.SEEK_CUR)
+            done = os.lseek(self._descriptor, 0, os.SEEK_CUR)
             self._status.progress = min(done, self._size), self._size
         if self._history:
             last = max([0, *item.positions[-1:].tolist(), *(r.position for r in item.rejections)])
@@ -118,7 +120,7 @@ class FileSource(Source):
             self._put(reader.layout)
             blocks = iter(reader)
             while not self._closed:
-                with self._status.timing("decode"):
+                with self._status.timing("decode", time.thread_time):
                     block = next(blocks, None)
                 self._put(Ended() if block is None else block)
                 if block is None:

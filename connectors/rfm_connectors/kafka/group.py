@@ -93,11 +93,11 @@ class GroupSource(TopicSource):
         # No row is read before the results that it will be scored against.
         behind = not self._results.done
         events = list(super().poll(0.0 if behind else timeout, paused=paused or behind))
-        if behind or time.monotonic() >= self._next_results:
+        if not self._warned and (behind or time.monotonic() >= self._next_results):
             self._next_results = time.monotonic() + _RESULTS_PERIOD
             with self._waiting_out_outages(), explained(self.cluster):
                 if messages := dict(self._results.read(0.1 if behind else 0.0)):
-                    events.insert(0, Results(messages))
+                    events.append(Results(messages))
         return events
 
     def reassign(self) -> Event | None:

@@ -180,6 +180,8 @@ def never_join_in_poll(consumer: KafkaConsumer) -> None:
         if coordinator.need_rejoin():
             raise MustRejoin
         coordinator.poll_heartbeat()
+        if coordinator.coordinator_unknown():  # then `poll` waits for nothing, and would spin
+            time.sleep(min((timeout_ms or 0) / 1000, 0.05))
         return True
 
     coordinator.poll = keep_alive

@@ -20,7 +20,7 @@ _OUTAGE = "kafka"
 
 
 class Watch:
-    """`topics` and `ends` are replaced whole, so any thread may read them."""
+    """`topics`, as last seen, and `ends` are replaced whole, so any thread may read them."""
 
     def __init__(self, cluster: Cluster, names: Collection[str], status: Status) -> None:
         self._cluster = cluster
@@ -59,7 +59,7 @@ class Watch:
         absent = {name for name in self._names if name not in topics}
         # Twice in a row, since a broker that has just started may not know of it yet.
         self.missing, self._absent = absent & self._absent, absent
-        self.topics, self._heard = topics, time.monotonic()
+        self.topics, self._heard = self.topics | topics, time.monotonic()
         present = {each for topic in topics.values() for each in topic.partitions}
         if followed := present.intersection(self.followed):
             self.ends = self._cluster.offsets(followed, "latest", patience=0)
