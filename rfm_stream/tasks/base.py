@@ -14,11 +14,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 
 
 class Fuser(Protocol):
     """One key's bounded store, and the result that follows from it."""
+
+    outlying: Flags  # the verdict on each stored window, oldest first, as of the last `fields()`
 
     def extend(self, estimates: Floats) -> None:
         """Append estimates, one a row, evicting the oldest beyond the store's size."""

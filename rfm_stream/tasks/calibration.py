@@ -7,7 +7,7 @@ number is estimated anew from how many rows lie inside the fitted 0.99 quantile,
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -45,6 +45,15 @@ def sample_positions(window: int, count: int | None = None) -> Ints:
     edges = np.arange(count + 1) * window // count
     offsets = np.arange(1, count + 1) ** 2 * 0.6180339887498949 % 1
     return edges[:-1] + (offsets * np.diff(edges)).astype(np.int64)
+
+
+@lru_cache(maxsize=4096)
+def normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
+    """Hotelling's limit for a new normal row, when the model was estimated from `rows` rows."""
+    spare = max(rows - rank, 5)
+    rows = spare + rank
+    quantile = 1 / fdtri(spare, rank, sensitivity)
+    return float(np.sqrt(rank * (rows - 1 / rows) / spare * quantile))
 
 
 def calibrate(

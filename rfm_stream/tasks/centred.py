@@ -8,11 +8,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import fdtri
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
@@ -27,6 +25,7 @@ from rfm_stream.tasks.calibration import (
     DEFAULT_SENSITIVITY,
     calibrate,
     check_sensitivity,
+    normal_threshold,
     sample_positions,
 )
 from rfm_stream.tasks.ellipsoid import Ellipsoid
@@ -123,11 +122,12 @@ class CentredMethod(ABC):
 
 
 class CentredFuser:
-    __slots__ = ("_depths", "_method", "_store")
+    __slots__ = ("_depths", "_method", "_store", "outlying")
 
     def __init__(self, method: CentredMethod, store: int) -> None:
         self._method = method
         self._store = Store(store, method.size)
+        self.outlying: Flags = np.empty(0, dtype=np.bool_)
         # The paper's rules fuse the location and the scatter separately.
         self._depths: list[tuple[slice, Depths]] = []
         if method.rule != "reweighted":
@@ -160,7 +160,7 @@ class CentredFuser:
             raise ValueError("there is no result before the first window")
         consensus = find_consensus(*method.describe(estimates))
         newest = newest_verdict(consensus, method.owners, estimates.item(-1, method.trimmed_at))
-        kept = consensus.kept
+        kept, self.outlying = consensus.kept, ~consensus.kept
         used = agreeing = int(np.count_nonzero(kept))
         fused = np.empty(method.trimmed_at)
         average(estimates, kept, 0, fused)
@@ -176,7 +176,7 @@ class CentredFuser:
         distances = scorer.measure(sample).distance
         rank = max(scorer.rank, 1)
         freedom = method.freedom(sample, distances, fused, spread, rank)
-        expected = _normal_threshold(freedom, agreeing * method.window, method.sensitivity)
+        expected = normal_threshold(freedom, agreeing * method.window, method.sensitivity)
         expected *= math.sqrt(rank / freedom)
         notes = own.pop("notes")
         return {
@@ -212,15 +212,6 @@ class CentredFuser:
                 break
             familiar = familiar | joining
         return spread, scorer, familiar
-
-
-@lru_cache(maxsize=4096)
-def _normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
-    """Hotelling's limit for a new normal row, when the model was estimated from `rows` rows."""
-    spare = max(rows - rank, 5)
-    rows = spare + rank
-    quantile = 1 / fdtri(spare, rank, sensitivity)
-    return float(np.sqrt(rank * (rows - 1 / rows) / spare * quantile))
 
 
 @kernel

@@ -114,11 +114,12 @@ class _ClustersMethod:
 
 
 class _ClustersFuser:
-    __slots__ = ("_fused", "_method", "_store")
+    __slots__ = ("_fused", "_method", "_store", "outlying")
 
     def __init__(self, method: _ClustersMethod, store: int) -> None:
         self._method = method
         self._store = Store(store, method.size)
+        self.outlying: Flags = np.empty(0, dtype=np.bool_)
         self._fused: Floats = np.empty((0, method.width))
 
     @property
@@ -157,6 +158,7 @@ class _ClustersFuser:
         sides = NearestCentre(centres).nearest(stored)[1]
         radius = _median(estimates[:, method.radius_at])
         consensus = self._consensus(stored, nearest, _weights(sides, shares), radius)
+        self.outlying = ~consensus.kept
         weights = _weights(sides, shares * consensus.kept[:, None])
         threshold, notes = self._calibrate(centres, radius, consensus.kept)
         if not weights.all():

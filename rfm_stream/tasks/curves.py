@@ -21,9 +21,8 @@ from rfm_stream.fusion.rules import average, choose_deepest
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.calibration import calibrate
+from rfm_stream.tasks.calibration import calibrate, normal_threshold
 from rfm_stream.tasks.centred import CentredTask, listed
-from rfm_stream.tasks.centred import _normal_threshold as normal_threshold
 from rfm_stream.tasks.functional import (
     COMPONENTS,
     DENSE_LENGTH,
@@ -144,11 +143,12 @@ class _CurvesMethod:
 
 
 class _CurvesFuser:
-    __slots__ = ("_depths", "_method", "_store")
+    __slots__ = ("_depths", "_method", "_store", "outlying")
 
     def __init__(self, method: _CurvesMethod, store: int) -> None:
         self._method = method
         self._store = Store(store, method.size)
+        self.outlying: Flags = np.empty(0, dtype=np.bool_)
         self._depths: list[Depths] = []
         if method.task.fusion != "reweighted":
             order = method.layout.order
@@ -178,6 +178,7 @@ class _CurvesFuser:
         if not len(estimates):
             raise ValueError("there is no result before the first window")
         consensus = method.consensus(estimates)
+        self.outlying = ~consensus.kept
         newest = newest_verdict(consensus, method.owners, estimates.item(-1, layout.trimmed))
         fused, chosen = np.empty(layout.triangle.stop), consensus.kept
         # The paper's rules choose for the mean and for the covariance separately.
