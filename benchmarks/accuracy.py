@@ -11,10 +11,9 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import paper_figures
-from rfm_stream import Fusion, Location, Result, Scatter
+from rfm_stream import Clusters, Fusion, Result, Scatter
 from rfm_stream.arrays import Floats
-from rfm_stream.simulation import ScatterModel
+from rfm_stream.simulation import OUTLIER, ClustersModel, ScatterModel
 from rfm_stream.tasks.base import Task
 
 Table = Iterator[tuple[object, ...]]  # the header, then the rows
@@ -81,48 +80,6 @@ def bias() -> Table:
         yield window, *cells
 
 
-def mest() -> Table:
-    """`mest` under the paper's rules, the mean of 5 seeds, with the paper's figure in brackets.
-
-    The scatter error is the largest absolute row sum of inverse(truth) @ estimate - I.
-    """
-    rules = ("deepest40", "deepest")
-    parts = [f"{part}, `{rule}`" for rule in rules for part in ("Location", "Scatter")]
-    yield "Outliers", "Rows", "Windows", *parts
-    sizes = (10**5, 100), (10**5, 1000), (10**6, 1000), (10**7, 10_000)
-    for share, (rows, count) in product((0.2, 0.4), sizes):
-        published = np.array(paper_figures.SCATTER[share, rows, count])[[1, 3, 0, 2]]
-        tasks = [Scatter(estimator="mest", fusion=rule) for rule in rules]
-        methods = [task.bind(MODEL.columns, rows // count) for task in tasks]
-        errors = []
-        for seed in range(5):
-            estimates = methods[0].estimate(draw(seed, rows, share)[0].reshape(count, -1, 5))
-            for method in methods:
-                fuser = method.fuser(count)
-                fuser.extend(estimates)
-                fields = fuser.fields()
-                relative = np.linalg.solve(TRUTH, fields["scatter"] - TRUTH)
-                errors += [np.linalg.norm(fields["location"]), np.linalg.norm(relative, np.inf)]
-        means = np.reshape(errors, (5, 4)).mean(axis=0)
-        cells = (f"{ours:.4f} ({paper:.4f})" for ours, paper in zip(means, published, strict=True))
-        yield f"{share:.0%}", f"{rows:,}", f"{count:,}", *cells
-
-
-def efficiency() -> Table:
-    """Variance of the median of all rows over that of the median of medians. In theory 2/pi."""
-    yield "Windows", "Window", "Runs", "Efficiency", "2/pi"
-    side, runs = 101, 10_000
-    method = Location(fusion="deepest").bind(("x",), side)
-    random, whole, fused = np.random.default_rng(0), [], []
-    for _ in range(runs):
-        windows = random.standard_normal((side, side, 1))
-        fuser = method.fuser(side)
-        fuser.extend(method.estimate(windows))
-        whole.append(np.median(windows))
-        fused.append(fuser.fields()["location"][0])
-    yield side, side, runs, np.var(whole) / np.var(fused), 2 / np.pi
-
-
 def bursts() -> Table:
     """500 windows of 1,000, some moved in one column whose unit is 10,000 times smaller.
 
@@ -142,6 +99,26 @@ def bursts() -> Table:
             location = fit(windows.reshape(-1, 5) * units, task=Scatter(fusion=rule)).location
             worst[rule] = max(worst[rule], np.abs(location / units).max() / noise)
         yield f"{share:.0%}", move, *worst.values()
+
+
+def overlap() -> Table:
+    """Of 40 runs with 49% of the windows moved in one column, those that err by at most 1.
+
+    The move and the error are in standard deviations of a window's mean. Windows have 200 rows.
+    """
+    moves, noise = (3, 4, 5, 6, 8), 200**-0.5
+    yield "Store", *(f"Moved by {move}" for move in moves)
+    method = Scatter().bind(MODEL.columns, 200)
+    for store in (50, 100, 200, 500, 1000):
+        within = np.zeros(len(moves))
+        for seed in range(40):
+            clean = method.estimate(draw(seed, store * 200)[0].reshape(store, 200, 5))
+            for at, move in enumerate(moves):
+                estimates, fuser = clean.copy(), method.fuser(store)
+                estimates[: store * 49 // 100, 2] += move * noise  # the estimator is equivariant
+                fuser.extend(estimates)
+                within[at] += np.abs(fuser.fields()["location"]).max() <= noise
+        yield f"{store:,}", *(f"{count / 40:.0%}" for count in within)
 
 
 def alerts() -> Table:
@@ -169,6 +146,35 @@ def alerts() -> Table:
         )
 
 
+def cluster_alerts() -> Table:
+    """The same for three clusters, with 50 windows of 1,000."""
+    yield "Rows", "`--trim`", "Clean flagged", "Outliers flagged"
+    random = np.random.default_rng(0)
+    groups, none = random.integers(3, size=(50_000, 1)), np.zeros(50_000, dtype=np.bool_)
+    fifth, normal = random.random(50_000) < 0.2, random.normal(size=(50_000, 20))
+    noisy = ClustersModel().draw(random, fifth)
+    moved, tight = normal.copy(), np.where(fifth[:, None], normal / 10, normal)
+    for rows in (moved, tight):
+        rows[fifth, 0] += 8
+    shapes = {"Normal": normal, "One cluster 3 times as wide": normal * np.where(groups, 1, 3)}
+    for freedom in (6, 3):
+        spread = np.sqrt(random.chisquare(freedom, groups.shape) / freedom)
+        shapes[f"t, {freedom} degrees of freedom"] = normal / spread
+    apart = 40 * groups * np.eye(20)[1]
+    cases = [(f"{name}, 20 columns", rows + apart, none, 0.1) for name, rows in shapes.items()]
+    for name, rows, outlying in (
+        ("20% at 8 sd, 2 columns", (moved + apart)[:, :2], fifth),
+        ("20% at 8 sd, 20 columns", moved + apart, fifth),
+        ("The same, a tenth as wide", tight + apart, fifth),
+        ("The paper's model with 20% noise", noisy.rows, noisy.labels == OUTLIER),
+    ):
+        cases += [(name, rows, outlying, trim) for trim in (0.1, 0.25)]
+    for name, rows, outlying, trim in cases:
+        flagged = fit(rows, task=Clusters(trim=trim)).score(rows).outlier
+        found = f"{flagged[outlying].mean():.1%}" if outlying.any() else ""
+        yield name, trim, f"{flagged[~outlying].mean():.2%}", found
+
+
 def shifts() -> Table:
     """10,000 clean windows, with one column moved by 1 sd for a while after each 500 of them."""
     yield "Window", "False shifts", "Clean windows called outlying", "Windows to report, at most"
@@ -193,7 +199,16 @@ def shifts() -> Table:
         yield window, false, outlying, slowest
 
 
-SECTIONS: list[Callable[[], Table]] = [far, near, bias, mest, efficiency, bursts, alerts, shifts]
+SECTIONS: list[Callable[[], Table]] = [
+    far,
+    near,
+    bias,
+    bursts,
+    overlap,
+    alerts,
+    cluster_alerts,
+    shifts,
+]
 
 
 def main(names: list[str]) -> None:

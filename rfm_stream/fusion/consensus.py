@@ -23,8 +23,8 @@ from rfm_stream.jit import REORDER_SUMS, kernel
 
 _WIDEN = 3.0
 _FAR_IN_ONE = 5.5
-_APART = 4.0  # the halves of one normal group are 2.7 of their standard deviations apart
-_ENOUGH_TO_SPLIT = 100  # windows
+_HALVES_APART = 2.7  # those of one normal group, in their own standard deviations
+_ENOUGH_TO_SPLIT = 40  # windows
 
 
 class Consensus(NamedTuple):
@@ -92,12 +92,23 @@ def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
     wide = deviation > 1.4 * noise or 20 * (high - low - last + first) > size
     if wide and deviation < 6.0 * noise and size >= _ENOUGH_TO_SPLIT:
         count, middle, scale, gap = larger_group(ordered[low:high], noise)
-        # Where the groups overlap, a narrow lead does not show which is the majority.
-        strays = 0.5 * size * math.erfc(gap / scale / math.sqrt(8.0))
-        leads = count >= 0.48 * size and 2 * count - (high - low) > 3.0 * math.sqrt(strays)
-        if leads and scale <= 1.3 * noise and gap >= _APART * scale:
+        if scale <= 1.3 * noise and gap >= _least_gap(size, count / size, scale / noise) * scale:
             return middle, scale, min(far, max(0.5 * gap / scale, 2.5))
     return centre, deviation, far
+
+
+@kernel(inline="always")
+def _least_gap(size: int, share: float, width: float) -> float:
+    """How many of the larger group's standard deviations make two groups of one coordinate.
+
+    `share` is that group's part of the store, and `width` its deviation in sampling errors.
+    """
+    if share < 0.48 or (size < 100 and share > 0.7):  # in a small store, a skewed tail looks split
+        return math.inf
+    chance = 8.0 / math.sqrt(size) + 80.0 / size
+    drift = min(max(2.0 * width - 1.7, 0.0), 0.5)  # its halves are further apart, but also wider
+    gap = _HALVES_APART + chance + drift
+    return min(gap, 4.0) if size >= 100 and share >= 0.6 else gap
 
 
 @kernel

@@ -4,6 +4,7 @@ Clean rows are taken to follow a multivariate t distribution, with tails between
 and those of 5 degrees of freedom. Anything heavier counts as outliers. Scale and tail are fitted at
 the median and the 0.9 quantile of the clean rows. Those are at first the nearest half; then their
 number is estimated anew from how many rows lie inside the fitted 0.99 quantile, until it settles.
+Counts and coarse readings give distances in lumps, so there the count reaches a grid step further.
 """
 
 import math
@@ -29,6 +30,8 @@ _HEAVIEST = 5  # degrees of freedom: the fewest that have a finite kurtosis
 _FEW = 100  # distances; with fewer, theory also steadies the count of clean rows
 _DOUBT = 1.6
 _SETTLED = 0.002
+_FINE, _COARSE = 0.25, 2.5  # a grid's step lies between these, in standard deviations
+_CLEARLY_HEAVIER = 0.08  # in log(0.9 quantile / median): three standard errors at 1,600 rows
 
 
 def check_sensitivity(sensitivity: float) -> None:
@@ -57,13 +60,18 @@ def normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
 
 
 def calibrate(
-    distances: Floats, dimensions: int, sensitivity: float, expected: float | None = None
+    distances: Floats,
+    dimensions: int,
+    sensitivity: float,
+    expected: float | None = None,
+    step: float = 0.0,
 ) -> float:
     """The distance that a share `sensitivity` of clean rows exceeds. Sorts `distances` in place.
 
     Distances are not squared, and under half of them are outliers. `dimensions` is the degrees of
     freedom that they would have on normal data. `expected` is the threshold that theory gives, if
-    there is one: it stands unless the sample is large enough to contradict it.
+    there is one: it stands unless the sample is large enough to contradict it. `step` is what
+    `grid_step` gives for the rows.
 
     >>> rows = np.random.default_rng(0).normal(size=(10_000, 5))
     >>> rows[:2000] += 10
@@ -72,7 +80,37 @@ def calibrate(
     2000
     """
     distances.sort()
-    return _threshold(distances, _log_quantiles(max(dimensions, 1), sensitivity), expected or 0.0)
+    logs = _log_quantiles(max(dimensions, 1), sensitivity)
+    return _threshold(distances, logs, expected or 0.0, step)
+
+
+def excess_tail(ordered: Floats, threshold: float, dimensions: int, sensitivity: float) -> float:
+    """From 0 to 1: how clearly the distances up to `threshold` are too spread for a clean tail."""
+    inside = int(ordered.searchsorted(threshold, "right"))
+    if inside < _FEW or not (middle := ordered.item(inside // 2)):
+        return 0.0
+    width = math.log(ordered.item(int(_UPPER * inside)) / middle)
+    heaviest = _log_quantiles(dimensions, sensitivity).item(-1, 0)
+    return min(max((width - heaviest) / _CLEARLY_HEAVIER, 0.0), 1.0)
+
+
+@kernel
+def grid_step(rows: Floats, deviations: Floats) -> float:
+    """The root mean square of the columns' steps, in `deviations`. A smooth column's step is 0."""
+    count = min(len(rows), 256)
+    squares, varying = 0.0, 0
+    for j in range(len(deviations)):
+        step, ties = math.inf, 0
+        for i in range(1, count):
+            gap = abs(rows[i, j] - rows[i - 1, j])
+            ties += gap == 0.0
+            step = gap if 0.0 < gap < step else step
+            if step < _FINE * deviations[j]:
+                break
+        varying += deviations[j] > 0.0
+        if 16 * ties >= count and deviations[j] > 0.0 and _FINE <= step / deviations[j] <= _COARSE:
+            squares += (step / deviations[j]) ** 2
+    return math.sqrt(squares / max(varying, 1))
 
 
 @cache
@@ -103,11 +141,13 @@ def _extrapolate(logs: Floats, width: float, level: int) -> float:
 
 
 @kernel
-def _fitted(ordered: Floats, clean: int, logs: Floats, level: int, normal: float) -> float:
+def _fitted(
+    ordered: Floats, clean: int, logs: Floats, level: int, normal: float, step: float
+) -> float:
     """A quantile of the fit to the first `clean` distances. `normal` is the threshold in theory."""
     middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
     expected = normal * math.exp(logs[0, level] - logs[0, _AT_THRESHOLD])
-    if middle <= 1e-9 * upper or _quantile(ordered, clean, 0.1) == middle:
+    if middle <= 1e-9 * upper or (step == 0.0 and _quantile(ordered, clean, 0.1) == middle):
         return max(expected, upper)  # many rows are equal, so there is no shape to fit
     width = math.log(upper / middle)
     fitted = math.log(upper) + _extrapolate(logs, width, level)
@@ -122,13 +162,20 @@ def _fitted(ordered: Floats, clean: int, logs: Floats, level: int, normal: float
 
 
 @kernel
-def _threshold(ordered: Floats, logs: Floats, expected: float) -> float:
+def _threshold(ordered: Floats, logs: Floats, expected: float, step: float) -> float:
     size = len(ordered)
     if size == 0:
         return expected
     clean = size // 2 + 1
     while True:
-        inside = count_up_to(ordered, size, _fitted(ordered, clean, logs, _AT_COUNTED, expected))
+        reach = _fitted(ordered, clean, logs, _AT_COUNTED, expected, step) + step
+        inside = count_up_to(ordered, size, reach)
         before, clean = clean, max(clean, min(size, int(inside / _COUNTED)))
         if clean - before <= _SETTLED * size:
-            return _fitted(ordered, clean, logs, _AT_THRESHOLD, expected)
+            break
+    fitted = _fitted(ordered, clean, logs, _AT_THRESHOLD, expected, step)
+    if step > 1.0 and clean >= 5 * _FEW and logs[0, _AT_THRESHOLD] > logs[0, _AT_COUNTED]:
+        # Lumps this coarse make the fitted tail too heavy, so a far quantile bounds it.
+        further = math.exp(logs[0, _AT_THRESHOLD] - logs[0, _AT_COUNTED])
+        fitted = min(fitted, max(_quantile(ordered, clean, _COUNTED) * further, expected))
+    return fitted + step * min(step / 4.0, 0.5)  # clears half of a coarse step

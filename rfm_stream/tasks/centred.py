@@ -25,6 +25,7 @@ from rfm_stream.tasks.calibration import (
     DEFAULT_SENSITIVITY,
     calibrate,
     check_sensitivity,
+    grid_step,
     normal_threshold,
     sample_positions,
 )
@@ -178,11 +179,12 @@ class CentredFuser:
         freedom = method.freedom(sample, distances, fused, spread, rank)
         expected = normal_threshold(freedom, agreeing * method.window, method.sensitivity)
         expected *= math.sqrt(rank / freedom)
+        step = grid_step(sample, spread if spread.ndim == 1 else np.sqrt(spread.diagonal()))
         notes = own.pop("notes")
         return {
             "used": used,
             **own,
-            "threshold": calibrate(distances, freedom, method.sensitivity, expected),
+            "threshold": calibrate(distances, freedom, method.sensitivity, expected, step),
             "newest": newest,
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
             "notes": notes,

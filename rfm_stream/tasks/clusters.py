@@ -20,7 +20,8 @@ from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.calibration import DEFAULT_SENSITIVITY, calibrate, check_sensitivity
+from rfm_stream.tasks.calibration import DEFAULT_SENSITIVITY, check_sensitivity, grid_step
+from rfm_stream.tasks.cluster_threshold import cluster_threshold
 from rfm_stream.tasks.nearest import NearestCentre
 from rfm_stream.tasks.result import array_field
 from rfm_stream.tasks.shapes import (
@@ -28,11 +29,9 @@ from rfm_stream.tasks.shapes import (
     checked_count,
     checked_curve_length,
     checked_trim,
-    least_threshold,
     point_names,
     unit_notes,
     upper_median,
-    widening,
 )
 
 _MOST_CLUSTERS = 1000
@@ -187,7 +186,7 @@ class _ClustersFuser:
             coordinates[:-1] = (stored.reshape(*nearest.shape, -1) * (shares / 2)).sum(axis=1).T
             sizes = np.array([4.0 * method.window])  # the mean is halved, lest it overflow
         else:
-            coordinates[:-1] = stored[nearest].reshape(len(estimates), -1).T
+            coordinates[:-1] = stored.take(nearest, axis=0).reshape(len(estimates), -1).T
             sizes = np.maximum(weights * method.window, 1)
         noise = np.repeat(radius / np.sqrt(sizes * method.width), method.width)
         return find_consensus(coordinates, np.append(noise, radius / math.sqrt(method.window)))
@@ -197,18 +196,24 @@ class _ClustersFuser:
         method, task = self._method, self._method.task
         rows = method.sampler.rows(self._store.rows, kept)
         distances, labels = NearestCentre(centres).nearest(rows)
-        tail = max(task.trim, 1 / method.window)
-        expected = min(radius * widening(method.width, tail, task.sensitivity), LARGEST)
         unit = radius or 1.0
         with np.errstate(over="ignore"):
             relative = np.minimum(distances / unit, 1e100)
-            offsets = np.abs(rows[-256:] - centres[labels[-256:]])
-        fitted = calibrate(relative, method.width, task.sensitivity, min(expected / unit, 1e100))
+            offsets = rows[-256:] - centres.take(labels[-256:], axis=0)
+            scaled = offsets / unit
+        threshold = cluster_threshold(
+            relative,
+            labels,
+            scaled,
+            radius=radius / unit,
+            trim=max(task.trim, 1 / method.window),
+            sensitivity=task.sensitivity,
+            step=grid_step(rows, np.full(method.width, radius)),
+        )
         size = max(np.count_nonzero(kept) * method.window * (1 - task.trim) / task.k, 2)
         new = math.sqrt((size + 1) / (size - 1))  # a new row has not drawn its centre nearer
-        threshold = max(fitted, least_threshold(relative, method.width, task.sensitivity))
         threshold *= new * unit
-        notes = unit_notes(upper_median(offsets), method.names)
+        notes = unit_notes(upper_median(np.abs(offsets[-128:])), method.names)
         if radius > threshold and task.trim > 5 * task.sensitivity:
             notes.append(f"there are more outliers than --trim {task.trim:g} leaves out: raise it")
         if radius == 0:

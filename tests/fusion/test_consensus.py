@@ -68,3 +68,21 @@ def test_49_percent_of_bad_windows_leave_the_result_within_a_window_deviation(fa
 
 def test_clean_windows_are_all_used():
     assert fit(normal(500, 100, 5)).used == 500
+
+
+@pytest.mark.parametrize(("size", "bad", "move"), [(50, 24, 8), (500, 245, 5), (1000, 450, 3)])
+def test_a_large_minority_that_overlaps_the_majority_is_left_out(size, bad, move):
+    errors = []
+    for seed in range(20):
+        coordinates = normal(10, size, seed=seed)
+        coordinates[0, :bad] += move
+        kept = find_consensus(coordinates.copy(), np.ones(10)).kept
+        errors.append(abs(coordinates[0, kept].mean()))
+    assert np.quantile(errors, 0.9) < 1
+
+
+@pytest.mark.parametrize("size", [50, 200, 1000])
+@pytest.mark.parametrize(("width", "drift"), [(1.6, 0), (1, 4), (1, 6)])
+def test_one_wide_or_drifting_group_is_not_split(size, width, drift):
+    coordinates = width * normal(20, size) + np.linspace(0, drift, size)
+    assert find_consensus(coordinates, np.ones(20)).kept.all()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from rfm_stream import Location, Scatter, SettingsError
-from rfm_stream.tasks.calibration import calibrate, sample_positions
+from rfm_stream import Clusters, Location, Scatter, SettingsError
+from rfm_stream.tasks.calibration import calibrate, grid_step, sample_positions
 from tests.tasks.centred_tools import every_estimator, fit, normal
 
 
@@ -25,6 +25,22 @@ def test_sensitivity_is_the_share_of_clean_rows_flagged(sensitivity, freedom):
     rows = normal(200_000, 4) / spread
     flagged = fit(rows, Scatter(sensitivity=sensitivity), 500).score(rows).outlier.mean()
     assert sensitivity / 2 < flagged < sensitivity * 2
+
+
+@pytest.mark.parametrize("task", [Scatter(), Location(), Clusters(1)], ids=lambda task: task.name)
+@pytest.mark.parametrize("width", [2, 5])
+def test_small_counts_are_not_outliers_but_large_ones_are(task, width):
+    rows = np.random.default_rng(0).poisson(0.4, (50_000, width)).astype(float)
+    assert fit(rows, task, 1000).score(rows).outlier.mean() < 0.003
+    rows[::11, 0] += 8
+    assert fit(rows, task, 1000).score(rows[::11]).outlier.all()
+
+
+def test_the_grid_step_counts_only_coarse_columns():
+    smooth = normal(500, 4)
+    rows = np.column_stack([smooth[:, 0], smooth[:, 1].round(), (smooth[:, 2] > 1) * 9999.0])
+    assert grid_step(smooth, np.ones(4)) == 0
+    assert grid_step(rows, np.array([1, 0.5, 1])) == pytest.approx(np.sqrt(2**2 / 3))
 
 
 def test_location_allows_for_correlated_columns():

@@ -166,6 +166,8 @@ def test_a_result_read_back_from_json_scores_as_the_original(task):
     result, rows = fused(task, windows), windows[0] * 2
     read = Result.from_dict(json.loads(plain(result.fields)))
     assert np.array_equal(read.score(rows).distance, result.score(rows).distance)
+    assert np.array_equal(read.score(rows).outlier, result.score(rows).outlier)
+    assert plain(read.fields) == plain(result.fields)
     assert result.score(rows[:1]).distance[0] == result.score(rows).distance[0]
 
 
@@ -230,3 +232,13 @@ def test_a_lasting_change_is_a_shift_and_a_burst_is_not(task):
     assert "a" in results[100]["newest"]["columns"]
     assert not any(result["shift"] for result in results[:130])
     assert results[-1]["shift"] == {"since": 131, "columns": ["a"]}
+
+
+@every_estimator
+def test_a_fuser_gives_its_verdict_on_every_stored_window(task):
+    method, windows = task.bind(COLUMNS, WINDOW), drawn(task, 30)
+    windows[[2, 14, 29], :, 0] += 5
+    fuser = method.fuser(STORE)
+    fuser.extend(method.estimate(windows))
+    fuser.fields()
+    assert fuser.outlying.tolist() == [at in (14, 29) for at in range(10, 30)]
