@@ -13,7 +13,7 @@ install: .venv/has-package
 # brokers, so there are more of them than cores.
 test: .venv/has-test
 	$(BIN)/rfm-stream compile
-	$(BIN)/python -m pytest -q -rsfE -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -rsfE -n 3 --dist loadfile
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

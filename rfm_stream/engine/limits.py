@@ -26,7 +26,7 @@ class Limits:
         self._inputs = inputs
         self._stores = stores
         self._status = status
-        self._reading_since = self._last_read = 0.0
+        self._reading_since = self._last_read = self._announced = 0.0
 
     def refusal(self) -> Callable[[], str | None]:
         """A check to call for each new key of one block. It says why the key is refused, if so."""
@@ -69,6 +69,14 @@ class Limits:
         if self._was_away(now):
             self.restart_idle_clock(now)
         self._last_read = now
+
+    def announce_since(self, now: float) -> float | None:
+        """Several times in an expiry: since when keys have not been announced to their stores."""
+        expiry = self._settings.key_expiry
+        if expiry is None or now - self._announced < min(expiry, _LONGEST_GRACE) / 4:
+            return None
+        since, self._announced = self._announced, now
+        return since
 
     def expire_before(self, now: float) -> float | None:
         """Keys last seen before this are idle. None: expire nothing now.

@@ -58,7 +58,6 @@ class Pipeline:
             self._scoring = Scoring(recipe, settings, outbox, status)
         self._publisher = Publisher(settings, outbox, status, finite=finite)
         self._rescore_when_publishing = not (finite or self._relayed)
-        self._announced = 0.0
         self.dirty = False
 
     def restore(self, partition: str, entries: Entries) -> Position | None:
@@ -121,18 +120,14 @@ class Pipeline:
     def expire_idle_keys(self) -> None:
         self.dirty |= any(store.has_garbage for store in self.stores.values())
         now = self._clock()
-        before = self._limits.expire_before(now)
-        if before is None:
-            return
-        announcing = now - self._announced > (now - before) / 4
+        since, before = self._limits.announce_since(now), self._limits.expire_before(now)
         for stage in self.inputs.values():
-            keys, intake = stage.expire(before)
-            young = stage.without_windows(since=self._announced) if announcing else []
+            young = [] if since is None else stage.without_windows(since)
+            keys, intake = ([], Intake()) if before is None else stage.expire(before)
             if keys or young:
                 self.dirty = True
                 self._submit(stage, intake)
                 self._pool.after(partial(self._tell_stores, stage, young, keys))
-        self._announced = now if announcing else self._announced
 
     def checkpoint(self, then: Callable[[Shipment], None]) -> None:
         """Queue a checkpoint. The pool calls `then` when the work before it is done."""
