@@ -22,6 +22,11 @@ from rfm_stream.settings import Settings, TaskOptions
 
 Command = TypeVar("Command", bound=Callable[..., None])
 _SOURCE_HELP = "A file, - for standard input, or kafka://HOST:PORT/TOPIC."
+_PASTED = {
+    "[\u2018-\u201f]": "write plain quotes, not curly ones",
+    "[\u00a0\u2000-\u200b\u202f]": "replace its non-breaking or invisible spaces",
+    "```": "remove the lines of backticks",
+}
 _HOME_PANELS: dict[type, str] = {TaskOptions: "What to estimate", Reading: "Input"}
 _PANELS = {
     "What to estimate": ("window", "store"),
@@ -186,7 +191,7 @@ def _read_toml(path: str) -> dict[str, Any]:
     except OSError as error:
         raise SettingsError(f"cannot read {path}: {error.strerror}") from error
     except tomllib.TOMLDecodeError as error:
-        hint = "; write plain quotes, not curly ones" if re.search("[\u2018-\u201f]", text) else ""
+        hint = "".join(f"; {mend}" for sign, mend in _PASTED.items() if re.search(sign, text))
         raise SettingsError(f"{path} is not valid TOML: {error}{hint}") from error
     except ValueError as error:
         raise SettingsError(str(error)) from error

@@ -38,7 +38,7 @@ class Waiting:
         queue = self.queues.get(key)
         if queue is None:
             queue = self.queues[key] = Queue()
-        queue.data += rows.tobytes()
+        queue.data += np.ascontiguousarray(rows).data
         queue.seen = now
         self.nbytes += rows.nbytes
         self.touched.add(key)

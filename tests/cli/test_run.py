@@ -211,7 +211,12 @@ def test_a_wrong_setting_exits_with_2_and_its_cause(flags, cause, file, daemons)
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("windw = 5", "did you mean window"), ("[run]", "top level"), ("window =", "line 1")],
+    [
+        ("windw = 5", "did you mean window"),
+        ("[run]", "top level"),
+        ("window =", "line 1"),
+        ("window\xa0= 5", "non-breaking"),
+    ],
 )
 def test_a_wrong_settings_file(text, cause, file, tmp_path, daemons):
     (tmp_path / "job.toml").write_text(text + "\n")
