@@ -17,9 +17,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# A worker that returns from a kernel waits this long for the GIL. Python's 5 ms starves the pool.
-_SWITCH_SECONDS = 0.0005
-
 
 @with_settings(OPTIONS)
 def run(**flags: Any) -> None:
@@ -39,7 +36,7 @@ def run(**flags: Any) -> None:
     from rfm_stream.engine.protocols import NothingToRead
 
     task = session.build_task(settings.task)
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    session.tune_process()
     with ExitStack() as stack:
         if settings.http:
             from rfm_stream.monitor.server import serve

@@ -1,7 +1,10 @@
 """What commands share: signals, the task that settings name, and showing progress."""
 
+import ctypes
+import gc
 import logging
 import os
+import platform
 import signal
 import sys
 from collections.abc import Iterator
@@ -20,6 +23,7 @@ from rfm_stream.tasks.registry import TASKS, task_class
 
 log = logging.getLogger(__name__)
 
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 10.0
 
@@ -34,6 +38,19 @@ def stop_on_signals(status: Status) -> None:
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, handle)
+
+
+def tune_process() -> None:
+    """Settings of the whole process, which the library must leave to its host."""
+    # A worker that returns from a kernel waits this long for the GIL. 5 ms starves the pool.
+    sys.setswitchinterval(0.0005)
+    # glibc hands each block's buffers back to the system, and pays in page faults for the next.
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_ARENA_MAX, 1)
+    gc.freeze()  # or each full collection walks all that numba has imported
 
 
 def build_task(options: TaskOptions) -> Task:

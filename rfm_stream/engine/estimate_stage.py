@@ -88,7 +88,7 @@ class EstimateStage:
                 positions = positions[ends]
                 intake.dropped += [_dropped(key, curve, BROKEN_CURVE) for curve in spoiled]
             queue = self.rows.add(key, rows, now)
-            count = len(queue.data) // self.rows.row_bytes
+            count = queue.nbytes // self.rows.row_bytes
             if count >= window or keep_rows:
                 first_end = window - (count - len(rows))
                 intake.groups.append(

@@ -5,7 +5,8 @@ sequence of its first. A segment is deleted once all of its estimates have been 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class KeptStream(Stream):
         self.sent_in_this_run = 0
         self.sent_to = 0  # a checksum of that sink's address
         self.feeders: list[str] = []  # the input partitions that have rows of the key
+        self.final: Mapping[str, Any] | None = None  # the last result, kept for the end
         self.segments: list[int] = []
         self.unsaved = bytearray()
         self.nbytes = 0

@@ -33,9 +33,7 @@ def describe(report: JobReport) -> dict[str, Any]:
             Journal(values, prefix, entries)
             for key, queue in values.queues.items():
                 # A NaN holds the place of a value that was rejected.
-                waiting[key] += (
-                    8 * int(np.isfinite(np.frombuffer(queue.data)).sum()) // record_bytes
-                )
+                waiting[key] += 8 * int(np.isfinite(queue.values()).sum()) // record_bytes
         read = name.startswith(INPUT)
         partitions.append(
             {

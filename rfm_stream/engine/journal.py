@@ -41,7 +41,7 @@ class Journal:
         numbers = sorted(int(name[len(prefix) :]) for name in entries if name.startswith(prefix))
         for number in numbers:
             self._replay(number, entries.pop(f"{prefix}{number}"))
-        waiting.nbytes = sum(len(queue.data) for queue in waiting.queues.values())
+        waiting.nbytes = sum(queue.nbytes for queue in waiting.queues.values())
 
     def changes(self) -> dict[str, bytes | None]:
         """What to write and delete so that the state holds the rows that wait now."""
@@ -71,10 +71,10 @@ class Journal:
             if entry.data is None or not (entry.fresh or entry.key in queues):
                 continue
             queue = queues.setdefault(entry.key, Queue(taken=entry.taken))
-            queue.data += entry.data
+            queue.append(entry.data)
             queue.seen = entry.seen
             first = number if entry.fresh else self._saved[entry.key].first_chunk
-            self._saved[entry.key] = _Saved(first, queue, queue.taken, len(queue.data))
+            self._saved[entry.key] = _Saved(first, queue, queue.taken, queue.nbytes)
         self._note_chunk(number, len(data))
 
     def _save(self, key: str) -> int:
@@ -88,12 +88,13 @@ class Journal:
         else:
             fresh, start, first = True, 0, self._next
             self._saved.pop(key, None)
-        self._saved[key] = _Saved(first, queue, queue.taken, len(queue.data))
+        self._saved[key] = _Saved(first, queue, queue.taken, queue.nbytes)
         step = PIECE_BYTES // 2
-        for at in range(start, max(len(queue.data), start + 1), step):
-            piece = bytes(queue.data[at : at + step])
-            self._append(Appended(key, fresh and at == start, piece, queue.taken, queue.seen))
-        return len(queue.data) - start + _ENTRY_BYTES
+        data = queue.last(queue.nbytes - start)
+        for at in range(0, len(data) or 1, step):
+            piece = data[at : at + step]
+            self._append(Appended(key, fresh and not at, piece, queue.taken, queue.seen))
+        return queue.nbytes - start + _ENTRY_BYTES
 
     def _append(self, entry: Appended) -> None:
         self._open.append(entry)

@@ -95,7 +95,7 @@ class Fusion:
         with single_threaded_blas():
             if stream.sequence:
                 return Result(stream.fields())
-            rows = np.frombuffer(bytes(self._rows.queues[""].data)).reshape(self.waiting, -1)
+            rows = self._rows.queues[""].values().reshape(self.waiting, -1)
             return Result(stream.recipe.short_result("", rows))
 
     def _begin(self, width: int, names: tuple[str, ...] | None) -> Stream:

@@ -13,7 +13,7 @@ from rfm_stream.tasks.base import Method
 
 # Enough for a call's overhead not to show, and few enough to keep every worker fed.
 _BATCH_BYTES = 1024 * 1024
-_HELD_BYTES_A_WORKER = 4 * 1024 * 1024
+_HELD_BYTES_A_WORKER = 16 * 1024 * 1024
 _MOST_STEPS = 256
 
 

@@ -29,6 +29,7 @@ class Publisher:
         self._sink_id = zlib.crc32(os.fsencode(settings.to))
         self._streaming = not finite or self._sink_is_own
         self._at_checkpoints = self._streaming or bool(relay or status.watcher)
+        self._repeats_at_end = bool(relay) and not self._streaming
         self._unpublished: set[str] = set()
 
     def fuse(self, store: FuseStage, key: str, partition: str, estimates: Floats) -> KeptStream:
@@ -70,7 +71,7 @@ class Publisher:
             if self._sink_has(stream):
                 continue
             if self._at_checkpoints and key not in self._unpublished:
-                self._outbox.repeat(key, stream.fields(notes))
+                self._outbox.repeat(key, stream.final or stream.fields(notes))
                 self._mark_sent(store, stream)
             else:
                 self._publish(store, stream, to_sink=True, notes=notes)
@@ -107,6 +108,7 @@ class Publisher:
         with self._status.timing("publish"):
             fields = stream.fields(list(notes))
             self._outbox.result(stream.key, fields, to_sink=to_sink, outlying=stream.judge())
+        stream.final = fields if self._repeats_at_end else None
         self._unpublished.discard(stream.key)
         if to_sink:
             self._mark_sent(store, stream)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.tasks.base import Method, Task
@@ -83,7 +85,7 @@ class Stream:
     def judge(self) -> int:
         """Right after `fields`: how many of the windows since the last call are outlying."""
         new, self._judged = self.sequence - self._judged, self.sequence
-        return int(self.fuser.outlying[-new:].sum()) if new else 0
+        return int(np.count_nonzero(self.fuser.outlying[-new:])) if new else 0
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         recipe = self.recipe

@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 _IDLE_WAIT = 0.5
 _BUSY_WAIT = 0.01
 _KEEPALIVE = 0.25  # between polls while paused
+_FAR_BEHIND = 1_000_000  # offsets
+_CATCH_UP_SPACING = 0.5
 _EXPIRY_PERIOD = 1.0
 _REBALANCE_PATIENCE = 3.0
 _STOP_PATIENCE = 20.0
@@ -141,7 +143,7 @@ class _Loop:
         if now - self._last_expiry >= _EXPIRY_PERIOD and self._status.phase == "running":
             self._last_expiry = now
             self._pipeline.expire_idle_keys()
-        due_in = self._last_checkpoint + self._interval - now
+        due_in = self._last_checkpoint + self._spacing() - now
         if self._pipeline.dirty and (due_in <= 0 or self._outbox.full):
             self._checkpoint()
         paused = self._pool.full or self._outbox.full or bool(self._unloaded and self._assigned)
@@ -159,6 +161,12 @@ class _Loop:
             self._handle(event)
         if not paused:
             self._pipeline.note_reading()
+
+    def _spacing(self) -> float:
+        """Far behind, results are old news, and fewer checkpoints catch up sooner."""
+        if sum(self._status.lag.values()) > _FAR_BEHIND:
+            return max(self._interval, min(5 * self._interval, _CATCH_UP_SPACING))
+        return self._interval
 
     def _handle(self, event: Event) -> None:
         if isinstance(event, Assigned):

@@ -8,14 +8,34 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
 
+_SMALL_PART = 512
+
 
 @dataclass(slots=True)
 class Queue:
-    """One key's rows, as bytes: they grow in place and never pin the block that they came in."""
+    """One key's rows, as copies: a view would pin the block that they came in."""
 
-    data: bytearray = field(default_factory=bytearray)
+    parts: list[bytes] = field(default_factory=list)
+    nbytes: int = 0
     taken: int = 0  # rows that have left
     seen: float = 0.0  # when the last arrived, in Unix time
+
+    def append(self, data: bytes) -> None:
+        self.nbytes += len(data)
+        if self.parts and len(self.parts[-1]) < _SMALL_PART:
+            self.parts[-1] += data
+        elif data:
+            self.parts.append(data)
+
+    def last(self, nbytes: int) -> bytes:
+        first, held = len(self.parts), 0
+        while held < nbytes:
+            first -= 1
+            held += len(self.parts[first])
+        return b"".join(self.parts[first:])[held - nbytes :]
+
+    def values(self) -> Floats:
+        return np.frombuffer(bytearray().join(self.parts))
 
 
 class Waiting:
@@ -32,35 +52,39 @@ class Waiting:
 
     def count(self, key: str) -> int:
         queue = self.queues.get(key)
-        return 0 if queue is None else len(queue.data) // self.row_bytes
+        return 0 if queue is None else queue.nbytes // self.row_bytes
 
     def add(self, key: str, rows: Floats, now: float = 0.0) -> Queue:
         queue = self.queues.get(key)
         if queue is None:
             queue = self.queues[key] = Queue()
-        queue.data += np.ascontiguousarray(rows).data
+        data = rows.tobytes()
+        queue.append(data)
         queue.seen = now
-        self.nbytes += rows.nbytes
+        self.nbytes += len(data)
         self.touched.add(key)
         return queue
 
     def take(self, key: str, size: int) -> Floats:
         """Remove all whole groups of `size` rows, as (groups, size, width)."""
         queue = self.queues[key]
-        count = len(queue.data) // (size * self.row_bytes) * size
-        cut = count * self.row_bytes
-        data, queue.data = queue.data, queue.data[cut:]
+        count = queue.nbytes // (size * self.row_bytes) * size
+        if not count:
+            return np.empty((0, size, self.width))
+        values, cut = queue.values(), count * self.width
+        queue.parts, queue.nbytes = [], 0
+        queue.append(values[cut:].tobytes())
         queue.taken += count
-        self.nbytes -= cut
+        self.nbytes -= 8 * cut
         self.touched.add(key)
-        return np.frombuffer(data, count=count * self.width).reshape(-1, size, self.width)
+        return values[:cut].reshape(-1, size, self.width)
 
     def remove(self, key: str) -> Floats:
         """Forget the key, and return the rows that it held."""
         queue = self.queues.pop(key, None) or Queue()
-        self.nbytes -= len(queue.data)
+        self.nbytes -= queue.nbytes
         self.touched.add(key)
-        return np.frombuffer(queue.data).reshape(-1, self.width)
+        return queue.values().reshape(-1, self.width)
 
 
 def fold(points: Waiting, key: str, values: Floats, length: int) -> tuple[Floats, Ints, Floats]:

@@ -10,6 +10,11 @@ def apply(state, changes):
     return {name: value for name, value in (state | changes).items() if value is not None}
 
 
+def contents(waiting):
+    queues = waiting.queues.items()
+    return {key: (each.values().tobytes(), each.taken, each.seen) for key, each in queues}
+
+
 def restored(state, width):
     waiting = Waiting(width)
     return waiting, Journal(waiting, "rows/", dict(state))
@@ -28,7 +33,7 @@ def test_the_state_always_holds_the_rows_that_wait(seed):
                 waiting.take(key, window)
         state = apply(state, journal.changes())
         again, its_journal = restored(state, 3)
-        assert (again.queues, again.nbytes) == (waiting.queues, waiting.nbytes)
+        assert (contents(again), again.nbytes) == (contents(waiting), waiting.nbytes)
         assert max(map(len, state.values()), default=0) < PIECE_BYTES + 1000
         if chance.random() < 0.1:
             waiting, journal = again, its_journal

@@ -22,8 +22,8 @@ _TUNABLE: dict[str, dict[str, Any]] = {
     "common": {"client.id": "rfm-stream", "request.timeout.ms": 30_000},
     "consumer": {
         "client.rack": "",
-        "fetch.max.bytes": 8 * _MEGABYTE,
-        "max.partition.fetch.bytes": 4 * _MEGABYTE,
+        "fetch.max.bytes": 12 * _MEGABYTE,
+        "max.partition.fetch.bytes": 8 * _MEGABYTE,
         "fetch.max.wait.ms": 500,
     },
     "member": {

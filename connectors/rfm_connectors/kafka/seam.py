@@ -5,6 +5,8 @@ taken, with a warning.
 """
 
 import logging
+import socket
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -25,7 +27,7 @@ from rfm_connectors.kafka.packing import Run
 
 log = logging.getLogger(__name__)
 
-_READ_BYTES = 256 * 1024
+_LEAST_READ, _MOST_AWAITED = 64 * 1024, 4 * 1024 * 1024
 _UNPACKER = "_unpack_records"
 
 
@@ -65,8 +67,16 @@ def fetch_whole_batches(consumer: KafkaConsumer) -> bool:
             self.drain()
 
     fetcher.PartitionRecords = WholeBatches  # type: ignore[union-attr]
+    _fetch_all_partitions_together(fetcher)
     _read_sockets_in_bulk()
     return True
+
+
+def _fetch_all_partitions_together(fetcher: Any) -> None:
+    """A fetch leaves out partitions whose last answer is unread. If the others are idle, it then
+    holds up the busy ones for all of `fetch.max.wait.ms`."""
+    create = fetcher._create_fetch_requests
+    fetcher._create_fetch_requests = lambda: {} if fetcher._completed_fetches else create()
 
 
 def prefetch(consumer: KafkaConsumer) -> None:
@@ -85,16 +95,23 @@ def _read_sockets_in_bulk() -> None:
         return
 
     def receive(self: Any) -> tuple[bytes, Exception | None]:
+        parser = self._protocol.parser
+        missing = len(parser._rbuffer) - parser._rbuffer.tell() if parser._receiving else 0
         try:
-            data = self._sock.recv(16 * _READ_BYTES if self._bulky else _READ_BYTES // 4)
+            data = self._sock.recv(max(missing, _LEAST_READ))
+            if missing > _LEAST_READ or self._waits_for_many:
+                # Wake us when the rest of this answer is here, and not for each piece of it.
+                enough = min(max(missing - len(data), 1), _MOST_AWAITED)
+                self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, enough)
+                self._waits_for_many = enough > 1
         except (BlockingIOError, InterruptedError):
             return b"", None
         except Exception as error:
             return b"", KafkaConnectionError(error)
-        self._bulky = len(data) >= _READ_BYTES // 4
         return data, None if data else KafkaConnectionError("socket disconnected")
 
-    plain._bulky, plain._sock_recv = False, receive  # type: ignore[union-attr]
+    if sys.platform == "linux":  # elsewhere the mark may exceed the buffer, and never be reached
+        plain._waits_for_many, plain._sock_recv = False, receive  # type: ignore[union-attr]
 
 
 @cache

@@ -22,7 +22,8 @@ from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output import Parcel
 
 _FOR_EVER_MS = 2**31 - 1
-_BATCH_BYTES = 512 * 1024
+# A partition has one batch in flight at a time, so large ones save round trips.
+_BATCH_BYTES = 4 * 1024 * 1024
 
 
 class Producer:

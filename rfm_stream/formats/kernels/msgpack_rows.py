@@ -155,6 +155,25 @@ def _read_row(
     return DECLINED
 
 
+@step
+def _read_doubles(plan: Plan, data: Bytes, at: int, count: int, message: int, rows: Floats) -> int:
+    """The items of an array that is as long as one of doubles: the usual message, and the quickest.
+
+    Returns how many columns they filled, or `DECLINED` for the general reader to take over.
+    """
+    filled = 0
+    for index in range(count):
+        column = plan.nodes[plan.items[index], COLUMN]
+        value = double_of_bits(reverse_bytes(word_at(data, at + 1, at + 9)))
+        if byte_at(data, at) != 0xCB or not np.isfinite(value):
+            return DECLINED
+        if column != NONE:
+            rows[message, column] = value
+            filled += 1
+        at += 9
+    return filled
+
+
 @scanner
 def read_msgpack(
     plan: Plan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
@@ -164,7 +183,14 @@ def read_msgpack(
         if start < 0:
             continue
         kind, count, after = scan_token(data, start, end)
-        if kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
+        is_plain = kind == ARRAY and count == plan.nodes[ROOT, LENGTH] and end - after == 9 * count
+        if (
+            is_plain
+            and not len(keys)
+            and _read_doubles(plan, data, after, count, message, rows) == rows.shape[1]
+        ):
+            outcomes[message] = READ
+        elif kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
             outcomes[message] = BATCH
         else:
             filled = _read_row(plan, data, start, end, stack, message, rows, keys)
