@@ -2,6 +2,7 @@
 
 import operator
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,7 +19,7 @@ from rfm_stream.tasks.base import Task
 from rfm_stream.tasks.result import Result
 from rfm_stream.tasks.rows import as_matrix
 
-_STEP_BYTES = 32 * 1024 * 1024  # bounds the copy that is made of a large input
+_STEP_BYTES = 16 * 1024 * 1024  # bounds any copy that is made of a large input
 
 
 class Fusion:
@@ -79,10 +80,17 @@ class Fusion:
         stream = self._stream or self._begin(matrix.shape[1], names)
         step = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
         before = self._rejected
-        with single_threaded_blas():
+        with single_threaded_blas(), ThreadPoolExecutor(self._workers) as pool:
+            pending: Iterable[Floats] = ()
             for start in range(0, len(matrix), step):
-                self._rows.add("", self._usable(matrix[start : start + step], stream.recipe))
-                self._estimate(self._rows.take("", self._window), stream)
+                # Each step is prepared and queued while the workers are busy with the last.
+                batches = self._cut(self._usable(matrix[start : start + step], stream.recipe))
+                run = pool.map if self._workers > 1 and len(batches) > 1 else map
+                earlier, pending = pending, run(stream.recipe.method.estimate, batches)
+                for estimates in earlier:
+                    stream.extend(estimates)
+            for estimates in pending:
+                stream.extend(estimates)
         if self._rejected > before:
             skipped = self._rejected - before
             warnings.warn(f"skipped {skipped:,} rows that hold NaN or infinity", stacklevel=2)
@@ -117,16 +125,16 @@ class Fusion:
         self._rejected += len(matrix) - len(usable)
         return usable
 
-    def _estimate(self, windows: Floats, stream: Stream) -> None:
-        batches = share_out(windows, self._workers)
-        estimate = stream.recipe.method.estimate
-        if self._workers == 1 or len(batches) < 2:
-            for batch in batches:
-                stream.extend(estimate(batch))
-            return
-        with ThreadPoolExecutor(self._workers) as pool:
-            for estimates in pool.map(estimate, batches):
-                stream.extend(estimates)
+    def _cut(self, rows: Floats) -> list[Floats]:
+        """Batches of windows. Whole ones are not copied, which would leave the workers idle."""
+        head = min(-self.waiting % self._window, len(rows))
+        tail = len(rows) - (len(rows) - head) % self._window
+        self._rows.add("", rows[:head])
+        completed = self._rows.take("", self._window)
+        self._rows.add("", rows[tail:])
+        whole = np.require(rows[head:tail], requirements="CAW")
+        windows = whole.reshape(-1, self._window, rows.shape[1])
+        return [*share_out(completed, 1), *share_out(windows, self._workers)]
 
 
 def _positive(name: str, value: Any) -> int:

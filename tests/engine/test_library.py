@@ -7,7 +7,7 @@ import pytest
 
 from rfm_stream import Curves, Fusion, InputError, Scatter, SettingsError
 from rfm_stream.engine.cores import available_cpus
-from tests.support.data import expected, numbers, rows_of
+from tests.support.data import TASKS, expected, numbers, rows_of
 
 ROWS = rows_of(count=5050)
 
@@ -113,3 +113,13 @@ def test_workers_respect_a_containers_quota(files, most, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert available_cpus(tmp_path) == most
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_callers_rows_are_left_alone_and_may_be_read_only(task):
+    model, settings, _ = TASKS[task]
+    rows = rows_of(model, 700)
+    first = expected(rows, 200, task=settings)
+    assert (rows == rows_of(model, 700)).all()
+    rows.flags.writeable = False
+    assert expected(rows, 200, task=settings) == first
