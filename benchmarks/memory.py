@@ -11,7 +11,7 @@ from threading import Thread
 
 import numpy as np
 import psutil
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
 from benchmarks.cluster import COMMAND, bulk_writer, daemon, parcel, running_broker
 from rfm_stream.formats.output import Parcel
@@ -37,7 +37,10 @@ class Run:
         if self.process.poll() is not None:
             raise RuntimeError(self.process.communicate()[1])
         asked = [ConsumerGroupTopicPartitions(self.job, [TopicPartition(self.topic, 0)])]
-        answer = self.kafka.admin.list_consumer_group_offsets(asked)[self.job].result()
+        try:
+            answer = self.kafka.admin.list_consumer_group_offsets(asked)[self.job].result()
+        except KafkaException:  # a new broker's coordinator is still loading
+            return 0
         return answer.topic_partitions[0].offset
 
     def feed(self, parcels: list[Parcel], start: int, end: int) -> None:
