@@ -132,7 +132,7 @@ class Fusion:
         self._rows.add("", rows[:head])
         completed = self._rows.take("", self._window)
         self._rows.add("", rows[tail:])
-        whole = np.require(rows[head:tail], requirements="CAW")
+        whole = np.require(rows[head:tail], requirements=["C", "A", "W"])
         windows = whole.reshape(-1, self._window, rows.shape[1])
         return [*share_out(completed, 1), *share_out(windows, self._workers)]
 
