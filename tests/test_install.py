@@ -4,6 +4,7 @@ The new environment borrows this one's dependencies, but not its copy of rfm-str
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -55,15 +56,10 @@ def test_it_runs(origin, tmp_path):
     shutil.rmtree(source)
     rows = rows_of(count=2000)
     file = write_csv(tmp_path / "rows.csv", rows)
-    output = call(
-        home / "bin/rfm-stream",
-        "run",
-        file,
-        "--state",
-        "state",
-        cwd=tmp_path,
-        env={"HOME": str(Path.home())},
-    )
+    # The other variables stay, since some choose the BLAS kernels and so the last bits.
+    environment = os.environ | {"PYTHONPATH": ""}
+    command = home / "bin/rfm-stream", "run", file, "--state", "state"
+    output = call(*command, cwd=tmp_path, env=environment)
     assert numbers(json.loads(output)) == expected(rows, 1000)
     where = (
         "import rfm_stream, rfm_connectors; print(*rfm_stream.__path__, *rfm_connectors.__path__)"

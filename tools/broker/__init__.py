@@ -14,6 +14,8 @@ from pathlib import Path
 
 _POM = Path(__file__).with_name("pom.xml")
 _START_SECONDS = 120
+_PORTS = range(23_000, 32_768)  # below those that the system gives to outgoing connections
+_claims: list[socket.socket] = []
 
 
 def missing_tools() -> str | None:
@@ -38,8 +40,21 @@ def class_path() -> str:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """One that stays free until its server starts, and between its restarts.
+
+    The UDP port of the same number is held, which keeps our other processes off it.
+    """
+    for port in _PORTS:
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+        else:
+            _claims.append(claim)
+            return port
+    raise RuntimeError(f"no port from {_PORTS.start} to {_PORTS.stop - 1} is free")
 
 
 class Broker:
