@@ -131,7 +131,7 @@ class GroupSource(TopicSource):
         if fetched.rejections:
             raise RfmError(f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}")
         values = map(fetched.messages.value, range(len(fetched.messages)))
-        self.offsets[partition] = fetched.next_offset
+        self.bookmarks.offsets[partition] = fetched.next_offset
         position = {"offset": fetched.next_offset}
         return [Estimates(self.name_of(partition), [*filter(None, values)], position)]
 
@@ -171,7 +171,7 @@ class GroupSource(TopicSource):
 
     def _go_on_joining(self) -> bool:
         self.status.touch()
-        self._check_topic()
+        self.bookmarks.check_topics()
         return not self.status.stopping
 
     def _partition_counts(self) -> dict[str, int]:

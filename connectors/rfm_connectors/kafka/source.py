@@ -11,6 +11,7 @@ from kafka import TopicPartition
 from kafka.errors import LogTruncationError, OffsetOutOfRangeError
 
 from rfm_connectors.kafka.batches import Fetched
+from rfm_connectors.kafka.bookmarks import Bookmarks
 from rfm_connectors.kafka.cluster import Away, Cluster, explained
 from rfm_connectors.kafka.reader import Reader
 from rfm_connectors.kafka.sampling import SAMPLE, Sampler
@@ -18,14 +19,14 @@ from rfm_connectors.kafka.watch import Watch
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
-from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.errors import SettingsError
 from rfm_stream.formats.messages import MessageDecoder, Unavailable
 from rfm_stream.formats.options import Layout
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_REGISTRY, _TOPIC = "schema registry", "topic"
+_REGISTRY = "schema registry"
 _RETRY_SECONDS = 0.5
 
 
@@ -42,17 +43,12 @@ class TopicSource(Source):
     ) -> None:
         self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
         self.finite = settings.until_end
-        partitions = cluster.topic(topic).partitions
-        self._present_ends = cluster.offsets(partitions, "stable")
-        self.ends = self._present_ends if self.finite else {}
+        cluster.topic(topic)  # fails if there is none
         self.watch = Watch(cluster, [topic, *also_watch], status)
-        self._topic_id = self.watch.topics[topic].id
+        self.bookmarks = Bookmarks(cluster, topic, self.watch, settings, status)
         self._sampler: Sampler | None = None
         self._reader: Reader | None = None
         self.owned: dict[str, TopicPartition] = {}
-        # Where each partition stands: None until it is read from its earliest record.
-        self.offsets: dict[TopicPartition, int | None] = {}
-        self._to_seek: dict[TopicPartition, Position | None] = {}
         self._origins: Mapping[str, int] = {}
         self._origin_id: str | None = None
         self._retry_at = 0.0
@@ -63,6 +59,11 @@ class TopicSource(Source):
             self._reader = self.open_reader()
         return self._reader
 
+    @property
+    def ends(self) -> Mapping[TopicPartition, int]:
+        """Where a finite run stops."""
+        return self.bookmarks.ends
+
     def open_reader(self) -> Reader:
         return Reader(self.cluster)
 
@@ -70,7 +71,7 @@ class TopicSource(Source):
         if stored is not None:
             return stored
         with self._waiting_out_outages():
-            self._check_topic()
+            self.bookmarks.check_topics()
             self._sampler = self._sampler or self._open_sampler()
             if self.topic in self.watch.topics:
                 self._sampler.follow(self.watch.topics[self.topic].partitions)
@@ -80,9 +81,9 @@ class TopicSource(Source):
         return None
 
     def describe(self) -> Mapping[str, Any]:
-        latest = self._present_ends if self.settings.start == "latest" else {}
+        latest = self.bookmarks.first_ends if self.settings.start == "latest" else {}
         origins = {self.name_of(partition): offset for partition, offset in latest.items()}
-        return {"topic": self.topic, "topic_id": self._topic_id, "origins": origins}
+        return {"topic": self.topic, "topic_id": self.bookmarks.topic_id, "origins": origins}
 
     def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
         if description.get("topic", self.topic) != self.topic:
@@ -99,13 +100,12 @@ class TopicSource(Source):
     def seek(self, partition: str, position: Position | None) -> None:
         if position is None and partition in self._origins:
             position = {"offset": self._origins[partition], "topic_id": self._origin_id}
-        self.offsets.pop(self.owned[partition], None)
-        self._to_seek[self.owned[partition]] = position
+        self.bookmarks.move(self.owned[partition], position)
 
     def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
         events: list[Event] = []
         with self._waiting_out_outages():
-            self._check_topic()
+            self.bookmarks.check_topics()
             if change := self.reassign():
                 return [change]
             events += self._begin_reading(paused)
@@ -142,8 +142,7 @@ class TopicSource(Source):
         self.owned = {self.name_of(partition): partition for partition in partitions}
         stay = {self.owned[name] for name in kept}
         reached = self.reader.positions.copy()
-        self.offsets = {each: offset for each, offset in self.offsets.items() if each in stay}
-        self._to_seek = {each: position for each, position in self._to_seek.items() if each in stay}
+        self.bookmarks.keep_only(stay)
         self.reader.positions.clear()
         for partition in partitions:
             self.reader.seek(partition, reached.get(partition, 0) if partition in stay else 0)
@@ -151,7 +150,7 @@ class TopicSource(Source):
         self._show_lag()
 
     def ended(self) -> bool:
-        return not self._to_seek and all(
+        return not self.bookmarks.wanted and all(
             self._at_end(partition) for partition in self.owned.values() if partition in self.ends
         )
 
@@ -177,40 +176,36 @@ class TopicSource(Source):
             if rejection.position < end:
                 rejection.row = int(np.searchsorted(block.positions, rejection.position))
                 block.rejections.append(rejection)
-        self.offsets[partition] = end
+        self.bookmarks.offsets[partition] = end
         return [self._rows(partition, block, end)]
 
     def _rows(self, partition: TopicPartition, block: Block, offset: int) -> Rows:
-        return Rows(self.name_of(partition), block, {"offset": offset, "topic_id": self._topic_id})
+        return Rows(
+            self.name_of(partition), block, {"offset": offset, "topic_id": self.bookmarks.topic_id}
+        )
 
     def _open_sampler(self) -> Sampler:
-        starts = self.cluster.offsets(self._present_ends, "earliest")
+        starts = self.cluster.offsets(self.bookmarks.first_ends, "earliest")
         if self.settings.start == "latest":
             starts = {
-                each: max(starts[each], end - SAMPLE) for each, end in self._present_ends.items()
+                each: max(starts[each], end - SAMPLE)
+                for each, end in self.bookmarks.first_ends.items()
             }
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
     def _begin_reading(self, paused: bool) -> list[Event]:
         """An empty event for each partition gets its position committed, even if it stays idle."""
-        if paused or not self._to_seek:
+        if paused or not self.bookmarks.wanted:
             return []
-        earliest = self.cluster.offsets(self._to_seek, "earliest")
         events = []
-        for partition, start in earliest.items():
-            position = self._to_seek.pop(partition)
-            offset = start if position is None else position["offset"]
-            known = position and position.get("topic_id")
-            if partition.topic == self.topic and known and known != (self._topic_id or known):
-                self._gap(f"topic {self.topic} was deleted and made again", 0)
-                offset = start
+        for partition, offset, resumed in self.bookmarks.begin():
             self.reader.seek(partition, offset)
             events += self.events_of(partition, Fetched(Messages.of([]), offset, offset))
-            self.offsets[partition] = None if position is None else offset
+            self.bookmarks.offsets[partition] = offset if resumed else None
         return events
 
     def _at_end(self, partition: TopicPartition) -> bool:
-        if partition not in self.offsets:
+        if partition not in self.bookmarks.offsets:
             return False
         return self.reader.positions[partition] >= self.ends.get(partition, 0)
 
@@ -220,7 +215,7 @@ class TopicSource(Source):
             each
             for each in owned
             if everything
-            or each not in self.offsets
+            or each not in self.bookmarks.offsets
             or (self.finite and each.topic == self.topic and self._at_end(each))
         }
         now = consumer.paused()
@@ -241,68 +236,12 @@ class TopicSource(Source):
         finally:
             self.status.touch()
         for partition in lost:
-            self._recover(partition)
+            self.bookmarks.recover(partition, self.reader.positions[partition])
         return {}
-
-    def _recover(self, partition: TopicPartition) -> None:
-        offset = self.reader.positions[partition]
-        where = f"partition {partition.partition} of {partition.topic}"
-        if self._was_made_again(self.cluster.topics([self.topic])):
-            return
-        start = self.cluster.offsets([partition], "earliest")[partition]
-        if offset >= start:
-            start = min(offset, self.cluster.offsets([partition], "latest")[partition])
-            self._gap(f"{where} was cut back to offset {start}, after we had read to {offset}", 0)
-        elif self.offsets.get(partition) is not None:
-            self._gap(
-                f"offsets {offset} to {start - 1} of {where} were deleted unread", start - offset
-            )
-        self._to_seek[partition] = {"offset": start}
-        self.offsets.pop(partition, None)
-
-    def _check_topic(self) -> None:
-        self.watch.report()
-        if gone := self.watch.missing - {self.topic}:
-            raise RfmError(f"the job's topic {min(gone)} was deleted: see `rfm-stream reset`")
-        if self.topic not in self.watch.missing:
-            self.status.outages.pop(_TOPIC, None)
-            self._was_made_again(self.watch.topics)
-        elif self.settings.on_gap == "fail":
-            raise RfmError(f"topic {self.topic} was deleted; --on-gap skip waits for it to return")
-        elif _TOPIC not in self.status.outages:
-            self.status.outages[_TOPIC] = f"topic {self.topic} was deleted"
-            log.error("topic %s was deleted: waiting for it to return", self.topic)
-
-    def _was_made_again(self, topics: Mapping[str, Any]) -> bool:
-        topic = topics.get(self.topic)
-        if topic is None or topic.id == self._topic_id:
-            return False
-        # The watch may be a moment behind a newer answer.
-        topic = self.cluster.topics([self.topic]).get(self.topic)
-        if topic is None or topic.id == self._topic_id:
-            return False
-        reading = [each for each in self.offsets if each.topic == self.topic]
-        if reading:  # any other finds out from its stored position
-            self._gap(f"topic {self.topic} was deleted and made again", 0)
-        self._topic_id = topic.id
-        if self.finite:
-            self.ends = self.cluster.offsets(topic.partitions, "stable")
-        for partition in reading:
-            del self.offsets[partition]
-            if partition in topic.partitions:
-                self._to_seek[partition] = None
-        return True
-
-    def _gap(self, cause: str, lost: int) -> None:
-        if self.settings.on_gap == "fail":
-            raise RfmError(f"{cause}: run with --on-gap skip to accept the loss and go on")
-        log.error("%s: going on from what is left", cause)
-        self.status.gaps += 1
-        self.status.lost_offsets += lost
 
     def _show_lag(self) -> None:
         lag = {}
-        for partition in self.offsets:
+        for partition in self.bookmarks.offsets:
             fetched_end = self.reader.consumer.highwater(partition) or 0
             end = max(fetched_end, self.watch.ends.get(partition, 0))
             lag[partition] = max(end - self.reader.positions[partition], 0)
