@@ -26,7 +26,7 @@ from rfm_stream.formats.registry import Registry
 try:
     import fastavro
 except ImportError:
-    raise SettingsError("Avro needs fastavro: pip install 'rfm-stream[avro]'") from None
+    raise SettingsError("Avro needs fastavro: pip install fastavro") from None
 
 _HEAD = 5
 _MAX_SCHEMAS = 1000

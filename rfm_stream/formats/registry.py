@@ -38,6 +38,10 @@ class Registry:
             tls = (
                 ssl.create_default_context(cafile=reading.schema_registry_ca) if is_secure else None
             )
+        except ssl.SSLError:
+            raise SettingsError(
+                "--schema-registry-ca names a file with no PEM certificate"
+            ) from None
         except OSError as error:
             raise SettingsError(f"--schema-registry-ca cannot be read: {error.strerror}") from None
         self._opener = urllib.request.build_opener(

@@ -3,13 +3,16 @@
 import base64
 import io
 import json
+import ssl
 import threading
+from contextlib import contextmanager
 from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from random import Random
 
 import fastavro
 import pytest
+import trustme
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.messages import MessageDecoder, Unavailable, choose_layout
@@ -70,19 +73,33 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-@pytest.fixture
-def registry(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+@contextmanager
+def serving(tls=None):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         server.asked, server.trouble, server.authorization = [], None, None
         server.answers = {
             f"/schemas/ids/{number}": {"schema": json.dumps(schema)}
             for number, schema in SCHEMAS.items()
         }
-        server.url = f"http://127.0.0.1:{server.server_port}"
+        server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
+@pytest.fixture(autouse=True)
+def no_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+@pytest.fixture
+def registry():
+    with serving() as server:
         yield server
-        server.shutdown()
 
 
 def decoder_for(registry):
@@ -138,6 +155,47 @@ def test_authentication(registry):
         with pytest.raises(SettingsError, match="--schema-registry-auth") as caught:
             decode([FIRST], schema_registry=url)
         assert "cret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("host", "authority_file", "refusal"),
+    [
+        ("127.0.0.1", "ca.pem", None),
+        ("127.0.0.1", None, "not trusted .* set --schema-registry-ca"),
+        ("registry.example.org", "ca.pem", "not trusted .*mismatch"),
+        ("127.0.0.1", "missing.pem", "--schema-registry-ca cannot be read: No such file"),
+        ("127.0.0.1", "notes.txt", "--schema-registry-ca .* no PEM certificate"),
+    ],
+)
+def test_https(host, authority_file, refusal, tmp_path):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert(host).configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    (tmp_path / "notes.txt").write_text("not a certificate")
+    trusted = authority_file and str(tmp_path / authority_file)
+    with serving(tls) as registry:
+        options = {"schema_registry": registry.url, "schema_registry_ca": trusted}
+        if refusal is None:
+            assert decode([FIRST], **options).rows == [[1, 2.5]]
+        else:
+            with pytest.raises(SettingsError, match=refusal):
+                decode([FIRST], **options)
+            assert registry.asked == []
+
+
+def test_the_next_registry_stands_in_for_one_that_fails(registry):
+    with serving() as spare:
+        reading = Reading(schema_registry=f"{registry.url}, {spare.url}")
+        decoder = MessageDecoder(reading, choose_layout(pack([FIRST]), reading))
+        assert spare.asked == []
+        registry.trouble = 503
+        assert len(decoder.decode(pack([FIRST, SECOND])).rows) == 2
+        third = pack([framed(3, {"site": "z", "renamed": 5, "b": 6})])
+        spare.trouble = "hang up"
+        with pytest.raises(Unavailable):
+            decoder.decode(third)
+        registry.trouble = None
+        assert decoder.decode(third).rows.tolist() == [[5, 6]]
 
 
 def test_references_and_other_schema_types(registry):
