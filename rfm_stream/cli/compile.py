@@ -8,7 +8,6 @@ import logging
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from rfm_stream.errors import RfmError
@@ -71,13 +70,17 @@ def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT
 
 
 def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
+    from rfm_stream.engine.connectors import installed
+    from rfm_stream.engine.protocols import Connector
     from rfm_stream.tasks.registry import TASKS
 
     for name in TASKS:
         yield f"the {name} task", partial(_compile_variants, name)
     for form in ("json", "msgpack", "csv", "f64"):
         yield f"{form} records", partial(_compile_format, form)
-    yield "Kafka's record batches", _compile_batches
+    for scheme, connector in installed().items():
+        if connector.compile is not Connector.compile:
+            yield f"the {scheme} connector", connector.compile
 
 
 def _compile_variants(name: str) -> None:
@@ -120,14 +123,3 @@ def _compile_format(form: str) -> None:
         long = (b"a,b\n" if form == "csv" else b"") + values[0] * 500_000
         for _ in open_rows(io.BytesIO(long), "sample", Reading(columns=tuple(row)), None):
             pass
-
-
-def _compile_batches() -> None:
-    """Read one and write one. The connector is named, not imported, as connectors always are."""
-    from kafka.record import MemoryRecordsBuilder
-
-    builder = MemoryRecordsBuilder(magic=2, compression_type=0, batch_size=1024)
-    builder.append(0, None, b"1")
-    builder.close()
-    fetched = import_module("rfm_connectors.kafka.batches").unpack(bytes(builder.buffer()), 0, [])
-    list(import_module("rfm_connectors.kafka.packing").runs(fetched.messages, 1024))

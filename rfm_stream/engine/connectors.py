@@ -17,6 +17,11 @@ def scheme_of(address: str, default: str = "file") -> str:
     return found[1].lower() if found else default
 
 
+def installed() -> dict[str, type[Connector]]:
+    """Imports every one. A run imports only those that it needs."""
+    return {point.name: point.load() for point in entry_points(group=_GROUP)}
+
+
 class Connectors:
     def __init__(self, settings: Settings, status: Status) -> None:
         self._settings = settings

@@ -199,6 +199,10 @@ class Connector:
         self.settings = settings
         self.status = status
 
+    @staticmethod
+    def compile() -> None:
+        """Call each kernel of the connector's own once, for `rfm-stream compile`."""
+
     def source(self, address: str) -> Source:
         raise SettingsError(f"{address} cannot be a source")
 

@@ -4,11 +4,14 @@ from contextlib import closing
 from functools import cached_property
 
 from kafka import errors
+from kafka.record import MemoryRecordsBuilder
 
 from rfm_connectors.kafka.address import parse
+from rfm_connectors.kafka.batches import unpack
 from rfm_connectors.kafka.cluster import Cluster
 from rfm_connectors.kafka.config import ClientConfig, load_config
 from rfm_connectors.kafka.group import GroupSource
+from rfm_connectors.kafka.packing import runs
 from rfm_connectors.kafka.sink import TopicSink
 from rfm_connectors.kafka.source import TopicSource
 from rfm_connectors.kafka.state import KafkaState, StateTopic
@@ -26,6 +29,14 @@ class KafkaConnector(Connector):
         self._group: GroupSource | None = None
         self._input: tuple[str, str] | None = None
         self._sink_limits: list[int] = []
+
+    @staticmethod
+    def compile() -> None:
+        builder = MemoryRecordsBuilder(magic=2, compression_type=0, batch_size=1024)
+        builder.append(0, None, b"1")
+        builder.close()
+        if fetched := unpack(bytes(builder.buffer()), 0, []):
+            list(runs(fetched.messages, 1024))
 
     def source(self, address: str) -> Source:
         settings = self.settings
