@@ -21,6 +21,7 @@ from rfm_stream.estimators.selection import count_up_to
 from rfm_stream.jit import kernel
 
 DEFAULT_SENSITIVITY = 0.001
+THIN = 0.05  # in a direction with fewer standard deviations than this, rounding may matter
 _UPPER = 0.9
 _COUNTED = 0.99
 # Columns of `_log_quantiles`. As plain ints, each would compile the kernels anew.
@@ -29,6 +30,7 @@ _AT_THRESHOLD: Any = np.int64(2)
 _HEAVIEST = 5  # degrees of freedom: the fewest that have a finite kurtosis
 _FEW = 100  # distances; with fewer, theory also steadies the count of clean rows
 _DOUBT = 1.6
+_USUAL_WIDTH = 0.37  # log(0.9 quantile / median) of normal rows in 5 columns
 _SETTLED = 0.002
 _FINE, _COARSE = 0.25, 2.5  # a grid's step lies between these, in standard deviations
 _CLEARLY_HEAVIER = 0.08  # in log(0.9 quantile / median): three standard errors at 1,600 rows
@@ -113,6 +115,21 @@ def grid_step(rows: Floats, deviations: Floats) -> float:
     return math.sqrt(squares / max(varying, 1))
 
 
+def rounding_errors(rows: Floats, deviations: Floats) -> Floats:
+    """Each column's, as a standard deviation, from the least gap between its values.
+
+    A total of rounded values is exact in most rows and one digit off in the rest, so the fit finds
+    no spread at all in that direction. A coarse step is left to `grid_step`, and gives 0 here.
+
+    >>> rounding_errors(np.array([[0.1, 0], [0.4, 1], [0.5, 1]]), np.ones(2)).round(3)
+    array([0.029, 0.   ])
+    """
+    with np.errstate(over="ignore"):
+        gaps = np.diff(np.sort(rows[-2048:], axis=0), axis=0)
+    steps = gaps.min(axis=0, where=gaps > 0, initial=np.inf)
+    return np.where(steps < _FINE * deviations, steps, 0.0) / math.sqrt(12)
+
+
 @cache
 def _log_quantiles(dimensions: int, sensitivity: float) -> Floats:
     """log(quantile / median) of the distance at three levels, a row a tail, from the lightest."""
@@ -155,6 +172,10 @@ def _fitted(
         # About twice the standard error of `fitted`. A gap well beyond it is believed in full.
         doubt = _DOUBT * (1.0 + abs(logs[0, level] - logs[0, 0]) * 4.0) / math.sqrt(clean)
         gap = fitted - math.log(expected)
+        # Distances in many columns lie close together, so few of them show a limit to be too low.
+        # Not so a limit that seems too high: sampled rows are nearer to the fit than new ones.
+        if gap > 0.0:
+            doubt *= min(1.0, max(width, logs[0, 0]) / _USUAL_WIDTH)
         if abs(gap) <= doubt:
             return expected
         fitted -= doubt * doubt / gap

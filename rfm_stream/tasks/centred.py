@@ -27,6 +27,7 @@ from rfm_stream.tasks.calibration import (
     check_sensitivity,
     grid_step,
     normal_threshold,
+    rounding_errors,
     sample_positions,
 )
 from rfm_stream.tasks.ellipsoid import Ellipsoid
@@ -62,7 +63,10 @@ def listed(names: list[str]) -> str:
 
 def flat_note(columns: tuple[str, ...], spreads: Floats) -> str:
     names = [columns[j] for j in np.flatnonzero(spreads == 0)]
-    return f"no spread, since most rows of a window hold one value: {listed(names)}"
+    return (
+        "no spread, since most rows of a window hold one value, and any other is an outlier: "
+        + listed(names)
+    )
 
 
 class CentredMethod(ABC):
@@ -172,10 +176,14 @@ class CentredFuser:
             used, newest["depth"] = int(np.count_nonzero(chosen)), values.item(-1)
 
         spread, scorer, familiar = self._take_in_drift(fused, kept, agreeing)
-        own = method.report(fused, spread, scorer.rank)
         sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
+        rank = scorer.rank
+        if scorer.is_thin:
+            spread = spread + np.diag(rounding_errors(sample, np.sqrt(spread.diagonal())) ** 2)
+            scorer = Ellipsoid(fused[: method.width], spread)
+        own = method.report(fused, spread, rank)
         distances = scorer.measure(sample).distance
-        rank = max(scorer.rank, 1)
+        rank = max(rank, 1)
         freedom = method.freedom(sample, distances, fused, spread, rank)
         expected = normal_threshold(freedom, agreeing * method.window, method.sensitivity)
         expected *= math.sqrt(rank / freedom)

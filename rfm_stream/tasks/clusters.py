@@ -154,14 +154,21 @@ class _ClustersFuser:
         centres, labels, nearest = settle(stored, task.fusion_trim, self._fused)
         shares = estimates[:, method.weights_at : method.radius_at]
         # Trimmed centres count too, since those of a small cluster are trimmed more often.
-        sides = NearestCentre(centres).nearest(stored)[1]
+        offsets, sides = NearestCentre(centres).nearest(stored)
         radius = _median(estimates[:, method.radius_at])
         consensus = self._consensus(stored, nearest, _weights(sides, shares), radius)
         self.outlying = ~consensus.kept
-        weights = _weights(sides, shares * consensus.kept[:, None])
+        # A window of only some of the clusters differs from the others, and yet its rows belong.
+        inside = (offsets <= radius).reshape(shares.shape).all(axis=1)
+        weights = _weights(sides, shares * (consensus.kept | inside)[:, None])
         threshold, notes = self._calibrate(centres, radius, consensus.kept)
         if not weights.all():
             notes.append(f"the rows form only {np.count_nonzero(weights)} of {task.k} clusters")
+        elif _come_in_runs(sides.reshape(shares.shape)):
+            notes.append(
+                "most windows hold only some of the clusters, so the radius is too small: "
+                "use a window that spans them all"
+            )
         trimmed = estimates.item(-1, method.radius_at + 1)
         return {
             "used": int(np.count_nonzero((labels != TRIMMED).any(axis=1))),
@@ -224,6 +231,12 @@ class _ClustersFuser:
 def _weights(sides: Ints, shares: Floats) -> Floats:
     totals = np.bincount(sides, shares.ravel(), shares.shape[1])
     return totals / float(totals.sum())
+
+
+def _come_in_runs(sides: Ints) -> bool:
+    """Whether the centres of most windows lie by no more than half of the fused ones."""
+    held = 1 + np.count_nonzero(np.diff(np.sort(sides, axis=1), axis=1), axis=1)
+    return bool(2 * np.count_nonzero(2 * held <= sides.shape[1]) > len(sides))
 
 
 def _median(radii: Floats) -> float:

@@ -112,6 +112,13 @@ def orient(eigenvalues: Floats, components: Floats) -> None:
                 components[c, j] = 0.0 - components[c, j]
 
 
+def unexplained(covariance: Floats, coefficients: Floats, target: int) -> float:
+    """The variance of a regression's residuals, for rows of this covariance."""
+    weights = np.insert(-coefficients, target, 1.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(weights @ covariance @ weights)
+
+
 def regression(location: Floats, scatter: Floats, target: int) -> tuple[Floats, float]:
     """Coefficients on the other columns, in their order, and the intercept.
 

@@ -215,8 +215,9 @@ class _CurvesFuser:
             own, spread = dense_spectra(fields["covariance"], drift, scale)
         else:
             own, spread = factored_spectra(layout, fused, estimates, windows, drift, scale)
-        metric, freedom = Metric.fit(mean, scale, spread, curves)
-        distances = metric.measure(method.sampler.rows(estimates, agreeing)).distance
+        sample = method.sampler.rows(estimates, agreeing)
+        metric, freedom = Metric.fit(mean, scale, spread, curves, sample)
+        distances = metric.measure(sample).distance
         return fields | {
             "eigenvalues": own.values[:COMPONENTS],
             "components": own.vectors[:COMPONENTS],

@@ -13,6 +13,7 @@ from rfm_stream.estimators.linear import factorise, squared_lengths, whiten
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
+from rfm_stream.tasks.calibration import THIN
 
 _BLOCK = 256
 
@@ -32,6 +33,11 @@ class Ellipsoid:
         else:
             self._whitener = np.empty((width, width))
             self.rank = _prepare(centre, spread, self._inverse_scale, self._whitener)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the other columns give some column almost exactly."""
+        return bool(self._whitener.size) and max(self._whitener.diagonal().tolist()) > 1 / THIN
 
     def measure(self, rows: Floats) -> Measured:
         rows = np.ascontiguousarray(rows, dtype=np.float64)

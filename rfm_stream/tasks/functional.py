@@ -17,6 +17,7 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.subspace import inner
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
+from rfm_stream.tasks.calibration import THIN, rounding_errors
 from rfm_stream.tasks.covariance import orient, principal_components
 from rfm_stream.tasks.result import array_field
 
@@ -50,7 +51,9 @@ class Metric:
         self._inverse = 1 / np.maximum(np.where(scale > 0, scale, flat), 1e-300)
 
     @classmethod
-    def fit(cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int) -> tuple[Self, int]:
+    def fit(
+        cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int, sample: Floats
+    ) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
         values, points = spectrum.values, int(np.count_nonzero(scale))
         count = min(COMPONENTS, curves // _CURVES_AN_AXIS, spectrum.rank)
@@ -58,7 +61,11 @@ class Metric:
         rest, unseen = (max(points - float(part.sum()), 0.0) for part in (values[:count], values))
         squares = float(values[count:] @ values[count:]) + unseen**2 / max(points - len(values), 1)
         residual = max(squares / rest, _ROUNDING) if rest > _ROUNDING else _ROUNDING
-        metric = cls(mean, scale, spectrum.vectors[:count], values[:count], residual)
+        variances = values[:count]
+        if len(values) <= COMPONENTS and values[max(points, 1) - 1] < THIN**2:
+            rounding = float(np.mean((rounding_errors(sample, scale) * _inverse(scale)) ** 2))
+            variances, residual = np.maximum(variances, rounding), max(residual, rounding)
+        metric = cls(mean, scale, spectrum.vectors[:count], variances, residual)
         return metric, max(1, count + round(rest / residual))
 
     @classmethod

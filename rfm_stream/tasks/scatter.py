@@ -21,6 +21,7 @@ from rfm_stream.tasks.covariance import (
     principal_components,
     regression,
     triangle_cells,
+    unexplained,
 )
 from rfm_stream.tasks.ellipsoid import Ellipsoid
 from rfm_stream.tasks.result import array_field
@@ -57,6 +58,7 @@ class Scatter(CentredTask):
             raise SettingsError(
                 f"a window of {window} rows is too small for the scatter of {width} columns: "
                 f"it needs at least {2 * width + 2}, and {10 * width} or more is better"
+                + ("; the curves and location tasks need fewer" if width > 20 else "")
             )
         if self.target is not None and self.target not in columns:
             raise SettingsError(
@@ -117,13 +119,19 @@ class _ScatterMethod(CentredMethod):
             "eigenvalues": eigenvalues,
             "components": components,
         }
+        notes = self._notes(scatter.diagonal(), spread.diagonal(), rank)
         if self._target is not None:
             at = self.columns.index(self._target)
             fields["target"] = self._target
             fields["predictors"] = [name for name in self.columns if name != self._target]
             fields["coefficients"], fields["intercept"] = regression(location, scatter, at)
-        fields["notes"] = self._notes(scatter.diagonal(), spread.diagonal(), rank)
-        return fields
+            best = unexplained(spread, regression(location, spread, at)[0], at)
+            if unexplained(spread, fields["coefficients"], at) > 2 * best + 1e-3 * spread[at, at]:
+                notes.append(
+                    "the regression holds within a window, and misses the drift between windows: "
+                    "use a window that spans the drift"
+                )
+        return fields | {"notes": notes}
 
     def _notes(self, within: Floats, overall: Floats, rank: int) -> list[str]:
         notes = []
@@ -135,7 +143,7 @@ class _ScatterMethod(CentredMethod):
             )
         if self.window < 5 * self.width:
             notes.append(
-                f"a window of {self.window} rows resists few outliers in {self.width} columns: "
-                f"{10 * self.width} or more is better"
+                f"a window of {self.window} rows resists few outliers in {self.width} columns, and "
+                f"the first results may flag clean rows: {10 * self.width} or more is better"
             )
         return notes

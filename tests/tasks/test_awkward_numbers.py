@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rfm_stream import Scatter
+from rfm_stream import Curves, Scatter
 from tests.tasks.centred_tools import deviations, every_estimator, every_rule, fit, normal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,3 +136,14 @@ def test_any_finite_rows_give_finite_fields_and_scores(task, rule):
         json.dumps(result.to_dict(), allow_nan=False)
         assert np.isfinite(result.score(rows).distance).all(), seed
         assert np.isfinite(result.scorer.shares(rows)).all(), seed
+
+
+@pytest.mark.parametrize("task", [Scatter(), Scatter(estimator="mest"), Curves()], ids=repr)
+@pytest.mark.parametrize("parts", [2, 6])
+def test_a_total_of_rounded_values_may_be_a_digit_off(task, parts):
+    values = 100 + 10 * normal(10_000, parts)
+    rows = np.column_stack([values, values.sum(axis=1)]).round(2)
+    result = fit(rows, task, 1000)
+    assert result.score(rows).outlier.mean() < 0.004
+    rows[:, -1] += 0.2
+    assert result.score(rows).outlier.all()

@@ -75,3 +75,10 @@ def test_sampled_rows_are_distinct_rows_of_the_window(window):
 def test_a_wrong_sensitivity_is_refused(sensitivity):
     with pytest.raises(SettingsError, match=r"try 0\.001"):
         Scatter(sensitivity=sensitivity)
+
+
+def test_few_distances_in_many_columns_can_raise_the_threshold():
+    distances = np.linalg.norm(normal(200, 100), axis=1)
+    limit = calibrate(distances.copy(), 100, 0.001)
+    assert calibrate(distances * 1.15, 100, 0.001, expected=limit) > 1.1 * limit
+    assert calibrate(distances / 1.05, 100, 0.001, expected=limit) == pytest.approx(limit)

@@ -140,3 +140,12 @@ def test_a_damaged_result_is_refused(wrong):
     fields = fused(Clusters(), drawn("clusters", 100)[0]).to_dict()
     with pytest.raises(InputError):
         Result.from_dict(fields | wrong)
+
+
+def test_modes_that_come_in_runs_keep_their_weights():
+    rows = np.random.default_rng(0).normal(size=(30, 1000, 2))
+    rows[np.arange(30) % 10 >= 7] += [10, 0]
+    rows[0] += 500
+    result = fused(Clusters(2), rows.reshape(-1, 2), 1000)
+    assert sorted(result.weights) == pytest.approx([9 / 29, 20 / 29])
+    assert [note[:45] for note in result.notes] == ["most windows hold only some of the clusters, "]

@@ -68,3 +68,12 @@ def test_very_wide_data_still_leaves_out_a_bad_window():
 def test_settings_that_cannot_work_are_refused_with_the_mend(task, width, window, mend):
     with pytest.raises(SettingsError, match=mend):
         task.bind(names(width), window)
+
+
+@pytest.mark.parametrize(("slope_across", "notes"), [(1, 0), (3, 1)])
+def test_a_regression_that_misses_the_drift_has_a_note(slope_across, notes):
+    level, noise = np.arange(20.0)[:, None], normal(2, 20, 500)
+    windows = np.dstack([level + noise[0], slope_across * level + noise[0] + 0.1 * noise[1]])
+    result = fit(windows, Scatter(target="b"))
+    assert result.coefficients == pytest.approx([1], abs=0.01)
+    assert sum("misses the drift" in note for note in result.notes) == notes
