@@ -14,6 +14,8 @@ from rfm_stream.engine.pool import share_out
 from rfm_stream.engine.recipe import Recipe, Stream
 from rfm_stream.engine.windows import Waiting, fold
 from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.formats.reasons import listed
+from rfm_stream.formats.suspects import suspicions
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
 from rfm_stream.tasks.base import Task
 from rfm_stream.tasks.result import Result
@@ -57,6 +59,7 @@ class Fusion:
         self._store = _positive("store", store)
         self._workers = available_cpus() if workers is None else _positive("workers", workers)
         self._columns = None if columns is None else tuple(map(str, columns))
+        self._chooses_columns, self._flat_length = columns is None, 0
         self._stream: Stream | None = None
         self._points = Waiting(1)
         self._rows = Waiting(1)
@@ -77,6 +80,8 @@ class Fusion:
         matrix, names = as_matrix(rows, self._columns)
         if not len(matrix):
             return
+        if self._chooses_columns:
+            self._question_columns(rows, matrix, names)
         stream = self._stream or self._begin(matrix.shape[1], names)
         step = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
         before = self._rejected
@@ -92,19 +97,35 @@ class Fusion:
             for estimates in pending:
                 stream.extend(estimates)
         if self._rejected > before:
-            skipped = self._rejected - before
-            warnings.warn(f"skipped {skipped:,} rows that hold NaN or infinity", stacklevel=2)
+            spoilt = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
+            where = listed([stream.recipe.columns[at] for at in spoilt] or stream.recipe.columns)
+            skipped = f"skipped {self._rejected - before:,} rows that hold NaN or infinity"
+            warnings.warn(f"{skipped}, in {where}", stacklevel=2)
 
     def result(self) -> Result:
         """Before the first window is full, its rows stand as one short window, with a note."""
         stream = self._stream
         if stream is None or not (stream.sequence or self.waiting):
-            raise InputError("there is no result before the first usable row: call update(rows)")
+            cause = (
+                f"all {self._rejected:,} were skipped" if self._rejected else "call update(rows)"
+            )
+            raise InputError(f"there is no result before the first usable row: {cause}")
         with single_threaded_blas():
             if stream.sequence:
                 return Result(stream.fields())
             rows = self._rows.queues[""].values().reshape(self.waiting, -1)
             return Result(stream.recipe.short_result("", rows))
+
+    def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
+        """Warns once. Flat calls of one short length may be rows, but are read as one column."""
+        doubts = list(suspicions(dict(zip(names or (), matrix[:200].T, strict=False))))
+        is_flat = not names and 1 < len(matrix) == matrix.size < self._window and np.ndim(rows) < 2
+        if is_flat and self._flat_length == len(matrix):
+            doubts = [f"each call's {len(matrix)} values are read as rows of one column"]
+        may_recur = is_flat and not doubts and not getattr(self._task, "curve_length", None)
+        self._chooses_columns, self._flat_length = may_recur and not self._stream, len(matrix)
+        for doubt in doubts:
+            warnings.warn(f"{doubt}: name the columns with Fusion(columns=[...])", stacklevel=3)
 
     def _begin(self, width: int, names: tuple[str, ...] | None) -> Stream:
         columns = self._columns or names or tuple(f"x{index + 1}" for index in range(width))

@@ -2,12 +2,12 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from rfm_stream.formats.numbers import is_numeric, to_number
+from rfm_stream.formats.numbers import is_missing, is_numeric, to_number
 from rfm_stream.formats.reasons import Refused, listed, shown
 
 log = logging.getLogger(__name__)
@@ -22,18 +22,23 @@ _YEAR_2000, _YEAR_2050 = 946_684_800, 2_524_608_000
 
 
 def warn_of_suspects(columns: Mapping[str, Sequence[Any]]) -> None:
+    for suspicion in suspicions(columns):
+        log.warning("%s; choose the columns with --columns", suspicion)
+
+
+def suspicions(columns: Mapping[str, Sequence[Any]]) -> Iterator[str]:
     kinds: dict[str, list[str]] = {}
     for name, values in columns.items():
         if kind := _kind(name, values):
             kinds.setdefault(kind, []).append(name)
     for kind, names in kinds.items():
         verb = "looks" if len(names) == 1 else "each look"
-        log.warning("%s %s like %s; choose the columns with --columns", listed(names), verb, kind)
+        yield f"{listed(names)} {verb} like {kind}"
 
 
 def warn_of_left_out(left_out: Mapping[str, Sequence[Any]]) -> None:
     """A unit is never stripped: 5% may be 5 or 0.05, and the next row may have another."""
-    patchy = []
+    patchy, empty = [], []
     for name, values in left_out.items():
         found = [value for value in values if isinstance(value, str) and _UNIT.fullmatch(value)]
         if 2 * len(found) > len(values):
@@ -44,6 +49,10 @@ def warn_of_left_out(left_out: Mapping[str, Sequence[Any]]) -> None:
             )
         elif name and not name.startswith("__") and any(map(is_numeric, values)):
             patchy.append(name)
+        elif name and all(map(is_missing, values)):
+            empty.append(name)
+    if empty:
+        log.warning("left out, since empty in the first rows: %s; see --columns", listed(empty))
     if patchy:
         log.warning(
             "left out, since few rows have a number there: %s; see --columns", listed(patchy)

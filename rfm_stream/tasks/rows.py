@@ -1,6 +1,10 @@
 """A user's rows as a float matrix. Values that are not finite pass through; None becomes NaN."""
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,7 +12,8 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError
 
-_NUMERIC_KINDS = "biuf"
+_SAMPLE = 200
+_ABSENT = ("", "nan", "<NA>", "NaT")
 
 
 def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple[str, ...] | None]:
@@ -37,8 +42,8 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
         matrix, names = _from_named({str(name): rows[name] for name in rows}, columns)
     elif isinstance(rows, np.ndarray) and rows.dtype.names:
         matrix, names = _from_named({name: rows[name] for name in rows.dtype.names}, columns)
-    elif columns and len(columns) > 1 and _is_named_row(rows, columns):
-        matrix, names = _from_named({name: rows[name] for name in columns}, columns)
+    elif _is_named_row(rows, columns):
+        matrix, names = _from_named({name: [value] for name, value in rows.items()}, columns)
     else:
         matrix = _from_values(rows, columns)
     if columns is not None and matrix.shape[1] != len(columns):
@@ -52,9 +57,13 @@ def _or_nan(value: Any) -> Any:
     return np.nan if value is None else value
 
 
-def _is_named_row(rows: Any, columns: tuple[str, ...]) -> bool:
-    """A row of a data frame: a series that the column names index."""
-    return hasattr(rows, "iloc") and all(name in rows.index for name in columns)
+def _is_named_row(rows: Any, columns: tuple[str, ...] | None) -> bool:
+    """A row of a data frame, which names index. A column has a name of its own that is text."""
+    if not hasattr(rows, "iloc") or not len(rows):
+        return False
+    if columns is not None:
+        return all(name in rows.index for name in columns)
+    return not isinstance(rows.name, str) and all(isinstance(name, str) for name in rows.index)
 
 
 def _floats(values: Any, what: str) -> Floats:
@@ -89,30 +98,86 @@ def _from_values(rows: Any, columns: tuple[str, ...] | None) -> Floats:
     return matrix
 
 
-def _is_numeric(values: Any) -> bool:
-    kind = getattr(getattr(values, "dtype", None), "kind", None)
-    return (kind or np.asarray(values).dtype.kind) in _NUMERIC_KINDS
-
-
 def _from_named(
     table: dict[str, Any], columns: tuple[str, ...] | None
 ) -> tuple[Floats, tuple[str, ...]]:
     if columns is not None and all(name in table for name in columns):
-        names = columns
+        found = {name: _column(name, table[name]) for name in columns}
     else:
-        names = tuple(name for name, values in table.items() if _is_numeric(values))
-        if not names:
+        found = _numeric_columns(table)
+        if not found:
             raise InputError(f"no column holds numbers: there are {list(table)}")
-        # Where one side has only positions for names, the order decides.
-        if columns is not None and not (
-            len(names) == len(columns) and (_are_positions(names) or _are_positions(columns))
-        ):
-            missing = [name for name in columns if name not in table]
+        if columns is not None and found.keys() >= set(columns):
+            found = {name: found[name] for name in columns}
+        elif columns is not None and not _pair_up_in_order(tuple(found), columns):
+            missing = [name for name in columns if name not in found and name not in table]
             raise InputError(f"the rows lack the columns {missing}: they have {list(table)}")
-    values = [_floats(table[name], f"column {name!r}") for name in names]
+    values = list(found.values())
     if any(column.ndim > 1 or column.shape != values[0].shape for column in values):
         raise InputError("each column must be a flat sequence, and all of one length")
-    return np.column_stack(values), names
+    return np.column_stack(values), tuple(found)
+
+
+def _column(name: str, values: Any) -> Floats:
+    """Text among numbers spoils only its own row."""
+    try:
+        return _floats(values, f"column {name!r}")
+    except InputError:
+        cells = _cells(values)
+        numbers = np.array([_number_or_nan(cell) for cell in cells])
+        if cells.dtype.kind not in "OU" or np.isnan(numbers).all():
+            raise
+        return numbers
+
+
+def _numeric_columns(table: dict[str, Any]) -> dict[str, Floats]:
+    """As a file's are chosen: by most of their values, and a vector `v` as `v.0`, `v.1`, ..."""
+    found: dict[str, Floats] = {}
+    for name, values in table.items():
+        dtype = getattr(values, "dtype", None)
+        # Arrow makes a column of such a name from a data frame's index.
+        if name.startswith("__index_level_") or str(dtype) == "category":
+            continue
+        kind = getattr(dtype, "kind", None) or _cells(values).dtype.kind
+        cells = _cells(values)[:_SAMPLE] if kind in "OU" else np.empty(0)
+        if len(cells) and isinstance(cells[0], list | tuple | np.ndarray):
+            with suppress(InputError):
+                vectors = _floats(list(_cells(values)), name).reshape(len(values), -1)
+                found |= {f"{name}.{at}": column for at, column in enumerate(vectors.T)}
+        elif kind in "iuf" or _are_mostly_numbers(cells):
+            found[name] = _column(name, values)
+    return found
+
+
+def _cells(values: Any) -> Any:
+    try:
+        return np.atleast_1d(np.asarray(values))
+    except ValueError:  # vectors of several lengths
+        return np.array(values, dtype=object)
+
+
+def _are_mostly_numbers(cells: Any) -> bool:
+    present = [cell for cell in cells.tolist() if cell is not None and str(cell) not in _ABSENT]
+    numbers = sum(not math.isnan(_number_or_nan(cell)) for cell in present)
+    return 2 * numbers >= len(present) > 0
+
+
+def _number_or_nan(cell: Any) -> float:
+    is_text = isinstance(cell, str) and "_" not in cell
+    if isinstance(cell, bool) or not (is_text or isinstance(cell, Real | Decimal)):
+        return math.nan
+    try:
+        return float(cell)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def _pair_up_in_order(names: tuple[str, ...], columns: tuple[str, ...]) -> bool:
+    """Only where one side has positions for names, and no name says otherwise."""
+    agree = all(
+        name == own or name not in columns for name, own in zip(names, columns, strict=False)
+    )
+    return len(names) == len(columns) and agree and any(map(_are_positions, (names, columns)))
 
 
 def _are_positions(names: tuple[str, ...]) -> bool:

@@ -123,3 +123,35 @@ def test_the_callers_rows_are_left_alone_and_may_be_read_only(task):
     assert (rows == rows_of(model, 700)).all()
     rows.flags.writeable = False
     assert expected(rows, 200, task=settings) == first
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_may_come_one_by_one():
+    frame = pd.DataFrame(ROWS[:200], columns=["x1", "x2", "x3", "x4", "x5"])
+    by_name, by_place = Fusion(Scatter(), 200), Fusion(Scatter(), 200, columns=list(frame))
+    for _, row in frame.iterrows():
+        by_name.update(row)
+        by_place.update(row.to_numpy())
+    assert by_name.result() == by_place.result()
+    assert numbers(by_name.result().to_dict()) == expected(ROWS[:200], 200)
+
+
+def test_doubtful_columns_get_one_warning(recwarn):
+    fusion = Fusion(Scatter())
+    for row in ROWS[:9]:
+        fusion.update(row)
+    fusion = Fusion(Scatter())
+    for _ in range(2):
+        fusion.update({"at": 1.7e9 + np.arange(50), "a": ROWS[:50, 0]})
+    assert [str(each.message).partition(":")[0] for each in recwarn] == [
+        "each call's 5 values are read as rows of one column",
+        "'at' looks like a timestamp",
+    ]
+
+
+def test_the_column_that_spoils_every_row_is_named():
+    fusion = Fusion(Scatter())
+    with pytest.warns(UserWarning, match="skipped 9 rows .* in 'gone'$"):
+        fusion.update({"a": ROWS[:9, 0], "gone": np.full(9, np.nan)})
+    with pytest.raises(InputError, match="all 9 were skipped"):
+        fusion.result()

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -78,3 +80,35 @@ def test_a_missing_value_becomes_nan(rows):
 def test_unusable_rows_are_refused_with_the_cause(rows, cause):
     with pytest.raises(InputError, match=cause):
         as_matrix(rows, AB)
+
+
+def test_a_frame_gives_the_columns_that_its_file_would():
+    frame = pd.DataFrame(
+        {
+            "boxed": pd.Series([1.5, "ERR", None, 4], dtype=object),
+            "price": [Decimal("0.5")] * 4,
+            "v": [np.array([1, 2])] * 4,
+            "ok": [True] * 4,
+            "site": ["a", "b", "7", "d"],
+            "line": pd.Categorical([1, 2, 1, 2]),
+            "ragged": [[1], [1, 2], [], [3]],
+        }
+    )
+    matrix, names = as_matrix(frame, None)
+    assert names == ("boxed", "price", "v.0", "v.1")
+    np.testing.assert_equal(matrix[:2], [[1.5, 0.5, 1, 2], [np.nan, 0.5, 1, 2]])
+    np.testing.assert_equal(as_matrix(frame, names[::-1])[0], matrix[:, ::-1])
+    shuffled = pa.Table.from_pandas(frame[["v", "ok"]].iloc[[2, 0, 1]])
+    assert as_matrix(shuffled, None)[1] == ("v.0", "v.1")
+
+
+def test_a_series_is_a_row_if_names_index_it():
+    frame = pd.DataFrame(TABLE)
+    matrix, names = as_matrix(frame.iloc[1], None)
+    assert (matrix.tolist(), names) == ([[4, 3]], ("b", "a"))
+    assert as_matrix(frame.set_index("text")["a"], None)[0].tolist() == [[1], [3]]
+
+
+def test_names_that_disagree_are_not_paired_in_order():
+    with pytest.raises(InputError, match=r"lack the columns \['x1'\]"):
+        as_matrix(pd.DataFrame({"x2": [1], "label": [0]}), ("x1", "x2"))
