@@ -4,6 +4,7 @@ A kernel reads the usual messages. Each one that it declines goes alone to its f
 which has the last word. The two give the same block, so which of them ran cannot be seen.
 """
 
+import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Messages
+from rfm_stream.errors import InputError
 from rfm_stream.formats.assembly import Assembly, Keys
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.payloads import Payloads, announced_format
@@ -19,6 +21,8 @@ from rfm_stream.formats.records import Picker, folded, key_text, rows_in
 
 if TYPE_CHECKING:
     from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
+
+log = logging.getLogger(__name__)
 
 _KEY_TABLE_BYTES = 2**25  # past this, keys that are no longer sent are forgotten
 _NO_KEY = -2
@@ -36,6 +40,9 @@ class MessageDecoder:
             mark = "," if reading.decimal == "comma" else "."
             layout = replace(layout, decimals=(mark,) * len(layout.columns))
         self._reading, self._layout, self._is_file = reading, layout, file_name is not None
+        self._file_name = file_name
+        self._header = [folded(place) for place in layout.places] if layout.format == "csv" else []
+        self._first_blank: int | None = None
         self._payloads = Payloads(reading, file_name)
         self._picker = Picker(layout, reading.key)
         self._keys = None if reading.key is None else Keys()
@@ -54,15 +61,24 @@ class MessageDecoder:
                 self._keys, self._key_codes = Keys(), KeyCodes(self._code_of)
 
     def decode(self, messages: Messages) -> Block:
-        """Raises nothing for bad bytes; `Unavailable` when the schema registry is away."""
+        """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""
         if self._key_codes is not None and self._key_codes.size > _KEY_TABLE_BYTES:
             self._load_kernels()
         elif self._keys is not None and self._scanner is None:
             self._keys = Keys()
-        positions = messages.spans[:, 0].copy()
         rows, owners, codes = self._scan(messages)
         if owners is None:
-            return Block(rows, positions, codes, () if self._keys is None else self._keys.texts())
+            positions = messages.spans[:, 0].copy()
+            block = Block(rows, positions, codes, () if self._keys is None else self._keys.texts())
+        else:
+            block = self._with_declined(messages, rows, owners, codes)
+        self._warn_of_blank(block)
+        return block
+
+    def _with_declined(
+        self, messages: Messages, rows: Floats, owners: Ints, codes: Ints | None
+    ) -> Block:
+        positions = messages.spans[:, 0]
         assembly = Assembly(self._layout, self._picker, self._keys, positions)
         is_left = np.ones(len(messages), dtype=np.bool_)
         is_left[owners] = False
@@ -92,12 +108,12 @@ class MessageDecoder:
         """`raw` is a message's key, or a key field as its format writes it."""
         assert self._keys is not None
         try:
-            value: Any = raw
-            if self._reading.key != MESSAGE_KEY:
-                value = self._payloads.parse(raw, self._layout.format, self._layout.delimiter)
-                while isinstance(value, list):
-                    value = value[0]
-            return self._keys.code(key_text(value))
+            if self._reading.key == MESSAGE_KEY:
+                return self._keys.code(key_text(raw))
+            value = self._payloads.parse(raw, self._layout.format, self._layout.delimiter)
+            while isinstance(value, list):
+                value = value[0]
+            return self._keys.code(self._picker.field_text(value))
         except Refused:
             return _NO_KEY
 
@@ -109,17 +125,17 @@ class MessageDecoder:
         try:
             if self._reading.key == MESSAGE_KEY:
                 key = key_text(messages.key(at))
-            rows = self._rows(raw)
+            rows = self._rows(raw, messages.spans.item(at, 0))
         except Refused as refusal:
             assembly.reject(at, refusal, raw, key)
         else:
             assembly.add(at, rows, raw, key)
 
-    def _rows(self, raw: bytes) -> list[Any]:
+    def _rows(self, raw: bytes, position: int) -> list[Any]:
         layout = self._layout
         if layout.format == "csv":
             rows = self._payloads.parse(raw, "csv", layout.delimiter)
-            return [self._fitted(cells) for cells in rows if not self._is_filler(cells)]
+            return [self._fitted(cells) for cells in rows if not self._is_filler(cells, position)]
         if layout.format not in ("json", "msgpack", "avro", "f64"):  # it was settled on a file
             return rows_in(self._payloads.parse(raw, announced_format(raw) or "json"))
         try:
@@ -141,14 +157,33 @@ class MessageDecoder:
             return cells + [""] * (width - len(cells))
         return cells if any(cells[width:]) else cells[:width]
 
-    def _is_filler(self, cells: list[str]) -> bool:
+    def _is_filler(self, cells: list[str], line: int) -> bool:
         """A file's blank row, or its header again. In one column, a blank is a missing value."""
         places = self._layout.places
         if not self._is_file:
             return False
         if not any(cells):
+            if len(places) > 1 and self._first_blank is None:
+                self._first_blank = line
             return len(places) > 1
-        is_same = (
-            folded(cell) == folded(place) for cell, place in zip(cells, places, strict=False)
-        )
-        return len(cells) >= len(places) and all(is_same)
+        if len(cells) < len(places) or folded(cells[0]) not in self._header:
+            return False
+        names = [folded(cell) for cell in cells[: len(places)]]
+        if names != self._header and sorted(names) == sorted(self._header):
+            raise InputError(
+                f"{self._file_name} has its header again at line {line}, with the columns in "
+                "another order: read each part as a file of its own, with --state"
+            )
+        return names == self._header
+
+    def _warn_of_blank(self, block: Block) -> None:
+        """A spreadsheet's blank row and a record of only missing values look alike."""
+        line = self._first_blank
+        if line is not None and line > 0 and len(block.rows) and block.positions[-1] > line:
+            self._first_blank = 0  # said once
+            log.warning(
+                "%s: rows of only empty cells, as at line %d, are skipped and take no place among "
+                "the rows or in a curve; write NaN for missing values",
+                self._file_name,
+                line,
+            )

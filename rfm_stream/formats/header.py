@@ -25,6 +25,7 @@ _LETTER = re.compile(r"[^\W\d_]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|units?|sec|min|bar|psi|rpm|ppm|degc?|[kmµ]?(pa|hz|[gmsvw])|m[al]|c|-"
 )
+_YEAR = re.compile(r"(19|20)[0-9]{2}")
 _FRACTION = re.compile(r"\d[.,]\d")
 _DIGIT_FIRST = re.compile(r"[(+-]?\d(?!/)")
 _MAX_PREAMBLE = 100
@@ -77,12 +78,19 @@ class _Body:
         if len(row) != self.width or len(self.rows) < 3 or any(map(_is_even, self.rows[1:])):
             return False
         labels = row if is_numeric(row[0]) else row[1:]
+        has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
+        if has_fractions and len(labels) > 1 and _are_years(labels):
+            return not any(_are_years(other[-1:]) for other in self.rows[1:])
         if labels == [str(number) for number in range(len(labels))] and labels:
-            has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
             is_indexed = row[0] == "" and 0 in self.places
             return is_indexed or len(labels) >= 4 or (len(row) == len(labels) > 1 and has_fractions)
         is_labelled = bool(_LETTER.match(row[0])) and all(map(str.isdigit, labels))  # years, say
         return len(labels) >= (3 if is_labelled else 5) and _is_even(row)
+
+
+def _are_years(cells: list[str]) -> bool:
+    first = int(cells[0]) if _YEAR.fullmatch(cells[0]) else 0
+    return bool(first) and cells == [str(first + step) for step in range(len(cells))]
 
 
 def _is_even(row: list[str]) -> bool:
@@ -106,23 +114,36 @@ def find_table(
     at = None if reading.header == "no" else _header_index(above, body, known)
     start = next((index for index, row in enumerate(rows) if any(row)), 0)
     first_data = next((index for index in range(len(rows)) if body.is_data(rows[index])), start)
+    numbered = (index for index in (first_data - 1, first_data) if index >= 0)
+    numbered_at = next((index for index in numbered if body.is_numbered_header(rows[index])), None)
     if at is not None:
         names, start = above[at], at + 1
+        if delimiter == " " and len(names) > body.width:
+            names = _spaced_names(comments.get(at, lines[at]), names, body.width)
         below = above.get(start, [])
         if body.width > 1 and _are_units(below) and any(body.over_numbers(below)):
             start += 1
-    elif reading.header == "yes" or (
-        reading.header == "auto" and body.is_numbered_header(rows[first_data])
-    ):
-        at = first_data if reading.header == "auto" or len(rows[start]) < body.width else start
+    elif reading.header == "yes":
+        at = first_data if len(rows[start]) < body.width else start
         names, start = rows[at], at + 1
-        if reading.header == "auto":
-            log.warning(
-                "%s is taken as the header; if it is data, set --header no", shown(lines[at])
-            )
+    elif reading.header == "auto" and numbered_at is not None:
+        names, start = rows[numbered_at], numbered_at + 1
+        line = shown(lines[numbered_at])
+        log.warning("%s is taken as the header; if it is data, set --header no", line)
     else:
         names, start = [], _after_title(lines, above, body, delimiter, reading)
     return _table(names, start, rows[start:], body)
+
+
+def _spaced_names(line: str, words: list[str], width: int) -> list[str]:
+    """In a table that spaces align, a name may hold single ones."""
+    names = re.split(r"\s{2,}|\t", line.strip())
+    if len(names) == width:
+        return names
+    log.warning(
+        "%s has more words than there are columns: the first %d name them", shown(line), width
+    )
+    return words
 
 
 def _comments(lines: Sequence[str]) -> dict[int, str]:

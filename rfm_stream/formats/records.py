@@ -27,6 +27,7 @@ from rfm_stream.formats.reasons import (
 )
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+_WHOLE = re.compile(r"-?(0|[1-9][0-9]*)\.0")
 _MAX_NAME_LENGTH = 1024
 
 
@@ -180,13 +181,20 @@ class Picker:
     def leading_key(self, row: Any) -> str | None:
         """A key in the first place can be trusted even in a row of the wrong length."""
         is_first = isinstance(row, list) and self._layout.places[:1] == (self.key_field,)
-        return key_text(row[0]) if is_first and row and isinstance(row[0], str | int) else None
+        is_sound = is_first and row and isinstance(row[0], str | int)
+        return self.field_text(row[0]) if is_sound else None
 
     def key(self, flat: Flat) -> str:
         name = Spellings(flat.values).find(self.key_field or "")
         if name is None:
             raise Refused(MISSING_FIELD, f"no key field {shown(self.key_field)}")
-        return key_text(flat.values[name])
+        return self.field_text(flat.values[name])
+
+    def field_text(self, value: Any) -> str:
+        """CSV has no types, and pandas writes the id 7 as 7.0 once its column has held a gap."""
+        if self._layout.format == "csv" and isinstance(value, str) and _WHOLE.fullmatch(value):
+            value = value.removesuffix(".0")
+        return key_text(value)
 
     def numbers(self, flat: Flat) -> list[float]:
         vectors = Spellings(flat.lengths)

@@ -232,3 +232,46 @@ def test_a_long_outage_at_the_start_is_looked_past():
     outcome = read("a,b\n" + "nan,nan\n" * 1000 + "1,2\n" * 10)
     assert (outcome.columns, len(outcome.rows)) == (("a", "b"), 10)
     assert all(map(math.isfinite, outcome.rows[0])) and len(outcome.rejections) == 1000
+
+
+@pytest.mark.parametrize(
+    ("header", "lead", "columns"),
+    [
+        ("day,0,1,2,3", "2024-01-0{},", ("0", "1", "2", "3")),
+        ("2021,2022,2023,2024", "", ("2021", "2022", "2023", "2024")),
+    ],
+)
+def test_a_pivot_is_headed_by_numbers(header, lead, columns):
+    rows = np.random.default_rng(0).normal(size=(5, 4)).tolist()
+    lines = [lead.format(at + 1) + ",".join(map(repr, row)) for at, row in enumerate(rows)]
+    outcome = read("\n".join([header, *lines]))
+    assert (outcome.columns, outcome.rows) == (columns, rows)
+
+
+def test_aligned_names_may_hold_spaces():
+    assert read("Temp C  Pres hPa  Hum\n20.5    1001.5    40\n").columns == (
+        "Temp C",
+        "Pres hPa",
+        "Hum",
+    )
+
+
+def test_the_header_again_in_another_order_is_refused():
+    with pytest.raises(InputError, match="line 3, with the columns in another order"):
+        read("a,b\n1,2\nb,a\n4,3\n")
+
+
+@pytest.mark.parametrize(("text", "warned"), [("a,b\n1,2\n,\n,\n3,4\n", 1), ("a,b\n1,2\n,\n", 0)])
+def test_empty_rows_among_the_data_get_a_warning(text, warned, caplog):
+    assert read(text).faults == []
+    assert caplog.text.count("only empty cells, as at line 3") == warned
+
+
+def test_a_column_that_starts_empty_gets_a_warning(caplog):
+    assert read("a,late\n" + "1,\n" * 400 + "1,2\n").columns == ("a",)
+    assert "empty in the first rows: 'late'" in caplog.text
+
+
+def test_a_whole_key_is_the_same_with_a_decimal_point():
+    text = "id,v\n7,1\n7.0,2\n7.10,3\n007,4\n"
+    assert read(text, key="id").keys == ["7", "7", "7.10", "007"]
