@@ -36,6 +36,9 @@ def run(**flags: Any) -> None:
     from rfm_stream.engine.protocols import NothingToRead
 
     task = session.build_task(settings.task)
+    session.warn_of_suffixes(
+        settings.to_format, settings.to, settings.outliers, settings.dead_letters
+    )
     session.tune_process()
     with ExitStack() as stack:
         if settings.http:

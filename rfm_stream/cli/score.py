@@ -33,6 +33,7 @@ def score(
 
     status = Status()
     session.stop_on_signals(status)
+    session.warn_of_suffixes(settings.to_format, own_sink)
     models = read_models(model)
     if (None in models) != (settings.reading.key is None):
         raise SettingsError(
@@ -40,7 +41,8 @@ def score(
             if None in models
             else f"{model} holds a result for each key: name the key's field with --key"
         )
-    columns = settings.reading.columns or tuple(next(iter(models.values())).columns)
+    given = settings.reading.columns
+    columns = _columns_for(tuple(next(iter(models.values())).columns), given)
     settings = replace(settings, reading=replace(settings.reading, columns=columns))
     with ExitStack() as stack:
         connectors = stack.enter_context(closing(Connectors(settings, status)))
@@ -48,5 +50,25 @@ def score(
             closing(connectors.of(settings.source).source(settings.source))
         )
         sink = stack.enter_context(closing(connectors.of(settings.to).sink(settings.to)))
-        with session.showing_progress(status, bar=settings.to != "-"):
-            score_source(source, models, sink, settings.to_format, status)
+        try:
+            with session.showing_progress(status, bar=settings.to != "-"):
+                score_source(source, models, sink, settings.to_format, status)
+        except SettingsError as error:
+            if given or not str(error).startswith("--columns: "):
+                raise
+            raise SettingsError(
+                f"the model's columns:{str(error).removeprefix('--columns:')}. "
+                "--columns can name others to stand for them"
+            ) from None
+
+
+def _columns_for(own: tuple[str, ...], given: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Other names stand for the model's own in order. Its own need no order."""
+    if not given or sorted(given) == sorted(own):
+        return own
+    for at, name in enumerate(given):
+        if name in own and own.index(name) != at and len(given) == len(own):
+            raise SettingsError(
+                f"--columns puts {name!r} where the model has {own[at]!r}: keep the model's order"
+            )
+    return given

@@ -24,6 +24,7 @@ from rfm_stream.tasks.registry import TASKS, task_class
 log = logging.getLogger(__name__)
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_NOT_WRITTEN = (".csv", ".tsv", ".parquet", ".npy", ".xlsx", ".gz")
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 10.0
 
@@ -51,6 +52,13 @@ def tune_process() -> None:
         mallopt(_TRIM_THRESHOLD, 64 << 20)
         mallopt(_ARENA_MAX, 1)
     gc.freeze()  # or each full collection walks all that numba has imported
+
+
+def warn_of_suffixes(form: str, *sinks: str | None) -> None:
+    for sink in filter(None, sinks):
+        if "://" not in sink and sink.lower().endswith(_NOT_WRITTEN):
+            written = "JSON lines" if form == "json" else form
+            log.warning("%s will hold %s, whatever its suffix", sink, written)
 
 
 def build_task(options: TaskOptions) -> Task:

@@ -56,7 +56,8 @@ def line(result: Mapping[str, Any]) -> Text:
 def table(result: Mapping[str, Any], width: int) -> RenderableType:
     key = "" if result["key"] is None else f" of {result['key']}"
     title = (
-        f"{result['task']}{key}: {result['records']:,} rows in {result['sequence']:,} windows, "
+        f"{result['task']}{key}: {result['records']:,} rows in {result['sequence']:,} "
+        f"window{'s' * (result['sequence'] > 1)}, "
         f"{result['used']:,} of {result['stored']:,} stored windows used"
     )
     series = _series(result)
@@ -91,6 +92,9 @@ def _series(result: Mapping[str, Any]) -> dict[str, Sequence[float | None]]:
         return series | {"scale": result["scale"]}
     scatter = result["scatter"]
     series["std. dev."] = [row[index] ** 0.5 for index, row in enumerate(scatter)]
+    drifted = [row[index] ** 0.5 for index, row in enumerate(result["spread"])]
+    if any(wide > 1.1 * own for wide, own in zip(drifted, series["std. dev."], strict=True)):
+        series["with drift"] = drifted
     if "coefficients" in result:
         slopes = dict(zip(result["predictors"], result["coefficients"], strict=True))
         series["coefficient"] = [slopes.get(name) for name in result["columns"]]

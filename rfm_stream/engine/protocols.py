@@ -114,7 +114,7 @@ class Sink:
         """Make room for messages of this size, or raise SettingsError."""
 
     def begin(self) -> None:
-        """The settings and the input have passed their checks: replace what an old run wrote."""
+        """Replace what an old run wrote, even if nothing will be written. `write` implies it."""
 
     def write(self, parcels: Sequence[Parcel]) -> None:
         """Return once they are safe."""

@@ -1,10 +1,11 @@
 """Decides when a key's result is computed, and where it goes."""
 
 import logging
-import os
 import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
+
+from msgspec.structs import asdict
 
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.fuse_stage import FuseStage, KeptStream
@@ -18,6 +19,12 @@ from rfm_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 
+def _delivery_id(settings: Settings) -> int:
+    """A result is no duplicate for another sink, nor under settings that change it."""
+    given = sorted(each for each in asdict(settings.task).items() if each[1] is not None)
+    return zlib.crc32(ascii((settings.to, settings.to_format, settings.store, given)).encode())
+
+
 class Publisher:
     def __init__(self, settings: Settings, outbox: Outbox, status: Status, *, finite: bool) -> None:
         self._each = settings.each
@@ -26,7 +33,7 @@ class Publisher:
         relay, sink = outbox.sinks.relay, outbox.sinks.results
         # A sink that is the job's own results topic gets every result as a matter of course.
         self._sink_is_own = bool(relay and relay.results == sink)
-        self._sink_id = zlib.crc32(os.fsencode(settings.to))
+        self._sink_id = _delivery_id(settings)
         self._streaming = not finite or self._sink_is_own
         self._at_checkpoints = self._streaming or bool(relay or status.watcher)
         self._repeats_at_end = bool(relay) and not self._streaming
@@ -78,7 +85,7 @@ class Publisher:
         if failures and len(failures) == len(homes) + len(short):
             raise failures[0][1]
         if failures:
-            log.warning("%d keys have no result, such as %r: %s", len(failures), *failures[0])
+            log.warning("no result for %d of the keys, such as %r: %s", len(failures), *failures[0])
 
     def repeat_others(self, stores: Iterable[FuseStage], results: Mapping[bytes, bytes]) -> None:
         """Whichever daemon one watches, it prints the whole job's final results."""

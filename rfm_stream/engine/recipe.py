@@ -50,11 +50,11 @@ class Recipe:
 
     def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
         """Estimate rows that fall short of a window as one window of their own."""
-        counted = f"{len(rows):,} {'curves' if self.curve_length else 'rows'}"
+        counted = f"{len(rows):,} {'curve' if self.curve_length else 'row'}{'s' * (len(rows) > 1)}"
         try:
             recipe = replace(self, window=len(rows))
         except SettingsError as error:
-            raise InputError(f"{counted} are too few to estimate: {error}") from error
+            raise InputError(f"too few to estimate, at {counted}: {error}") from error
         stream = Stream(recipe, key)
         stream.extend(recipe.method.estimate(rows[None].copy()))
         note = f"{counted} are short of a window of {self.window:,}, and stand as one"

@@ -20,12 +20,14 @@ from rfm_stream.engine.status import Status
 from rfm_stream.engine.windows import Waiting, fold, groups, with_holes
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.output import encode
+from rfm_stream.formats.reasons import listed
 from rfm_stream.formats.text import decode_text
 from rfm_stream.tasks.result import Result
 
 log = logging.getLogger(__name__)
 
 Models = Mapping[str | None, Result]
+_NAMED_KEYS = 5
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
 
@@ -66,6 +68,12 @@ def score_source(source: Source, models: Models, sink: Sink, form: str, status: 
             if scored := lines.of(event.partition, event.block):
                 sink.write([encode(scored, form)])
     counts = (f"{count:,} {what}" for what, count in lines.counts.items() if count)
+    if lines.unknown_keys:
+        unknown, known = listed(list(lines.unknown_keys)), listed(list(map(str, models)))
+        cause = f"the model has no result for the keys {unknown}: it has {known}"
+        if not lines.counts["rows scored"]:
+            raise InputError(cause)
+        log.warning("%s", cause)
     log.info("%s", ", ".join(counts) or "no rows")
 
 
@@ -104,6 +112,7 @@ class _Lines:
             raise InputError("the model's results differ in their columns")
         self._points: dict[str, Waiting] = defaultdict(lambda: Waiting(1))
         self._records = 0
+        self.unknown_keys: dict[str, None] = {}
         self.counts = Counter({"rows scored": 0, "outliers": 0})
 
     def of(self, partition: str, block: Block) -> list[dict[str, Any]]:
@@ -136,6 +145,8 @@ class _Lines:
         self, key: str | None, rows: Any, numbers: Any, positions: Any
     ) -> list[dict[str, Any]]:
         if key not in self._models:
+            if len(self.unknown_keys) < _NAMED_KEYS:
+                self.unknown_keys[str(key)] = None
             self.counts["skipped, as the model lacks their key"] += len(rows)
             return []
         if not len(rows):

@@ -41,6 +41,7 @@ _CATCH_UP_SPACING = 0.5
 _EXPIRY_PERIOD = 1.0
 _REBALANCE_PATIENCE = 3.0
 _STOP_PATIENCE = 20.0
+_STOPPED_EARLY = "stopped before the end of the input"
 
 
 def run(
@@ -61,7 +62,8 @@ def run(
         sinks.relay.results.reserve(result_size)
         sinks.relay.estimates.reserve(8 * recipe.method.size + 8192)
     source.start(manifest.layout, manifest.source)
-    for sink in filter(None, (sinks.results, sinks.outliers, sinks.dead_letters)):
+    # An old result stays until there is a new one, but no outliers is news in itself.
+    for sink in filter(None, (sinks.outliers, sinks.dead_letters)):
         sink.begin()
     with single_threaded_blas():
         _Loop(recipe, settings, source, state, sinks, status).run()
@@ -266,8 +268,10 @@ class _Loop:
 
     def _stop(self) -> None:
         self._status.phase = "stopping"
+        if self._source.finite:
+            log.warning(_STOPPED_EARLY)
         if not self._settle(_STOP_PATIENCE):
             log.warning("stopped without a last checkpoint; a job redoes that work when it resumes")
         elif self._source.finite and not self._state.durable and not self._unloaded:
-            self._pipeline.finish({}, ["stopped before the end of the input"])
+            self._pipeline.finish({}, [_STOPPED_EARLY])
             self._settle(_STOP_PATIENCE)

@@ -35,7 +35,8 @@ class Scoring:
         self._recipe = recipe
         self._outbox = outbox
         self._status = status
-        self._encoder = OutlierEncoder(recipe.row_names, settings.to_format)
+        source = settings.source if settings.state else None
+        self._encoder = OutlierEncoder(recipe.row_names, settings.to_format, source)
         # A published result stays as it came until a row of its key needs it.
         self._models: dict[str, Model | bytes | Mapping[str, Any]] = {}
         self._published: set[str] = set()

@@ -16,7 +16,9 @@ _COMMA, _NEWLINE = ord(","), ord("\n")
 
 
 class OutlierEncoder:
-    def __init__(self, names: Sequence[str], form: str) -> None:
+    def __init__(self, names: Sequence[str], form: str, source: str | None = None) -> None:
+        """`source` is for a job that reads several, whose positions would else be mistaken."""
+        self._origin = {} if source is None else {"source": source}
         self._names = names
         self._form = form
         self._quoted = [msgspec.json.encode(name) for name in names]
@@ -35,7 +37,9 @@ class OutlierEncoder:
         distances: Floats,
         shares: Floats,
     ) -> Parcel:
+        head: dict[str, object]
         head = {"format": OUTLIER_FORMAT, "key": key, "partition": partition, "sequence": sequence}
+        head |= self._origin
         columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
         rank_columns(shares, columns)
         if self._form != "json":

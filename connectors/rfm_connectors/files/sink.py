@@ -15,7 +15,7 @@ _STANDARD_OUTPUT = 1
 
 class FileSink(Sink):
     def __init__(self, path: Path | None, *, append: bool) -> None:
-        """The file is opened now, to fail early, but emptied only once the input has been read."""
+        """The file is opened now, to fail early, but emptied only by `begin` or `write`."""
         self._path, self._append = path, append
         self._descriptor = _STANDARD_OUTPUT
         self._regular = self._begun = False
@@ -34,6 +34,7 @@ class FileSink(Sink):
     def write(self, parcels: Sequence[Parcel]) -> None:
         data = memoryview(b"".join(parcel.data for parcel in parcels))
         with self._explained():
+            self.begin()
             if self.keeps and parcels and parcels[0].lines:
                 self._end_torn_line()
             while data:
