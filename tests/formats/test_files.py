@@ -151,7 +151,7 @@ def test_a_truncated_file_is_an_error(format, lost):
     [
         (b"", "is empty"),
         (b"\xef\xbb\xbf \r\n\n", "is empty"),
-        (gzip.compress(b""), "is empty"),
+        (gzip.compress(b"", mtime=0), "is empty"),
         (b"a,b\n", "no rows"),
         (b"[]", "no rows"),
         (b"a,b\nx,y\n", "no numeric column"),
