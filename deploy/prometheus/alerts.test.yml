@@ -59,8 +59,8 @@ tests:
     input_series:
       - {series: 'rfm_consumer_lag{job="rfm-a", instance="a"}', values: 100000+9000x30}
       - {series: 'rfm_consumer_lag{job="rfm-b", instance="b"}', values: 900000-9000x30}
-      - {series: 'rfm_records_total{job="rfm-a", instance="a"}', values: 0+6000x30}
-      - {series: 'rfm_records_total{job="rfm-b", instance="b"}', values: 0+6000x30}
+      - {series: 'rfm_offsets_read_total{job="rfm-a", instance="a"}', values: 0+6000x30}
+      - {series: 'rfm_offsets_read_total{job="rfm-b", instance="b"}', values: 0+6000x30}
     alert_rule_test:
       - {alertname: RfmFallingBehind, eval_time: 5m, exp_alerts: []}
       - alertname: RfmFallingBehind
@@ -193,6 +193,18 @@ tests:
           - exp_labels: {severity: warning, job: rfm-a, key: pump}
             exp_annotations: {summary: "The data of rfm-a has shifted for key pump."}
       - {alertname: RfmShift, eval_time: 20m, exp_alerts: []}
+
+  - name: a key falls silent in its shift, and another goes on
+    interval: 1m
+    input_series:
+      - {series: 'rfm_shift_windows{job="rfm-a", instance="a", key="dead"}', values: 12x400}
+      - {series: 'rfm_shift_windows{job="rfm-a", instance="a", key="pump"}', values: 8+1x400}
+    alert_rule_test:
+      - alertname: RfmShift
+        eval_time: 370m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: rfm-a, key: pump}
+            exp_annotations: {summary: "The data of rfm-a has shifted for key pump."}
 
   - name: a shift between two scrapes
     interval: 1m

@@ -26,7 +26,8 @@ groups:
       - alert: RfmFallingBehind
         # Over a minute of work is waiting, and it is not getting less.
         expr: >-
-          sum by (job) (rfm_consumer_lag) > 1000 + 60 * sum by (job) (rate(rfm_records_total[5m]))
+          sum by (job) (rfm_consumer_lag)
+          > 1000 + 60 * sum by (job) (rate(rfm_offsets_read_total[5m]))
           and sum by (job) (deriv(rfm_consumer_lag[5m])) >= 0
         for: 10m
         labels: {severity: warning}
@@ -92,9 +93,11 @@ groups:
             {{ $labels.reason }}.
 
       - alert: RfmShift
-        # The counter catches a shift that came and went between two scrapes.
+        # The counter catches a shift that came and went between two scrapes. A key that has
+        # fallen silent stays in its shift for ever, so it is left out after 6 hours.
         expr: >-
           max by (job, key) (max_over_time(rfm_shift_windows[10m])) > 0
+          unless on (job, key) (rfm_shift_windows > 0) == rfm_shift_windows offset 6h
           or on (job) sum by (job) (increase(rfm_shifts_total[10m])) > 0
         labels: {severity: warning}
         annotations:

@@ -51,6 +51,7 @@ class Status:
     checkpoints: int = 0
     failed_checkpoints: int = 0
     rebalances: int = 0
+    offsets_read: int = 0  # of the partitions that `lag` covers
     gaps: int = 0
     lost_offsets: int = 0  # passed over in those gaps
 

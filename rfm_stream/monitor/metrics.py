@@ -49,6 +49,7 @@ METRICS = {
     "rfm_last_result_timestamp_seconds": Described("Unix time of the last result, or 0."),
     # The source.
     "rfm_consumer_lag": Described("Offsets not yet read.", ("topic", "partition")),
+    "rfm_offsets_read_total": Described("Offsets read, in the unit of the lag."),
     "rfm_rebalances_total": Described("Assignments received from the consumer group."),
     "rfm_gaps_total": Described("Times that records were deleted before they were read."),
     "rfm_lost_offsets_total": Described("Offsets passed over in those gaps."),
@@ -124,6 +125,7 @@ def _read(settings: Settings, status: Status, board: Board) -> dict[str, float |
         "rfm_keys_expired_total": totals.expired_keys,
         "rfm_last_result_timestamp_seconds": status.last_result_time or 0,
         "rfm_consumer_lag": {(t, str(p)): lag for (t, p), lag in dict(status.lag).items()},
+        "rfm_offsets_read_total": status.offsets_read,
         "rfm_rebalances_total": status.rebalances,
         "rfm_gaps_total": status.gaps,
         "rfm_lost_offsets_total": status.lost_offsets,
