@@ -120,7 +120,7 @@ def measure() -> Iterator[Ratio]:
             f"{work}, with --outliers", "without it", scoring, plain, 0.7, "µs", "20% flagged"
         )
         yield _latency(kafka, bench.rows, 0.5e6 / plain)
-        yield _idle(kafka, topic)
+        yield _idle(kafka, bench.rows)
         topic = bench.fill("json")
         ours, theirs = _median(bench.ours, topic), _median(bench.bare, topic, "json")
         yield Ratio(f"{work}, JSON objects", f"{bare}, orjson", ours, theirs, 2, "µs")
@@ -168,8 +168,10 @@ def _latency(kafka: Kafka, rows: Floats, rate: float, seconds: int = 20) -> Rati
     return Ratio("Delay of 99% of results", "five intervals", worst, 5 * INTERVAL, 1, note=note)
 
 
-def _idle(kafka: Kafka, topic: str, seconds: int = 20) -> Ratio:
-    flags = "--job", name("job"), "--from", "latest", "--http", free_port()
+def _idle(kafka: Kafka, rows: Floats, seconds: int = 20) -> Ratio:
+    topic, flags = kafka.create(), ("--job", name("job"), "--http", free_port())
+    with bulk_writer(kafka.url(topic)) as sink:
+        sink.write([parcel(rows[:10_000])])
     with daemon(kafka.url(topic), *flags) as process:
         wait_until_working(process)
         time.sleep(3)

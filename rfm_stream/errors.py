@@ -15,3 +15,7 @@ class InputError(RfmError, ValueError):
 
 class ReaderLeft(Exception):
     """Whoever read standard output, such as `head`, has had enough. That is no failure."""
+
+
+class Foreign(RfmError):
+    """Bytes where a stored record should be are damaged, or were written by something else."""

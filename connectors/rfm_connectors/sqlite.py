@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from rfm_stream.engine.protocols import Checkpoint, Connector, Entries, JobReport, State
+from rfm_stream.engine.protocols import MANIFEST, Checkpoint, Connector, Entries, JobReport, State
 from rfm_stream.errors import RfmError
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"RFMS")
-_MANIFEST = ("job", b"manifest")
+_JOB = "job"  # the partition that holds the records of the job as a whole
 _SCHEMA = (
     "CREATE TABLE state (partition TEXT NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,"
     " crc32 INTEGER NOT NULL, PRIMARY KEY (partition, name))"
@@ -44,14 +44,14 @@ class SqliteState(State):
                 raise
 
     def manifest(self) -> bytes | None:
-        return self.entries(_MANIFEST[0]).get(_MANIFEST[1].decode())
+        return self.entries(_JOB).get(MANIFEST)
 
-    def agree(self, manifest: bytes) -> bytes:
-        if (kept := self.manifest()) is not None:
+    def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
+        if (kept := self.entries(_JOB).get(name)) is not None:
             return kept
         with self._transaction():
-            self._db.execute(_PUT, _row(*_MANIFEST, manifest))
-        return manifest
+            self._db.execute(_PUT, _row(_JOB, name.encode(), record))
+        return record
 
     def load(self, partitions: Collection[str]) -> dict[str, Entries]:
         return {partition: self.entries(partition) for partition in partitions}
@@ -59,7 +59,7 @@ class SqliteState(State):
     def partitions(self) -> list[str]:
         with self._explained():
             found = self._db.execute("SELECT DISTINCT partition FROM state").fetchall()
-        return [name for (name,) in found if name != _MANIFEST[0]]
+        return [name for (name,) in found if name != _JOB]
 
     def entries(self, partition: str) -> Entries:
         entries = {}

@@ -22,9 +22,11 @@ def reset(
     settings = resolve(flags, needs_source=False)
     if not (settings.state or settings.job):
         raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
-    what = settings.state or f"job {settings.job}"
+    what = settings.state or f"job {settings.job} of {settings.source}"
     if not yes:
-        print(f"Delete all the state of {what}? [y/N] ", end="", file=sys.stderr, flush=True)
+        print(
+            f"Delete the state and results of {what}? [y/N] ", end="", file=sys.stderr, flush=True
+        )
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise RfmError("nothing was deleted; --yes confirms without asking")
     from rfm_stream.engine.connectors import Connectors

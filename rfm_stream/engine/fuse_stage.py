@@ -5,7 +5,7 @@ sequence of its first. A segment is deleted once all of its estimates have been 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ from rfm_stream.errors import RfmError
 
 _MOST_DELETIONS = 20_000
 _STREAM_BYTES = 1500  # the objects behind one key
+_SCATTERED = (
+    "values came on several partitions, and each is folded on its own: if they are one series, "
+    "these curves are wrong, so give its messages one Kafka key"
+)
 
 
 class KeptStream(Stream):
@@ -25,12 +29,16 @@ class KeptStream(Stream):
         super().__init__(recipe, key)
         self.sent = 0  # the newest sequence that went to a sink which keeps it
         self.sent_in_this_run = 0
-        self.sent_to = 0  # a checksum of that sink's address
+        self.sent_to = 0  # a checksum of that sink's address, and of the settings
         self.feeders: list[str] = []  # the input partitions that have rows of the key
         self.final: Mapping[str, Any] | None = None  # the last result, kept for the end
         self.segments: list[int] = []
         self.unsaved = bytearray()
         self.nbytes = 0
+
+    def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
+        scattered = self.recipe.curve_length and len(self.feeders) > 1
+        return super().fields([*notes, _SCATTERED] if scattered else notes)
 
 
 def stored_segments(entries: Entries) -> dict[str, list[tuple[int, str]]]:
@@ -99,6 +107,8 @@ class FuseStage:
         if stream.feeders:
             return False
         del self.streams[key], self.changed[key]
+        self.progress.expired_windows += stream.sequence
+        self.moved = True
         self.nbytes -= stream.nbytes
         self.stored -= stream.stored
         if stream.segments:

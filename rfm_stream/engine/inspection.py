@@ -21,10 +21,11 @@ def describe(report: JobReport) -> dict[str, Any]:
     manifest = load(report.manifest, Manifest) if report.manifest else blank
     per_row = manifest.settings.get("curve_length") or 1
     record_bytes = 8 * max(len(manifest.layout.columns), 1)
-    partitions, heads, waiting = [], {}, Counter[str]()
+    partitions, heads, waiting, windows = [], {}, Counter[str](), 0
     for name, entries in sorted(report.partitions.items()):
         size = sum(map(len, entries.values()))
         progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
+        windows += progress.expired_windows
         for key, segments in stored_segments(entries).items():
             if (head := load(entries[segments[-1][1]], Segment)).stored:
                 heads[key] = head
@@ -54,7 +55,7 @@ def describe(report: JobReport) -> dict[str, Any]:
         }
         for key in sorted({*heads, *waiting})
     ]
-    windows = sum(head.sequence for head in heads.values())
+    windows += sum(head.sequence for head in heads.values())
     return {
         "format": REPORT_FORMAT,
         "settings": manifest.settings,

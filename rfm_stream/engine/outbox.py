@@ -13,6 +13,7 @@ from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
 from rfm_stream.engine.status import Tally
 from rfm_stream.engine.stored import Estimate, dump
 from rfm_stream.formats.output import Parcel, dead_letter, encode
+from rfm_stream.formats.reasons import MISSING_FIELD, WRONG_LENGTH
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -124,6 +125,7 @@ class RejectionLog:
 
     def __init__(self, position_word: str) -> None:
         self._word = position_word
+        self._hinted = False
         self._counts: Counter[str] = Counter()
         self._since = time.monotonic()
 
@@ -139,6 +141,9 @@ class RejectionLog:
             if self._counts[rejection.reason] <= _LOGGED_A_PERIOD:
                 where = self._where(partition, rejection)
                 log.warning("rejected %s (%s): %s", where, rejection.reason, rejection.detail)
+            elif rejection.reason in (MISSING_FIELD, WRONG_LENGTH) and not self._hinted:
+                self._hinted = True
+                log.warning("if the columns were chosen wrongly, start afresh with --columns")
 
     def _where(self, partition: str, rejection: Rejection) -> str:
         if rejection.position < 0:

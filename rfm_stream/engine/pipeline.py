@@ -4,8 +4,9 @@ A checkpoint is a marker in the pool's queue. The input's state and positions ar
 marker goes in, and the outputs when it comes out, so no position ever passes unfinished work.
 """
 
+import logging
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from itertools import groupby
 
@@ -22,8 +23,10 @@ from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Res
 from rfm_stream.engine.publishing import Publisher
 from rfm_stream.engine.recipe import Recipe
 from rfm_stream.engine.status import Status
-from rfm_stream.errors import RfmError
+from rfm_stream.errors import Foreign, RfmError
 from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
 
 LOCAL_STORE = "estimates/0"  # the only fuse partition of a run without a relay
 
@@ -215,7 +218,7 @@ class Pipeline:
 
     def _fuse_relayed(self, event: Estimates) -> None:
         store, size = self.stores[event.partition], self._recipe.method.size
-        messages = [stored.load(message, stored.Estimate) for message in event.messages]
+        messages = _own_estimates(event)
         runs = groupby(messages, lambda each: (each.key, each.partition, bool(each.estimate)))
         for (key, partition, are_windows), run in runs:
             if not are_windows:
@@ -254,3 +257,15 @@ class Pipeline:
                 self._status.watcher.result(key, fields, 0)
             if self._scoring and not self._relayed:
                 self._scoring.adopt(key, fields)
+
+
+def _own_estimates(event: Estimates) -> Iterator[stored.Estimate]:
+    """A stray message would otherwise stop the job at every start."""
+    strays = 0
+    for message in event.messages:
+        try:
+            yield stored.load(message, stored.Estimate)
+        except Foreign:
+            strays += 1
+    if strays:
+        log.error("messages on %s that are no estimates were skipped: %d", event.partition, strays)

@@ -21,6 +21,7 @@ Entries = dict[str, bytes]  # one partition's state
 
 INPUT = "input/"
 ESTIMATES = "estimates/"
+MANIFEST, ORIGIN = "manifest", "origin"  # the records of a job as a whole
 
 
 class Rows(NamedTuple):
@@ -88,6 +89,9 @@ class Source:
     def describe(self) -> Mapping[str, Any]:
         """Facts to keep with a new job's state. `start` gets the first that were ever kept."""
         return {}
+
+    def recall(self, description: Mapping[str, Any]) -> None:
+        """With --from latest, before `choose_layout`: the first description that was kept."""
 
     def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
         """Called once, before the first poll."""
@@ -165,9 +169,9 @@ class State:
         """The record of the settings that shaped the state."""
         return None
 
-    def agree(self, manifest: bytes) -> bytes:
-        """Keep this manifest unless there is one already. Return the one that holds."""
-        return manifest
+    def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
+        """Keep this record unless there is one of its name already. Return the one that holds."""
+        return record
 
     def reserve(self, size: int) -> None:
         """Make room for values of this size, or raise SettingsError."""

@@ -13,7 +13,7 @@ from rfm_stream.engine.outbox import Outbox
 from rfm_stream.engine.recipe import Recipe
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
-from rfm_stream.formats.output import decode
+from rfm_stream.formats.output import decode, is_result
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,8 @@ class Publisher:
             return
         own = {self._outbox.message_key(key) for store in stores for key in store.streams}
         for key in sorted(results.keys() - own):
-            self._outbox.repeat(key.decode(), decode(results[key]))
+            if is_result(results[key]):
+                self._outbox.repeat(key.decode(), decode(results[key]))
 
     def _sink_has(self, stream: KeptStream) -> bool:
         sink = self._outbox.sinks.results

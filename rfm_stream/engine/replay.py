@@ -78,7 +78,8 @@ def score_source(source: Source, models: Models, sink: Sink, form: str, status: 
 
 
 def _rows_of(source: Source, columns: list[str], sink: Sink, status: Status) -> Iterator[Rows]:
-    layout = None
+    layout, described = None, source.describe()
+    source.recall(described)
     while layout is None and not status.stopping:
         layout = source.choose_layout(None)
     if layout is None:
@@ -87,7 +88,7 @@ def _rows_of(source: Source, columns: list[str], sink: Sink, status: Status) -> 
         raise SettingsError(
             f"the model has {len(columns)} columns, and --columns gives {len(layout.columns)}"
         )
-    source.start(layout, source.describe())
+    source.start(layout, described)
     sink.begin()
     while not status.stopping:
         for event in source.poll(0.5, paused=False):

@@ -17,6 +17,7 @@ from rfm_stream.engine.outbox import Outbox, Shipment, Sinks
 from rfm_stream.engine.pipeline import LOCAL_STORE, Pipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import (
+    ORIGIN,
     Assigned,
     CheckpointLost,
     Ended,
@@ -76,6 +77,12 @@ def _settle_manifest(
     manifest = None if kept is None else stored.load(kept, stored.Manifest)
     if manifest:
         check_fit(manifest, task, settings)
+    described = dict(source.describe()) if manifest is None else manifest.source
+    if manifest is None and settings.start == "latest":
+        # Kept at once, or a restart before the first record would skip those in between.
+        origin = state.agree(stored.dump(stored.Origin(source=described)), ORIGIN)
+        described = stored.load(origin, stored.Origin).source
+        source.recall(described)
     status.phase = "waiting for data"
     while (layout := source.choose_layout(manifest.layout if manifest else None)) is None:
         status.touch()
@@ -87,7 +94,7 @@ def _settle_manifest(
         proposal = stored.Manifest(
             settings=shaping_settings(task, settings),
             layout=layout,
-            source=dict(source.describe()),
+            source=described,
             asked=settings.reading.columns or (),
         )
         manifest = stored.load(state.agree(stored.dump(proposal)), stored.Manifest)

@@ -15,7 +15,7 @@ from rfm_stream.engine.outbox import Outbox
 from rfm_stream.engine.recipe import Recipe, Stream
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.outliers import OutlierEncoder
-from rfm_stream.formats.output import decode
+from rfm_stream.formats.output import decode, is_result
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Scorer
 
@@ -49,7 +49,9 @@ class Scoring:
         self, messages: Mapping[bytes, bytes | None], stages: Iterable[EstimateStage]
     ) -> None:
         for raw_key, message in messages.items():
-            key = raw_key.decode() if self._recipe.keyed else ""
+            if message is not None and not is_result(message):
+                continue
+            key = raw_key.decode(errors="replace") if self._recipe.keyed else ""
             self.forget(key)
             if message is not None:
                 self._models[key] = message

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Struct
 
-from rfm_stream.errors import RfmError
+from rfm_stream.errors import Foreign, RfmError
 from rfm_stream.formats.options import Layout
 
 FORMAT = 1
@@ -32,6 +32,12 @@ class Manifest(Stored):
     asked: tuple[str, ...] = ()  # --columns as given, where one name may stand for a vector
 
 
+class Origin(Stored):
+    """The source at a job's first start with --from latest, which may be long before a manifest."""
+
+    source: dict[str, Any]
+
+
 class Progress(Stored):
     """How far a partition has been read, and what was met on the way."""
 
@@ -39,6 +45,7 @@ class Progress(Stored):
     records: int = 0
     rejected: int = 0
     tombstones: int = 0
+    expired_windows: int = 0  # fused for keys that have since expired
 
 
 class Appended(Struct, array_like=True):
@@ -94,4 +101,4 @@ def load(data: bytes, kind: type[Record]) -> Record:
             )
         return msgspec.msgpack.decode(data, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise RfmError(f"a stored {name} is damaged or not ours: {error}") from error
+        raise Foreign(f"a stored {name} is damaged or not ours: {error}") from error

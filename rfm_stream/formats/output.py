@@ -52,6 +52,11 @@ def encode(documents: Iterable[Any], form: str, key: bytes | None = None) -> Par
     return Parcel.of(key, parts, lines=form == "json")
 
 
+def is_result(message: bytes) -> bool:
+    """Told without decoding it. Anyone may have written to a topic of results."""
+    return b"format" in message[:10] and b"threshold" in message
+
+
 def decode(message: bytes) -> Any:
     """Read back a document in either form."""
     if message.lstrip()[:1] == b"{":

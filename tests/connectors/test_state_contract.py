@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing, contextmanager
 import pytest
 
 from rfm_stream.engine.connectors import Connectors
-from rfm_stream.engine.protocols import Assigned, Checkpoint, Sink
+from rfm_stream.engine.protocols import ORIGIN, Assigned, Checkpoint, Sink
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 from rfm_stream.formats.options import Layout
@@ -60,7 +60,9 @@ def test_a_new_state_is_empty_and_its_first_manifest_holds(opening):
         assert new.state.durable
         assert (new.state.manifest(), new.load()) == (None, {"input/0": {}, "input/1": {}})
         assert new.state.agree(b"first") == new.state.agree(b"second") == b"first"
+        assert new.state.agree(b"here", ORIGIN) == b"here"
     with opening() as again:
+        assert again.state.agree(b"there", ORIGIN) == b"here"
         assert again.state.manifest() == again.state.agree(b"third") == b"first"
 
 

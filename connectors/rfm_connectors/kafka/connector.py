@@ -1,11 +1,11 @@
 """kafka:// addresses."""
 
-from contextlib import closing
+import logging
 from functools import cached_property
 
-from kafka import errors
 from kafka.record import MemoryRecordsBuilder
 
+from rfm_connectors.kafka import upkeep
 from rfm_connectors.kafka.address import parse
 from rfm_connectors.kafka.batches import unpack
 from rfm_connectors.kafka.cluster import Cluster
@@ -14,12 +14,14 @@ from rfm_connectors.kafka.group import GroupSource
 from rfm_connectors.kafka.packing import runs
 from rfm_connectors.kafka.sink import TopicSink
 from rfm_connectors.kafka.source import TopicSource
-from rfm_connectors.kafka.state import KafkaState, StateTopic
+from rfm_connectors.kafka.state import KafkaState
 from rfm_connectors.kafka.topics import ROOMY, JobTopics, Wanted, ensure
-from rfm_stream.engine.protocols import ESTIMATES, INPUT, Connector, JobReport, Relay, Source, State
+from rfm_stream.engine.protocols import Connector, JobReport, Relay, Source, State
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError, SettingsError
 from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 class KafkaConnector(Connector):
@@ -45,7 +47,7 @@ class KafkaConnector(Connector):
         topics = JobTopics.of(settings.job) if settings.job else None
         cluster, topic = self._locate(address)
         self._input = cluster.description["cluster_id"], topic
-        if topics is None:
+        if topics is None or settings.job is None:
             return TopicSource(cluster, topic, settings, self.status)
         if topic in topics:
             raise SettingsError(f"topic {topic} belongs to job {settings.job}: use another --job")
@@ -54,7 +56,14 @@ class KafkaConnector(Connector):
             keyed=settings.reading.key is not None,
             dead_letters=settings.dead_letters is None,
         )
+        upkeep.refuse_a_taken_group(cluster, settings.job)
         ensure(cluster, wanted)
+        if (
+            len(cluster.topic(topics.estimates).partitions)
+            == 1
+            < wanted[topics.estimates].partitions
+        ):
+            log.warning("%s has one partition, so one daemon fuses every key", topics.estimates)
         self._group = GroupSource(cluster, topic, settings, self.status)
         return self._group
 
@@ -64,6 +73,9 @@ class KafkaConnector(Connector):
             raise SettingsError(f"topic {topic} is the source, so it cannot be a sink too")
         if self._group and topic in (self._group.topics.state, self._group.topics.estimates):
             raise SettingsError(f"topic {topic} holds the job's own data, so it cannot be a sink")
+        besides_results = self.settings.outliers, self.settings.dead_letters
+        if self._group and topic == self._group.topics.results and address in besides_results:
+            raise SettingsError(f"topic {topic} is for the job's results alone: use another")
         if topic not in cluster.topics([topic]):
             if not create:
                 raise RfmError(
@@ -85,38 +97,12 @@ class KafkaConnector(Connector):
         return KafkaState(self._group, relay, self._sink_limits)
 
     def inspect(self, address: str) -> JobReport:
-        cluster, topic, job, topics = self._job(address)
-        inputs = cluster.topics([topic])
-        partitions = {
-            **{f"{INPUT}{p.partition}": p for each in inputs.values() for p in each.partitions},
-            **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.estimates).partitions},
-        }
-        with closing(StateTopic(cluster, topics)) as state:
-            manifest, read_on = state.manifest(), state.loader(list(partitions))
-            while (found := read_on()) is None:
-                pass
-        ends = cluster.offsets(partitions.values(), "latest")
-        reached = cluster.offsets(partitions.values(), "earliest") | cluster.committed(job)
-        lag = {name: max(ends[each] - reached[each], 0) for name, each in partitions.items()}
-        return JobReport(manifest, found, lag, cluster.members(job))
+        job = self._job()
+        return upkeep.inspect(*self._locate(address), job)
 
     def reset(self, address: str) -> None:
-        """Dead letters stay: they are the only copy."""
-        cluster, _, job, topics = self._job(address, needs="any")
-        if members := cluster.members(job):
-            raise RfmError(f"job {job} has {members} running daemons: stop them first")
-        # The state goes first: without it, whatever is left is ignored.
-        for name in (topics.state, topics.estimates, topics.results):
-            if cluster.topics([name]):
-                cluster.ask(lambda name=name: cluster.admin.delete_topics([name]))  # type: ignore[misc]
-
-        def delete_group() -> None:
-            try:
-                cluster.admin.delete_groups([job])
-            except errors.GroupIdNotFoundError:
-                return
-
-        cluster.ask(delete_group)
+        job = self._job()
+        upkeep.reset(*self._locate(address), job)
 
     def close(self) -> None:
         for cluster in self._clusters.values():
@@ -137,12 +123,7 @@ class KafkaConnector(Connector):
         self._sink_limits.append(sink.limit)
         return sink
 
-    def _job(self, address: str, needs: str = "state") -> tuple[Cluster, str, str, JobTopics]:
-        job = self.settings.job
-        if job is None:
+    def _job(self) -> str:
+        if self.settings.job is None:
             raise SettingsError("name the job with --job")
-        cluster, topic = self._locate(address)
-        topics = JobTopics.of(job)
-        if not cluster.topics(topics[:3] if needs == "any" else [topics.state]):
-            raise RfmError(f"{cluster} has no job {job!r}")
-        return cluster, topic, job, topics
+        return self.settings.job

@@ -132,6 +132,7 @@ class GroupSource(TopicSource):
             raise RfmError(f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}")
         values = map(fetched.messages.value, range(len(fetched.messages)))
         self.bookmarks.offsets[partition] = fetched.next_offset
+        self.status.offsets_read += fetched.next_offset - fetched.offset
         position = {"offset": fetched.next_offset}
         return [Estimates(self.name_of(partition), [*filter(None, values)], position)]
 

@@ -17,10 +17,11 @@ from rfm_stream.formats.options import Layout, Reading
 
 log = logging.getLogger(__name__)
 
-SAMPLE = 200
+_SAMPLE = 200
 _ENOUGH_BYTES = 16 * 1024 * 1024
-# On a slow topic, fewer messages settle it after a wait. One alone may be the broken one.
-_WAITS = ((20, 0.5), (3, 3.0), (1, 30.0))
+# On a slow topic, fewer messages settle it after a wait: so many, or so many bytes, and seconds.
+# One or two short ones never do, since they may be somebody's test of the topic.
+_WAITS = ((_SAMPLE, _ENOUGH_BYTES, 0.0), (20, _ENOUGH_BYTES, 0.5), (3, 4096, 3.0), (3, 256, 10.0))
 _COMPLAIN_SECONDS = 60.0
 
 
@@ -42,6 +43,7 @@ class Sampler:
         self._complained = -_COMPLAIN_SECONDS
         self._cause: str | None = None
         self._said_waiting = False
+        self.complaint: str | None = None
 
     def follow(self, partitions: list[TopicPartition]) -> None:
         """Take in partitions that were added since."""
@@ -67,10 +69,10 @@ class Sampler:
 
     def _enough(self) -> bool:
         count, waited = len(self._sample), time.monotonic() - self._first_seen
-        return (
-            count >= SAMPLE
-            or sum(len(value or b"") for _, value, _ in self._sample) >= _ENOUGH_BYTES
-            or any(count >= least and waited >= wait for least, wait in _WAITS)
+        size = sum(len(value or b"") for _, value, _ in self._sample)
+        return any(
+            waited >= wait and (count >= messages or size >= octets)
+            for messages, octets, wait in _WAITS
         )
 
     def _read(self) -> None:
@@ -85,16 +87,19 @@ class Sampler:
         for partition, fetched in sorted(polled.items()):
             messages = fetched.messages
             present = (messages.spans[:, 1] != ABSENT).nonzero()[0]
-            for index in present[: max(SAMPLE // len(polled), 3)].tolist():
+            for index in present[: max(_SAMPLE // len(polled), 3)].tolist():
                 offset = int(messages.spans[index, 0])
                 self._sample.append((offset, messages.value(index), messages.key(index)))
-            if len(present) > (taken := max(SAMPLE // len(polled), 3)):
+            if len(present) > (taken := max(_SAMPLE // len(polled), 3)):
                 self._reader.seek(partition, int(messages.spans[present[taken], 0]))
             for rejection in fetched.rejections:
                 self._cause = self._cause or f"offset {rejection.position}: {rejection.detail}"
-        if not (self._sample or self._said_waiting) and time.monotonic() - self._began > 2:
+        if (
+            not (len(self._sample) > 2 or self._cause or self._said_waiting)
+            and time.monotonic() - self._began > 2
+        ):
             self._said_waiting = True
-            log.info("waiting for records on %s", self._topic)
+            log.info("waiting for records on %s, to settle the columns", self._topic)
 
     def _choose(self) -> Layout | None:
         sample = Messages.of(self._sample)
@@ -103,7 +108,8 @@ class Sampler:
         for rejection in explain(sample, self._reading)[:1]:
             self._cause = f"offset {rejection.position}: {rejection.detail}"
         self._sample.clear()
+        self.complaint = f"no readable record on {self._topic} so far: {self._cause}"
         if self._ends is None and time.monotonic() - self._complained > _COMPLAIN_SECONDS:
             self._complained = time.monotonic()
-            log.warning("no readable record on %s so far: %s", self._topic, self._cause)
+            log.warning("%s", self.complaint)
         return None

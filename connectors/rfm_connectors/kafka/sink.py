@@ -16,6 +16,7 @@ from rfm_connectors.kafka.cluster import Cluster, explained
 from rfm_connectors.kafka.config import LARGEST_MESSAGE
 from rfm_connectors.kafka.packing import as_messages, runs
 from rfm_connectors.kafka.topics import BATCH_OVERHEAD, make_room, message_limit
+from rfm_connectors.kafka.waiting import await_write
 from rfm_connectors.kafka.wire import HEADER_BYTES
 from rfm_stream.blocks import Messages
 from rfm_stream.engine.protocols import Sink
@@ -122,7 +123,7 @@ class TopicSink(Sink):
         self._producer = self._producer or self.cluster.ask(open_producer, float("inf"))
         with explained(self.cluster):
             self._producer.send_parcels(self, parcels)
-            self._producer.flush()
+            await_write(self._producer.flush, self.cluster, [self.topic])
 
     def close(self) -> None:
         if self._producer:

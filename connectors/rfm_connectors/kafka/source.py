@@ -14,7 +14,7 @@ from rfm_connectors.kafka.batches import Fetched
 from rfm_connectors.kafka.bookmarks import Bookmarks
 from rfm_connectors.kafka.cluster import Away, Cluster, explained
 from rfm_connectors.kafka.reader import Reader
-from rfm_connectors.kafka.sampling import SAMPLE, Sampler
+from rfm_connectors.kafka.sampling import Sampler
 from rfm_connectors.kafka.watch import Watch
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
@@ -26,7 +26,7 @@ from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_REGISTRY = "schema registry"
+_REGISTRY, _RECORDS = "schema registry", "records"
 _RETRY_SECONDS = 0.5
 
 
@@ -77,6 +77,10 @@ class TopicSource(Source):
                 self._sampler.follow(self.watch.topics[self.topic].partitions)
             layout = self._sampler.step()
             self.status.outages.pop(_REGISTRY, None)
+            if layout is None and self._sampler.complaint:
+                self.status.outages[_RECORDS] = self._sampler.complaint
+            else:
+                self.status.outages.pop(_RECORDS, None)
             return layout
         return None
 
@@ -85,16 +89,21 @@ class TopicSource(Source):
         origins = {self.name_of(partition): offset for partition, offset in latest.items()}
         return {"topic": self.topic, "topic_id": self.bookmarks.topic_id, "origins": origins}
 
-    def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
+    def recall(self, description: Mapping[str, Any]) -> None:
         if description.get("topic", self.topic) != self.topic:
             raise SettingsError(
                 f"the stored state was made from topic {description['topic']}, and this run reads "
                 f"{self.topic}: use another --job or --state, or `rfm-stream reset`"
             )
+        self._origins, self._origin_id = description.get("origins", {}), description.get("topic_id")
+
+    def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
+        self.recall(description)
         if self._sampler:
             self._sampler.close()
         self._sampler = None
-        self._origins, self._origin_id = description.get("origins", {}), description.get("topic_id")
+        if (given := self.settings.reading.format) not in ("auto", layout.format):
+            log.warning("reading as %s, though the first messages were %s", given, layout.format)
         self._decoder = MessageDecoder(self.settings.reading, layout)
 
     def seek(self, partition: str, position: Position | None) -> None:
@@ -177,6 +186,7 @@ class TopicSource(Source):
                 rejection.row = int(np.searchsorted(block.positions, rejection.position))
                 block.rejections.append(rejection)
         self.bookmarks.offsets[partition] = end
+        self.status.offsets_read += end - fetched.offset
         return [self._rows(partition, block, end)]
 
     def _rows(self, partition: TopicPartition, block: Block, offset: int) -> Rows:
@@ -186,11 +196,7 @@ class TopicSource(Source):
 
     def _open_sampler(self) -> Sampler:
         starts = self.cluster.offsets(self.bookmarks.first_ends, "earliest")
-        if self.settings.start == "latest":
-            starts = {
-                each: max(starts[each], end - SAMPLE)
-                for each, end in self.bookmarks.first_ends.items()
-            }
+        starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
     def _begin_reading(self, paused: bool) -> list[Event]:

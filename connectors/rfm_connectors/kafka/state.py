@@ -1,17 +1,17 @@
 """A job's state, in its compacted topic. A checkpoint is one transaction.
 
-Partition 0 of the topic holds proposals for the manifest, of which the first holds. Each partition
-of work has one of the others, perhaps shared. Positions are part of the state; the group's offsets
-are committed with them, to fence a stale member and to show lag to the usual tools.
+Partition 0 of the topic holds proposals for the job's own records, of which the first of a name
+holds. Each partition of work has one of the others, perhaps shared. Positions are part of the
+state; the group's offsets are committed with them, to fence a stale member and to show lag to the
+usual tools.
 """
 
 import logging
 import time
 import uuid
 from collections.abc import Callable, Collection
-from concurrent.futures import Future, wait
 from contextlib import suppress
-from threading import Thread
+from functools import cached_property
 
 from kafka import TopicPartition, errors
 from kafka.structs import OffsetAndMetadata
@@ -21,8 +21,10 @@ from rfm_connectors.kafka.group import GroupSource
 from rfm_connectors.kafka.reader import Reader, Replay
 from rfm_connectors.kafka.sink import Producer, TopicSink
 from rfm_connectors.kafka.topics import JobTopics, make_room, message_limit
+from rfm_connectors.kafka.waiting import await_write
 from rfm_stream.engine.protocols import (
     ESTIMATES,
+    MANIFEST,
     Checkpoint,
     CheckpointLost,
     Entries,
@@ -35,7 +37,6 @@ from rfm_stream.formats.output import Parcel
 
 log = logging.getLogger(__name__)
 
-_MANIFEST = b"manifest/"
 _LOAD_SLICE = 0.25
 # Errors that trying again cannot mend.
 _LASTING = (errors.MessageSizeTooLargeError, errors.InvalidRecordError, errors.InvalidTopicError)
@@ -48,17 +49,19 @@ class StateTopic:
         self._cluster = cluster
         self.name = topics.state
         self._count = len(cluster.topic(topics.state).partitions)
-        self._fusers = len(cluster.topic(topics.estimates).partitions)
-        if self._count < 2:
-            raise SettingsError(f"topic {self.name} needs at least 2 partitions")
+        self._estimates = topics.estimates
         self._reader = Reader(cluster)
+
+    @cached_property
+    def _fusers(self) -> int:
+        return len(self._cluster.topic(self._estimates).partitions)
 
     def home(self, partition: str) -> int:
         number = int(partition.rpartition("/")[2])
         place = number if partition.startswith(ESTIMATES) else self._fusers + number
         return 1 + place % (self._count - 1)
 
-    def manifest(self) -> bytes | None:
+    def first(self, name: str) -> bytes | None:
         replay = Replay(self._cluster, self._reader, [TopicPartition(self.name, 0)])
         deadline = time.monotonic() + 60
         while not replay.done:
@@ -66,7 +69,7 @@ class StateTopic:
                 raise Away(f"{self._cluster} does not deliver topic {self.name}")
             with explained(self._cluster):
                 for key, value in replay.read(_LOAD_SLICE):
-                    if key.startswith(_MANIFEST) and value:
+                    if key.startswith(f"{name}/".encode()) and value:
                         return value
         return None
 
@@ -102,6 +105,8 @@ class KafkaState(State):
         self.relay = relay
         self._source, self._cluster, self._sink_limits = source, source.cluster, sink_limits
         self._cluster_id = source.cluster.description["cluster_id"]
+        if len(source.watch.topics[source.topics.state].partitions) < 2:
+            raise SettingsError(f"topic {source.topics.state} needs at least 2 partitions")
         self._topic = StateTopic(source.cluster, source.topics)
         self._batch_limit = message_limit(source.cluster, self._topic.name)
         arguments = source.cluster.arguments("member", "transaction")
@@ -112,20 +117,20 @@ class KafkaState(State):
         self._loading: tuple[object, Callable[[], dict[str, Entries] | None]] | None = None
 
     def manifest(self) -> bytes | None:
-        return self._topic.manifest()
+        return self._topic.first(MANIFEST)
 
-    def agree(self, manifest: bytes) -> bytes:
+    def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
         """Each proposal has its own key, so that compaction never removes the first."""
-        if (kept := self.manifest()) is not None:
+        if (kept := self._topic.first(name)) is not None:
             return kept
         with explained(self._cluster):
             producer = Producer(self._cluster, self._batch_limit)
             try:
-                producer.send(self._topic.name, 0, _MANIFEST + uuid.uuid4().hex.encode(), manifest)
+                producer.send(self._topic.name, 0, f"{name}/{uuid.uuid4().hex}".encode(), record)
                 producer.flush()
             finally:
                 producer.close()
-        return self.manifest() or manifest
+        return self._topic.first(name) or record
 
     def reserve(self, size: int) -> None:
         make_room(self._cluster, self._topic.name, size, owned=True)
@@ -156,8 +161,9 @@ class KafkaState(State):
         checkpoint.outputs = inside
         if not (checkpoint.changes or inside):
             return
+        topics = [sink.topic for sink in inside if isinstance(sink, TopicSink)]
         try:
-            _within(self._patience, lambda: self._transact(checkpoint))
+            await_write(lambda: self._transact(checkpoint), self._cluster, topics, self._patience)
         except (errors.KafkaError, TimeoutError) as error:
             self._recover(error)
 
@@ -211,7 +217,7 @@ class KafkaState(State):
         with explained(self._cluster):
             producer = Producer(self._cluster, min(limits), self._transactional_id)
             try:
-                _within(self._patience, producer.client.init_transactions)
+                await_write(producer.client.init_transactions, self._cluster, [], self._patience)
             except BaseException as error:
                 producer.close()
                 if isinstance(error, TimeoutError):
@@ -219,20 +225,3 @@ class KafkaState(State):
                     raise Away(f"{self._cluster} gives no answer") from error
                 raise
         self._producer = producer
-
-
-def _within(seconds: float, work: Callable[[], None]) -> None:
-    """The client's transactional calls wait for ever, so they get a thread that can be left."""
-    outcome: Future[None] = Future()
-
-    def run() -> None:
-        try:
-            work()
-            outcome.set_result(None)
-        except Exception as error:
-            outcome.set_exception(error)
-
-    Thread(target=run, name="transaction", daemon=True).start()
-    if not wait([outcome], seconds).done:
-        raise TimeoutError(f"no answer from Kafka in {seconds:g} seconds")
-    outcome.result()

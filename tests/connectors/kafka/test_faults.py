@@ -290,6 +290,7 @@ def test_an_idle_key_expires_from_the_results_topic(new_job, kafka):
     daemon.wait_for(lambda: None in [each.value() for each in kafka.read(f"{job.name}.results")])
     status = job.status()
     assert (status["keys"], status["waiting"], status["rejected"]) == ([], 0, 50)
+    assert (status["records"], status["fused"]) == (250, 200)
     assert len(kafka.read(f"{job.name}.dead-letters")) == 50
 
 

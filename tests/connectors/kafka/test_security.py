@@ -232,12 +232,12 @@ def test_the_documented_acls_are_needed_and_enough(attempt, secured):
     assert "denied access (Topic rows)" in outcome()
     allow("TOPIC", "rows", "READ")
     allow("TOPIC", f"{job}.", "READ", "WRITE", "DESCRIBE_CONFIGS")
+    assert "denied access (Group" in outcome()
+    allow("GROUP", job, "READ")
     plea = outcome()
     assert f"{job}.state (partitions=3" in plea
     assert "cleanup.policy=compact" in plea
     allow("TOPIC", f"{job}.", "CREATE")
-    assert "denied access (Group" in outcome()
-    allow("GROUP", job, "READ")
     assert "denied access (TransactionalId" in outcome()
     allow("TRANSACTIONAL_ID", f"{job}-", "WRITE")
     assert outcome(0) == ""
