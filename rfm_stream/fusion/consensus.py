@@ -4,7 +4,7 @@ A task describes each window by a few coordinates, held as (coordinates, windows
 
 1. Each coordinate gets a centre and a scale from its shortest half, widened for as long as values
    lie within three standard deviations. Units then do not matter, nor do 49% of bad values.
-   If these form two groups, and the larger is as tight as sampling error allows, it alone counts.
+   If these form two humps, and the larger is as tight as sampling error allows, it alone counts.
 2. The tightest half of the windows is found from two starts: those centres, and the medians.
 3. A window is kept if it lies within a few radii of that half, and is far in no one coordinate.
 
@@ -92,7 +92,8 @@ def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
     wide = deviation > 1.4 * noise or 20 * (high - low - last + first) > size
     if wide and deviation < 6.0 * noise and size >= _ENOUGH_TO_SPLIT:
         count, middle, scale, gap = larger_group(ordered[low:high], noise)
-        if scale <= 1.3 * noise and gap >= _least_gap(size, count / size, scale / noise) * scale:
+        apart = gap >= _least_gap(size, count / size, scale / noise) * scale
+        if scale <= 1.3 * noise and apart and not _is_a_tail(ordered[low:high], middle, gap):
             return middle, scale, min(far, max(0.5 * gap / scale, 2.5))
     return centre, deviation, far
 
@@ -109,6 +110,22 @@ def _least_gap(size: int, share: float, width: float) -> float:
     drift = min(max(2.0 * width - 1.7, 0.0), 0.5)  # its halves are further apart, but also wider
     gap = _HALVES_APART + chance + drift
     return min(gap, 4.0) if size >= 100 and share >= 0.6 else gap
+
+
+@kernel
+def _is_a_tail(ordered: Floats, middle: float, gap: float) -> bool:
+    """Whether values clearly thin out from the border to the smaller group: one skewed hump.
+
+    The larger group has the mean `middle`, and the smaller one is `gap` away.
+    """
+    pull, at_border, at_smaller = 0.0, 0, 0
+    for value in ordered:
+        pull += (value - middle) / gap
+    for value in ordered:
+        along = (value - middle) / math.copysign(gap, pull)
+        at_border += abs(along - 0.5) <= 0.12
+        at_smaller += abs(along - 1.0) <= 0.12
+    return at_border - at_smaller > 1.5 * math.sqrt(at_border + at_smaller)
 
 
 @kernel

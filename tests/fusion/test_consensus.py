@@ -86,3 +86,10 @@ def test_a_large_minority_that_overlaps_the_majority_is_left_out(size, bad, move
 def test_one_wide_or_drifting_group_is_not_split(size, width, drift):
     coordinates = width * normal(20, size) + np.linspace(0, drift, size)
     assert find_consensus(coordinates, np.ones(20)).kept.all()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(("size", "shape"), [(1000, 5), (10_000, 5), (10_000, 50)])
+def test_one_skewed_group_is_not_split(size, shape, side):
+    coordinates = side * 1.5 * np.random.default_rng(0).gamma(shape, size=(20, size)) / shape**0.5
+    assert find_consensus(coordinates, np.ones(20)).kept.mean() > 0.95
