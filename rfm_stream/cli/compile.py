@@ -50,6 +50,7 @@ def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT
 
     recipe = Recipe(task, tuple(map(str, range(width))), _WINDOW, _WINDOWS - 1)
     windows = np.random.default_rng(0).normal(size=(_WINDOWS, _WINDOW, width))
+    windows[-2, :, 0] += 1.5  # outlying, and yet near enough to be tried as drift
     stream = Stream(recipe, "")
     for window in windows:
         estimate = recipe.method.estimate(window[None])

@@ -18,7 +18,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.concentration import variable
 from rfm_stream.estimators.operator import mean_of, save
-from rfm_stream.estimators.scaling import clip, standardise
+from rfm_stream.estimators.scaling import clip, least_deviation, standardise
 from rfm_stream.estimators.selection import count_up_to, select
 from rfm_stream.estimators.subspace import inner, leading_axes, orthonormalise, products
 from rfm_stream.jit import kernel
@@ -52,28 +52,30 @@ def _scaled(window: Floats, order: Ints) -> Floats:
     """The curves in that order, on robust scales, without the points where all are equal.
 
     A point where most are equal has no scale of its own, as at dusk for solar power. It counts as
-    0, unless it deviates several times as far as a typical curve does anywhere.
+    0, unless it deviates several times as far as a typical curve does anywhere. A point where
+    many are equal counts as 0 too, up to several of its own scales.
     """
     count, length = window.shape
     centres, scales, points = np.empty(length), np.empty(length), np.empty(length, dtype=np.int64)
     values, spare, scratch = np.empty(count), np.empty(count), np.empty(count)
-    largest, live = np.zeros(count), 0
+    largest, ignored, live = np.zeros(count), np.empty(length), 0
     for j in range(length):
         varies = False
         for i in range(count):
             values[i] = window[i, j]
             varies |= window[i, j] != window[0, j]
         if varies:
-            centres[live], scales[live], _ = standardise(values, spare, scratch)
+            centres[live], scale, step = standardise(values, spare, scratch)
+            least = least_deviation(values, 0.0, 1.0, spare, scratch) if step < 0.5 * scale else 0.0
+            scales[live] = scale * max(least, 1.0)
+            ignored[live] = 0.0 if scale > 0.0 and least == 0.0 else _TYPICAL_DEVIATIONS
             points[live] = j
             live += 1
     for i in range(count):
         for j in range(live):
             largest[i] = max(largest[i], clip(abs(window[i, points[j]] - centres[j]), 1e307))
     typical = select(largest, count // 2, scratch)
-    ignored = np.empty(live)
     for j in range(live):
-        ignored[j] = 0.0 if scales[j] > 0.0 else _TYPICAL_DEVIATIONS
         scales[j] = 1.0 / max(scales[j] if scales[j] > 0.0 else typical, 1e-300)
     curves = np.zeros((count, max(live, 1)))
     for i in range(count):

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.linear import factorise, squared_lengths, weighted_moments, whiten
-from rfm_stream.estimators.scaling import clip, standardise
+from rfm_stream.estimators.scaling import clip, least_deviation, standardise
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 
@@ -22,6 +22,7 @@ class Fit(NamedTuple):
     centre: Floats
     scale: Floats  # 0 for a flat column
     floor: Floats  # the least variance that distances assume in a column of counts
+    least: Floats  # the least variance of a column in which one value is common
     mean: Floats
     covariance: Floats
     whitener: Floats
@@ -39,6 +40,7 @@ def new_fit(rows: int, columns: int) -> Fit:
     return Fit(
         np.empty((columns, rows)),
         np.empty((columns, rows)),
+        np.empty(columns),
         np.empty(columns),
         np.empty(columns),
         np.empty(columns),
@@ -66,6 +68,10 @@ def load(fit: Fit, window: Floats) -> int:
         fit.centre[j], scale, step = standardise(values, fit.distances, fit.scratch)
         fit.scale[j] = scale
         fit.floor[j] = (0.5 * step / scale) ** 2 if scale > 0.0 else 1.0
+        is_smooth = step < 0.5 * scale
+        fit.least[j] = (
+            least_deviation(values, 0.0, 1.0, fit.distances, fit.scratch) ** 2 if is_smooth else 0.0
+        )
         live += scale > 0.0
     return live
 
@@ -83,6 +89,8 @@ def refit(fit: Fit, factor: float) -> tuple[float, int]:
     """Weighted mean and `factor` times the covariance. Returns its log determinant and rank."""
     weighted_moments(fit.data, fit.roots, fit.mean, fit.covariance, fit.work)
     rescale(fit, factor)
+    for j in range(len(fit.least)):
+        fit.covariance[j, j] = max(fit.covariance[j, j], fit.least[j])
     return factorise(fit.covariance, fit.floor, fit.whitener)
 
 

@@ -7,7 +7,7 @@ each column, and the share of rows that lie more than four of those away in some
 import math
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.scaling import lattice_step, robust_scale
+from rfm_stream.estimators.scaling import lattice_step, least_deviation, robust_scale
 from rfm_stream.jit import REORDER_SUMS, kernel
 
 _NEAR, _FAR = 3.0, 4.0
@@ -39,19 +39,32 @@ def _trimmed_deviation(deviations: Floats, scale: float) -> float:
 
 
 @kernel
+def _steps_of_spread(values: Floats, centre: float, step: float) -> float:
+    """The standard deviation of counts that are mostly one value, and at least half a step."""
+    count = total = squares = 0.0
+    for value in values:
+        steps = (value - centre) / step
+        if abs(steps) <= _NEAR + 0.5:
+            count, total, squares = count + 1.0, total + steps, squares + steps * steps
+    return math.sqrt(max(squares / count - (total / count) ** 2, 0.25))
+
+
+@kernel
 def add_spread(window: Floats, estimate: Floats, work: Floats) -> None:
-    """Complete an estimate that holds its location. `work` is (4, rows)."""
+    """Complete an estimate that holds its location. `work` is (5, rows)."""
     rows, columns = window.shape
-    values, deviations, scratch, far = work[0], work[1], work[2], work[3]
+    values, deviations, scratch, far, spare = work[0], work[1], work[2], work[3], work[4]
     for i in range(rows):
         far[i] = 0.0
     for j in range(columns):
         copy_column(window, j, values)
         scale = robust_scale(values, estimate[j], 0.0, deviations, scratch)
         if scale > 1e-300:
-            scale = _trimmed_deviation(deviations, scale)
+            least = least_deviation(values, estimate[j], scale, spare, scratch)
+            scale = max(_trimmed_deviation(deviations, max(scale, least)), least)
         if scale == 0.0:
-            scale = 0.5 * lattice_step(values, estimate[j])
+            step = lattice_step(values, estimate[j])
+            scale = step * _steps_of_spread(values, estimate[j], step) if step > 1e-300 else 0.0
         estimate[columns + j] = scale
         for i in range(rows):
             far[i] = 1.0 if deviations[i] > _FAR * scale else far[i]

@@ -13,7 +13,7 @@ DESCRIPTION = "median of each column; breakdown point 50%"
 @kernel
 def estimate(windows: Floats, estimates: Floats) -> None:
     """(windows, rows, columns) into the leading floats of each row of `estimates`."""
-    work = np.empty((4, windows.shape[1]))
+    work = np.empty((5, windows.shape[1]))
     for w in range(len(windows)):
         for j in range(windows.shape[2]):
             copy_column(windows[w], j, work[0])

@@ -3,6 +3,8 @@
 - The scale is the median absolute deviation, times 1.4826 to match a normal standard deviation.
 - A column of counts or of coarse readings has a `step`. Ties then say nothing about its spread,
   and its scale is at least half a step.
+- A value that fills a large minority of the rows, as of an idle or saturated sensor, would draw
+  a fit onto itself. The other rows then set the least standard deviation.
 - Any other column with one value in more than half of its rows is flat: its scale is 0.
 """
 
@@ -14,6 +16,8 @@ from rfm_stream.jit import kernel
 
 _MAD_TO_SD = 1.482602218505602
 _LARGEST = 1e307
+_PROBES = 48  # values among which such a one is looked for
+_LEAST_SHARE = 0.6  # of the other rows' scale
 _FARTHEST = 1e60  # scaled values stop here, so that their squares and sums stay finite
 
 
@@ -83,6 +87,32 @@ def robust_scale(
     for i in range(len(values)):
         deviations[i] = clip(abs(values[i] - centre), _LARGEST)
     return max(_MAD_TO_SD * select(deviations, len(values) // 2, scratch), 0.5 * step)
+
+
+@kernel
+def least_deviation(
+    values: Floats, centre: float, scale: float, deviations: Floats, scratch: Floats
+) -> float:
+    """0, unless one value near the centre fills from a sixth to half of the rows."""
+    size, tie, most = len(values), centre, 0
+    probes = scratch[: min(size, _PROBES)]
+    for at in range(len(probes)):
+        probes[at] = values[at * size // len(probes)]
+    for probe in probes:
+        same = 0
+        for other in probes:
+            same += other == probe
+        if same > most and abs(probe - centre) <= scale:
+            tie, most = probe, same
+    if most < 2:
+        return 0.0
+    others = 0
+    for value in values:
+        deviations[others] = clip(abs(value - centre), _LARGEST)
+        others += value != tie
+    if size - others < max(size // 6, 8) or 2 * others < size:
+        return 0.0
+    return _LEAST_SHARE * _MAD_TO_SD * select(deviations[:others], others // 2, scratch)
 
 
 @kernel

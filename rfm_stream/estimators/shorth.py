@@ -24,7 +24,7 @@ def estimate(windows: Floats, estimates: Floats) -> None:
 
 @kernel
 def _estimate_all(windows: Floats, ordered: Floats, estimates: Floats) -> None:
-    work = np.empty((4, windows.shape[1]))
+    work = np.empty((5, windows.shape[1]))
     for w in range(len(windows)):
         for j in range(windows.shape[2]):
             estimates[w, j] = shorth(ordered[w, j])

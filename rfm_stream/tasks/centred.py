@@ -30,10 +30,10 @@ from rfm_stream.tasks.calibration import (
     rounding_errors,
     sample_positions,
 )
+from rfm_stream.tasks.drift import take_in_drift
 from rfm_stream.tasks.ellipsoid import Ellipsoid
+from rfm_stream.tasks.tails import even_out
 
-_ORDINARY = 3.0  # standard deviations of a row
-_MOST_WIDENINGS = 8
 _MOST_SAMPLED = 8192  # rows that calibrate one threshold
 
 
@@ -108,8 +108,8 @@ class CentredMethod(ABC):
         """The coordinates by which windows are compared, and the sampling error of each."""
 
     @abstractmethod
-    def deviations(self, estimates: Floats) -> Floats:
-        """Each column's standard deviation in each estimate."""
+    def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
+        """Which windows are nowhere more than twice as wide as `spread`."""
 
     @abstractmethod
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
@@ -175,53 +175,55 @@ class CentredFuser:
             average(estimates, chosen, part.start, fused[part])
             used, newest["depth"] = int(np.count_nonzero(chosen)), values.item(-1)
 
-        spread, scorer, familiar = self._take_in_drift(fused, kept, agreeing)
+        spread, scorer, familiar = take_in_drift(method, estimates, fused, kept)
         sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
         rank = scorer.rank
         if scorer.is_thin:
             spread = spread + np.diag(rounding_errors(sample, np.sqrt(spread.diagonal())) ** 2)
             scorer = Ellipsoid(fused[: method.width], spread)
+        spread, threshold = self._calibrate(sample, scorer, fused, spread, rank, agreeing)
         own = method.report(fused, spread, rank)
-        distances = scorer.measure(sample).distance
-        rank = max(rank, 1)
-        freedom = method.freedom(sample, distances, fused, spread, rank)
-        expected = normal_threshold(freedom, agreeing * method.window, method.sensitivity)
-        expected *= math.sqrt(rank / freedom)
-        step = grid_step(sample, spread if spread.ndim == 1 else np.sqrt(spread.diagonal()))
         notes = own.pop("notes")
         return {
             "used": used,
             **own,
-            "threshold": calibrate(distances, freedom, method.sensitivity, expected, step),
+            "threshold": threshold,
             "newest": newest,
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
             "notes": notes,
         }
 
-    def _take_in_drift(
-        self, fused: Floats, kept: Flags, agreeing: int
-    ) -> tuple[Floats, Ellipsoid, Flags]:
-        """The spread that rows are scored against, its scorer, and the windows behind it.
+    def _calibrate(
+        self,
+        sample: Floats,
+        scorer: Ellipsoid,
+        fused: Floats,
+        spread: Floats,
+        rank: int,
+        windows: int,
+    ) -> tuple[Floats, float]:
+        """The spread as it is published, and its threshold."""
+        method, location, rank = self._method, fused[: self._method.width], max(rank, 1)
+        distances, deviations = scorer.measure(sample).distance, _deviations(spread)
+        freedom = method.freedom(sample, distances, fused, spread, rank)
+        expected = normal_threshold(freedom, windows * method.window, method.sensitivity)
+        expected *= math.sqrt(rank / freedom)
+        step = grid_step(sample, deviations)
 
-        A window's mean is known so well that a slow drift makes it outlying, while its rows still
-        look ordinary. Such windows join the kept ones here, until no more do.
-        """
-        method, estimates = self._method, self._store.rows
-        location, familiar = fused[: method.width], kept
-        for remaining in range(_MOST_WIDENINGS, -1, -1):
-            spread = method.spread(fused, estimates, familiar)
-            scorer = Ellipsoid(location, spread)
-            if agreeing == len(kept) or not remaining:
-                break
-            squared = scorer.measure(estimates[:, : method.width])[0] ** 2
-            joining = (squared <= _ORDINARY**2 + 2 * squared[familiar].mean()) & ~familiar
-            if joining.any():
-                overall = spread if spread.ndim == 1 else np.sqrt(spread.diagonal())
-                joining[joining] = (method.deviations(estimates[joining]) / 2 <= overall).all(1)
-            if not joining.any():
-                break
-            familiar = familiar | joining
-        return spread, scorer, familiar
+        def stretched(factors: Floats) -> Floats:
+            return spread * (factors if spread.ndim == 1 else np.outer(factors, factors))
+
+        def recalibrate(factors: Floats) -> float:
+            again = Ellipsoid(location, stretched(factors)).measure(sample).distance
+            return calibrate(again, freedom, method.sensitivity, expected, step)
+
+        limits = calibrate(distances.copy(), freedom, method.sensitivity, expected, step), expected
+        factors, threshold = even_out(sample, distances, location, deviations, limits, recalibrate)
+        return spread if factors is None else stretched(factors), threshold
+
+
+def _deviations(spread: Floats) -> Floats:
+    return spread if spread.ndim == 1 else np.sqrt(spread.diagonal())
 
 
 @kernel

@@ -76,6 +76,21 @@ def add_drift(
             spread[k, j] = spread[j, k]
 
 
+@kernel
+def variances_along(estimates: Floats, directions: Floats) -> Floats:
+    """u' S u, for each estimate's scatter S and its own direction u."""
+    count, width = directions.shape
+    variances = np.zeros(count)
+    for i in range(count):
+        at = width
+        for j in range(width):
+            for k in range(j + 1):
+                term = directions[i, j] * estimates[i, at] * directions[i, k]
+                variances[i] += term if k == j else 2.0 * term
+                at += 1
+    return variances
+
+
 def principal_components(covariance: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues, largest first and never negative, and their unit vectors, one a row.
 

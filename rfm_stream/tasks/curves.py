@@ -40,6 +40,7 @@ from rfm_stream.tasks.shapes import (
     unit_notes,
     upper_median,
 )
+from rfm_stream.tasks.tails import even_out
 
 _ESTIMATORS = {"reweighted": curves_reweighted, "trimmed": curves_trimmed}
 _LEAST_WINDOW = 5
@@ -132,14 +133,15 @@ class _CurvesMethod:
         spreads = np.concatenate([typical, typical, np.full(len(self.lags), 0.5)])
         return find_consensus(coordinates, spreads * (_NOISE / math.sqrt(self.window)))
 
-    def threshold(self, distances: Floats, freedom: int, curves: int) -> float:
+    def threshold(self, distances: Floats, freedom: int, curves: int) -> tuple[float, float]:
+        """As calibrated, and as theory gives it for normal curves."""
         sensitivity = float(self.task.sensitivity)
         theory = normal_threshold(freedom, max(curves, 3 * freedom), sensitivity)
         if self.task.estimator == "trimmed":  # it shrinks, so theory gives only a lower bound
             fitted = calibrate(distances, freedom, sensitivity)
-            return max(theory, fitted, least_threshold(distances, freedom, sensitivity))
+            return max(theory, fitted, least_threshold(distances, freedom, sensitivity)), theory
         trusted = not self.layout.low_rank or len(distances) < _AMPLE  # factors blur the residual
-        return calibrate(distances, freedom, sensitivity, theory if trusted else None)
+        return calibrate(distances, freedom, sensitivity, theory if trusted else None), theory
 
 
 class _CurvesFuser:
@@ -218,11 +220,21 @@ class _CurvesFuser:
         sample = method.sampler.rows(estimates, agreeing)
         metric, freedom = Metric.fit(mean, scale, spread, curves, sample)
         distances = metric.measure(sample).distance
+
+        def stretched(factors: Floats) -> Metric:
+            return Metric.fit(mean, scale * factors, spread, curves, sample)[0]
+
+        def recalibrate(factors: Floats) -> float:
+            return method.threshold(stretched(factors).measure(sample).distance, freedom, curves)[0]
+
+        limits = method.threshold(distances.copy(), freedom, curves)
+        factors, threshold = even_out(sample, distances, mean, scale, limits, recalibrate)
+        metric = metric if factors is None else stretched(factors)
         return fields | {
             "eigenvalues": own.values[:COMPONENTS],
             "components": own.vectors[:COMPONENTS],
             "metric": metric.fields(),
-            "threshold": method.threshold(distances, freedom, curves),
+            "threshold": threshold,
             "notes": self._notes(fields["variance"], spread.rank, curves),
         }
 

@@ -50,12 +50,20 @@ class Ellipsoid:
 
     def shares(self, rows: Floats) -> Floats:
         """Column j's term z_j (R^-1 z)_j of the squared distance; a negative one counts as 0."""
-        whitener = self._whitener
         with np.errstate(over="ignore", invalid="ignore"):
-            scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
-            terms = scaled * (scaled @ whitener.T @ whitener if whitener.size else scaled)
+            terms = np.multiply(*self._solved(rows))
         terms = np.fmin(np.fmax(terms, 0.0), 1e300)
         return terms / np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
+
+    def directions(self, rows: Floats) -> Floats:
+        """For each row, the weights of the columns that set it furthest apart from the centre."""
+        return self._solved(rows)[1] * self._inverse_scale
+
+    def _solved(self, rows: Floats) -> tuple[Floats, Floats]:
+        """z and R^-1 z."""
+        whitener = self._whitener
+        scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
+        return scaled, scaled @ whitener.T @ whitener if whitener.size else scaled
 
 
 @kernel

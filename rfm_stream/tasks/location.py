@@ -68,10 +68,11 @@ class _LocationMethod(CentredMethod):
         coordinates = estimates[:, : 2 * self.width].T.copy()
         noise = np.empty(len(coordinates))
         _sampling_noise(coordinates, *self._errors, noise)
+        _allow_for_steps(estimates, self.trimmed_at + 1, self.window, coordinates, noise)
         return coordinates, noise
 
-    def deviations(self, estimates: Floats) -> Floats:
-        return estimates[:, self.width : 2 * self.width]
+    def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
+        return np.all(estimates[:, self.width : 2 * self.width] / 2 <= spread, axis=1)
 
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
         scale = fused[self.width :].copy()
@@ -95,6 +96,31 @@ def _sampling_noise(coordinates: Floats, of_centre: float, of_scale: float, nois
     for j in range(width):
         typical = select(coordinates[width + j], count // 2, scratch)
         noise[j], noise[width + j] = typical * of_centre, typical * of_scale
+
+
+@kernel
+def _allow_for_steps(
+    estimates: Floats, start: int, window: int, coordinates: Floats, noise: Floats
+) -> None:
+    """A median of counts hops between two values if about half of the rows lie on either side.
+
+    The step is the least gap between sampled values, which is next to nothing in a smooth column.
+    """
+    width, count = len(coordinates) // 2, len(estimates)
+    scratch = np.empty(count)
+    for j in range(width):
+        sampled = estimates[:: count // 48 + 1, start + j :: width]
+        middle, step, below, up_to = select(coordinates[j], count // 2, scratch), math.inf, 0, 0
+        for values in sampled:
+            for at in range(len(values)):
+                gap = abs(values[at] - values[at - 1])
+                step = gap if 0.0 < gap < step else step
+                below, up_to = below + (values[at] < middle), up_to + (values[at] <= middle)
+        if step <= 2.5 * select(coordinates[width + j], count // 2, scratch):
+            off_half = min(abs(below / sampled.size - 0.5), abs(up_to / sampled.size - 0.5))
+            may_hop = off_half < 1.75 / math.sqrt(window) + 1.5 / math.sqrt(sampled.size)
+            noise[j] = max(noise[j], step / 2 if may_hop else 0.0)
+            noise[width + j] = max(noise[width + j], step / 8)
 
 
 @kernel

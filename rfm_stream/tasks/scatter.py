@@ -22,6 +22,7 @@ from rfm_stream.tasks.covariance import (
     regression,
     triangle_cells,
     unexplained,
+    variances_along,
 )
 from rfm_stream.tasks.ellipsoid import Ellipsoid
 from rfm_stream.tasks.result import array_field
@@ -101,8 +102,13 @@ class _ScatterMethod(CentredMethod):
         describe(estimates, self.width, self._reach, self.window, coordinates, noise)
         return coordinates, noise
 
-    def deviations(self, estimates: Floats) -> Floats:
-        return np.sqrt(estimates[:, self._cells.diagonal()])
+    def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
+        """A window that took outliers in has moved towards them, and is wide in that direction."""
+        narrow = (estimates[:, self._cells.diagonal()] / 4 <= spread.diagonal()).all(axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            towards = scorer.directions(estimates[:, : self.width])
+            usual = (towards @ spread * towards).sum(axis=1)
+            return narrow & ~(variances_along(estimates, towards) / 4 > usual)
 
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
         spread = fused.take(self._cells)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfm_stream import Clusters, Location, Scatter, SettingsError
+from rfm_stream import Clusters, Curves, Location, Scatter, SettingsError
 from rfm_stream.tasks.calibration import calibrate, grid_step, sample_positions
 from tests.tasks.centred_tools import every_estimator, fit, normal
 
@@ -82,3 +82,53 @@ def test_few_distances_in_many_columns_can_raise_the_threshold():
     limit = calibrate(distances.copy(), 100, 0.001)
     assert calibrate(distances * 1.15, 100, 0.001, expected=limit) > 1.1 * limit
     assert calibrate(distances / 1.05, 100, 0.001, expected=limit) == pytest.approx(limit)
+
+
+def _idle(share):
+    return lambda random, size: random.exponential(size=size) * (random.random(size) > share)
+
+
+@pytest.mark.parametrize("task", [Scatter(), Location(), Curves()], ids=lambda task: task.name)
+@pytest.mark.parametrize(
+    "column",
+    [
+        _idle(0.3),
+        _idle(0.45),
+        lambda random, size: np.minimum(random.normal(size=size), 0.3),
+        lambda random, size: random.negative_binomial(0.5, 0.05, size),
+    ],
+    ids=["idle 30%", "idle 45%", "saturated", "skewed counts"],
+)
+def test_an_odd_column_hides_no_outliers_in_the_others(task, column):
+    rows = normal(30_000, 3)
+    rows[:, 0] = column(np.random.default_rng(1), len(rows))
+    result = fit(rows, task, 1000)
+    assert result.score(rows).outlier.mean() < 0.03
+    assert result.score(rows + np.array([0, 9, 0])).outlier.mean() > 0.95
+
+
+def test_windows_that_broke_down_do_not_widen_the_spread():
+    rows, direction = normal(40_000, 20), normal(20, seed=1)
+    outlying = np.random.default_rng(2).random(len(rows)) < 0.2
+    rows[outlying] = rows[outlying] / 10 + 8 * direction / np.linalg.norm(direction)
+    result = fit(rows, Scatter(), 200)
+    assert result.used < 200 and result.score(rows[outlying]).outlier.all()
+
+
+@every_estimator
+def test_an_abrupt_incident_is_no_drift(task):
+    windows = normal(50, 1000, 3)
+    windows[40:, :, 0] += 3
+    assert fit(windows, task).score([[5.5, 0, 0], [0, 5.5, 0]]).outlier.all()
+
+
+@pytest.mark.parametrize("estimator", Location.estimators)
+@pytest.mark.parametrize("kind", ["counts", "flags", "rounded"])
+def test_a_median_that_hops_between_steps_is_not_outlying(estimator, kind):
+    random, shape = np.random.default_rng(0), (300, 200, 1)
+    windows = {
+        "counts": random.poisson(2.67, shape),
+        "flags": random.integers(2, size=shape),
+        "rounded": np.round(0.75 * random.normal(size=shape)),
+    }[kind]
+    assert fit(windows.astype(float), Location(estimator=estimator)).used >= 297

@@ -1,0 +1,46 @@
+"""Keep one long-tailed column from hiding outliers in the others.
+
+Its tail raises the threshold for all. So that column's own scale is stretched, and the threshold
+is calibrated again. Its own limit never rises by this, since its tail may be a group of outliers.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+
+_LONG = 1.5  # times the normal threshold, or the shortest tail
+_LEAST_ROWS = 200
+_LEVEL, _NORMAL_TAIL = 0.99, 2.576
+
+
+def even_out(
+    sample: Floats,
+    distances: Floats,
+    centre: Floats,
+    deviations: Floats,
+    limits: tuple[float, float],
+    recalibrate: Callable[[Floats], float],
+) -> tuple[Floats | None, float]:
+    """The factor on each column's scale, if any needs one, and the threshold that goes with them.
+
+    `limits` are the calibrated threshold and that of normal rows. `recalibrate` gives the
+    threshold under some factors.
+    """
+    threshold, normal = limits
+    if threshold <= _LONG * normal:
+        return None, threshold
+    rows, varying = sample[distances <= threshold], deviations > 0
+    if len(rows) < _LEAST_ROWS or np.count_nonzero(varying) < 2:
+        return None, threshold
+    with np.errstate(over="ignore"):
+        offsets = np.minimum(np.abs(rows[:, varying] - centre[varying]) / deviations[varying], 1e6)
+    place = int(_LEVEL * len(rows))
+    tails = np.partition(offsets, place, axis=0)[place]
+    factors = np.ones(len(deviations))
+    factors[varying] = np.maximum(tails / max(tails.min(), _NORMAL_TAIL), 1.0)
+    if factors.max() <= _LONG:
+        return None, threshold
+    lowered = min(max(recalibrate(factors), normal), threshold)
+    return np.minimum(factors, threshold / lowered), lowered
