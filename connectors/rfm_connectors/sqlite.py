@@ -7,7 +7,15 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from rfm_stream.engine.protocols import MANIFEST, Checkpoint, Connector, Entries, JobReport, State
+from rfm_stream.engine.protocols import (
+    MANIFEST,
+    ORIGIN,
+    Checkpoint,
+    Connector,
+    Entries,
+    JobReport,
+    State,
+)
 from rfm_stream.errors import RfmError
 
 FORMAT = 1
@@ -45,6 +53,9 @@ class SqliteState(State):
 
     def manifest(self) -> bytes | None:
         return self.entries(_JOB).get(MANIFEST)
+
+    def origin(self) -> bytes | None:
+        return self.entries(_JOB).get(ORIGIN)
 
     def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
         if (kept := self.entries(_JOB).get(name)) is not None:

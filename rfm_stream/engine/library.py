@@ -59,7 +59,8 @@ class Fusion:
         self._store = _positive("store", store)
         self._workers = available_cpus() if workers is None else _positive("workers", workers)
         self._columns = None if columns is None else tuple(map(str, columns))
-        self._chooses_columns, self._flat_length = columns is None, 0
+        self._chooses_columns = columns is None
+        self._flat_shape: object = None  # the first call's length, or its index
         self._stream: Stream | None = None
         self._points = Waiting(1)
         self._rows = Waiting(1)
@@ -120,10 +121,11 @@ class Fusion:
         """Warns once. Flat calls of one short length may be rows, but are read as one column."""
         doubts = list(suspicions(dict(zip(names or (), matrix[:200].T, strict=False))))
         is_flat = not names and 1 < len(matrix) == matrix.size < self._window and np.ndim(rows) < 2
-        if is_flat and self._flat_length == len(matrix):
+        shape = list(rows.index) if is_flat and hasattr(rows, "iloc") else len(matrix)
+        if is_flat and self._flat_shape == shape:
             doubts = [f"each call's {len(matrix)} values are read as rows of one column"]
         may_recur = is_flat and not doubts and not getattr(self._task, "curve_length", None)
-        self._chooses_columns, self._flat_length = may_recur and not self._stream, len(matrix)
+        self._chooses_columns, self._flat_shape = may_recur and not self._stream, shape
         for doubt in doubts:
             warnings.warn(f"{doubt}: name the columns with Fusion(columns=[...])", stacklevel=3)
 

@@ -169,6 +169,10 @@ class State:
         """The record of the settings that shaped the state."""
         return None
 
+    def origin(self) -> bytes | None:
+        """The record of where a job with --from latest first looked."""
+        return None
+
     def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
         """Keep this record unless there is one of its name already. Return the one that holds."""
         return record

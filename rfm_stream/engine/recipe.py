@@ -57,7 +57,7 @@ class Recipe:
             raise InputError(f"too few to estimate, at {counted}: {error}") from error
         stream = Stream(recipe, key)
         stream.extend(recipe.method.estimate(rows[None].copy()))
-        note = f"{counted} are short of a window of {self.window:,}, and stand as one"
+        note = f"short of a window of {self.window:,}, so one of {counted} stands in"
         return stream.fields([note])
 
 

@@ -78,7 +78,7 @@ def _settle_manifest(
     if manifest:
         check_fit(manifest, task, settings)
     described = dict(source.describe()) if manifest is None else manifest.source
-    if manifest is None and settings.start == "latest":
+    if manifest is None and (settings.start == "latest" or state.origin()):
         # Kept at once, or a restart before the first record would skip those in between.
         origin = state.agree(stored.dump(stored.Origin(source=described)), ORIGIN)
         described = stored.load(origin, stored.Origin).source

@@ -78,19 +78,25 @@ class _Body:
         if len(row) != self.width or len(self.rows) < 3 or any(map(_is_even, self.rows[1:])):
             return False
         labels = row if is_numeric(row[0]) else row[1:]
-        has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
-        if has_fractions and len(labels) > 1 and _are_years(labels):
-            return not any(_are_years(other[-1:]) for other in self.rows[1:])
+        if self._is_headed_by_years(row):
+            return True
         if labels == [str(number) for number in range(len(labels))] and labels:
+            has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
             is_indexed = row[0] == "" and 0 in self.places
             return is_indexed or len(labels) >= 4 or (len(row) == len(labels) > 1 and has_fractions)
         is_labelled = bool(_LETTER.match(row[0])) and all(map(str.isdigit, labels))  # years, say
         return len(labels) >= (3 if is_labelled else 5) and _is_even(row)
 
-
-def _are_years(cells: list[str]) -> bool:
-    first = int(cells[0]) if _YEAR.fullmatch(cells[0]) else 0
-    return bool(first) and cells == [str(first + step) for step in range(len(cells))]
+    def _is_headed_by_years(self, row: list[str]) -> bool:
+        """Distinct years, over columns that hold nothing like them."""
+        years = self.over_numbers(row)
+        below = (cell for other in self.rows[1:] for cell in self.over_numbers(other))
+        return (
+            len(set(years)) == len(years) > 1
+            and all(map(_YEAR.fullmatch, years))
+            and not any(len(cell) == 4 and cell.isdigit() for cell in below)
+            and (0 in self.places or not row[0][:1].isdigit())  # a date starts a row of data
+        )
 
 
 def _is_even(row: list[str]) -> bool:

@@ -17,7 +17,13 @@ from rfm_stream.formats.dialect import choose_delimiter
 from rfm_stream.formats.header import find_table
 from rfm_stream.formats.numbers import is_numeric
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.payloads import Payloads, announced_format, are_doubles, is_text
+from rfm_stream.formats.payloads import (
+    Payloads,
+    announced_format,
+    are_doubles,
+    are_singles,
+    is_text,
+)
 from rfm_stream.formats.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
 from rfm_stream.formats.records import flatten, rows_in
 from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_messages, sample_rows
@@ -114,6 +120,11 @@ def _vote(raws: list[bytes], payloads: Payloads, reading: Reading) -> str | None
     framed = sum(announced_format(raw) == "avro" for raw in raws)
     if not reading.schema_registry and framed >= max(3, len(raws) / 2, 2 * votes[best]):
         raise SettingsError("the messages look like Avro: set --schema-registry URL")
+    if best == "f64" and votes[best] and are_singles([*filter(are_doubles, raws)]):
+        raise SettingsError(
+            "the messages look like float32, which is not read: send doubles, or if these are "
+            "doubles set --format f64"
+        )
     return best if votes[best] else None
 
 

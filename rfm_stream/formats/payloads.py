@@ -7,11 +7,12 @@ answer is an error.
 import json
 import re
 import struct
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import msgpack
+import numpy as np
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.cells import OpenQuote, delimiters_to_try, split_cells
@@ -86,7 +87,9 @@ class Payloads:
         except RecursionError:
             raise Refused(TOO_LARGE, _TOO_DEEP) from None
         except json.JSONDecodeError as error:
-            raise Refused(UNREADABLE, f"not JSON: {error.msg} (character {error.pos})") from None
+            hint = "; several rows go in an array" if error.msg == "Extra data" else ""
+            cause = f"not JSON: {error.msg} (character {error.pos}){hint}"
+            raise Refused(UNREADABLE, cause) from None
         except ValueError:
             raise Refused(TOO_LARGE, "a number has thousands of digits") from None
 
@@ -152,6 +155,13 @@ def announced_format(raw: bytes) -> str | None:
 
 def is_text(raw: bytes) -> bool:
     return not is_binary(raw[:4096]) and "\ufffd" not in raw[:4096].decode(errors="replace")[:1000]
+
+
+def are_singles(raws: Sequence[bytes]) -> bool:
+    """Two float32 also read as one double. Of a real double, the low half is no measurement."""
+    lows = np.unique(np.frombuffer(b"".join(raw[:4096] for raw in raws), "<u4")[::2]).view("<f4")
+    sizes = np.abs(lows[lows != 0])
+    return len(sizes) >= 10 and bool(np.mean((sizes > 1e-6) & (sizes < 1e9)) > 0.9)
 
 
 def are_doubles(raw: bytes) -> bool:

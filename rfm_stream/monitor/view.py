@@ -137,6 +137,9 @@ def _shape(fields: Fields, pair: list[int]) -> list[float]:
     if "scatter" not in fields:
         return [*deviations_of(fields)[pair], 0.0]
     spread = np.asarray(fields.get("spread", fields["scatter"]))[np.ix_(pair, pair)]
+    if "stretch" in fields:
+        stretch = np.asarray(fields["stretch"])[pair]
+        spread = spread * np.outer(stretch, stretch)
     first, second = np.sqrt(spread.diagonal())
     both = spread[0, 1] / first / second if first and second else 0.0
     return [first, second, np.clip(both, -1, 1)]

@@ -21,7 +21,6 @@ from rfm_stream.estimators.selection import count_up_to
 from rfm_stream.jit import kernel
 
 DEFAULT_SENSITIVITY = 0.001
-THIN = 0.05  # in a direction with fewer standard deviations than this, rounding may matter
 _UPPER = 0.9
 _COUNTED = 0.99
 # Columns of `_log_quantiles`. As plain ints, each would compile the kernels anew.
@@ -113,21 +112,6 @@ def grid_step(rows: Floats, deviations: Floats) -> float:
         if 16 * ties >= count and deviations[j] > 0.0 and _FINE <= step / deviations[j] <= _COARSE:
             squares += (step / deviations[j]) ** 2
     return math.sqrt(squares / max(varying, 1))
-
-
-def rounding_errors(rows: Floats, deviations: Floats) -> Floats:
-    """Each column's, as a standard deviation, from the least gap between its values.
-
-    A total of rounded values is exact in most rows and one digit off in the rest, so the fit finds
-    no spread at all in that direction. A coarse step is left to `grid_step`, and gives 0 here.
-
-    >>> rounding_errors(np.array([[0.1, 0], [0.4, 1], [0.5, 1]]), np.ones(2)).round(3)
-    array([0.029, 0.   ])
-    """
-    with np.errstate(over="ignore"):
-        gaps = np.diff(np.sort(rows[-2048:], axis=0), axis=0)
-    steps = gaps.min(axis=0, where=gaps > 0, initial=np.inf)
-    return np.where(steps < _FINE * deviations, steps, 0.0) / math.sqrt(12)
 
 
 @cache

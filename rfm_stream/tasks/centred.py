@@ -27,11 +27,12 @@ from rfm_stream.tasks.calibration import (
     check_sensitivity,
     grid_step,
     normal_threshold,
-    rounding_errors,
     sample_positions,
 )
 from rfm_stream.tasks.drift import take_in_drift
 from rfm_stream.tasks.ellipsoid import Ellipsoid
+from rfm_stream.tasks.result import array_field
+from rfm_stream.tasks.rounding import is_borne_out, rounding_variance
 from rfm_stream.tasks.tails import even_out
 
 _MOST_SAMPLED = 8192  # rows that calibrate one threshold
@@ -178,11 +179,11 @@ class CentredFuser:
         spread, scorer, familiar = take_in_drift(method, estimates, fused, kept)
         sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
         rank = scorer.rank
-        if scorer.is_thin:
-            spread = spread + np.diag(rounding_errors(sample, np.sqrt(spread.diagonal())) ** 2)
-            scorer = Ellipsoid(fused[: method.width], spread)
-        spread, threshold = self._calibrate(sample, scorer, fused, spread, rank, agreeing)
+        spread, scorer = _with_rounding(sample, fused[: method.width], spread, scorer)
+        stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, agreeing)
         own = method.report(fused, spread, rank)
+        if stretch is not None:
+            own["stretch"] = stretch
         notes = own.pop("notes")
         return {
             "used": used,
@@ -201,8 +202,8 @@ class CentredFuser:
         spread: Floats,
         rank: int,
         windows: int,
-    ) -> tuple[Floats, float]:
-        """The spread as it is published, and its threshold."""
+    ) -> tuple[Floats | None, float]:
+        """The stretch of each column, if any needs one, and the threshold."""
         method, location, rank = self._method, fused[: self._method.width], max(rank, 1)
         distances, deviations = scorer.measure(sample).distance, _deviations(spread)
         freedom = method.freedom(sample, distances, fused, spread, rank)
@@ -210,16 +211,31 @@ class CentredFuser:
         expected *= math.sqrt(rank / freedom)
         step = grid_step(sample, deviations)
 
-        def stretched(factors: Floats) -> Floats:
-            return spread * (factors if spread.ndim == 1 else np.outer(factors, factors))
-
         def recalibrate(factors: Floats) -> float:
-            again = Ellipsoid(location, stretched(factors)).measure(sample).distance
+            again = Ellipsoid(location, spread, factors).measure(sample).distance
             return calibrate(again, freedom, method.sensitivity, expected, step)
 
         limits = calibrate(distances.copy(), freedom, method.sensitivity, expected, step), expected
-        factors, threshold = even_out(sample, distances, location, deviations, limits, recalibrate)
-        return spread if factors is None else stretched(factors), threshold
+        return even_out(sample, distances, location, deviations, limits, recalibrate)
+
+
+def stretch_of(fields: Mapping[str, Any], width: int) -> Floats | None:
+    """For scorers."""
+    return np.maximum(array_field(fields, "stretch", width), 1.0) if "stretch" in fields else None
+
+
+def _with_rounding(
+    sample: Floats, location: Floats, spread: Floats, scorer: Ellipsoid
+) -> tuple[Floats, Ellipsoid]:
+    thin = scorer.thin_columns()
+    if not len(thin):
+        return spread, scorer
+    rounded = spread.copy()
+    rounded[thin, thin] *= 1 + rounding_variance(sample[:, thin], np.sqrt(spread[thin, thin]))
+    lenient = Ellipsoid(location, rounded)
+    if is_borne_out(scorer.measure(sample)[0], lenient.measure(sample)[0], scorer.rank):
+        return rounded, lenient
+    return spread, scorer
 
 
 def _deviations(spread: Floats) -> Floats:

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from rfm_stream.arrays import Floats
+from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.linear import factorise, squared_lengths, whiten
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
-from rfm_stream.tasks.calibration import THIN
+from rfm_stream.tasks.rounding import THIN
 
 _BLOCK = 256
 
@@ -23,7 +23,8 @@ class Ellipsoid:
 
     __slots__ = ("_centre", "_inverse_scale", "_whitener", "rank")
 
-    def __init__(self, centre: Floats, spread: Floats) -> None:
+    def __init__(self, centre: Floats, spread: Floats, stretch: Floats | None = None) -> None:
+        """`stretch` widens each column by a factor."""
         width = len(centre)
         self._centre = centre
         self._inverse_scale = np.empty(width)
@@ -33,11 +34,14 @@ class Ellipsoid:
         else:
             self._whitener = np.empty((width, width))
             self.rank = _prepare(centre, spread, self._inverse_scale, self._whitener)
+        if stretch is not None:
+            self._inverse_scale /= stretch
 
-    @property
-    def is_thin(self) -> bool:
-        """Whether the other columns give some column almost exactly."""
-        return bool(self._whitener.size) and max(self._whitener.diagonal().tolist()) > 1 / THIN
+    def thin_columns(self) -> Ints:
+        """Those that the others give almost exactly."""
+        if not self._whitener.size or max(self._whitener.diagonal().tolist()) <= 1 / THIN:
+            return np.empty(0, dtype=np.int64)
+        return np.flatnonzero((self._whitener**2).sum(axis=0) > 1 / THIN**2)
 
     def measure(self, rows: Floats) -> Measured:
         rows = np.ascontiguousarray(rows, dtype=np.float64)

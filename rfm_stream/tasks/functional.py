@@ -17,9 +17,9 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.subspace import inner
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
-from rfm_stream.tasks.calibration import THIN, rounding_errors
 from rfm_stream.tasks.covariance import orient, principal_components
 from rfm_stream.tasks.result import array_field
+from rfm_stream.tasks.rounding import THIN, is_borne_out, rounding_variance
 
 DENSE_LENGTH = 200
 COMPONENTS = 20
@@ -61,11 +61,13 @@ class Metric:
         rest, unseen = (max(points - float(part.sum()), 0.0) for part in (values[:count], values))
         squares = float(values[count:] @ values[count:]) + unseen**2 / max(points - len(values), 1)
         residual = max(squares / rest, _ROUNDING) if rest > _ROUNDING else _ROUNDING
-        variances = values[:count]
-        if len(values) <= COMPONENTS and values[max(points, 1) - 1] < THIN**2:
-            rounding = float(np.mean((rounding_errors(sample, scale) * _inverse(scale)) ** 2))
-            variances, residual = np.maximum(variances, rounding), max(residual, rounding)
-        metric = cls(mean, scale, spectrum.vectors[:count], variances, residual)
+        axes, variances = spectrum.vectors[:count], values[:count]
+        metric = cls(mean, scale, axes, variances, residual)
+        if len(values) <= COMPONENTS and points and values[points - 1] < THIN**2:
+            least = rounding_variance(sample[:, scale > 0], scale[scale > 0])
+            lenient = cls(mean, scale, axes, np.maximum(variances, least), max(residual, least))
+            if is_borne_out(metric.measure(sample)[0], lenient.measure(sample)[0], points):
+                metric = lenient
         return metric, max(1, count + round(rest / residual))
 
     @classmethod

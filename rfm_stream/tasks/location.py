@@ -17,7 +17,7 @@ from rfm_stream.estimators import median, shorth
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, stretch_of
 from rfm_stream.tasks.ellipsoid import Ellipsoid
 from rfm_stream.tasks.result import array_field
 
@@ -51,14 +51,15 @@ class Location(CentredTask):
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
         width = len(fields["columns"]) if "columns" in fields else None
         location = array_field(fields, "location", width)
-        return Ellipsoid(location, array_field(fields, "scale", len(location)))
+        width = len(location)
+        return Ellipsoid(location, array_field(fields, "scale", width), stretch_of(fields, width))
 
 
 class _LocationMethod(CentredMethod):
     def __init__(self, task: Location, columns: tuple[str, ...], window: int) -> None:
         super().__init__(task, _ESTIMATORS[task.estimator].estimate, columns, window, len(columns))
         self.spread_order = None
-        self.result_size = 2 * len(columns) + 16
+        self.result_size = 3 * len(columns) + 16
         self.owners = 2 * [(name,) for name in columns]
         # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
         centre = 1.26 / math.sqrt(window) if task.estimator == "median" else 0.9 / window ** (1 / 3)

@@ -1,6 +1,7 @@
 """A user's rows as a float matrix. Values that are not finite pass through; None becomes NaN."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from decimal import Decimal
@@ -29,7 +30,7 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     rows = list(rows) if isinstance(rows, Iterator) else rows
     if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
         keys = dict.fromkeys(key for row in rows for key in row)
-        rows = {key: [_or_nan(row.get(key)) for row in rows] for key in keys}
+        rows = {key: _or_nans([row.get(key) for row in rows]) for key in keys}
     if hasattr(rows, "column_names") and hasattr(rows, "column"):  # an Arrow table
         matrix, names = _from_named(
             {name: rows.column(name) for name in rows.column_names}, columns
@@ -53,17 +54,19 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     return matrix, names
 
 
-def _or_nan(value: Any) -> Any:
-    return np.nan if value is None else value
+def _or_nans(values: list[Any]) -> Any:
+    """A field that is null so far is taken for numbers that are missing."""
+    return np.full(len(values), np.nan) if all(value is None for value in values) else values
 
 
 def _is_named_row(rows: Any, columns: tuple[str, ...] | None) -> bool:
-    """A row of a data frame, which names index. A column has a name of its own that is text."""
+    """A row of a data frame, which names index. A column's own name is text, or none."""
     if not hasattr(rows, "iloc") or not len(rows):
         return False
     if columns is not None:
-        return all(name in rows.index for name in columns)
-    return not isinstance(rows.name, str) and all(isinstance(name, str) for name in rows.index)
+        return all(name in rows.index or name.rpartition(".")[0] in rows.index for name in columns)
+    is_labelled = rows.name is not None and not isinstance(rows.name, str)
+    return is_labelled and all(isinstance(name, str) for name in rows.index)
 
 
 def _floats(values: Any, what: str) -> Floats:
@@ -101,6 +104,7 @@ def _from_values(rows: Any, columns: tuple[str, ...] | None) -> Floats:
 def _from_named(
     table: dict[str, Any], columns: tuple[str, ...] | None
 ) -> tuple[Floats, tuple[str, ...]]:
+    table = _with_vectors_spread(table, columns)
     if columns is not None and all(name in table for name in columns):
         found = {name: _column(name, table[name]) for name in columns}
     else:
@@ -118,6 +122,33 @@ def _from_named(
     return np.column_stack(values), tuple(found)
 
 
+def _with_vectors_spread(table: dict[str, Any], columns: tuple[str, ...] | None) -> dict[str, Any]:
+    """A column `v` of vectors becomes `v.0`, `v.1`, ... One of another length spoils its row."""
+    spread = {}
+    for name, values in table.items():
+        kind = getattr(getattr(values, "dtype", None), "kind", "O")
+        cells = _cells(values) if kind == "O" else np.empty(0)
+        lengths = Counter(map(_vector_length, cells[:_SAMPLE]))
+        del lengths[0]
+        if not lengths:
+            spread[name] = values
+            continue
+        length = lengths.most_common(1)[0][0]
+        if columns and name in columns:
+            raise InputError(f"{name!r} holds vectors: name its values, from '{name}.0' on")
+        with suppress(InputError):  # such as lists of words
+            fitting = [
+                each if _vector_length(each) == length else [None] * length for each in cells
+            ]
+            vectors = _floats(fitting, name)
+            spread |= {f"{name}.{at}": column for at, column in enumerate(vectors.T)}
+    return spread
+
+
+def _vector_length(cell: Any) -> int:
+    return len(cell) if isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) == 1 else 0
+
+
 def _column(name: str, values: Any) -> Floats:
     """Text among numbers spoils only its own row."""
     try:
@@ -131,7 +162,7 @@ def _column(name: str, values: Any) -> Floats:
 
 
 def _numeric_columns(table: dict[str, Any]) -> dict[str, Floats]:
-    """As a file's are chosen: by most of their values, and a vector `v` as `v.0`, `v.1`, ..."""
+    """As a file's are chosen: by most of their values."""
     found: dict[str, Floats] = {}
     for name, values in table.items():
         dtype = getattr(values, "dtype", None)
@@ -140,11 +171,7 @@ def _numeric_columns(table: dict[str, Any]) -> dict[str, Floats]:
             continue
         kind = getattr(dtype, "kind", None) or _cells(values).dtype.kind
         cells = _cells(values)[:_SAMPLE] if kind in "OU" else np.empty(0)
-        if len(cells) and isinstance(cells[0], list | tuple | np.ndarray):
-            with suppress(InputError):
-                vectors = _floats(list(_cells(values)), name).reshape(len(values), -1)
-                found |= {f"{name}.{at}": column for at, column in enumerate(vectors.T)}
-        elif kind in "iuf" or _are_mostly_numbers(cells):
+        if kind in "iuf" or _are_mostly_numbers(cells):
             found[name] = _column(name, values)
     return found
 

@@ -14,7 +14,7 @@ from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import mcd, mest
 from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed, stretch_of
 from rfm_stream.tasks.covariance import (
     add_drift,
     describe,
@@ -76,7 +76,7 @@ class Scatter(CentredTask):
         width = len(location)
         scatter = array_field(fields, "scatter", width, width)
         spread = array_field(fields, "spread", width, width) if "spread" in fields else scatter
-        return Ellipsoid(location, spread)
+        return Ellipsoid(location, spread, stretch_of(fields, width))
 
 
 class _ScatterMethod(CentredMethod):
@@ -85,7 +85,7 @@ class _ScatterMethod(CentredMethod):
         estimator, triangle = _ESTIMATORS[task.estimator].estimate, width * (width + 1) // 2
         super().__init__(task, estimator, columns, window, triangle)
         self.spread_order = width
-        self.result_size = 3 * width * width + 3 * width + 16
+        self.result_size = 3 * width * width + 4 * width + 16
         self._target = task.target
         self._cells = width + triangle_cells(width)
         self._reach = width if width <= 64 else max(1, _MOST_PAIRS // width)

@@ -11,6 +11,7 @@ import numpy as np
 from rfm_stream.arrays import Floats
 
 _LONG = 1.5  # times the normal threshold, or the shortest tail
+_BY_CHANCE = 1.25
 _LEAST_ROWS = 200
 _LEVEL, _NORMAL_TAIL = 0.99, 2.576
 
@@ -40,7 +41,8 @@ def even_out(
     tails = np.partition(offsets, place, axis=0)[place]
     factors = np.ones(len(deviations))
     factors[varying] = np.maximum(tails / max(tails.min(), _NORMAL_TAIL), 1.0)
+    factors[factors < _BY_CHANCE] = 1.0
     if factors.max() <= _LONG:
         return None, threshold
     lowered = min(max(recalibrate(factors), normal), threshold)
-    return np.minimum(factors, threshold / lowered), lowered
+    return np.minimum(factors, threshold / lowered) if lowered < threshold else None, lowered

@@ -143,6 +143,9 @@ def test_doubtful_columns_get_one_warning(recwarn):
     fusion = Fusion(Scatter())
     for _ in range(2):
         fusion.update({"at": 1.7e9 + np.arange(50), "a": ROWS[:50, 0]})
+    fusion = Fusion(Scatter())
+    for part in np.split(np.arange(100), 2):
+        fusion.update(pd.Series(ROWS[part, 0], part))
     assert [str(each.message).partition(":")[0] for each in recwarn] == [
         "each call's 5 values are read as rows of one column",
         "'at' looks like a timestamp",

@@ -238,6 +238,7 @@ def test_a_long_outage_at_the_start_is_looked_past():
     ("header", "lead", "columns"),
     [
         ("day,0,1,2,3", "2024-01-0{},", ("0", "1", "2", "3")),
+        ("country,code,2020,2015,2010,2000", "c{0},k{0},", ("2020", "2015", "2010", "2000")),
         ("2021,2022,2023,2024", "", ("2021", "2022", "2023", "2024")),
     ],
 )
@@ -246,6 +247,11 @@ def test_a_pivot_is_headed_by_numbers(header, lead, columns):
     lines = [lead.format(at + 1) + ",".join(map(repr, row)) for at, row in enumerate(rows)]
     outcome = read("\n".join([header, *lines]))
     assert (outcome.columns, outcome.rows) == (columns, rows)
+
+
+def test_counts_that_look_like_years_are_data():
+    lines = [f"2020-01-0{day},{a},{a + 1}" for day, a in enumerate((1950, 712, 688, 990), 1)]
+    assert read("\n".join(lines)).rows[0] == [1950, 1951]
 
 
 def test_aligned_names_may_hold_spaces():

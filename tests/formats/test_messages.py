@@ -6,6 +6,7 @@ from random import Random
 
 import msgpack
 import msgspec
+import numpy as np
 import pytest
 
 from rfm_stream.errors import SettingsError
@@ -255,3 +256,11 @@ def test_an_unknown_binary_format_settles_nothing():
 def test_half_a_surrogate_pair_reaches_no_column_or_key():
     outcome = decode([rb'{"\ud800": 1, "a": 2, "k": "\ud800"}'], key="k")
     assert (outcome.columns, outcome.keys) == (("a",), [r"\ud800"])
+
+
+def test_float32_is_not_taken_for_doubles():
+    rows = np.random.default_rng(0).normal([0, 10, 100, 5], size=(50, 4))
+    with pytest.raises(SettingsError, match="float32"):
+        decode([row.tobytes() for row in rows.astype("<f4")])
+    for doubles in (rows, rows.round(1), rows.round(3), rows.astype("<f4").astype("<f8")):
+        assert decode([row.tobytes() for row in doubles]).rows == doubles.tolist()

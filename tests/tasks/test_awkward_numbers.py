@@ -147,3 +147,11 @@ def test_a_total_of_rounded_values_may_be_a_digit_off(task, parts):
     assert result.score(rows).outlier.mean() < 0.004
     rows[:, -1] += 0.2
     assert result.score(rows).outlier.all()
+
+
+@pytest.mark.parametrize("task", [Scatter(), Curves()], ids=repr)
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_steps_that_are_exact_hide_no_departure(task, noise):
+    setpoint = 10.0 * np.random.default_rng(0).integers(50, size=(10_000, 1))
+    rows = setpoint + noise * normal(10_000, 3) * [0, 1, 1]
+    assert fit(rows, task, 1000).score(rows + np.array([0, 5, 0])).outlier.all()

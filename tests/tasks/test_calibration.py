@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfm_stream import Clusters, Curves, Location, Scatter, SettingsError
+from rfm_stream import Clusters, Curves, Location, Result, Scatter, SettingsError
 from rfm_stream.tasks.calibration import calibrate, grid_step, sample_positions
 from tests.tasks.centred_tools import every_estimator, fit, normal
 
@@ -132,3 +132,13 @@ def test_a_median_that_hops_between_steps_is_not_outlying(estimator, kind):
         "rounded": np.round(0.75 * random.normal(size=shape)),
     }[kind]
     assert fit(windows.astype(float), Location(estimator=estimator)).used >= 297
+
+
+def test_a_stretch_is_for_scoring_and_leaves_the_scale_as_it_was():
+    rows = normal(20_000, 3)
+    rows[:, 0] = np.random.default_rng(1).lognormal(0, 1.2, len(rows))
+    result = fit(rows, Location(), 1000)
+    assert result.scale[0] == pytest.approx(fit(rows[:, :1], Location(), 1000).scale[0])
+    assert result.stretch[0] > 1.3 and result.stretch[1:].tolist() == [1, 1]
+    saved = Result.from_dict(result.to_dict())
+    assert saved.score(rows).distance.tolist() == result.score(rows).distance.tolist()

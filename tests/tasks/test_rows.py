@@ -91,7 +91,7 @@ def test_a_frame_gives_the_columns_that_its_file_would():
             "ok": [True] * 4,
             "site": ["a", "b", "7", "d"],
             "line": pd.Categorical([1, 2, 1, 2]),
-            "ragged": [[1], [1, 2], [], [3]],
+            "tags": [["x"], ["x", "y"], [], ["z"]],
         }
     )
     matrix, names = as_matrix(frame, None)
@@ -106,7 +106,21 @@ def test_a_series_is_a_row_if_names_index_it():
     frame = pd.DataFrame(TABLE)
     matrix, names = as_matrix(frame.iloc[1], None)
     assert (matrix.tolist(), names) == ([[4, 3]], ("b", "a"))
-    assert as_matrix(frame.set_index("text")["a"], None)[0].tolist() == [[1], [3]]
+    named = frame.set_index("text")
+    for column in (named.a, named.a + 0 * named.b):
+        assert as_matrix(column, None)[0].tolist() == [[1], [3]]
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, list, pa.Table.from_pylist])
+def test_a_vector_that_is_missing_or_short_spoils_only_its_row(kind):
+    vectors = [None, [1.0, 2.0], [3.0], [4.0, 5.0]]
+    rows = kind([{"v": each, "ok": True if each else None} for each in vectors])
+    matrix, names = as_matrix(rows, None)
+    assert names == ("v.0", "v.1")
+    np.testing.assert_equal(matrix, [[np.nan] * 2, [1, 2], [np.nan] * 2, [4, 5]])
+    assert as_matrix(pd.Series({"v": [1, 2]}), names)[0].tolist() == [[1, 2]]
+    with pytest.raises(InputError, match=r"from 'v\.0' on"):
+        as_matrix(rows, ("v",))
 
 
 def test_names_that_disagree_are_not_paired_in_order():

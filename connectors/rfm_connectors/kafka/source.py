@@ -196,7 +196,8 @@ class TopicSource(Source):
 
     def _open_sampler(self) -> Sampler:
         starts = self.cluster.offsets(self.bookmarks.first_ends, "earliest")
-        starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
+        if self._origin_id == self.bookmarks.topic_id:  # or the topic has been made again
+            starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
     def _begin_reading(self, paused: bool) -> list[Event]:

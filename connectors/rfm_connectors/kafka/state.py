@@ -25,6 +25,7 @@ from rfm_connectors.kafka.waiting import await_write
 from rfm_stream.engine.protocols import (
     ESTIMATES,
     MANIFEST,
+    ORIGIN,
     Checkpoint,
     CheckpointLost,
     Entries,
@@ -118,6 +119,9 @@ class KafkaState(State):
 
     def manifest(self) -> bytes | None:
         return self._topic.first(MANIFEST)
+
+    def origin(self) -> bytes | None:
+        return self._topic.first(ORIGIN)
 
     def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
         """Each proposal has its own key, so that compaction never removes the first."""

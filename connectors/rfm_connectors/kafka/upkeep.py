@@ -11,8 +11,8 @@ from kafka import errors
 from rfm_connectors.kafka.cluster import Cluster
 from rfm_connectors.kafka.state import StateTopic
 from rfm_connectors.kafka.topics import JobTopics
-from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, JobReport
-from rfm_stream.engine.stored import Manifest, load
+from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
+from rfm_stream.engine.stored import Origin, load
 from rfm_stream.errors import Foreign, RfmError, SettingsError
 
 
@@ -22,7 +22,7 @@ def refuse_a_taken_group(cluster: Cluster, job: str) -> None:
     if in_use and not _exists(cluster, job):
         raise SettingsError(
             f"consumer group {job} is in use, and not by a job of rfm-stream, which would "
-            "overwrite its offsets: use another --job"
+            "overwrite its offsets: use another --job, or delete the group if it is a leftover"
         )
 
 
@@ -71,23 +71,24 @@ def _exists(cluster: Cluster, job: str) -> bool:
     return (
         len(cluster.topics([topics.state, topics.estimates])) == 2
         or any(each.topic == topics.estimates for each in cluster.committed(job))
-        or _manifest(cluster, topics) is not None
+        or _first(cluster, topics, MANIFEST) is not None
     )
 
 
-def _manifest(cluster: Cluster, topics: JobTopics) -> bytes | None:
+def _first(cluster: Cluster, topics: JobTopics, name: str) -> bytes | None:
     if not cluster.topics([topics.state]):
         return None
     with closing(StateTopic(cluster, topics)) as state:
-        return state.first(MANIFEST)
+        return state.first(name)
 
 
 def _checked_manifest(cluster: Cluster, topic: str, job: str) -> bytes | None:
     if not _exists(cluster, job):
         raise RfmError(f"{cluster} has no job {job!r}")
-    manifest = _manifest(cluster, JobTopics.of(job))
+    manifest = _first(cluster, JobTopics.of(job), MANIFEST)
+    record = manifest or _first(cluster, JobTopics.of(job), ORIGIN)  # either has the `source`
     with suppress(Foreign):  # a damaged job can still be reset
-        own = load(manifest, Manifest).source.get("topic", topic) if manifest else topic
+        own = load(record, Origin).source.get("topic", topic) if record else topic
         if own != topic:
             raise SettingsError(f"job {job} reads topic {own}, not {topic}: check both names")
     return manifest

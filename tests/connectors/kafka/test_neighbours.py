@@ -85,7 +85,17 @@ def test_from_latest_starts_where_it_first_looked(kafka, daemons):
     first.wait_for(lambda: "waiting for records" in first.log)
     first.stop()
     kafka.send(topic, packed(ROWS))
-    assert numbers(daemons.run(*command, "--until-end").results[0]) == expected(ROWS, 1000)
+    reset = "reset", kafka.url("other"), *command[2:4], "--yes"
+    assert "reads topic" in daemons.error_of(*reset, code=2)
+    assert numbers(daemons.run(*command[:4], "--until-end").results[0]) == expected(ROWS, 1000)
+
+
+def test_from_latest_notices_a_topic_that_was_made_again(topic, kafka, daemons):
+    command = "run", kafka.url(topic), "--job", name("job"), "--from", "latest", "--until-end"
+    daemons.run(*command)
+    kafka.delete(topic)
+    kafka.send(kafka.create(topic), packed(ROWS[:300]))
+    assert "made again" in daemons.error_of(*command, code=1)
 
 
 def test_a_test_message_settles_no_columns_and_text_is_not_ready(kafka, daemons):
