@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import msgpack
+import numpy as np
 
 from tests.support.cli import rfm
 from tests.support.data import TASKS, rows_of
@@ -26,13 +27,19 @@ def flags_of(case):
     return [*CASES[case][1], "--window", window, "--store", STORE, "--key", "id"]
 
 
-def records_of(case, count):
-    """The same rows for every release: a broken one, then two keys in turn."""
+def record_rows(folder):
+    """Kept with the sample, in thousandths: simulated rows differ with the CPU and with NumPy."""
+    rows = {case: rows_of(model, ALL) for case, (model, _) in CASES.items()}
+    rows["long-curves"] = rows_of("curves", 3 * ALL).reshape(-1, 1)
+    whole = {case: np.round(1000 * each).astype(np.int32) for case, each in rows.items()}
+    np.savez_compressed(folder / "rows.npz", **whole)
+
+
+def records_of(folder, case, count):
+    """A broken one, then two keys in turn."""
     model = CASES[case][0]
-    if case == "long-curves":
-        rows = rows_of(model, 3 * count).reshape(-1, 1)[: 50 * count + 14]
-    else:
-        rows = rows_of(model, count)
+    with np.load(folder / "rows.npz") as kept:
+        rows = kept[case][: 50 * count + 14 if case == "long-curves" else count] / 1000
     names = {"curves": "t", "scatter": "x", "clusters": "c"}[model]
     objects = (
         {"id": "ab"[at % 2], **{f"{names}{n}": value for n, value in enumerate(row, 1)}}
@@ -44,7 +51,7 @@ def records_of(case, count):
 def record_files(folder, scratch):
     for case in CASES:
         file, state = scratch / "rows.jsonl", scratch / f"{case}.state"
-        file.write_text("\n".join(records_of(case, FIRST)) + "\n")
+        file.write_text("\n".join(records_of(folder, case, FIRST)) + "\n")
         form = "msgpack" if case == "location" else "json"
         outputs = "--to", scratch / f"{case}.{form}", "--to-format", form
         rfm("run", file, *flags_of(case), "--state", state, *outputs)
@@ -53,7 +60,7 @@ def record_files(folder, scratch):
 
 
 def record_topics(folder, kafka):
-    kafka.send(kafka.create("rows"), records_of("scatter", FIRST))
+    kafka.send(kafka.create("rows"), records_of(folder, "scatter", FIRST))
     rfm("run", kafka.url("rows"), *flags_of("scatter"), "--job", JOB, "--until-end")
     dump = {}
     for role in TOPICS:
@@ -70,6 +77,7 @@ def record_topics(folder, kafka):
 if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
+    record_rows(target)
     with tempfile.TemporaryDirectory() as temporary:
         record_files(target, Path(temporary))
         broker = Broker(Path(temporary) / "broker")

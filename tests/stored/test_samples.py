@@ -39,10 +39,10 @@ def test_a_state_file_and_its_saved_results(version, case, daemons, tmp_path):
     state = unpacked(version / f"{case}.state.gz", tmp_path)
     (saved,) = (unpacked(path, tmp_path) for path in version.glob(f"{case}.[jm]*"))
     models, file = read_models(saved), tmp_path / "rows.jsonl"
-    file.write_text("\n".join(records_of(case, FIRST)) + "\n")
+    file.write_text("\n".join(records_of(version, case, FIRST)) + "\n")
     command = "run", file, *flags_of(case), "--state", state
     again = daemons.run(*command)
-    assert "0 records read" in again.log
+    assert "\n0 records read" in again.log
     assert [result["key"] for result in again.results] == [*models] == ["a", "b"]
     for result in again.results:
         model = models[result["key"]]
@@ -50,7 +50,7 @@ def test_a_state_file_and_its_saved_results(version, case, daemons, tmp_path):
         assert centre(result) == pytest.approx(centre(model), abs=1e-9)
     scored = daemons.run("score", file, "--model", saved, "--key", "id").results
     assert np.mean([line["outlier"] for line in scored]) < 0.5
-    file.write_text("\n".join(records_of(case, ALL)) + "\n")
+    file.write_text("\n".join(records_of(version, case, ALL)) + "\n")
     continued, afresh = daemons.run(*command).results, daemons.run(*command[:-2]).results
     for result, wanted in zip(continued, afresh, strict=True):
         assert result["sequence"] == wanted["sequence"] == 10
@@ -83,7 +83,7 @@ def test_a_jobs_topics(version, kafka, daemons):
         (k, n) for k in "ab" for n in range(6)
     ]
     assert kafka.documents(f"{JOB}.dead-letters")[0]["text"] == "broken"
-    kafka.send(kafka.create("rows"), records_of("scatter", ALL)[1 + FIRST :])
+    kafka.send(kafka.create("rows"), records_of(version, "scatter", ALL)[1 + FIRST :])
     command = "run", kafka.url("rows"), *flags_of("scatter"), "--job", JOB, "--until-end"
     results = daemons.run(*command, "--on-gap", "skip", "--store", 100).results
     assert [(each["sequence"], each["stored"]) for each in results] == [(10, 8), (10, 8)]
