@@ -69,3 +69,10 @@ def hide_the_seam():
     seam.can_send_whole_batches = lambda: False
     seam._UNPACKER = "_renamed_in_a_later_release"
     assert not hasattr(Fetcher.PartitionRecords, seam._UNPACKER)
+
+
+def slow_watch():
+    """The daemon's regular look at the cluster never comes round."""
+    from rfm_connectors.kafka import watch
+
+    watch._PERIOD = 3600

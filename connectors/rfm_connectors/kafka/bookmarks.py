@@ -5,6 +5,7 @@ makes it an error or a count, and it is never passed over in silence.
 """
 
 import logging
+import time
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from rfm_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 _OUTAGE = "topic"
+_UNBROKEN_SECONDS = 0.05  # too short to delete a topic, make it again and fill it
 
 
 class Bookmarks:
@@ -36,6 +38,7 @@ class Bookmarks:
         self.wanted: dict[TopicPartition, Position | None] = {}
         # None until it is read from its earliest record, so that nothing can have been missed.
         self.offsets: dict[TopicPartition, int | None] = {}
+        self._vouched_at = 0.0
 
     def move(self, partition: TopicPartition, position: Position | None) -> None:
         self.offsets.pop(partition, None)
@@ -70,6 +73,17 @@ class Bookmarks:
                 f"offsets {offset} to {start - 1} of {where} were deleted unread", start - offset
             )
         self.move(partition, {"offset": start})
+
+    def vouch_for_fetch(self) -> bool:
+        """Whether records that have just come are from the topic that the offsets belong to.
+
+        The client fetches by name, so it reads a topic that was made again from the old offsets.
+        """
+        now = time.monotonic()
+        unbroken = now - self._vouched_at < _UNBROKEN_SECONDS
+        same = unbroken or not self._was_made_again(self._cluster.topics([self._topic], patience=0))
+        self._vouched_at = now
+        return same
 
     def check_topics(self) -> None:
         topic, watch, outages = self._topic, self._watch, self._status.outages

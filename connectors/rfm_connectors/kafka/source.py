@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _REGISTRY, _RECORDS = "schema registry", "records"
 _RETRY_SECONDS = 0.5
+_Arrival = tuple[TopicPartition, Fetched]
 
 
 class TopicSource(Source):
@@ -119,7 +120,7 @@ class TopicSource(Source):
                 return [change]
             events += self._begin_reading(paused)
             self._pause(paused or time.monotonic() < self._retry_at)
-            for partition, fetched in self._fetch(0.0 if events else timeout).items():
+            for partition, fetched in self._vouched(self._fetch(0.0 if events else timeout)):
                 events += self.events_of(partition, fetched)
             self._show_lag()
             if self.finite and not (events or paused) and self.ended():
@@ -245,6 +246,17 @@ class TopicSource(Source):
         for partition in lost:
             self.bookmarks.recover(partition, self.reader.positions[partition])
         return {}
+
+    def _vouched(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
+        others = [(each, fetched) for each, fetched in polled.items() if each.topic != self.topic]
+        try:
+            if len(others) == len(polled) or self.bookmarks.vouch_for_fetch():
+                return polled.items()
+        except Away:
+            for partition, fetched in polled.items():
+                self.reader.seek(partition, fetched.offset)
+            raise
+        return others
 
     def _show_lag(self) -> None:
         lag = {}

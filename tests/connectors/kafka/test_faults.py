@@ -190,6 +190,22 @@ def test_the_topic_is_deleted_and_made_again(running, new_job, kafka):
     job.check(ROWS)
 
 
+def test_a_topic_made_again_between_two_looks_is_not_read_from_the_old_offset(new_job, kafka):
+    job, patient = new_job(), {"session_timeout_ms": 45_000, "transaction_timeout_ms": 45_000}
+    job.send(ROWS[:1050])
+    daemon = job.start("--on-gap", "skip", client=patient, prepare=faults.slow_watch)
+    job.reach(daemon, 1050)
+    daemon.process.send_signal(signal.SIGSTOP)
+    kafka.delete(job.topic)
+    kafka.create(job.topic)
+    job.send(ROWS[1050:])
+    daemon.process.send_signal(signal.SIGCONT)
+    job.reach(daemon, 2900)  # as far as the old offset would lead
+    assert "deleted and made again" in daemon.log
+    job.reach(daemon, len(ROWS))
+    job.check(ROWS)
+
+
 def test_the_topic_is_deleted_under_a_daemon(new_job, kafka):
     job = new_job()
     job.send(ROWS)
