@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.cluster import COMMAND
-from benchmarks.harness import Ratio, median_seconds, report
+from benchmarks.harness import Ratio, report, seconds_in_turns
 from rfm_stream import Fusion, Scatter
 from rfm_stream.arrays import Floats
 from tests.support.data import expected, numbers, rows_of
@@ -34,21 +34,23 @@ def _workers(rows: Floats) -> Ratio:
         fusion.update(rows)
         found.append(fusion.result())
 
-    two, one = (median_seconds(partial(fuse, workers)) for workers in (2, 1))
+    two, one = seconds_in_turns(partial(fuse, 2), partial(fuse, 1))
     assert all(each == found[0] for each in found)
     return Ratio("Two workers, from memory", "one worker", two, one, 1.7)
 
 
-def _seconds(command: list[object], rows: Floats | None = None) -> float:
-    """Of the whole process, start-up included."""
+def _output(*command: object) -> bytes:
+    return subprocess.run([*map(str, command)], check=True, capture_output=True).stdout
+
+
+def _run_beside(path: Path, rows: Floats, *script: object) -> list[float]:
+    """Our seconds and a Python script's, as whole processes."""
     outputs = []
-
-    def run() -> None:
-        done = subprocess.run([*map(str, command)], check=True, capture_output=True)
-        outputs.append(done.stdout)
-
-    seconds = median_seconds(run)
-    assert rows is None or numbers(json.loads(outputs[-1])) == expected(rows, 1000)
+    seconds = seconds_in_turns(
+        lambda: outputs.append(_output(*COMMAND, "run", path)),
+        lambda: _output(sys.executable, "-c", *script),
+    )
+    assert numbers(json.loads(outputs[-1])) == expected(rows, 1000)
     return seconds
 
 
@@ -59,12 +61,10 @@ def measure() -> Iterator[Ratio]:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         for path, part in ((large, rows), (small, rows[:3000])):
             pyarrow.csv.write_csv(pa.table(list(part.T), names=NAMES), path)
-        ours = _seconds([*COMMAND, "run", large], rows)
-        theirs = _seconds([sys.executable, "-c", _READ_ALONE, large, ROWS])
+        ours, theirs = _run_beside(large, rows, _READ_ALONE, large, ROWS)
         yield Ratio("A CSV file, whole run", "pyarrow reading it, one thread", ours, theirs, 0.5)
         imports = "import numba, scipy.linalg, pyarrow"
-        ours = _seconds([*COMMAND, "run", small], rows[:3000])
-        theirs = _seconds([sys.executable, "-c", imports])
+        ours, theirs = _run_beside(small, rows[:3000], imports)
         yield Ratio("A warm start on 3,000 rows", f"`{imports}`", ours, theirs, 0.5)
 
 

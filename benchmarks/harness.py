@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 
 @dataclass(frozen=True)
@@ -23,15 +24,27 @@ class Ratio:
         return self.theirs / self.ours
 
 
-def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """After one run that warms caches and compiles."""
+def in_turns(*costs: Callable[[], float], repeats: int = 5) -> list[float]:
+    """The median of each. They take turns, so that a slow spell of the machine falls on all."""
+    rounds = [[cost() for cost in costs] for _ in range(repeats)]
+    return [statistics.median(each) for each in zip(*rounds, strict=True)]
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
     work()
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
+    return time.perf_counter() - start
+
+
+def seconds_in_turns(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """After one run of each that warms caches and compiles."""
+    for work in works:
         work()
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds)
+    return in_turns(*(partial(_seconds, work) for work in works), repeats=repeats)
+
+
+def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    return seconds_in_turns(work, repeats=repeats)[0]
 
 
 def report(ratios: Iterable[Ratio]) -> None:

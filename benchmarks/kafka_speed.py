@@ -7,7 +7,6 @@ mean is checked.
 
 import json
 import multiprocessing
-import statistics
 import subprocess
 import sys
 import time
@@ -20,7 +19,7 @@ import psutil
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.cluster import bulk_writer, daemon, parcel, running_broker, wait_until_working
-from benchmarks.harness import Ratio, report
+from benchmarks.harness import Ratio, in_turns, report
 from rfm_stream.arrays import Floats
 from tests.support.data import expected, numbers, rows_of
 from tests.support.kafka import Kafka, name, packed
@@ -28,9 +27,9 @@ from tools.broker import class_path, free_port
 
 RECORDS = 8_000_000
 DISTINCT = 1_000_000  # the topic repeats these rows, which no reader can profit from
-REPEATS = 3
 KEYS = 1000
 INTERVAL = 0.1
+WORK, BARE = "Broker to result", "bare confluent-kafka loop"
 STREAMS = Path(__file__).with_name("peers") / "PlainCovariance.java"
 
 
@@ -97,37 +96,50 @@ def _quix_python() -> Path:
     return home / "bin/python"
 
 
-def _median(work: Any, *arguments: Any) -> float:
-    return statistics.median(work(*arguments) for _ in range(REPEATS))
+def _msgpack(bench: Bench) -> list[Ratio]:
+    kafka, topic = bench.kafka, bench.fill("msgpack")
+    bench.ours(topic)  # compiles, and warms the broker
+    quix = [_quix_python(), "-m", "benchmarks.peers.quix"]
+    java = ["java", "-XX:+UseParallelGC", "-cp", class_path(), STREAMS]
+
+    def with_outliers() -> float:
+        cost = bench.ours(topic, "--outliers", kafka.url(outliers := name("outliers")))
+        kafka.delete(outliers)
+        return cost
+
+    bare, plain, scoring, quix_cost, java_cost = in_turns(
+        lambda: bench.bare(topic, "msgpack"),
+        lambda: bench.ours(topic),
+        with_outliers,
+        lambda: bench.peer(quix, topic, 100_000),
+        lambda: bench.peer(java, topic, RECORDS, kafka.create()),
+    )
+    kafka.delete(topic)
+    return [
+        Ratio(f"{WORK}, msgpack", BARE, plain, bare, 3, "µs"),
+        Ratio(f"{WORK}, msgpack", "Quix Streams", plain, quix_cost, 50, "µs"),
+        Ratio(f"{WORK}, msgpack", "Kafka Streams, exactly once", plain, java_cost, 1, "µs"),
+        Ratio(f"{WORK}, with --outliers", "without it", scoring, plain, 0.7, "µs", "20% flagged"),
+    ]
+
+
+def _beside_bare(bench: Bench, form: str, keys: int = 1) -> list[float]:
+    topic, flags = bench.fill(form, keys), ("--key", "@key") if keys > 1 else ()
+    costs = in_turns(lambda: bench.ours(topic, *flags), lambda: bench.bare(topic, form))
+    bench.kafka.delete(topic)
+    return costs
 
 
 def measure() -> Iterator[Ratio]:
     with running_broker() as broker:
         bench = Bench(Kafka(broker.servers))
-        kafka, topic = bench.kafka, bench.fill("msgpack")
-        bench.ours(topic)  # compiles, and warms the broker
-        work, bare = "Broker to result", "bare confluent-kafka loop"
-        plain = _median(bench.ours, topic)
-        yield Ratio(f"{work}, msgpack", bare, plain, _median(bench.bare, topic, "msgpack"), 3, "µs")
-        quix = [_quix_python(), "-m", "benchmarks.peers.quix"]
-        theirs = _median(bench.peer, quix, topic, 100_000)
-        yield Ratio(f"{work}, msgpack", "Quix Streams", plain, theirs, 50, "µs")
-        java = ["java", "-XX:+UseParallelGC", "-cp", class_path(), STREAMS]
-        theirs = _median(bench.peer, java, topic, RECORDS, kafka.create())
-        yield Ratio(f"{work}, msgpack", "Kafka Streams, exactly once", plain, theirs, 1, "µs")
-        scoring = _median(bench.ours, topic, "--outliers", kafka.url(name("outliers")))
-        yield Ratio(
-            f"{work}, with --outliers", "without it", scoring, plain, 0.7, "µs", "20% flagged"
-        )
-        yield _latency(kafka, bench.rows, 0.5e6 / plain)
-        yield _idle(kafka, bench.rows)
-        topic = bench.fill("json")
-        ours, theirs = _median(bench.ours, topic), _median(bench.bare, topic, "json")
-        yield Ratio(f"{work}, JSON objects", f"{bare}, orjson", ours, theirs, 2, "µs")
-        topic = bench.fill("msgpack", KEYS)
-        ours = _median(bench.ours, topic, "--key", "@key")
-        theirs = _median(bench.bare, topic, "msgpack")
-        yield Ratio(f"{work}, msgpack, {KEYS:,} keys", bare, ours, theirs, 2, "µs")
+        yield from (ratios := _msgpack(bench))
+        yield _latency(bench.kafka, bench.rows, 0.5e6 / ratios[0].ours)
+        yield _idle(bench.kafka, bench.rows)
+        ours, theirs = _beside_bare(bench, "json")
+        yield Ratio(f"{WORK}, JSON objects", f"{BARE}, orjson", ours, theirs, 2, "µs")
+        ours, theirs = _beside_bare(bench, "msgpack", KEYS)
+        yield Ratio(f"{WORK}, msgpack, {KEYS:,} keys", BARE, ours, theirs, 2, "µs")
 
 
 def _watch_results(servers: str, topic: str, windows: int, pipe: Any) -> None:

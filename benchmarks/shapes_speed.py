@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Ratio, median_seconds, report
+from benchmarks.harness import Ratio, report, seconds_in_turns
 from benchmarks.paper import drawn
 from rfm_stream import Clusters, Curves
 from rfm_stream.arrays import Floats
@@ -29,12 +29,15 @@ def trimmed_kmeans(trim: float = 0.35) -> Ratio:
         best = min(objective(rows, start, trim, MOST_STEPS) for start in starts)
         excess = max(excess, objective(rows, estimate[:6].reshape(3, 2), trim, 0) / best - 1)
     assert excess <= 0.001, f"an objective is {excess:.2%} above the best of 500 starts"
+    ours, theirs = seconds_in_turns(
+        lambda: method.estimate(windows),
+        lambda: [KMeans(3, n_init=10, random_state=0).fit(rows) for rows in windows],
+    )
     return Ratio(
         f"Trimmed k-means, 1,150 x 2, k = 3, trim {trim}",
         "scikit-learn KMeans, 10 starts",
-        median_seconds(lambda: method.estimate(windows)) / WINDOWS,
-        median_seconds(lambda: [KMeans(3, n_init=10, random_state=0).fit(w) for w in windows])
-        / WINDOWS,
+        ours / WINDOWS,
+        theirs / WINDOWS,
         target=15,
         note=f"objective at most {excess:.3%} above the best of 500 starts",
     )
@@ -59,11 +62,15 @@ def trimmed_curves(trim: float = 0.25) -> Ratio:
     for curves, estimate in zip(centred, estimates, strict=True):
         expected = steps_one_to_four(curves, trim)[np.tril_indices(20)]
         np.testing.assert_allclose(estimate[layout.triangle], expected, atol=1e-12)
+    ours, theirs = seconds_in_turns(
+        lambda: method.estimate(windows),
+        lambda: [steps_one_to_four(curves, trim) for curves in centred],
+    )
     return Ratio(
         "`trimmed` curves, 1,000 x 20",
         "Steps 1 to 4 in NumPy",
-        median_seconds(lambda: method.estimate(windows)) / WINDOWS,
-        median_seconds(lambda: [steps_one_to_four(curves, trim) for curves in centred]) / WINDOWS,
+        ours / WINDOWS,
+        theirs / WINDOWS,
         target=5,
         note="the same covariance; only ours also finds the centre",
     )
