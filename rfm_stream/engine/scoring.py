@@ -114,9 +114,10 @@ class Scoring:
         model = self._model(key)
         if model is None:
             return 0
-        stale = min(
-            model.sequence // _STALE_SHARE_OF_SEQUENCE, self._recipe.store // _STALE_SHARE_OF_STORE
-        )
+        stale = model.sequence // _STALE_SHARE_OF_SEQUENCE
+        # A stand-in gets that far only in a backlog, where published results lag by much more.
+        if key not in self._stand_ins:
+            stale = min(stale, self._recipe.store // _STALE_SHARE_OF_STORE)
         return model.sequence + max(stale, 1)
 
     def _model(self, key: str) -> Model | None:

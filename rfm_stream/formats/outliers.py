@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import msgspec
 import numpy as np
+import orjson
 
 from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.formats.kernels.words import byte_at, copy_bytes, integer, scanner, step
 from rfm_stream.formats.output import Parcel, encode
 from rfm_stream.jit import kernel
 
@@ -53,11 +55,17 @@ class OutlierEncoder:
             return encode(documents, self._form, message_key)
         opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
         # The library writes the numbers; the kernel only deals them out.
-        numbers = _bytes(msgspec.json.encode(positions.tolist() + distances.tolist()))
-        text = np.empty(len(numbers) + len(columns) * (len(opening) + self._longest), np.uint8)
+        places, lengths = _json_array(positions), _json_array(distances)
+        room = len(places) + len(lengths) + len(columns) * (len(opening) + self._longest)
+        text = np.empty(room, np.uint8)
         ends = np.empty(len(columns), np.int64)
-        _write_lines(opening, numbers, self._joints, self._joint_ends, columns, text, ends)
+        _write_lines(opening, places, lengths, self._joints, self._joint_ends, columns, text, ends)
         return Parcel(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
+
+
+def _json_array(values: Ints | Floats) -> Bytes:
+    """orjson, unlike msgspec, needs no Python object for each value."""
+    return _bytes(orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY))
 
 
 def _bytes(data: bytes) -> Bytes:
@@ -83,54 +91,42 @@ def rank_columns(shares: Floats, ranked: Ints) -> None:
             least = largest * _LEAST_OF_LARGEST_SHARE if place == 0 else least
 
 
-@kernel
-def copy_span(source: Bytes, start: int, end: int, target: Bytes, at: int) -> int:
-    """Returns where the copy ends. Slices spare the loop its checks for negative indices."""
-    part, room = source[start:end], target[at:]
-    for index in range(len(part)):
-        room[index] = part[index]
-    return at + len(part)
-
-
-@kernel
-def _number_end(numbers: Bytes, start: int) -> int:
+@step
+def _copy_number(numbers: Bytes, start: int, text: Bytes, at: int) -> tuple[int, int]:
+    """Out of a JSON array. Returns where the next number starts, and where the copy ends."""
     end = start
-    while end < len(numbers) - 1 and numbers[end] != _COMMA:
+    while end < len(numbers) - 1 and byte_at(numbers, end) != _COMMA:
         end += 1
-    return end
+    return end + 1, copy_bytes(numbers, start, end, text, at)
 
 
-@kernel
+@scanner
 def _write_lines(
     opening: Bytes,
-    numbers: Bytes,
+    positions: Bytes,
+    distances: Bytes,
     joints: Bytes,
     joint_ends: Ints,
     columns: Ints,
     text: Bytes,
     ends: Ints,
 ) -> None:
-    """`numbers` is a JSON array of all positions, then all distances. `joints` holds the text
-    before a distance, before the columns and after them, and then each column's name."""
-    at = zero = joint_ends[0]
-    position = distance = zero + 1
-    for _ in range(len(columns)):
-        distance = _number_end(numbers, distance) + 1
+    """`positions` and `distances` are JSON arrays. `joints` holds the text before a distance,
+    before the columns and after them, and then each column's name."""
+    at, position, distance = integer(0), integer(1), integer(1)
     for row in range(len(columns)):
-        at = copy_span(opening, zero, len(opening), text, at)
-        end = _number_end(numbers, position)
-        at, position = copy_span(numbers, position, end, text, at), end + 1
-        at = copy_span(joints, joint_ends[0], joint_ends[1], text, at)
-        end = _number_end(numbers, distance)
-        at, distance = copy_span(numbers, distance, end, text, at), end + 1
-        at = copy_span(joints, joint_ends[1], joint_ends[2], text, at)
+        at = copy_bytes(opening, 0, len(opening), text, at)
+        position, at = _copy_number(positions, position, text, at)
+        at = copy_bytes(joints, joint_ends[0], joint_ends[1], text, at)
+        distance, at = _copy_number(distances, distance, text, at)
+        at = copy_bytes(joints, joint_ends[1], joint_ends[2], text, at)
         for place in range(MOST_COLUMNS):
             column = columns[row, place]
             if column >= 0:
                 text[at] = _COMMA
                 at += place > 0
-                at = copy_span(joints, joint_ends[column + 3], joint_ends[column + 4], text, at)
-        at = copy_span(joints, joint_ends[2], joint_ends[3], text, at)
+                at = copy_bytes(joints, joint_ends[column + 3], joint_ends[column + 4], text, at)
+        at = copy_bytes(joints, joint_ends[2], joint_ends[3], text, at)
         text[at] = _NEWLINE
         at += 1
         ends[row] = at

@@ -56,8 +56,8 @@ class Ellipsoid:
         """Column j's term z_j (R^-1 z)_j of the squared distance; a negative one counts as 0."""
         with np.errstate(over="ignore", invalid="ignore"):
             terms = np.multiply(*self._solved(rows))
-        terms = np.fmin(np.fmax(terms, 0.0), 1e300)
-        return terms / np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
+        _make_shares(terms)
+        return terms
 
     def directions(self, rows: Floats) -> Floats:
         """For each row, the weights of the columns that set it furthest apart from the centre."""
@@ -68,6 +68,18 @@ class Ellipsoid:
         whitener = self._whitener
         scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
         return scaled, scaled @ whitener.T @ whitener if whitener.size else scaled
+
+
+@kernel
+def _make_shares(terms: Floats) -> None:
+    for i in range(len(terms)):
+        total = 0.0
+        for j in range(terms.shape[1]):
+            terms[i, j] = min(terms[i, j], 1e300) if terms[i, j] > 0.0 else 0.0
+            total += terms[i, j]
+        inverse = 1.0 / max(total, 1e-300)
+        for j in range(terms.shape[1]):
+            terms[i, j] *= inverse
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import ABSENT, Messages
+from rfm_stream.formats.kernels.words import copy_bytes, scanner
 from rfm_stream.formats.output import Parcel
 from rfm_stream.jit import kernel
 
@@ -74,12 +75,10 @@ def _put_varint(value: int, room: Bytes, at: int) -> int:
 @kernel(inline="always")
 def _put_field(data: Bytes, start: int, size: int, room: Bytes, at: int) -> int:
     at = _put_varint(size, room, at)
-    for index in range(size):
-        room[np.uint64(at + index)] = data[np.uint64(start + index)]  # unsigned, so it vectorises
-    return at + max(size, 0)
+    return copy_bytes(data, start, start + size, room, at) if size > 0 else at
 
 
-@kernel
+@scanner
 def _write_records(data: Bytes, spans: Ints, room: Bytes) -> tuple[int, int]:
     """As many as fit, numbered from 1, all with the batch's time. Returns the count and size."""
     at = 0

@@ -1,4 +1,4 @@
-"""Machine operations that numba does not offer: unaligned loads and bit counts.
+"""Machine operations that numba does not offer: unaligned loads, copies and bit counts.
 
 A word is eight bytes as a uint64, the first byte lowest. Indices are never negative, so a load
 skips the wrap-around of Python's indexing.
@@ -58,6 +58,27 @@ def byte_at(typing: Any, data: Any, at: Any) -> Any:
 @_built_in
 def _whole_word_at(typing: Any, data: Any, at: Any) -> Any:
     return types.uint64(data, types.int64), _loader(8)
+
+
+@_built_in
+def copy_bytes(typing: Any, source: Any, start: Any, end: Any, target: Any, at: Any) -> Any:
+    """Copies `source[start:end]` to `target[at:]`, and returns where the copy ends."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size, addresses = builder.sub(arguments[2], arguments[1]), []
+        for place in (3, 0):
+            array = context.make_array(signature.args[place])(context, builder, arguments[place])
+            first = arguments[place + 1]
+            if context.enable_boundscheck:
+                for edge in (size, first, builder.add(first, size)):
+                    cgutils.do_boundscheck(
+                        context, builder, edge, builder.add(array.nitems, _WORD(1))
+                    )
+            addresses.append(builder.gep(array.data, [first]))
+        cgutils.raw_memcpy(builder, addresses[0], addresses[1], size, 1)
+        return builder.add(arguments[4], size)
+
+    return types.int64(source, types.int64, types.int64, target, types.int64), generate
 
 
 @_built_in
