@@ -142,19 +142,22 @@ print([seconds, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").rea
 """
 
 
+def _read_alone(path: Path, copies: int) -> list[float]:
+    """Seconds and megabytes, in a process of its own, whose peak memory Linux reports."""
+    command = [sys.executable, "-c", _READ_ALONE, str(path), str(SCALING_ROWS * copies)]
+    return json.loads(subprocess.check_output(command))
+
+
 def scaling() -> None:
-    """Each file is read in a process of its own, whose peak memory Linux reports."""
-    figures: dict[str, list[float]] = {}
-    for copies in (1, 10):
-        with tempfile.TemporaryDirectory() as folder:
-            for suffix, path in _write_files(Path(folder), copies).items():
-                command = [sys.executable, "-c", _READ_ALONE, str(path), str(SCALING_ROWS * copies)]
-                figures.setdefault(suffix, []).extend(json.loads(subprocess.check_output(command)))
     print(f"| Format | CPU, {SCALING_ROWS:,} rows | Ten times the rows | Growth | Peak memory |")
     print("|---|---|---|---|---|")
-    for suffix, (short, low, long, high) in figures.items():
-        times = f"{short:.3f} s | {long:.3f} s | {long / short:.1f}"
-        print(f"| {suffix} | {times} | {low:.0f} MB, {high:.0f} MB |")
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as ten:
+        small, large = _write_files(Path(one), 1), _write_files(Path(ten), 10)
+        for suffix, path in small.items():
+            turns = [_read_alone(path, 1) + _read_alone(large[suffix], 10) for _ in range(7)]
+            short, low, long, high = np.median(turns, axis=0)
+            times = f"{short:.3f} s | {long:.3f} s | {long / short:.1f}"
+            print(f"| {suffix} | {times} | {low:.0f} MB, {high:.0f} MB |", flush=True)
 
 
 if __name__ == "__main__":
