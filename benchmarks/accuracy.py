@@ -11,7 +11,6 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import paper_figures
 from rfm_stream import Clusters, Fusion, Result, Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import OUTLIER, ClustersModel, ScatterModel
@@ -79,33 +78,6 @@ def bias() -> Table:
             rows, clean = draw(0, 2 * 10**6, share)
             cells.append(f"{fit(rows, window).scatter.trace() / clean.var(axis=0).sum() - 1:+.2%}")
         yield window, *cells
-
-
-def mest() -> Table:
-    """`mest` at the paper's largest size, the mean of 5 seeds, with the paper's figure in brackets.
-
-    The scatter error is the largest absolute row sum of inverse(truth) @ estimate - I.
-    """
-    rules = ("deepest40", "deepest")
-    parts = [f"{part}, `{rule}`" for rule in rules for part in ("Location", "Scatter")]
-    yield "Outliers", "Rows", "Windows", *parts
-    rows, count = 10**7, 10_000
-    for share in (0.2, 0.4):
-        published = np.array(paper_figures.SCATTER[share, rows, count])[[1, 3, 0, 2]]
-        tasks = [Scatter(estimator="mest", fusion=rule) for rule in rules]
-        methods = [task.bind(MODEL.columns, rows // count) for task in tasks]
-        errors = []
-        for seed in range(5):
-            estimates = methods[0].estimate(draw(seed, rows, share)[0].reshape(count, -1, 5))
-            for method in methods:
-                fuser = method.fuser(count)
-                fuser.extend(estimates)
-                fields = fuser.fields()
-                relative = np.linalg.solve(TRUTH, fields["scatter"] - TRUTH)
-                errors += [np.linalg.norm(fields["location"]), np.linalg.norm(relative, np.inf)]
-        means = np.reshape(errors, (5, 4)).mean(axis=0)
-        cells = (f"{ours:.4f} ({paper:.4f})" for ours, paper in zip(means, published, strict=True))
-        yield f"{share:.0%}", f"{rows:,}", f"{count:,}", *cells
 
 
 def bursts() -> Table:
@@ -231,7 +203,6 @@ SECTIONS: list[Callable[[], Table]] = [
     far,
     near,
     bias,
-    mest,
     bursts,
     overlap,
     alerts,
