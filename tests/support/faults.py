@@ -76,3 +76,16 @@ def slow_watch():
     from rfm_connectors.kafka import watch
 
     watch._PERIOD = 3600
+
+
+def late_reads():
+    """As on a busy machine: the broker has answered and hung up before the client reads."""
+    from kafka.net.transport import KafkaSSLTransport
+
+    receive = KafkaSSLTransport._sock_recv
+
+    def late(transport):
+        time.sleep(0.1)
+        return receive(transport)
+
+    KafkaSSLTransport._sock_recv = late

@@ -166,6 +166,7 @@ class LoginRefused(IncompatibleBrokerVersion):
 @cache
 def report_refused_logins() -> None:
     from kafka.net.connection import KafkaConnection
+    from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 
     authenticate = KafkaConnection._sasl_authenticate
 
@@ -178,6 +179,19 @@ def report_refused_logins() -> None:
             raise LoginRefused("refused the SASL user or password") from None
 
     KafkaConnection._sasl_authenticate = reporting
+    for transport in (KafkaTCPTransport, KafkaSSLTransport):
+        _keep_last_answer(transport)
+
+
+def _keep_last_answer(transport: Any) -> None:
+    """The client drops what it reads together with a hang-up, such as a broker's refusal."""
+    receive = transport._sock_recv
+
+    def answer_first(self: Any) -> tuple[bytes, Exception | None]:
+        data, error = receive(self)
+        return data, None if data else error  # the next read finds the hang-up again
+
+    transport._sock_recv = answer_first
 
 
 def abandon(producer: KafkaProducer) -> None:

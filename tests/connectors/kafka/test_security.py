@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from rfm_connectors.kafka.config import load_config
+from tests.support import faults
 from tests.support.data import expected, numbers, rows_of
 from tests.support.kafka import Kafka, name, packed
 from tools.broker import Broker
@@ -85,12 +86,13 @@ def secured(keys, tmp_path_factory):
 
 @pytest.fixture
 def attempt(secured, keys, daemons, tmp_path):
-    def run(listener, lines, code=0, host="127.0.0.1", job=None):
+    def run(listener, lines, code=0, host="127.0.0.1", job=None, prepare=None):
         path = tmp_path / "client.properties"
         path.write_text("\n".join(lines).replace("KEYS", str(keys)))
         url = f"kafka://{host}:{secured.ports[listener]}/rows"
         flags = "--until-end", "--job", job or name("job"), "--kafka-config", path
-        daemon = daemons.start("run", url, *flags, "--log-level", "debug", forked=True)
+        flags += "--log-level", "debug"
+        daemon = daemons.start("run", url, *flags, forked=True, prepare=prepare)
         assert daemon.process.wait(120) == code, daemon.log
         assert SECRET not in daemon.log + str(daemon.results)
         if not code:
@@ -204,6 +206,11 @@ def test_the_host_name_is_checked_unless_that_is_switched_off(attempt):
 )
 def test_a_refusal_names_its_cause(attempt, listener, lines, code, cause):
     assert cause in attempt(listener, lines, code)
+
+
+def test_a_refused_login_is_named_though_the_broker_has_hung_up(attempt):
+    wrong = login("root", f"not-{SECRET}")
+    assert "user or password" in attempt("SASL", wrong, 1, prepare=faults.late_reads)
 
 
 def test_the_documented_acls_are_needed_and_enough(attempt, secured):
