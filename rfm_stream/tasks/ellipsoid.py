@@ -14,6 +14,7 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
 from rfm_stream.tasks.rounding import THIN
+from rfm_stream.tasks.shares import as_shares
 
 _BLOCK = 256
 
@@ -55,9 +56,7 @@ class Ellipsoid:
     def shares(self, rows: Floats) -> Floats:
         """Column j's term z_j (R^-1 z)_j of the squared distance; a negative one counts as 0."""
         with np.errstate(over="ignore", invalid="ignore"):
-            terms = np.multiply(*self._solved(rows))
-        _make_shares(terms)
-        return terms
+            return as_shares(np.multiply(*self._solved(rows)))
 
     def directions(self, rows: Floats) -> Floats:
         """For each row, the weights of the columns that set it furthest apart from the centre."""
@@ -68,18 +67,6 @@ class Ellipsoid:
         whitener = self._whitener
         scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
         return scaled, scaled @ whitener.T @ whitener if whitener.size else scaled
-
-
-@kernel
-def _make_shares(terms: Floats) -> None:
-    for i in range(len(terms)):
-        total = 0.0
-        for j in range(terms.shape[1]):
-            terms[i, j] = min(terms[i, j], 1e300) if terms[i, j] > 0.0 else 0.0
-            total += terms[i, j]
-        inverse = 1.0 / max(total, 1e-300)
-        for j in range(terms.shape[1]):
-            terms[i, j] *= inverse
 
 
 @kernel

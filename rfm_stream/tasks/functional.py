@@ -20,6 +20,7 @@ from rfm_stream.tasks.base import Measured
 from rfm_stream.tasks.covariance import orient, principal_components
 from rfm_stream.tasks.result import array_field
 from rfm_stream.tasks.rounding import THIN, is_borne_out, rounding_variance
+from rfm_stream.tasks.shares import as_shares
 
 DENSE_LENGTH = 200
 COMPONENTS = 20
@@ -102,8 +103,7 @@ class Metric:
             scaled = np.clip((rows - self._mean) * self._inverse, -1e90, 1e90)
         gains = 1 / self._variances - 1 / self._residual
         solved = scaled / self._residual + (scaled @ self._axes.T * gains) @ self._axes
-        terms = np.maximum(scaled * solved, 0.0)
-        return terms / np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
+        return as_shares(scaled * solved)
 
 
 @kernel

@@ -8,6 +8,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.concentration import LARGEST, assign, tamed, transposed, typical_unit
 from rfm_stream.jit import kernel
 from rfm_stream.tasks.base import Measured
+from rfm_stream.tasks.shares import as_shares
 
 
 class NearestCentre:
@@ -30,7 +31,7 @@ class NearestCentre:
     def shares(self, rows: Floats) -> Floats:
         rows = np.require(rows, np.float64, ("C", "A", "W"))
         squares = (tamed(rows, self._unit) - self._centres[self.nearest(rows)[1]]) ** 2
-        return squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+        return as_shares(squares)
 
 
 @kernel
