@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.harness import Ratio, median_seconds, report
+from benchmarks.harness import Ratio, report, seconds_in_turns
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.files import open_rows
@@ -58,7 +58,7 @@ def _messages(
         return np.array([loads(value) for value in values])
 
     assert np.array_equal(decoder.decode(messages).rows, theirs())
-    ours, peers = median_seconds(lambda: decoder.decode(messages)), median_seconds(theirs)
+    ours, peers = seconds_in_turns(lambda: decoder.decode(messages), theirs)
     return Ratio(work, peer, 1e9 * ours / len(values), 1e9 * peers / len(values), 1, "ns")
 
 
@@ -71,7 +71,7 @@ def _csv_file(work: str, content: bytes) -> Ratio:
         return pyarrow.csv.read_csv(pa.BufferReader(content), options)
 
     assert np.array_equal(np.vstack(ours()), np.column_stack(theirs().drop_null().columns))
-    seconds = (1e9 * median_seconds(read) / FILE_ROWS for read in (ours, theirs))
+    seconds = (1e9 * each / FILE_ROWS for each in seconds_in_turns(ours, theirs))
     return Ratio(work, "pyarrow, one thread", *seconds, target=1, unit="ns")
 
 
