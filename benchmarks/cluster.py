@@ -11,7 +11,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.engine.connectors import Connectors
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.engine.status import Status
-from rfm_stream.formats.output import Parcel, encode
+from rfm_stream.formats.output.encoding import MessageBatch, encode
 from rfm_stream.settings import Settings
 from tools.broker import Broker
 
@@ -39,7 +39,7 @@ def bulk_writer(url: str) -> Iterator[Sink]:
         yield sink
 
 
-def parcel(rows: Floats, key: bytes | None = None) -> Parcel:
+def batch(rows: Floats, key: bytes | None = None) -> MessageBatch:
     return encode(rows.tolist(), "msgpack", key)
 
 

@@ -23,7 +23,7 @@ import pyarrow.parquet
 from benchmarks.harness import Ratio, report, seconds_in_turns
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Messages
-from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Reading
 
@@ -126,7 +126,7 @@ def _write_files(folder: Path, copies: int) -> dict[str, Path]:
 
 _READ_ALONE = """
 import re, statistics, sys, time
-from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.options import Reading
 
 def read():

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 from confluent_kafka import Consumer, TopicPartition
 
-from benchmarks.cluster import bulk_writer, daemon, parcel, running_broker, wait_until_working
+from benchmarks.cluster import batch, bulk_writer, daemon, running_broker, wait_until_working
 from benchmarks.harness import Ratio, in_turns, report
 from rfm_stream.arrays import Floats
 from tests.support.data import expected, numbers, rows_of
@@ -160,11 +160,11 @@ def _latency(kafka: Kafka, rows: Floats, rate: float, seconds: int = 20) -> Rati
     """From handing a window's last record to the producer, to a result that includes it."""
     topic, job, step = kafka.create(), name("job"), max(1, round(rate / 50 / 1000))
     writes = int(seconds * rate / (1000 * step))
-    parcels = [parcel(part) for part in np.split(rows[: 20 * 1000 * step], 20)]
+    batches = [batch(part) for part in np.split(rows[: 20 * 1000 * step], 20)]
     ours, theirs = multiprocessing.Pipe()
     watching = kafka.servers, f"{job}.results", (writes + 1) * step, theirs
     with bulk_writer(kafka.url(topic)) as sink, daemon(kafka.url(topic), "--job", job) as process:
-        sink.write(parcels[:1])
+        sink.write(batches[:1])
         wait_until_working(process)
         multiprocessing.get_context("spawn").Process(target=_watch_results, args=watching).start()
         ours.recv()
@@ -172,7 +172,7 @@ def _latency(kafka: Kafka, rows: Floats, rate: float, seconds: int = 20) -> Rati
         for number in range(writes):
             time.sleep(max(0, began + number * 1000 * step / rate - time.monotonic()))
             sent.append(time.monotonic())
-            sink.write([parcels[number % len(parcels)]])
+            sink.write([batches[number % len(batches)]])
         reached = writes * step * 1000 / (time.monotonic() - began)
         delays = np.array(ours.recv()[step:]) - np.repeat(sent, step)
     note = f"at {reached:,.0f} records a second; median {np.median(delays):.2f} s"
@@ -183,7 +183,7 @@ def _latency(kafka: Kafka, rows: Floats, rate: float, seconds: int = 20) -> Rati
 def _idle(kafka: Kafka, rows: Floats, seconds: int = 20) -> Ratio:
     topic, flags = kafka.create(), ("--job", name("job"), "--http", free_port())
     with bulk_writer(kafka.url(topic)) as sink:
-        sink.write([parcel(rows[:10_000])])
+        sink.write([batch(rows[:10_000])])
     with daemon(kafka.url(topic), *flags) as process:
         wait_until_working(process)
         time.sleep(3)

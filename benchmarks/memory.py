@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
-from benchmarks.cluster import COMMAND, bulk_writer, daemon, parcel, running_broker
-from rfm_stream.formats.output import Parcel
+from benchmarks.cluster import COMMAND, batch, bulk_writer, daemon, running_broker
+from rfm_stream.formats.output.encoding import MessageBatch
 from tests.support.data import rows_of
 from tests.support.kafka import Kafka, name
 from tools.broker import free_port
@@ -43,12 +43,12 @@ class Run:
             return 0
         return answer.topic_partitions[0].offset
 
-    def feed(self, parcels: list[Parcel], start: int, end: int) -> None:
+    def feed(self, batches: list[MessageBatch], start: int, end: int) -> None:
         """Keeps a few million records ahead of the job, and deletes those that it has read."""
-        step = sum(len(each.ends) for each in parcels)
+        step = sum(len(each.ends) for each in batches)
         with bulk_writer(self.kafka.url(self.topic)) as sink:
             for sent in range(start + step, end + 1, step):
-                sink.write(parcels)
+                sink.write(batches)
                 while (read := self.committed()) < (sent if sent == end else sent - 3 * MILLION):
                     time.sleep(0.05)
                 self.kafka.admin.delete_records([TopicPartition(self.topic, 0, max(read, 0))])
@@ -74,17 +74,17 @@ def job(kafka: Kafka, *flags: object, stdout: int = subprocess.DEVNULL) -> Itera
 def _warm(kafka: Kafka, *flags: object) -> None:
     """Compiling takes memory of its own, which a deployed daemon never needs."""
     with job(kafka, *flags) as run:
-        run.feed([parcel(rows_of(count=5000), b"key")], 0, 5000)
+        run.feed([batch(rows_of(count=5000), b"key")], 0, 5000)
         run.status()
 
 
 def soak(kafka: Kafka) -> None:
     flags = "--outliers", "/dev/null"
     _warm(kafka, *flags)
-    parcels = [parcel(rows_of(count=MILLION, bursts=0.05))]
+    batches = [batch(rows_of(count=MILLION, bursts=0.05))]
     with job(kafka, *flags) as run:
         for start, end in ((0, 5 * MILLION), (5 * MILLION, 50 * MILLION)):
-            run.feed(parcels, start, end)
+            run.feed(batches, start, end)
             status = run.status()
             print(
                 f"soak, {end:,} records: {run.megabytes():.0f} MB, peak {run.peak_megabytes():.0f} "
@@ -96,9 +96,9 @@ def keys(kafka: Kafka) -> None:
     flags = "--key", "@key", "--window", 100, "--store", 100
     _warm(kafka, *flags)
     parts = np.split(rows_of(count=2_500_000), 10_000)
-    parcels = [parcel(part, f"sensor-{at}".encode()) for at, part in enumerate(parts)]
+    batches = [batch(part, f"sensor-{at}".encode()) for at, part in enumerate(parts)]
     with job(kafka, *flags) as run:
-        run.feed(parcels, 0, 112_500_000)
+        run.feed(batches, 0, 112_500_000)
         status = run.status()
         print(
             f"10,000 keys, {status['stored']:,} windows stored: {run.megabytes():.0f} MB, "
@@ -114,7 +114,7 @@ def slow_sink(kafka: Kafka) -> None:
     with job(kafka, *flags, stdout=subprocess.PIPE) as run:
         with bulk_writer(kafka.url(run.topic)) as sink:
             for _ in range(10):
-                sink.write([parcel(rows)])
+                sink.write([batch(rows)])
         positions: list[int] = []
         began, sizes = time.monotonic(), []
 

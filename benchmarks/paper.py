@@ -18,8 +18,8 @@ from benchmarks import paper_figures as paper
 from benchmarks.errors import matching_error
 from rfm_stream import Clusters, Curves, Fusion, Location, Scatter
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.cli.plan.outlook import Load, outlook
 from rfm_stream.engine.cores import single_threaded_blas
-from rfm_stream.planning import Load, outlook
 from rfm_stream.simulation import MODELS, OUTLIER, simulate
 from rfm_stream.tasks.base import Task
 

@@ -9,7 +9,7 @@ from benchmarks.paper import drawn
 from rfm_stream import Clusters, Curves
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.concentration import MOST_STEPS, concentrate, kept_count, transposed
-from rfm_stream.estimators.operator import Layout
+from rfm_stream.estimators.operator import OperatorLayout
 from rfm_stream.simulation import MODELS
 
 WINDOWS = 20
@@ -57,7 +57,7 @@ def steps_one_to_four(curves: Floats, trim: float) -> Floats:
 def trimmed_curves(trim: float = 0.25) -> Ratio:
     windows = drawn("curves", WINDOWS * 1000, 0.2, 0)[0].reshape(WINDOWS, 1000, 20)
     method = Curves(estimator="trimmed", trim=trim).bind(MODELS["curves"].columns, 1000)
-    estimates, layout = method.estimate(windows), Layout(20)
+    estimates, layout = method.estimate(windows), OperatorLayout(20)
     centred = windows - estimates[:, None, layout.mean]
     for curves, estimate in zip(centred, estimates, strict=True):
         expected = steps_one_to_four(curves, trim)[np.tril_indices(20)]

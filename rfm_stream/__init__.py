@@ -4,16 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rfm_stream.errors import InputError, RfmError, SettingsError
+from rfm_stream.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from rfm_stream.engine.library import Fusion
+    from rfm_stream.library.fusion import Fusion
+    from rfm_stream.library.result import Result, Scores
     from rfm_stream.tasks.clusters import Clusters
     from rfm_stream.tasks.curves import Curves
     from rfm_stream.tasks.location import Location
-    from rfm_stream.tasks.result import Result, Scores
     from rfm_stream.tasks.scatter import Scatter
 
-__version__ = "0.1.0"
+
 __all__ = [
     "Clusters",
     "Curves",
@@ -31,11 +32,11 @@ __all__ = [
 _HOMES = {
     "Clusters": "tasks.clusters",
     "Curves": "tasks.curves",
-    "Fusion": "engine.library",
+    "Fusion": "library.fusion",
     "Location": "tasks.location",
-    "Result": "tasks.result",
+    "Result": "library.result",
     "Scatter": "tasks.scatter",
-    "Scores": "tasks.result",
+    "Scores": "library.result",
 }
 
 

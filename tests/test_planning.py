@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters, Curves, Location, Scatter, SettingsError
-from rfm_stream.planning import Load, make_plan, outlook
+from rfm_stream.cli.plan.outlook import Load, make_plan, outlook
 
 
 def load(**changes):

@@ -45,21 +45,21 @@ def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT
     """Estimate, fuse, score and report outliers. `progress` is called between the steps."""
     import numpy as np
 
-    from rfm_stream.engine.recipe import Recipe, Stream
-    from rfm_stream.formats.outliers import OutlierEncoder
+    from rfm_stream.engine.bound_task import BoundTask, Stream
+    from rfm_stream.formats.output.outliers import OutlierEncoder
 
-    recipe = Recipe(task, tuple(map(str, range(width))), _WINDOW, _WINDOWS - 1)
+    bound = BoundTask(task, tuple(map(str, range(width))), _WINDOW, _WINDOWS - 1)
     windows = np.random.default_rng(0).normal(size=(_WINDOWS, _WINDOW, width))
     windows[-2, :, 0] += 1.5  # outlying, and yet near enough to be tried as drift
-    stream = Stream(recipe, "")
+    stream = Stream(bound, "")
     for window in windows:
-        estimate = recipe.method.estimate(window[None])
+        estimate = bound.method.estimate(window[None])
         progress()
         stream.extend(estimate)
     progress()
     scorer, rows = task.scorer(stream.fields()), windows[0]
     progress()
-    OutlierEncoder(recipe.row_names, "json").encode(
+    OutlierEncoder(bound.row_names, "json").encode(
         b"",
         key=None,
         partition=0,
@@ -106,7 +106,7 @@ def _compile_format(form: str) -> None:
 
     from rfm_stream.blocks import Messages
     from rfm_stream.formats.decoder import MessageDecoder
-    from rfm_stream.formats.files import open_rows
+    from rfm_stream.formats.files.opening import open_rows
     from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 
     row = {"a": 0.5, "b": 1.5}

@@ -11,9 +11,17 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from rfm_stream import __version__
-from rfm_stream.cli import compile, demo, logs, plan, reset, run, score, simulate, status
+from rfm_stream.cli import logs
+from rfm_stream.cli.compile import compile
+from rfm_stream.cli.demo.command import demo
+from rfm_stream.cli.plan.command import plan
+from rfm_stream.cli.reset import reset
+from rfm_stream.cli.run import run
+from rfm_stream.cli.score.command import score
+from rfm_stream.cli.simulate.command import simulate
+from rfm_stream.cli.status.command import status
 from rfm_stream.errors import ReaderLeft, RfmError, SettingsError
+from rfm_stream.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +31,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    run.run,
-    score.score,
-    demo.demo,
-    simulate.simulate,
-    plan.plan,
-    status.status,
-    reset.reset,
-    compile.compile,
+    run,
+    score,
+    demo,
+    simulate,
+    plan,
+    status,
+    reset,
+    compile,
 ):
     app.command()(command)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from rfm_stream.cli.options import resolve, with_settings
-from rfm_stream.cli.status import JOB_OPTIONS
+from rfm_stream.cli.status.command import JOB_OPTIONS
 from rfm_stream.errors import RfmError, SettingsError
 
 log = logging.getLogger(__name__)

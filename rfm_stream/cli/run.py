@@ -32,7 +32,7 @@ def run(**flags: Any) -> None:
     session.stop_on_signals(status)
     from rfm_stream.engine import runner
     from rfm_stream.engine.connectors import Connectors
-    from rfm_stream.engine.outbox import Sinks
+    from rfm_stream.engine.output.outbox import Sinks
     from rfm_stream.engine.protocols import NothingToRead
 
     task = session.build_task(settings.task)

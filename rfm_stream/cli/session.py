@@ -14,7 +14,7 @@ from threading import Event, Thread
 
 from msgspec.structs import asdict
 
-from rfm_stream.engine.manifest import OPTION_OF_FIELD
+from rfm_stream.engine.state.manifest import OPTION_OF_FIELD
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
 from rfm_stream.settings import TaskOptions

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rfm_stream.engine.protocols import Sink
-from rfm_stream.formats.output import Parcel, decode
+from rfm_stream.formats.output.encoding import MessageBatch, decode
 from rfm_stream.formats.printable import printable
 
 _MOST_ROWS = 30
@@ -26,8 +26,8 @@ class TerminalSink(Sink):
         self._live = live
         self._last: dict[str, Any] | None = None
 
-    def write(self, parcels: Sequence[Parcel]) -> None:
-        for result in (decode(message) for parcel in parcels for message in parcel.messages()):
+    def write(self, batches: Sequence[MessageBatch]) -> None:
+        for result in (decode(message) for batch in batches for message in batch.messages()):
             if self._live:
                 self._last = result
                 self._console.print(line(result), no_wrap=True, overflow="ellipsis")

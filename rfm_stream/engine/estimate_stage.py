@@ -8,11 +8,11 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Rejection
-from rfm_stream.engine.journal import Journal
+from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.protocols import Entries, Position
-from rfm_stream.engine.recipe import Recipe
-from rfm_stream.engine.stored import POINTS, PROGRESS, ROWS, UNSCORED, Progress, dump, load
-from rfm_stream.engine.windows import Waiting, fold, groups, with_holes
+from rfm_stream.engine.state.journal import Journal
+from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, Progress, dump, load
+from rfm_stream.shaping.windows import Waiting, fold, groups, with_holes
 
 KEY_LIMIT, EXPIRED, BROKEN_CURVE = "key_limit", "expired", "broken_curve"
 REASONS = (KEY_LIMIT, EXPIRED, BROKEN_CURVE)
@@ -46,13 +46,13 @@ class Intake:
 
 
 class EstimateStage:
-    def __init__(self, name: str, recipe: Recipe, entries: Entries, durable: bool) -> None:
+    def __init__(self, name: str, bound: BoundTask, entries: Entries, durable: bool) -> None:
         self.name = name
-        self._recipe = recipe
+        self._bound = bound
         self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
-        self.rows = Waiting(recipe.width)
+        self.rows = Waiting(bound.width)
         self.points = Waiting(1)  # of unfinished curves
-        self.unscored = Waiting(recipe.width + 1)  # each with its position, until a result exists
+        self.unscored = Waiting(bound.width + 1)  # each with its position, until a result exists
         self._durable = durable
         self._intake_journals = [
             Journal(self.rows, ROWS, entries),
@@ -78,7 +78,7 @@ class EstimateStage:
         out unless `keep_rows`."""
         intake = Intake(len(block.rows) + len(block.rejections), block.tombstones)
         intake.rejections += block.rejections
-        window, length = self._recipe.window, self._recipe.curve_length
+        window, length = self._bound.window, self._bound.curve_length
         for key, rows, positions in groups(with_holes(block) if length else block):
             if key not in self.rows.queues and (cause := refusal()):
                 intake.rejections += _refuse(key, rows, positions, cause)
@@ -106,7 +106,7 @@ class EstimateStage:
         intake = Intake()
         for key in keys:
             lost = [*self.rows.remove(key), self.points.remove(key).ravel()]
-            letters = (_dropped(key, values, EXPIRED, self._recipe.curve_length) for values in lost)
+            letters = (_dropped(key, values, EXPIRED, self._bound.curve_length) for values in lost)
             intake.dropped += [letter for letter in letters if letter[1]]
         if keys:
             self._count(intake)

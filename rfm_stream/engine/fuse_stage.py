@@ -11,9 +11,17 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.protocols import Entries, Position
-from rfm_stream.engine.recipe import Recipe, Stream
-from rfm_stream.engine.stored import PIECE_BYTES, PROGRESS, STORE, Progress, Segment, dump, load
+from rfm_stream.engine.state.stored import (
+    PIECE_BYTES,
+    PROGRESS,
+    STORE,
+    Progress,
+    Segment,
+    dump,
+    load,
+)
 from rfm_stream.errors import RfmError
 
 _MOST_DELETIONS = 20_000
@@ -25,8 +33,8 @@ _SCATTERED = (
 
 
 class KeptStream(Stream):
-    def __init__(self, recipe: Recipe, key: str) -> None:
-        super().__init__(recipe, key)
+    def __init__(self, bound: BoundTask, key: str) -> None:
+        super().__init__(bound, key)
         self.sent = 0  # the newest sequence that went to a sink which keeps it
         self.sent_in_this_run = 0
         self.sent_to = 0  # a checksum of that sink's address, and of the settings
@@ -37,7 +45,7 @@ class KeptStream(Stream):
         self.nbytes = 0
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
-        scattered = self.recipe.curve_length and len(self.feeders) > 1
+        scattered = self.bound.curve_length and len(self.feeders) > 1
         return super().fields([*notes, _SCATTERED] if scattered else notes)
 
 
@@ -52,11 +60,11 @@ def stored_segments(entries: Entries) -> dict[str, list[tuple[int, str]]]:
 
 
 class FuseStage:
-    def __init__(self, name: str, recipe: Recipe, entries: Entries, durable: bool) -> None:
+    def __init__(self, name: str, bound: BoundTask, entries: Entries, durable: bool) -> None:
         self.name = name
-        self._recipe = recipe
+        self._bound = bound
         self._durable = durable
-        self._estimate_bytes = 8 * recipe.method.size
+        self._estimate_bytes = 8 * bound.method.size
         self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
         self.streams: dict[str, KeptStream] = {}
         self.changed: dict[str, KeptStream] = {}
@@ -72,7 +80,7 @@ class FuseStage:
         stream = self.streams.get(key)
         if stream is None:
             self._delete_expired(key)
-            stream = self.streams[key] = KeptStream(self._recipe, key)
+            stream = self.streams[key] = KeptStream(self._bound, key)
         self.stored -= stream.stored
         stream.extend(estimates)
         self.fed_by(key, partition)
@@ -185,8 +193,8 @@ class FuseStage:
                 f"the stored windows of key {key!r} are incomplete: restore the state from a "
                 "backup, or start afresh with `rfm-stream reset`"
             )
-        stream = self.streams[key] = KeptStream(self._recipe, key)
-        kept = data[-min(head.stored, self._recipe.store) * size :]
+        stream = self.streams[key] = KeptStream(self._bound, key)
+        kept = data[-min(head.stored, self._bound.store) * size :]
         stream.restore(np.frombuffer(kept).reshape(-1, size // 8), head.sequence, head.memory)
         stream.sent, stream.sent_to, stream.feeders = head.sent, head.sent_to, head.feeders
         stream.segments = [first for first, _ in names]

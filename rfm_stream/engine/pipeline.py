@@ -13,15 +13,15 @@ from itertools import groupby
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.engine import stored
+from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.estimate_stage import EstimateStage, Intake
 from rfm_stream.engine.fuse_stage import FuseStage
 from rfm_stream.engine.limits import Limits
-from rfm_stream.engine.outbox import Outbox, Shipment
+from rfm_stream.engine.output.outbox import Outbox, PendingCommit
+from rfm_stream.engine.output.publishing import Publisher
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Results, Rows
-from rfm_stream.engine.publishing import Publisher
-from rfm_stream.engine.recipe import Recipe
+from rfm_stream.engine.state import stored
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import Foreign, RfmError
 from rfm_stream.settings import Settings
@@ -34,7 +34,7 @@ LOCAL_STORE = "estimates/0"  # the only fuse partition of a run without a relay
 class Pipeline:
     def __init__(
         self,
-        recipe: Recipe,
+        bound: BoundTask,
         settings: Settings,
         outbox: Outbox,
         pool: Pool,
@@ -44,7 +44,7 @@ class Pipeline:
         finite: bool,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._recipe = recipe
+        self._bound = bound
         self._outbox = outbox
         self._pool = pool
         self._status = status
@@ -58,7 +58,7 @@ class Pipeline:
         if outbox.sinks.outliers:
             from rfm_stream.engine.scoring import Scoring  # only then are its kernels loaded
 
-            self._scoring = Scoring(recipe, settings, outbox, status)
+            self._scoring = Scoring(bound, settings, outbox, status)
         self._publisher = Publisher(settings, outbox, status, finite=finite)
         self._rescore_when_publishing = not (finite or self._relayed)
         self.dirty = False
@@ -67,15 +67,15 @@ class Pipeline:
         """Take up a partition, and say where its source goes on."""
         stage: EstimateStage | FuseStage
         if partition.startswith(INPUT):
-            stage = EstimateStage(partition, self._recipe, entries, self._durable)
+            stage = EstimateStage(partition, self._bound, entries, self._durable)
             self.inputs[partition] = stage
             self._limits.restart_idle_clock(self._clock())
             if self._scoring and self._relayed:
                 self._scoring.release(stage)
         else:
-            stage = FuseStage(partition, self._recipe, entries, self._durable)
+            stage = FuseStage(partition, self._bound, entries, self._durable)
             self.stores[partition] = stage
-            if self._status.watcher or (self._scoring and not self._relayed):
+            if self._status.observer or (self._scoring and not self._relayed):
                 self._show_restored(stage)
         self._limits.measure()
         return stage.progress.position
@@ -85,9 +85,9 @@ class Pipeline:
         for partition in partitions:
             self.inputs.pop(partition, None)
             store = self.stores.pop(partition, None)
-            if store and self._status.watcher:
+            if store and self._status.observer:
                 for key in store.streams:
-                    self._status.watcher.forget(key)
+                    self._status.observer.forget(key)
         self._limits.measure()
 
     def drop_all(self) -> None:
@@ -110,7 +110,7 @@ class Pipeline:
             self._fuse_relayed(event)
             return
         stage = self.inputs[event.partition]
-        keep_rows = bool(self._scoring or self._status.watcher)
+        keep_rows = bool(self._scoring or self._status.observer)
         intake = stage.accept(
             event.block, event.position, self._clock(), self._limits.refusal(), keep_rows
         )
@@ -132,7 +132,7 @@ class Pipeline:
                 self._submit(stage, intake)
                 self._pool.after(partial(self._tell_stores, stage, young, keys))
 
-    def checkpoint(self, then: Callable[[Shipment], None]) -> None:
+    def checkpoint(self, then: Callable[[PendingCommit], None]) -> None:
         """Queue a checkpoint. The pool calls `then` when the work before it is done."""
         self.dirty = False
         taken = [
@@ -141,7 +141,7 @@ class Pipeline:
         ]
 
         def close() -> None:
-            checkpoint = self._outbox.shipment.checkpoint
+            checkpoint = self._outbox.pending.checkpoint
             for stage, changes, position in taken:
                 checkpoint.change(stage.name, changes | stage.scoring_changes(), position)
             for store in self.stores.values():
@@ -158,25 +158,25 @@ class Pipeline:
         """Queue each key's final result. The pool must be empty."""
         self.dirty = True
         short = {} if self._durable else self._pool_leftovers()
-        self._publisher.publish_final(self.stores.values(), self._recipe, short, list(notes))
+        self._publisher.publish_final(self.stores.values(), self._bound, short, list(notes))
         self._publisher.repeat_others(self.stores.values(), elsewhere)
         if self._scoring:
-            for key in short.keys() & self._outbox.shipment.results.keys():
-                self._scoring.adopt(key, self._outbox.shipment.results[key] or {})
+            for key in short.keys() & self._outbox.pending.results.keys():
+                self._scoring.adopt(key, self._outbox.pending.results[key] or {})
             for stage in self.inputs.values():
                 self._scoring.release(stage)
 
     def _pool_leftovers(self) -> dict[str, Floats]:
         """Rows of one key on several partitions may fill windows together. Returns the rows of
         the keys that still have none."""
-        window, short = self._recipe.window, {}
+        window, short = self._bound.window, {}
         stages = sorted(self.inputs.values(), key=lambda stage: int(stage.name[len(INPUT) :]))
         for key in sorted({key for stage in stages for key in stage.rows.queues}):
             rows = np.concatenate([stage.rows.remove(key) for stage in stages])
             whole = len(rows) // window * window
             if whole:
-                windows = rows[:whole].reshape(-1, window, self._recipe.width)
-                estimates = self._recipe.method.estimate(windows)
+                windows = rows[:whole].reshape(-1, window, self._bound.width)
+                estimates = self._bound.method.estimate(windows)
                 self._publisher.fuse(self.stores[LOCAL_STORE], key, stages[0].name, estimates)
                 if self._scoring:
                     self._scoring.adopt(key, self.stores[LOCAL_STORE].streams[key].fields())
@@ -187,12 +187,12 @@ class Pipeline:
         return short
 
     def _submit(self, stage: EstimateStage, intake: Intake) -> None:
-        parts = intake.windows or [np.empty((0, self._recipe.window, self._recipe.width))]
+        parts = intake.windows or [np.empty((0, self._bound.window, self._bound.width))]
         windows = parts[0] if len(parts) == 1 else np.concatenate(parts)
         intake.windows = []
         held = sum(len(rejection.raw) + 200 for rejection in intake.rejections)
         if self._scoring:
-            held += intake.records * 8 * len(self._recipe.columns)
+            held += intake.records * 8 * len(self._bound.columns)
         self._pool.submit(windows, partial(self._estimated, stage, intake), held)
 
     def _estimated(self, stage: EstimateStage, intake: Intake, estimates: Floats) -> None:
@@ -201,8 +201,8 @@ class Pipeline:
         for group in intake.groups:
             key, part = group.key, estimates[at : at + group.windows]
             at += group.windows
-            if self._status.watcher:
-                self._status.watcher.rows(key, group.rows)
+            if self._status.observer:
+                self._status.observer.rows(key, group.rows)
             if self._relayed:
                 if len(part):
                     self._outbox.relay(stage.name, key, group.first_window, map(bytes, part))
@@ -217,7 +217,7 @@ class Pipeline:
                 fuse(part)
 
     def _fuse_relayed(self, event: Estimates) -> None:
-        store, size = self.stores[event.partition], self._recipe.method.size
+        store, size = self.stores[event.partition], self._bound.method.size
         messages = _own_estimates(event)
         runs = groupby(messages, lambda each: (each.key, each.partition, bool(each.estimate)))
         for (key, partition, are_windows), run in runs:
@@ -253,8 +253,8 @@ class Pipeline:
     def _show_restored(self, store: FuseStage) -> None:
         for key, stream in store.streams.items():
             fields = stream.fields()
-            if self._status.watcher:
-                self._status.watcher.result(key, fields, 0)
+            if self._status.observer:
+                self._status.observer.result(key, fields, 0)
             if self._scoring and not self._relayed:
                 self._scoring.adopt(key, fields)
 

@@ -13,7 +13,7 @@ from rfm_stream.blocks import Block
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 from rfm_stream.settings import Settings
 
 Position = Mapping[str, Any]  # plain values; only the source that made it reads it
@@ -51,7 +51,9 @@ class Assigned(NamedTuple):
 
     partitions: frozenset[str]
     kept: frozenset[str] = frozenset()
-    tenure: Any = None  # comes back in each checkpoint, so that the State can refuse a stale one
+    generation: Any = (
+        None  # comes back in each checkpoint, so that the State can refuse a stale one
+    )
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Sink:
     def begin(self) -> None:
         """Replace what an old run wrote, even if nothing will be written. `write` implies it."""
 
-    def write(self, parcels: Sequence[Parcel]) -> None:
+    def write(self, batches: Sequence[MessageBatch]) -> None:
         """Return once they are safe."""
         raise SettingsError(f"{type(self).__name__} cannot be written")
 
@@ -132,8 +134,8 @@ class Sink:
 class Checkpoint:
     changes: dict[str, dict[str, bytes | None]] = field(default_factory=dict)  # None deletes
     positions: dict[str, Position] = field(default_factory=dict)  # also among the changes
-    outputs: dict[Sink, list[Parcel]] = field(default_factory=dict)
-    tenure: Any = None
+    outputs: dict[Sink, list[MessageBatch]] = field(default_factory=dict)
+    generation: Any = None
 
     def change(
         self, partition: str, changes: dict[str, bytes | None], position: Position | None
@@ -143,12 +145,12 @@ class Checkpoint:
             if position is not None:
                 self.positions[partition] = position
 
-    def send(self, sink: Sink, parcel: Parcel) -> None:
-        self.outputs.setdefault(sink, []).append(parcel)
+    def send(self, sink: Sink, batch: MessageBatch) -> None:
+        self.outputs.setdefault(sink, []).append(batch)
 
     def write_outputs(self) -> None:
-        for sink, parcels in self.outputs.items():
-            sink.write(parcels)
+        for sink, batches in self.outputs.items():
+            sink.write(batches)
 
 
 class Relay(NamedTuple):

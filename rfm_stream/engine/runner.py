@@ -9,11 +9,10 @@ import logging
 import time
 from collections.abc import Callable
 
-from rfm_stream.engine import stored
-from rfm_stream.engine.committer import Committer
+from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.cores import available_cpus, single_threaded_blas
-from rfm_stream.engine.manifest import check_fit, shaping_settings
-from rfm_stream.engine.outbox import Outbox, Shipment, Sinks
+from rfm_stream.engine.output.committer import Committer
+from rfm_stream.engine.output.outbox import Outbox, PendingCommit, Sinks
 from rfm_stream.engine.pipeline import LOCAL_STORE, Pipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import (
@@ -26,9 +25,10 @@ from rfm_stream.engine.protocols import (
     Source,
     State,
 )
-from rfm_stream.engine.recipe import Recipe
+from rfm_stream.engine.state import stored
+from rfm_stream.engine.state.manifest import check_fit, shaping_settings
 from rfm_stream.engine.status import Status
-from rfm_stream.formats.output import result_bytes
+from rfm_stream.formats.output.encoding import result_bytes
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Task
 
@@ -54,20 +54,20 @@ def run(
         return
     keyed = settings.reading.key is not None
     columns = manifest.layout.columns
-    recipe = Recipe(task, columns, settings.window, settings.store, settings.job, keyed)
-    result_size = result_bytes(recipe.method.result_size, columns, settings.to_format)
+    bound = BoundTask(task, columns, settings.window, settings.store, settings.job, keyed)
+    result_size = result_bytes(bound.method.result_size, columns, settings.to_format)
     # A segment holds an estimate and the fuser's memory, which is no more than a few of them.
-    state.reserve(stored.PIECE_BYTES + 4 * 8 * recipe.method.size)
+    state.reserve(stored.PIECE_BYTES + 4 * 8 * bound.method.size)
     sinks.results.reserve(result_size)
     if sinks.relay:
         sinks.relay.results.reserve(result_size)
-        sinks.relay.estimates.reserve(8 * recipe.method.size + 8192)
+        sinks.relay.estimates.reserve(8 * bound.method.size + 8192)
     source.start(manifest.layout, manifest.source)
     # An old result stays until there is a new one, but no outliers is news in itself.
     for sink in filter(None, (sinks.outliers, sinks.dead_letters)):
         sink.begin()
     with single_threaded_blas():
-        _Loop(recipe, settings, source, state, sinks, status).run()
+        _Loop(bound, settings, source, state, sinks, status).run()
 
 
 def _settle_manifest(
@@ -90,7 +90,7 @@ def _settle_manifest(
             return None
     if manifest is None:
         # Settings that cannot work must not be kept, or mending them would be a misfit.
-        Recipe(task, layout.columns, settings.window, settings.store)
+        BoundTask(task, layout.columns, settings.window, settings.store)
         proposal = stored.Manifest(
             settings=shaping_settings(task, settings),
             layout=layout,
@@ -105,7 +105,7 @@ def _settle_manifest(
 class _Loop:
     def __init__(
         self,
-        recipe: Recipe,
+        bound: BoundTask,
         settings: Settings,
         source: Source,
         state: State,
@@ -115,10 +115,10 @@ class _Loop:
         self._source, self._state, self._status = source, state, status
         self._interval = settings.interval
         workers = settings.workers or available_cpus()
-        self._pool = Pool(recipe.method, workers, 8 * recipe.window * recipe.width, status)
+        self._pool = Pool(bound.method, workers, 8 * bound.window * bound.width, status)
         self._outbox = Outbox(settings, sinks, source.position_word)
         self._pipeline = Pipeline(
-            recipe,
+            bound,
             settings,
             self._outbox,
             self._pool,
@@ -129,7 +129,7 @@ class _Loop:
         self._committer = Committer(state, status)
         self._own = set() if sinks.relay else {LOCAL_STORE}
         self._assigned: frozenset[str] = frozenset()
-        self._tenure = None
+        self._generation = None
         self._unloaded = set(self._own)
         self._queued = False  # a checkpoint is in the pool
         self._ended: Ended | None = None
@@ -193,11 +193,11 @@ class _Loop:
     def _assign(self, event: Assigned) -> None:
         pipeline = self._pipeline
         leaving = {*pipeline.inputs, *pipeline.stores} - event.kept - self._own
-        # Work from before must never be committed under a tenure that does not cover it.
+        # Work from before must never be committed under a generation that does not cover it.
         if leaving and (pipeline.dirty or not self._pool.empty):
             self._start_over()
         pipeline.drop(leaving)
-        self._assigned, self._tenure = event.partitions, event.tenure
+        self._assigned, self._generation = event.partitions, event.generation
         self._unloaded = {*event.partitions, *self._own} - {*pipeline.inputs, *pipeline.stores}
         self._status.phase = "restoring" if self._unloaded else "running"
 
@@ -223,10 +223,10 @@ class _Loop:
         self._pipeline.checkpoint(self._commit)
         self._pool.collect()
 
-    def _commit(self, shipment: Shipment) -> None:
+    def _commit(self, commit: PendingCommit) -> None:
         self._queued = False
-        shipment.checkpoint.tenure = self._tenure
-        self._committer.start(shipment)
+        commit.checkpoint.generation = self._generation
+        self._committer.start(commit)
 
     def _advance(self) -> None:
         self._status.touch()

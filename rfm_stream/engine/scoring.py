@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.estimate_stage import EstimateStage, Group
-from rfm_stream.engine.outbox import Outbox
-from rfm_stream.engine.recipe import Recipe, Stream
+from rfm_stream.engine.output.outbox import Outbox
 from rfm_stream.engine.status import Status
-from rfm_stream.formats.outliers import OutlierEncoder
-from rfm_stream.formats.output import decode, is_result
+from rfm_stream.formats.output.encoding import decode, is_result
+from rfm_stream.formats.output.outliers import OutlierEncoder
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Scorer
 
@@ -24,21 +24,23 @@ _STALE_SHARE_OF_SEQUENCE = 16
 _STALE_SHARE_OF_STORE = 32
 
 
-class Model(NamedTuple):
+class _Baseline(NamedTuple):
     scorer: Scorer
     threshold: float
     sequence: int
 
 
 class Scoring:
-    def __init__(self, recipe: Recipe, settings: Settings, outbox: Outbox, status: Status) -> None:
-        self._recipe = recipe
+    def __init__(
+        self, bound: BoundTask, settings: Settings, outbox: Outbox, status: Status
+    ) -> None:
+        self._bound = bound
         self._outbox = outbox
         self._status = status
         source = settings.source if settings.state else None
-        self._encoder = OutlierEncoder(recipe.row_names, settings.to_format, source)
+        self._encoder = OutlierEncoder(bound.row_names, settings.to_format, source)
         # A published result stays as it came until a row of its key needs it.
-        self._models: dict[str, Model | bytes | Mapping[str, Any]] = {}
+        self._models: dict[str, _Baseline | bytes | Mapping[str, Any]] = {}
         self._published: set[str] = set()
         self._stand_ins: dict[str, Stream] = {}
 
@@ -51,7 +53,7 @@ class Scoring:
         for raw_key, message in messages.items():
             if message is not None and not is_result(message):
                 continue
-            key = raw_key.decode(errors="replace") if self._recipe.keyed else ""
+            key = raw_key.decode(errors="replace") if self._bound.keyed else ""
             self.forget(key)
             if message is not None:
                 self._models[key] = message
@@ -62,7 +64,7 @@ class Scoring:
     def release(self, stage: EstimateStage) -> None:
         """Score the rows that waited for a result which now exists."""
         for key in [key for key in stage.unscored.queues if key in self._models]:
-            self._score(stage, key, np.empty((0, self._recipe.width)), np.empty(0, np.int64))
+            self._score(stage, key, np.empty((0, self._bound.width)), np.empty(0, np.int64))
 
     def forget(self, key: str) -> None:
         self._models.pop(key, None)
@@ -82,7 +84,7 @@ class Scoring:
 
         def fuse(part: Floats) -> Stream:
             if group.key not in self._stand_ins:
-                self._stand_ins[group.key] = Stream(self._recipe, group.key)
+                self._stand_ins[group.key] = Stream(self._bound, group.key)
             self._stand_ins[group.key].extend(part)
             return self._stand_ins[group.key]
 
@@ -102,7 +104,7 @@ class Scoring:
             due = 1 if stream is None else max(self._next_refresh(key) - stream.sequence, 1)
             part = estimates[done : done + due]
             done += len(part)
-            end = group.first_end + (done - 1) * self._recipe.window
+            end = group.first_end + (done - 1) * self._bound.window
             self._score(stage, key, group.rows[start:end], group.positions[start:end])
             stream, start = fuse(part), end
             if len(part) == due:
@@ -117,15 +119,15 @@ class Scoring:
         stale = model.sequence // _STALE_SHARE_OF_SEQUENCE
         # A stand-in gets that far only in a backlog, where published results lag by much more.
         if key not in self._stand_ins:
-            stale = min(stale, self._recipe.store // _STALE_SHARE_OF_STORE)
+            stale = min(stale, self._bound.store // _STALE_SHARE_OF_STORE)
         return model.sequence + max(stale, 1)
 
-    def _model(self, key: str) -> Model | None:
+    def _model(self, key: str) -> _Baseline | None:
         known = self._models.get(key)
-        if known is None or isinstance(known, Model):
+        if known is None or isinstance(known, _Baseline):
             return known
         fields = decode(known) if isinstance(known, bytes) else known
-        model = Model(self._recipe.task.scorer(fields), fields["threshold"], fields["sequence"])
+        model = _Baseline(self._bound.task.scorer(fields), fields["threshold"], fields["sequence"])
         self._models[key] = model
         return model
 
@@ -142,20 +144,22 @@ class Scoring:
             if len(rows):
                 self._flag(stage.name, key, model, rows, positions)
 
-    def _flag(self, partition: str, key: str, model: Model, rows: Floats, positions: Ints) -> None:
+    def _flag(
+        self, partition: str, key: str, model: _Baseline, rows: Floats, positions: Ints
+    ) -> None:
         outbox = self._outbox
         distance = model.scorer.measure(rows).distance
         flagged = np.flatnonzero(distance > model.threshold)
-        outbox.shipment.tally.scored += len(rows)
-        outbox.shipment.tally.outliers += len(flagged)
+        outbox.pending.tally.scored += len(rows)
+        outbox.pending.tally.outliers += len(flagged)
         if len(flagged) and outbox.sinks.outliers:
-            parcel = self._encoder.encode(
+            batch = self._encoder.encode(
                 outbox.message_key(key),
-                key=key if self._recipe.keyed else None,
+                key=key if self._bound.keyed else None,
                 partition=int(partition.rpartition("/")[2]),
                 sequence=model.sequence,
                 positions=positions.take(flagged),
                 distances=distance.take(flagged),
                 shares=model.scorer.shares(rows.take(flagged, axis=0)),
             )
-            outbox.send(outbox.sinks.outliers, parcel)
+            outbox.send(outbox.sinks.outliers, batch)

@@ -32,7 +32,7 @@ class Tally:
             setattr(self, name, getattr(self, name) + value)
 
 
-class Watcher:
+class Observer:
     """Sees the data go by, on the engine's thread, so it must be quick. `key` is "" if unkeyed."""
 
     def rows(self, key: str, rows: Floats) -> None:
@@ -74,7 +74,7 @@ class Status:
     last_result_time: float | None = None  # Unix time
 
     stage_seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
-    watcher: Watcher | None = None
+    observer: Observer | None = None
     _lock: Lock = field(default_factory=Lock)
 
     def touch(self) -> None:

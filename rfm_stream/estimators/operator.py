@@ -28,7 +28,7 @@ RANK = 32
 _WIDEST = 1e148  # a deviation stops here, so that sums of its square are floats
 
 
-class Layout:
+class OperatorLayout:
     def __init__(self, length: int) -> None:
         self.length = length
         self.low_rank = length > FULL_LENGTH

@@ -7,8 +7,8 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Rejection
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.reasons import Refused
 from rfm_stream.formats.records import Picker, Renamed, flatten
+from rfm_stream.reasons import Refused
 
 # Each bad row of a batch carries the whole message, until the copies come to this many bytes.
 _REPEATED_BYTES = 2**20

@@ -14,10 +14,10 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.assembly import Assembly, Keys
+from rfm_stream.formats.codecs.payloads import Payloads, announced_format
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.payloads import Payloads, announced_format
-from rfm_stream.formats.reasons import UNREADABLE, Refused
 from rfm_stream.formats.records import Picker, folded, key_text, rows_in
+from rfm_stream.reasons import UNREADABLE, Refused
 
 if TYPE_CHECKING:
     from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner

@@ -10,23 +10,23 @@ from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages, Rejection
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.cells import delimiters_to_try
-from rfm_stream.formats.columns import Survey, settle
-from rfm_stream.formats.decoder import MessageDecoder
-from rfm_stream.formats.dialect import choose_delimiter
-from rfm_stream.formats.header import find_table
-from rfm_stream.formats.numbers import is_numeric
-from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.payloads import (
+from rfm_stream.formats.codecs.payloads import (
     Payloads,
     announced_format,
     are_doubles,
     are_singles,
     is_text,
 )
-from rfm_stream.formats.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
+from rfm_stream.formats.columns.choice import Survey, settle
+from rfm_stream.formats.columns.sampling import SAMPLE_ROWS, sample_messages, sample_rows
+from rfm_stream.formats.csv.cells import delimiters_to_try
+from rfm_stream.formats.csv.dialect import choose_delimiter
+from rfm_stream.formats.csv.header import find_table
+from rfm_stream.formats.decoder import MessageDecoder
+from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.records import flatten, rows_in
-from rfm_stream.formats.sampling import SAMPLE_ROWS, sample_messages, sample_rows
+from rfm_stream.numerals import is_numeric
+from rfm_stream.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
 
 __all__ = ["MessageDecoder", "Unavailable", "choose_layout", "explain"]
 

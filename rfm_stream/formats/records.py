@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from rfm_stream.formats.numbers import to_number
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
-from rfm_stream.formats.reasons import (
+from rfm_stream.numerals import to_number
+from rfm_stream.reasons import (
     MAX_KEY_LENGTH,
     MAX_NESTING,
     MAX_VALUES,

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.engine.status import Watcher
+from rfm_stream.engine.status import Observer
 from rfm_stream.monitor.trail import Trail
 
 Fields = Mapping[str, Any]
@@ -50,7 +50,7 @@ def deviations_of(fields: Fields) -> Floats:
     return np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
 
 
-class Board(Watcher):
+class Board(Observer):
     def __init__(self) -> None:
         self.latest: dict[str, Fields] = {}
         self.shifted: set[str] = set()

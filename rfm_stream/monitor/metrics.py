@@ -15,13 +15,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from rfm_stream import __version__
 from rfm_stream.engine import estimate_stage
 from rfm_stream.engine.status import Status
-from rfm_stream.formats import reasons
 from rfm_stream.monitor import health
 from rfm_stream.monitor.board import Board, Fields, centre_of, deviations_of, names_of
 from rfm_stream.settings import Settings
+from rfm_stream.version import __version__, reasons
 
 MOST_VALUES = 50
 REASONS = (*reasons.REASONS, *estimate_stage.REASONS)

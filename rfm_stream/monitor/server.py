@@ -9,7 +9,7 @@ from threading import Lock, Thread
 from prometheus_client import generate_latest
 
 from rfm_stream.engine.status import Status
-from rfm_stream.formats.output import encode
+from rfm_stream.formats.output.encoding import encode
 from rfm_stream.monitor import health, metrics
 from rfm_stream.monitor.board import Board
 from rfm_stream.monitor.listener import Answer, Listener
@@ -34,14 +34,14 @@ def serve(settings: Settings, status: Status) -> Iterator[str]:
     """Watch the engine, and answer on `settings.http` until the block ends. Gives the URL."""
     routes = _Routes(settings, status)
     with Listener(settings.http or "0", routes.answer, routes.view.take_pulse) as listener:
-        status.watcher = routes.board
+        status.observer = routes.board
         Thread(target=listener.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
         log.info("the live page and /metrics are at %s", listener.url)
         try:
             yield listener.url
         finally:
             listener.shutdown()
-            status.watcher = None
+            status.observer = None
 
 
 class _Routes:

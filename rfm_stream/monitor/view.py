@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from rfm_stream import __version__
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.status import Status
+from rfm_stream.library.result import Result
 from rfm_stream.monitor import health
 from rfm_stream.monitor.board import Board, Fields, centre_of, deviations_of, names_of
 from rfm_stream.monitor.trail import Trail
 from rfm_stream.settings import Settings
-from rfm_stream.tasks.result import Result
+from rfm_stream.version import __version__
 
 MOST_KEYS = 200
 _MOST_NAMES = 1000

@@ -12,9 +12,12 @@ windows into estimates and makes one `Fuser` a key. Three rules hold for all of 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
-from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.arrays import Flags, Floats
+from rfm_stream.scoring.base import Measured, Scorer
+
+__all__ = ["Fuser", "Measured", "Method", "Scorer", "Task"]
 
 
 class Fuser(Protocol):
@@ -60,20 +63,6 @@ class Method(Protocol):
         """(windows, rows, width), C-contiguous, to (windows, size). Runs on any thread."""
 
     def fuser(self, store: int) -> Fuser: ...
-
-
-class Measured(NamedTuple):
-    distance: Floats
-    nearest: Ints | None = None  # the nearest cluster
-
-
-class Scorer(Protocol):
-    """Distances to one result. A row is an outlier when its distance is above `threshold`."""
-
-    def measure(self, rows: Floats) -> Measured: ...
-
-    def shares(self, rows: Floats) -> Floats:
-        """Each column's share in each row's distance: not negative, and a row sums to 1 or 0."""
 
 
 @dataclass(frozen=True, kw_only=True)

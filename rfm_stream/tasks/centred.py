@@ -20,8 +20,8 @@ from rfm_stream.fusion.rules import average, check_rule, choose_deepest
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
 from rfm_stream.jit import kernel
-from rfm_stream.tasks.base import Task
-from rfm_stream.tasks.calibration import (
+from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.calibration import (
     DEFAULT_SENSITIVITY,
     calibrate,
     check_sensitivity,
@@ -29,11 +29,11 @@ from rfm_stream.tasks.calibration import (
     normal_threshold,
     sample_positions,
 )
-from rfm_stream.tasks.drift import take_in_drift
-from rfm_stream.tasks.ellipsoid import Ellipsoid
-from rfm_stream.tasks.result import array_field
-from rfm_stream.tasks.rounding import is_borne_out, rounding_variance
-from rfm_stream.tasks.tails import even_out
+from rfm_stream.scoring.drift import take_in_drift
+from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
+from rfm_stream.scoring.tails import even_out
+from rfm_stream.tasks.base import Task
 
 _MOST_SAMPLED = 8192  # rows that calibrate one threshold
 

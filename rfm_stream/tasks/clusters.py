@@ -19,13 +19,13 @@ from rfm_stream.fusion.centres import advance, settle
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
+from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.calibration import DEFAULT_SENSITIVITY, check_sensitivity, grid_step
+from rfm_stream.scoring.cluster_threshold import cluster_threshold
+from rfm_stream.scoring.nearest import NearestCentre
 from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.calibration import DEFAULT_SENSITIVITY, check_sensitivity, grid_step
-from rfm_stream.tasks.cluster_threshold import cluster_threshold
-from rfm_stream.tasks.nearest import NearestCentre
-from rfm_stream.tasks.result import array_field
 from rfm_stream.tasks.shapes import (
-    Sampler,
+    RowSampler,
     checked_count,
     checked_curve_length,
     checked_trim,
@@ -93,7 +93,7 @@ class _ClustersMethod:
         self.task, self.names, self.window, self.width = task, names, window, len(names)
         self.weights_at = task.k * self.width
         self.radius_at = self.weights_at + task.k
-        self.sampler = Sampler(window, self.width, self.radius_at + 2)
+        self.sampler = RowSampler(window, self.width, self.radius_at + 2)
         self.size = self.sampler.end
         self.result_size = self.radius_at + 16
         self.pooled = self.weights_at > _MOST_COORDINATES

@@ -14,16 +14,14 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import curves_reweighted, curves_trimmed
-from rfm_stream.estimators.operator import FULL_LENGTH, Layout
+from rfm_stream.estimators.operator import FULL_LENGTH, OperatorLayout
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.depth import Depths
 from rfm_stream.fusion.rules import average, choose_deepest
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
-from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.calibration import calibrate, normal_threshold
-from rfm_stream.tasks.centred import CentredTask, listed
-from rfm_stream.tasks.functional import (
+from rfm_stream.scoring.calibration import calibrate, normal_threshold
+from rfm_stream.scoring.functional import (
     COMPONENTS,
     DENSE_LENGTH,
     Metric,
@@ -31,8 +29,11 @@ from rfm_stream.tasks.functional import (
     dense_spectra,
     factored_spectra,
 )
+from rfm_stream.scoring.tails import even_out
+from rfm_stream.tasks.base import Method, Scorer
+from rfm_stream.tasks.centred import CentredTask, listed
 from rfm_stream.tasks.shapes import (
-    Sampler,
+    RowSampler,
     checked_curve_length,
     checked_trim,
     least_threshold,
@@ -40,7 +41,6 @@ from rfm_stream.tasks.shapes import (
     unit_notes,
     upper_median,
 )
-from rfm_stream.tasks.tails import even_out
 
 _ESTIMATORS = {"reweighted": curves_reweighted, "trimmed": curves_trimmed}
 _LEAST_WINDOW = 5
@@ -100,8 +100,8 @@ class _CurvesMethod:
     def __init__(self, task: Curves, names: tuple[str, ...], window: int) -> None:
         self.task, self.names, self.window = task, names, window
         length = len(names)
-        self.layout = Layout(length)
-        self.sampler = Sampler(window, length, self.layout.end)
+        self.layout = OperatorLayout(length)
+        self.sampler = RowSampler(window, length, self.layout.end)
         self.size = self.sampler.end
         published = 2 * min(length, COMPONENTS) + 3 + (length if length <= DENSE_LENGTH else 0)
         self.result_size = (length + 1) * published + 16

@@ -16,10 +16,10 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import median, shorth
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
+from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, stretch_of
-from rfm_stream.tasks.ellipsoid import Ellipsoid
-from rfm_stream.tasks.result import array_field
 
 _ESTIMATORS = {"median": median, "shorth": shorth}
 

@@ -13,6 +13,8 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators import mcd, mest
+from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.base import Method, Scorer, Task
 from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed, stretch_of
 from rfm_stream.tasks.covariance import (
@@ -24,8 +26,6 @@ from rfm_stream.tasks.covariance import (
     unexplained,
     variances_along,
 )
-from rfm_stream.tasks.ellipsoid import Ellipsoid
-from rfm_stream.tasks.result import array_field
 
 _ESTIMATORS = {"mcd": mcd, "mest": mest}
 _MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up to 64 columns

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.tasks.calibration import sample_positions
+from rfm_stream.scoring.calibration import sample_positions
 
 _LONGEST_CURVE = 100_000
 _MOST_SAMPLED = 2**19  # values that calibrate one threshold
@@ -69,7 +69,7 @@ def least_threshold(ordered: Floats, freedom: int, sensitivity: float) -> float:
     return ordered.item(len(ordered) // 2) * widening(freedom, 0.5, sensitivity)
 
 
-class Sampler:
+class RowSampler:
     """The last part of an estimate, from `start` on: up to 32 of the window's rows."""
 
     def __init__(self, window: int, width: int, start: int) -> None:

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from rfm_stream import SettingsError
-from rfm_stream.cli.plan import plan
+from rfm_stream.cli.plan.command import plan
 
 
 def test_a_pipe_gets_json(capsys):

@@ -9,7 +9,7 @@ from rfm_stream.engine.protocols import ORIGIN, Assigned, Checkpoint, Sink
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 from rfm_stream.settings import Settings
 from tests.support.cli import wait_for
 from tests.support.kafka import name
@@ -18,15 +18,15 @@ PARTITIONS = ["input/0", "input/1"]
 
 
 class Opened:
-    def __init__(self, state, tenure):
-        self.state, self._tenure = state, tenure
+    def __init__(self, state, generation):
+        self.state, self._generation = state, generation
         self.load()
 
     def load(self, partitions=PARTITIONS):
         return wait_for(lambda: self.state.load(partitions))
 
     def commit(self, changes, outputs=None):
-        checkpoint = Checkpoint(outputs=outputs or {}, tenure=self._tenure)
+        checkpoint = Checkpoint(outputs=outputs or {}, generation=self._generation)
         for partition, entries in changes.items():
             checkpoint.change(partition, entries, {"offset": 0})
         self.state.commit(checkpoint)
@@ -42,15 +42,18 @@ def opening(request, tmp_path):
     @contextmanager
     def open_state():
         with ExitStack() as stack:
-            connectors, tenure = stack.enter_context(closing(Connectors(settings, Status()))), None
+            connectors, generation = (
+                stack.enter_context(closing(Connectors(settings, Status()))),
+                None,
+            )
             if settings.job:
                 source = connectors.of(settings.source).source(settings.source)
                 stack.enter_context(closing(source))
                 source.start(Layout(columns=("a",), format="json"), source.describe())
                 (joined,) = wait_for(lambda: source.poll(0.1, paused=True))
                 assert isinstance(joined, Assigned)
-                tenure = joined.tenure
-            yield Opened(stack.enter_context(closing(connectors.state())), tenure)
+                generation = joined.generation
+            yield Opened(stack.enter_context(closing(connectors.state())), generation)
 
     return open_state
 
@@ -86,12 +89,12 @@ def test_a_reserved_size_fits(opening):
 
 def test_nothing_is_committed_unless_its_outputs_were_written(opening):
     class Full(Sink):
-        def write(self, parcels):
+        def write(self, batches):
             raise RfmError("no room")
 
     with opening() as opened:
         opened.commit({"input/0": {"a": b"1"}})
         with pytest.raises(RfmError, match="no room"):
-            opened.commit({"input/0": {"a": b"2"}}, {Full(): [Parcel.of(None, [b"x"])]})
+            opened.commit({"input/0": {"a": b"2"}}, {Full(): [MessageBatch.of(None, [b"x"])]})
     with opening() as again:
         assert again.load()["input/0"] == {"a": b"1"}

@@ -6,11 +6,11 @@ import pytest
 from rfm_stream import Location
 from rfm_stream.blocks import Block
 from rfm_stream.engine import fuse_stage
-from rfm_stream.engine.outbox import Outbox, Sinks
+from rfm_stream.engine.bound_task import BoundTask
+from rfm_stream.engine.output.outbox import Outbox, Sinks
 from rfm_stream.engine.pipeline import Pipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import Estimates, Relay, Rows
-from rfm_stream.engine.recipe import Recipe
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Reading
 from rfm_stream.settings import Settings
@@ -21,8 +21,8 @@ PARTITIONS = ["input/0", "input/1", "estimates/0"]
 
 
 class RawSink(ListSink):
-    def write(self, parcels):
-        self.documents += [message for parcel in parcels for message in parcel.messages()]
+    def write(self, batches):
+        self.documents += [message for batch in batches for message in batch.messages()]
 
 
 class Job:
@@ -32,10 +32,10 @@ class Job:
 
     def restart(self):
         settings, status = Settings(reading=Reading(key="id"), key_expiry=HOUR), Status()
-        recipe = Recipe(Location(), ("x",), WINDOW, 1000, keyed=True)
+        bound = BoundTask(Location(), ("x",), WINDOW, 1000, keyed=True)
         sinks = Sinks(ListSink(), relay=Relay(self.estimates, ListSink(), None))
-        self.pool = Pool(recipe.method, 1, 8 * WINDOW, status)
-        parts = recipe, settings, Outbox(settings, sinks, "offset"), self.pool, status
+        self.pool = Pool(bound.method, 1, 8 * WINDOW, status)
+        parts = bound, settings, Outbox(settings, sinks, "offset"), self.pool, status
         self.pipeline = Pipeline(*parts, durable=True, finite=False, clock=lambda: self.now)
         for name, entries in self.state.load(PARTITIONS).items():
             self.pipeline.restore(name, entries)
@@ -45,7 +45,7 @@ class Job:
         self.pipeline.feed(Rows(f"input/{partition}", Block(rows, codes, codes, [key]), {}))
 
     def commit(self):
-        self.pipeline.checkpoint(lambda shipment: self.state.commit(shipment.checkpoint))
+        self.pipeline.checkpoint(lambda commit: self.state.commit(commit.checkpoint))
         while not self.pool.empty:
             self.pool.wait(1)
             self.pool.collect()

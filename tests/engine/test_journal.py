@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rfm_stream.engine.journal import Journal
-from rfm_stream.engine.stored import PIECE_BYTES
-from rfm_stream.engine.windows import Waiting
+from rfm_stream.engine.state.journal import Journal
+from rfm_stream.engine.state.stored import PIECE_BYTES
+from rfm_stream.shaping.windows import Waiting
 
 
 def apply(state, changes):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from rfm_stream import Curves, Location, RfmError, Scatter
-from rfm_stream.engine.inspection import describe
-from rfm_stream.engine.outbox import Sinks
+from rfm_stream.cli.status.counts import describe
+from rfm_stream.engine.output.outbox import Sinks
 from rfm_stream.engine.protocols import JobReport
 from rfm_stream.engine.status import Status
 from tests.support.cli import wait_for
@@ -70,9 +70,9 @@ def test_a_slow_sink_pauses_the_source_and_loses_nothing():
     gate, rows = threading.Event(), rows_of(count=2_000_000)
 
     class Stalled(ListSink):
-        def write(self, parcels):
+        def write(self, batches):
             gate.wait()
-            self.documents += [len(parcel.ends) for parcel in parcels]
+            self.documents += [len(batch.ends) for batch in batches]
 
     source, status = ArraySource(rows, sizes=lambda: 20_000), Status()
     sinks = Sinks(ListSink(), Stalled())

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from rfm_stream.estimators import curves_reweighted, curves_trimmed
-from rfm_stream.estimators.operator import BINS, RANK, Layout, mean_of, save
+from rfm_stream.estimators.operator import BINS, RANK, OperatorLayout, mean_of, save
 from rfm_stream.estimators.subspace import leading_axes, orthonormalise
 from rfm_stream.simulation import CurvesModel
 
 
 def estimated(estimator, curves, trim):
-    layout = Layout(curves.shape[1])
+    layout = OperatorLayout(curves.shape[1])
     estimate = np.empty((1, layout.end))
     estimator.estimate(curves[None], trim, estimate)
     return estimate[0], layout
@@ -76,7 +76,7 @@ def test_reweighted_finds_outliers_that_are_not_large(kind):
 
 @pytest.mark.parametrize("points", [1, 20, 100, 101, 300])
 def test_what_is_saved_equals_plain_numpy(points):
-    curves, layout = drawn(90, points) + 3, Layout(points)
+    curves, layout = drawn(90, points) + 3, OperatorLayout(points)
     kept, estimate = np.arange(90) % 3 > 0, np.empty(layout.end)
     mean_of(curves, kept, estimate[layout.mean])
     save(curves, kept, 1, estimate)

@@ -13,7 +13,7 @@ from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.kernels.decimals import whole_decimal
 from rfm_stream.formats.messages import MessageDecoder, choose_layout, explain
 from rfm_stream.formats.options import Reading
-from rfm_stream.formats.reasons import REASONS
+from rfm_stream.reasons import REASONS
 from tests.formats.generators import SHAPES, decimal_text, message, mutate
 from tests.formats.helpers import as_json, decode, gather, pack, read
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfm_stream.blocks import Messages
-from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Layout, Reading
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rfm_stream.errors import InputError
-from rfm_stream.formats import reader
+from rfm_stream.formats.files import reader
 from tests.formats.helpers import read
 
 CLEAN = "site,température,flow\nZürich,1.5,-2000.25\nOslo,0.125,3\nRome,7,1234567.5\n"

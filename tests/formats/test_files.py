@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.text import decode_text
 from tests.formats.helpers import as_json, read

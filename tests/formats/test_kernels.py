@@ -10,11 +10,11 @@ import pytest
 from msgspec.structs import replace
 
 from rfm_stream.formats import decoder
+from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.kernels.decimals import whole_decimal
 from rfm_stream.formats.kernels.words import is_utf8
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Reading
-from rfm_stream.formats.payloads import Payloads
 from tests.formats import fuzzing
 from tests.formats.generators import CASES, SHAPES, decimal_text, message, mutate
 from tests.formats.helpers import as_json, decode, gather, pack

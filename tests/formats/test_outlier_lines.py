@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from rfm_stream.formats.outliers import OutlierEncoder
+from rfm_stream.formats.output.outliers import OutlierEncoder
 
 NAMES = ["a", 'quo"te,', "línea\n", "x" * 300]
 

@@ -33,7 +33,7 @@ def fused(task=None, rows=None, window=100, **options):
 
 class Monitor:
     def __init__(self, url, status):
-        self.url, self.status, self.board = url, status, status.watcher
+        self.url, self.status, self.board = url, status, status.observer
         self.address = urlsplit(url).hostname, urlsplit(url).port
 
     def show(self, key, fields, rows=None, outlying=0):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from rfm_stream import RfmError
-from rfm_stream.engine import stored
-from rfm_stream.engine.replay import read_models
+from rfm_stream.cli.score.replay import read_models
+from rfm_stream.engine.state import stored
 from tests.stored.record import ALL, CASES, FIRST, JOB, flags_of, records_of
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))

@@ -73,9 +73,9 @@ def hide_the_seam():
 
 def slow_watch():
     """The daemon's regular look at the cluster never comes round."""
-    from rfm_connectors.kafka import watch
+    from rfm_connectors.kafka import metadata
 
-    watch._PERIOD = 3600
+    metadata._PERIOD = 3600
 
 
 def late_reads():

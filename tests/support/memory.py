@@ -4,11 +4,11 @@ import numpy as np
 
 from rfm_stream.blocks import Block
 from rfm_stream.engine import runner
-from rfm_stream.engine.outbox import Sinks
+from rfm_stream.engine.output.outbox import Sinks
 from rfm_stream.engine.protocols import Assigned, CheckpointLost, Ended, Rows, Sink, Source, State
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.formats.output import decode
+from rfm_stream.formats.output.encoding import decode
 from rfm_stream.settings import Settings
 
 
@@ -45,8 +45,8 @@ class ListSink(Sink):
     def __init__(self):
         self.documents = []
 
-    def write(self, parcels):
-        self.documents += [decode(each) for parcel in parcels for each in parcel.messages()]
+    def write(self, batches):
+        self.documents += [decode(each) for batch in batches for each in batch.messages()]
 
 
 class DictState(State):

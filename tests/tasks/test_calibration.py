@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters, Curves, Location, Result, Scatter, SettingsError
-from rfm_stream.tasks.calibration import calibrate, grid_step, sample_positions
+from rfm_stream.scoring.calibration import calibrate, grid_step, sample_positions
 from tests.tasks.centred_tools import every_estimator, fit, normal
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters
+from rfm_stream.scoring.cluster_threshold import directions
 from rfm_stream.simulation import simulate
-from rfm_stream.tasks.cluster_threshold import directions
 from tests.tasks.centred_tools import fit, normal
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfm_stream.tasks.ellipsoid import Ellipsoid
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from tests.tasks.centred_tools import normal
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from rfm_stream import InputError
-from rfm_stream.tasks.rows import as_matrix
+from rfm_stream.library.frames import as_matrix
 
 AB = ("a", "b")
 TABLE = {"b": [2, 4], "text": ["x", "y"], "a": [1.0, 3.0]}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.errors import ReaderLeft, RfmError
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 
 _STANDARD_OUTPUT = 1
 
@@ -31,11 +31,11 @@ class FileSink(Sink):
             os.ftruncate(self._descriptor, 0)
         self._begun = True
 
-    def write(self, parcels: Sequence[Parcel]) -> None:
-        data = memoryview(b"".join(parcel.data for parcel in parcels))
+    def write(self, batches: Sequence[MessageBatch]) -> None:
+        data = memoryview(b"".join(batch.data for batch in batches))
         with self._explained():
             self.begin()
-            if self.keeps and parcels and parcels[0].lines:
+            if self.keeps and batches and batches[0].lines:
                 self._end_torn_line()
             while data:
                 data = data[os.write(self._descriptor, data) :]

@@ -18,7 +18,7 @@ from rfm_stream.blocks import Block
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.files import open_rows
+from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.options import Layout
 from rfm_stream.settings import Settings
 

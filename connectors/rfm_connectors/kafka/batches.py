@@ -15,7 +15,7 @@ from rfm_connectors.kafka.compression import TooLarge, decompress
 from rfm_connectors.kafka.wire import BASE, BODY, BODY_END, COUNT, END, FLAGS, NEXT, PRODUCER, START
 from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import Messages, Rejection
-from rfm_stream.formats.reasons import TOO_LARGE, UNREADABLE
+from rfm_stream.reasons import TOO_LARGE, UNREADABLE
 
 LARGEST_BATCH = 64 * 1024 * 1024  # unpacked
 _ENOUGH_UNPACKED = 16 * 1024 * 1024  # the rest of the fetch is fetched again

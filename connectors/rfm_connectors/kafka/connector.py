@@ -5,7 +5,7 @@ from functools import cached_property
 
 from kafka.record import MemoryRecordsBuilder
 
-from rfm_connectors.kafka import upkeep
+from rfm_connectors.kafka import admin
 from rfm_connectors.kafka.address import parse
 from rfm_connectors.kafka.batches import unpack
 from rfm_connectors.kafka.cluster import Cluster
@@ -56,7 +56,7 @@ class KafkaConnector(Connector):
             keyed=settings.reading.key is not None,
             dead_letters=settings.dead_letters is None,
         )
-        upkeep.refuse_a_taken_group(cluster, settings.job)
+        admin.refuse_a_taken_group(cluster, settings.job)
         ensure(cluster, wanted)
         if (
             len(cluster.topic(topics.estimates).partitions)
@@ -98,11 +98,11 @@ class KafkaConnector(Connector):
 
     def inspect(self, address: str) -> JobReport:
         job = self._job()
-        return upkeep.inspect(*self._locate(address), job)
+        return admin.inspect(*self._locate(address), job)
 
     def reset(self, address: str) -> None:
         job = self._job()
-        upkeep.reset(*self._locate(address), job)
+        admin.reset(*self._locate(address), job)
 
     def close(self) -> None:
         for cluster in self._clusters.values():

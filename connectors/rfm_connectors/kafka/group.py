@@ -39,9 +39,9 @@ class GroupSource(TopicSource):
         self.topics = JobTopics.of(self.job)
         own = self.topics.state, self.topics.estimates, self.topics.results
         super().__init__(cluster, topic, settings, status, also_watch=own)
-        self.tenure: ConsumerGroupMetadata | None = None
+        self.generation: ConsumerGroupMetadata | None = None
         self._warned = True  # the engine knows that a rebalance is coming
-        self._input_count = len(self.watch.topics[topic].partitions)
+        self._input_count = len(self.metadata.topics[topic].partitions)
         self._results: Replay | None = None
         self._results_reader: Reader | None = None
         self._next_results = self._next_end_check = 0.0
@@ -56,7 +56,7 @@ class GroupSource(TopicSource):
 
     def describe(self) -> Mapping[str, Any]:
         # Estimates that an earlier job of this name left behind are not ours.
-        partitions = self.watch.topics[self.topics.estimates].partitions
+        partitions = self.metadata.topics[self.topics.estimates].partitions
         left = self.cluster.offsets(partitions, "latest")
         description = dict(super().describe())
         description["origins"] |= {self.name_of(each): offset for each, offset in left.items()}
@@ -68,7 +68,7 @@ class GroupSource(TopicSource):
         self._check_partition_counts()
         if self.settings.outliers:
             self._results_reader = Reader(self.cluster)
-            partitions = self.watch.topics[self.topics.results].partitions
+            partitions = self.metadata.topics[self.topics.results].partitions
             self._results = Replay(self.cluster, self._results_reader, partitions)
 
     def name_of(self, partition: TopicPartition) -> str:
@@ -80,10 +80,10 @@ class GroupSource(TopicSource):
         topic = self.topics.estimates if name.startswith(ESTIMATES) else self.topic
         return TopicPartition(topic, int(name.rpartition("/")[2]))
 
-    def still_member(self, tenure: ConsumerGroupMetadata) -> bool:
+    def still_member(self, generation: ConsumerGroupMetadata) -> bool:
         """As far as can be told without asking."""
         now = self.reader.consumer.group_metadata()
-        return now.generation_id == tenure.generation_id and not seam.session_expired(
+        return now.generation_id == generation.generation_id and not seam.session_expired(
             self.reader.consumer
         )
 
@@ -103,7 +103,7 @@ class GroupSource(TopicSource):
     def reassign(self) -> Event | None:
         consumer = self.reader.consumer
         self._check_partition_counts()
-        topic = self.watch.topics.get(self.topic)
+        topic = self.metadata.topics.get(self.topic)
         if topic and len(topic.partitions) != self._input_count:
             self._input_count = len(topic.partitions)
             seam.refresh_metadata(consumer)  # the group's leader then calls a rebalance
@@ -113,17 +113,17 @@ class GroupSource(TopicSource):
         with explained(self.cluster):
             if not seam.join(consumer, self._go_on_joining):
                 return Rebalancing()
-        before, self.tenure, self._warned = self.tenure, consumer.group_metadata(), False
+        before, self.generation, self._warned = self.generation, consumer.group_metadata(), False
         partitions = sorted(consumer.assignment())
         unbroken = before is not None and (
-            before.member_id == self.tenure.member_id
-            and self.tenure.generation_id - before.generation_id in (0, 1)
+            before.member_id == self.generation.member_id
+            and self.generation.generation_id - before.generation_id in (0, 1)
         )
         kept = frozenset(map(self.name_of, partitions)).intersection(self.owned if unbroken else ())
         self.take(partitions, kept)
         self.status.rebalances += 1
         log.info("job %s: working on %s", self.job, ", ".join(self.owned) or "nothing, as a spare")
-        return Assigned(frozenset(self.owned), kept, self.tenure)
+        return Assigned(frozenset(self.owned), kept, self.generation)
 
     def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
         if partition.topic == self.topic:
@@ -131,7 +131,7 @@ class GroupSource(TopicSource):
         if fetched.rejections:
             raise RfmError(f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}")
         values = map(fetched.messages.value, range(len(fetched.messages)))
-        self.bookmarks.offsets[partition] = fetched.next_offset
+        self.tracker.offsets[partition] = fetched.next_offset
         self.status.offsets_read += fetched.next_offset - fetched.offset
         position = {"offset": fetched.next_offset}
         return [Estimates(self.name_of(partition), [*filter(None, values)], position)]
@@ -145,12 +145,12 @@ class GroupSource(TopicSource):
         if any(committed.get(each, -1) < end for each, end in self.ends.items()):
             return False
         if self._estimate_ends is None:
-            partitions = self.watch.topics[self.topics.estimates].partitions
+            partitions = self.metadata.topics[self.topics.estimates].partitions
             self._estimate_ends = self.cluster.offsets(partitions, "latest")
         return all(committed.get(each, -1) >= end for each, end in self._estimate_ends.items())
 
     def results_elsewhere(self) -> Mapping[bytes, bytes]:
-        topics = self.watch.topics
+        topics = self.metadata.topics
         if set(topics[self.topics.estimates].partitions) <= set(self.owned.values()):
             return {}
         found: dict[bytes, bytes | None] = {}
@@ -168,17 +168,17 @@ class GroupSource(TopicSource):
 
     def _same_generation(self) -> bool:
         now = self.reader.consumer.group_metadata()
-        return self.tenure is not None and now.generation_id == self.tenure.generation_id
+        return self.generation is not None and now.generation_id == self.generation.generation_id
 
     def _go_on_joining(self) -> bool:
         self.status.touch()
-        self.bookmarks.check_topics()
+        self.tracker.check_topics()
         return not self.status.stopping
 
     def _partition_counts(self) -> dict[str, int]:
         own = {"state": self.topics.state, "estimates": self.topics.estimates}
         own["results"] = self.topics.results
-        topics = self.watch.topics
+        topics = self.metadata.topics
         return {role: len(topics[name].partitions) for role, name in own.items() if name in topics}
 
     def _check_partition_counts(self) -> None:

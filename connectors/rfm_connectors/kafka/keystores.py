@@ -15,7 +15,7 @@ _JKS_KEY_ENTRY = 1
 _SHA1_BYTES = 20
 
 
-class Store(NamedTuple):
+class Keystore(NamedTuple):
     key: Any
     chain: list[x509.Certificate]  # the key's own certificate first
     trusted: list[x509.Certificate]
@@ -36,7 +36,7 @@ class Store(NamedTuple):
         return key + _pem(self.chain), password
 
 
-def read_store(data: bytes, password: str | None, key_password: str | None = None) -> Store:
+def read_store(data: bytes, password: str | None, key_password: str | None = None) -> Keystore:
     """Raises ValueError. The content tells the type, as it does for Java."""
     if data.startswith(_JKS_MAGIC):
         try:
@@ -49,14 +49,14 @@ def read_store(data: bytes, password: str | None, key_password: str | None = Non
         )
     except ValueError:
         raise ValueError("its password is wrong, or it is not JKS, PKCS12 or PEM") from None
-    return Store(key, [own, *others] if own else [], others)
+    return Keystore(key, [own, *others] if own else [], others)
 
 
 def _pem(certificates: list[x509.Certificate]) -> bytes:
     return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in certificates)
 
 
-def _read_jks(data: bytes, key_password: str | None) -> Store:
+def _read_jks(data: bytes, key_password: str | None) -> Keystore:
     stream = io.BytesIO(data[8:])
 
     def number(form: str) -> int:
@@ -79,7 +79,7 @@ def _read_jks(data: bytes, key_password: str | None) -> Store:
         if not chain:
             chain = certificates
             key = _recover_key(protected, key_password) if key_password else None
-    return Store(key, chain, trusted)
+    return Keystore(key, chain, trusted)
 
 
 def _der_body(data: bytes) -> tuple[bytes, bytes]:

@@ -8,7 +8,7 @@ import numpy as np
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.formats.kernels.words import copy_bytes, scanner
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 from rfm_stream.jit import kernel
 
 _RECORD_OVERHEAD = 24  # at most: a length, attributes, two deltas, two sizes and no headers
@@ -23,19 +23,19 @@ class Run(NamedTuple):
     encoded: memoryview
 
 
-def as_messages(parcels: Sequence[Parcel]) -> Messages:
+def as_messages(batches: Sequence[MessageBatch]) -> Messages:
     pieces: list[bytes] = []
     facts, at = [], 0
-    for key, data, ends, lines in parcels:
+    for key, data, ends, lines in batches:
         start = at + len(key or b"")
         facts.append((ABSENT if key is None else at, start, len(ends), lines))
         pieces += (key or b"", data)
         at = start + len(data)
     key_starts, starts, counts, lines = np.array(facts, np.int64).T
     sizes = np.maximum(counts, 1)  # no message stands for a tombstone
-    owner = np.repeat(np.arange(len(parcels)), sizes)
+    owner = np.repeat(np.arange(len(batches)), sizes)
     ends = starts[owner] + np.concatenate(
-        [each.ends if len(each.ends) else (0,) for each in parcels]
+        [each.ends if len(each.ends) else (0,) for each in batches]
     )
     spans = np.zeros((len(owner), 5), np.int64)
     spans[1:, 1] = ends[:-1]

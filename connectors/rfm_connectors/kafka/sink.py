@@ -20,7 +20,7 @@ from rfm_connectors.kafka.waiting import await_write
 from rfm_connectors.kafka.wire import HEADER_BYTES
 from rfm_stream.blocks import Messages
 from rfm_stream.engine.protocols import Sink
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 
 _FOR_EVER_MS = 2**31 - 1
 # A partition has one batch in flight at a time, so large ones save round trips.
@@ -47,15 +47,15 @@ class Producer:
         )
         seam.never_create_topics(self.client)
         self._batch_bytes = self.client.config["batch_size"] - HEADER_BYTES
-        self._waiting: dict[tuple[str, int], list[Parcel]] = defaultdict(list)
+        self._waiting: dict[tuple[str, int], list[MessageBatch]] = defaultdict(list)
 
     def send(self, topic: str, partition: int, key: bytes, value: bytes | None) -> None:
         ends = () if value is None else (len(value),)
-        self._waiting[topic, partition].append(Parcel(key, value or b"", ends))
+        self._waiting[topic, partition].append(MessageBatch(key, value or b"", ends))
 
-    def send_parcels(self, sink: "TopicSink", parcels: Iterable[Parcel]) -> None:
-        for parcel in parcels:
-            self._waiting[sink.topic, sink.partition_of(parcel.key)].append(parcel)
+    def send_batches(self, sink: "TopicSink", batches: Iterable[MessageBatch]) -> None:
+        for batch in batches:
+            self._waiting[sink.topic, sink.partition_of(batch.key)].append(batch)
 
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, defaultdict(list)
@@ -63,8 +63,8 @@ class Producer:
             self.client.partitions_for(topic)
         futures = [
             future
-            for place, parcels in waiting.items()
-            for future in self._hand_over(TopicPartition(*place), as_messages(parcels))
+            for place, batches in waiting.items()
+            for future in self._hand_over(TopicPartition(*place), as_messages(batches))
         ]
         self.client.flush()
         for future in futures:
@@ -116,13 +116,13 @@ class TopicSink(Sink):
     def reserve(self, size: int) -> None:
         make_room(self.cluster, self.topic, size, owned=self.owned)
 
-    def write(self, parcels: Sequence[Parcel]) -> None:
+    def write(self, batches: Sequence[MessageBatch]) -> None:
         def open_producer() -> Producer:
             return Producer(self.cluster, self.limit)
 
         self._producer = self._producer or self.cluster.ask(open_producer, float("inf"))
         with explained(self.cluster):
-            self._producer.send_parcels(self, parcels)
+            self._producer.send_batches(self, batches)
             await_write(self._producer.flush, self.cluster, [self.topic])
 
     def close(self) -> None:

@@ -11,11 +11,11 @@ from kafka import TopicPartition
 from kafka.errors import LogTruncationError, OffsetOutOfRangeError
 
 from rfm_connectors.kafka.batches import Fetched
-from rfm_connectors.kafka.bookmarks import Bookmarks
 from rfm_connectors.kafka.cluster import Away, Cluster, explained
+from rfm_connectors.kafka.metadata import MetadataPoller
+from rfm_connectors.kafka.offsets import OffsetTracker
 from rfm_connectors.kafka.reader import Reader
 from rfm_connectors.kafka.sampling import Sampler
-from rfm_connectors.kafka.watch import Watch
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
@@ -45,8 +45,8 @@ class TopicSource(Source):
         self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
         self.finite = settings.until_end
         cluster.topic(topic)  # fails if there is none
-        self.watch = Watch(cluster, [topic, *also_watch], status)
-        self.bookmarks = Bookmarks(cluster, topic, self.watch, settings, status)
+        self.metadata = MetadataPoller(cluster, [topic, *also_watch], status)
+        self.tracker = OffsetTracker(cluster, topic, self.metadata, settings, status)
         self._sampler: Sampler | None = None
         self._reader: Reader | None = None
         self.owned: dict[str, TopicPartition] = {}
@@ -63,7 +63,7 @@ class TopicSource(Source):
     @property
     def ends(self) -> Mapping[TopicPartition, int]:
         """Where a finite run stops."""
-        return self.bookmarks.ends
+        return self.tracker.ends
 
     def open_reader(self) -> Reader:
         return Reader(self.cluster)
@@ -72,10 +72,10 @@ class TopicSource(Source):
         if stored is not None:
             return stored
         with self._waiting_out_outages():
-            self.bookmarks.check_topics()
+            self.tracker.check_topics()
             self._sampler = self._sampler or self._open_sampler()
-            if self.topic in self.watch.topics:
-                self._sampler.follow(self.watch.topics[self.topic].partitions)
+            if self.topic in self.metadata.topics:
+                self._sampler.follow(self.metadata.topics[self.topic].partitions)
             layout = self._sampler.step()
             self.status.outages.pop(_REGISTRY, None)
             if layout is None and self._sampler.complaint:
@@ -86,9 +86,9 @@ class TopicSource(Source):
         return None
 
     def describe(self) -> Mapping[str, Any]:
-        latest = self.bookmarks.first_ends if self.settings.start == "latest" else {}
+        latest = self.tracker.first_ends if self.settings.start == "latest" else {}
         origins = {self.name_of(partition): offset for partition, offset in latest.items()}
-        return {"topic": self.topic, "topic_id": self.bookmarks.topic_id, "origins": origins}
+        return {"topic": self.topic, "topic_id": self.tracker.topic_id, "origins": origins}
 
     def recall(self, description: Mapping[str, Any]) -> None:
         if description.get("topic", self.topic) != self.topic:
@@ -110,12 +110,12 @@ class TopicSource(Source):
     def seek(self, partition: str, position: Position | None) -> None:
         if position is None and partition in self._origins:
             position = {"offset": self._origins[partition], "topic_id": self._origin_id}
-        self.bookmarks.move(self.owned[partition], position)
+        self.tracker.move(self.owned[partition], position)
 
     def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
         events: list[Event] = []
         with self._waiting_out_outages():
-            self.bookmarks.check_topics()
+            self.tracker.check_topics()
             if change := self.reassign():
                 return [change]
             events += self._begin_reading(paused)
@@ -128,7 +128,7 @@ class TopicSource(Source):
         return events
 
     def close(self) -> None:
-        self.watch.close()
+        self.metadata.close()
         for part in (self._sampler, self._reader):
             if part:
                 part.close()
@@ -138,7 +138,7 @@ class TopicSource(Source):
 
     def reassign(self) -> Event | None:
         """A look reads every partition, and takes in new ones as they appear."""
-        topic = self.watch.topics.get(self.topic)
+        topic = self.metadata.topics.get(self.topic)
         partitions = list(self.ends) if self.finite else topic.partitions if topic else []
         if len(partitions) <= len(self.owned):
             return None
@@ -152,15 +152,15 @@ class TopicSource(Source):
         self.owned = {self.name_of(partition): partition for partition in partitions}
         stay = {self.owned[name] for name in kept}
         reached = self.reader.positions.copy()
-        self.bookmarks.keep_only(stay)
+        self.tracker.keep_only(stay)
         self.reader.positions.clear()
         for partition in partitions:
             self.reader.seek(partition, reached.get(partition, 0) if partition in stay else 0)
-        self.watch.followed = [each for each in partitions if each.topic == self.topic]
+        self.metadata.followed = [each for each in partitions if each.topic == self.topic]
         self._show_lag()
 
     def ended(self) -> bool:
-        return not self.bookmarks.wanted and all(
+        return not self.tracker.wanted and all(
             self._at_end(partition) for partition in self.owned.values() if partition in self.ends
         )
 
@@ -186,34 +186,34 @@ class TopicSource(Source):
             if rejection.position < end:
                 rejection.row = int(np.searchsorted(block.positions, rejection.position))
                 block.rejections.append(rejection)
-        self.bookmarks.offsets[partition] = end
+        self.tracker.offsets[partition] = end
         self.status.offsets_read += end - fetched.offset
         return [self._rows(partition, block, end)]
 
     def _rows(self, partition: TopicPartition, block: Block, offset: int) -> Rows:
         return Rows(
-            self.name_of(partition), block, {"offset": offset, "topic_id": self.bookmarks.topic_id}
+            self.name_of(partition), block, {"offset": offset, "topic_id": self.tracker.topic_id}
         )
 
     def _open_sampler(self) -> Sampler:
-        starts = self.cluster.offsets(self.bookmarks.first_ends, "earliest")
-        if self._origin_id == self.bookmarks.topic_id:  # or the topic has been made again
+        starts = self.cluster.offsets(self.tracker.first_ends, "earliest")
+        if self._origin_id == self.tracker.topic_id:  # or the topic has been made again
             starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
     def _begin_reading(self, paused: bool) -> list[Event]:
         """An empty event for each partition gets its position committed, even if it stays idle."""
-        if paused or not self.bookmarks.wanted:
+        if paused or not self.tracker.wanted:
             return []
         events = []
-        for partition, offset, resumed in self.bookmarks.begin():
+        for partition, offset, resumed in self.tracker.begin():
             self.reader.seek(partition, offset)
             events += self.events_of(partition, Fetched(Messages.of([]), offset, offset))
-            self.bookmarks.offsets[partition] = offset if resumed else None
+            self.tracker.offsets[partition] = offset if resumed else None
         return events
 
     def _at_end(self, partition: TopicPartition) -> bool:
-        if partition not in self.bookmarks.offsets:
+        if partition not in self.tracker.offsets:
             return False
         return self.reader.positions[partition] >= self.ends.get(partition, 0)
 
@@ -223,7 +223,7 @@ class TopicSource(Source):
             each
             for each in owned
             if everything
-            or each not in self.bookmarks.offsets
+            or each not in self.tracker.offsets
             or (self.finite and each.topic == self.topic and self._at_end(each))
         }
         now = consumer.paused()
@@ -244,13 +244,13 @@ class TopicSource(Source):
         finally:
             self.status.touch()
         for partition in lost:
-            self.bookmarks.recover(partition, self.reader.positions[partition])
+            self.tracker.recover(partition, self.reader.positions[partition])
         return {}
 
     def _vouched(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
         others = [(each, fetched) for each, fetched in polled.items() if each.topic != self.topic]
         try:
-            if len(others) == len(polled) or self.bookmarks.vouch_for_fetch():
+            if len(others) == len(polled) or self.tracker.vouch_for_fetch():
                 return polled.items()
         except Away:
             for partition, fetched in polled.items():
@@ -260,9 +260,9 @@ class TopicSource(Source):
 
     def _show_lag(self) -> None:
         lag = {}
-        for partition in self.bookmarks.offsets:
+        for partition in self.tracker.offsets:
             fetched_end = self.reader.consumer.highwater(partition) or 0
-            end = max(fetched_end, self.watch.ends.get(partition, 0))
+            end = max(fetched_end, self.metadata.ends.get(partition, 0))
             lag[partition] = max(end - self.reader.positions[partition], 0)
         self.status.lag = lag
         if self.finite:

@@ -34,7 +34,7 @@ from rfm_stream.engine.protocols import (
     State,
 )
 from rfm_stream.errors import RfmError, SettingsError
-from rfm_stream.formats.output import Parcel
+from rfm_stream.formats.output.encoding import MessageBatch
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,7 @@ class KafkaState(State):
         self.relay = relay
         self._source, self._cluster, self._sink_limits = source, source.cluster, sink_limits
         self._cluster_id = source.cluster.description["cluster_id"]
-        if len(source.watch.topics[source.topics.state].partitions) < 2:
+        if len(source.metadata.topics[source.topics.state].partitions) < 2:
             raise SettingsError(f"topic {source.topics.state} needs at least 2 partitions")
         self._topic = StateTopic(source.cluster, source.topics)
         self._batch_limit = message_limit(source.cluster, self._topic.name)
@@ -152,14 +152,14 @@ class KafkaState(State):
         return None
 
     def commit(self, checkpoint: Checkpoint) -> None:
-        inside: dict[Sink, list[Parcel]] = {
-            sink: parcels
-            for sink, parcels in checkpoint.outputs.items()
+        inside: dict[Sink, list[MessageBatch]] = {
+            sink: batches
+            for sink, batches in checkpoint.outputs.items()
             if isinstance(sink, TopicSink) and sink.cluster_id == self._cluster_id
         }
         for sink in checkpoint.outputs.keys() - inside.keys():
             # These cannot join the transaction. They go first, so that a crash repeats them.
-            if checkpoint.changes and not self._source.still_member(checkpoint.tenure):
+            if checkpoint.changes and not self._source.still_member(checkpoint.generation):
                 raise CheckpointLost("this daemon is no longer a member of its group")
             sink.write(checkpoint.outputs[sink])
         checkpoint.outputs = inside
@@ -184,9 +184,9 @@ class KafkaState(State):
             home = self._topic.home(partition)
             for name, value in changes.items():
                 producer.send(self._topic.name, home, f"{partition}:{name}".encode(), value)
-        for sink, parcels in checkpoint.outputs.items():
+        for sink, batches in checkpoint.outputs.items():
             assert isinstance(sink, TopicSink)
-            producer.send_parcels(sink, parcels)
+            producer.send_batches(sink, batches)
         # All is on the broker before the fence is passed, so the next owner will wait for it.
         producer.flush()
         offsets = {
@@ -194,7 +194,7 @@ class KafkaState(State):
             for name, position in checkpoint.positions.items()
         }
         if offsets:
-            producer.client.send_offsets_to_transaction(offsets, checkpoint.tenure)
+            producer.client.send_offsets_to_transaction(offsets, checkpoint.generation)
         producer.client.commit_transaction()
 
     def _recover(self, error: Exception) -> None:

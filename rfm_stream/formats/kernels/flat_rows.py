@@ -15,7 +15,7 @@ from rfm_stream.formats.kernels.plan import (
     NONE,
     READ,
     ROOT,
-    Plan,
+    ScanPlan,
 )
 from rfm_stream.formats.kernels.words import (
     DECLINED,
@@ -85,7 +85,14 @@ def _scan_cell(
 
 @step
 def _read_line(
-    plan: Plan, data: Bytes, at: int, end: int, delimiter: int, line: int, rows: Floats, keys: Ints
+    plan: ScanPlan,
+    data: Bytes,
+    at: int,
+    end: int,
+    delimiter: int,
+    line: int,
+    rows: Floats,
+    keys: Ints,
 ) -> int:
     """How many places the line has, or `DECLINED`."""
     width = plan.nodes[ROOT, LENGTH]
@@ -114,7 +121,7 @@ def _read_line(
 
 @scanner
 def read_csv(
-    plan: Plan,
+    plan: ScanPlan,
     data: Bytes,
     spans: Ints,
     delimiter: int,
@@ -141,7 +148,7 @@ def read_csv(
 
 @scanner
 def read_f64(
-    plan: Plan, data: Bytes, spans: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan, data: Bytes, spans: Ints, rows: Floats, keys: Ints, outcomes: Bytes
 ) -> None:
     width = plan.nodes[ROOT, LENGTH]
     for message in range(len(spans)):

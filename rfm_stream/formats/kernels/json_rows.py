@@ -20,7 +20,7 @@ from rfm_stream.formats.kernels.plan import (
     ROOT,
     UNREAD,
     UNUSUAL,
-    Plan,
+    ScanPlan,
     bare_node,
     field_node,
     item_node,
@@ -102,7 +102,7 @@ def _skip_literal(data: Bytes, at: int, end: int) -> int:
 
 
 @step
-def _scan_name(plan: Plan, parent: int, data: Bytes, at: int, end: int) -> tuple[int, int]:
+def _scan_name(plan: ScanPlan, parent: int, data: Bytes, at: int, end: int) -> tuple[int, int]:
     """A field's node, and the place after its colon."""
     byte, start = _next_token(data, at, end)
     if byte != QUOTE:
@@ -118,7 +118,7 @@ def _scan_name(plan: Plan, parent: int, data: Bytes, at: int, end: int) -> tuple
 
 
 @step
-def _scan_scalar(plan: Plan, node: int, data: Bytes, at: int, end: int) -> tuple[float, int]:
+def _scan_scalar(plan: ScanPlan, node: int, data: Bytes, at: int, end: int) -> tuple[float, int]:
     """Its number, or NaN, and where it ends."""
     byte = peek(data, at, end)
     if byte == QUOTE:
@@ -133,7 +133,14 @@ def _scan_scalar(plan: Plan, node: int, data: Bytes, at: int, end: int) -> tuple
 
 @step
 def _read_row(
-    plan: Plan, data: Bytes, at: int, end: int, stack: Ints, message: int, rows: Floats, keys: Ints
+    plan: ScanPlan,
+    data: Bytes,
+    at: int,
+    end: int,
+    stack: Ints,
+    message: int,
+    rows: Floats,
+    keys: Ints,
 ) -> int:
     """How many columns the message filled, or `DECLINED`."""
     byte, at = _next_token(data, at, end)
@@ -187,7 +194,7 @@ def _read_row(
 
 @scanner
 def read_json(
-    plan: Plan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
 ) -> None:
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]

@@ -17,7 +17,7 @@ from rfm_stream.formats.kernels.plan import (
     READ,
     ROOT,
     UNREAD,
-    Plan,
+    ScanPlan,
     bare_node,
     field_node,
     item_node,
@@ -110,7 +110,14 @@ def _number(kind: int, argument: int, data: Bytes, after: int, mark: int) -> flo
 
 @step
 def _read_row(
-    plan: Plan, data: Bytes, at: int, end: int, stack: Ints, message: int, rows: Floats, keys: Ints
+    plan: ScanPlan,
+    data: Bytes,
+    at: int,
+    end: int,
+    stack: Ints,
+    message: int,
+    rows: Floats,
+    keys: Ints,
 ) -> int:
     """How many columns the message filled, or `DECLINED`."""
     node = integer(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
@@ -156,7 +163,9 @@ def _read_row(
 
 
 @step
-def _read_doubles(plan: Plan, data: Bytes, at: int, count: int, message: int, rows: Floats) -> int:
+def _read_doubles(
+    plan: ScanPlan, data: Bytes, at: int, count: int, message: int, rows: Floats
+) -> int:
     """The items of an array that is as long as one of doubles: the usual message, and the quickest.
 
     Returns how many columns they filled, or `DECLINED` for the general reader to take over.
@@ -176,7 +185,7 @@ def _read_doubles(plan: Plan, data: Bytes, at: int, count: int, message: int, ro
 
 @scanner
 def read_msgpack(
-    plan: Plan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
 ) -> None:
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]

@@ -31,14 +31,14 @@ MAX_NAME = 100
 MAX_ITEMS = 200_000
 
 
-class Plan(NamedTuple):
+class ScanPlan(NamedTuple):
     nodes: Ints
     items: Ints  # the nodes of arrays' items
     slots: Ints
     text: Bytes
 
 
-def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> Plan:
+def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> ScanPlan:
     """With `escapes`, a name is also known as `json.dumps` writes it."""
     wanted = [*layout.columns, *([] if key is None else [key])]
     paths = dict.fromkeys(prefix for name in wanted for prefix in _prefixes(name))
@@ -60,7 +60,7 @@ def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> Plan:
     names = Names()
     if layout.format not in ("csv", "f64"):
         names.add(_fields(ids, layout, wanted, escapes))
-    return Plan(nodes, np.array(items, dtype=np.int64), names.slots, names.text)
+    return ScanPlan(nodes, np.array(items, dtype=np.int64), names.slots, names.text)
 
 
 def _prefixes(name: str) -> list[str]:
@@ -85,7 +85,7 @@ def _fields(
 
 
 @step
-def field_node(plan: Plan, parent: int, data: Bytes, start: int, end: int) -> int:
+def field_node(plan: ScanPlan, parent: int, data: Bytes, start: int, end: int) -> int:
     if end - start > MAX_NAME:
         return UNUSUAL
     if parent == IGNORED:
@@ -95,7 +95,7 @@ def field_node(plan: Plan, parent: int, data: Bytes, start: int, end: int) -> in
 
 
 @step
-def item_node(plan: Plan, parent: int, index: int) -> int:
+def item_node(plan: ScanPlan, parent: int, index: int) -> int:
     if parent == IGNORED:
         return IGNORED
     if index >= plan.nodes[parent, LENGTH]:
@@ -104,7 +104,7 @@ def item_node(plan: Plan, parent: int, index: int) -> int:
 
 
 @step
-def visit(plan: Plan, node: int, message: int) -> bool:
+def visit(plan: ScanPlan, node: int, message: int) -> bool:
     """Whether the kernel may go on. A repeated name is left to the library."""
     if node == IGNORED:
         return True
@@ -114,7 +114,7 @@ def visit(plan: Plan, node: int, message: int) -> bool:
 
 
 @step
-def may_open(plan: Plan, node: int, is_array: bool) -> bool:
+def may_open(plan: ScanPlan, node: int, is_array: bool) -> bool:
     if node == IGNORED:
         return True
     if plan.nodes[node, COLUMN] != NONE or plan.nodes[node, IS_KEY]:
@@ -123,6 +123,6 @@ def may_open(plan: Plan, node: int, is_array: bool) -> bool:
 
 
 @step
-def bare_node(plan: Plan) -> int:
+def bare_node(plan: ScanPlan) -> int:
     """A bare number is an array of one."""
     return plan.items[0] if plan.nodes[ROOT, LENGTH] == 1 else UNUSUAL

@@ -14,7 +14,7 @@ from rfm_stream.formats.kernels.names import Names
 from rfm_stream.formats.kernels.plan import BATCH, MAX_DEPTH, NONE, READ, SEEN, UNREAD, make_plan
 from rfm_stream.formats.kernels.splitting import split_json_batches, split_msgpack_batches
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.reasons import MAX_MESSAGE_VALUES
+from rfm_stream.reasons import MAX_MESSAGE_VALUES
 
 
 class Scanned(NamedTuple):

@@ -1,0 +1,94 @@
+"""A job as a whole: whether its name is free, what it holds, and deleting it.
+
+A job's name is also a consumer group's and the start of topics' names, any of which may belong to
+another application. Nothing is joined or deleted before it is known to be the job's own.
+"""
+
+from contextlib import closing, suppress
+
+from kafka import errors
+
+from rfm_connectors.kafka.cluster import Cluster
+from rfm_connectors.kafka.state import StateTopic
+from rfm_connectors.kafka.topics import JobTopics
+from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
+from rfm_stream.engine.state.stored import Origin, load
+from rfm_stream.errors import Foreign, RfmError, SettingsError
+
+
+def refuse_a_taken_group(cluster: Cluster, job: str) -> None:
+    # The group first: a daemon that starts beside us makes the topics before it joins.
+    in_use = cluster.committed(job) or cluster.members(job)
+    if in_use and not _exists(cluster, job):
+        raise SettingsError(
+            f"consumer group {job} is in use, and not by a job of rfm-stream, which would "
+            "overwrite its offsets: use another --job, or delete the group if it is a leftover"
+        )
+
+
+def inspect(cluster: Cluster, topic: str, job: str) -> JobReport:
+    topics = JobTopics.of(job)
+    manifest = _checked_manifest(cluster, topic, job)
+    inputs = cluster.topics([topic])  # it may have been deleted
+    partitions = {
+        **{f"{INPUT}{p.partition}": p for each in inputs.values() for p in each.partitions},
+        **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.estimates).partitions},
+    }
+    with closing(StateTopic(cluster, topics)) as state:
+        read_on = state.loader(list(partitions))
+        while (found := read_on()) is None:
+            pass
+    ends = cluster.offsets(partitions.values(), "latest")
+    reached = cluster.offsets(partitions.values(), "earliest") | cluster.committed(job)
+    lag = {name: max(ends[each] - reached[each], 0) for name, each in partitions.items()}
+    return JobReport(manifest, found, lag, cluster.members(job))
+
+
+def reset(cluster: Cluster, topic: str, job: str) -> None:
+    """Dead letters stay: they are the only copy."""
+    topics = JobTopics.of(job)
+    _checked_manifest(cluster, topic, job)
+    if members := cluster.members(job):
+        raise RfmError(
+            f"job {job} has running daemons ({members}): stop them first. Kafka counts one that "
+            "was killed, or that has a group.instance.id, until its session.timeout.ms has passed"
+        )
+
+    def delete_group() -> None:
+        with suppress(errors.GroupIdNotFoundError):
+            cluster.admin.delete_groups([job])
+
+    # The group only mirrors the state, and without the state whatever is left is ignored.
+    cluster.ask(delete_group)
+    for name in (topics.state, topics.estimates, topics.results):
+        if cluster.topics([name]):
+            cluster.ask(lambda name=name: cluster.admin.delete_topics([name]))  # type: ignore[misc]
+
+
+def _exists(cluster: Cluster, job: str) -> bool:
+    """Also when one of its topics has been deleted."""
+    topics = JobTopics.of(job)
+    return (
+        len(cluster.topics([topics.state, topics.estimates])) == 2
+        or any(each.topic == topics.estimates for each in cluster.committed(job))
+        or _first(cluster, topics, MANIFEST) is not None
+    )
+
+
+def _first(cluster: Cluster, topics: JobTopics, name: str) -> bytes | None:
+    if not cluster.topics([topics.state]):
+        return None
+    with closing(StateTopic(cluster, topics)) as state:
+        return state.first(name)
+
+
+def _checked_manifest(cluster: Cluster, topic: str, job: str) -> bytes | None:
+    if not _exists(cluster, job):
+        raise RfmError(f"{cluster} has no job {job!r}")
+    manifest = _first(cluster, JobTopics.of(job), MANIFEST)
+    record = manifest or _first(cluster, JobTopics.of(job), ORIGIN)  # either has the `source`
+    with suppress(Foreign):  # a damaged job can still be reset
+        own = load(record, Origin).source.get("topic", topic) if record else topic
+        if own != topic:
+            raise SettingsError(f"job {job} reads topic {own}, not {topic}: check both names")
+    return manifest

@@ -1,0 +1,3 @@
+"""rfm-stream demo"""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""rfm-stream plan"""
+
+__all__: list[str] = []

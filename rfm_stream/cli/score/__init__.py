@@ -1,0 +1,3 @@
+"""rfm-stream score"""
+
+__all__: list[str] = []

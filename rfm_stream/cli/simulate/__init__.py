@@ -1,0 +1,3 @@
+"""rfm-stream simulate"""
+
+__all__: list[str] = []

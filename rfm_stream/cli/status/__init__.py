@@ -1,0 +1,3 @@
+"""rfm-stream status"""
+
+__all__: list[str] = []

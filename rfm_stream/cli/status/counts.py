@@ -1,0 +1,71 @@
+"""Counts what a stored state holds, without running its task."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from rfm_stream.engine.fuse_stage import stored_segments
+from rfm_stream.engine.protocols import INPUT, JobReport
+from rfm_stream.engine.state.journal import Journal
+from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, Manifest, Progress, Segment, load
+from rfm_stream.formats.options import Layout
+from rfm_stream.shaping.windows import Waiting
+
+REPORT_FORMAT = 1
+
+
+def describe(report: JobReport) -> dict[str, Any]:
+    """Counts are of input records. Once nothing lags, records = fused + waiting + rejected."""
+    blank = Manifest(settings={}, layout=Layout(columns=()), source={})
+    manifest = load(report.manifest, Manifest) if report.manifest else blank
+    per_row = manifest.settings.get("curve_length") or 1
+    record_bytes = 8 * max(len(manifest.layout.columns), 1)
+    partitions, heads, waiting, windows = [], {}, Counter[str](), 0
+    for name, entries in sorted(report.partitions.items()):
+        size = sum(map(len, entries.values()))
+        progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
+        windows += progress.expired_windows
+        for key, segments in stored_segments(entries).items():
+            if (head := load(entries[segments[-1][1]], Segment)).stored:
+                heads[key] = head
+        for prefix in (ROWS, POINTS):
+            values = Waiting(1)
+            Journal(values, prefix, entries)
+            for key, queue in values.queues.items():
+                # A NaN holds the place of a value that was rejected.
+                waiting[key] += 8 * int(np.isfinite(queue.values()).sum()) // record_bytes
+        read = name.startswith(INPUT)
+        partitions.append(
+            {
+                "partition": name,
+                "offset": (progress.position or {}).get("offset"),
+                "lag": report.lag.get(name),
+                "records": progress.records if read else None,
+                "rejected": progress.rejected if read else None,
+                "bytes": size,
+            }
+        )
+    keys = [
+        {
+            "key": key if manifest.settings.get("key") else None,
+            "sequence": heads[key].sequence if key in heads else 0,
+            "stored": heads[key].stored if key in heads else 0,
+            "waiting": waiting[key],
+        }
+        for key in sorted({*heads, *waiting})
+    ]
+    windows += sum(head.sequence for head in heads.values())
+    return {
+        "format": REPORT_FORMAT,
+        "settings": manifest.settings,
+        "columns": list(manifest.layout.columns),
+        "daemons": report.members,
+        "lag": sum(report.lag.values()),
+        "records": sum(each["records"] or 0 for each in partitions),
+        "fused": windows * manifest.settings.get("window", 0) * per_row,
+        "waiting": waiting.total(),
+        "rejected": sum(each["rejected"] or 0 for each in partitions),
+        "partitions": partitions,
+        "keys": keys,
+    }

@@ -1,0 +1,108 @@
+"""A task bound to its columns, window and store, and one key's progress under it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.tasks.base import Method, Task
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class BoundTask:
+    task: Task
+    columns: tuple[str, ...]
+    window: int
+    store: int
+    job: str | None = None
+    keyed: bool = False
+    method: Method = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.curve_length and len(self.columns) != 1:
+            raise SettingsError(
+                f"--curve-length folds a series of single values, but there are "
+                f"{len(self.columns)} columns: choose one with --columns, or leave it out if "
+                "each row is a whole curve"
+            )
+        object.__setattr__(self, "method", self.task.bind(self.columns, self.window))
+
+    @cached_property
+    def curve_length(self) -> int | None:
+        return getattr(self.task, "curve_length", None)
+
+    @property
+    def width(self) -> int:
+        """Of a row as the task sees it."""
+        return self.curve_length or len(self.columns)
+
+    @property
+    def row_names(self) -> Sequence[str]:
+        if self.curve_length:
+            return [f"{self.columns[0]}[{point}]" for point in range(self.curve_length)]
+        return self.columns
+
+    def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
+        """Estimate rows that fall short of a window as one window of their own."""
+        counted = f"{len(rows):,} {'curve' if self.curve_length else 'row'}{'s' * (len(rows) > 1)}"
+        try:
+            bound = replace(self, window=len(rows))
+        except SettingsError as error:
+            raise InputError(f"too few to estimate, at {counted}: {error}") from error
+        stream = Stream(bound, key)
+        stream.extend(bound.method.estimate(rows[None].copy()))
+        note = f"short of a window of {self.window:,}, so one of {counted} stands in"
+        return stream.fields([note])
+
+
+class Stream:
+    """One key's fuser, and the counts that stand in its results."""
+
+    def __init__(self, bound: BoundTask, key: str) -> None:
+        self.bound = bound
+        self.key = key
+        self.fuser = bound.method.fuser(bound.store)
+        self.sequence = 0
+        self.stored = 0
+        self._judged = 0
+
+    def extend(self, estimates: Floats) -> None:
+        self.fuser.extend(estimates)
+        self.sequence += len(estimates)
+        self.stored = min(self.stored + len(estimates), self.bound.store)
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        self.fuser.restore(estimates, sequence, memory)
+        self.sequence = self._judged = sequence
+        self.stored = len(estimates)
+
+    def judge(self) -> int:
+        """Right after `fields`: how many of the windows since the last call are outlying."""
+        new, self._judged = self.sequence - self._judged, self.sequence
+        return int(np.count_nonzero(self.fuser.outlying[-new:])) if new else 0
+
+    def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
+        bound = self.bound
+        fields: dict[str, Any] = {
+            "format": RESULT_FORMAT,
+            "job": bound.job,
+            "key": self.key if bound.keyed else None,
+            "task": bound.task.name,
+            "columns": list(bound.columns),
+            "window": bound.window,
+            "sequence": self.sequence,
+            "records": self.sequence * bound.window,
+            "stored": self.stored,
+        }
+        if bound.curve_length:
+            fields["curve_length"] = bound.curve_length
+        fields.update(self.fuser.fields())
+        if notes:
+            fields["notes"] = [*notes, *fields["notes"]]
+        return fields

@@ -1,0 +1,3 @@
+"""Publishing and committing."""
+
+__all__: list[str] = []

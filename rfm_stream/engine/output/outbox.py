@@ -1,0 +1,154 @@
+"""Gathers everything that leaves with the next checkpoint, encoded for its sink."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rfm_stream.blocks import Rejection
+from rfm_stream.engine.estimate_stage import Intake
+from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
+from rfm_stream.engine.state.stored import Estimate, dump
+from rfm_stream.engine.status import Tally
+from rfm_stream.formats.output.encoding import MessageBatch, dead_letter, encode
+from rfm_stream.reasons import MISSING_FIELD, WRONG_LENGTH
+from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_FULL_BYTES = 32 * 1024 * 1024
+_LOGGED_A_PERIOD = 10  # for each reason
+_LOG_PERIOD = 60.0
+
+
+class Sinks(NamedTuple):
+    results: Sink
+    outliers: Sink | None = None
+    dead_letters: Sink | None = None
+    relay: Relay | None = None
+
+
+@dataclass
+class PendingCommit:
+    """A checkpoint, and what to show the monitor once it is committed."""
+
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    tally: Tally = field(default_factory=Tally)
+    results: dict[str, Mapping[str, Any] | None] = field(default_factory=dict)
+    outlying: Counter[str] = field(default_factory=Counter)
+    nbytes: int = 0
+
+
+class Outbox:
+    def __init__(self, settings: Settings, sinks: Sinks, position_word: str) -> None:
+        self.sinks = sinks
+        self.pending = PendingCommit()
+        self._settings = settings
+        self._rejection_log = RejectionLog(position_word)
+
+    @property
+    def full(self) -> bool:
+        return self.pending.nbytes >= _FULL_BYTES
+
+    def take(self) -> PendingCommit:
+        commit, self.pending = self.pending, PendingCommit()
+        return commit
+
+    def message_key(self, key: str) -> bytes:
+        """A compacted topic needs one, so an unkeyed run uses its job's name."""
+        return (key if self._settings.reading.key else self._settings.job or "result").encode()
+
+    def origin(self, partition: str) -> dict[str, Any]:
+        number = int(partition.rpartition("/")[2])
+        return {"job": self._settings.job, "source": self._settings.source, "partition": number}
+
+    def send(self, sink: Sink, batch: MessageBatch) -> None:
+        self.pending.checkpoint.send(sink, batch)
+        self.pending.nbytes += len(batch.data) + 200
+
+    def result(
+        self, key: str, fields: Mapping[str, Any], *, to_sink: bool, outlying: int = 0
+    ) -> None:
+        """`outlying` counts such windows since the key's last result."""
+        relay = self.sinks.relay
+        self.pending.outlying[key] += outlying
+        self.pending.tally.outlying_windows += outlying
+        self.pending.results[key] = fields
+        self.pending.tally.results += 1
+        if to_sink or relay:
+            batch = encode([fields], self._settings.to_format, self.message_key(key))
+            if relay:
+                self.send(relay.results, batch)
+            if to_sink and not (relay and relay.results == self.sinks.results):
+                self.send(self.sinks.results, batch)
+
+    def repeat(self, key: str, fields: Mapping[str, Any]) -> None:
+        """Send the sink a result that the job's own topic has already."""
+        batch = encode([fields], self._settings.to_format, self.message_key(key))
+        self.send(self.sinks.results, batch)
+
+    def withdraw(self, key: str) -> None:
+        self.pending.results[key] = None
+        self.pending.tally.expired_keys += 1
+        if self.sinks.relay:
+            self.send(self.sinks.relay.results, MessageBatch(self.message_key(key), b"", ()))
+
+    def relay(self, partition: str, key: str, first: int, payloads: Iterable[bytes | None]) -> None:
+        assert self.sinks.relay
+        messages = [
+            dump(Estimate(key=key, partition=partition, window=window, estimate=payload))
+            for window, payload in enumerate(payloads, first)
+        ]
+        self.send(self.sinks.relay.estimates, MessageBatch.of(self.message_key(key), messages))
+
+    def account(self, partition: str, intake: Intake) -> None:
+        tally = self.pending.tally
+        tally.records += intake.records
+        tally.tombstones += intake.tombstones
+        if not (intake.rejections or intake.dropped):
+            return
+        tally.rejected.update(rejection.reason for rejection in intake.rejections)
+        for rejection, records in intake.dropped:
+            tally.rejected[rejection.reason] += records
+        rejections = intake.rejections + [rejection for rejection, _ in intake.dropped]
+        self._rejection_log.note(partition, rejections)
+        if sink := self.sinks.dead_letters:
+            origin = self.origin(partition)
+            letters = (dead_letter(rejection, origin, sink.largest) for rejection in rejections)
+            self.send(sink, encode(letters, self._settings.to_format))
+
+
+class RejectionLog:
+    """Names the first few rejections of each reason in each minute, and counts the rest."""
+
+    def __init__(self, position_word: str) -> None:
+        self._word = position_word
+        self._hinted = False
+        self._counts: Counter[str] = Counter()
+        self._since = time.monotonic()
+
+    def note(self, partition: str, rejections: Sequence[Rejection]) -> None:
+        if time.monotonic() - self._since > _LOG_PERIOD:
+            for reason, count in self._counts.items():
+                if count > _LOGGED_A_PERIOD:
+                    log.warning("%d more were rejected as %s", count - _LOGGED_A_PERIOD, reason)
+            self._counts.clear()
+            self._since = time.monotonic()
+        for rejection in rejections:
+            self._counts[rejection.reason] += 1
+            if self._counts[rejection.reason] <= _LOGGED_A_PERIOD:
+                where = self._where(partition, rejection)
+                log.warning("rejected %s (%s): %s", where, rejection.reason, rejection.detail)
+            elif rejection.reason in (MISSING_FIELD, WRONG_LENGTH) and not self._hinted:
+                self._hinted = True
+                log.warning("if the columns were chosen wrongly, start afresh with --columns")
+
+    def _where(self, partition: str, rejection: Rejection) -> str:
+        if rejection.position < 0:
+            return f"values of key {rejection.key!r}" if rejection.key else "values"
+        where = f"{self._word} {rejection.position}"
+        if self._word == "offset":
+            where += f" of partition {partition.rpartition('/')[2]}"
+        return where

@@ -1,0 +1,3 @@
+"""What is stored, its journal and its versions."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""One module a message format, and the table that lists them."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The cells, delimiter and header of CSV."""
+
+__all__: list[str] = []

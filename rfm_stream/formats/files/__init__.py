@@ -1,0 +1,3 @@
+"""A file or a pipe to blocks, in bounded memory."""
+
+__all__: list[str] = []

@@ -1,0 +1,113 @@
+"""A file or standard input to blocks of rows, in bounded memory.
+
+The content tells the format. A name matters only for raw doubles, which have no signature. Each
+file is looked at afresh: a stored layout fixes which columns are read, and nothing else. Readers
+are imported on demand, so that a small CSV file loads neither a kernel nor pyarrow.
+"""
+
+import codecs
+import re
+from importlib import import_module
+from typing import BinaryIO
+
+from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.formats.codecs.payloads import MSGPACK_CONTAINERS
+from rfm_stream.formats.csv.cells import delimiters_to_try
+from rfm_stream.formats.files.feed import Feed
+from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
+from rfm_stream.formats.text import check_encoding, is_binary, marked_encoding
+
+__all__ = ["RowReader", "open_rows"]
+
+_OPENERS = {
+    "text": ("text_files", "open_text"),
+    "msgpack": ("documents", "open_msgpack"),
+    "f64": ("documents", "open_doubles"),
+    "avro": ("documents", "open_avro_container"),
+    "parquet": ("parquet", "open_parquet"),
+    "npy": ("npy", "open_npy"),
+}
+_SIGNATURES = {b"PAR1\x15": "parquet", b"\x93NUMPY": "npy", b"Obj\x01": "avro"}
+_NOT_READ = {
+    b"PK\x03\x04": "a zip archive, .npz or spreadsheet: unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
+    b"\x28\xb5\x2f\xfd": "packed with zstd: pipe it through zstd -dc",
+    b"\x04\x22\x4d\x18": "packed with lz4: pipe it through lz4 -dc",
+    b"\x1f\x8b\x08": "packed twice: unpack it once",
+    b"ARROW1": "an Arrow or Feather file: save it as Parquet",
+    b"\x89HDF": "an HDF5 file: export it as Parquet, .npy or CSV",
+    b"SQLite format 3": "an SQLite database: export it as CSV",
+    b"\x80\x04\x95": "a pickle: save it as Parquet, .npy or CSV",
+    b"\x80\x05\x95": "a pickle: save it as Parquet, .npy or CSV",
+    b"%PDF-": "a PDF: export its table as CSV",
+}
+_HEAD_BYTES = 4096
+
+
+def open_rows(stream: BinaryIO, name: str, reading: Reading, layout: Layout | None) -> RowReader:
+    """`layout` is the job's stored one, or None for a new job."""
+    check_encoding(reading.encoding)
+    delimiters_to_try(reading.delimiter)
+    if reading.key == MESSAGE_KEY:
+        raise SettingsError("--key @key is for Kafka messages: for a file, name a column")
+    feed = Feed(stream, name)
+    feed.look_further(_HEAD_BYTES)
+    while len(feed.ahead) < 8 and not feed.has_ended and b"\n" not in feed.ahead:
+        feed.look_further(_HEAD_BYTES)
+    feed.unpack()
+    kind = _kind(feed, reading)
+    if kind == "text":
+        _to_utf8(feed, reading)
+    module, opener = _OPENERS[kind]
+    return getattr(import_module(f"{__package__}.{module}"), opener)(Opening(feed, reading, layout))
+
+
+def _kind(feed: Feed, reading: Reading) -> str:
+    head = bytes(feed.ahead[:_HEAD_BYTES])
+    if not head:
+        raise InputError(f"{feed.name} is empty")
+    if reading.format not in ("auto", "csv", "json"):
+        return reading.format
+    for signature, what in _NOT_READ.items():
+        if head.startswith(signature):
+            raise InputError(f"{feed.name} is {what}")
+    if head[257:262] == b"ustar":
+        raise InputError(f"{feed.name} is a tar archive: unpack it")
+    if reading.format != "auto":
+        return "text"
+    for signature, format in _SIGNATURES.items():
+        if head.startswith(signature):
+            return format
+    if re.search(r"\.f64(\.\w+)?$", feed.name, re.IGNORECASE):
+        return "f64"
+    if reading.encoding or (marked_encoding(head) and head[0] not in MSGPACK_CONTAINERS):
+        return "text"
+    if _is_msgpack(head):
+        return "msgpack"
+    if is_binary(head) and not re.search(rb"(\d[ -~]*\r?\n[ -~]*){3}", head):
+        raise InputError(f"{feed.name} is in no known format: set --format or --encoding")
+    return "text"
+
+
+def _is_msgpack(head: bytes) -> bool:
+    """Text in a legacy code page may start with the same byte, but goes on as plain lines."""
+    if head[0] not in MSGPACK_CONTAINERS and head[0] not in range(0xCA, 0xD4):
+        return False
+    after_first_line = head.partition(b"\n")[2]
+    plain = len(re.findall(rb"[\t\n\r -~]", after_first_line))
+    return is_binary(head) or not after_first_line or plain < 0.75 * len(after_first_line)
+
+
+def _to_utf8(feed: Feed, reading: Reading) -> None:
+    encoding = marked_encoding(bytes(feed.ahead[:_HEAD_BYTES]))
+    if reading.encoding and not (encoding and feed.ahead.startswith(_BYTE_ORDER_MARKS)):
+        encoding = codecs.lookup(reading.encoding).name
+    if encoding not in (None, "utf-8", "utf-8-sig"):
+        feed.transcode(encoding or "")
+        feed.look_further(_HEAD_BYTES)
+    while feed.ahead.startswith(codecs.BOM_UTF8):
+        feed.drop(len(codecs.BOM_UTF8))
+
+
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)

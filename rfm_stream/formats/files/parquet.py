@@ -1,0 +1,103 @@
+"""Parquet, a batch at a time. Struct fields and list items are named as in JSON."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.errors import InputError
+from rfm_stream.formats.files.columnar import Batch, open_batches, rows_per_batch
+from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.options import Layout
+from rfm_stream.numerals import to_number
+from rfm_stream.reasons import Refused
+
+
+class _ArrowBatch:
+    def __init__(self, batch: Any) -> None:
+        # Python cannot hold every time that Arrow can, and no time is a number.
+        self._columns = {
+            name: column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
+            for name, column in zip(batch.schema.names, batch.columns, strict=True)
+        }
+        self._length: int = batch.num_rows
+
+    def __len__(self) -> int:
+        return self._length
+
+    def record(self, index: int) -> Any:
+        return {name: _plain(column[index]) for name, column in self._columns.items()}
+
+    def matrix(self, layout: Layout) -> Floats:
+        rows, leaves = np.full((len(self), len(layout.columns)), np.nan), self._leaves(layout)
+        for at, (name, mark) in enumerate(zip(layout.columns, layout.decimals, strict=True)):
+            if name in leaves:
+                rows[:, at] = _numbers(leaves[name], mark)
+        return rows
+
+    def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
+        column = self._leaves(layout).get(name, pa.nulls(len(self), pa.string()))
+        encoded = column.dictionary_encode(null_encoding="encode")
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def _leaves(self, layout: Layout) -> dict[str, Any]:
+        """A list of the wrong length gives nulls, so that its row is looked at alone."""
+        leaves, pending = {}, list(self._columns.items())
+        while pending:
+            name, column = pending.pop()
+            if pa.types.is_struct(column.type):
+                names = (f"{name}.{field.name}" for field in column.type)
+                pending += zip(names, column.flatten(), strict=True)
+            elif name in layout.lengths and not pa.types.is_map(column.type):
+                length = layout.lengths[name]
+                fits = pc.equal(pc.list_value_length(column), length)
+                column = pc.if_else(fits, column, pa.scalar(None, column.type))
+                pending += [(f"{name}.{at}", pc.list_element(column, at)) for at in range(length)]
+            else:
+                is_coded = pa.types.is_dictionary(column.type)
+                leaves[name] = column.dictionary_decode() if is_coded else column
+        return leaves
+
+
+def _plain(scalar: Any) -> Any:
+    try:
+        return scalar.as_py(maps_as_pydicts="lossy")
+    except (ValueError, OverflowError):
+        return "a value that Python cannot hold"
+
+
+def _numbers(column: Any, mark: str) -> Any:
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return [_number_or_nan(value, mark) for value in column.to_pylist()]
+
+
+def _number_or_nan(value: Any, mark: str) -> float:
+    try:
+        return to_number(value, mark)
+    except Refused:
+        return np.nan
+
+
+def open_parquet(opening: Opening) -> RowReader:
+    return open_batches(opening, _batches(opening), "parquet")
+
+
+def _batches(opening: Opening) -> Iterator[Batch]:
+    try:
+        with opening.feed.seekable_file() as content:
+            file = pq.ParquetFile(content, buffer_size=2**18, pre_buffer=False)
+            # Asking for a damaged column's metadata aborts the process, so a probe gives the width.
+            probe = next(file.iter_batches(16, use_threads=False), None)
+            size = rows_per_batch(probe.nbytes // 8 // len(probe) if probe else 1)
+            for group in range(file.num_row_groups):
+                for batch in file.iter_batches(size, row_groups=[group], use_threads=False):
+                    batch.validate(full=True)
+                    yield _ArrowBatch(batch)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        cause = ascii(str(error).partition("\n")[0][:200])
+        raise InputError(f"{opening.feed.name} is not whole and sound Parquet: {cause}") from None

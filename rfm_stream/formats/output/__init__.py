@@ -1,0 +1,3 @@
+"""Results, outliers and dead letters to bytes."""
+
+__all__: list[str] = []

@@ -1,0 +1,99 @@
+"""Results and dead letters to bytes."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from rfm_stream.blocks import Rejection
+
+DEAD_LETTER_FORMAT = 1
+# The longest that a number gets, with its separator.
+NUMBER_BYTES = {"json": 25, "msgpack": 9}
+_ENVELOPE_BYTES = 16_384
+_LONGEST_ESCAPE = 6
+
+
+class MessageBatch(NamedTuple):
+    """Messages of one key, back to back as a file holds them. No message at all deletes the key."""
+
+    key: bytes | None
+    data: bytes
+    ends: Sequence[int] | np.ndarray
+    lines: bool = False  # each ends in a newline, which is no part of the message
+
+    @classmethod
+    def of(
+        cls, key: bytes | None, messages: Sequence[bytes], lines: bool = False
+    ) -> "MessageBatch":
+        return cls(key, b"".join(messages), list(accumulate(map(len, messages))), lines)
+
+    def messages(self) -> Iterator[bytes]:
+        for start, end in pairwise([0, *map(int, self.ends)]):
+            yield self.data[start : end - self.lines]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"cannot encode a {type(value).__name__}")
+
+
+_JSON = msgspec.json.Encoder(enc_hook=_plain)
+_MSGPACK = msgspec.msgpack.Encoder(enc_hook=_plain)
+
+
+def encode(documents: Iterable[Any], form: str, key: bytes | None = None) -> MessageBatch:
+    if form == "json":
+        parts = [_JSON.encode(document) + b"\n" for document in documents]
+    else:
+        parts = [_MSGPACK.encode(document) for document in documents]
+    return MessageBatch.of(key, parts, lines=form == "json")
+
+
+def is_result(message: bytes) -> bool:
+    """Told without decoding it. Anyone may have written to a topic of results."""
+    return b"format" in message[:10] and b"threshold" in message
+
+
+def decode(message: bytes) -> Any:
+    """Read back a document in either form."""
+    if message.lstrip()[:1] == b"{":
+        return msgspec.json.decode(message)
+    return msgspec.msgpack.decode(message)
+
+
+def result_bytes(numbers: int, columns: Sequence[str], form: str) -> int:
+    """An upper bound on an encoded result. A name may stand in several of its lists."""
+    names = len(_JSON.encode(columns))
+    return numbers * NUMBER_BYTES[form] + 4 * names + _ENVELOPE_BYTES
+
+
+def dead_letter(
+    rejection: Rejection, origin: Mapping[str, Any], largest: int | None
+) -> dict[str, Any]:
+    """The original bytes stand as `text` if they are UTF-8, else as `base64`."""
+    letter = {
+        "format": DEAD_LETTER_FORMAT,
+        **origin,
+        "position": rejection.position if rejection.position >= 0 else None,
+        "key": rejection.key,
+        "reason": rejection.reason,
+        "detail": rejection.detail,
+    }
+    raw = rejection.raw
+    room = None if largest is None else max(largest - _ENVELOPE_BYTES, 0)
+    try:
+        text = raw.decode()
+        if room is None or len(raw) * _LONGEST_ESCAPE <= room or len(_JSON.encode(text)) <= room:
+            return letter | {"text": text}
+    except UnicodeDecodeError:
+        pass
+    if room is not None and len(raw) > room * 3 // 4:
+        # A letter that its topic refuses would stop the job for good.
+        letter["truncated_from"] = len(raw)
+        raw = raw[: room * 3 // 4]
+    return letter | {"base64": base64.b64encode(raw).decode()}

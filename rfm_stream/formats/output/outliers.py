@@ -1,0 +1,132 @@
+"""Flagged rows to messages, in bulk: in an incident a large share of all rows is flagged."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+import orjson
+
+from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.formats.kernels.words import byte_at, copy_bytes, integer, scanner, step
+from rfm_stream.formats.output.encoding import MessageBatch, encode
+from rfm_stream.jit import kernel
+
+OUTLIER_FORMAT = 1
+MOST_COLUMNS = 3
+_LEAST_OF_LARGEST_SHARE = 0.25
+_COMMA, _NEWLINE = ord(","), ord("\n")
+
+
+class OutlierEncoder:
+    def __init__(self, names: Sequence[str], form: str, source: str | None = None) -> None:
+        """`source` is for a job that reads several, whose positions would else be mistaken."""
+        self._origin = {} if source is None else {"source": source}
+        self._names = names
+        self._form = form
+        self._quoted = [msgspec.json.encode(name) for name in names]
+        self._joints = _bytes(b',"distance":' + b',"columns":[' + b"]}" + b"".join(self._quoted))
+        self._joint_ends = np.cumsum([0, 12, 12, 2, *map(len, self._quoted)], dtype=np.int64)
+        self._longest = 64 + MOST_COLUMNS * (max(map(len, self._quoted)) + 1)
+
+    def encode(
+        self,
+        message_key: bytes,
+        *,
+        key: str | None,
+        partition: int,
+        sequence: int,
+        positions: Ints,
+        distances: Floats,
+        shares: Floats,
+    ) -> MessageBatch:
+        head: dict[str, object]
+        head = {"format": OUTLIER_FORMAT, "key": key, "partition": partition, "sequence": sequence}
+        head |= self._origin
+        columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
+        rank_columns(shares, columns)
+        if self._form != "json":
+            names = ([self._names[at] for at in row if at >= 0] for row in columns.tolist())
+            documents = (
+                head | {"position": position, "distance": distance, "columns": named}
+                for position, distance, named in zip(
+                    positions.tolist(), distances.tolist(), names, strict=True
+                )
+            )
+            return encode(documents, self._form, message_key)
+        opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
+        # The library writes the numbers; the kernel only deals them out.
+        places, lengths = _json_array(positions), _json_array(distances)
+        room = len(places) + len(lengths) + len(columns) * (len(opening) + self._longest)
+        text = np.empty(room, np.uint8)
+        ends = np.empty(len(columns), np.int64)
+        _write_lines(opening, places, lengths, self._joints, self._joint_ends, columns, text, ends)
+        return MessageBatch(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
+
+
+def _json_array(values: Ints | Floats) -> Bytes:
+    """orjson, unlike msgspec, needs no Python object for each value."""
+    return _bytes(orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY))
+
+
+def _bytes(data: bytes) -> Bytes:
+    return np.frombuffer(bytearray(data), np.uint8)
+
+
+@kernel
+def rank_columns(shares: Floats, ranked: Ints) -> None:
+    """The columns with the largest shares, largest first. Places left over keep their -1."""
+    for row in range(len(shares)):
+        least = 0.0
+        for place in range(MOST_COLUMNS):
+            best, largest = -1, least
+            for column in range(shares.shape[1]):
+                share = shares[row, column]
+                for earlier in range(place):
+                    share = 0.0 if ranked[row, earlier] == column else share
+                best = column if share > largest else best
+                largest = max(share, largest)
+            if best < 0:
+                break
+            ranked[row, place] = best
+            least = largest * _LEAST_OF_LARGEST_SHARE if place == 0 else least
+
+
+@step
+def _copy_number(numbers: Bytes, start: int, text: Bytes, at: int) -> tuple[int, int]:
+    """Out of a JSON array. Returns where the next number starts, and where the copy ends."""
+    end = start
+    while end < len(numbers) - 1 and byte_at(numbers, end) != _COMMA:
+        end += 1
+    return end + 1, copy_bytes(numbers, start, end, text, at)
+
+
+@scanner
+def _write_lines(
+    opening: Bytes,
+    positions: Bytes,
+    distances: Bytes,
+    joints: Bytes,
+    joint_ends: Ints,
+    columns: Ints,
+    text: Bytes,
+    ends: Ints,
+) -> None:
+    """`positions` and `distances` are JSON arrays. `joints` holds the text before a distance,
+    before the columns and after them, and then each column's name."""
+    at, position, distance = integer(0), integer(1), integer(1)
+    for row in range(len(columns)):
+        at = copy_bytes(opening, 0, len(opening), text, at)
+        position, at = _copy_number(positions, position, text, at)
+        at = copy_bytes(joints, joint_ends[0], joint_ends[1], text, at)
+        distance, at = _copy_number(distances, distance, text, at)
+        at = copy_bytes(joints, joint_ends[1], joint_ends[2], text, at)
+        for place in range(MOST_COLUMNS):
+            column = columns[row, place]
+            if column >= 0:
+                text[at] = _COMMA
+                at += place > 0
+                at = copy_bytes(joints, joint_ends[column + 3], joint_ends[column + 4], text, at)
+        at = copy_bytes(joints, joint_ends[2], joint_ends[3], text, at)
+        text[at] = _NEWLINE
+        at += 1
+        ends[row] = at

@@ -1,0 +1,3 @@
+"""The engine as objects that are fed rows."""
+
+__all__: list[str] = []
