@@ -71,9 +71,9 @@ def hide_the_seam():
     assert not hasattr(Fetcher.PartitionRecords, seam._UNPACKER)
 
 
-def slow_watch():
+def slow_metadata():
     """The daemon's regular look at the cluster never comes round."""
-    from rfm_connectors.kafka import metadata
+    from rfm_connectors.kafka.cluster import metadata
 
     metadata._PERIOD = 3600
 

@@ -5,17 +5,17 @@ from functools import cached_property
 
 from kafka.record import MemoryRecordsBuilder
 
-from rfm_connectors.kafka import admin
-from rfm_connectors.kafka.address import parse
-from rfm_connectors.kafka.batches import unpack
-from rfm_connectors.kafka.cluster import Cluster
-from rfm_connectors.kafka.config import ClientConfig, load_config
-from rfm_connectors.kafka.group import GroupSource
-from rfm_connectors.kafka.packing import runs
-from rfm_connectors.kafka.sink import TopicSink
-from rfm_connectors.kafka.source import TopicSource
-from rfm_connectors.kafka.state import KafkaState
-from rfm_connectors.kafka.topics import ROOMY, JobTopics, Wanted, ensure
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.topics import ROOMY, JobTopics, TopicSpec, ensure
+from rfm_connectors.kafka.config.address import parse
+from rfm_connectors.kafka.config.clients import ClientConfig, load_config
+from rfm_connectors.kafka.consumer.group import GroupSource
+from rfm_connectors.kafka.consumer.source import TopicSource
+from rfm_connectors.kafka.job import admin
+from rfm_connectors.kafka.job.state import KafkaState
+from rfm_connectors.kafka.producer.sink import TopicSink
+from rfm_connectors.kafka.records.packing import pack
+from rfm_connectors.kafka.records.unpacking import unpack
 from rfm_stream.engine.protocols import Connector, JobReport, Relay, Source, State
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError, SettingsError
@@ -38,7 +38,7 @@ class KafkaConnector(Connector):
         builder.append(0, None, b"1")
         builder.close()
         if fetched := unpack(bytes(builder.buffer()), 0, []):
-            list(runs(fetched.messages, 1024))
+            list(pack(fetched.messages, 1024))
 
     def source(self, address: str) -> Source:
         settings = self.settings
@@ -81,7 +81,7 @@ class KafkaConnector(Connector):
                 raise RfmError(
                     f"{cluster} has no topic {topic!r}, and a run without --job creates none"
                 )
-            ensure(cluster, {topic: Wanted(1, ROOMY)})
+            ensure(cluster, {topic: TopicSpec(1, ROOMY)})
         return self._sink(cluster, topic, owned=bool(self._group and topic in self._group.topics))
 
     def state(self, address: str) -> State | None:

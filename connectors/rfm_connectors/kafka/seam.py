@@ -22,8 +22,8 @@ from kafka.errors import (
     UnsupportedSaslMechanismError,
 )
 
-from rfm_connectors.kafka.batches import unpack
-from rfm_connectors.kafka.packing import Run
+from rfm_connectors.kafka.records.packing import PackedBatch
+from rfm_connectors.kafka.records.unpacking import unpack
 
 log = logging.getLogger(__name__)
 
@@ -46,20 +46,20 @@ def fetch_whole_batches(consumer: KafkaConsumer) -> bool:
     if not (hasattr(base, _UNPACKER) and hasattr(fetcher, "send_fetches")):
         _warn_gone("read whole record batches")
         return False
-    suspects: dict[Any, int] = {}  # a wrong checksum gets one more fetch before it is believed
+    failed_once: dict[Any, int] = {}  # a wrong checksum gets one more fetch before it is believed
 
     class WholeBatches(base):
         def _unpack_records(
             self, partition: Any, records: Any, *deserializers: Any
         ) -> Iterator[Any]:
             aborted = [(each.first_offset, each.producer_id) for each in self.aborted_transactions]
-            again = suspects.pop(partition, None) == self.fetch_offset
+            again = failed_once.pop(partition, None) == self.fetch_offset
             fetched = unpack(records._buffer, self.fetch_offset, aborted, skip_corrupt=again)
             if fetched is None:
                 yield from super()._unpack_records(partition, records, *deserializers)
                 return
             if fetched.corrupt:
-                suspects[partition] = fetched.next_offset
+                failed_once[partition] = fetched.next_offset
             self.next_fetch_offset, self.leader_epoch = fetched.next_offset, fetched.leader_epoch
             self.bytes_read = records.size_in_bytes()
             if fetched.next_offset > self.fetch_offset:
@@ -132,7 +132,9 @@ def can_send_whole_batches() -> bool:
     return all(parts)
 
 
-def send_whole_batch(producer: KafkaProducer, partition: TopicPartition, run: Run) -> Any:
+def send_whole_batch(
+    producer: KafkaProducer, partition: TopicPartition, packed: PackedBatch
+) -> Any:
     """Queue a ready batch. Sequence numbers, retries and transactions stay the client's."""
     from kafka.producer.producer_batch import ProducerBatch
     from kafka.record.memory_records import MemoryRecordsBuilder
@@ -142,11 +144,11 @@ def send_whole_batch(producer: KafkaProducer, partition: TopicPartition, run: Ru
         transactions.maybe_add_partition_to_transaction(partition)
     records = MemoryRecordsBuilder(2, producer.config["compression_attrs"], 0)
     batch = ProducerBatch(partition, records)
-    future = batch.try_append(None, run.key, run.value, [])
-    records._builder._buffer += run.encoded
-    records._builder._num_records += run.others
-    records._builder._last_offset = run.others
-    records.skip(run.others)
+    future = batch.try_append(None, packed.key, packed.value, [])
+    records._builder._buffer += packed.encoded
+    records._builder._num_records += packed.others
+    records._builder._last_offset = packed.others
+    records.skip(packed.others)
     with accumulator._tp_lock(partition):
         accumulator._incomplete.add(batch)
         accumulator._batches[partition].append(batch)

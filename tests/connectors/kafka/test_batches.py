@@ -17,7 +17,7 @@ from kafka.record import MemoryRecords
 from kafka.record.default_records import DefaultRecordBatchBuilder
 from kafka.record.memory_records import MemoryRecordsBuilder
 
-from rfm_connectors.kafka.batches import LARGEST_BATCH, unpack
+from rfm_connectors.kafka.records.unpacking import LARGEST_BATCH, unpack
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "1500"))
 

@@ -193,7 +193,7 @@ def test_the_topic_is_deleted_and_made_again(running, new_job, kafka):
 def test_a_topic_made_again_between_two_looks_is_not_read_from_the_old_offset(new_job, kafka):
     job, patient = new_job(), {"session_timeout_ms": 45_000, "transaction_timeout_ms": 45_000}
     job.send(ROWS[:1050])
-    daemon = job.start("--on-gap", "skip", client=patient, prepare=faults.slow_watch)
+    daemon = job.start("--on-gap", "skip", client=patient, prepare=faults.slow_metadata)
     job.reach(daemon, 1050)
     daemon.process.send_signal(signal.SIGSTOP)
     kafka.delete(job.topic)

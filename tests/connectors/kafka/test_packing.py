@@ -2,7 +2,7 @@ import random
 
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
-from rfm_connectors.kafka.packing import as_messages, runs
+from rfm_connectors.kafka.records.packing import as_messages, pack
 from rfm_stream.formats.output.encoding import MessageBatch
 
 
@@ -19,7 +19,7 @@ def test_records_are_encoded_as_the_library_encodes_them():
             batches.append(MessageBatch.of(key, [value + b"\n" * lines for value in values], lines))
             wanted += [(key, value) for value in values or [None]]
         limit = chance.choice([100, 5000, 100_000])
-        for run in runs(as_messages(batches), limit):
+        for run in pack(as_messages(batches), limit):
             own, wanted = wanted[: 1 + run.others], wanted[1 + run.others :]
             builder = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, 1 << 30)
             sizes = [builder.append(at, 0, *record, []).size for at, record in enumerate(own)]

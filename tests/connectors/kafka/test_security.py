@@ -13,7 +13,7 @@ from confluent_kafka.admin import (
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
-from rfm_connectors.kafka.config import load_config
+from rfm_connectors.kafka.config.clients import load_config
 from tests.support import faults
 from tests.support.data import expected, numbers, rows_of
 from tests.support.kafka import Kafka, name, packed

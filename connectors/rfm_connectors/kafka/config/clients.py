@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rfm_connectors.kafka.properties import read_properties
+from rfm_connectors.kafka.config.properties import read_properties
 from rfm_stream.errors import SettingsError
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ def _security(properties: Mapping[str, str]) -> dict[str, Any]:
     protocol = _one_of("security.protocol", given, _PROTOCOLS)
     security: dict[str, Any] = {"security_protocol": protocol}
     if protocol.endswith("SSL"):
-        from rfm_connectors.kafka.tls import ssl_context  # slow to import
+        from rfm_connectors.kafka.config.tls import ssl_context  # slow to import
 
         security["ssl_context"] = context = ssl_context(properties)
         security["ssl_check_hostname"] = context.check_hostname

@@ -12,12 +12,12 @@ from kafka.errors import KafkaError
 from kafka.partitioner import murmur2
 
 from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.cluster import Cluster, explained
-from rfm_connectors.kafka.config import LARGEST_MESSAGE
-from rfm_connectors.kafka.packing import as_messages, runs
-from rfm_connectors.kafka.topics import BATCH_OVERHEAD, make_room, message_limit
-from rfm_connectors.kafka.waiting import await_write
-from rfm_connectors.kafka.wire import HEADER_BYTES
+from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.cluster.topics import BATCH_OVERHEAD, make_room, message_limit
+from rfm_connectors.kafka.config.clients import LARGEST_MESSAGE
+from rfm_connectors.kafka.producer.waiting import await_write
+from rfm_connectors.kafka.records.packing import as_messages, pack
+from rfm_connectors.kafka.records.wire import HEADER_BYTES
 from rfm_stream.blocks import Messages
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output.encoding import MessageBatch
@@ -77,8 +77,8 @@ class Producer:
 
     def _hand_over(self, place: TopicPartition, messages: Messages) -> Iterator[Any]:
         if seam.can_send_whole_batches():
-            for run in runs(messages, self._batch_bytes):
-                yield seam.send_whole_batch(self.client, place, run)
+            for batch in pack(messages, self._batch_bytes):
+                yield seam.send_whole_batch(self.client, place, batch)
             return
         for index in range(len(messages)):
             value, key = messages.value(index), messages.key(index)

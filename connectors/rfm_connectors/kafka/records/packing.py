@@ -1,4 +1,4 @@
-"""Parcels to the records of Kafka batches, with no Python object per record."""
+"""Message batches to the records of Kafka batches, with no Python object per record."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from rfm_stream.jit import kernel
 _RECORD_OVERHEAD = 24  # at most: a length, attributes, two deltas, two sizes and no headers
 
 
-class Run(NamedTuple):
+class PackedBatch(NamedTuple):
     """One batch: its first record, from which the client makes the header, and the others."""
 
     key: bytes | None
@@ -44,13 +44,13 @@ def as_messages(batches: Sequence[MessageBatch]) -> Messages:
     return Messages(np.frombuffer(bytearray().join(pieces), np.uint8), spans)
 
 
-def runs(messages: Messages, batch_bytes: int) -> Iterator[Run]:
+def pack(messages: Messages, batch_bytes: int) -> Iterator[PackedBatch]:
     room, first = np.empty(batch_bytes, np.uint8), 0
     while first < len(messages):
         key, value = messages.key(first), messages.value(first)
         left = max(batch_bytes - len(key or b"") - len(value or b"") - _RECORD_OVERHEAD, 0)
         others, size = _write_records(messages.data, messages.spans[first + 1 :], room[:left])
-        yield Run(key, value, others, room.data[:size])
+        yield PackedBatch(key, value, others, room.data[:size])
         first += 1 + others
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 from kafka import TopicPartition
 
-from rfm_connectors.kafka.cluster import Cluster
-from rfm_connectors.kafka.metadata import MetadataPoller
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.metadata import MetadataPoller
 from rfm_stream.engine.protocols import Position
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
@@ -43,7 +43,7 @@ class OffsetTracker:
         self.wanted: dict[TopicPartition, Position | None] = {}
         # None until it is read from its earliest record, so that nothing can have been missed.
         self.offsets: dict[TopicPartition, int | None] = {}
-        self._vouched_at = 0.0
+        self._verified_at = 0.0
 
     def move(self, partition: TopicPartition, position: Position | None) -> None:
         self.offsets.pop(partition, None)
@@ -79,15 +79,15 @@ class OffsetTracker:
             )
         self.move(partition, {"offset": start})
 
-    def vouch_for_fetch(self) -> bool:
+    def verify_topic_id(self) -> bool:
         """Whether records that have just come are from the topic that the offsets belong to.
 
         The client fetches by name, so it reads a topic that was made again from the old offsets.
         """
         now = time.monotonic()
-        unbroken = now - self._vouched_at < _UNBROKEN_SECONDS
+        unbroken = now - self._verified_at < _UNBROKEN_SECONDS
         same = unbroken or not self._was_made_again(self._cluster.topics([self._topic], patience=0))
-        self._vouched_at = now
+        self._verified_at = now
         return same
 
     def check_topics(self) -> None:
@@ -108,7 +108,7 @@ class OffsetTracker:
         topic = topics.get(self._topic)
         if topic is None or topic.id == self.topic_id:
             return False
-        # The watch may be a moment behind a newer answer.
+        # The poller may be a moment behind a newer answer.
         topic = self._cluster.topics([self._topic]).get(self._topic)
         if topic is None or topic.id == self.topic_id:
             return False

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from rfm_connectors.kafka.keystores import read_store
+from rfm_connectors.kafka.config.keystores import read_store
 from rfm_stream.errors import SettingsError
 
 _PEM = b"-----BEGIN "

@@ -12,7 +12,7 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import ConfigResource, OffsetSpec
 
 from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.config import ClientConfig
+from rfm_connectors.kafka.config.clients import ClientConfig
 from rfm_stream.errors import RfmError, SettingsError
 
 Answer = TypeVar("Answer")
@@ -20,7 +20,7 @@ _REACH_SECONDS = 2.0
 _PATIENCE_SECONDS = 5.0
 
 
-class Away(RfmError):
+class Unreachable(RfmError):
     """The cluster gave no answer. At the start that ends the run; later it is waited out."""
 
 
@@ -49,7 +49,7 @@ def explained(cluster: "Cluster") -> Iterator[None]:
         if isinstance(error, errors.FencedInstanceIdError):
             raise RfmError("another daemon has joined with this group.instance.id") from error
         if isinstance(error, errors.RetriableError | errors.KafkaTimeoutError | errors.Cancelled):
-            raise Away(f"{cluster} gives no answer: {name}") from error
+            raise Unreachable(f"{cluster} gives no answer: {name}") from error
         raise RfmError(f"{cluster}: {error}") from error
 
 
@@ -62,9 +62,9 @@ class Cluster:
         try:
             with explained(self):
                 self.admin = KafkaAdminClient(**self.arguments() | {"request_timeout_ms": 5000})
-        except Away as error:
+        except Unreachable as error:
             protocol = config.security.get("security_protocol", "PLAINTEXT")
-            raise Away(
+            raise Unreachable(
                 f"{self} accepts connections but does not answer over {protocol}: check "
                 "security.protocol and the client certificate in --kafka-config"
             ) from error
@@ -82,7 +82,7 @@ class Cluster:
             try:
                 with explained(self):
                     return question()
-            except Away:
+            except Unreachable:
                 if time.monotonic() >= deadline:
                     raise
                 time.sleep(0.1)
@@ -142,7 +142,7 @@ class Cluster:
         resource = ConfigResource("TOPIC", name)
         try:
             found = self.ask(lambda: self.admin.describe_configs([resource], config_filter="all"))
-        except Away:
+        except Unreachable:
             raise
         except RfmError:
             return {}
@@ -162,7 +162,7 @@ class Cluster:
                     return
                 causes.append(cause)
             if time.monotonic() > deadline:
-                raise Away(f"cannot reach {self}: {'; '.join(dict.fromkeys(causes))}")
+                raise Unreachable(f"cannot reach {self}: {'; '.join(dict.fromkeys(causes))}")
             time.sleep(0.25)
 
     def _try(self, server: str) -> str | None:

@@ -8,9 +8,9 @@ from contextlib import closing, suppress
 
 from kafka import errors
 
-from rfm_connectors.kafka.cluster import Cluster
-from rfm_connectors.kafka.state import StateTopic
-from rfm_connectors.kafka.topics import JobTopics
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.topics import JobTopics
+from rfm_connectors.kafka.job.state import StateTopic
 from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
 from rfm_stream.engine.state.stored import Origin, load
 from rfm_stream.errors import Foreign, RfmError, SettingsError

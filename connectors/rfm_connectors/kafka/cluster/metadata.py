@@ -8,7 +8,7 @@ from threading import Event, Thread
 
 from kafka import TopicPartition
 
-from rfm_connectors.kafka.cluster import Cluster
+from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 
@@ -33,7 +33,7 @@ class MetadataPoller:
         self._absent: set[str] = set()
         self._heard = time.monotonic()
         self._closed = Event()
-        Thread(target=self._run, name="watch", daemon=True).start()
+        Thread(target=self._run, name="metadata", daemon=True).start()
 
     def report(self) -> None:
         """Called from the engine's loop, which goes on while a question hangs."""

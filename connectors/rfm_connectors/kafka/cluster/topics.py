@@ -8,9 +8,9 @@ from typing import NamedTuple
 from kafka import errors
 from kafka.admin import ConfigResource
 
-from rfm_connectors.kafka.address import check_name
-from rfm_connectors.kafka.cluster import Away, Cluster
-from rfm_connectors.kafka.config import LARGEST_MESSAGE
+from rfm_connectors.kafka.cluster.client import Cluster, Unreachable
+from rfm_connectors.kafka.config.address import check_name
+from rfm_connectors.kafka.config.clients import LARGEST_MESSAGE
 from rfm_stream.errors import RfmError, SettingsError
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ _QUEUE = ROOMY | {
 }
 
 
-class Wanted(NamedTuple):
+class TopicSpec(NamedTuple):
     partitions: int
     settings: Mapping[str, str]
 
@@ -52,18 +52,18 @@ class JobTopics(NamedTuple):
         check_name("--job", job, 200)
         return cls(f"{job}.state", f"{job}.estimates", f"{job}.results", f"{job}.dead-letters")
 
-    def wanted(self, inputs: int, *, keyed: bool, dead_letters: bool) -> dict[str, Wanted]:
-        fusers = max(inputs, _KEYED_PARTITIONS) if keyed else 1
+    def wanted(self, inputs: int, *, keyed: bool, dead_letters: bool) -> dict[str, TopicSpec]:
+        relays = max(inputs, _KEYED_PARTITIONS) if keyed else 1
         wanted = {
             # Partition 0 is the manifest's alone.
-            self.state: Wanted(1 + inputs + fusers, _COMPACTED),
-            self.estimates: Wanted(fusers, _QUEUE),
-            self.results: Wanted(fusers, _COMPACTED),
+            self.state: TopicSpec(1 + inputs + relays, _COMPACTED),
+            self.estimates: TopicSpec(relays, _QUEUE),
+            self.results: TopicSpec(relays, _COMPACTED),
         }
-        return wanted | ({self.dead_letters: Wanted(1, ROOMY)} if dead_letters else {})
+        return wanted | ({self.dead_letters: TopicSpec(1, ROOMY)} if dead_letters else {})
 
 
-def ensure(cluster: Cluster, wanted: Mapping[str, Wanted]) -> None:
+def ensure(cluster: Cluster, wanted: Mapping[str, TopicSpec]) -> None:
     """Create those that are missing, and refuse one whose cleanup policy would lose data."""
     existing = cluster.topics(wanted)
     for name in existing:
@@ -75,7 +75,7 @@ def ensure(cluster: Cluster, wanted: Mapping[str, Wanted]) -> None:
         _create(cluster, missing)
 
 
-def _create(cluster: Cluster, missing: Mapping[str, Wanted]) -> None:
+def _create(cluster: Cluster, missing: Mapping[str, TopicSpec]) -> None:
     replicas = min(3, len(cluster.description["brokers"]))
     request = {
         name: {"num_partitions": count, "replication_factor": replicas, "configs": dict(settings)}
@@ -86,20 +86,20 @@ def _create(cluster: Cluster, missing: Mapping[str, Wanted]) -> None:
     fine = errors.NoError, errors.TopicAlreadyExistsError
     if refused := {name: error for name, error in outcomes.items() if error not in fine}:
         raise RfmError(
-            _plea({name: missing[name] for name in refused}, next(iter(refused.values())))
+            _refusal({name: missing[name] for name in refused}, next(iter(refused.values())))
         )
     if created := [name for name, error in outcomes.items() if error is errors.NoError]:
         log.info("created %s", ", ".join(created))
     deadline = time.monotonic() + 30
     while len(found := cluster.topics(missing)) < len(missing):
         if time.monotonic() > deadline:
-            raise Away(f"{cluster} has not made {', '.join(missing)} in 30 seconds")
+            raise Unreachable(f"{cluster} has not made {', '.join(missing)} in 30 seconds")
         time.sleep(0.05)
     # Answered only once each partition has its leader.
     cluster.offsets([each for topic in found.values() for each in topic.partitions], "latest", 30)
 
 
-def _plea(missing: Mapping[str, Wanted], error: type[Exception]) -> str:
+def _refusal(missing: Mapping[str, TopicSpec], error: type[Exception]) -> str:
     described = (
         f"{name} (partitions={count} {' '.join(f'{k}={v}' for k, v in settings.items())})"
         for name, (count, settings) in missing.items()

@@ -16,11 +16,11 @@ from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 from kafka.structs import ConsumerGroupMetadata
 
 from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.batches import Fetched
-from rfm_connectors.kafka.cluster import Cluster, explained
-from rfm_connectors.kafka.reader import Reader, Replay
-from rfm_connectors.kafka.source import TopicSource
-from rfm_connectors.kafka.topics import JobTopics
+from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.cluster.topics import JobTopics
+from rfm_connectors.kafka.consumer.reader import Reader, Replay
+from rfm_connectors.kafka.consumer.source import TopicSource
+from rfm_connectors.kafka.records.unpacking import Fetched
 from rfm_stream.engine.protocols import ESTIMATES, Assigned, Estimates, Event, Rebalancing, Results
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError, SettingsError
@@ -38,7 +38,7 @@ class GroupSource(TopicSource):
         self.job = settings.job or ""
         self.topics = JobTopics.of(self.job)
         own = self.topics.state, self.topics.estimates, self.topics.results
-        super().__init__(cluster, topic, settings, status, also_watch=own)
+        super().__init__(cluster, topic, settings, status, own_topics=own)
         self.generation: ConsumerGroupMetadata | None = None
         self._warned = True  # the engine knows that a rebalance is coming
         self._input_count = len(self.metadata.topics[topic].partitions)

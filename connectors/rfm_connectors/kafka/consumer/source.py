@@ -1,4 +1,4 @@
-"""A topic as a source. By itself it is a look: it joins no group and commits nothing."""
+"""A topic as a source. Without a job it joins no group and commits nothing."""
 
 import logging
 import time
@@ -10,12 +10,12 @@ import numpy as np
 from kafka import TopicPartition
 from kafka.errors import LogTruncationError, OffsetOutOfRangeError
 
-from rfm_connectors.kafka.batches import Fetched
-from rfm_connectors.kafka.cluster import Away, Cluster, explained
-from rfm_connectors.kafka.metadata import MetadataPoller
-from rfm_connectors.kafka.offsets import OffsetTracker
-from rfm_connectors.kafka.reader import Reader
-from rfm_connectors.kafka.sampling import Sampler
+from rfm_connectors.kafka.cluster.client import Cluster, Unreachable, explained
+from rfm_connectors.kafka.cluster.metadata import MetadataPoller
+from rfm_connectors.kafka.consumer.offsets import OffsetTracker
+from rfm_connectors.kafka.consumer.reader import Reader
+from rfm_connectors.kafka.consumer.sampling import Sampler
+from rfm_connectors.kafka.records.unpacking import Fetched
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
@@ -40,12 +40,12 @@ class TopicSource(Source):
         topic: str,
         settings: Settings,
         status: Status,
-        also_watch: Sequence[str] = (),
+        own_topics: Sequence[str] = (),
     ) -> None:
         self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
         self.finite = settings.until_end
         cluster.topic(topic)  # fails if there is none
-        self.metadata = MetadataPoller(cluster, [topic, *also_watch], status)
+        self.metadata = MetadataPoller(cluster, [topic, *own_topics], status)
         self.tracker = OffsetTracker(cluster, topic, self.metadata, settings, status)
         self._sampler: Sampler | None = None
         self._reader: Reader | None = None
@@ -120,7 +120,7 @@ class TopicSource(Source):
                 return [change]
             events += self._begin_reading(paused)
             self._pause(paused or time.monotonic() < self._retry_at)
-            for partition, fetched in self._vouched(self._fetch(0.0 if events else timeout)):
+            for partition, fetched in self._verified(self._fetch(0.0 if events else timeout)):
                 events += self.events_of(partition, fetched)
             self._show_lag()
             if self.finite and not (events or paused) and self.ended():
@@ -137,7 +137,7 @@ class TopicSource(Source):
         return f"{INPUT}{partition.partition}"
 
     def reassign(self) -> Event | None:
-        """A look reads every partition, and takes in new ones as they appear."""
+        """Without a group every partition is ours, new ones too."""
         topic = self.metadata.topics.get(self.topic)
         partitions = list(self.ends) if self.finite else topic.partitions if topic else []
         if len(partitions) <= len(self.owned):
@@ -247,12 +247,12 @@ class TopicSource(Source):
             self.tracker.recover(partition, self.reader.positions[partition])
         return {}
 
-    def _vouched(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
+    def _verified(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
         others = [(each, fetched) for each, fetched in polled.items() if each.topic != self.topic]
         try:
-            if len(others) == len(polled) or self.tracker.vouch_for_fetch():
+            if len(others) == len(polled) or self.tracker.verify_topic_id():
                 return polled.items()
-        except Away:
+        except Unreachable:
             for partition, fetched in polled.items():
                 self.reader.seek(partition, fetched.offset)
             raise
@@ -282,6 +282,6 @@ class TopicSource(Source):
         except Unavailable as error:
             self._note_registry_outage(error)
             time.sleep(_RETRY_SECONDS)
-        except Away as error:
+        except Unreachable as error:
             log.debug("%s", error)
             time.sleep(_RETRY_SECONDS)

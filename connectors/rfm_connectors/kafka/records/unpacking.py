@@ -10,9 +10,19 @@ from dataclasses import dataclass, field
 import crc32c
 import numpy as np
 
-from rfm_connectors.kafka import wire
-from rfm_connectors.kafka.compression import TooLarge, decompress
-from rfm_connectors.kafka.wire import BASE, BODY, BODY_END, COUNT, END, FLAGS, NEXT, PRODUCER, START
+from rfm_connectors.kafka.records import wire
+from rfm_connectors.kafka.records.compression import TooLarge, decompress
+from rfm_connectors.kafka.records.wire import (
+    BASE,
+    BODY,
+    BODY_END,
+    COUNT,
+    END,
+    FLAGS,
+    NEXT,
+    PRODUCER,
+    START,
+)
 from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import Messages, Rejection
 from rfm_stream.reasons import TOO_LARGE, UNREADABLE

@@ -7,7 +7,7 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from threading import Thread
 
-from rfm_connectors.kafka.cluster import Away, Cluster
+from rfm_connectors.kafka.cluster.client import Cluster, Unreachable
 from rfm_stream.errors import RfmError
 
 _LOOK_SECONDS = 2.0
@@ -32,7 +32,7 @@ def await_write(
         if time.monotonic() >= deadline:
             raise TimeoutError(f"no answer from Kafka in {seconds:g} seconds")
         before, absent = absent, set()
-        with suppress(Away):
+        with suppress(Unreachable):
             absent = set(topics) - cluster.topics(topics, patience=0).keys() if topics else absent
         # Twice in a row, since a broker that has just started may not know of it yet.
         if gone := absent & before:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from kafka import TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
-from rfm_connectors.kafka.cluster import Cluster, explained
-from rfm_connectors.kafka.reader import Reader
+from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.engine.protocols import NothingToRead
 from rfm_stream.errors import InputError

@@ -9,8 +9,8 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError, OffsetOutOfRangeError
 
 from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.batches import Fetched
-from rfm_connectors.kafka.cluster import Cluster, explained
+from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.records.unpacking import Fetched
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import RfmError
 

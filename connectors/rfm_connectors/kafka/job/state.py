@@ -16,12 +16,12 @@ from functools import cached_property
 from kafka import TopicPartition, errors
 from kafka.structs import OffsetAndMetadata
 
-from rfm_connectors.kafka.cluster import Away, Cluster, explained
-from rfm_connectors.kafka.group import GroupSource
-from rfm_connectors.kafka.reader import Reader, Replay
-from rfm_connectors.kafka.sink import Producer, TopicSink
-from rfm_connectors.kafka.topics import JobTopics, make_room, message_limit
-from rfm_connectors.kafka.waiting import await_write
+from rfm_connectors.kafka.cluster.client import Cluster, Unreachable, explained
+from rfm_connectors.kafka.cluster.topics import JobTopics, make_room, message_limit
+from rfm_connectors.kafka.consumer.group import GroupSource
+from rfm_connectors.kafka.consumer.reader import Reader, Replay
+from rfm_connectors.kafka.producer.sink import Producer, TopicSink
+from rfm_connectors.kafka.producer.waiting import await_write
 from rfm_stream.engine.protocols import (
     ESTIMATES,
     MANIFEST,
@@ -54,12 +54,12 @@ class StateTopic:
         self._reader = Reader(cluster)
 
     @cached_property
-    def _fusers(self) -> int:
+    def _relay_partitions(self) -> int:
         return len(self._cluster.topic(self._estimates).partitions)
 
-    def home(self, partition: str) -> int:
+    def partition_for(self, partition: str) -> int:
         number = int(partition.rpartition("/")[2])
-        place = number if partition.startswith(ESTIMATES) else self._fusers + number
+        place = number if partition.startswith(ESTIMATES) else self._relay_partitions + number
         return 1 + place % (self._count - 1)
 
     def first(self, name: str) -> bytes | None:
@@ -67,7 +67,7 @@ class StateTopic:
         deadline = time.monotonic() + 60
         while not replay.done:
             if time.monotonic() > deadline:
-                raise Away(f"{self._cluster} does not deliver topic {self.name}")
+                raise Unreachable(f"{self._cluster} does not deliver topic {self.name}")
             with explained(self._cluster):
                 for key, value in replay.read(_LOAD_SLICE):
                     if key.startswith(f"{name}/".encode()) and value:
@@ -76,8 +76,10 @@ class StateTopic:
 
     def loader(self, partitions: Collection[str]) -> Callable[[], dict[str, Entries] | None]:
         """A function that reads on for a moment, and gives the entries once it has them all."""
-        homes = {TopicPartition(self.name, self.home(partition)) for partition in partitions}
-        replay = Replay(self._cluster, self._reader, sorted(homes))
+        needed = {
+            TopicPartition(self.name, self.partition_for(partition)) for partition in partitions
+        }
+        replay = Replay(self._cluster, self._reader, sorted(needed))
         found: dict[str, Entries] = {partition: {} for partition in partitions}
 
         def read_on() -> dict[str, Entries] | None:
@@ -141,7 +143,7 @@ class KafkaState(State):
 
     def load(self, partitions: Collection[str]) -> dict[str, Entries] | None:
         request = (tuple(partitions), self._source.status.rebalances)
-        with suppress(Away):
+        with suppress(Unreachable):
             if self._producer is None:
                 self._open_producer()
             if self._loading is None or self._loading[0] != request:
@@ -181,9 +183,9 @@ class KafkaState(State):
         assert producer
         producer.client.begin_transaction()
         for partition, changes in checkpoint.changes.items():
-            home = self._topic.home(partition)
+            number = self._topic.partition_for(partition)
             for name, value in changes.items():
-                producer.send(self._topic.name, home, f"{partition}:{name}".encode(), value)
+                producer.send(self._topic.name, number, f"{partition}:{name}".encode(), value)
         for sink, batches in checkpoint.outputs.items():
             assert isinstance(sink, TopicSink)
             producer.send_batches(sink, batches)
@@ -212,7 +214,7 @@ class KafkaState(State):
             ):
                 with explained(self._cluster):
                     raise cause
-        with suppress(Away):  # if not now, then before the next load
+        with suppress(Unreachable):  # if not now, then before the next load
             self._open_producer()
         raise CheckpointLost(str(error) or type(error).__name__) from error
 
@@ -226,6 +228,6 @@ class KafkaState(State):
                 producer.close()
                 if isinstance(error, TimeoutError):
                     log.warning("%s has no transaction coordinator for us yet", self._cluster)
-                    raise Away(f"{self._cluster} gives no answer") from error
+                    raise Unreachable(f"{self._cluster} gives no answer") from error
                 raise
         self._producer = producer

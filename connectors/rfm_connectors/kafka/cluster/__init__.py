@@ -1,0 +1,3 @@
+"""Questions to a cluster, and its topics."""
+
+__all__: list[str] = []

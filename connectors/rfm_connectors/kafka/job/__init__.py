@@ -1,0 +1,3 @@
+"""A job's state and transactions, and the job as a whole."""
+
+__all__: list[str] = []

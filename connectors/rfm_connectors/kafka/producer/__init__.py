@@ -1,0 +1,3 @@
+"""Writing to topics."""
+
+__all__: list[str] = []
