@@ -1,4 +1,4 @@
-"""Every metric, read from the status and the board at the moment of a scrape.
+"""Every metric, read from the status and the cache at the moment of a scrape.
 
 The engine counts nothing for our sake, and a series goes as soon as its partition or key does.
 However many keys and columns there are, only `--metric-keys` keys and `MOST_VALUES` values of each
@@ -15,12 +15,13 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from rfm_stream import reasons
 from rfm_stream.engine import estimate_stage
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor import health
-from rfm_stream.monitor.board import Board, Fields, centre_of, deviations_of, names_of
+from rfm_stream.monitor.cache import Fields, ResultCache, centre_of, deviations_of, names_of
 from rfm_stream.settings import Settings
-from rfm_stream.version import __version__, reasons
+from rfm_stream.version import __version__
 
 MOST_VALUES = 50
 REASONS = (*reasons.REASONS, *estimate_stage.REASONS)
@@ -87,9 +88,9 @@ METRICS = {
 }
 
 
-def registry(settings: Settings, status: Status, board: Board) -> CollectorRegistry:
+def registry(settings: Settings, status: Status, cache: ResultCache) -> CollectorRegistry:
     collectors = CollectorRegistry()
-    collectors.register(_Collector(lambda: _read(settings, status, board)))
+    collectors.register(_Collector(lambda: _read(settings, status, cache)))
     ProcessCollector(registry=collectors)
     return collectors
 
@@ -108,7 +109,7 @@ class _Collector(Collector):
             yield family
 
 
-def _read(settings: Settings, status: Status, board: Board) -> dict[str, float | Series]:
+def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, float | Series]:
     totals = status.totals
     build = __version__, platform.python_version(), settings.task.task, settings.job or ""
     rejected = dict.fromkeys(REASONS, 0) | dict(totals.rejected)
@@ -144,18 +145,18 @@ def _read(settings: Settings, status: Status, board: Board) -> dict[str, float |
         "rfm_keys_limit": settings.max_keys,
         "rfm_held_bytes": status.held_bytes,
         "rfm_held_limit_bytes": settings.max_memory * 2**20,
-        "rfm_shifts_total": board.shifts,
-        "rfm_shifted_keys": len(board.shifted),
+        "rfm_shifts_total": cache.shifts,
+        "rfm_shifted_keys": len(cache.shifted),
         "rfm_build_info": {build: 1},
-        **_of_keys(board, settings.metric_keys),
+        **_of_keys(cache, settings.metric_keys),
     }
 
 
-def _of_keys(board: Board, most: int) -> dict[str, Series]:
+def _of_keys(cache: ResultCache, most: int) -> dict[str, Series]:
     found: dict[str, dict[tuple[str, ...], float]] = {"rfm_shift_windows": {}}
-    exported = set(board.first_keys(most))
-    for key in sorted({*exported, *board.first_shifted(most)}):
-        if (fields := board.latest.get(key)) is None:
+    exported = set(cache.first_keys(most))
+    for key in sorted({*exported, *cache.first_shifted(most)}):
+        if (fields := cache.latest.get(key)) is None:
             continue
         shift = fields.get("shift")
         found["rfm_shift_windows"][key,] = fields["sequence"] - shift["since"] + 1 if shift else 0

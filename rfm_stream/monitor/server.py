@@ -11,7 +11,7 @@ from prometheus_client import generate_latest
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.output.encoding import encode
 from rfm_stream.monitor import health, metrics
-from rfm_stream.monitor.board import Board
+from rfm_stream.monitor.cache import ResultCache
 from rfm_stream.monitor.listener import Answer, Listener
 from rfm_stream.monitor.view import View
 from rfm_stream.settings import Settings
@@ -33,8 +33,8 @@ _POLL_SECONDS = 0.25
 def serve(settings: Settings, status: Status) -> Iterator[str]:
     """Watch the engine, and answer on `settings.http` until the block ends. Gives the URL."""
     routes = _Routes(settings, status)
-    with Listener(settings.http or "0", routes.answer, routes.view.take_pulse) as listener:
-        status.observer = routes.board
+    with Listener(settings.http or "0", routes.answer, routes.view.sample_counters) as listener:
+        status.observer = routes.cache
         Thread(target=listener.serve_forever, args=(_POLL_SECONDS,), daemon=True).start()
         log.info("the live page and /metrics are at %s", listener.url)
         try:
@@ -46,11 +46,11 @@ def serve(settings: Settings, status: Status) -> Iterator[str]:
 
 class _Routes:
     def __init__(self, settings: Settings, status: Status) -> None:
-        self.board = Board()
-        self.view = View(settings, status, self.board)
+        self.cache = ResultCache()
+        self.view = View(settings, status, self.cache)
         self._status = status
         self._page = _read_page()
-        self._registry = metrics.registry(settings, status, self.board)
+        self._registry = metrics.registry(settings, status, self.cache)
         # However many clients ask, one thread at a time competes with the engine for the GIL.
         self._turn = Lock()
 
@@ -75,7 +75,7 @@ class _Routes:
         return Answer(b"not found: try /, /metrics, /results, /healthz or /readyz\n", code=404)
 
     def _result(self, key: str) -> Answer:
-        if (fields := self.board.latest.get(key)) is None:
+        if (fields := self.cache.latest.get(key)) is None:
             return Answer(b"this daemon holds no result for that key\n", code=404)
         return Answer(encode([fields], "json").data, _JSON)
 
@@ -83,7 +83,7 @@ class _Routes:
         """One array, sent a result at a time so that it is never whole in memory."""
         yield b"["
         separator = b"\n"
-        for key in sorted(self.board.latest):
+        for key in sorted(self.cache.latest):
             with self._turn:
                 answer = self._result(key)
             if isinstance(answer.body, bytes) and answer.code == 200:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from rfm_stream.arrays import Floats
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.engine.status import Status
-from rfm_stream.library.result import Result
 from rfm_stream.monitor import health
-from rfm_stream.monitor.board import Board, Fields, centre_of, deviations_of, names_of
-from rfm_stream.monitor.trail import Trail
+from rfm_stream.monitor.cache import Fields, ResultCache, centre_of, deviations_of, names_of
+from rfm_stream.monitor.history import History
 from rfm_stream.settings import Settings
+from rfm_stream.tasks.registry import task_class
 from rfm_stream.version import __version__
 
 MOST_KEYS = 200
@@ -28,38 +28,38 @@ _MOST_CURVE_POINTS = 300
 _COMPONENTS = 3
 _CURVE_WIDTH = 16  # clusters of this many columns are drawn as curves
 _LARGEST = 1e300  # leaves the page room to take differences
-_PULSE = "records", "rejected", "scored", "outliers", "windows", "outlying_windows", "lag"
-_PULSE_SECONDS = 1.0
-_PULSE_BYTES = 2**20
+_COUNTERS = "records", "rejected", "scored", "outliers", "windows", "outlying_windows", "lag"
+_SAMPLE_SECONDS = 1.0
+_COUNTERS_BYTES = 2**20
 
 
 class View:
-    def __init__(self, settings: Settings, status: Status, board: Board) -> None:
-        self._settings, self._status, self._board = settings, status, board
-        self._pulse = Trail(len(_PULSE))
-        self._pulse_due = 0.0
+    def __init__(self, settings: Settings, status: Status, cache: ResultCache) -> None:
+        self._settings, self._status, self._cache = settings, status, cache
+        self._counters = History(len(_COUNTERS))
+        self._sample_due = 0.0
 
-    def take_pulse(self) -> None:
+    def sample_counters(self) -> None:
         """Keep the counters over time, so that a page opened in an incident shows its start."""
-        if (now := time.monotonic()) < self._pulse_due:
+        if (now := time.monotonic()) < self._sample_due:
             return
-        self._pulse_due = now + _PULSE_SECONDS
+        self._sample_due = now + _SAMPLE_SECONDS
         status = self._status
         counts = vars(status.totals) | {
             "rejected": sum(dict(status.totals.rejected).values()),
             "lag": sum(dict(status.lag).values()),
         }
-        values = np.array([counts[name] for name in _PULSE], float)
-        self._pulse.add(time.time(), 0, values.tobytes(), _PULSE_BYTES)
+        values = np.array([counts[name] for name in _COUNTERS], float)
+        self._counters.add(time.time(), 0, values.tobytes(), _COUNTERS_BYTES)
 
     def extract(self, query: Mapping[str, str]) -> dict[str, Any]:
         """`stream` is None if the key has no result. With no key asked for, the first is taken."""
-        settings, status, board = self._settings, self._status, self._board
-        keys = board.first_keys(MOST_KEYS, query.get("find", ""))
+        settings, status, cache = self._settings, self._status, self._cache
+        keys = cache.first_keys(MOST_KEYS, query.get("find", ""))
         key = query.get("key", keys[0] if keys else "")
-        fields = board.latest.get(key)
-        times, _, *counts = self._pulse.points().T
-        pulse = {"time": times, **dict(zip(_PULSE, counts, strict=True))}
+        fields = cache.latest.get(key)
+        times, _, *counts = self._counters.points().T
+        counters = {"time": times, **dict(zip(_COUNTERS, counts, strict=True))}
         return {
             "now": time.time(),
             "version": __version__,
@@ -69,15 +69,15 @@ class View:
             "window": settings.window,
             "keyed": settings.reading.key is not None,
             "keys": keys,
-            "keyCount": len(board.latest),
-            "shifted": board.first_shifted(MOST_KEYS),
-            "shiftedCount": len(board.shifted),
+            "keyCount": len(cache.latest),
+            "shifted": cache.first_shifted(MOST_KEYS),
+            "shiftedCount": len(cache.shifted),
             "phase": status.phase,
             "trouble": health.why_not_ready(status),
             "totals": vars(status.totals) | {"rejected": dict(status.totals.rejected)},
             "waiting": status.waiting_rows,
-            "hasLag": bool(status.lag) or bool(pulse["lag"].any()),
-            "pulse": pulse,
+            "hasLag": bool(status.lag) or bool(counters["lag"].any()),
+            "counters": counters,
             "stream": None if fields is None else self._stream(key, fields, query),
         }
 
@@ -92,11 +92,10 @@ class View:
                 usual = usual[0], at
         pair = [_place(names, query.get(axis), at) for axis, at in zip("xy", usual, strict=True)]
         centres = _tamed(centre_of(fields).reshape(-1, width))
-        rows = self._board.recent_rows(key).reshape(-1, width).copy()
-        scores = Result(dict(fields)).score(rows) if len(rows) else None
-        outlier = scores.outlier if scores else np.empty(0, bool)
-        rows, trail = _tamed(rows), self._board.trail(key)
-        past = _tamed(trail[:, 2:].reshape(-1, *centres.shape)[:, :_MOST_CLUSTERS, pair])
+        rows = self._cache.recent_rows(key).reshape(-1, width).copy()
+        outlier, cluster = _verdicts(fields, rows)
+        rows, history = _tamed(rows), self._cache.history(key)
+        past = _tamed(history[:, 2:].reshape(-1, *centres.shape)[:, :_MOST_CLUSTERS, pair])
         centres = centres[:_MOST_CLUSTERS]
         deviations = None if clustered else deviations_of(fields)
         shown = "sequence", "stored", "used", "threshold", "radius", "newest", "shift", "notes"
@@ -108,7 +107,7 @@ class View:
             "weights": fields["weights"][:_MOST_CLUSTERS] if clustered else None,
             "centres": centres[:, pair],
             "deviations": None if deviations is None else deviations[pair],
-            "trail": {"time": trail[:, 0], "outlying": trail[:, 1], "values": past.T},
+            "history": {"time": history[:, 0], "outlying": history[:, 1], "values": past.T},
             "table": {
                 "centres": centres[:, :_MOST_LINES],
                 "deviations": None if deviations is None else deviations[:_MOST_LINES],
@@ -118,12 +117,22 @@ class View:
         if curved:
             latest = slice(-_MOST_CURVES, None)
             return stream | {"curves": _curves(fields, centres, rows[latest], outlier[latest])}
-        points = {"rows": rows[:, pair], "outlier": outlier, "cluster": scores and scores.cluster}
+        points = {"rows": rows[:, pair], "outlier": outlier, "cluster": cluster}
         return stream | {"points": points | {"shape": _shape(fields, pair)}}
 
 
 def _place(names: list[str], asked: str | None, usual: int) -> int:
     return names.index(asked) if asked in names else usual
+
+
+def _verdicts(fields: Fields, rows: Floats) -> tuple[Flags, Ints | None]:
+    """Which rows are outliers, and for clusters each row's nearest, or -1 if it is trimmed."""
+    if not len(rows):
+        return np.empty(0, bool), None
+    distance, nearest = task_class(fields["task"]).scorer(fields).measure(rows)
+    if nearest is not None:
+        nearest = np.where(distance > fields.get("radius", fields["threshold"]), -1, nearest)
+    return distance > fields["threshold"], nearest
 
 
 def _tamed(values: Floats) -> Floats:

@@ -33,13 +33,13 @@ def fused(task=None, rows=None, window=100, **options):
 
 class Monitor:
     def __init__(self, url, status):
-        self.url, self.status, self.board = url, status, status.observer
+        self.url, self.status, self.cache = url, status, status.observer
         self.address = urlsplit(url).hostname, urlsplit(url).port
 
     def show(self, key, fields, rows=None, outlying=0):
         if rows is not None:
-            self.board.rows(key, rows)
-        self.board.result(key, {**fields, "key": key or None}, outlying)
+            self.cache.rows(key, rows)
+        self.cache.result(key, {**fields, "key": key or None}, outlying)
 
     def get(self, path, method="GET"):
         connection = http.client.HTTPConnection(*self.address, timeout=60)

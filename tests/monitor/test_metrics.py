@@ -56,7 +56,7 @@ def test_series_are_capped_however_many_keys_and_columns():
         }
         assert monitor.samples("rfm_shifted_keys")[0].value == 1000
         assert len(monitor.samples()) < 400
-        monitor.board.forget("0002")
+        monitor.cache.forget("0002")
         assert list(monitor.by("rfm_fused_threshold", "key")) == ["0001", "0003", "0004"]
 
 

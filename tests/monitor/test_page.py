@@ -62,8 +62,8 @@ def test_the_ellipse_holds_the_ordinary_rows_and_not_the_outliers(page, monitor)
     ("task", "width", "drawn"),
     [
         (Location(), 80, {".region": 1, ".centre": 1, "tbody tr": 50}),
-        (Scatter(), 1, {".region": 1, "#trail-y:visible": 0}),
-        (Clusters(3), 2, {".region": 3, ".centre": 3, "#trail-x .line": 3}),
+        (Scatter(), 1, {".region": 1, "#history-y:visible": 0}),
+        (Clusters(3), 2, {".region": 3, ".centre": 3, "#history-x .line": 3}),
         (Clusters(2), 30, {"#shape .centre": 2, "#shape .faint": 60, "#components:visible": 0}),
         (Curves(), 20, {"#shape .centre": 1, "#shape .area": 1, "#components .line": 3}),
         (Curves(curve_length=400), 400, {"#shape .centre": 1, "#components .line": 3}),
@@ -107,7 +107,7 @@ def test_names_stay_text_and_can_be_chosen(page, monitor):
         page.select_option("#key", value=name)
         expect(page.locator("#progress")).to_contain_text(f"{number} of 6")
         page.select_option("#y", value=name)
-        expect(page.locator("#trail-y .name")).to_have_text(name)
+        expect(page.locator("#history-y .name")).to_have_text(name)
     page.reload()
     expect(page.locator("#y")).to_have_value(AWKWARD[-1])
     expect(page.locator("#verdict")).to_contain_text(f"Shift in {AWKWARD[0]}")
@@ -132,7 +132,7 @@ def test_a_key_is_found_among_thousands(page, monitor):
     page.select_option("#key", "pump-4999")
     expect(page.locator("#progress")).to_contain_text("Window 4,999")
     expect(page.locator("#shape .remark")).to_contain_text("no row of this key")
-    monitor.board.forget("pump-4999")
+    monitor.cache.forget("pump-4999")
     expect(page.locator("#empty")).to_contain_text("no result for the key “pump-4999”")
 
 
@@ -149,7 +149,7 @@ def test_it_follows_the_daemon_from_before_the_first_result(page, monitor):
     expect(page.locator("#lag b")).to_have_text("1,234")
     expect(page.locator("#rate i")).to_contain_text("peak")
     expect(page.locator("#reasons")).to_have_text("Rejected: 7 null")
-    expect(page.locator("#trail-x .mark")).to_have_count(1)
+    expect(page.locator("#history-x .mark")).to_have_count(1)
 
 
 def test_it_says_when_it_has_lost_the_daemon_and_finds_it_again(page):
@@ -169,5 +169,5 @@ def test_the_demo_serves_it(page, daemons):
     demo.wait_for(lambda: demo.metric("rfm_windows_total") >= 80, 300)
     page.goto(f"http://127.0.0.1:{demo.port}/")
     expect(page.locator("#shape .dots").first).to_be_attached()
-    expect(page.locator("#trail-x .mark")).to_have_count(1)
+    expect(page.locator("#history-x .mark")).to_have_count(1)
     demo.stop()

@@ -52,7 +52,7 @@ def test_one_result_by_its_key(monitor, key):
     paths = f"/results/{quote(key, safe='')}", f"/results?key={quote(key, safe='')}"
     monitor.show(key, fused())
     assert [monitor.json(path)["key"] for path in paths] == [key, key]
-    monitor.board.forget(key)
+    monitor.cache.forget(key)
     assert [monitor.get(path)[0] for path in paths] == [404, 404]
 
 
@@ -133,7 +133,7 @@ def test_reading_while_keys_come_and_go(monitor):
     def churn():
         for turn in range(10**9):
             monitor.show(str(turn % 50), fields | {"shift": {"since": 1, "columns": []}}, rows)
-            monitor.board.forget(str(turn * 7 % 50))
+            monitor.cache.forget(str(turn * 7 % 50))
             if done.wait(0 if turn % 20 else 1e-4):
                 return
 

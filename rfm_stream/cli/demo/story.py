@@ -187,7 +187,7 @@ class Narrator(Sink):
             self._console.print(
                 f"\nOf {totals.windows:,} windows, {totals.outlying_windows:,} were outlying. "
                 f"{totals.outliers / max(totals.scored, 1):.0%} of the rows were flagged.\n"
-                "MetadataPoller it in a browser:  rfm-stream demo --http 9464\n"
+                "Watch it in a browser:  rfm-stream demo --http 9464\n"
                 "Try your own data:      rfm-stream run FILE.csv"
             )
 

@@ -21,21 +21,21 @@ function tile(id, figure, detail, tone = "") {
   say(find(`#${id} small`), detail);
 }
 
-function spark(id, { pulse, now }, values, tone, format) {
-  const [peak, [from]] = [Math.max(...values, 0), since(pulse.time, now)];
+function spark(id, { counters, now }, values, tone, format) {
+  const [peak, [from]] = [Math.max(...values, 0), since(counters.time, now)];
   find(`#${id} i`).textContent = peak ? `peak ${format(peak)} in ${duration(now - from)}` : "";
   const y = { range: [0, peak || 1] };
   const plot = new Plot(find(`#${id} svg`), { range: [from, now] }, y, { bare: true });
-  const points = values.map((value, at) => [pulse.time[at], value]);
+  const points = values.map((value, at) => [counters.time[at], value]);
   if (points.length) plot.line([[points[0][0], 0], ...points, [points.at(-1)[0], 0]], `area ${tone}`);
   plot.line(points, tone);
 }
 
 export function drawTiles(data) {
-  const { pulse, totals, hasLag } = data;
-  const [rates, rejections] = [pulse.records, pulse.rejected].map((each) => slopes(each, pulse.time));
-  const shares = slopes(pulse.outliers, pulse.scored);
-  const [rate, rejecting, share, lag] = [rates, rejections, shares, pulse.lag].map((all) => all.at(-1) ?? 0);
+  const { counters, totals, hasLag } = data;
+  const [rates, rejections] = [counters.records, counters.rejected].map((each) => slopes(each, counters.time));
+  const shares = slopes(counters.outliers, counters.scored);
+  const [rate, rejecting, share, lag] = [rates, rejections, shares, counters.lag].map((all) => all.at(-1) ?? 0);
   const reasons = Object.entries(totals.rejected).filter(([, n]) => n).sort((a, b) => b[1] - a[1]);
   const rejected = reasons.reduce((sum, [, n]) => sum + n, 0);
   const perSecond = (value) => number(value, value && value < 10 ? 0.1 : 1);
@@ -48,26 +48,26 @@ export function drawTiles(data) {
   tile("outliers", totals.scored ? percent(share) : "–", scored);
   tile("windows", count(totals.outlying_windows), `of ${count(totals.windows)} fused`);
   spark("rate", data, rates, "c0", perSecond);
-  spark("lag", data, hasLag ? pulse.lag : [], "c2", count);
+  spark("lag", data, hasLag ? counters.lag : [], "c2", count);
   spark("rejected", data, rejections, rejected ? "amber" : "soft", perSecond);
   spark("outliers", data, totals.scored ? shares : [], "bad", percent);
-  spark("windows", data, slopes(pulse.outlying_windows, pulse.windows), "amber", percent);
+  spark("windows", data, slopes(counters.outlying_windows, counters.windows), "amber", percent);
   const named = reasons.map(([reason, n]) => `${count(n)} ${reason}`).join(", ");
   say(find("#reasons"), named && `Rejected: ${named}`);
 }
 
-export function drawTrails(stream, now) {
-  const { time, outlying, values } = stream.trail;
+export function drawHistories(stream, now) {
+  const { time, outlying, values } = stream.history;
   // After a silence, a mark still stands for one point and not for the whole gap.
   const range = since(time, now);
   const widest = (range[1] - range[0]) / 50;
   const spans = time.map((end, at) => [Math.max(time[at - 1] ?? end, end - widest), end]);
-  legend(find("#trails"), [
+  legend(find("#histories"), [
     stream.weights ? ["━", "soft", "centre of each cluster"] : ["━", "c0", "fused value"],
     ["▮", "amber", "outlying windows"],
   ]);
-  find("#trail-y").toggleAttribute("hidden", stream.width === 1);
-  ["#trail-x", "#trail-y"].slice(0, stream.width).forEach((selector, axis) => {
+  find("#history-y").toggleAttribute("hidden", stream.width === 1);
+  ["#history-x", "#history-y"].slice(0, stream.width).forEach((selector, axis) => {
     // Room for half a standard deviation, lest mere noise fill the plot.
     const room = (stream.deviations?.[axis] ?? stream.radius) / 2;
     const around = stream.centres.flatMap((centre) => [centre[axis] - room, centre[axis] + room]);

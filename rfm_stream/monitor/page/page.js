@@ -1,7 +1,7 @@
 // Asks the daemon once a second and draws the answer. The choices stand in the address, so a link
 // shows a colleague the same view.
 
-import { drawTiles, drawTrails } from "./history.js";
+import { drawTiles, drawHistories } from "./history.js";
 import { drawShape } from "./shapes.js";
 import { clock, count, duration, element, find, listed, number, say, shortened } from "./text.js";
 
@@ -37,8 +37,8 @@ async function refresh() {
   }
   if (turn !== asked) return;
   timer = setTimeout(tick, PERIOD_MS);
-  document.body.classList.toggle("lost", !data?.pulse);
-  if (!data?.pulse) return showLost();
+  document.body.classList.toggle("lost", !data?.counters);
+  if (!data?.counters) return showLost();
   [shown, heard] = [data, Date.now() / 1000];
   draw();
 }
@@ -79,7 +79,7 @@ function draw() {
   ["#x", "#y"].forEach((each, axis) => offer(find(each), stream.names, stream.pair[axis]));
   drawVerdict(stream, shown.now);
   drawShape(stream, find("#all").checked);
-  drawTrails(stream, shown.now);
+  drawHistories(stream, shown.now);
   drawTable(stream);
 }
 
@@ -118,8 +118,8 @@ function drawKeys({ keyed, keys, keyCount, shifted, shiftedCount, stream }) {
   banner.hidden = !(keyed && shiftedCount);
 }
 
-function drawVerdict({ sequence, used, stored, newest, shift, trail }, now) {
-  const age = duration(now - (trail.time.at(-1) ?? now));
+function drawVerdict({ sequence, used, stored, newest, shift, history }, now) {
+  const age = duration(now - (history.time.at(-1) ?? now));
   say(find("#progress"), `Window ${count(sequence)}, ${age} ago · ${count(used)} of ${count(stored)} stored used`);
   const where = (names) => (names?.length ? ` in ${listed(names)}` : "");
   if (shift) say(find("#verdict"), `Shift${where(shift.columns)} since window ${count(shift.since)}`, "pill bad");

@@ -1,8 +1,8 @@
 """Points over time, in a fixed number of bytes.
 
 A point is a time, a count and some values. Points that are merged add their counts, and keep the
-later time and values. A full trail gets coarser until it spans an hour, and then drops its oldest.
-One thread writes; any may read.
+later time and values. A full history gets coarser until it spans an hour, and then drops its
+oldest. One thread writes; any may read.
 """
 
 import struct
@@ -17,7 +17,7 @@ _LEAST_POINTS = 4
 _HEAD = struct.Struct("dd")
 
 
-class Trail:
+class History:
     __slots__ = ("_data", "_opened", "_point_bytes", "_step")
 
     def __init__(self, values: int) -> None:

@@ -1,9 +1,9 @@
-"""What the monitor remembers of the data: each key's latest result, its trail and recent rows.
+"""What the monitor remembers of the data: each key's latest result, its history and recent rows.
 
 The engine's thread writes, for every key of every block, so a call only copies a few bytes. Readers
 take no lock: each read is one operation on a dict or a bytearray. Besides one result a key, memory
-is fixed. All trails share one budget, and rows are kept only for the first keys and for those that
-somebody is looking at.
+is fixed. All histories share one budget, and rows are kept only for the first keys and for those
+that somebody is looking at.
 """
 
 import heapq
@@ -16,15 +16,15 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.status import Observer
-from rfm_stream.monitor.trail import Trail
+from rfm_stream.monitor.history import History
 
 Fields = Mapping[str, Any]
 
-TRAILS_BYTES = 48 * 2**20
+HISTORIES_BYTES = 48 * 2**20
 ROWS_BYTES = 8 * 2**20
 MOST_ROWS = 1000
 MOST_WATCHED = 16
-_ONE_TRAIL_BYTES = 2**20
+_ONE_HISTORY_BYTES = 2**20
 _ONE_KEYS_ROWS_BYTES = 256 * 1024
 
 
@@ -50,13 +50,13 @@ def deviations_of(fields: Fields) -> Floats:
     return np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
 
 
-class Board(Observer):
+class ResultCache(Observer):
     def __init__(self) -> None:
         self.latest: dict[str, Fields] = {}
         self.shifted: set[str] = set()
         self.shifts = 0  # seen to begin: on a fast stream, one can come and go between scrapes
-        self._trails: dict[str, Trail] = {}
-        self._allowance = _ONE_TRAIL_BYTES
+        self._histories: dict[str, History] = {}
+        self._allowance = _ONE_HISTORY_BYTES
         self._rows: dict[str, bytearray] = {}
         self._width = self._rows_kept = 0
         self._vacancies = 1  # for keys whose rows are kept unasked; set once the width is known
@@ -76,11 +76,11 @@ class Board(Observer):
 
     def result(self, key: str, fields: Fields, outlying: int) -> None:
         values = centre_of(fields)
-        trail = self._trails.get(key)
-        if trail is None:
-            trail = self._trails[key] = Trail(values.size)
+        history = self._histories.get(key)
+        if history is None:
+            history = self._histories[key] = History(values.size)
             self._share_out()
-        trail.add(time.time(), outlying, values.tobytes(), self._allowance)
+        history.add(time.time(), outlying, values.tobytes(), self._allowance)
         self.latest[key] = fields
         if fields.get("shift"):
             self.shifts += key not in self.shifted
@@ -90,7 +90,7 @@ class Board(Observer):
 
     def forget(self, key: str) -> None:
         self.shifted.discard(key)
-        for held in (self.latest, self._trails, self._rows):
+        for held in (self.latest, self._histories, self._rows):
             held.pop(key, None)
 
     def first_keys(self, count: int, containing: str = "") -> list[str]:
@@ -100,10 +100,10 @@ class Board(Observer):
     def first_shifted(self, count: int) -> list[str]:
         return heapq.nsmallest(count, list(self.shifted))
 
-    def trail(self, key: str) -> Floats:
+    def history(self, key: str) -> Floats:
         """A row a point: Unix time, outlying windows since the last point, and the centre."""
-        trail = self._trails.get(key)
-        return trail.points() if trail else np.empty((0, 2))
+        history = self._histories.get(key)
+        return history.points() if history else np.empty((0, 2))
 
     def recent_rows(self, key: str) -> Floats:
         """Oldest first. From now on, this key's rows are kept."""
@@ -124,7 +124,7 @@ class Board(Observer):
         self._width = width
 
     def _share_out(self) -> None:
-        if len(self._trails) * self._allowance > TRAILS_BYTES:
+        if len(self._histories) * self._allowance > HISTORIES_BYTES:
             self._allowance //= 2
-            for trail in self._trails.values():
-                trail.fit(self._allowance)
+            for history in self._histories.values():
+                history.fit(self._allowance)

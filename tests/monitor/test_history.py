@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from rfm_stream.monitor.trail import MOST_POINTS, SPAN_SECONDS, Trail
+from rfm_stream.monitor.history import MOST_POINTS, SPAN_SECONDS, History
 
 
 def filled(times, allowance=2**20):
-    trail = Trail(1)
+    history = History(1)
     for number, time in enumerate(times):
-        trail.add(time, number % 7 == 0, np.float64(number).tobytes(), allowance)
-    return trail.points()
+        history.add(time, number % 7 == 0, np.float64(number).tobytes(), allowance)
+    return history.points()
 
 
 def test_few_points_are_kept_as_they_came():
