@@ -9,6 +9,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.shaping.windows import Windower
 from rfm_stream.tasks.base import Method, Task
 
 RESULT_FORMAT = 1
@@ -47,6 +48,10 @@ class BoundTask:
         if self.curve_length:
             return [f"{self.columns[0]}[{point}]" for point in range(self.curve_length)]
         return self.columns
+
+    def windower(self) -> Windower:
+        keep_missing = getattr(self.task, "missing", None) == "keep"
+        return Windower(self.width, self.window, self.curve_length, keep_missing)
 
     def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
         """Estimate rows that fall short of a window as one window of their own."""

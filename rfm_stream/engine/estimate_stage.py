@@ -12,7 +12,7 @@ from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.protocols import Entries, Position
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, Progress, dump, load
-from rfm_stream.shaping.windows import Waiting, fold, groups, with_holes
+from rfm_stream.shaping.waiting import Waiting
 
 KEY_LIMIT, EXPIRED, BROKEN_CURVE = "key_limit", "expired", "broken_curve"
 REASONS = (KEY_LIMIT, EXPIRED, BROKEN_CURVE)
@@ -50,8 +50,8 @@ class EstimateStage:
         self.name = name
         self._bound = bound
         self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
-        self.rows = Waiting(bound.width)
-        self.points = Waiting(1)  # of unfinished curves
+        self._windower = bound.windower()
+        self.rows, self.points = self._windower.rows, self._windower.points
         self.unscored = Waiting(bound.width + 1)  # each with its position, until a result exists
         self._durable = durable
         self._intake_journals = [
@@ -78,24 +78,21 @@ class EstimateStage:
         out unless `keep_rows`."""
         intake = Intake(len(block.rows) + len(block.rejections), block.tombstones)
         intake.rejections += block.rejections
-        window, length = self._bound.window, self._bound.curve_length
-        for key, rows, positions in groups(with_holes(block) if length else block):
-            if key not in self.rows.queues and (cause := refusal()):
+        windower, window = self._windower, self._bound.window
+        for key, rows, positions in windower.split(block):
+            queue = self.rows.queues.get(key)
+            if queue is None and (cause := refusal()):
                 intake.rejections += _refuse(key, rows, positions, cause)
                 continue
-            if length:
-                rows, ends, spoiled = fold(self.points, key, rows, length)
-                positions = positions[ends]
+            rows, positions, spoiled = windower.fold(key, rows, positions)
+            if len(spoiled):
                 intake.dropped += [_dropped(key, curve, BROKEN_CURVE) for curve in spoiled]
-            queue = self.rows.add(key, rows, now)
-            count = queue.nbytes // self.rows.row_bytes
-            if count >= window or keep_rows:
-                first_end = window - (count - len(rows))
-                intake.groups.append(
-                    Group(key, rows, positions, queue.taken // window, count // window, first_end)
-                )
-            if count >= window:
-                intake.windows.append(self.rows.take(key, window))
+            taken, held = queue.taken if queue else 0, self.rows.count(key)
+            windows = (held + len(rows)) // window
+            if windows or keep_rows:
+                group = Group(key, rows, positions, taken // window, windows, window - held)
+                intake.groups.append(group)
+            intake.windows += windower.cut(key, rows, now)
         self.progress.position = dict(position)
         self._count(intake)
         return intake
@@ -144,7 +141,7 @@ class EstimateStage:
 
 
 def _refuse(key: str, rows: Floats, positions: Ints, cause: str) -> Iterator[Rejection]:
-    whole = np.isfinite(rows[:, 0])  # a hole has been rejected already
+    whole = ~np.isinf(rows[:, 0])  # a hole has been rejected already
     for row, position in zip(rows[whole].tolist(), positions[whole].tolist(), strict=True):
         yield Rejection(position, KEY_LIMIT, cause, msgspec.json.encode(row), key=key)
 

@@ -18,7 +18,7 @@ from rfm_stream.library.frames import as_matrix
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
-from rfm_stream.shaping.windows import Waiting, fold
+from rfm_stream.shaping.windows import Windower
 from rfm_stream.tasks.base import Task
 
 _STEP_BYTES = 16 * 1024 * 1024  # bounds any copy that is made of a large input
@@ -62,14 +62,13 @@ class Fusion:
         self._chooses_columns = columns is None
         self._flat_shape: object = None  # the first call's length, or its index
         self._stream: Stream | None = None
-        self._points = Waiting(1)
-        self._rows = Waiting(1)
+        self._windower = Windower(1, self._window)
         self._rejected = 0
 
     @property
     def waiting(self) -> int:
         """Rows that are short of a window."""
-        return self._rows.rows
+        return self._windower.rows.rows
 
     @property
     def rejected(self) -> int:
@@ -114,7 +113,7 @@ class Fusion:
         with single_threaded_blas():
             if stream.sequence:
                 return Result(stream.fields())
-            rows = self._rows.queues[""].values().reshape(self.waiting, -1)
+            rows = self._windower.rows.queues[""].values().reshape(self.waiting, -1)
             return Result(stream.bound.short_result("", rows))
 
     def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
@@ -132,13 +131,13 @@ class Fusion:
     def _begin(self, width: int, names: tuple[str, ...] | None) -> Stream:
         columns = self._columns or names or tuple(f"x{index + 1}" for index in range(width))
         bound = BoundTask(self._task, columns, self._window, self._store)
-        self._columns, self._rows = columns, Waiting(bound.width)
+        self._columns, self._windower = columns, bound.windower()
         self._stream = Stream(bound, "")
         return self._stream
 
     def _usable(self, matrix: Floats, bound: BoundTask) -> Floats:
         if bound.curve_length:
-            curves, _, spoiled = fold(self._points, "", matrix, bound.curve_length)
+            curves, _, spoiled = self._windower.fold("", matrix, np.arange(len(matrix)))
             self._rejected += len(spoiled)
             return curves
         finite = np.isfinite(matrix)
@@ -149,15 +148,8 @@ class Fusion:
         return usable
 
     def _cut(self, rows: Floats) -> list[Floats]:
-        """Batches of windows. Whole ones are not copied, which would leave the workers idle."""
-        head = min(-self.waiting % self._window, len(rows))
-        tail = len(rows) - (len(rows) - head) % self._window
-        self._rows.add("", rows[:head])
-        completed = self._rows.take("", self._window)
-        self._rows.add("", rows[tail:])
-        whole = np.require(rows[head:tail], requirements=["C", "A", "W"])
-        windows = whole.reshape(-1, self._window, rows.shape[1])
-        return [*share_out(completed, 1), *share_out(windows, self._workers)]
+        stacks = self._windower.cut("", rows)
+        return [batch for stack in stacks for batch in share_out(stack, self._workers)]
 
 
 def _positive(name: str, value: Any) -> int:

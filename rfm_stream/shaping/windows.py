@@ -1,103 +1,64 @@
-"""Rows, split by key, waiting until there are enough of them."""
+"""The one path from a block to windows: split it by key, fold curves, and cut full windows.
+
+Among the values of a curve, infinity holds the place of one that was rejected. It spoils its curve
+and shifts no other. So does NaN, unless missing cells are kept.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
-
-_SMALL_PART = 512
-
-
-@dataclass(slots=True)
-class Queue:
-    """One key's rows, as copies: a view would pin the block that they came in."""
-
-    parts: list[bytes] = field(default_factory=list)
-    nbytes: int = 0
-    taken: int = 0  # rows that have left
-    seen: float = 0.0  # when the last arrived, in Unix time
-
-    def append(self, data: bytes) -> None:
-        self.nbytes += len(data)
-        if self.parts and len(self.parts[-1]) < _SMALL_PART:
-            self.parts[-1] += data
-        elif data:
-            self.parts.append(data)
-
-    def last(self, nbytes: int) -> bytes:
-        first, held = len(self.parts), 0
-        while held < nbytes:
-            first -= 1
-            held += len(self.parts[first])
-        return b"".join(self.parts[first:])[held - nbytes :]
-
-    def values(self) -> Floats:
-        return np.frombuffer(bytearray().join(self.parts))
+from rfm_stream.shaping.waiting import Waiting
 
 
-class Waiting:
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.row_bytes = 8 * width
-        self.queues: dict[str, Queue] = {}
-        self.nbytes = 0
-        self.touched: set[str] = set()  # for a journal to read and clear
-
-    @property
-    def rows(self) -> int:
-        return self.nbytes // self.row_bytes
-
-    def count(self, key: str) -> int:
-        queue = self.queues.get(key)
-        return 0 if queue is None else queue.nbytes // self.row_bytes
-
-    def add(self, key: str, rows: Floats, now: float = 0.0) -> Queue:
-        queue = self.queues.get(key)
-        if queue is None:
-            queue = self.queues[key] = Queue()
-        data = rows.tobytes()
-        queue.append(data)
-        queue.seen = now
-        self.nbytes += len(data)
-        self.touched.add(key)
-        return queue
-
-    def take(self, key: str, size: int) -> Floats:
-        """Remove all whole groups of `size` rows, as (groups, size, width)."""
-        queue = self.queues[key]
-        count = queue.nbytes // (size * self.row_bytes) * size
-        if not count:
-            return np.empty((0, size, self.width))
-        values, cut = queue.values(), count * self.width
-        queue.parts, queue.nbytes = [], 0
-        queue.append(values[cut:].tobytes())
-        queue.taken += count
-        self.nbytes -= 8 * cut
-        self.touched.add(key)
-        return values[:cut].reshape(-1, size, self.width)
-
-    def remove(self, key: str) -> Floats:
-        """Forget the key, and return the rows that it held."""
-        queue = self.queues.pop(key, None) or Queue()
-        self.nbytes -= queue.nbytes
-        self.touched.add(key)
-        return queue.values().reshape(-1, self.width)
+class Folded(NamedTuple):
+    rows: Floats  # as the task sees them
+    positions: Ints  # of each one's last value
+    spoiled: Floats  # curves that hold a rejected value
 
 
-def fold(points: Waiting, key: str, values: Floats, length: int) -> tuple[Floats, Ints, Floats]:
-    """Add single values, and take the curves that they complete.
+class Windower:
+    def __init__(
+        self, width: int, window: int, curve_length: int | None = None, keep_missing: bool = False
+    ) -> None:
+        """`width` is that of a row as the task sees it."""
+        self.window, self._length, self._keep_missing = window, curve_length, keep_missing
+        self.rows = Waiting(width)
+        self.points = Waiting(1)  # of unfinished curves
 
-    A NaN stands for a rejected value: it spoils its curve and shifts no other. Returns the whole
-    curves, the index among `values` at which each ended, and the spoiled curves.
-    """
-    first_end = length - 1 - points.count(key)
-    points.add(key, values)
-    curves = points.take(key, length).reshape(-1, length)
-    whole = np.isfinite(curves).all(axis=1)
-    return curves[whole], first_end + length * np.flatnonzero(whole), curves[~whole]
+    def split(self, block: Block) -> Iterator[tuple[str, Floats, Ints]]:
+        return groups(with_holes(block) if self._length else block)
+
+    def fold(self, key: str, rows: Floats, positions: Ints) -> Folded:
+        """The curves that single values complete. Other rows pass as they are."""
+        if not (length := self._length):
+            return Folded(rows, positions, rows[:0])
+        first_end = length - 1 - self.points.count(key)
+        self.points.add(key, rows)
+        curves = self.points.take(key, length).reshape(-1, length)
+        whole = np.isfinite(curves).all(axis=1)
+        if self._keep_missing:
+            whole = ~np.isinf(curves).any(axis=1) & np.isfinite(curves).any(axis=1)
+        ends = first_end + length * np.flatnonzero(whole)
+        return Folded(curves[whole], positions[ends], curves[~whole])
+
+    def cut(self, key: str, rows: Floats, now: float = 0.0) -> list[Floats]:
+        """Stacks of the windows that these rows fill. Those that lie within them are not copied."""
+        waiting, window = self.rows, self.window
+        held = waiting.count(key)
+        if held + len(rows) < window:
+            waiting.add(key, rows, now)
+            return []
+        head = -held % window
+        tail = len(rows) - (len(rows) - head) % window
+        waiting.add(key, rows[:head], now)
+        completed = waiting.take(key, window)
+        waiting.add(key, rows[tail:], now).taken += tail - head
+        whole = np.require(rows[head:tail], requirements=["C", "A", "W"])
+        return [each for each in (completed, whole.reshape(-1, window, waiting.width)) if len(each)]
 
 
 def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
@@ -114,13 +75,13 @@ def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
 
 
 def with_holes(block: Block) -> Block:
-    """Put a NaN where each rejected value stood, so that later curves do not shift."""
+    """Put infinity where each rejected value stood, so that later curves do not shift."""
     keyed = block.key_codes is not None
     holes = [hole for hole in block.rejections if not keyed or hole.key is not None]
     if not holes:
         return block
     at = [hole.row for hole in holes]
-    rows = np.insert(block.rows, at, np.nan, axis=0)
+    rows = np.insert(block.rows, at, np.inf, axis=0)
     positions = np.insert(block.positions, at, [hole.position for hole in holes])
     if block.key_codes is None:
         return Block(rows, positions)

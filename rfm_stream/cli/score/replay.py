@@ -22,7 +22,7 @@ from rfm_stream.formats.output.encoding import encode
 from rfm_stream.formats.text import decode_text
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
-from rfm_stream.shaping.windows import Waiting, fold, groups, with_holes
+from rfm_stream.shaping.windows import Windower, groups, with_holes
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,7 @@ class _Lines:
         self._length = first.fields.get("curve_length")
         if any(list(each.columns) != self.columns for each in models.values()):
             raise InputError("the model's results differ in their columns")
-        self._points: dict[str, Waiting] = defaultdict(lambda: Waiting(1))
+        self._windowers = defaultdict[str, Windower](lambda: Windower(1, 1, self._length))
         self._records = 0
         self.unknown_keys: dict[str, None] = {}
         self.counts = Counter({"rows scored": 0, "outliers": 0})
@@ -128,11 +128,9 @@ class _Lines:
         found: list[tuple[int, dict[str, Any]]] = []
         for key, rows, places in groups(indexed):
             if self._length:
-                points = self._points[partition]
-                before = points.count(key) + (
-                    points.queues[key].taken if key in points.queues else 0
-                )
-                rows, ends, _ = fold(points, key, rows, self._length)
+                windower = self._windowers[partition]
+                before = windower.points.seen(key)
+                rows, ends, _ = windower.fold(key, rows, np.arange(len(rows)))
                 places, own = places[ends], (before + ends + 1) // self._length
             else:
                 own = numbers[places]

@@ -10,7 +10,7 @@ from rfm_stream.engine.protocols import INPUT, JobReport
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, Manifest, Progress, Segment, load
 from rfm_stream.formats.options import Layout
-from rfm_stream.shaping.windows import Waiting
+from rfm_stream.shaping.waiting import Waiting
 
 REPORT_FORMAT = 1
 
@@ -33,7 +33,7 @@ def describe(report: JobReport) -> dict[str, Any]:
             values = Waiting(1)
             Journal(values, prefix, entries)
             for key, queue in values.queues.items():
-                # A NaN holds the place of a value that was rejected.
+                # What is not finite holds the place of a value that was rejected.
                 waiting[key] += 8 * int(np.isfinite(queue.values()).sum()) // record_bytes
         read = name.startswith(INPUT)
         partitions.append(
