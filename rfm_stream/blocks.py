@@ -1,14 +1,17 @@
 """Data in bulk: no Python object per record, except for one that is rejected."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 
 ABSENT = -1
+SECOND = 1_000_000  # event time is in microseconds since the Unix epoch
+GAUGE, COUNTER, ANGLE, AUTO = "gauge", "counter", "angle", "auto"
 
 
 @dataclass(slots=True)
@@ -22,6 +25,8 @@ class Messages:
 
     data: Bytes
     spans: Ints
+    timestamps: Ints | None = None  # each message's own, in milliseconds
+    headers: Ints | None = None  # start and end of each one's headers, as Kafka writes them
 
     @classmethod
     def of(cls, records: Sequence[tuple[int, bytes | None, bytes | None]]) -> Self:
@@ -45,9 +50,37 @@ class Messages:
     def key(self, index: int) -> bytes | None:
         return self._part(index, 3)
 
+    def take(self, chosen: slice | Ints | Flags) -> "Messages":
+        timestamps, headers = (
+            None if each is None else each[chosen] for each in (self.timestamps, self.headers)
+        )
+        return Messages(self.data, self.spans[chosen], timestamps, headers)
+
+    def header_values(self, index: int) -> dict[str, bytes]:
+        """Of a name that stands twice, the last. Damage ends the list."""
+        if self.headers is None:
+            return {}
+        start, end = self.headers[index].tolist()
+        stream, found = io.BytesIO(self.data[start:end].tobytes()), {}
+        for _ in range(min(_varint(stream), end - start)):
+            name, value = (stream.read(min(max(_varint(stream), 0), end - start)) for _ in "nv")
+            found[name.decode(errors="replace")] = value
+        return found
+
     def _part(self, index: int, at: int) -> bytes | None:
         start, end = self.spans[index, at : at + 2].tolist()
         return None if start == ABSENT else self.data[start:end].tobytes()
+
+
+def _varint(stream: io.BytesIO) -> int:
+    """Zigzag, seven bits a byte."""
+    value = shift = 0
+    while byte := stream.read(1):
+        value |= (byte[0] & 0x7F) << shift
+        shift += 7
+        if byte[0] < 0x80:
+            break
+    return (value >> 1) ^ -(value & 1)
 
 
 @dataclass(slots=True)
@@ -64,7 +97,7 @@ class Rejection:
 
 @dataclass(slots=True)
 class Block:
-    """Decoded rows of one partition, in order. Every value is finite.
+    """Decoded rows of one partition, in order. Every value is finite, or NaN for a missing cell.
 
     A position is a Kafka offset, or a file's line (its record, where it has no lines) counted
     from 1. Positions never fall; the rows of one message share one, and are never split between
@@ -77,3 +110,28 @@ class Block:
     keys: Sequence[str] = ()  # distinct; may hold keys that no row of this block has
     rejections: list[Rejection] = field(default_factory=list)
     tombstones: int = 0
+    skipped: int = 0  # records that --where left out
+
+
+class SeriesName(NamedTuple):
+    key: str  # empty where there are no keys
+    column: str
+    kind: str = GAUGE  # with AUTO, its first values tell a counter from a gauge
+
+
+@dataclass(slots=True)
+class Samples:
+    """What a shaped source gives in place of a block: an entry for each finite value.
+
+    Positions are as in a block. `series` only grows for as long as it is the same object.
+    """
+
+    times: Ints
+    codes: Ints  # a sample's index into `series`
+    values: Floats
+    positions: Ints
+    series: Sequence[SeriesName]
+    rejections: list[Rejection] = field(default_factory=list)
+    tombstones: int = 0
+    records: int = 0  # that gave samples
+    skipped: int = 0  # records that --where left out, or that hold no metric

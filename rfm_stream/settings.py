@@ -66,6 +66,27 @@ class Settings(Struct, frozen=True, kw_only=True):
     until_end: Annotated[
         bool, Meta(description="Stop at the topic's present end, and publish the final result.")
     ] = False
+    incidents: Annotated[
+        str, Meta(description="Where incidents go. A Kafka job also writes JOB.incidents.")
+    ] = "-"
+    notify: Annotated[
+        tuple[str, ...] | None,
+        Meta(
+            description="alertmanager+http://HOST:PORT, or the URL of a webhook. Repeat for more.",
+            extra={"secret": True, "whole": True},
+        ),
+    ] = None
+    report: Annotated[
+        str | None, Meta(description="Write an HTML report: for a file, or with --until-end.")
+    ] = None
+    season: Annotated[
+        str, Meta(description="The length of the cycle, such as 1d; auto; or none.")
+    ] = "auto"
+    min_score: Annotated[float, Meta(gt=0, description="Raise it for fewer incidents.")] = 1.0
+    accept_after: Annotated[
+        str | None,
+        Meta(description="A change that lasts this long, such as 6h, is the new normal."),
+    ] = None
     job: Annotated[
         str | None, Meta(description="Make a Kafka run durable: names its group and its topics.")
     ] = None

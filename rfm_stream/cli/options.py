@@ -19,6 +19,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.text import decode_text
 from rfm_stream.settings import Settings, TaskOptions
+from rfm_stream.shaping.options import Shaping
 
 Command = TypeVar("Command", bound=Callable[..., None])
 _SOURCE_HELP = "A file, - for standard input, or kafka://HOST:PORT/TOPIC."
@@ -27,8 +28,15 @@ _PASTED = {
     "[\u00a0\u2000-\u200b\u202f]": "replace its non-breaking or invisible spaces",
     "```": "remove the lines of backticks",
 }
-_HOME_PANELS: dict[type, str] = {TaskOptions: "What to estimate", Reading: "Input"}
+_HOMES = TaskOptions, Settings, Reading, Shaping
+_HOME_PANELS: dict[type, str] = {
+    TaskOptions: "What to estimate",
+    Reading: "Input",
+    Shaping: "From records to rows",
+}
+WATCHING = ("incidents", "notify", "report", "season", "min_score", "accept_after")
 _PANELS = {
+    "Incidents": WATCHING,
     "What to estimate": ("window", "store"),
     "Output": ("to", "to_format", "outliers", "dead_letters", "each", "interval", "until_end"),
 }
@@ -42,7 +50,8 @@ class Option(NamedTuple):
     kind: types.Type
     default: Any
     help: str
-    secret: bool
+    # secret: never shown. whole: a comma is part of an item. joined: repeats join with commas.
+    traits: Collection[str]
 
     @property
     def flag(self) -> str:
@@ -60,18 +69,16 @@ def _options_of(home: type[msgspec.Struct]) -> list[Option]:
         if isinstance(meta, types.Metadata):
             kind = meta.type.types[0] if isinstance(meta.type, types.UnionType) else meta.type
             text = (meta.extra_json_schema or {}).get("description", "")
-            secret = bool((meta.extra or {}).get("secret"))
+            traits = tuple(meta.extra or ())
             name = field.encode_name
             options.append(
-                Option(home, field.name, name, field.type, kind, field.default, text, secret)
+                Option(home, field.name, name, field.type, kind, field.default, text, traits)
             )
     return options
 
 
-OPTIONS = {
-    each.name: each for home in (TaskOptions, Settings, Reading) for each in _options_of(home)
-}
-READING = [name for name, each in OPTIONS.items() if each.home is Reading]
+OPTIONS = {each.name: each for home in _HOMES for each in _options_of(home)}
+READING = [name for name, each in OPTIONS.items() if each.home in (Reading, Shaping)]
 
 
 def with_settings(names: Collection[str]) -> Callable[[Command], Command]:
@@ -116,18 +123,25 @@ def _flag(option: Option) -> inspect.Parameter:
         text += f" Default: {option.default}."
     metavar = "N" if isinstance(option.kind, types.IntType | types.FloatType) else "TEXT"
     return _parameter(
-        option.field, str, typer.Option(option.flag, metavar=metavar, help=text, **shared)
+        option.field, list[str], typer.Option(option.flag, metavar=metavar, help=text, **shared)
     )
 
 
-def resolve(flags: Mapping[str, Any], *, needs_source: bool = True) -> Settings:
-    """Flags beat variables, which beat the file. Options that the command lacks are left alone."""
+def resolve(
+    flags: Mapping[str, Any], *, needs_source: bool = True, infer: bool = False
+) -> Settings:
+    """Flags beat variables, which beat the file. Options that the command lacks are left alone.
+
+    `infer` is for the commands that work out a source's shape, and keep rows with empty cells.
+    """
     path = flags.get("config") or os.environ.get("RFM_CONFIG")
     table = _read_toml(path) if path else {}
-    values: dict[type, dict[str, Any]] = {TaskOptions: {}, Reading: {}, Settings: {}}
+    values: dict[type, dict[str, Any]] = {home: {} for home in _HOMES}
+    if infer:
+        values[Shaping]["infer"], values[Reading]["missing"] = True, "keep"
     for option in OPTIONS.values():
         candidates = (
-            (option.flag, flags.get(option.field)),
+            (option.flag, _combined(option, flags.get(option.field))),
             (option.variable, os.environ.get(option.variable) or None),
             (f"{option.name} in {path}", table.get(option.name)),
         )
@@ -138,19 +152,37 @@ def resolve(flags: Mapping[str, Any], *, needs_source: bool = True) -> Settings:
     source = flags.get("source") or os.environ.get("RFM_SOURCE") or table.get("source")
     if not isinstance(source, str) and (needs_source or source is not None):
         raise SettingsError("name a SOURCE: a file, - or kafka://HOST:PORT/TOPIC")
-    task, reading = TaskOptions(**values[TaskOptions]), Reading(**values[Reading])
+    task = TaskOptions(**values[TaskOptions])
+    reading = Reading(shaping=Shaping(**values[Shaping]), **values[Reading])
     return Settings(source=source or "-", task=task, reading=reading, **values[Settings])
+
+
+def _combined(option: Option, given: Any) -> Any:
+    """A flag that is given several times adds to a list. Two values for one place are refused."""
+    if not isinstance(given, list):
+        return given
+    if isinstance(option.kind, types.VarTupleType):
+        return [item for text in given for item in _items(option, text)] if given else None
+    distinct = list(dict.fromkeys(given))
+    if len(distinct) > 1 and "joined" not in option.traits:
+        shown = "" if "secret" in option.traits else f", as {distinct[0]!r} and {distinct[1]!r}"
+        raise SettingsError(f"{option.flag} is given twice{shown}: give it once")
+    return ",".join(distinct) if given else None
+
+
+def _items(option: Option, text: str) -> list[str]:
+    if "whole" in option.traits:
+        return [text]
+    return next(csv.reader([text], skipinitialspace=True), []) or [""]
 
 
 def _convert(option: Option, origin: str, value: Any) -> Any:
     kind, given = option.kind, value
     if isinstance(kind, types.VarTupleType):
-        names = (
-            next(csv.reader([value], skipinitialspace=True), [])
-            if isinstance(value, str)
-            else value
-        )
-        value = [str(name).strip() for name in names] if isinstance(names, list) else names
+        names = value if isinstance(value, list) else _items(option, str(value))
+        value = [str(name).strip() for name in names]
+    elif isinstance(value, list) and "joined" in option.traits:
+        value = ",".join(map(str, value))
     elif isinstance(value, str) and not isinstance(kind, types.StrType):
         value = value.strip().lower()
         value = (
@@ -158,8 +190,8 @@ def _convert(option: Option, origin: str, value: Any) -> Any:
             if isinstance(kind, types.BoolType)
             else value
         )
-    elif isinstance(kind, types.StrType) and type(value) is int:
-        value = str(value)  # such as a port
+    elif isinstance(kind, types.StrType) and type(value) in (int, float):
+        value = str(value)  # such as a port, or seconds
     elif isinstance(kind, types.LiteralType) and isinstance(value, bool):
         value = "yes" if value else "no"
     try:
@@ -169,7 +201,7 @@ def _convert(option: Option, origin: str, value: Any) -> Any:
             return result
     except msgspec.ValidationError:
         pass
-    shown = "" if option.secret else f", not {given!r}"
+    shown = "" if "secret" in option.traits else f", not {given!r}"
     raise SettingsError(f"{origin} must be {_expected(kind)}{shown}")
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
 from rfm_stream.cli import logs
-from rfm_stream.cli.options import OPTIONS, resolve, with_settings
+from rfm_stream.cli.options import OPTIONS, WATCHING, resolve, with_settings
 from rfm_stream.errors import SettingsError
 from rfm_stream.settings import Settings
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@with_settings(OPTIONS)
+@with_settings(OPTIONS.keys() - WATCHING)
 def run(**flags: Any) -> None:
     """Estimate a robust baseline of a topic, a file or standard input."""
     settings = resolve(flags)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from rfm_stream.blocks import Block
+from rfm_stream.blocks import Block, Samples
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Layout
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     """Decoded records, and where the partition goes on after them."""
 
     partition: str
-    block: Block
+    block: Block | Samples
     position: Position
 
 
@@ -105,6 +105,17 @@ class Source:
     def seek(self, partition: str, position: Position | None) -> None:
         """Go on from a committed position, or from the start."""
 
+    def inputs(self) -> int:
+        """How many input partitions there are, whichever daemons own them."""
+        return 1
+
+    def caught_up(self) -> Collection[str]:
+        """The owned partitions that are known to be read to their end. None in an outage."""
+        return ()
+
+    def hold(self, partitions: Collection[str]) -> None:
+        """Until the next call, deliver no records of these."""
+
     def close(self) -> None:
         """Release what is held."""
 
@@ -115,6 +126,7 @@ class Sink:
     keeps = True  # what is written outlasts the run, so an unchanged result is not sent again
     was_empty = False  # then whatever an earlier run sent is gone
     largest: int | None = None  # bytes in one message
+    partitions = 1  # among which a batch may choose
 
     def reserve(self, size: int) -> None:
         """Make room for messages of this size, or raise SettingsError."""
@@ -159,6 +171,7 @@ class Relay(NamedTuple):
     estimates: Sink
     results: Sink
     dead_letters: Sink | None
+    incidents: Sink | None = None
 
 
 class State:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any
+from typing import Any, cast
 
 from rfm_stream.arrays import Floats
 
@@ -26,6 +26,10 @@ class Tally:
     outliers: int = 0
     results: int = 0
     expired_keys: int = 0
+    skipped: int = 0  # records that --where left out, or that hold no metric
+    samples: int = 0  # that reached their key
+    rows: int = 0  # made of those
+    incidents: Counter[str] = field(default_factory=Counter)  # opened, by kind
 
     def add(self, other: "Tally") -> None:
         for name, value in vars(other).items():
@@ -43,6 +47,20 @@ class Observer:
 
     def forget(self, key: str) -> None:
         """The key expired, or its result moved to another daemon."""
+
+    def trace(self, key: str, trace: Any) -> None:
+        """A `Trace` of the series task: rows that were committed, with their expected bands."""
+
+    def incident(self, message: Mapping[str, Any]) -> None:
+        """One that was committed, or an open one that was restored."""
+
+
+class _Both:
+    def __init__(self, *observers: Observer) -> None:
+        self._observers = observers
+
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        return lambda *arguments: [getattr(each, name)(*arguments) for each in self._observers]
 
 
 @dataclass
@@ -71,11 +89,20 @@ class Status:
     held_bytes: int = 0
     pool_windows: int = 0
     pool_capacity: int = 0
+    open_samples: int = 0  # in ticks that have not closed
+    open_incidents: int = 0
+    learning_keys: int = 0
+    notes: list[str] = field(default_factory=list)  # why there is no result yet
     last_result_time: float | None = None  # Unix time
 
     stage_seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
     observer: Observer | None = None
     _lock: Lock = field(default_factory=Lock)
+
+    def observe(self, observer: Observer) -> None:
+        self.observer = (
+            cast(Observer, _Both(self.observer, observer)) if self.observer else observer
+        )
 
     def touch(self) -> None:
         self.beat = time.monotonic()

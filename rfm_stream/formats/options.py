@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from rfm_stream.shaping.options import NO_TIME, Shape, Shaping
+
 MESSAGE_KEY = "@key"
 
 
@@ -20,7 +22,10 @@ class Reading(Struct, frozen=True, kw_only=True):
     ] = None
     key: Annotated[
         str | None,
-        Meta(description="Keep a result for each value of this field; @key is the Kafka key."),
+        Meta(
+            description="Keep a result for each value of these fields; @key is the Kafka key.",
+            extra={"joined": True},
+        ),
     ] = None
     delimiter: Annotated[
         str | None,
@@ -54,6 +59,25 @@ class Reading(Struct, frozen=True, kw_only=True):
         int,
         Meta(ge=1, description="A longer message or line is rejected unread."),
     ] = 16 * 2**20
+    missing: Annotated[
+        Literal["reject", "keep"],
+        Meta(
+            description="What to do with a row that has an empty cell. watch and inspect keep it."
+        ),
+    ] = "reject"
+    missing_values: Annotated[
+        tuple[str, ...] | None,
+        Meta(description="Values that stand for an empty cell, as in -200,-999."),
+    ] = None
+    shaping: Shaping = Shaping()
+
+    @property
+    def shaped(self) -> bool:
+        """Whether records become samples, and not rows as they stand."""
+        given = self.shaping
+        timed = given.time not in (None, NO_TIME)
+        named = given.names or given.values or given.explode or given.counters or given.angles
+        return bool(given.infer or timed or given.every or named)
 
 
 class Layout(Struct, frozen=True, kw_only=True):
@@ -71,3 +95,5 @@ class Layout(Struct, frozen=True, kw_only=True):
     delimiter: str = ","
     # The decimal mark of each column: see `numbers`.
     decimals: tuple[str, ...] = ()
+    # With a shape, records become samples, and each key has its own columns.
+    shape: Shape | None = None

@@ -21,7 +21,7 @@ def score(
 ) -> None:
     """Print each row's distance to a saved result, and whether it is an outlier."""
     # A job's settings file names where its results go, which is no place for scores.
-    own_sink = flags["to"] or "-"
+    own_sink = (flags["to"] or ["-"])[0]
     settings = replace(resolve(flags), to=own_sink)
     logs.configure(settings.log_format, settings.log_level)
     if Path(own_sink.removeprefix("file://")).resolve() == Path(model).resolve():

@@ -24,6 +24,7 @@ class MessageBatch(NamedTuple):
     data: bytes
     ends: Sequence[int] | np.ndarray
     lines: bool = False  # each ends in a newline, which is no part of the message
+    partition: int | None = None  # by default the key chooses
 
     @classmethod
     def of(
