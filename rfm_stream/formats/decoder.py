@@ -5,7 +5,7 @@ which has the last word. The two give the same block, so which of them ran canno
 """
 
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,13 +14,11 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.assembly import Assembly, Keys
-from rfm_stream.formats.codecs.payloads import Payloads, announced_format
+from rfm_stream.formats.codec_table import FORMATS
+from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.records import Picker, folded, key_text, rows_in
 from rfm_stream.reasons import UNREADABLE, Refused
-
-if TYPE_CHECKING:
-    from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
 
 log = logging.getLogger(__name__)
 
@@ -44,19 +42,22 @@ class MessageDecoder:
         self._header = [folded(place) for place in layout.places] if layout.format == "csv" else []
         self._first_blank: int | None = None
         self._payloads = Payloads(reading, file_name)
+        if layout.format not in ("auto", *FORMATS):
+            raise InputError(f"the job reads the format {layout.format!r}, which is not known here")
         self._picker = Picker(layout, reading.key)
         self._keys = None if reading.key is None else Keys()
-        self._scanner: Scanner | None = None
-        self._key_codes: KeyCodes | None = None
+        self._scanner: Any = None  # of `kernels.scanning`, which loads the compiler
+        self._key_codes: Any = None
         if compiled and (self._is_file or reading.encoding is None):
             self._load_kernels()
 
     def _load_kernels(self) -> None:
-        from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
+        codec = self._payloads.codecs.get(self._layout.format)
+        if kernel := codec and codec.kernel(self._layout):
+            from rfm_stream.formats.kernels.scanning import KeyCodes, Scanner
 
-        if Scanner.can_read(self._layout):
             limit = self._reading.max_record_bytes
-            self._scanner = Scanner(self._layout, self._picker.key_field, limit, self._is_file)
+            self._scanner = Scanner(kernel, self._layout, self._picker.key_field, limit)
             if self._keys is not None:
                 self._keys, self._key_codes = Keys(), KeyCodes(self._code_of)
 
@@ -136,12 +137,12 @@ class MessageDecoder:
         if layout.format == "csv":
             rows = self._payloads.parse(raw, "csv", layout.delimiter)
             return [self._fitted(cells) for cells in rows if not self._is_filler(cells, position)]
-        if layout.format not in ("json", "msgpack", "avro", "f64"):  # it was settled on a file
-            return rows_in(self._payloads.parse(raw, announced_format(raw) or "json"))
+        if layout.format not in self._payloads.codecs:  # it was settled on a table, or not at all
+            return rows_in(self._payloads.parse(raw, self._payloads.announced(raw) or "json"))
         try:
             return rows_in(self._payloads.parse(raw, layout.format))
         except Refused as refusal:
-            other = announced_format(raw)
+            other = self._payloads.announced(raw)
             may_change = self._reading.format == "auto" and not self._is_file
             if refusal.reason != UNREADABLE or other in (None, layout.format) or not may_change:
                 raise

@@ -10,13 +10,8 @@ from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages, Rejection
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.codecs.payloads import (
-    Payloads,
-    announced_format,
-    are_doubles,
-    are_singles,
-    is_text,
-)
+from rfm_stream.formats.codec_table import FORMATS
+from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.columns.choice import Survey, settle
 from rfm_stream.formats.columns.sampling import SAMPLE_ROWS, sample_messages, sample_rows
 from rfm_stream.formats.csv.cells import delimiters_to_try
@@ -25,6 +20,7 @@ from rfm_stream.formats.csv.header import find_table
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.records import flatten, rows_in
+from rfm_stream.formats.text import is_binary
 from rfm_stream.numerals import is_numeric
 from rfm_stream.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
 
@@ -42,7 +38,7 @@ def choose_layout(sample: Messages, reading: Reading) -> Layout | None:
 
 
 def _choose_layout(sample: Messages, reading: Reading) -> Layout | None:
-    if reading.format in ("parquet", "npy"):
+    if reading.format != "auto" and FORMATS[reading.format].is_table:
         raise SettingsError(f"--format {reading.format} is for files, not messages")
     payloads = Payloads(reading)
     raws = [raw for at in range(len(sample)) if (raw := sample.value(at))]
@@ -80,7 +76,7 @@ def explain(sample: Messages, reading: Reading) -> list[Rejection]:
 
 
 def _fault(raw: bytes, payloads: Payloads, reading: Reading) -> Refused:
-    format = announced_format(raw) if reading.format == "auto" else reading.format
+    format = payloads.announced(raw) if reading.format == "auto" else reading.format
     try:
         for row in rows_in(payloads.parse(raw, format or "json")):
             flatten(row)
@@ -108,34 +104,25 @@ def _header(lines: list[str], delimiter: str, reading: Reading) -> tuple[str, ..
 
 def _vote(raws: list[bytes], payloads: Payloads, reading: Reading) -> str | None:
     """The format in which most messages hold numbers. Of equals, the strictest."""
-    votes = dict.fromkeys(("json", "avro", "msgpack", "f64", "csv"), 0)
+    codecs = payloads.codecs
+    votes, binary = dict.fromkeys(codecs, 0), 0
     for raw in raws:
-        for format in _candidates(raw, reading):
-            tried = delimiters_to_try(reading.delimiter) if format == "csv" else ","
-            votes[format] += any(_has_numbers(raw, payloads, format, sign) for sign in tried)
-    binary = sum(not is_text(raw) for raw in raws)
-    for format in ("msgpack", "f64"):  # a few messages of any binary format pass as these
-        votes[format] *= 4 * votes[format] >= binary
+        is_text, announced = _is_text(raw), payloads.announced(raw)
+        binary += not is_text
+        for format, codec in codecs.items():
+            if codec.may_read(raw, is_text or bool(reading.encoding), announced):
+                tried = delimiters_to_try(reading.delimiter) if format == "csv" else ","
+                votes[format] += any(_has_numbers(raw, payloads, format, sign) for sign in tried)
+    for format, codec in codecs.items():
+        votes[format] *= not codec.is_loose or 4 * votes[format] >= binary
     best = max(votes, key=votes.__getitem__)
-    framed = sum(announced_format(raw) == "avro" for raw in raws)
-    if not reading.schema_registry and framed >= max(3, len(raws) / 2, 2 * votes[best]):
-        raise SettingsError("the messages look like Avro: set --schema-registry URL")
-    if best == "f64" and votes[best] and are_singles([*filter(are_doubles, raws)]):
-        raise SettingsError(
-            "the messages look like float32, which is not read: send doubles, or if these are "
-            "doubles set --format f64"
-        )
+    for codec in codecs.values():
+        codec.check_vote(raws, votes, best)
     return best if votes[best] else None
 
 
-def _candidates(raw: bytes, reading: Reading) -> list[str]:
-    announced = announced_format(raw)
-    if is_text(raw) or reading.encoding:
-        return ["json"] if announced == "json" else ["json", "csv"]
-    if announced == "avro" and reading.schema_registry:
-        return ["avro"]
-    formats = ["json"] if announced == "json" else ["msgpack"]
-    return [*formats, "f64"] if are_doubles(raw) else formats
+def _is_text(raw: bytes) -> bool:
+    return not is_binary(raw[:4096]) and "\ufffd" not in raw[:4096].decode(errors="replace")[:1000]
 
 
 def _has_numbers(raw: bytes, payloads: Payloads, format: str, delimiter: str) -> bool:

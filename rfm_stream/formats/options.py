@@ -1,19 +1,21 @@
 """How to read the input, and what was settled by looking at it. Light to import."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.shaping.options import NO_TIME, Shape, Shaping
 
 MESSAGE_KEY = "@key"
+FormatName: Any = Literal["auto", *FORMATS]
 
 
 class Reading(Struct, frozen=True, kw_only=True):
     """Each field is also a flag, an RFM_* variable and a key of the TOML file."""
 
     format: Annotated[
-        Literal["auto", "json", "msgpack", "csv", "avro", "f64", "parquet", "npy"],
+        FormatName,
         Meta(description="How records are encoded."),
     ] = "auto"
     columns: Annotated[

@@ -12,9 +12,8 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError
-
-_SAMPLE = 200
-_ABSENT = ("", "nan", "<NA>", "NaT")
+from rfm_stream.formats.columns.choice import numeric_names
+from rfm_stream.formats.columns.sampling import SAMPLE_ROWS
 
 
 def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple[str, ...] | None]:
@@ -128,7 +127,7 @@ def _with_vectors_spread(table: dict[str, Any], columns: tuple[str, ...] | None)
     for name, values in table.items():
         kind = getattr(getattr(values, "dtype", None), "kind", "O")
         cells = _cells(values) if kind == "O" else np.empty(0)
-        lengths = Counter(map(_vector_length, cells[:_SAMPLE]))
+        lengths = Counter(map(_vector_length, cells[:SAMPLE_ROWS]))
         del lengths[0]
         if not lengths:
             spread[name] = values
@@ -162,18 +161,18 @@ def _column(name: str, values: Any) -> Floats:
 
 
 def _numeric_columns(table: dict[str, Any]) -> dict[str, Floats]:
-    """As a file's are chosen: by most of their values."""
-    found: dict[str, Floats] = {}
-    for name, values in table.items():
-        dtype = getattr(values, "dtype", None)
-        # Arrow makes a column of such a name from a data frame's index.
-        if name.startswith("__index_level_") or str(dtype) == "category":
-            continue
-        kind = getattr(dtype, "kind", None) or _cells(values).dtype.kind
-        cells = _cells(values)[:_SAMPLE] if kind in "OU" else np.empty(0)
-        if kind in "iuf" or _are_mostly_numbers(cells):
-            found[name] = _column(name, values)
-    return found
+    sample = {name: _first_values(values) for name, values in table.items()}
+    names = numeric_names(sample, lambda cell: not math.isnan(_number_or_nan(cell)), _is_absent)
+    return {name: _column(name, table[name]) for name in names}
+
+
+def _first_values(values: Any) -> list[Any]:
+    """Where a column's type says whether it holds numbers, one number or none stands for it."""
+    dtype = getattr(values, "dtype", None)
+    kind = getattr(dtype, "kind", None) or _cells(values).dtype.kind
+    if kind in "OU" and str(dtype) != "category":
+        return _cells(values)[:SAMPLE_ROWS].tolist()
+    return [0] if kind in "iuf" else []
 
 
 def _cells(values: Any) -> Any:
@@ -183,10 +182,8 @@ def _cells(values: Any) -> Any:
         return np.array(values, dtype=object)
 
 
-def _are_mostly_numbers(cells: Any) -> bool:
-    present = [cell for cell in cells.tolist() if cell is not None and str(cell) not in _ABSENT]
-    numbers = sum(not math.isnan(_number_or_nan(cell)) for cell in present)
-    return 2 * numbers >= len(present) > 0
+def _is_absent(cell: Any) -> bool:
+    return cell is None or str(cell) in ("", "nan", "<NA>", "NaT")
 
 
 def _number_or_nan(cell: Any) -> float:

@@ -273,7 +273,8 @@ def test_a_steady_trickle_does_not_hold_back_the_first_rows():
 def test_a_small_csv_loads_no_compiler():
     script = (
         "import io, sys\n"
-        "from rfm_stream.formats import files, options\n"
+        "from rfm_stream.formats import options\n"
+        "from rfm_stream.formats.files import opening as files\n"
         "list(files.open_rows(io.BytesIO(b'a,b\\n1,2\\n'), '-', options.Reading(), None))\n"
         "print({'numba', 'pyarrow', 'fastavro'} & set(sys.modules))"
     )

@@ -3,25 +3,20 @@
 import logging
 import time
 from contextlib import closing
-from enum import StrEnum
 from pathlib import PurePath
 from typing import Annotated
 
 from typer import Argument, Option
 
 from rfm_stream.errors import SettingsError
+from rfm_stream.formats.codec_table import FORMATS
+from rfm_stream.formats.options import Reading
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_ROWS = 100_000
 _PACED_WRITES_A_SECOND = 20
-
-
-class Form(StrEnum):
-    json = "json"
-    msgpack = "msgpack"
-    csv = "csv"
 
 
 def simulate(
@@ -31,7 +26,12 @@ def simulate(
         str, Option(help="A path, - or a kafka:// topic, which is made if missing.")
     ] = "-",
     to_format: Annotated[
-        Form | None, Option("--to-format", "--format", help="Default: by the file's name, or json.")
+        str | None,
+        Option(
+            "--to-format",
+            "--format",
+            help="Such as json, msgpack or csv. Default: by the file's name, or json.",
+        ),
     ] = None,
     rows: Annotated[
         int | None, Option(min=0, help=f"Default: {_DEFAULT_ROWS:,}, or no end with --rate.")
@@ -51,6 +51,8 @@ def simulate(
     from rfm_stream.cli.simulate.writer import RowWriter
     from rfm_stream.engine.connectors import Connectors, scheme_of
     from rfm_stream.engine.status import Status
+    from rfm_stream.formats.codecs.base import Codec
+    from rfm_stream.formats.codecs.payloads import Payloads
 
     samples = simulation.simulate(
         model,
@@ -63,10 +65,12 @@ def simulate(
     )
     to_file = scheme_of(to) == "file"
     suffix = PurePath(to).suffix.lower()[1:] if to_file else ""
-    if to_format is None and suffix in ("parquet", "npy", "gz", "tsv", "avro"):
-        raise SettingsError(f"simulate writes .csv, .jsonl or .msgpack files, not .{suffix}")
-    form = to_format or Form.__members__.get(suffix, Form.json)
-    writer = RowWriter(simulation.MODELS[model].columns, form, keys, in_order=to_file)
+    form = to_format or (suffix if suffix in (*FORMATS, "gz", "tsv") else "json")
+    codecs = Payloads(Reading()).codecs
+    writable = [name for name, codec in codecs.items() if type(codec).write is not Codec.write]
+    if form not in writable:
+        raise SettingsError(f"simulate writes {', '.join(writable)}, not {form}")
+    writer = RowWriter(simulation.MODELS[model].columns, codecs[form], keys, in_order=to_file)
     status = Status()
     stop_on_signals(status)
     step = max(1, int(rate / _PACED_WRITES_A_SECOND)) if rate else simulation.BLOCK_ROWS

@@ -7,11 +7,20 @@ schema may evolve. The registry is asked once for each id.
 import io
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from importlib import import_module
+from itertools import islice
 from typing import Any
 
+import msgpack
+
+from rfm_stream.blocks import Messages
 from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.codecs.json import Json
 from rfm_stream.formats.codecs.schema_registry import Registry
+from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.records import Renamed
 from rfm_stream.reasons import (
@@ -23,11 +32,6 @@ from rfm_stream.reasons import (
     shown,
 )
 
-try:
-    import fastavro
-except ImportError:
-    raise SettingsError("Avro needs fastavro: pip install fastavro") from None
-
 _HEAD = 5
 _MAX_SCHEMAS = 1000
 _ASK_AGAIN_SECONDS = 60  # for an id that the registry did not know
@@ -37,17 +41,42 @@ _MAX_RECURSIVE_BYTES = 1024
 Read = Callable[[bytes], Any]
 
 
-class AvroReader:
-    def __init__(self, reading: Reading, read_json: Read) -> None:
-        self._registry, self._read_json = Registry(reading), read_json
+class Avro(Codec):
+    is_text = False
+    file_format = "msgpack"  # which is also what a dead letter of a file holds
+
+    def __init__(self, reading: Reading, file_name: str | None = None) -> None:
+        super().__init__(reading, file_name)
+        if reading.format == "avro" and file_name is None and not reading.schema_registry:
+            raise SettingsError("--format avro needs --schema-registry URL")
+        self._registry = Registry(reading) if reading.schema_registry else None
+        self._read_json = partial(Json(reading).parse, delimiter="")
         self._readers: dict[int, Read] = {}
         self._unusable: dict[int, tuple[float, str]] = {}
 
-    def read(self, raw: bytes) -> Any:
+    def announces(self, raw: bytes) -> bool:
+        return len(raw) > _HEAD and raw[:2] == b"\0\0"
+
+    def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
+        return not is_text and announced == "avro"
+
+    def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
+        framed = sum(map(self.announces, raws))
+        if self._registry is None and framed >= max(3, len(raws) / 2, 2 * votes[best]):
+            raise SettingsError("the messages look like Avro: set --schema-registry URL")
+
+    def split_file(self, file: OpenFile) -> Iterator[Messages]:
+        packed = map(partial(msgpack.packb, default=str), _container_records(file.feed))
+        records = ((at, raw, None) for at, raw in enumerate(packed, 1))
+        return map(Messages.of, iter(lambda: list(islice(records, 4096)), []))
+
+    def parse(self, raw: bytes, delimiter: str) -> Any:
+        if self._registry is None:
+            raise Refused(UNREADABLE, "the record looks like Avro: set --schema-registry")
         if len(raw) < _HEAD or raw[0] != 0:
             raise Refused(UNREADABLE, "not Avro: it lacks the zero byte and the schema id")
         schema_id = int.from_bytes(raw[1:_HEAD])
-        read = self._readers.get(schema_id) or self._load(schema_id)
+        read = self._readers.get(schema_id) or self._load(self._registry, schema_id)
         try:
             return read(raw[_HEAD:])
         except Refused:
@@ -55,7 +84,7 @@ class AvroReader:
         except Exception:  # fastavro fails in many ways on bad bytes
             raise Refused(UNREADABLE, f"the record does not fit schema {schema_id}") from None
 
-    def _load(self, schema_id: int) -> Read:
+    def _load(self, registry: Registry, schema_id: int) -> Read:
         until, cause = self._unusable.get(schema_id, (0, ""))
         if time.monotonic() < until:
             raise Refused(UNREADABLE, cause)
@@ -63,12 +92,19 @@ class AvroReader:
             if len(cache) >= _MAX_SCHEMAS:
                 del cache[next(iter(cache))]
         try:
-            self._readers[schema_id] = _reader(*self._registry.schema(schema_id), self._read_json)
+            self._readers[schema_id] = _reader(*registry.schema(schema_id), self._read_json)
         except Refused as refusal:
             cause = f"schema {schema_id} {refusal.detail}"
             self._unusable[schema_id] = time.monotonic() + _ASK_AGAIN_SECONDS, cause
             raise Refused(UNREADABLE, cause) from None
         return self._readers[schema_id]
+
+
+def _fastavro() -> Any:
+    try:
+        return import_module("fastavro")
+    except ImportError:
+        raise SettingsError("Avro needs fastavro: pip install fastavro") from None
 
 
 def _reader(kind: str, texts: list[str], read_json: Read) -> Read:
@@ -78,6 +114,7 @@ def _reader(kind: str, texts: list[str], read_json: Read) -> Read:
     if kind != "AVRO":
         raise Refused(UNREADABLE, f"is of type {shown(kind)}, which is not read")
     named: dict[str, Any] = {}
+    fastavro = _fastavro()
     try:
         schema = [fastavro.parse_schema(json.loads(text), named) for text in texts][-1]
     except Exception:
@@ -152,8 +189,9 @@ class _Shape:
         return self._known[name]
 
 
-def container_records(file: Any, name: str) -> Iterator[Any]:
+def _container_records(file: Feed) -> Iterator[Any]:
     """The records of an Avro file, which carries its own schema."""
+    fastavro, name = _fastavro(), file.name
     try:
         records = fastavro.reader(file)
         named: dict[str, Any] = {}

@@ -7,7 +7,7 @@ import difflib
 import logging
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rfm_stream.errors import InputError, SettingsError
@@ -21,6 +21,26 @@ log = logging.getLogger(__name__)
 _HALF = re.compile("[\ud800-\udfff]")
 _IN_ORDER = "taking %s, in that order, for %s"
 _MARKS = {"point": ".", "comma": ","}
+Test = Callable[[Any], bool]
+
+
+def holds_numbers(
+    values: Sequence[Any], is_number: Test = is_numeric, is_absent: Test = is_missing
+) -> bool:
+    """Whether numbers are at least half of the values that are present."""
+    numbers = sum(map(is_number, values))
+    if numbers == 0 or 2 * numbers >= len(values):
+        return numbers > 0
+    return 2 * numbers >= len(values) - sum(map(is_absent, values))
+
+
+def numeric_names(sample: Mapping[str, Sequence[Any]], *tests: Test) -> list[str]:
+    """The columns of a file, a topic or a data frame that hold measurements, by their first values.
+
+    Arrow makes a column of its own from a data frame's index, which is none.
+    """
+    names = (name for name in sample if not name.startswith("__index_level_"))
+    return [name for name in names if holds_numbers(sample[name], *tests)]
 
 
 class Survey:
@@ -63,25 +83,19 @@ class Survey:
         return joined
 
     def is_numeric(self, name: str) -> bool:
-        values, numbers = self.values[name], self._numbers[name]
-        if numbers == 0 or 2 * numbers >= len(values):
-            return numbers > 0
-        return 2 * numbers >= len(values) - sum(map(is_missing, values))
+        return holds_numbers(self.values[name])
 
     def numeric(self, key: str | None) -> list[str]:
         """The columns that most rows fill. Failing those, the usual row's."""
-        names = [name for name in self.values if name != key and self.is_numeric(name)]
-        names = [name for name in names if not self._is_index(name)]
+        # pandas and R write row numbers in a first column that has no name.
+        unwanted = (key, "") if self.places[:1] == ("",) else (key,)
+        names = [name for name in numeric_names(self.values) if name not in unwanted]
         filled = [
             name
             for name in names
             if 2 * self._numbers[name] + (name in self._usual) > len(self.rows)
         ]
         return filled or [name for name in names if name in self._usual] or names[:1]
-
-    def _is_index(self, name: str) -> bool:
-        """pandas and R write row numbers in a first column that has no name."""
-        return (name == "" and self.places[:1] == ("",)) or name.startswith("__index_level_")
 
     def lengths(self, columns: Sequence[str]) -> dict[str, int]:
         """The usual length of each vector that a column lies in."""

@@ -5,42 +5,21 @@ is not finite is looked at alone, to say why. Its dead letter is the row as JSON
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
 from rfm_stream.errors import InputError
 from rfm_stream.formats.assembly import Assembly, Keys
+from rfm_stream.formats.codecs.base import Batch
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, sample_rows
-from rfm_stream.formats.files.reader import BLOCK_ROWS, Opening, RowReader
+from rfm_stream.formats.files.reader import Opening, RowReader
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import Picker, key_text
 from rfm_stream.reasons import Refused
-
-_BLOCK_VALUES = 2**20
-
-
-class Batch(Protocol):
-    """Some consecutive rows of a file."""
-
-    def __len__(self) -> int: ...
-
-    def record(self, index: int) -> Any:
-        """A row as a dict or a list."""
-
-    def matrix(self, layout: Layout) -> Floats:
-        """The layout's columns, in a new C-contiguous array."""
-
-    def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
-        """The distinct values of a column, and each row's index among them."""
-
-
-def rows_per_batch(width: int) -> int:
-    return max(1, min(BLOCK_ROWS, _BLOCK_VALUES // max(width, 1)))
 
 
 def open_batches(opening: Opening, batches: Iterator[Batch], format: str) -> RowReader:

@@ -7,28 +7,20 @@ are imported on demand, so that a small CSV file loads neither a kernel nor pyar
 
 import codecs
 import re
-from importlib import import_module
 from typing import BinaryIO
 
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.codecs.payloads import MSGPACK_CONTAINERS
-from rfm_stream.formats.csv.cells import delimiters_to_try
-from rfm_stream.formats.files.feed import Feed
+from rfm_stream.formats.codec_table import FORMATS
+from rfm_stream.formats.codecs.payloads import Payloads, load_codec
+from rfm_stream.formats.files.columnar import open_batches
 from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.files.text_files import open_text
+from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.text import check_encoding, is_binary, marked_encoding
+from rfm_stream.formats.text import is_binary, marked_encoding
 
 __all__ = ["RowReader", "open_rows"]
 
-_OPENERS = {
-    "text": ("text_files", "open_text"),
-    "msgpack": ("documents", "open_msgpack"),
-    "f64": ("documents", "open_doubles"),
-    "avro": ("documents", "open_avro_container"),
-    "parquet": ("parquet", "open_parquet"),
-    "npy": ("npy", "open_npy"),
-}
-_SIGNATURES = {b"PAR1\x15": "parquet", b"\x93NUMPY": "npy", b"Obj\x01": "avro"}
 _NOT_READ = {
     b"PK\x03\x04": "a zip archive, .npz or spreadsheet: unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
@@ -47,8 +39,7 @@ _HEAD_BYTES = 4096
 
 def open_rows(stream: BinaryIO, name: str, reading: Reading, layout: Layout | None) -> RowReader:
     """`layout` is the job's stored one, or None for a new job."""
-    check_encoding(reading.encoding)
-    delimiters_to_try(reading.delimiter)
+    payloads = Payloads(reading, name)
     if reading.key == MESSAGE_KEY:
         raise SettingsError("--key @key is for Kafka messages: for a file, name a column")
     feed = Feed(stream, name)
@@ -56,18 +47,24 @@ def open_rows(stream: BinaryIO, name: str, reading: Reading, layout: Layout | No
     while len(feed.ahead) < 8 and not feed.has_ended and b"\n" not in feed.ahead:
         feed.look_further(_HEAD_BYTES)
     feed.unpack()
-    kind = _kind(feed, reading)
-    if kind == "text":
+    opening = Opening(feed, reading, layout)
+    format = _binary_format(feed, reading, payloads)
+    if format is None:
         _to_utf8(feed, reading)
-    module, opener = _OPENERS[kind]
-    return getattr(import_module(f"{__package__}.{module}"), opener)(Opening(feed, reading, layout))
+        return open_text(opening)
+    codec = load_codec(format, reading, name)
+    if FORMATS[format].is_table:
+        return open_batches(opening, codec.batches(opening), format)
+    return opening.read_records(codec.split_file(opening), codec.file_format or format)
 
 
-def _kind(feed: Feed, reading: Reading) -> str:
+def _binary_format(feed: Feed, reading: Reading, payloads: Payloads) -> str | None:
+    """None for text."""
     head = bytes(feed.ahead[:_HEAD_BYTES])
     if not head:
         raise InputError(f"{feed.name} is empty")
-    if reading.format not in ("auto", "csv", "json"):
+    texts = [name for name, codec in payloads.codecs.items() if codec.is_text]
+    if reading.format not in ("auto", *texts):
         return reading.format
     for signature, what in _NOT_READ.items():
         if head.startswith(signature):
@@ -75,28 +72,18 @@ def _kind(feed: Feed, reading: Reading) -> str:
     if head[257:262] == b"ustar":
         raise InputError(f"{feed.name} is a tar archive: unpack it")
     if reading.format != "auto":
-        return "text"
-    for signature, format in _SIGNATURES.items():
-        if head.startswith(signature):
-            return format
-    if re.search(r"\.f64(\.\w+)?$", feed.name, re.IGNORECASE):
-        return "f64"
-    if reading.encoding or (marked_encoding(head) and head[0] not in MSGPACK_CONTAINERS):
-        return "text"
-    if _is_msgpack(head):
-        return "msgpack"
+        return None
+    for name, format in FORMATS.items():
+        if format.signature and head.startswith(format.signature):
+            return name
+    for name, codec in reversed(payloads.codecs.items()):  # a file's name counts for most
+        if codec.starts_file(head, feed.name):
+            return name
+    if reading.encoding or marked_encoding(head):
+        return None
     if is_binary(head) and not re.search(rb"(\d[ -~]*\r?\n[ -~]*){3}", head):
         raise InputError(f"{feed.name} is in no known format: set --format or --encoding")
-    return "text"
-
-
-def _is_msgpack(head: bytes) -> bool:
-    """Text in a legacy code page may start with the same byte, but goes on as plain lines."""
-    if head[0] not in MSGPACK_CONTAINERS and head[0] not in range(0xCA, 0xD4):
-        return False
-    after_first_line = head.partition(b"\n")[2]
-    plain = len(re.findall(rb"[\t\n\r -~]", after_first_line))
-    return is_binary(head) or not after_first_line or plain < 0.75 * len(after_first_line)
+    return None
 
 
 def _to_utf8(feed: Feed, reading: Reading) -> None:

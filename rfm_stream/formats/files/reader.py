@@ -12,12 +12,11 @@ from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.columns.choice import Survey, refit, settle
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, sample_messages
 from rfm_stream.formats.decoder import MessageDecoder
-from rfm_stream.formats.files.feed import Feed
-from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.framing.feed import BLOCK_ROWS, OpenFile
+from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import Flat
 from rfm_stream.reasons import listed
 
-BLOCK_ROWS = 2**16
 SMALL_BYTES = 2**16  # a file up to this size is read sooner than a kernel is loaded
 
 
@@ -47,24 +46,10 @@ class RowReader:
             raise InputError(f"nothing in {self.name} can be read: {cause}")
 
 
-@dataclass
-class Opening:
+class Opening(OpenFile):
     """A file on its way to a `RowReader`."""
 
-    feed: Feed
-    reading: Reading
-    stored: Layout | None
-    position_word: str = "record"  # or "line"
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        """The names that the file is expected to have."""
-        return self.stored.columns if self.stored else self.reading.columns or ()
-
-    @property
-    def may_be_series(self) -> bool:
-        """A file that is one flat array is a column, unless several columns are expected."""
-        return len(self.wanted) <= 1 and (self.stored is None or len(self.stored.places) <= 1)
+    position_word = "record"  # or "line"
 
     def fit(
         self, rows: Sequence[Flat], format: str, header: Sequence[str] = (), delimiter: str = ","

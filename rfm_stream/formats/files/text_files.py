@@ -14,19 +14,20 @@ from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import InputError
+from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, sample_rows
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import Table, find_table
-from rfm_stream.formats.files.feed import LINGER_SECONDS, Feed
-from rfm_stream.formats.files.json_shape import json_shape
-from rfm_stream.formats.files.lines import (
+from rfm_stream.formats.files.reader import NoNumbers, Opening, RowReader
+from rfm_stream.formats.framing.feed import LINGER_SECONDS, Feed
+from rfm_stream.formats.framing.json_shape import json_shape
+from rfm_stream.formats.framing.lines import (
     Quoting,
     cut_lines,
     read_lines,
     without_blanks,
     without_last_blanks,
 )
-from rfm_stream.formats.files.reader import NoNumbers, Opening, RowReader
 from rfm_stream.formats.text import decode_leniently
 from rfm_stream.reasons import shown
 
@@ -97,32 +98,37 @@ def _open(opening: Opening, count: int) -> RowReader:
     feed, reading = opening.feed, opening.reading
     head = _head(feed, count)
     lines = _texts(head, opening)
-    if reading.format == "csv":
-        opening.position_word = "line"
-        return _open_csv(opening, lines, count)
     is_whole = _has_enough(feed, count, reading.max_record_bytes)
-    shape = json_shape(feed.ahead, lines, is_whole)
+    format = reading.format
+    shape = json_shape(feed.ahead, lines, is_whole) if format in ("auto", "json") else None
     if shape == "document":
-        from rfm_stream.formats.files.documents import open_json_document
+        from rfm_stream.formats.framing.documents import json_records
 
-        return open_json_document(opening)
+        return opening.read_records(json_records(opening), "json")
     opening.position_word = "line"
-    if shape is None and reading.format != "json":
-        _refuse_literals(feed.name, lines)
+    if format == "auto":
+        format = "json" if shape else _line_format(opening, lines)
+    if format == "csv":
         return _open_csv(opening, lines, count)
-    layout = opening.fit_records(next(without_blanks(iter([head]))), "json")
+    layout = opening.fit_records(next(without_blanks(iter([head]))), format)
     return opening.decode(layout, without_blanks(read_lines(feed, reading.max_record_bytes)))
 
 
-def _refuse_literals(name: str, lines: Sequence[str]) -> None:
-    """Read as CSV, a printed list or dict would lose its first and last values."""
-    filled = [line.strip() for line in lines if line.strip()]
+def _line_format(opening: Opening, lines: Sequence[str]) -> str:
+    """The format that most lines point to, of text that is not JSON. Failing that, CSV."""
+    name, filled = opening.feed.name, [line.strip() for line in lines if line.strip()]
+    for format, codec in Payloads(opening.reading, name).codecs.items():
+        is_rival = codec.is_text and format != "json"
+        if is_rival and 2 * sum(codec.announces(line.encode()) for line in filled) > len(filled):
+            return format
+    # Read as CSV, a printed list or dict would lose its first and last values.
     literals = [line for line in filled if _LITERAL.fullmatch(line)]
     if 2 * len(literals) > len(filled):
         raise InputError(
             f"{name} has lines such as {shown(literals[0])}, which are not JSON: "
             "write them as JSON, or set --format csv"
         )
+    return "csv"
 
 
 def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:

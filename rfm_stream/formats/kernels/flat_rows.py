@@ -8,6 +8,7 @@ from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.decimals import scan_decimal, whole_decimal
 from rfm_stream.formats.kernels.plan import (
     COLUMN,
+    IGNORED,
     IS_KEY,
     LENGTH,
     MARK,
@@ -131,7 +132,9 @@ def read_csv(
     keys: Ints,
     outcomes: Bytes,
 ) -> None:
-    """A line has at least `fewest` places, among which are all that are wanted."""
+    """A line has at least `fewest` places, and all that are wanted."""
+    for place in range(fewest, plan.nodes[ROOT, LENGTH]):
+        fewest = fewest if plan.items[place] == IGNORED else place + 1
     for line in range(len(spans)):
         start, end = spans[line, 1], spans[line, 2]
         if start < 0 or peek(data, start, end) == _BYTE_ORDER_MARK:

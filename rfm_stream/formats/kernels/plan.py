@@ -5,7 +5,7 @@ and its own name, and an array's item by its index. `a.b` may be one field or tw
 entered under every ancestor.
 """
 
-import json
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +38,14 @@ class ScanPlan(NamedTuple):
     text: Bytes
 
 
-def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> ScanPlan:
-    """With `escapes`, a name is also known as `json.dumps` writes it."""
+Spell = Callable[[str], list[str]]
+
+
+def new_stack() -> Ints:
+    return np.zeros((MAX_DEPTH, 3), dtype=np.int64)
+
+
+def make_plan(layout: Layout, key: str | None, spellings: Spell | None) -> ScanPlan:
     wanted = [*layout.columns, *([] if key is None else [key])]
     paths = dict.fromkeys(prefix for name in wanted for prefix in _prefixes(name))
     ids = {path: node for node, path in enumerate(paths, UNUSUAL + 1)}
@@ -58,8 +64,8 @@ def make_plan(layout: Layout, key: str | None, escapes: bool = False) -> ScanPla
             items += [ids.get(f"{name}.{index}", IGNORED) for index in range(length)]
 
     names = Names()
-    if layout.format not in ("csv", "f64"):
-        names.add(_fields(ids, layout, wanted, escapes))
+    if spellings is not None:
+        names.add(_fields(ids, layout, wanted, spellings))
     return ScanPlan(nodes, np.array(items, dtype=np.int64), names.slots, names.text)
 
 
@@ -68,7 +74,7 @@ def _prefixes(name: str) -> list[str]:
 
 
 def _fields(
-    ids: dict[str, int], layout: Layout, wanted: list[str], escapes: bool
+    ids: dict[str, int], layout: Layout, wanted: list[str], spellings: Spell
 ) -> dict[tuple[int, bytes], int]:
     fields = {}
     for path, node in ids.items():
@@ -76,8 +82,7 @@ def _fields(
             if parent in layout.lengths:
                 node = UNUSUAL  # an item spelt as a field would escape its vector's length check
             scope, name = (ROOT, path) if parent is None else (ids[parent], path[len(parent) + 1 :])
-            for ascii_only in (False, True):
-                spelt = json.dumps(name, ensure_ascii=ascii_only)[1:-1] if escapes else name
+            for spelt in spellings(name):
                 fields[scope, spelt.encode(errors="surrogatepass")] = node
     if all(name.partition(".")[0] in ("schema", "payload") for name in wanted):
         fields[ROOT, b"schema"] = UNUSUAL  # it may be a Kafka Connect envelope

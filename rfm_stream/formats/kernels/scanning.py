@@ -7,12 +7,9 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.blocks import ABSENT
-from rfm_stream.formats.kernels.flat_rows import read_csv, read_f64
-from rfm_stream.formats.kernels.json_rows import read_json
-from rfm_stream.formats.kernels.msgpack_rows import read_msgpack
+from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.kernels.names import Names
-from rfm_stream.formats.kernels.plan import BATCH, MAX_DEPTH, NONE, READ, SEEN, UNREAD, make_plan
-from rfm_stream.formats.kernels.splitting import split_json_batches, split_msgpack_batches
+from rfm_stream.formats.kernels.plan import BATCH, NONE, READ, SEEN, UNREAD, make_plan
 from rfm_stream.formats.options import Layout
 from rfm_stream.reasons import MAX_MESSAGE_VALUES
 
@@ -26,21 +23,11 @@ class Scanned(NamedTuple):
 
 
 class Scanner:
-    def __init__(self, layout: Layout, key: str | None, max_bytes: int, is_file: bool) -> None:
-        self._layout, self._is_file = layout, is_file
+    def __init__(self, kernel: RowKernel, layout: Layout, key: str | None, max_bytes: int) -> None:
+        self._kernel, self._layout = kernel, layout
         self._max_bytes = min(max_bytes, MAX_MESSAGE_VALUES)
         self._has_key = key is not None
-        self._plan = make_plan(layout, key, escapes=layout.format == "json")
-        self._stack = np.zeros((MAX_DEPTH, 3), dtype=np.int64)
-        wanted = {key, *layout.columns}
-        last = max((at for at, place in enumerate(layout.places) if place in wanted), default=0)
-        self._fewest = max(last + 1, len(layout.places) - layout.optional_places)
-
-    @staticmethod
-    def can_read(layout: Layout) -> bool:
-        if layout.format == "csv":
-            return set(layout.columns) <= set(layout.places)
-        return layout.format in ("json", "msgpack", "f64")
+        self._plan = make_plan(layout, key, kernel.spellings)
 
     def scan(self, data: Bytes, spans: Ints) -> Scanned:
         width, chosen = len(self._layout.columns), None
@@ -68,8 +55,8 @@ class Scanner:
         spans = spans[batches]
         most = int((spans[:, 2] - spans[:, 1]).sum()) // (len(self._layout.columns) + 1)
         inner = np.empty((most, 5), dtype=np.int64)
-        split = split_json_batches if self._layout.format == "json" else split_msgpack_batches
-        inner = inner[: split(data, spans, inner)]
+        assert self._kernel.split_batches is not None
+        inner = inner[: self._kernel.split_batches(data, spans, inner)]
         rows, keys, outcomes = self._run(data, inner)
         batch_of = inner[:, 0]
         is_whole = np.ones(len(batches), dtype=np.bool_)
@@ -83,15 +70,8 @@ class Scanner:
         rows = np.empty((len(spans), len(layout.columns)))
         keys = np.full((len(spans) if self._has_key else 0, 2), ABSENT, dtype=np.int64)
         outcomes = np.full(len(spans), UNREAD, dtype=np.uint8)
-        if layout.format == "csv":
-            dialect = ord(layout.delimiter), self._fewest, not self._is_file
-            read_csv(plan, data, spans, *dialect, rows, keys, outcomes)
-        elif layout.format == "f64":
-            read_f64(plan, data, spans, rows, keys, outcomes)
-        else:
-            plan.nodes[:, SEEN] = NONE
-            read = read_json if layout.format == "json" else read_msgpack
-            read(plan, data, spans, self._stack, rows, keys, outcomes)
+        plan.nodes[:, SEEN] = NONE
+        self._kernel.read(plan, data, spans, *self._kernel.arguments, rows, keys, outcomes)
         return rows, keys, outcomes
 
 

@@ -13,10 +13,17 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from rfm_stream.errors import InputError
+import numpy as np
 
+from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.blocks import ABSENT, Messages
+from rfm_stream.errors import InputError
+from rfm_stream.formats.options import Layout, Reading
+
+BLOCK_ROWS = 2**16
 CHUNK_BYTES = 2**20  # larger ones leave the CPU cache, and malloc maps each afresh
 LINGER_SECONDS = 0.2
 _GATHER_SECONDS = 0.02
@@ -150,3 +157,58 @@ class _Replay(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         return self._first.read(size) or (self._read(size) if self._read else b"")
+
+
+@dataclass
+class OpenFile:
+    """A file, and what its job expects of it."""
+
+    feed: Feed
+    reading: Reading
+    stored: Layout | None
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The names that the file is expected to have."""
+        return self.stored.columns if self.stored else self.reading.columns or ()
+
+    @property
+    def may_be_series(self) -> bool:
+        """A file that is one flat array is a column, unless several columns are expected."""
+        return len(self.wanted) <= 1 and (self.stored is None or len(self.stored.places) <= 1)
+
+
+# Fills spans from a buffer's start; returns their count, the bytes used and whether that was all.
+Splitter = Callable[[Bytes, Ints], tuple[int, int, bool]]
+
+
+def split_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages]:
+    """Ends with the splitter or the file. What is not a whole record stays in `feed.ahead`."""
+    position = 1
+    while True:
+        data = np.frombuffer(feed.ahead, dtype=np.uint8)
+        spans = np.full((min(BLOCK_ROWS, len(data) + 1), 5), ABSENT, dtype=np.int64)
+        count, size, is_done = split(data, spans)
+        spans[:count, 0] = np.arange(position, position + count)
+        position += count
+        feed.drop(size)
+        yield Messages(data, spans[:count])
+        if is_done or (feed.has_ended and count < len(spans)):
+            return
+        if count < len(spans):
+            if len(feed.ahead) > limit:
+                raise InputError(
+                    f"{feed.name}: record {position} does not end within {limit:,} bytes; "
+                    "the file is damaged there, or --max-record-bytes is too low"
+                )
+            feed.look_further()
+
+
+def cut_short(feed: Feed) -> InputError:
+    return InputError(f"{feed.name} ends inside a record: it is cut short or damaged")
+
+
+def whole_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages]:
+    yield from split_records(feed, split, limit)
+    if feed.ahead:
+        raise cut_short(feed)

@@ -13,7 +13,7 @@ import numpy as np
 from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.formats.csv.cells import OpenQuote, split_cells
-from rfm_stream.formats.files.feed import Feed
+from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.reasons import Refused
 
 LINE_FEED, RETURN, SPACE, QUOTE, END_OF_FILE = b'\n\r "\x1a'

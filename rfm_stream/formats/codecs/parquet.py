@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.formats.files.columnar import Batch, open_batches, rows_per_batch
-from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.codecs.base import Batch, Codec, rows_per_batch
+from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Layout
 from rfm_stream.numerals import to_number
 from rfm_stream.reasons import Refused
@@ -83,13 +83,14 @@ def _number_or_nan(value: Any, mark: str) -> float:
         return np.nan
 
 
-def open_parquet(opening: Opening) -> RowReader:
-    return open_batches(opening, _batches(opening), "parquet")
+class Parquet(Codec):
+    def batches(self, file: OpenFile) -> Iterator[Batch]:
+        return _batches(file.feed)
 
 
-def _batches(opening: Opening) -> Iterator[Batch]:
+def _batches(feed: Feed) -> Iterator[Batch]:
     try:
-        with opening.feed.seekable_file() as content:
+        with feed.seekable_file() as content:
             file = pq.ParquetFile(content, buffer_size=2**18, pre_buffer=False)
             # Asking for a damaged column's metadata aborts the process, so a probe gives the width.
             probe = next(file.iter_batches(16, use_threads=False), None)
@@ -100,4 +101,4 @@ def _batches(opening: Opening) -> Iterator[Batch]:
                     yield _ArrowBatch(batch)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = ascii(str(error).partition("\n")[0][:200])
-        raise InputError(f"{opening.feed.name} is not whole and sound Parquet: {cause}") from None
+        raise InputError(f"{feed.name} is not whole and sound Parquet: {cause}") from None

@@ -13,9 +13,8 @@ from numpy.lib import format as npy_format
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.formats.files.columnar import Batch, open_batches, rows_per_batch
-from rfm_stream.formats.files.feed import Feed
-from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.codecs.base import Batch, Codec, rows_per_batch
+from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Layout
 from rfm_stream.reasons import MAX_VALUES
 
@@ -80,8 +79,9 @@ def _distinct(column: np.ndarray) -> tuple[Sequence[Any], Ints]:
     return values.tolist(), indices
 
 
-def open_npy(opening: Opening) -> RowReader:
-    return open_batches(opening, _batches(opening.feed, opening.reading.max_record_bytes), "npy")
+class Npy(Codec):
+    def batches(self, file: OpenFile) -> Iterator[Batch]:
+        return _batches(file.feed, self.reading.max_record_bytes)
 
 
 def _read_header(file: Any, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -1,0 +1,24 @@
+"""Every input format, a line each. Light to import: a codec's module is loaded when it is needed.
+
+Where a sample fits several formats equally well, the one listed first is taken, so the strictest
+come first.
+"""
+
+from typing import NamedTuple
+
+
+class Format(NamedTuple):
+    codec: str  # a module of `codecs`, and its subclass of `Codec`
+    signature: bytes | None = None  # how a file of it starts
+    is_table: bool = False  # a file of typed columns, and never a message
+
+
+FORMATS = {
+    "json": Format("json.Json"),
+    "avro": Format("avro.Avro", b"Obj\x01"),
+    "msgpack": Format("msgpack.Msgpack"),
+    "f64": Format("f64.Doubles"),
+    "csv": Format("csv.Csv"),
+    "parquet": Format("parquet.Parquet", b"PAR1\x15", is_table=True),
+    "npy": Format("npy.Npy", b"\x93NUMPY", is_table=True),
+}

@@ -1,0 +1,39 @@
+"""CSV as messages. `formats.csv` finds the dialect and the header."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.csv.cells import OpenQuote, split_cells
+from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.options import Layout
+from rfm_stream.reasons import (
+    check_message_values,
+)
+
+
+class Csv(Codec):
+    examples = (b"0.5,1.5\n",)
+
+    def parse(self, raw: bytes, delimiter: str) -> list[list[str]]:
+        """A row for each line, unless a quoted cell runs over a line end."""
+        text = self.text(raw).strip("\r\n")
+        if "\n" in text and self.file_name is None:
+            check_message_values(text.count("\n") + text.count(delimiter))
+            with suppress(OpenQuote):
+                return [split_cells(line, delimiter) for line in re.split(r"[\r\n]+", text)]
+        return [split_cells(text, delimiter)]
+
+    def kernel(self, layout: Layout) -> RowKernel | None:
+        from rfm_stream.formats.kernels.flat_rows import read_csv
+
+        if not set(layout.columns) <= set(layout.places):
+            return None
+        fewest = len(layout.places) - layout.optional_places
+        return RowKernel(read_csv, (ord(layout.delimiter), fewest, self.file_name is None))
+
+    def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
+        lines = [names, *rows] if starts_file else rows
+        return [f"{','.join(map(str, line))}\n".encode() for line in lines]

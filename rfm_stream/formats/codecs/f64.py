@@ -1,0 +1,81 @@
+"""A row of little-endian doubles, and nothing else."""
+
+import re
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.blocks import Messages
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.framing.feed import OpenFile, whole_records
+from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.options import Layout
+from rfm_stream.reasons import (
+    MAX_VALUES,
+    TOO_LARGE,
+    WRONG_LENGTH,
+    Refused,
+)
+
+
+class Doubles(Codec):
+    is_text, is_loose = False, True
+    examples = (struct.pack("<2d", 0.5, 1.5),)
+
+    def parse(self, raw: bytes, delimiter: str) -> list[float]:
+        if len(raw) % 8:
+            raise Refused(WRONG_LENGTH, f"{len(raw)} bytes are not a whole number of f64 values")
+        if len(raw) > 8 * MAX_VALUES:
+            raise Refused(TOO_LARGE, f"a row has over {MAX_VALUES:,} values")
+        return list(struct.unpack(f"<{len(raw) // 8}d", raw))
+
+    def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
+        is_framed = announced == "avro" and self.reading.schema_registry
+        return not (is_text or is_framed) and self._are_doubles(raw)
+
+    def _are_doubles(self, raw: bytes) -> bool:
+        """Other bytes, read as f64, give magnitudes that no measurement has."""
+        values = [np.nan] if len(raw) % 8 else self.parse(raw[:4096], "")
+        return all(value == 0 or 1e-30 < abs(value) < 1e30 for value in values)
+
+    def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
+        if best == "f64" and votes[best] and _are_singles([*filter(self._are_doubles, raws)]):
+            raise SettingsError(
+                "the messages look like float32, which is not read: send doubles, or if these are "
+                "doubles set --format f64"
+            )
+
+    def starts_file(self, head: bytes, name: str) -> bool:
+        return bool(re.search(r"\.f64(\.\w+)?$", name, re.IGNORECASE))
+
+    def split_file(self, file: OpenFile) -> Iterator[Messages]:
+        stored = file.stored
+        size = 8 * len(stored.places if stored and stored.format == "f64" else file.wanted)
+        if not size:
+            raise SettingsError(
+                "a file of f64 does not show its width: name every column in --columns"
+            )
+
+        def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
+            count = min(len(spans), len(data) // size)
+            spans[:count, 1] = size * np.arange(count)
+            spans[:count, 2] = spans[:count, 1] + size
+            return count, count * size, False
+
+        file.feed.linger()
+        return whole_records(file.feed, split, size)
+
+    def kernel(self, layout: Layout) -> RowKernel:
+        from rfm_stream.formats.kernels.flat_rows import read_f64
+
+        return RowKernel(read_f64)
+
+
+def _are_singles(raws: Sequence[bytes]) -> bool:
+    """Two float32 also read as one double. Of a real double, the low half is no measurement."""
+    lows = np.unique(np.frombuffer(b"".join(raw[:4096] for raw in raws), "<u4")[::2]).view("<f4")
+    sizes = np.abs(lows[lows != 0])
+    return len(sizes) >= 10 and bool(np.mean((sizes > 1e-6) & (sizes < 1e9)) > 0.9)

@@ -1,0 +1,57 @@
+"""JSON, as Python reads it: NaN and Infinity pass, and are rejected as values."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.options import Layout
+from rfm_stream.reasons import (
+    MAX_MESSAGE_VALUES,
+    MAX_NESTING,
+    TOO_LARGE,
+    UNREADABLE,
+    Refused,
+    check_message_values,
+)
+
+
+class Json(Codec):
+    examples = (b'{"a":0.5,"b":1.5}\n', b'[{"a":0.5,"b":1.5}]\n')
+
+    def parse(self, raw: bytes, delimiter: str) -> Any:
+        if len(raw) > MAX_MESSAGE_VALUES:
+            check_message_values(sum(map(raw.count, b",[{")))
+        try:
+            return json.loads(self.text(raw))
+        except RecursionError:
+            raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep") from None
+        except json.JSONDecodeError as error:
+            hint = "; several rows go in an array" if error.msg == "Extra data" else ""
+            cause = f"not JSON: {error.msg} (character {error.pos}){hint}"
+            raise Refused(UNREADABLE, cause) from None
+        except ValueError:
+            raise Refused(TOO_LARGE, "a number has thousands of digits") from None
+
+    def announces(self, raw: bytes) -> bool:
+        return raw.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"{", b"[")
+
+    def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
+        return is_text or announced == "json"
+
+    def kernel(self, layout: Layout) -> RowKernel:
+        from rfm_stream.formats.kernels import json_rows, plan, splitting
+
+        return RowKernel(
+            json_rows.read_json, (plan.new_stack(),), _spellings, splitting.split_json_batches
+        )
+
+    def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
+        return [msgspec.json.encode(dict(zip(names, row, strict=True))) + b"\n" for row in rows]
+
+
+def _spellings(name: str) -> list[str]:
+    return [json.dumps(name, ensure_ascii=only_ascii)[1:-1] for only_ascii in (False, True)]

@@ -1,0 +1,1 @@
+"""Cutting a stream of bytes into records, without reading them."""
