@@ -36,6 +36,16 @@ class Tally:
             setattr(self, name, getattr(self, name) + value)
 
 
+@dataclass
+class Deliveries:
+    """How one receiver of --notify fares."""
+
+    sent: int = 0
+    failures: int = 0
+    waiting: int = 0
+    fault: str | None = None  # why the last try failed
+
+
 class Observer:
     """Sees the data go by, on the engine's thread, so it must be quick. `key` is "" if unkeyed."""
 
@@ -92,6 +102,8 @@ class Status:
     open_samples: int = 0  # in ticks that have not closed
     open_incidents: int = 0
     learning_keys: int = 0
+    deliveries: dict[str, Deliveries] = field(default_factory=dict)  # by the receiver's safe name
+    past_incidents: int = 0  # closed without a notification, since they were from a backlog
     notes: list[str] = field(default_factory=list)  # why there is no result yet
     last_result_time: float | None = None  # Unix time
 

@@ -125,10 +125,8 @@ class OffsetTracker:
         return True
 
     def _gap(self, cause: str, lost: int) -> None:
-        if self._settings.task.curve_length:
-            cause += ", so later curves may begin at the wrong value"
         if self._settings.on_gap == "fail":
             raise RfmError(f"{cause}: run with --on-gap skip to accept the loss and go on")
-        log.error("%s: going on from what is left", cause)
+        log.error("%s: going on from what is left, so a window or curve may span the gap", cause)
         self._status.gaps += 1
         self._status.lost_offsets += lost

@@ -26,7 +26,7 @@ class PackedBatch(NamedTuple):
 def as_messages(batches: Sequence[MessageBatch]) -> Messages:
     pieces: list[bytes] = []
     facts, at = [], 0
-    for key, data, ends, lines in batches:
+    for key, data, ends, lines, _ in batches:
         start = at + len(key or b"")
         facts.append((ABSENT if key is None else at, start, len(ends), lines))
         pieces += (key or b"", data)
