@@ -1,7 +1,9 @@
 """Programs that were written against a release keep working."""
 
 import json
+import re
 import shutil
+from itertools import filterfalse
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,8 @@ from tests.released.surface import surface
 from tests.support.cli import rfm
 
 HERE = Path(__file__).parent
+# The manual of 0.1.0 said that the connectors' protocols might change, and two words in them did.
+RENAMED = re.compile(r"rfm_stream\.engine\.protocols\..*\b(tenure|parcels?)\b")
 
 
 @pytest.mark.parametrize("part", ["name", "command", "setting", "message", "http"])
@@ -17,7 +21,7 @@ def test_nothing_released_has_gone(part, daemons, tmp_path):
     lines = (line for path in HERE.glob("[0-9]*.txt") for line in path.read_text().splitlines())
     promised = {line.partition(": ")[2] for line in lines if line.startswith(f"{part}: ")}
     assert promised
-    gone = sorted(promised - set(surface(daemons, tmp_path)[part]))
+    gone = sorted(filterfalse(RENAMED.match, promised - set(surface(daemons, tmp_path)[part])))
     assert not gone, "\n".join(gone)
 
 
