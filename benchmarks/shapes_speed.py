@@ -9,7 +9,7 @@ from benchmarks.paper import drawn
 from rfm_stream import Clusters, Curves
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.concentration import MOST_STEPS, concentrate, kept_count, transposed
-from rfm_stream.estimators.operator import OperatorLayout
+from rfm_stream.estimators.curves.operator import OperatorLayout
 from rfm_stream.simulation import MODELS
 
 WINDOWS = 20

@@ -28,7 +28,10 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import REORDER_SUMS, kernel
 
-DESCRIPTION = "impartial trimmed k-means; breakdown point --trim"
+NAME = "kmeans"
+TASK = "clusters"
+DESCRIPTION = "impartial trimmed k-means"
+BREAKDOWN = "--trim"
 _STARTS = 10
 _FINALISTS = 2
 _TRIES = 5  # candidates for each seed

@@ -16,15 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import REORDER_SUMS, kernel
-
-_WIDEN = 3.0
-_FAR_IN_ONE = 5.5
-_HALVES_APART = 2.7  # those of one normal group, in their own standard deviations
-_ENOUGH_TO_SPLIT = 40  # windows
 
 
 class Consensus(NamedTuple):
@@ -64,7 +60,7 @@ def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
     base = ordered[first + half // 2]
     least = max(noise, 1e-15 * abs(base))
     unit = clip(max(shortest, least, 1e-290), 1e300)
-    widen = _WIDEN * (1.0 + 4.0 / size)
+    widen = tuning.CLING * (1.0 + tuning.SMALL_STORE / size)
     total = squares = 0.0
     low = high = first  # the values summed so far; those wanted are from `first` to `last`
     last = first + half
@@ -84,17 +80,19 @@ def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
             last += 1
         if last - first == high - low:
             break
-    far = _FAR_IN_ONE * (1.0 + 4.0 / size)
-    while low > 0 and centre - ordered[low - 1] <= 2.0 * far * noise:
+    far = tuning.FAR_IN_ONE * (1.0 + tuning.SMALL_STORE / size)
+    while low > 0 and centre - ordered[low - 1] <= tuning.SPLIT_REACH * far * noise:
         low -= 1
-    while high < size and ordered[high] - centre <= 2.0 * far * noise:
+    while high < size and ordered[high] - centre <= tuning.SPLIT_REACH * far * noise:
         high += 1
-    wide = deviation > 1.4 * noise or 20 * (high - low - last + first) > size
-    if wide and deviation < 6.0 * noise and size >= _ENOUGH_TO_SPLIT:
+    fringe = high - low - last + first
+    wide = deviation > tuning.SPLIT_FROM * noise or tuning.SPLIT_FRINGE * fringe > size
+    if wide and deviation < tuning.SPLIT_UP_TO * noise and size >= tuning.SPLIT_WINDOWS:
         count, middle, scale, gap = larger_group(ordered[low:high], noise)
         apart = gap >= _least_gap(size, count / size, scale / noise) * scale
-        if scale <= 1.3 * noise and apart and not _is_a_tail(ordered[low:high], middle, gap):
-            return middle, scale, min(far, max(0.5 * gap / scale, 2.5))
+        tight = scale <= tuning.HUMP_WIDTH * noise
+        if tight and apart and not _is_a_tail(ordered[low:high], middle, gap):
+            return middle, scale, min(far, max(0.5 * gap / scale, tuning.ASIDE))
     return centre, deviation, far
 
 
@@ -104,12 +102,13 @@ def _least_gap(size: int, share: float, width: float) -> float:
 
     `share` is that group's part of the store, and `width` its deviation in sampling errors.
     """
-    if share < 0.48 or (size < 100 and share > 0.7):  # in a small store, a skewed tail looks split
+    ample = size >= tuning.AMPLE_STORE
+    if share < tuning.HUMP_SHARE or (not ample and share > tuning.SKEWED_SHARE):
         return math.inf
-    chance = 8.0 / math.sqrt(size) + 80.0 / size
-    drift = min(max(2.0 * width - 1.7, 0.0), 0.5)  # its halves are further apart, but also wider
-    gap = _HALVES_APART + chance + drift
-    return min(gap, 4.0) if size >= 100 and share >= 0.6 else gap
+    chance = tuning.GAP_CHANCE / math.sqrt(size) + tuning.GAP_CHANCE_FEW / size
+    drift = min(max(2.0 * width - tuning.GAP_DRIFT_FROM, 0.0), tuning.GAP_DRIFT)
+    gap = tuning.HALVES_APART + chance + drift
+    return min(gap, tuning.CLEAR_GAP) if ample and share >= tuning.CLEAR_SHARE else gap
 
 
 @kernel
@@ -123,9 +122,9 @@ def _is_a_tail(ordered: Floats, middle: float, gap: float) -> bool:
         pull += (value - middle) / gap
     for value in ordered:
         along = (value - middle) / math.copysign(gap, pull)
-        at_border += abs(along - 0.5) <= 0.12
-        at_smaller += abs(along - 1.0) <= 0.12
-    return at_border - at_smaller > 1.5 * math.sqrt(at_border + at_smaller)
+        at_border += abs(along - 0.5) <= tuning.BORDER
+        at_smaller += abs(along - 1.0) <= tuning.BORDER
+    return at_border - at_smaller > tuning.THINNING * math.sqrt(at_border + at_smaller)
 
 
 @kernel
@@ -170,10 +169,10 @@ def _tightest_half(scores: Floats, centre: Floats, distances: Floats, scratch: F
     """Move `centre` to the mean of its nearest half, a few times. Returns the squared radius."""
     size = len(distances)
     radius = math.inf
-    for step in range(6):
+    for step in range(tuning.HALF_STEPS):
         _distances_to(scores, centre, distances)
         previous, radius = radius, select(distances, size // 2, scratch)
-        if radius >= 0.95 * previous or step == 5:
+        if radius >= tuning.HALF_SETTLED * previous or step == tuning.HALF_STEPS - 1:
             break
         count = 0
         for i in range(size):
@@ -217,7 +216,8 @@ def judge(scores: Floats, ordered: Floats, noise: Floats, kept: Flags) -> float:
         for i in range(size):
             scores[k, i] = clip((scores[k, i] - middle) * inverse, 1e100)
         centre[k], other[k] = 0.0, clip((ordered[k, size // 2] - middle) * inverse, 1e100)
-        least_radius += max(min(noise[k] * inverse, 1.0) ** 2, 0.1) if scale > 0.0 else 0.0
+        if scale > 0.0:
+            least_radius += max(min(noise[k] * inverse, 1.0) ** 2, tuning.LEAST_PART)
         varying += ordered[k, 0] < ordered[k, size - 1]
     radius = _tightest_half(scores, centre, distances, scratch)
     other_radius = _tightest_half(scores, other, distances, scratch)
@@ -225,9 +225,9 @@ def judge(scores: Floats, ordered: Floats, noise: Floats, kept: Flags) -> float:
         centre, radius = other, other_radius
     _distances_to(scores, centre, distances)
 
-    few = 1.0 + 4.0 / size  # the scales of a small store are uncertain
-    radii = (1.5 + 4.0 / math.sqrt(max(varying, 1))) * few
-    limit = max(radius, 0.5 * least_radius, 1e-6) * radii * radii
+    few = 1.0 + tuning.SMALL_STORE / size
+    radii = (tuning.RADII + tuning.RADII_SPREAD / math.sqrt(max(varying, 1))) * few
+    limit = max(radius, tuning.LEAST_RADIUS * least_radius, 1e-6) * radii * radii
     for i in range(size):
         worst[i] = distances[i] / limit
     for k in range(width):

@@ -10,13 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.fusion.consensus import Consensus
 from rfm_stream.jit import kernel
-
-SHIFT_WINDOWS = 8
-_ASIDE = 2.5  # standard deviations of a window's coordinate
-_INTERRUPTION = 3
 
 # For each coordinate, the names of the columns that it describes.
 Owners = Sequence[tuple[str, ...]]
@@ -29,8 +26,8 @@ def newest_verdict(consensus: Consensus, owners: Owners, trimmed: float) -> dict
     if outlying:
         scores = np.abs(consensus.scores[:, -1])
         worst = np.argsort(-scores, kind="stable")
-        far = np.count_nonzero(scores >= min(4.5, 0.7 * scores[worst[0]]))
-        columns = _names(worst[:far], owners)
+        least = min(tuning.NAMED_FROM, tuning.NAMED_SHARE * scores[worst[0]])
+        columns = _names(worst[: np.count_nonzero(scores >= least)], owners)
     return {"depth": consensus.depth, "outlying": outlying, "trimmed": trimmed, "columns": columns}
 
 
@@ -39,7 +36,7 @@ def find_shift(
 ) -> dict[str, Any] | None:
     """A result's `shift`. `sequence` is the newest window's, and `store` the store's size."""
     # A run has to stay a minority, so a small store settles for a shorter one.
-    needed = max(3, min(SHIFT_WINDOWS, (store - 1) // 2))
+    needed = max(tuning.LEAST_SHIFT, min(tuning.SHIFT_WINDOWS, (store - 1) // 2))
     if len(consensus.kept) <= 2 * needed:
         return None
     lengths = np.empty(len(consensus.scores), dtype=np.int64)
@@ -67,15 +64,16 @@ def _run_lengths(scores: Floats, needed: int, lengths: Ints) -> int:
         for side in (-1.0, 1.0):
             evidence = best = misses = 0
             for age in range(size):
-                if side * scores[k, size - 1 - age] > _ASIDE:
+                if side * scores[k, size - 1 - age] > tuning.ASIDE:
                     evidence, misses = evidence + 1, 0
                 else:
-                    evidence, misses = evidence - _INTERRUPTION, misses + 1
+                    evidence, misses = evidence - tuning.INTERRUPTION, misses + 1
                 if evidence > best:
                     best = evidence
                     if best >= needed:
                         lengths[k] = max(lengths[k], age + 1)
-                if misses >= 3 or evidence < best - 4 * _INTERRUPTION:
+                setbacks = (best - evidence) / tuning.INTERRUPTION
+                if misses >= tuning.MOST_MISSES or setbacks > tuning.MOST_SETBACKS:
                     break
         longest = max(longest, lengths[k])
     return longest

@@ -15,37 +15,28 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, fdtri
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.selection import count_up_to
 from rfm_stream.jit import kernel
 
-DEFAULT_SENSITIVITY = 0.001
-_UPPER = 0.9
-_COUNTED = 0.99
 # Columns of `_log_quantiles`. As plain ints, each would compile the kernels anew.
 _AT_COUNTED: Any = np.int64(1)
 _AT_THRESHOLD: Any = np.int64(2)
-_HEAVIEST = 5  # degrees of freedom: the fewest that have a finite kurtosis
-_FEW = 100  # distances; with fewer, theory also steadies the count of clean rows
-_DOUBT = 1.6
-_USUAL_WIDTH = 0.37  # log(0.9 quantile / median) of normal rows in 5 columns
-_SETTLED = 0.002
-_FINE, _COARSE = 0.25, 2.5  # a grid's step lies between these, in standard deviations
-_CLEARLY_HEAVIER = 0.08  # in log(0.9 quantile / median): three standard errors at 1,600 rows
 
 
 def check_sensitivity(sensitivity: float) -> None:
     if not (isinstance(sensitivity, Real) and 0 < sensitivity < 0.5):
         raise SettingsError(
             f"sensitivity is the share of clean rows that may be flagged, above 0 and below 0.5, "
-            f"not {sensitivity!r}: try {DEFAULT_SENSITIVITY}"
+            f"not {sensitivity!r}: try {tuning.SENSITIVITY}"
         )
 
 
 def sample_positions(window: int, count: int | None = None) -> Ints:
     """Which rows of a window to keep for calibration: spread out, but with no period."""
-    count = min(window, count or min(32, max(12, window // 10)))
+    count = min(window, count or min(tuning.SAMPLED, max(tuning.LEAST_SAMPLED, window // 10)))
     edges = np.arange(count + 1) * window // count
     offsets = np.arange(1, count + 1) ** 2 * 0.6180339887498949 % 1
     return edges[:-1] + (offsets * np.diff(edges)).astype(np.int64)
@@ -54,10 +45,21 @@ def sample_positions(window: int, count: int | None = None) -> Ints:
 @lru_cache(maxsize=4096)
 def normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
     """Hotelling's limit for a new normal row, when the model was estimated from `rows` rows."""
-    spare = max(rows - rank, 5)
+    spare = max(rows - rank, tuning.LEAST_SPARE)
     rows = spare + rank
     quantile = 1 / fdtri(spare, rank, sensitivity)
     return float(np.sqrt(rank * (rows - 1 / rows) / spare * quantile))
+
+
+@lru_cache(maxsize=256)
+def widening(freedom: int, beyond: float, sensitivity: float) -> float:
+    """For normal rows, the threshold over the distance that a share `beyond` of them exceeds."""
+    return math.sqrt(chdtri(freedom, sensitivity) / chdtri(freedom, beyond))
+
+
+def least_threshold(ordered: Floats, freedom: int, sensitivity: float) -> float:
+    """What normal rows with the same median distance would need. Ties can make a fit too low."""
+    return ordered.item(len(ordered) // 2) * widening(freedom, 0.5, sensitivity)
 
 
 def calibrate(
@@ -88,17 +90,17 @@ def calibrate(
 def excess_tail(ordered: Floats, threshold: float, dimensions: int, sensitivity: float) -> float:
     """From 0 to 1: how clearly the distances up to `threshold` are too spread for a clean tail."""
     inside = int(ordered.searchsorted(threshold, "right"))
-    if inside < _FEW or not (middle := ordered.item(inside // 2)):
+    if inside < tuning.FEW_DISTANCES or not (middle := ordered.item(inside // 2)):
         return 0.0
-    width = math.log(ordered.item(int(_UPPER * inside)) / middle)
+    width = math.log(ordered.item(int(tuning.UPPER * inside)) / middle)
     heaviest = _log_quantiles(dimensions, sensitivity).item(-1, 0)
-    return min(max((width - heaviest) / _CLEARLY_HEAVIER, 0.0), 1.0)
+    return min(max((width - heaviest) / tuning.CLEARLY_HEAVIER, 0.0), 1.0)
 
 
 @kernel
 def grid_step(rows: Floats, deviations: Floats) -> float:
     """The root mean square of the columns' steps, in `deviations`. A smooth column's step is 0."""
-    count = min(len(rows), 256)
+    count = min(len(rows), tuning.GRID_ROWS)
     squares, varying = 0.0, 0
     for j in range(len(deviations)):
         step, ties = math.inf, 0
@@ -106,19 +108,20 @@ def grid_step(rows: Floats, deviations: Floats) -> float:
             gap = abs(rows[i, j] - rows[i - 1, j])
             ties += gap == 0.0
             step = gap if 0.0 < gap < step else step
-            if step < _FINE * deviations[j]:
+            if step < tuning.FINE * deviations[j]:
                 break
         varying += deviations[j] > 0.0
-        if 16 * ties >= count and deviations[j] > 0.0 and _FINE <= step / deviations[j] <= _COARSE:
-            squares += (step / deviations[j]) ** 2
+        step /= deviations[j]
+        if tuning.GRID_TIES * ties >= count and tuning.FINE <= step <= tuning.COARSE:
+            squares += step**2
     return math.sqrt(squares / max(varying, 1))
 
 
 @cache
 def _log_quantiles(dimensions: int, sensitivity: float) -> Floats:
     """log(quantile / median) of the distance at three levels, a row a tail, from the lightest."""
-    beyond = np.array([0.5, 1 - _UPPER, 1 - _COUNTED, sensitivity])
-    freedom = _HEAVIEST / np.linspace(0, 1, 21)[1:, None]
+    beyond = np.array([0.5, 1 - tuning.UPPER, 1 - tuning.COUNTED, sensitivity])
+    freedom = tuning.HEAVIEST / np.linspace(0, 1, 21)[1:, None]
     squared = np.vstack([chdtri(dimensions, beyond), 1 / fdtri(freedom, dimensions, beyond)])
     return 0.5 * np.log(squared[:, 1:] / squared[:, :1])
 
@@ -146,20 +149,21 @@ def _fitted(
     ordered: Floats, clean: int, logs: Floats, level: int, normal: float, step: float
 ) -> float:
     """A quantile of the fit to the first `clean` distances. `normal` is the threshold in theory."""
-    middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, _UPPER)
+    middle, upper = _quantile(ordered, clean, 0.5), _quantile(ordered, clean, tuning.UPPER)
     expected = normal * math.exp(logs[0, level] - logs[0, _AT_THRESHOLD])
-    if middle <= 1e-9 * upper or (step == 0.0 and _quantile(ordered, clean, 0.1) == middle):
+    if middle <= 1e-9 * upper or (step == 0.0 and _quantile(ordered, clean, tuning.TIED) == middle):
         return max(expected, upper)  # many rows are equal, so there is no shape to fit
     width = math.log(upper / middle)
     fitted = math.log(upper) + _extrapolate(logs, width, level)
-    if normal > 0.0 and (level == _AT_THRESHOLD or len(ordered) < _FEW):
+    if normal > 0.0 and (level == _AT_THRESHOLD or len(ordered) < tuning.FEW_DISTANCES):
         # About twice the standard error of `fitted`. A gap well beyond it is believed in full.
-        doubt = _DOUBT * (1.0 + abs(logs[0, level] - logs[0, 0]) * 4.0) / math.sqrt(clean)
+        reach = abs(logs[0, level] - logs[0, 0]) * tuning.DOUBT_BY_REACH
+        doubt = tuning.DOUBT * (1.0 + reach) / math.sqrt(clean)
         gap = fitted - math.log(expected)
         # Distances in many columns lie close together, so few of them show a limit to be too low.
         # Not so a limit that seems too high: sampled rows are nearer to the fit than new ones.
         if gap > 0.0:
-            doubt *= min(1.0, max(width, logs[0, 0]) / _USUAL_WIDTH)
+            doubt *= min(1.0, max(width, logs[0, 0]) / tuning.USUAL_WIDTH)
         if abs(gap) <= doubt:
             return expected
         fitted -= doubt * doubt / gap
@@ -175,12 +179,12 @@ def _threshold(ordered: Floats, logs: Floats, expected: float, step: float) -> f
     while True:
         reach = _fitted(ordered, clean, logs, _AT_COUNTED, expected, step) + step
         inside = count_up_to(ordered, size, reach)
-        before, clean = clean, max(clean, min(size, int(inside / _COUNTED)))
-        if clean - before <= _SETTLED * size:
+        before, clean = clean, max(clean, min(size, int(inside / tuning.COUNTED)))
+        if clean - before <= tuning.SETTLED * size:
             break
     fitted = _fitted(ordered, clean, logs, _AT_THRESHOLD, expected, step)
-    if step > 1.0 and clean >= 5 * _FEW and logs[0, _AT_THRESHOLD] > logs[0, _AT_COUNTED]:
+    if step > 1.0 and clean >= tuning.LUMPY_ROWS and logs[0, _AT_THRESHOLD] > logs[0, _AT_COUNTED]:
         # Lumps this coarse make the fitted tail too heavy, so a far quantile bounds it.
         further = math.exp(logs[0, _AT_THRESHOLD] - logs[0, _AT_COUNTED])
-        fitted = min(fitted, max(_quantile(ordered, clean, _COUNTED) * further, expected))
-    return fitted + step * min(step / 4.0, 0.5)  # clears half of a coarse step
+        fitted = min(fitted, max(_quantile(ordered, clean, tuning.COUNTED) * further, expected))
+    return fitted + step * min(step / tuning.WHOLE_STEP, tuning.STEP_CLEARED)

@@ -10,12 +10,10 @@ import math
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.jit import REORDER_SUMS, kernel
-from rfm_stream.scoring.calibration import calibrate, excess_tail
-from rfm_stream.tasks.shapes import least_threshold, widening
-
-_FEW = 20  # sampled rows, or pairs of them
+from rfm_stream.scoring.calibration import calibrate, excess_tail, least_threshold, widening
 
 
 def cluster_threshold(
@@ -53,7 +51,9 @@ def _widest_quartile(distances: Floats, labels: Ints, threshold: float, radius: 
     flagged, kept = (
         np.bincount(labels, rows) for rows in (distances > threshold, distances <= radius)
     )
-    wide = np.flatnonzero((2 * np.minimum(flagged, kept) > sizes) & (sizes >= _FEW))
+    wide = np.flatnonzero(
+        (2 * np.minimum(flagged, kept) > sizes) & (sizes >= tuning.FEW_IN_CLUSTER)
+    )
     return max((np.sort(distances[labels == j]).item(sizes[j] // 4) for j in wide), default=0.0)
 
 
@@ -71,15 +71,16 @@ def directions(offsets: Floats, distances: Floats, limit: float) -> int:
     lengths = products = 0.0
     pairs = 0
     for at in range(count):
-        for later in range(at + 1, min(at + 7, count)):
+        for later in range(at + 1, min(at + 1 + tuning.NEIGHBOURS, count)):
             one, other, product = near[at], near[later], 0.0
             for j in range(width):
                 product += offsets[one, j] * offsets[other, j]
             lengths += (distances[one] * distances[other]) ** 2
             products += product * product
             pairs += 1
-    if pairs < _FEW or not products > 0.0:
+    if pairs < tuning.FEW_IN_CLUSTER or not products > 0.0:
         return width
     # Clusters are taken to be round, unless that is more than two standard errors off.
     found = lengths / products
-    return width if found * (1.0 + 4.0 / math.sqrt(pairs)) >= width else max(1, int(found + 0.5))
+    most = found * (1.0 + tuning.ROUND_WITHIN / math.sqrt(pairs))
+    return width if most >= width else max(1, int(found + 0.5))

@@ -4,36 +4,45 @@ A window's mean is known so well that a slow drift makes it outlying, while its 
 ordinary. Such windows join the kept ones, until no more do.
 """
 
-from typing import TYPE_CHECKING
+from abc import ABC, abstractmethod
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 
-if TYPE_CHECKING:
-    from rfm_stream.tasks.centred import CentredMethod
 
-_ORDINARY, _JUMP = 3.0, 2.0  # standard deviations of a row
-_MOST_WIDENINGS = 8
+class Drifting(ABC):
+    """A method whose estimates begin with a location of `width` floats."""
+
+    width: int
+
+    @abstractmethod
+    def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
+        """Which windows are nowhere more than twice as wide as `spread`."""
+
+    @abstractmethod
+    def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
+        """The fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
 
 
 def take_in_drift(
-    method: "CentredMethod", estimates: Floats, fused: Floats, kept: Flags
+    method: Drifting, estimates: Floats, fused: Floats, kept: Flags
 ) -> tuple[Floats, Ellipsoid, Flags]:
     """The spread, its scorer, and the windows behind it."""
     location, locations, familiar = fused[: method.width], estimates[:, : method.width], kept
-    for remaining in range(_MOST_WIDENINGS, -1, -1):
+    for remaining in range(tuning.MOST_WIDENINGS, -1, -1):
         spread = method.spread(fused, estimates, familiar)
         scorer = Ellipsoid(location, spread)
         if not remaining or np.count_nonzero(familiar) == len(familiar):
             break
         squared = scorer.measure(locations).distance ** 2
-        slack = 2 * squared[familiar].mean()
-        joining = (squared <= _ORDINARY**2 + slack) & ~familiar
+        slack = tuning.DRIFT_SLACK * squared[familiar].mean()
+        joining = (squared <= tuning.ORDINARY**2 + slack) & ~familiar
         if joining.any():
-            runs = _runs(locations, location, scorer, _JUMP**2 + slack)
-            joining &= (squared <= _JUMP**2 + slack) | (np.bincount(runs, familiar)[runs] > 0)
+            runs = _runs(locations, location, scorer, tuning.JUMP**2 + slack)
+            joining &= (squared <= tuning.JUMP**2 + slack) | (np.bincount(runs, familiar)[runs] > 0)
             joining[joining] = method.are_narrow(estimates[joining], spread, scorer)
         if not joining.any():
             break

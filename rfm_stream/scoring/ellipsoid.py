@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.linear import factorise, squared_lengths, whiten
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured
-from rfm_stream.scoring.rounding import THIN
 from rfm_stream.scoring.shares import as_shares
 
 _BLOCK = 256
@@ -40,9 +40,9 @@ class Ellipsoid:
 
     def thin_columns(self) -> Ints:
         """Those that the others give almost exactly."""
-        if not self._whitener.size or max(self._whitener.diagonal().tolist()) <= 1 / THIN:
+        if not self._whitener.size or max(self._whitener.diagonal().tolist()) <= 1 / tuning.THIN:
             return np.empty(0, dtype=np.int64)
-        return np.flatnonzero((self._whitener**2).sum(axis=0) > 1 / THIN**2)
+        return np.flatnonzero((self._whitener**2).sum(axis=0) > 1 / tuning.THIN**2)
 
     def measure(self, rows: Floats) -> Measured:
         rows = np.ascontiguousarray(rows, dtype=np.float64)
@@ -76,7 +76,7 @@ def _invert_scales(centre: Floats, scales: Floats, inverse: Floats) -> int:
         scale = scales[j]
         varying += scale > 0.0
         if not scale > 0.0:
-            scale = 1e-9 * abs(centre[j]) if centre[j] != 0.0 else 1e-9
+            scale = tuning.FLAT * abs(centre[j]) if centre[j] != 0.0 else tuning.FLAT
         inverse[j] = 1.0 / max(scale, 1e-300)
     return varying
 

@@ -10,20 +10,19 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.estimators.operator import RANK, OperatorLayout
+from rfm_stream.estimators.curves.operator import RANK, OperatorLayout
+from rfm_stream.estimators.curves.subspace import inner
 from rfm_stream.estimators.scaling import clip
-from rfm_stream.estimators.subspace import inner
+from rfm_stream.fusion.covariance import orient, principal_components
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured, array_field
-from rfm_stream.scoring.rounding import THIN, is_borne_out, rounding_variance
+from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
 from rfm_stream.scoring.shares import as_shares
-from rfm_stream.tasks.covariance import orient, principal_components
 
 DENSE_LENGTH = 200
-COMPONENTS = 20
-_CURVES_AN_AXIS = 10
 _ROUNDING = 1e-10
 _CHUNK = 32  # windows whose factors are copied at a time
 
@@ -46,8 +45,7 @@ class Metric:
     ) -> None:
         self._mean, self._axes, self._variances, self._residual = mean, axes, variances, residual
         self._scale = scale
-        # As for rows: where there is no spread, one part in a billion is a standard deviation.
-        flat = 1e-9 * np.where(mean == 0, 1.0, np.abs(mean))
+        flat = tuning.FLAT * np.where(mean == 0, 1.0, np.abs(mean))
         self._inverse = 1 / np.maximum(np.where(scale > 0, scale, flat), 1e-300)
 
     @classmethod
@@ -56,14 +54,14 @@ class Metric:
     ) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
         values, points = spectrum.values, int(np.count_nonzero(scale))
-        count = min(COMPONENTS, curves // _CURVES_AN_AXIS, spectrum.rank)
+        count = min(tuning.COMPONENTS, curves // tuning.CURVES_AN_AXIS, spectrum.rank)
         # The rest is matched to a scaled chi-square by its first two moments.
         rest, unseen = (max(points - float(part.sum()), 0.0) for part in (values[:count], values))
         squares = float(values[count:] @ values[count:]) + unseen**2 / max(points - len(values), 1)
         residual = max(squares / rest, _ROUNDING) if rest > _ROUNDING else _ROUNDING
         axes, variances = spectrum.vectors[:count], values[:count]
         metric = cls(mean, scale, axes, variances, residual)
-        if len(values) <= COMPONENTS and points and values[points - 1] < THIN**2:
+        if len(values) <= tuning.COMPONENTS and points and values[points - 1] < tuning.THIN**2:
             least = rounding_variance(sample[:, scale > 0], scale[scale > 0])
             lenient = cls(mean, scale, axes, np.maximum(variances, least), max(residual, least))
             if is_borne_out(metric.measure(sample)[0], lenient.measure(sample)[0], points):

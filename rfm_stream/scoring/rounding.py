@@ -9,12 +9,8 @@ import math
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats
-
-THIN = 0.05  # in a direction with fewer standard deviations than this, rounding may matter
-_COARSE = 0.25  # from this step on, in standard deviations, the estimators allow for it
-_LEAST_SHARE = 0.02
-_MOST_ROWS = 2048
 
 
 def rounding_variance(rows: Floats, deviations: Floats) -> float:
@@ -24,13 +20,13 @@ def rounding_variance(rows: Floats, deviations: Floats) -> float:
     0.0012
     """
     with np.errstate(over="ignore"):
-        gaps = np.diff(np.sort(rows[-_MOST_ROWS:], axis=0), axis=0) / deviations
+        gaps = np.diff(np.sort(rows[-tuning.ROUNDING_ROWS :], axis=0), axis=0) / deviations
     step = gaps.min(where=gaps > 0, initial=np.inf)
     # In a total of k parts the step is finest in the total, and understates the parts' by this.
-    return float(step**2 / 12 * max(len(deviations) / 2, 1)) if step < _COARSE else 0.0
+    return float(step**2 / 12 * max(len(deviations) / 2, 1)) if step < tuning.FINE else 0.0
 
 
 def is_borne_out(without: Floats, with_it: Floats, rank: int) -> bool:
     """Whether the allowance makes many far rows ordinary, given their distances."""
-    far = math.sqrt(rank) + 3
-    return bool(np.mean((without > far) & (with_it <= far)) >= _LEAST_SHARE)
+    far = math.sqrt(rank) + tuning.ROUNDING_FAR
+    return bool(np.mean((without > far) & (with_it <= far)) >= tuning.ROUNDING_SHARE)

@@ -8,12 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Floats
-
-_LONG = 1.5  # times the normal threshold, or the shortest tail
-_BY_CHANCE = 1.25
-_LEAST_ROWS = 200
-_LEVEL, _NORMAL_TAIL = 0.99, 2.576
 
 
 def even_out(
@@ -30,19 +26,19 @@ def even_out(
     threshold under some factors.
     """
     threshold, normal = limits
-    if threshold <= _LONG * normal:
+    if threshold <= tuning.LONG_TAIL * normal:
         return None, threshold
     rows, varying = sample[distances <= threshold], deviations > 0
-    if len(rows) < _LEAST_ROWS or np.count_nonzero(varying) < 2:
+    if len(rows) < tuning.TAIL_ROWS or np.count_nonzero(varying) < 2:
         return None, threshold
     with np.errstate(over="ignore"):
         offsets = np.minimum(np.abs(rows[:, varying] - centre[varying]) / deviations[varying], 1e6)
-    place = int(_LEVEL * len(rows))
+    place = int(tuning.TAIL_LEVEL * len(rows))
     tails = np.partition(offsets, place, axis=0)[place]
     factors = np.ones(len(deviations))
-    factors[varying] = np.maximum(tails / max(tails.min(), _NORMAL_TAIL), 1.0)
-    factors[factors < _BY_CHANCE] = 1.0
-    if factors.max() <= _LONG:
+    factors[varying] = np.maximum(tails / max(tails.min(), tuning.NORMAL_TAIL), 1.0)
+    factors[factors < tuning.TAIL_BY_CHANCE] = 1.0
+    if factors.max() <= tuning.LONG_TAIL:
         return None, threshold
     lowered = min(max(recalibrate(factors), normal), threshold)
     return np.minimum(factors, threshold / lowered) if lowered < threshold else None, lowered

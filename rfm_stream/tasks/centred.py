@@ -1,41 +1,37 @@
 """What the location and scatter tasks share: a centre and a spread for each window, fused.
 
 An estimate is: the location, the spread, the share of rows trimmed, and a few sampled rows.
-The fuser keeps nothing but the store, so its fields follow from the stored estimates alone.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.fusion.consensus import find_consensus
-from rfm_stream.fusion.depth import Depths
-from rfm_stream.fusion.rules import average, check_rule, choose_deepest
-from rfm_stream.fusion.store import Store
-from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
+from rfm_stream.estimators.registry import estimators_of
+from rfm_stream.fusion.rules import check_rule
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.calibration import (
-    DEFAULT_SENSITIVITY,
     calibrate,
     check_sensitivity,
     grid_step,
     normal_threshold,
     sample_positions,
 )
-from rfm_stream.scoring.drift import take_in_drift
+from rfm_stream.scoring.drift import Drifting, take_in_drift
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
 from rfm_stream.scoring.tails import even_out
 from rfm_stream.tasks.base import Task
-
-_MOST_SAMPLED = 8192  # rows that calibrate one threshold
+from rfm_stream.tasks.fuser import AveragedMethod, DepthPart
+from rfm_stream.tasks.shapes import RowSampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +40,7 @@ class CentredTask(Task):
 
     estimator: str
     fusion: str = "reweighted"
-    sensitivity: float = DEFAULT_SENSITIVITY
+    sensitivity: float = tuning.SENSITIVITY
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, str) or self.estimator not in self.estimators:
@@ -70,51 +66,22 @@ def flat_note(columns: tuple[str, ...], spreads: Floats) -> str:
     )
 
 
-class CentredMethod(ABC):
-    result_size: int
-    owners: Owners  # of the coordinates that `describe` gives
-    spread_order: int | None  # as `Depths` takes it; None if depth does not fuse the spread
-
+class CentredMethod(AveragedMethod, Drifting):
     def __init__(
-        self,
-        task: CentredTask,
-        estimator: Callable[[Floats, Floats], None],
-        columns: tuple[str, ...],
-        window: int,
-        spread_size: int,
+        self, task: CentredTask, columns: tuple[str, ...], window: int, spread_size: int
     ) -> None:
-        self.columns, self.window = columns, window
+        self.columns, self.window, self.width = columns, window, len(columns)
         self.rule, self.sensitivity = task.fusion, float(task.sensitivity)
-        self.width = len(columns)
-        self.trimmed_at = self.width + spread_size
-        self._estimator = estimator
-        self._positions = sample_positions(window)
-        self.size = self.trimmed_at + 1 + len(self._positions) * self.width
+        self.estimator = estimators_of(task.name)[task.estimator].load()
+        self.fused_size = self.trimmed_at = self.width + spread_size
+        self.sampler = RowSampler(window, self.width, self.trimmed_at + 1, sample_positions(window))
+        self.size = self.sampler.end
+        self.parts = [DepthPart(slice(0, self.width), slice(0, self.width))]
 
     def estimate(self, windows: Floats) -> Floats:
-        if windows.shape[1:] != (self.window, self.width):
-            raise ValueError(f"expected windows of {self.window} x {self.width}: {windows.shape}")
-        windows = np.require(windows, np.float64, ["C", "A", "W"])
-        estimates = np.empty((len(windows), self.size))
-        self._estimator(windows, estimates)
-        sampled = estimates[:, self.trimmed_at + 1 :]
-        sampled[:] = windows.take(self._positions, axis=1).reshape(sampled.shape)
+        windows, estimates = self.sampler.begin(windows)
+        self.estimator.estimate(windows, estimates)
         return estimates
-
-    def fuser(self, store: int) -> "CentredFuser":
-        return CentredFuser(self, store)
-
-    @abstractmethod
-    def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
-        """The coordinates by which windows are compared, and the sampling error of each."""
-
-    @abstractmethod
-    def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
-        """Which windows are nowhere more than twice as wide as `spread`."""
-
-    @abstractmethod
-    def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
-        """The fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
 
     def freedom(
         self, sample: Floats, distances: Floats, fused: Floats, spread: Floats, rank: int
@@ -126,73 +93,16 @@ class CentredMethod(ABC):
     def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
         """The task's own fields, `notes` among them."""
 
-
-class CentredFuser:
-    __slots__ = ("_depths", "_method", "_store", "outlying")
-
-    def __init__(self, method: CentredMethod, store: int) -> None:
-        self._method = method
-        self._store = Store(store, method.size)
-        self.outlying: Flags = np.empty(0, dtype=np.bool_)
-        # The paper's rules fuse the location and the scatter separately.
-        self._depths: list[tuple[slice, Depths]] = []
-        if method.rule != "reweighted":
-            width, end = method.width, method.trimmed_at
-            self._depths.append((slice(0, width), Depths(store, width)))
-            if method.spread_order is not None:
-                depths = Depths(store, end - width, method.spread_order)
-                self._depths.append((slice(width, end), depths))
-
-    @property
-    def nbytes(self) -> int:
-        return self._store.nbytes + sum(depths.nbytes for _, depths in self._depths)
-
-    def extend(self, estimates: Floats) -> None:
-        self._store.extend(estimates)
-        for part, depths in self._depths:
-            depths.extend(estimates[:, part])
-
-    def memory(self) -> bytes:
-        return b""
-
-    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
-        self.extend(estimates)
-        self._store.sequence = sequence
-
-    def fields(self) -> dict[str, Any]:
-        method, store = self._method, self._store
-        estimates = store.rows
-        if not len(estimates):
-            raise ValueError("there is no result before the first window")
-        consensus = find_consensus(*method.describe(estimates))
-        newest = newest_verdict(consensus, method.owners, estimates.item(-1, method.trimmed_at))
-        kept, self.outlying = consensus.kept, ~consensus.kept
-        used = agreeing = int(np.count_nonzero(kept))
-        fused = np.empty(method.trimmed_at)
-        average(estimates, kept, 0, fused)
-        for part, depths in reversed(self._depths):
-            values = depths.values()
-            chosen = choose_deepest(values, method.rule, estimates[:, part])
-            average(estimates, chosen, part.start, fused[part])
-            used, newest["depth"] = int(np.count_nonzero(chosen)), values.item(-1)
-
-        spread, scorer, familiar = take_in_drift(method, estimates, fused, kept)
-        sample = _sampled_rows(estimates, familiar, method.trimmed_at + 1, method.width)
-        rank = scorer.rank
-        spread, scorer = _with_rounding(sample, fused[: method.width], spread, scorer)
+    def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
+        spread, scorer, familiar = take_in_drift(self, estimates, fused, kept)
+        sample = _sampled_rows(estimates, familiar, self.trimmed_at + 1, self.width)
+        rank, agreeing = scorer.rank, int(np.count_nonzero(kept))
+        spread, scorer = _with_rounding(sample, fused[: self.width], spread, scorer)
         stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, agreeing)
-        own = method.report(fused, spread, rank)
+        own = self.report(fused, spread, rank)
         if stretch is not None:
             own["stretch"] = stretch
-        notes = own.pop("notes")
-        return {
-            "used": used,
-            **own,
-            "threshold": threshold,
-            "newest": newest,
-            "shift": find_shift(consensus, method.owners, store.sequence, store.size),
-            "notes": notes,
-        }
+        return own | {"threshold": threshold}
 
     def _calibrate(
         self,
@@ -204,18 +114,18 @@ class CentredFuser:
         windows: int,
     ) -> tuple[Floats | None, float]:
         """The stretch of each column, if any needs one, and the threshold."""
-        method, location, rank = self._method, fused[: self._method.width], max(rank, 1)
+        location, rank = fused[: self.width], max(rank, 1)
         distances, deviations = scorer.measure(sample).distance, _deviations(spread)
-        freedom = method.freedom(sample, distances, fused, spread, rank)
-        expected = normal_threshold(freedom, windows * method.window, method.sensitivity)
+        freedom = self.freedom(sample, distances, fused, spread, rank)
+        expected = normal_threshold(freedom, windows * self.window, self.sensitivity)
         expected *= math.sqrt(rank / freedom)
         step = grid_step(sample, deviations)
 
         def recalibrate(factors: Floats) -> float:
             again = Ellipsoid(location, spread, factors).measure(sample).distance
-            return calibrate(again, freedom, method.sensitivity, expected, step)
+            return calibrate(again, freedom, self.sensitivity, expected, step)
 
-        limits = calibrate(distances.copy(), freedom, method.sensitivity, expected, step), expected
+        limits = calibrate(distances.copy(), freedom, self.sensitivity, expected, step), expected
         return even_out(sample, distances, location, deviations, limits, recalibrate)
 
 
@@ -249,7 +159,7 @@ def _sampled_rows(estimates: Floats, kept: Flags, start: int, width: int) -> Flo
     windows = 0
     for w in range(len(kept)):
         windows += kept[w]
-    each = max(1, min(held, _MOST_SAMPLED // windows))
+    each = max(1, min(held, tuning.MOST_SAMPLED // windows))
     rows = np.empty((windows * each, width))
     flat = rows.reshape(-1)
     done = 0

@@ -11,16 +11,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.estimators import kmeans
 from rfm_stream.estimators.concentration import LARGEST, TRIMMED
+from rfm_stream.estimators.registry import descriptions
 from rfm_stream.fusion.centres import advance, settle
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.scoring.base import array_field
-from rfm_stream.scoring.calibration import DEFAULT_SENSITIVITY, check_sensitivity, grid_step
+from rfm_stream.scoring.calibration import check_sensitivity, grid_step
 from rfm_stream.scoring.cluster_threshold import cluster_threshold
 from rfm_stream.scoring.nearest import NearestCentre
 from rfm_stream.tasks.base import Method, Scorer, Task
@@ -54,13 +56,13 @@ class Clusters(Task):
     """
 
     name: ClassVar[str] = "clusters"
-    estimators: ClassVar[Mapping[str, str]] = {"kmeans": kmeans.DESCRIPTION}
+    estimators: ClassVar[Mapping[str, str]] = descriptions(name)
 
     k: int = field(default=3, kw_only=False)
     trim: float = 0.1
     fusion_trim: float = 0.1
     curve_length: int | None = None
-    sensitivity: float = DEFAULT_SENSITIVITY
+    sensitivity: float = tuning.SENSITIVITY
 
     def __post_init__(self) -> None:
         check_sensitivity(self.sensitivity)

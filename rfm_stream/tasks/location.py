@@ -13,15 +13,13 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.estimators import median, shorth
+from rfm_stream.estimators.registry import descriptions
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, stretch_of
-
-_ESTIMATORS = {"median": median, "shorth": shorth}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +34,7 @@ class Location(CentredTask):
     """
 
     name: ClassVar[str] = "location"
-    estimators: ClassVar[Mapping[str, str]] = {
-        name: module.DESCRIPTION for name, module in _ESTIMATORS.items()
-    }
+    estimators: ClassVar[Mapping[str, str]] = descriptions(name)
 
     estimator: str = "median"
 
@@ -57,13 +53,12 @@ class Location(CentredTask):
 
 class _LocationMethod(CentredMethod):
     def __init__(self, task: Location, columns: tuple[str, ...], window: int) -> None:
-        super().__init__(task, _ESTIMATORS[task.estimator].estimate, columns, window, len(columns))
-        self.spread_order = None
+        super().__init__(task, columns, window, len(columns))
         self.result_size = 3 * len(columns) + 16
         self.owners = 2 * [(name,) for name in columns]
         # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
-        centre = 1.26 / math.sqrt(window) if task.estimator == "median" else 0.9 / window ** (1 / 3)
-        self._errors = centre, 0.95 / math.sqrt(window)
+        error = getattr(self.estimator, "sampling_error", lambda rows: 1.26 / math.sqrt(rows))
+        self._errors = error(window), 0.95 / math.sqrt(window)
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         coordinates = estimates[:, : 2 * self.width].T.copy()

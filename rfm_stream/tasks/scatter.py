@@ -12,12 +12,8 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.estimators import mcd, mest
-from rfm_stream.scoring.base import array_field
-from rfm_stream.scoring.ellipsoid import Ellipsoid
-from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed, stretch_of
-from rfm_stream.tasks.covariance import (
+from rfm_stream.estimators.registry import descriptions
+from rfm_stream.fusion.covariance import (
     add_drift,
     describe,
     principal_components,
@@ -26,8 +22,12 @@ from rfm_stream.tasks.covariance import (
     unexplained,
     variances_along,
 )
+from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.tasks.base import Method, Scorer, Task
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed, stretch_of
+from rfm_stream.tasks.fuser import DepthPart
 
-_ESTIMATORS = {"mcd": mcd, "mest": mest}
 _MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up to 64 columns
 
 
@@ -45,9 +45,7 @@ class Scatter(CentredTask):
     """
 
     name: ClassVar[str] = "scatter"
-    estimators: ClassVar[Mapping[str, str]] = {
-        name: module.DESCRIPTION for name, module in _ESTIMATORS.items()
-    }
+    estimators: ClassVar[Mapping[str, str]] = descriptions(name)
     changeable: ClassVar[frozenset[str]] = Task.changeable | {"target"}
 
     estimator: str = "mcd"
@@ -82,9 +80,9 @@ class Scatter(CentredTask):
 class _ScatterMethod(CentredMethod):
     def __init__(self, task: Scatter, columns: tuple[str, ...], window: int) -> None:
         width = len(columns)
-        estimator, triangle = _ESTIMATORS[task.estimator].estimate, width * (width + 1) // 2
-        super().__init__(task, estimator, columns, window, triangle)
-        self.spread_order = width
+        super().__init__(task, columns, window, width * (width + 1) // 2)
+        triangle = slice(width, self.fused_size)
+        self.parts.insert(0, DepthPart(triangle, triangle, width))
         self.result_size = 3 * width * width + 4 * width + 16
         self._target = task.target
         self._cells = width + triangle_cells(width)

@@ -1,13 +1,11 @@
-"""What the curves and clusters tasks share: settings, notes, and parts of the calibration."""
+"""What the tasks share: checks of settings, notes, and the rows that an estimate samples."""
 
-import math
-from functools import lru_cache
 from numbers import Integral, Real
 
 import numpy as np
-from scipy.special import chdtri
 
-from rfm_stream.arrays import Flags, Floats
+from rfm_stream import tuning
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.scoring.calibration import sample_positions
 
@@ -58,23 +56,13 @@ def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
     ]
 
 
-@lru_cache(maxsize=256)
-def widening(freedom: int, beyond: float, sensitivity: float) -> float:
-    """For normal rows, the threshold over the distance that a share `beyond` of them exceeds."""
-    return math.sqrt(chdtri(freedom, sensitivity) / chdtri(freedom, beyond))
-
-
-def least_threshold(ordered: Floats, freedom: int, sensitivity: float) -> float:
-    """What normal rows with the same median distance would need. Ties can make a fit too low."""
-    return ordered.item(len(ordered) // 2) * widening(freedom, 0.5, sensitivity)
-
-
 class RowSampler:
     """The last part of an estimate, from `start` on: up to 32 of the window's rows."""
 
-    def __init__(self, window: int, width: int, start: int) -> None:
+    def __init__(self, window: int, width: int, start: int, positions: Ints | None = None) -> None:
         self._shape, self._start = (window, width), start
-        self._positions = sample_positions(window, min(32, max(8, 8192 // width)))
+        count = min(tuning.SAMPLED, max(8, 8192 // width))
+        self._positions = sample_positions(window, count) if positions is None else positions
         self.end = start + len(self._positions) * width
 
     def begin(self, windows: Floats) -> tuple[Floats, Floats]:
@@ -90,7 +78,7 @@ class RowSampler:
     def rows(self, estimates: Floats, kept: Flags) -> Floats:
         """The samples of the kept windows, or of an even spread of them that ends in the newest."""
         width, windows = self._shape[1], np.flatnonzero(kept)
-        most = max(1, min(8192, _MOST_SAMPLED // width) // len(self._positions))
+        most = max(1, min(tuning.MOST_SAMPLED, _MOST_SAMPLED // width) // len(self._positions))
         if len(windows) > most:
             windows = windows[np.arange(1, most + 1) * len(windows) // most - 1]
         return estimates[windows, self._start :].reshape(-1, width)

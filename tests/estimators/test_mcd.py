@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from rfm_stream import Scatter
-from rfm_stream.estimators import mcd
+from rfm_stream.estimators.scatter import mcd
 from rfm_stream.simulation import ScatterModel
 from tests.tasks.centred_tools import estimate, fit, normal
 

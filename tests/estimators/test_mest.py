@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from rfm_stream import Scatter
-from rfm_stream.estimators.mest import biweight_shape
+from rfm_stream.estimators.scatter.mest import biweight_shape
 from rfm_stream.simulation import ScatterModel
 from tests.tasks.centred_tools import fit, normal
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rfm_stream.estimators import curves_reweighted, curves_trimmed
-from rfm_stream.estimators.operator import BINS, RANK, OperatorLayout, mean_of, save
-from rfm_stream.estimators.subspace import leading_axes, orthonormalise
+from rfm_stream.estimators.curves import reweighted, trimmed
+from rfm_stream.estimators.curves.operator import BINS, RANK, OperatorLayout, mean_of, save
+from rfm_stream.estimators.curves.subspace import leading_axes, orthonormalise
 from rfm_stream.simulation import CurvesModel
 
 
@@ -39,7 +39,7 @@ def test_trimmed_equals_the_papers_steps(count, points, trim, ring):
     curves = drawn(count, points, 0.15)
     if ring:  # no curve is near zero, so a small one does not win
         curves += np.where(np.arange(count) % 2, 9, -9)[:, None]
-    estimate, layout = estimated(curves_trimmed, curves + 50, trim)
+    estimate, layout = estimated(trimmed, curves + 50, trim)
     centred = curves + 50 - estimate[layout.mean]
     covariance, kept = steps_one_to_four(centred, trim)
     assert estimate[layout.triangle] == pytest.approx(covariance[np.tril_indices(points)])
@@ -58,7 +58,7 @@ def test_reweighted_keeps_clean_curves_with_as_many_points_as_curves(kind):
         "walk": noise.cumsum(1),
         "white": noise,
     }
-    estimate, layout = estimated(curves_reweighted, kinds[kind], 0.5)
+    estimate, layout = estimated(reweighted, kinds[kind], 0.5)
     assert estimate[layout.trimmed] <= 0.05
 
 
@@ -70,7 +70,7 @@ def test_reweighted_finds_outliers_that_are_not_large(kind):
         "small wave": np.sin(53 * times) / 2,
     }
     curves[:200] += waves[kind]
-    estimate, layout = estimated(curves_reweighted, curves, 0.5)
+    estimate, layout = estimated(reweighted, curves, 0.5)
     assert estimate[layout.trimmed] == pytest.approx(0.2, abs=0.015)
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rfm_stream.fusion.covariance import triangle_cells
 from rfm_stream.fusion.depth import Depths
-from rfm_stream.tasks.covariance import triangle_cells
 
 
 def depths_by_definition(points):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import Scatter, SettingsError
-from rfm_stream.tasks.covariance import principal_components
+from rfm_stream.fusion.covariance import principal_components
 from tests.tasks.centred_tools import fit, names, normal
 
 

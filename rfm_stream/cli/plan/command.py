@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from rfm_stream.estimators.registry import estimator_help
 from rfm_stream.settings import TaskOptions
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def plan(
     window: Annotated[int | None, Option(help="Rows in a window. Default: suggested.")] = None,
     store: Annotated[int | None, Option(help="Windows kept. Default: suggested.")] = None,
     task: Annotated[str, Option(help="scatter, location, curves or clusters.")] = "scatter",
-    estimator: Annotated[str | None, Option(help="As for run.")] = None,
+    estimator: Annotated[str | None, Option(help=estimator_help())] = None,
     clusters: Annotated[int | None, Option(help="As for run.")] = None,
     trim: Annotated[float | None, Option(help="As for run.")] = None,
     fusion_trim: Annotated[float | None, Option(help="As for run.")] = None,

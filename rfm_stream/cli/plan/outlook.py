@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from scipy.special import bdtrc
 
 from rfm_stream.errors import SettingsError
-from rfm_stream.fusion.verdicts import SHIFT_WINDOWS
+from rfm_stream.estimators.registry import estimators_of
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW, Settings
 from rfm_stream.tasks.base import Task
+from rfm_stream.tuning import SHIFT_WINDOWS
 
 _ROUND_SIZES = [lead * 10**power for power in range(1, 6) for lead in (2, 5, 10)]
 _LARGEST = 10**9
@@ -87,9 +88,9 @@ def at_least(count: int, trials: int, chance: float) -> float:
 
 def _fatal_rows(task: Task, window: int) -> int:
     """The fewest outliers that break a window."""
-    trim, estimator = getattr(task, "trim", None), getattr(task, "estimator", None)
-    if trim is None:
-        return math.ceil((0.45 if estimator == "mest" else 0.5) * window - 1e-9)
+    own = estimators_of(task.name)
+    stated = own[getattr(task, "estimator", next(iter(own)))].breakdown
+    trim = vars(task)["trim"] if isinstance(stated, str) else stated
     if task.name == "clusters":
         return int(trim * window + 1e-9) + 1
     return max(1, math.ceil(trim * window - 1e-9))

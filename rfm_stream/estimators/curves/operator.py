@@ -12,14 +12,14 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.concentration import variable
-from rfm_stream.estimators.scaling import clip
-from rfm_stream.estimators.subspace import (
+from rfm_stream.estimators.curves.subspace import (
     combinations,
     inner,
     leading_axes,
     orthonormalise,
     products,
 )
+from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 
 FULL_LENGTH = 100

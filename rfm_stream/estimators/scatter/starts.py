@@ -8,7 +8,7 @@ leaves out many kept rows, the fit starts again without them. Normal rows almost
 import math
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.fit import Fit
+from rfm_stream.estimators.scatter.fit import Fit
 from rfm_stream.estimators.selection import median, select
 from rfm_stream.jit import REORDER_SUMS, kernel
 

@@ -21,12 +21,15 @@ from rfm_stream.estimators.concentration import (
     untame,
     variable,
 )
-from rfm_stream.estimators.operator import save
+from rfm_stream.estimators.curves.operator import save
+from rfm_stream.estimators.curves.subspace import inner, products
 from rfm_stream.estimators.selection import median, select
-from rfm_stream.estimators.subspace import inner, products
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "the paper's impartial trimmed covariance operator; breakdown point --trim"
+NAME = "trimmed"
+TASK = "curves"
+DESCRIPTION = "the paper's impartial trimmed covariance operator"
+BREAKDOWN = "--trim"
 DEFAULT_TRIM = 0.25
 _BLOCK = 64
 

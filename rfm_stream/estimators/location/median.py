@@ -3,11 +3,14 @@
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.marginal import add_spread, copy_column
+from rfm_stream.estimators.location.marginal import add_spread, copy_column
 from rfm_stream.estimators.selection import median
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "median of each column; breakdown point 50%"
+NAME = "median"
+TASK = "location"
+DESCRIPTION = "median of each column"
+BREAKDOWN = 0.5
 
 
 @kernel

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators import mcd
-from rfm_stream.estimators.fit import (
+from rfm_stream.estimators.linear import factorise, weighted_moments
+from rfm_stream.estimators.scatter import mcd
+from rfm_stream.estimators.scatter.fit import (
     Fit,
     keep_nearest,
     load,
@@ -26,14 +27,15 @@ from rfm_stream.estimators.fit import (
     rescale,
     save,
 )
-from rfm_stream.estimators.linear import factorise, weighted_moments
-from rfm_stream.estimators.mcd import fit_mcd
+from rfm_stream.estimators.scatter.mcd import fit_mcd
 from rfm_stream.estimators.selection import median, select
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "Rocke's translated biweight M-estimator, as in the paper; breakdown point 45%"
+NAME = "mest"
+TASK = "scatter"
+DESCRIPTION = "Rocke's translated biweight M-estimator, as in the paper"
+BREAKDOWN = 0.45
 
-_BREAKDOWN = 0.45
 _REJECTED = 0.05
 _SUBSETS = 500
 _SMALL_WINDOW, _FEW_COLUMNS = 200, 10  # in more columns, no random subset is free of outliers
@@ -53,7 +55,7 @@ def constants(rows: int, columns: int) -> Floats:
     table = []
     for rank in [1, *range(1, columns + 1)]:
         half = (rows + rank + 1) // 2
-        flat, ramp = biweight_shape(rank, min(_BREAKDOWN, (rows - rank) / (2 * rows)))
+        flat, ramp = biweight_shape(rank, min(BREAKDOWN, (rows - rank) / (2 * rows)))
         table.append((flat, ramp, chdtri(rank, 1 - half / (rows + 1))))
     return np.array(table)
 

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.fit import (
+from rfm_stream.estimators.linear import squared_lengths
+from rfm_stream.estimators.scatter.fit import (
     Fit,
     keep_nearest,
     load,
@@ -24,11 +25,13 @@ from rfm_stream.estimators.fit import (
     rescale,
     save,
 )
-from rfm_stream.estimators.linear import squared_lengths
-from rfm_stream.estimators.starts import start_without_hidden
+from rfm_stream.estimators.scatter.starts import start_without_hidden
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "reweighted minimum covariance determinant; breakdown point 50%"
+NAME = "mcd"
+TASK = "scatter"
+DESCRIPTION = "reweighted minimum covariance determinant"
+BREAKDOWN = 0.5
 
 _COVERAGE = 0.975
 _NORMAL_QUANTILE = 1.959963984540054

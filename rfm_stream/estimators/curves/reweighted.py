@@ -17,13 +17,16 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.concentration import variable
-from rfm_stream.estimators.operator import mean_of, save
+from rfm_stream.estimators.curves.operator import mean_of, save
+from rfm_stream.estimators.curves.subspace import inner, leading_axes, orthonormalise, products
 from rfm_stream.estimators.scaling import clip, least_deviation, standardise
 from rfm_stream.estimators.selection import count_up_to, select
-from rfm_stream.estimators.subspace import inner, leading_axes, orthonormalise, products
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "a trimmed core of curves, and all others that fit it; breakdown point --trim"
+NAME = "reweighted"
+TASK = "curves"
+DESCRIPTION = "a trimmed core of curves, and all others that fit it"
+BREAKDOWN = "--trim"
 DEFAULT_TRIM = 0.5
 _MOST_AXES = 10
 _CURVES_AN_AXIS = 5

@@ -9,10 +9,18 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.marginal import add_spread
+from rfm_stream.estimators.location.marginal import add_spread
 from rfm_stream.jit import kernel
 
-DESCRIPTION = "mean of the shortest half of each column; breakdown point 50%"
+NAME = "shorth"
+TASK = "location"
+DESCRIPTION = "mean of the shortest half of each column"
+BREAKDOWN = 0.5
+
+
+def sampling_error(rows: int) -> float:
+    """On normal rows, in standard deviations."""
+    return 0.9 / rows ** (1 / 3)
 
 
 def estimate(windows: Floats, estimates: Floats) -> None:

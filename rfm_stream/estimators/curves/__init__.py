@@ -1,0 +1,1 @@
+"""Estimators of a mean curve and a covariance operator."""

@@ -1,0 +1,1 @@
+"""Estimators that take each column on its own."""

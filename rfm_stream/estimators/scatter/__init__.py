@@ -1,0 +1,1 @@
+"""Estimators of a location and a covariance matrix."""
