@@ -37,6 +37,40 @@ class Scores:
 class Result:
     """Read a field as `result.location` or `result["location"]`. Numbers are NumPy arrays."""
 
+    format: int
+    job: str | None
+    key: str | None
+    task: str
+    columns: list[str]
+    window: int
+    curve_length: int
+    sequence: int
+    records: int
+    stored: int
+    used: int
+    threshold: float
+    newest: dict[str, Any]
+    shift: dict[str, Any] | None
+    notes: list[str]
+    location: Floats
+    scale: Floats
+    stretch: Floats
+    scatter: Floats
+    spread: Floats
+    eigenvalues: Floats
+    components: Floats
+    target: str
+    predictors: list[str]
+    coefficients: Floats
+    intercept: float
+    mean: Floats
+    variance: Floats
+    covariance: Floats
+    metric: dict[str, Any]
+    centres: Floats
+    radius: float
+    weights: Floats
+
     def __init__(self, fields: dict[str, Any]) -> None:
         self.fields = fields
 

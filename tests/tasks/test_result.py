@@ -26,6 +26,13 @@ def test_a_result_scores_alike_after_json_or_pickle(task):
         assert copy.score(ROWS).distance.tobytes() == distances.tobytes()
 
 
+def test_pickles_that_name_the_first_home_of_results_load(result):
+    for original in (result, result.score(ROWS[:1])):
+        text = pickle.dumps(original, 0)
+        old = text.replace(b"rfm_stream.library.result", b"rfm_stream.tasks.result")
+        assert old != text and pickle.loads(old) == original
+
+
 def test_fields_are_attributes_and_are_shown(result):
     assert result["used"] == result.used == 3 and "scatter" in dir(result)
     assert "    location=[" in repr(result)
