@@ -1,6 +1,5 @@
 """kafka:// addresses."""
 
-import logging
 from functools import cached_property
 
 from kafka.record import MemoryRecordsBuilder
@@ -20,8 +19,6 @@ from rfm_stream.engine.protocols import Connector, JobReport, Relay, Source, Sta
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError, SettingsError
 from rfm_stream.settings import Settings
-
-log = logging.getLogger(__name__)
 
 
 class KafkaConnector(Connector):
@@ -44,34 +41,21 @@ class KafkaConnector(Connector):
         settings = self.settings
         if settings.job and settings.state:
             raise SettingsError("a Kafka --job keeps its state in Kafka: leave out --state")
-        topics = JobTopics.of(settings.job) if settings.job else None
+        if settings.job:
+            JobTopics.of(settings.job)  # checks the name
         cluster, topic = self._locate(address)
         self._input = cluster.description["cluster_id"], topic
-        if topics is None or settings.job is None:
+        if not settings.job:
             return TopicSource(cluster, topic, settings, self.status)
-        if topic in topics:
-            raise SettingsError(f"topic {topic} belongs to job {settings.job}: use another --job")
-        wanted = topics.wanted(
-            len(cluster.topic(topic).partitions),
-            keyed=settings.reading.key is not None,
-            dead_letters=settings.dead_letters is None,
-        )
-        admin.refuse_a_taken_group(cluster, settings.job)
-        ensure(cluster, wanted)
-        if (
-            len(cluster.topic(topics.estimates).partitions)
-            == 1
-            < wanted[topics.estimates].partitions
-        ):
-            log.warning("%s has one partition, so one daemon fuses every key", topics.estimates)
-        self._group = GroupSource(cluster, topic, settings, self.status)
+        topics = admin.prepare(cluster, topic, settings.job, settings)
+        self._group = GroupSource(cluster, topic, topics, settings, self.status)
         return self._group
 
     def sink(self, address: str, *, create: bool = False) -> TopicSink:
         cluster, topic = self._locate(address)
         if (cluster.description["cluster_id"], topic) == self._input:
             raise SettingsError(f"topic {topic} is the source, so it cannot be a sink too")
-        if self._group and topic in (self._group.topics.state, self._group.topics.estimates):
+        if self._group and topic in (self._group.topics.state, self._group.topics.relay):
             raise SettingsError(f"topic {topic} holds the job's own data, so it cannot be a sink")
         besides_results = self.settings.outliers, self.settings.dead_letters
         if self._group and topic == self._group.topics.results and address in besides_results:
@@ -90,9 +74,10 @@ class KafkaConnector(Connector):
         cluster, topics = self._group.cluster, self._group.topics
         own_letters = self.settings.dead_letters is None
         relay = Relay(
-            self._sink(cluster, topics.estimates, owned=True),
+            self._sink(cluster, topics.relay, owned=True),
             self._sink(cluster, topics.results, owned=True),
             self._sink(cluster, topics.dead_letters, owned=True) if own_letters else None,
+            self._sink(cluster, topics.incidents, owned=True) if topics.incidents else None,
         )
         return KafkaState(self._group, relay, self._sink_limits)
 

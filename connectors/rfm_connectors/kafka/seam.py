@@ -36,7 +36,7 @@ def _warn_gone(what: str) -> None:
     log.warning("this kafka-python does not let us %s: going on, more slowly", what)
 
 
-def fetch_whole_batches(consumer: KafkaConsumer) -> bool:
+def fetch_whole_batches(consumer: KafkaConsumer, *, timed: bool) -> bool:
     """Make `poll` give one `Fetched` a partition, in place of an object a record.
 
     All of the client's group, fetch session and leader epoch logic stays as it is.
@@ -54,7 +54,9 @@ def fetch_whole_batches(consumer: KafkaConsumer) -> bool:
         ) -> Iterator[Any]:
             aborted = [(each.first_offset, each.producer_id) for each in self.aborted_transactions]
             again = failed_once.pop(partition, None) == self.fetch_offset
-            fetched = unpack(records._buffer, self.fetch_offset, aborted, skip_corrupt=again)
+            fetched = unpack(
+                records._buffer, self.fetch_offset, aborted, skip_corrupt=again, timed=timed
+            )
             if fetched is None:
                 yield from super()._unpack_records(partition, records, *deserializers)
                 return

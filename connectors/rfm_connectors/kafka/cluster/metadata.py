@@ -31,9 +31,12 @@ class MetadataPoller:
         self.ends: dict[TopicPartition, int] = {}
         self.followed: list[TopicPartition] = []
         self._absent: set[str] = set()
-        self._heard = time.monotonic()
+        self._heard = self._ends_at = time.monotonic()
         self._closed = Event()
         Thread(target=self._run, name="metadata", daemon=True).start()
+
+    def recent_ends(self) -> dict[TopicPartition, int]:
+        return self.ends if time.monotonic() - self._ends_at < _SILENCE else {}
 
     def report(self) -> None:
         """Called from the engine's loop, which goes on while a question hangs."""
@@ -63,3 +66,4 @@ class MetadataPoller:
         present = {each for topic in topics.values() for each in topic.partitions}
         if followed := present.intersection(self.followed):
             self.ends = self._cluster.offsets(followed, "latest", patience=0)
+            self._ends_at = time.monotonic()

@@ -42,25 +42,31 @@ class TopicSpec(NamedTuple):
 
 
 class JobTopics(NamedTuple):
+    """The relay takes a key's estimates, or a shaped job's samples, to the daemon that owns it."""
+
     state: str
-    estimates: str
+    relay: str
     results: str
     dead_letters: str
+    incidents: str | None = None
 
     @classmethod
-    def of(cls, job: str) -> "JobTopics":
+    def of(cls, job: str, *, shaped: bool = False, incidents: bool = False) -> "JobTopics":
         check_name("--job", job, 200)
-        return cls(f"{job}.state", f"{job}.estimates", f"{job}.results", f"{job}.dead-letters")
+        relay = "samples" if shaped else "estimates"
+        names = (f"{job}.{role}" for role in ("state", relay, "results", "dead-letters"))
+        return cls._make([*names, f"{job}.incidents" if incidents else None])
 
     def wanted(self, inputs: int, *, keyed: bool, dead_letters: bool) -> dict[str, TopicSpec]:
         relays = max(inputs, _KEYED_PARTITIONS) if keyed else 1
         wanted = {
             # Partition 0 is the manifest's alone.
             self.state: TopicSpec(1 + inputs + relays, _COMPACTED),
-            self.estimates: TopicSpec(relays, _QUEUE),
+            self.relay: TopicSpec(relays, _QUEUE),
             self.results: TopicSpec(relays, _COMPACTED),
         }
-        return wanted | ({self.dead_letters: TopicSpec(1, ROOMY)} if dead_letters else {})
+        logs = self.dead_letters if dead_letters else None, self.incidents
+        return wanted | dict.fromkeys(filter(None, logs), TopicSpec(1, ROOMY))
 
 
 def ensure(cluster: Cluster, wanted: Mapping[str, TopicSpec]) -> None:

@@ -34,10 +34,12 @@ _END_CHECK_PERIOD = 0.05
 
 
 class GroupSource(TopicSource):
-    def __init__(self, cluster: Cluster, topic: str, settings: Settings, status: Status) -> None:
+    def __init__(
+        self, cluster: Cluster, topic: str, topics: JobTopics, settings: Settings, status: Status
+    ) -> None:
         self.job = settings.job or ""
-        self.topics = JobTopics.of(self.job)
-        own = self.topics.state, self.topics.estimates, self.topics.results
+        self.topics = topics
+        own = self.topics.state, self.topics.relay, self.topics.results
         super().__init__(cluster, topic, settings, status, own_topics=own)
         self.generation: ConsumerGroupMetadata | None = None
         self._warned = True  # the engine knows that a rebalance is coming
@@ -45,18 +47,23 @@ class GroupSource(TopicSource):
         self._results: Replay | None = None
         self._results_reader: Reader | None = None
         self._next_results = self._next_end_check = 0.0
-        self._estimate_ends: Mapping[TopicPartition, int] | None = None
+        self._relay_ends: Mapping[TopicPartition, int] | None = None
 
     def open_reader(self) -> Reader:
         assignor = [RoundRobinPartitionAssignor]  # spreads each of the two topics evenly
-        reader = Reader(self.cluster, group_id=self.job, partition_assignment_strategy=assignor)
-        reader.consumer.subscribe([self.topic, self.topics.estimates])
+        reader = Reader(
+            self.cluster,
+            timed=self.timed,
+            group_id=self.job,
+            partition_assignment_strategy=assignor,
+        )
+        reader.consumer.subscribe([self.topic, self.topics.relay])
         seam.never_join_in_poll(reader.consumer)
         return reader
 
     def describe(self) -> Mapping[str, Any]:
         # Estimates that an earlier job of this name left behind are not ours.
-        partitions = self.metadata.topics[self.topics.estimates].partitions
+        partitions = self.metadata.topics[self.topics.relay].partitions
         left = self.cluster.offsets(partitions, "latest")
         description = dict(super().describe())
         description["origins"] |= {self.name_of(each): offset for each, offset in left.items()}
@@ -77,7 +84,7 @@ class GroupSource(TopicSource):
         return f"{ESTIMATES}{partition.partition}"
 
     def partition_of(self, name: str) -> TopicPartition:
-        topic = self.topics.estimates if name.startswith(ESTIMATES) else self.topic
+        topic = self.topics.relay if name.startswith(ESTIMATES) else self.topic
         return TopicPartition(topic, int(name.rpartition("/")[2]))
 
     def still_member(self, generation: ConsumerGroupMetadata) -> bool:
@@ -144,14 +151,14 @@ class GroupSource(TopicSource):
         committed = self.cluster.committed(self.job)
         if any(committed.get(each, -1) < end for each, end in self.ends.items()):
             return False
-        if self._estimate_ends is None:
-            partitions = self.metadata.topics[self.topics.estimates].partitions
-            self._estimate_ends = self.cluster.offsets(partitions, "latest")
-        return all(committed.get(each, -1) >= end for each, end in self._estimate_ends.items())
+        if self._relay_ends is None:
+            partitions = self.metadata.topics[self.topics.relay].partitions
+            self._relay_ends = self.cluster.offsets(partitions, "latest")
+        return all(committed.get(each, -1) >= end for each, end in self._relay_ends.items())
 
     def results_elsewhere(self) -> Mapping[bytes, bytes]:
         topics = self.metadata.topics
-        if set(topics[self.topics.estimates].partitions) <= set(self.owned.values()):
+        if set(topics[self.topics.relay].partitions) <= set(self.owned.values()):
             return {}
         found: dict[bytes, bytes | None] = {}
         with closing(Reader(self.cluster)) as reader, explained(self.cluster):
@@ -176,7 +183,7 @@ class GroupSource(TopicSource):
         return not self.status.stopping
 
     def _partition_counts(self) -> dict[str, int]:
-        own = {"state": self.topics.state, "estimates": self.topics.estimates}
+        own = {"state": self.topics.state, "estimates": self.topics.relay}
         own["results"] = self.topics.results
         topics = self.metadata.topics
         return {role: len(topics[name].partitions) for role, name in own.items() if name in topics}
@@ -184,7 +191,8 @@ class GroupSource(TopicSource):
     def _check_partition_counts(self) -> None:
         for role, count in self._partition_counts().items():
             if count != self._counts[role]:
+                name = self.topics.relay if role == "estimates" else f"{self.job}.{role}"
                 raise SettingsError(
-                    f"topic {self.job}.{role} has {count} partitions and had {self._counts[role]}, "
+                    f"topic {name} has {count} partitions and had {self._counts[role]}, "
                     "so keys would lose their state: see `rfm-stream reset`"
                 )

@@ -10,8 +10,8 @@ from kafka.errors import KafkaError, OffsetOutOfRangeError
 
 from rfm_connectors.kafka import seam
 from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.records.objects import join_records, record_from_client
 from rfm_connectors.kafka.records.unpacking import Fetched
-from rfm_stream.blocks import Messages
 from rfm_stream.errors import RfmError
 
 _LARGE_FETCH = 512 * 1024
@@ -20,7 +20,8 @@ _MOST_RECORDS = 20_000  # in one poll, where they come as objects
 
 
 class Reader:
-    def __init__(self, cluster: Cluster, **membership: Any) -> None:
+    def __init__(self, cluster: Cluster, *, timed: bool = False, **membership: Any) -> None:
+        """`timed` messages have their timestamps and headers."""
         kinds = ("consumer", "member") if membership else ("consumer",)
         with explained(cluster):
             self.consumer = KafkaConsumer(
@@ -32,7 +33,7 @@ class Reader:
                 metrics_enabled=False,
             )
         seam.never_create_topics(self.consumer)
-        self._whole = seam.fetch_whole_batches(self.consumer)
+        self._whole = seam.fetch_whole_batches(self.consumer, timed=timed)
         self.positions: dict[TopicPartition, int] = {}
         self._not_before = 0.0
 
@@ -88,7 +89,7 @@ class Reader:
         reached = self.consumer.position(partition, timeout_ms=0) or offset
         if reached <= offset:
             return {}
-        messages = Messages.of([(each.offset, each.value, each.key) for each in records])
+        messages = join_records([*map(record_from_client, records)])
         return {partition: Fetched(messages, offset, reached)}
 
 

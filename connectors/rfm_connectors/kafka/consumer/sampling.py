@@ -9,7 +9,8 @@ from kafka.errors import OffsetOutOfRangeError
 
 from rfm_connectors.kafka.cluster.client import Cluster, explained
 from rfm_connectors.kafka.consumer.reader import Reader
-from rfm_stream.blocks import ABSENT, Messages
+from rfm_connectors.kafka.records.objects import KafkaRecord, join_records, record_at
+from rfm_stream.blocks import ABSENT
 from rfm_stream.engine.protocols import NothingToRead
 from rfm_stream.errors import InputError
 from rfm_stream.formats.messages import choose_layout, explain
@@ -18,10 +19,11 @@ from rfm_stream.formats.options import Layout, Reading
 log = logging.getLogger(__name__)
 
 _SAMPLE = 200
+_SHAPED_SAMPLE = 2000  # a row takes many messages, and a cadence several rows
 _ENOUGH_BYTES = 16 * 1024 * 1024
 # On a slow topic, fewer messages settle it after a wait: so many, or so many bytes, and seconds.
 # One or two short ones never do, since they may be somebody's test of the topic.
-_WAITS = ((_SAMPLE, _ENOUGH_BYTES, 0.0), (20, _ENOUGH_BYTES, 0.5), (3, 4096, 3.0), (3, 256, 10.0))
+_WAITS = ((20, _ENOUGH_BYTES, 0.5), (3, 4096, 3.0), (3, 256, 10.0))
 _COMPLAIN_SECONDS = 60.0
 
 
@@ -35,9 +37,10 @@ class Sampler:
     ) -> None:
         self._cluster, self._reading, self._ends = cluster, reading, ends
         self._topic = next(iter(starts)).topic
-        self._reader = Reader(cluster)
+        self._reader = Reader(cluster, timed=True)
         self._reader.read_from(starts)
-        self._sample: list[tuple[int, bytes | None, bytes | None]] = []
+        self._size = _SHAPED_SAMPLE if reading.shaped else _SAMPLE
+        self._sample: list[KafkaRecord] = []
         self._first_seen = 0.0
         self._began = time.monotonic()
         self._complained = -_COMPLAIN_SECONDS
@@ -69,10 +72,10 @@ class Sampler:
 
     def _enough(self) -> bool:
         count, waited = len(self._sample), time.monotonic() - self._first_seen
-        size = sum(len(value or b"") for _, value, _ in self._sample)
+        size = sum(len(record.value or b"") for record in self._sample)
         return any(
             waited >= wait and (count >= messages or size >= octets)
-            for messages, octets, wait in _WAITS
+            for messages, octets, wait in ((self._size, _ENOUGH_BYTES, 0.0), *_WAITS)
         )
 
     def _read(self) -> None:
@@ -87,10 +90,9 @@ class Sampler:
         for partition, fetched in sorted(polled.items()):
             messages = fetched.messages
             present = (messages.spans[:, 1] != ABSENT).nonzero()[0]
-            for index in present[: max(_SAMPLE // len(polled), 3)].tolist():
-                offset = int(messages.spans[index, 0])
-                self._sample.append((offset, messages.value(index), messages.key(index)))
-            if len(present) > (taken := max(_SAMPLE // len(polled), 3)):
+            taken = max(self._size // len(polled), 3)
+            self._sample += (record_at(messages, index) for index in present[:taken].tolist())
+            if len(present) > taken:
                 self._reader.seek(partition, int(messages.spans[present[taken], 0]))
             for rejection in fetched.rejections:
                 self._cause = self._cause or f"offset {rejection.position}: {rejection.detail}"
@@ -102,7 +104,7 @@ class Sampler:
             log.info("waiting for records on %s, to settle the columns", self._topic)
 
     def _choose(self) -> Layout | None:
-        sample = Messages.of(self._sample)
+        sample = join_records(self._sample)
         if layout := choose_layout(sample, self._reading):
             return layout
         for rejection in explain(sample, self._reading)[:1]:

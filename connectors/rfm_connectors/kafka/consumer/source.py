@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,8 +15,9 @@ from rfm_connectors.kafka.cluster.metadata import MetadataPoller
 from rfm_connectors.kafka.consumer.offsets import OffsetTracker
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.consumer.sampling import Sampler
+from rfm_connectors.kafka.records.objects import join_records
 from rfm_connectors.kafka.records.unpacking import Fetched
-from rfm_stream.blocks import Block, Messages
+from rfm_stream.blocks import Block, Samples
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
@@ -43,7 +44,7 @@ class TopicSource(Source):
         own_topics: Sequence[str] = (),
     ) -> None:
         self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
-        self.finite = settings.until_end
+        self.finite, self.timed = settings.until_end, settings.reading.shaped
         cluster.topic(topic)  # fails if there is none
         self.metadata = MetadataPoller(cluster, [topic, *own_topics], status)
         self.tracker = OffsetTracker(cluster, topic, self.metadata, settings, status)
@@ -53,6 +54,7 @@ class TopicSource(Source):
         self._origins: Mapping[str, int] = {}
         self._origin_id: str | None = None
         self._retry_at = 0.0
+        self._held: frozenset[str] = frozenset()
 
     @property
     def reader(self) -> Reader:
@@ -66,7 +68,7 @@ class TopicSource(Source):
         return self.tracker.ends
 
     def open_reader(self) -> Reader:
-        return Reader(self.cluster)
+        return Reader(self.cluster, timed=self.timed)
 
     def choose_layout(self, stored: Layout | None) -> Layout | None:
         if stored is not None:
@@ -127,6 +129,27 @@ class TopicSource(Source):
                 events.append(Ended(self.results_elsewhere()))
         return events
 
+    def inputs(self) -> int:
+        return len(self.ends or self.metadata.topics[self.topic].partitions)
+
+    def caught_up(self) -> Collection[str]:
+        if self.status.outages:
+            return ()
+        ends = self.metadata.recent_ends()
+        return {
+            name
+            for name, partition in self.owned.items()
+            if partition in self.tracker.offsets
+            and (
+                self._at_end(partition)
+                if partition in self.ends
+                else partition in ends and self.reader.positions[partition] >= self._end(partition)
+            )
+        }
+
+    def hold(self, partitions: Collection[str]) -> None:
+        self._held = frozenset(partitions)
+
     def close(self) -> None:
         self.metadata.close()
         for part in (self._sampler, self._reader):
@@ -156,7 +179,7 @@ class TopicSource(Source):
         self.reader.positions.clear()
         for partition in partitions:
             self.reader.seek(partition, reached.get(partition, 0) if partition in stay else 0)
-        self.metadata.followed = [each for each in partitions if each.topic == self.topic]
+        self.metadata.followed = list(partitions)
         self._show_lag()
 
     def ended(self) -> bool:
@@ -171,7 +194,7 @@ class TopicSource(Source):
         messages, end = fetched.messages, fetched.next_offset
         if partition in self.ends and end > self.ends[partition] >= fetched.offset:
             end = self.ends[partition]
-            messages.spans = messages.spans[: np.searchsorted(messages.spans[:, 0], end)]
+            messages = messages.take(slice(np.searchsorted(messages.spans[:, 0], end)))
             self.reader.seek(partition, end)
         try:
             with self.status.timing("decode"):
@@ -190,7 +213,7 @@ class TopicSource(Source):
         self.status.offsets_read += end - fetched.offset
         return [self._rows(partition, block, end)]
 
-    def _rows(self, partition: TopicPartition, block: Block, offset: int) -> Rows:
+    def _rows(self, partition: TopicPartition, block: Block | Samples, offset: int) -> Rows:
         return Rows(
             self.name_of(partition), block, {"offset": offset, "topic_id": self.tracker.topic_id}
         )
@@ -208,7 +231,7 @@ class TopicSource(Source):
         events = []
         for partition, offset, resumed in self.tracker.begin():
             self.reader.seek(partition, offset)
-            events += self.events_of(partition, Fetched(Messages.of([]), offset, offset))
+            events += self.events_of(partition, Fetched(join_records([]), offset, offset))
             self.tracker.offsets[partition] = offset if resumed else None
         return events
 
@@ -221,8 +244,9 @@ class TopicSource(Source):
         consumer, owned = self.reader.consumer, set(self.owned.values())
         silent = {
             each
-            for each in owned
+            for name, each in self.owned.items()
             if everything
+            or name in self._held
             or each not in self.tracker.offsets
             or (self.finite and each.topic == self.topic and self._at_end(each))
         }
@@ -258,13 +282,15 @@ class TopicSource(Source):
             raise
         return others
 
+    def _end(self, partition: TopicPartition) -> int:
+        fetched_end = self.reader.consumer.highwater(partition) or 0
+        return max(fetched_end, self.metadata.ends.get(partition, 0))
+
     def _show_lag(self) -> None:
-        lag = {}
-        for partition in self.tracker.offsets:
-            fetched_end = self.reader.consumer.highwater(partition) or 0
-            end = max(fetched_end, self.metadata.ends.get(partition, 0))
-            lag[partition] = max(end - self.reader.positions[partition], 0)
-        self.status.lag = lag
+        self.status.lag = {
+            partition: max(self._end(partition) - self.reader.positions[partition], 0)
+            for partition in self.tracker.offsets
+        }
         if self.finite:
             done = sum(min(self.reader.positions.get(p, 0), end) for p, end in self.ends.items())
             self.status.progress = done, sum(self.ends.values())

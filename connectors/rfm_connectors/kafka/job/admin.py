@@ -4,35 +4,55 @@ A job's name is also a consumer group's and the start of topics' names, any of w
 another application. Nothing is joined or deleted before it is known to be the job's own.
 """
 
+import logging
 from contextlib import closing, suppress
 
 from kafka import errors
 
 from rfm_connectors.kafka.cluster.client import Cluster
-from rfm_connectors.kafka.cluster.topics import JobTopics
+from rfm_connectors.kafka.cluster.topics import JobTopics, ensure
 from rfm_connectors.kafka.job.state import StateTopic
 from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
-from rfm_stream.engine.state.stored import Origin, load
+from rfm_stream.engine.state.stored import Manifest, Origin, load
 from rfm_stream.errors import Foreign, RfmError, SettingsError
+from rfm_stream.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
-def refuse_a_taken_group(cluster: Cluster, job: str) -> None:
+def prepare(cluster: Cluster, topic: str, job: str, settings: Settings) -> JobTopics:
+    """Make the topics that the job lacks."""
+    shaped = settings.reading.shaped
+    topics = JobTopics.of(job, shaped=shaped, incidents=settings.task.task == "series")
+    other = JobTopics.of(job, shaped=not shaped)
+    if cluster.topics([other.relay]) and _stored_topics(cluster, job) == other:
+        topics = other  # the engine will refuse the settings, so nothing must be made for them
+    if topic in topics:
+        raise SettingsError(f"topic {topic} belongs to job {job}: use another --job")
+    wanted = topics.wanted(
+        len(cluster.topic(topic).partitions),
+        keyed=shaped or settings.reading.key is not None,
+        dead_letters=settings.dead_letters is None,
+    )
     # The group first: a daemon that starts beside us makes the topics before it joins.
     in_use = cluster.committed(job) or cluster.members(job)
-    if in_use and not _exists(cluster, job):
+    if in_use and not _exists(cluster, job, topics):
         raise SettingsError(
             f"consumer group {job} is in use, and not by a job of rfm-stream, which would "
             "overwrite its offsets: use another --job, or delete the group if it is a leftover"
         )
+    ensure(cluster, wanted)
+    if len(cluster.topic(topics.relay).partitions) == 1 < wanted[topics.relay].partitions:
+        log.warning("%s has one partition, so one daemon fuses every key", topics.relay)
+    return topics
 
 
 def inspect(cluster: Cluster, topic: str, job: str) -> JobReport:
-    topics = JobTopics.of(job)
-    manifest = _checked_manifest(cluster, topic, job)
+    topics, manifest = _find(cluster, topic, job)
     inputs = cluster.topics([topic])  # it may have been deleted
     partitions = {
         **{f"{INPUT}{p.partition}": p for each in inputs.values() for p in each.partitions},
-        **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.estimates).partitions},
+        **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.relay).partitions},
     }
     with closing(StateTopic(cluster, topics)) as state:
         read_on = state.loader(list(partitions))
@@ -45,9 +65,8 @@ def inspect(cluster: Cluster, topic: str, job: str) -> JobReport:
 
 
 def reset(cluster: Cluster, topic: str, job: str) -> None:
-    """Dead letters stay: they are the only copy."""
-    topics = JobTopics.of(job)
-    _checked_manifest(cluster, topic, job)
+    """Dead letters and incidents stay: they are the only copy."""
+    topics, _ = _find(cluster, topic, job)
     if members := cluster.members(job):
         raise RfmError(
             f"job {job} has running daemons ({members}): stop them first. Kafka counts one that "
@@ -60,17 +79,16 @@ def reset(cluster: Cluster, topic: str, job: str) -> None:
 
     # The group only mirrors the state, and without the state whatever is left is ignored.
     cluster.ask(delete_group)
-    for name in (topics.state, topics.estimates, topics.results):
+    for name in (topics.state, topics.relay, topics.results):
         if cluster.topics([name]):
             cluster.ask(lambda name=name: cluster.admin.delete_topics([name]))  # type: ignore[misc]
 
 
-def _exists(cluster: Cluster, job: str) -> bool:
+def _exists(cluster: Cluster, job: str, topics: JobTopics) -> bool:
     """Also when one of its topics has been deleted."""
-    topics = JobTopics.of(job)
     return (
-        len(cluster.topics([topics.state, topics.estimates])) == 2
-        or any(each.topic == topics.estimates for each in cluster.committed(job))
+        len(cluster.topics([topics.state, topics.relay])) == 2
+        or any(each.topic == topics.relay for each in cluster.committed(job))
         or _first(cluster, topics, MANIFEST) is not None
     )
 
@@ -82,13 +100,27 @@ def _first(cluster: Cluster, topics: JobTopics, name: str) -> bytes | None:
         return state.first(name)
 
 
-def _checked_manifest(cluster: Cluster, topic: str, job: str) -> bytes | None:
-    if not _exists(cluster, job):
+def _stored_topics(cluster: Cluster, job: str) -> JobTopics | None:
+    """As the manifest has it. A name alone may mislead: JOB.samples may be somebody's input."""
+    if manifest := _first(cluster, JobTopics.of(job), MANIFEST):
+        with suppress(Foreign):
+            return JobTopics.of(job, shaped=load(manifest, Manifest).layout.shape is not None)
+    return None
+
+
+def _find(cluster: Cluster, topic: str, job: str) -> tuple[JobTopics, bytes | None]:
+    """The topics and the manifest of a job that exists, and that reads this topic."""
+    plain, shaped = JobTopics.of(job), JobTopics.of(job, shaped=True)
+    kinds = [each for each in (plain, shaped) if each.relay != topic]
+    topics = _stored_topics(cluster, job) or next(
+        (each for each in kinds if _exists(cluster, job, each)), None
+    )
+    if topics is None:
         raise RfmError(f"{cluster} has no job {job!r}")
-    manifest = _first(cluster, JobTopics.of(job), MANIFEST)
-    record = manifest or _first(cluster, JobTopics.of(job), ORIGIN)  # either has the `source`
+    manifest = _first(cluster, topics, MANIFEST)
+    record = manifest or _first(cluster, topics, ORIGIN)  # either has the `source`
     with suppress(Foreign):  # a damaged job can still be reset
         own = load(record, Origin).source.get("topic", topic) if record else topic
         if own != topic:
             raise SettingsError(f"job {job} reads topic {own}, not {topic}: check both names")
-    return manifest
+    return topics, manifest

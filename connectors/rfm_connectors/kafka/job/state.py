@@ -50,12 +50,12 @@ class StateTopic:
         self._cluster = cluster
         self.name = topics.state
         self._count = len(cluster.topic(topics.state).partitions)
-        self._estimates = topics.estimates
+        self._relay = topics.relay
         self._reader = Reader(cluster)
 
     @cached_property
     def _relay_partitions(self) -> int:
-        return len(self._cluster.topic(self._estimates).partitions)
+        return len(self._cluster.topic(self._relay).partitions)
 
     def partition_for(self, partition: str) -> int:
         number = int(partition.rpartition("/")[2])

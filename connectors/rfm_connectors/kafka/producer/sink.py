@@ -55,7 +55,8 @@ class Producer:
 
     def send_batches(self, sink: "TopicSink", batches: Iterable[MessageBatch]) -> None:
         for batch in batches:
-            self._waiting[sink.topic, sink.partition_of(batch.key)].append(batch)
+            partition = sink.partition_of(batch.key) if batch.partition is None else batch.partition
+            self._waiting[sink.topic, partition].append(batch)
 
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, defaultdict(list)

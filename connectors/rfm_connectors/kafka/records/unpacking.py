@@ -43,9 +43,17 @@ class Fetched:
 
 
 def unpack(
-    raw: bytes, offset: int, aborted: Iterable[tuple[int, int]], *, skip_corrupt: bool = False
+    raw: bytes,
+    offset: int,
+    aborted: Iterable[tuple[int, int]],
+    *,
+    skip_corrupt: bool = False,
+    timed: bool = False,
 ) -> Fetched | None:
-    """`aborted` holds (first offset, producer id). None: a format from before Kafka 0.11."""
+    """`aborted` holds (first offset, producer id). None: a format from before Kafka 0.11.
+
+    `timed` messages have their timestamps and headers.
+    """
     data = np.frombuffer(bytearray(raw), np.uint8)
     table = np.empty((len(data) // wire.HEADER_BYTES + 1, wire.COLUMNS), np.int64)
     table = table[: wire.list_batches(data, table)]
@@ -66,7 +74,7 @@ def unpack(
         table, wanted = table[:used], wanted[:used]
     fetched.next_offset = max(offset, int(table[-1, NEXT]))
     fetched.leader_epoch = int(table[-1, wire.EPOCH])
-    fetched.messages = _split(raw, data, table[wanted], fetched)
+    fetched.messages = _split(raw, data, table[wanted], fetched, timed)
     return fetched
 
 
@@ -113,17 +121,23 @@ def _unpack_bodies(raw: bytes, table: Ints, wanted: Flags, fetched: Fetched) -> 
     return np.frombuffer(joined, np.uint8), len(table)
 
 
-def _split(raw: bytes, data: Bytes, table: Ints, fetched: Fetched) -> Messages:
+def _split(raw: bytes, data: Bytes, table: Ints, fetched: Fetched, timed: bool) -> Messages:
     # A count that lies cannot claim more room than the bytes could fill.
     most = np.clip(
         table[:, COUNT], 0, (table[:, BODY_END] - table[:, BODY]) // wire.SMALLEST_RECORD
     )
     spans, broken = np.empty((most.sum(), 5), np.int64), np.zeros(len(table), np.int64)
-    count = wire.split_records(data, table, fetched.offset, spans, broken)
+    times, headers = (
+        np.empty(len(spans) * timed, np.int64),
+        np.empty((len(spans) * timed, 2), np.int64),
+    )
+    count = wire.split_records(data, table, fetched.offset, spans, times, headers, broken)
     for batch in table[broken != 0]:
         cause = "has lengths that do not add up"
         fetched.rejections.append(_rejection(raw, batch, fetched.offset, UNREADABLE, cause))
-    return Messages(data, spans[:count])
+    return (Messages(data, spans, times, headers) if timed else Messages(data, spans)).take(
+        slice(count)
+    )
 
 
 def _skip_corrupt(raw: bytes, batch: Ints, fetched: Fetched) -> Fetched:

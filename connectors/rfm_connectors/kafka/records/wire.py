@@ -11,10 +11,11 @@ from rfm_stream.jit import kernel
 HEADER_BYTES = 61
 CRC_FROM = 21  # the checksum covers a batch from here to its end
 SMALLEST_RECORD = 7
-CODEC_BITS, TRANSACTIONAL, CONTROL = 0x07, 0x10, 0x20
+CODEC_BITS, APPEND_TIME, TRANSACTIONAL, CONTROL = 0x07, 0x08, 0x10, 0x20
 # The columns of a table of batches.
 START, END, BASE, NEXT, EPOCH, MAGIC, CRC, FLAGS, PRODUCER, COUNT, BODY, BODY_END = range(12)
-COLUMNS = 12
+TIME = 12  # the first record's, or with APPEND_TIME that of all
+COLUMNS = 13
 
 
 def _crc_tables() -> Ints:
@@ -58,6 +59,7 @@ def list_batches(data: Bytes, table: Ints) -> int:
         row[CRC] = _signed(data, at + 17, 4) & 0xFFFFFFFF
         row[FLAGS] = _signed(data, at + 21, 2)
         row[NEXT] = row[BASE] + _signed(data, at + 23, 4) + 1
+        row[TIME] = _signed(data, at + (35 if row[FLAGS] & APPEND_TIME else 27), 8)
         row[PRODUCER] = _signed(data, at + 43, 8)
         row[COUNT] = _signed(data, at + 57, 4)
         row[BODY], row[BODY_END] = at + HEADER_BYTES, end
@@ -109,15 +111,19 @@ def _field(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
 
 
 @kernel
-def split_records(data: Bytes, table: Ints, first: int, spans: Ints, broken: Ints) -> int:
+def split_records(
+    data: Bytes, table: Ints, first: int, spans: Ints, times: Ints, headers: Ints, broken: Ints
+) -> int:
     """Fill the spans of the records from offset `first` on, and return how many.
 
-    A batch whose records do not add up gives none, and is marked in `broken`.
+    A batch whose records do not add up gives none, and is marked in `broken`. `times` and
+    `headers` are as long as `spans`, or empty if they are not wanted.
     """
-    count = 0
+    count, timed = 0, len(times) > 0
     for index in range(len(table)):
         at, end, before = table[index, BODY], table[index, BODY_END], count
         base, following = table[index, BASE], table[index, NEXT]
+        own_times = not table[index, FLAGS] & APPEND_TIME
         whole = 0 <= table[index, COUNT] <= min((end - at) // SMALLEST_RECORD, len(spans) - count)
         for _ in range(table[index, COUNT] if whole else 0):
             size, at = _varint(data, at, end)
@@ -125,7 +131,7 @@ def split_records(data: Bytes, table: Ints, first: int, spans: Ints, broken: Int
                 whole = False
                 break
             stop = at + size
-            _timestamp, at = _varint(data, at + 1, stop)
+            later, at = _varint(data, at + 1, stop)
             delta, at = _varint(data, at, stop)
             key_start, key_end, at = _field(data, at, stop)
             value_start, value_end, at = _field(data, at, stop)
@@ -135,6 +141,9 @@ def split_records(data: Bytes, table: Ints, first: int, spans: Ints, broken: Int
             spans[count, 0] = base + delta
             spans[count, 1], spans[count, 2] = value_start, value_end
             spans[count, 3], spans[count, 4] = key_start, key_end
+            if timed:
+                times[count] = table[index, TIME] + later * own_times
+                headers[count, 0], headers[count, 1] = at, stop
             count += base + delta >= first
             at = stop
         if not whole or at != end:
