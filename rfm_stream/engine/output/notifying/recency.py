@@ -1,0 +1,50 @@
+"""Is a moment of a key's event time the present, or part of a backlog?
+
+The present is the last few minutes by the wall clock, and longer for a key whose rows are rare. A
+key whose event time has kept pace with the wall clock is in the present too, however far behind it
+is: its clock is wrong, or its pipeline has a fixed delay. A backlog is read faster than that.
+"""
+
+from dataclasses import dataclass
+
+RECENT_SECONDS = 300.0
+_TICKS = 3  # a row is stamped with its tick's start, and closes with a later tick's samples
+_PACE = 0.5  # event time may pass this much faster or slower than the wall clock's
+
+
+@dataclass(slots=True)
+class _KeyClock:
+    wall: float  # when its pace was last taken
+    event: float  # and where the key stood then
+    every: float
+    delay: float = 0.0  # behind the wall clock, if it has kept pace
+
+
+class Recency:
+    """All times are in seconds."""
+
+    def __init__(self, grace: float) -> None:
+        self._grace = grace
+        self._clocks: dict[str, _KeyClock] = {}
+
+    def reached(self, key: str, event: float, every: float, now: float) -> None:
+        clock = self._clocks.get(key)
+        if clock is None:
+            self._clocks[key] = _KeyClock(now, event, every)
+        elif (passed := now - clock.wall) >= max(RECENT_SECONDS, _TICKS * every):
+            steady = abs(event - clock.event - passed) <= _PACE * passed
+            # Catching up after an outage is no reason to forget a delay that was known.
+            delay = max(now - event, 0.0) if steady else min(clock.delay, max(now - event, 0.0))
+            self._clocks[key] = _KeyClock(now, event, every, delay)
+
+    def is_recent(self, key: str, event: float, now: float) -> bool:
+        clock = self._clocks.get(key)
+        slack = clock.delay + _TICKS * clock.every if clock else 0.0
+        return now - event <= RECENT_SECONDS + self._grace + slack
+
+    def forget_idle(self, before: float) -> None:
+        self._clocks = {
+            key: clock
+            for key, clock in self._clocks.items()
+            if clock.wall + 2 * _TICKS * clock.every >= before
+        }
