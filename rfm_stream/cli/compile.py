@@ -73,12 +73,12 @@ def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT
 def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
     from rfm_stream.engine.connectors import installed
     from rfm_stream.engine.protocols import Connector
+    from rfm_stream.formats.compiling import compile_steps
     from rfm_stream.tasks.registry import TASKS
 
     for name in TASKS:
         yield f"the {name} task", partial(_compile_variants, name)
-    for form in ("json", "msgpack", "csv", "f64"):
-        yield f"{form} records", partial(_compile_format, form)
+    yield from compile_steps()
     for scheme, connector in installed().items():
         if connector.compile is not Connector.compile:
             yield f"the {scheme} connector", connector.compile
@@ -96,31 +96,3 @@ def _compile_variants(name: str) -> None:
         if variant.keys() <= options:
             for width in (1, _SHORT, _LONG) if "curve_length" in options else (1, _SHORT):
                 compile_task(kind(**variant), lambda: None, width)
-
-
-def _compile_format(form: str) -> None:
-    """As keyed messages, single and in batches, and as a file."""
-    import io
-
-    import msgspec
-
-    from rfm_stream.blocks import Messages
-    from rfm_stream.formats.decoder import MessageDecoder
-    from rfm_stream.formats.files.opening import open_rows
-    from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-
-    row = {"a": 0.5, "b": 1.5}
-    values = {
-        "json": [msgspec.json.encode(each) + b"\n" for each in (row, [row, row])],
-        "msgpack": [msgspec.msgpack.encode(each) for each in (row, [row, row])],
-        "csv": [b"0.5,1.5\n"],
-        "f64": [bytes(16)],
-    }[form]
-    layout = Layout(columns=tuple(row), places=tuple(row), format=form, decimals=(".", "."))
-    messages = Messages.of([(at, value, b"key") for at, value in enumerate(values)])
-    MessageDecoder(Reading(key=MESSAGE_KEY), layout).decode(messages)
-    if form != "f64":
-        # Only a long file is worth loading a kernel for.
-        long = (b"a,b\n" if form == "csv" else b"") + values[0] * 500_000
-        for _ in open_rows(io.BytesIO(long), "sample", Reading(columns=tuple(row)), None):
-            pass
