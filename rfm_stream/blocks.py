@@ -12,6 +12,7 @@ from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 ABSENT = -1
 SECOND = 1_000_000  # event time is in microseconds since the Unix epoch
 GAUGE, COUNTER, ANGLE, AUTO = "gauge", "counter", "angle", "auto"
+MEAN = "mean"  # `x.mean{labels}` holds a cumulative sum, and `x.count{labels}` its count
 
 
 @dataclass(slots=True)

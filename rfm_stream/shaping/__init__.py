@@ -1,3 +1,3 @@
-"""From what was decoded to the rows and windows that a task sees. No I/O."""
+"""From what was decoded to the rows and windows that a task sees."""
 
 __all__: list[str] = []

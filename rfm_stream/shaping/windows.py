@@ -11,6 +11,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
+from rfm_stream.shaping.keys import by_key
 from rfm_stream.shaping.waiting import Waiting
 
 
@@ -68,7 +69,7 @@ def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
     if block.key_codes is None:
         yield "", block.rows, block.positions
         return
-    order, spans = _by_key(block.key_codes, len(block.keys))
+    order, spans = by_key(block.key_codes, len(block.keys))
     rows, positions = block.rows.take(order, axis=0), block.positions.take(order)
     for code, start, end in spans:
         yield block.keys[code], rows[start:end], positions[start:end]
@@ -88,14 +89,3 @@ def with_holes(block: Block) -> Block:
     codes = {key: code for code, key in enumerate(block.keys)}
     added = [codes.setdefault(hole.key or "", len(codes)) for hole in holes]
     return Block(rows, positions, np.insert(block.key_codes, at, added), list(codes))
-
-
-def _by_key(codes: Ints, keys: int) -> tuple[Ints, Iterator[tuple[int, int, int]]]:
-    """A stable order that groups rows by key, and each group's code, start and end in it."""
-    # NumPy sorts 16-bit integers by radix, several times faster.
-    order = np.argsort(codes.astype(np.uint16) if keys <= 1 << 16 else codes, kind="stable")
-    counts = np.bincount(codes, minlength=keys)
-    present = np.flatnonzero(counts)
-    ends = np.cumsum(counts[present])
-    starts = ends - counts[present]
-    return order, zip(present.tolist(), starts.tolist(), ends.tolist(), strict=True)

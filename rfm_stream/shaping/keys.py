@@ -1,0 +1,110 @@
+"""Samples, split by key."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.blocks import Rejection, Samples, SeriesName
+
+POSITION_BITS = 48  # an origin is a partition's number, and below it a position
+
+
+class KeySamples(NamedTuple):
+    key: str
+    names: Sequence[str]
+    kinds: Sequence[str]
+    times: Ints
+    codes: Ints  # a sample's index into `names` and `kinds`
+    values: Floats
+    origins: Ints
+
+    def take(self, chosen: slice | Ints | Flags) -> "KeySamples":
+        return KeySamples(*self[:3], *(each[chosen] for each in self[3:]))  # type: ignore[arg-type, index]
+
+    def without_unused_names(self) -> "KeySamples":
+        is_used = np.bincount(self.codes, minlength=len(self.names)) > 0
+        if is_used.all():
+            return self
+        used = np.flatnonzero(is_used).tolist()
+        names, kinds = [self.names[at] for at in used], [self.kinds[at] for at in used]
+        return self._replace(names=names, kinds=kinds, codes=(np.cumsum(is_used) - 1)[self.codes])
+
+    def run_starts(self) -> Ints:
+        """Where a record, or another time within one, begins."""
+        is_first = np.ones(len(self.times), np.bool_)
+        is_first[1:] = (self.times[1:] != self.times[:-1]) | (self.origins[1:] != self.origins[:-1])
+        return np.flatnonzero(is_first)
+
+    def rejections(self, reason: str, detail: str) -> Iterator[Rejection]:
+        """One for each record and time, with its values as JSON. Its position is an origin."""
+        starts = self.run_starts().tolist()
+        names, values = [self.names[code] for code in self.codes.tolist()], self.values.tolist()
+        for start, end in zip(starts, [*starts[1:], len(values)], strict=False):
+            time = np.datetime64(self.times.item(start), "us")
+            own = dict(zip(names[start:end], values[start:end], strict=True))
+            raw = msgspec.json.encode({"time": f"{time}Z", "values": own})
+            yield Rejection(self.origins.item(start), reason, detail, raw, key=self.key or None)
+
+
+class KeySplitter:
+    """Remembers each series' key for as long as the source keeps its table of them."""
+
+    def __init__(self) -> None:
+        self._forget(())
+
+    def split(self, blocks: Sequence[Samples], partition: int = 0) -> Iterator[KeySamples]:
+        filled = (block for block in blocks if len(block.times))
+        for _, run in groupby(filled, lambda block: id(block.series)):
+            alike = list(run)
+            self._learn(alike[0].series)
+            codes = np.concatenate([block.codes for block in alike])
+            order, spans = by_key(self._key_of[codes], len(self._keys))
+            times, values, positions = (
+                np.concatenate([getattr(block, name) for block in alike]).take(order)
+                for name in ("times", "values", "positions")
+            )
+            own_codes, origins = (
+                self._own_code[codes[order]],
+                positions | partition << POSITION_BITS,
+            )
+            for number, start, end in spans:
+                whole = KeySamples(*self._keys[number], times, own_codes, values, origins)
+                yield whole.take(slice(start, end)).without_unused_names()
+
+    def _forget(self, series: Sequence[SeriesName]) -> None:
+        self._series = series
+        self._numbers: dict[str, int] = {}
+        self._keys: list[tuple[str, list[str], list[str]]] = []
+        self._key_of = self._own_code = np.empty(0, np.int64)
+
+    def _learn(self, series: Sequence[SeriesName]) -> None:
+        if series is not self._series:
+            self._forget(series)
+        added = []
+        for key, column, kind in series[len(self._key_of) :]:
+            number = self._numbers.setdefault(key, len(self._keys))
+            if number == len(self._keys):
+                self._keys.append((key, [], []))
+            _, names, kinds = self._keys[number]
+            added.append((number, len(names)))
+            names.append(column)
+            kinds.append(kind)
+        if added:
+            numbers, codes = np.array(added).T
+            self._key_of = np.append(self._key_of, numbers)
+            self._own_code = np.append(self._own_code, codes)
+
+
+def by_key(codes: Ints, keys: int) -> tuple[Ints, Iterator[tuple[int, int, int]]]:
+    """A stable order that groups rows by key, and each group's code, start and end in it."""
+    # NumPy sorts 16-bit integers by radix, several times faster.
+    order = np.argsort(codes.astype(np.uint16) if keys <= 1 << 16 else codes, kind="stable")
+    counts = np.bincount(codes, minlength=keys)
+    present = np.flatnonzero(counts)
+    ends = np.cumsum(counts[present])
+    starts = ends - counts[present]
+    return order, zip(present.tolist(), starts.tolist(), ends.tolist(), strict=True)

@@ -1,0 +1,120 @@
+"""One key's samples whose ticks have not closed, and how far in event time the key has come.
+
+Samples are held in chunks that never change, so a checkpoint writes each just once. A jump in time
+counts only once a later sample bears it out, so one record from the future closes nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Flags, Floats, Ints
+
+_SMALL_CHUNK = 1024  # samples: one this small takes in the next
+_RECENT = 5  # times that are remembered; the oldest of so many needs no bearing out
+SAMPLE_BYTES = 32
+
+
+class SampleChunk(NamedTuple):
+    times: Ints
+    codes: Ints
+    values: Floats
+    origins: Ints
+
+    @classmethod
+    def joined(cls, chunks: list["SampleChunk"]) -> "SampleChunk":
+        return (
+            chunks[0] if len(chunks) == 1 else cls(*map(np.concatenate, zip(*chunks, strict=True)))
+        )
+
+    @classmethod
+    def loaded(cls, data: bytes) -> "SampleChunk":
+        times, codes, values, origins = np.frombuffer(data, "<i8").reshape(4, -1).copy()
+        return cls(times, codes, values.view("<f8"), origins)
+
+    def take(self, chosen: Flags) -> "SampleChunk":
+        return SampleChunk(*(each[chosen] for each in self))  # type: ignore[arg-type]
+
+    def dump(self) -> bytes:
+        return b"".join(each.tobytes() for each in self)
+
+
+class OpenSamples:
+    def __init__(self) -> None:
+        self.chunks: dict[int, SampleChunk] = {}
+        self.count = 0
+        self.next_number = 0
+        self.recent: list[int] = []  # the newest distinct times that count, rising
+        self.unheard: list[tuple[float, list[int]]] = []  # times that do not yet, by when read
+        self._spans: dict[int, tuple[int, int]] = {}
+
+    @property
+    def oldest(self) -> int:
+        return min(self._spans.values())[0]
+
+    @property
+    def newest(self) -> int:
+        return max(last for _, last in self._spans.values())
+
+    def add(self, chunk: SampleChunk, read_at: float) -> None:
+        times = chunk.times[np.append(True, chunk.times[1:] != chunk.times[:-1])]
+        self.unheard.append((read_at, np.unique(times)[-_RECENT:].tolist()))
+        last = self.next_number - 1
+        is_small = last in self.chunks and len(self.chunks[last].times) < _SMALL_CHUNK
+        # Copied either way, since a view would pin the samples of every other key.
+        if is_small:
+            self.put(SampleChunk.joined([self._pop(last), chunk]))
+        else:
+            self.put(SampleChunk(*map(np.copy, chunk)))
+
+    def put(self, chunk: SampleChunk, number: int | None = None) -> None:
+        if number is None:
+            number, self.next_number = self.next_number, self.next_number + 1
+        self.chunks[number] = chunk
+        self._spans[number] = int(chunk.times.min()), int(chunk.times.max())
+        self.count += len(chunk.times)
+
+    def all(self) -> SampleChunk:
+        return SampleChunk.joined(list(self.chunks.values()))
+
+    def remove(self, start: float, end: float) -> SampleChunk | None:
+        """The samples from `start` until before `end`."""
+        met = [at for at, (first, last) in self._spans.items() if first < end and last >= start]
+        if not met:
+            return None
+        chunk = SampleChunk.joined([self._pop(number) for number in met])
+        is_within = (chunk.times >= start) & (chunk.times < end)
+        if is_within.all():
+            return chunk
+        self.put(chunk.take(~is_within))
+        return chunk.take(is_within) if is_within.any() else None
+
+    def recode(self, renumbered: Ints) -> None:
+        for chunk in [self._pop(number) for number in list(self.chunks)]:
+            self.put(chunk._replace(codes=renumbered[chunk.codes]))
+
+    def disown(self, start: int) -> None:
+        """Times from this one on were strays."""
+        for times in (self.recent, *(times for _, times in self.unheard)):
+            times[:] = [time for time in times if time < start]
+
+    def progress(self, heard_by: float, jump: int) -> float:
+        """The newest time that is within `jump` of the one before, of those read by `heard_by`."""
+        if self.unheard and min(self.unheard)[0] <= heard_by:
+            heard = {time for at, times in self.unheard if at <= heard_by for time in times}
+            self.recent = sorted(heard.union(self.recent))[-_RECENT:]
+            self.unheard = [each for each in self.unheard if each[0] > heard_by]
+        for later, earlier in pairwise(reversed(self.recent)):
+            if later - earlier <= jump:
+                return later
+        return self.recent[0] if len(self.recent) == _RECENT else -np.inf
+
+    def pieces(self) -> Iterator[tuple[int, Callable[[], bytes]]]:
+        return ((number, chunk.dump) for number, chunk in self.chunks.items())
+
+    def _pop(self, number: int) -> SampleChunk:
+        del self._spans[number]
+        self.count -= len(self.chunks[number].times)
+        return self.chunks.pop(number)

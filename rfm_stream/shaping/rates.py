@@ -1,0 +1,58 @@
+"""Counters to rates, and telling a counter from a gauge by its values.
+
+A fall to under half is a restart from zero, as Prometheus takes it. A smaller fall is a dip, which
+no counter makes: it gives no rate, and ends the guess that a column is one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.blocks import SECOND
+
+# Rises among a column's first values that make it a counter. A gauge that is warming up rises too,
+# but seldom in whole numbers.
+_WHOLE_RISES, _FRACTIONAL_RISES = 8, 24
+LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
+
+
+class Steps(NamedTuple):
+    """For each tick and column."""
+
+    rates: Floats
+    rises: Flags
+    falls: Flags
+    dips: Flags
+    latest_values: Floats  # as of this tick
+    latest_times: Ints
+
+
+def steps(values: Floats, times: Ints, last_values: Floats, last_times: Ints) -> Steps:
+    """`values` holds each tick's last value or NaN, and `last_values` those from before them.
+
+    >>> values, times = np.array([[30], [np.nan], [90], [20]]), SECOND * np.c_[[10, 0, 30, 40]]
+    >>> steps(values, times, np.array([0.0]), np.array([0])).rates.ravel().tolist()
+    [3.0, nan, 3.0, 2.0]
+    """
+    latest, when = np.vstack([last_values, values]), np.vstack([last_times, times])
+    if (is_missing := np.isnan(latest))[1:].any():
+        rows = np.maximum.accumulate(~is_missing * np.arange(len(latest))[:, None], axis=0)
+        latest, when = np.take_along_axis(latest, rows, 0), np.take_along_axis(when, rows, 0)
+    before = latest[:-1]
+    falls = (values < before) | (values < 0)
+    with np.errstate(all="ignore"):
+        dips = falls & ((values < 0) | (values > before / 2))
+        rates = np.where(falls, values, values - before) / ((times - when[:-1]) / SECOND)
+    rates[dips | np.isinf(rates)] = np.nan
+    return Steps(rates, values > before, falls, dips, latest[1:], when[1:])
+
+
+def looks_cumulative(values: Floats) -> bool:
+    """`values` are a column's first, in order."""
+    before, after = values[:-1], values[1:]
+    falls = after < before
+    if falls.sum() > 1 or (after[falls] > before[falls] / 2).any() or values.min() < 0:
+        return False
+    is_whole = bool((values == np.floor(values)).all())
+    return np.count_nonzero(after > before) >= (_WHOLE_RISES if is_whole else _FRACTIONAL_RISES)

@@ -1,0 +1,246 @@
+"""One key's samples to its rows, a row for each tick that has a sample.
+
+The rows follow from the samples alone: not from their order, nor from when ticks were closed. A
+sample whose tick has closed is late, and is rejected.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.blocks import SECOND, Rejection
+from rfm_stream.errors import SettingsError
+from rfm_stream.shaping.cadence import FIRST_TIMES, Grid, choose_grid, enough_by
+from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
+from rfm_stream.shaping.keys import KeySamples
+from rfm_stream.shaping.open_samples import SAMPLE_BYTES, OpenSamples, SampleChunk
+from rfm_stream.shaping.options import Shaping, seconds_of
+
+LATE, STRAY_TIME, COLUMN_LIMIT, TICK_LIMIT = "late", "stray_time", "column_limit", "tick_limit"
+REASONS = (LATE, STRAY_TIME, COLUMN_LIMIT, TICK_LIMIT)
+MAX_OPEN_TICKS = 5_000_000
+DEFAULT_GRACE = 30.0  # three flushes of Telegraf or collectd
+_MOST_NAMES = 4 * MAX_COLUMNS  # with those that wait for their first tick
+_JUMP_TICKS = 10
+# A time that is this far from the rest of its key's is from a clock that was not set.
+_STRAY_GAP, _STRAY_GAP_TICKS, _MOST_STRAYS = 365 * 86_400 * SECOND, 1000, 3
+_NAME_BYTES = 200
+_TOO_MANY_COLUMNS = f"its key has {MAX_COLUMNS:,} columns: narrow --names, --columns or --where"
+_DETAILS = {
+    LATE: "its tick had closed: raise --grace, or if this is a file, give its path and no pipe",
+    STRAY_TIME: "its time is over a year from those of its key's other samples",
+    COLUMN_LIMIT: _TOO_MANY_COLUMNS,
+    TICK_LIMIT: f"its key has {MAX_OPEN_TICKS:,} open ticks: lower --grace, or raise --every",
+}
+
+Pieces = dict[str, bytes | Callable[[], bytes]]  # a function gives a piece that never changes
+
+
+class KeyRows(NamedTuple):
+    key: str
+    columns: tuple[str, ...]
+    kinds: tuple[str, ...]
+    every: int
+    times: Ints
+    values: Floats  # NaN for a missing cell
+    positions: Ints  # the origin of each row's last record
+
+
+class Timing(NamedTuple):
+    every: int | None
+    grace: int
+
+    @classmethod
+    def of(cls, shaping: Shaping, timed: bool = True, grace: float = DEFAULT_GRACE) -> "Timing":
+        """Where there is no time, each position is a second and a tick."""
+        if shaping.grace is not None:
+            grace = seconds_of("--grace", shaping.grace)
+        every = None if timed else SECOND
+        if shaping.every is not None:
+            every = round(SECOND * seconds_of("--every", shaping.every))
+            if not every:
+                raise SettingsError(f"--every must be longer than {shaping.every}")
+        return cls(every, round(SECOND * grace) if timed else 0)
+
+
+class _Standing(msgspec.Struct):
+    grid: Grid | None
+    closed_before: int | None
+    next_chunk: int
+    recent: list[int]
+    unheard: list[tuple[float, list[int]]]
+    crowded: bool
+    columns: bytes
+
+
+class TickTable:
+    def __init__(self, key: str, timing: Timing) -> None:
+        self.key, self._timing = key, timing
+        self.grid: Grid | None = None
+        self.open = OpenSamples()
+        self.rejections: list[Rejection] = []  # for the caller to take
+        self._columns = KeyColumns()
+        self._closed_before: int | None = None
+        self._enough_by: float | None = None  # None: to be worked out
+
+    @property
+    def nbytes(self) -> int:
+        return SAMPLE_BYTES * self.open.count + _NAME_BYTES * len(self._columns.names)
+
+    def add(self, samples: KeySamples, read_at: float = 0.0) -> bool:
+        """Returns whether any was in time."""
+        if self._closed_before is not None and samples.times.min() < self._closed_before:
+            samples = self._without(samples, samples.times < self._closed_before, LATE)
+        if len(self._columns.names) + len(samples.names) > _MOST_NAMES:
+            samples = self._within_names(samples)
+        if self.open.count > MAX_OPEN_TICKS and self._open_ticks() > MAX_OPEN_TICKS:
+            samples = self._without(samples, samples.times > self.open.newest, TICK_LIMIT)
+        if len(samples.times):
+            codes = self._columns.codes_of(samples.names, samples.kinds)[samples.codes]
+            self.open.add(SampleChunk(samples.times, codes, *samples[5:]), read_at)  # type: ignore[arg-type]
+            self._enough_by = None
+        return len(samples.times) > 0
+
+    def close(
+        self, now: float, watermark: float = math.inf, heard_by: float = math.inf, quiet: int = 0
+    ) -> list[KeyRows]:
+        """Close the ticks that both the key and the watermark have passed by the grace.
+
+        Only samples that were read by `heard_by` move the key on, and so does the time for which it
+        has been `quiet`. `now` and `heard_by` are Unix times.
+        """
+        jump = _JUMP_TICKS * self.grid.every if self.grid else 0
+        passed = min(watermark, self.open.progress(heard_by, jump) + quiet) - self._timing.grace
+        if not self.open.count or passed == -math.inf:
+            return []
+        if self.grid is None:
+            return self.close(now, watermark, heard_by, quiet) if self._settle(passed) else []
+        if self.open.newest > now * SECOND + _STRAY_GAP and self._drop_strays(now):
+            return self.close(now, watermark, heard_by, quiet)
+        return self._close_before(self.grid.start_of(int(passed)))
+
+    def close_complete(self) -> list[KeyRows]:
+        """Close the one open tick if it has a sample of each column, and none ever had two."""
+        if self.grid is None or self._columns.crowded or not self.open.count:
+            return []
+        slots, start = (
+            self._columns.slots[self.open.all().codes],
+            self.grid.start_of(self.open.newest),
+        )
+        is_next = start - (self._closed_before or 0) <= _JUMP_TICKS * self.grid.every
+        is_whole = np.array_equal(np.sort(slots), np.arange(len(self._columns.columns)))
+        return self._close_before(math.inf) if is_next and is_whole else []
+
+    def close_all(self, now: float) -> list[KeyRows]:
+        """At the end of the input."""
+        if self.open.count and (self.grid or self._settle(math.inf)):
+            self._drop_strays(now)
+        return self._close_before(math.inf)
+
+    def pieces(self) -> Pieces:
+        listing, state = self._columns.dump()
+        standing = _Standing(
+            self.grid,
+            self._closed_before,
+            self.open.next_number,
+            self.open.recent,
+            self.open.unheard,
+            self._columns.crowded,
+            state,
+        )
+        chunks = {f"open.{number}": dump for number, dump in self.open.pieces()}
+        return {"ticks": msgspec.msgpack.encode(standing), "names": listing, **chunks}
+
+    def restore(self, pieces: Mapping[str, bytes]) -> None:
+        standing = msgspec.msgpack.decode(pieces["ticks"], type=_Standing)
+        self.grid, self._closed_before = standing.grid, standing.closed_before
+        self._columns.restore(pieces["names"], standing.columns)
+        self._columns.crowded = standing.crowded
+        self.open.next_number = standing.next_chunk
+        self.open.recent, self.open.unheard = standing.recent, standing.unheard
+        for name, data in pieces.items():
+            if name.startswith("open."):
+                self.open.put(SampleChunk.loaded(data), int(name.removeprefix("open.")))
+
+    def _settle(self, passed: float) -> bool:
+        if self._enough_by is None:
+            is_few = self.open.count < FIRST_TIMES
+            found = None if is_few else enough_by(*self.open.all()[:2])
+            self._enough_by = math.inf if found is None else found
+        if self._enough_by > passed:
+            return False
+        first = self.open.all()
+        first = first.take(first.times <= self._enough_by)
+        self.grid = choose_grid(first.times, first.codes, self._timing.every)
+        times = np.unique(first.times)
+        if (
+            len(gaps := self._wide_gaps(times[: _MOST_STRAYS + 1]))
+            and len(times) > 2 * _MOST_STRAYS
+        ):
+            self._reject(self.open.remove(-math.inf, times[gaps[-1] + 1]), STRAY_TIME)
+            self.grid = self._enough_by = None
+            return self._settle(passed)
+        self._columns.judge(*first[:3])
+        return True
+
+    def _drop_strays(self, now: float) -> bool:
+        """Those after a wide gap that ends in the future."""
+        times = np.unique(self.open.all().times)
+        if self._closed_before is not None:
+            times = np.append(self._closed_before, times)
+        ends = times[self._wide_gaps(times) + 1]
+        if not len(ends := ends[ends > now * SECOND + _STRAY_GAP]):
+            return False
+        self._reject(self.open.remove(ends.item(0), math.inf), STRAY_TIME)
+        self.open.disown(ends.item(0))
+        return True
+
+    def _wide_gaps(self, times: Ints) -> Ints:
+        assert self.grid
+        return np.flatnonzero(np.diff(times) > max(_STRAY_GAP, _STRAY_GAP_TICKS * self.grid.every))
+
+    def _close_before(self, end: float) -> list[KeyRows]:
+        grid, columns = self.grid, self._columns
+        if grid is None or (chunk := self.open.remove(-math.inf, end)) is None:
+            return []
+        samples = Ticked(grid.tick(chunk.times), *chunk)
+        if (samples.ticks[1:] < samples.ticks[:-1]).any():
+            samples = samples.take(np.argsort(samples.ticks, kind="stable"))
+        self._closed_before = grid.start_of(samples.times.item(-1)) + grid.every
+        closed = []
+        for slab in columns.slabs(samples, grid.every):
+            self._reject(SampleChunk(*slab.refused[1:]) if slab.refused else None, COLUMN_LIMIT)
+            if len(slab.ticks):
+                times = slab.ticks * grid.every + grid.phase
+                names = slab.columns, slab.kinds
+                closed.append(
+                    KeyRows(self.key, *names, grid.every, times, slab.cells, slab.origins)
+                )
+        return closed
+
+    def _without(self, samples: KeySamples, is_out: np.ndarray, reason: str) -> KeySamples:
+        self.rejections += samples.take(is_out).rejections(reason, _DETAILS[reason])
+        return samples.take(~is_out).without_unused_names()
+
+    def _reject(self, chunk: SampleChunk | None, reason: str) -> None:
+        if chunk is not None:
+            samples = KeySamples(self.key, self._columns.names, (), *chunk)
+            self.rejections += samples.rejections(reason, _DETAILS[reason])
+
+    def _within_names(self, samples: KeySamples) -> KeySamples:
+        columns = self._columns
+        is_new = np.array([not columns.knows(name) for name in samples.names], np.bool_)
+        if len(columns.names) + is_new.sum() > _MOST_NAMES:
+            in_use = self.open.all().codes if self.open.count else np.empty(0, np.int64)
+            self.open.recode(columns.forget_unused(in_use))
+            is_new = np.array([not columns.knows(name) for name in samples.names], np.bool_)
+        is_out = is_new & (np.cumsum(is_new) > _MOST_NAMES - len(columns.names))
+        return self._without(samples, is_out[samples.codes], COLUMN_LIMIT)
+
+    def _open_ticks(self) -> int:
+        times = self.open.all().times
+        return len(np.unique(self.grid.tick(times) if self.grid else times))
