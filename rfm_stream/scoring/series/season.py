@@ -1,0 +1,98 @@
+"""The cycle: what each column is expected to be at each time of the day, by the local clock.
+
+A day is cut into slots, and its estimate is each slot's mean. The profile is the median over the
+recent days. A weekday that differs from it for much of the day gets a profile of its own. With a
+cycle of another length, read "cycle" for "day"; there are no weekdays then.
+"""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.scoring.series import tuning
+from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.quantiles import quantile
+
+DAY = 86_400_000_000
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_SATURDAY = 2  # the epoch was a Thursday
+
+
+class Season:
+    def __init__(self, period: int, every: int, timezone: str, wanted: bool) -> None:
+        self.period, self.timezone = period, timezone
+        self.wanted = wanted and period >= every
+        slots = max(1, min(tuning.SLOTS, period // every)) if self.wanted else 1
+        self.today = self.until = -(2**62)  # `turn` is due at `until`
+        self.origin = 0  # a time at which a day began
+        self.slots = np.zeros((2, slots, 0))  # today's totals and counts
+        self.days = np.zeros((0, slots, 0))
+        self.numbers = np.zeros(0)  # of the stored days, from the epoch
+        self.profile = np.zeros((slots, 0, 3))  # expected, and the slack below and above it
+
+    def rearrange(self, sources: Ints) -> None:
+        self.slots = rearranged(self.slots, 2, sources, 0.0)
+        self.days = rearranged(self.days, 2, sources, np.nan)
+        self.profile = rearranged(self.profile, 1, sources, np.nan)
+
+    def turn(self, time: int) -> None:
+        """Moves on to the day, and the offset from UTC, that hold at `time`."""
+        if not self.wanted:
+            self.until = 2**62
+            return
+        offset = self._offset(time)
+        today = (time + offset) // self.period
+        self.origin = -offset
+        before, self.until = time, min((today + 1) * self.period - offset, time + DAY)
+        if self._offset(self.until) != offset:  # the clocks change: find when
+            while self.until - before > 1:
+                middle = (before + self.until) // 2
+                if self._offset(middle) == offset:
+                    before = middle
+                else:
+                    self.until = middle
+        if today <= self.today:
+            return
+        if self.slots[1].any():
+            kept = 1 - tuning.STORE
+            self.days = np.concatenate([self.days[kept:], (self.slots[0] / self.slots[1])[None]])
+            self.numbers = np.append(self.numbers[kept:], self.today)
+            self.slots[:] = 0
+        self.today = today
+        if len(self.days) >= tuning.FEWEST_DAYS:
+            self._expect()
+
+    def _offset(self, time: int) -> int:
+        try:
+            local = (_EPOCH + time * _MICROSECOND).astimezone(ZoneInfo(self.timezone))
+        except OverflowError:  # beyond the calendar's ends
+            return 0
+        return (local.utcoffset() or timedelta()) // _MICROSECOND
+
+    def _expect(self) -> None:
+        recent = self.days[-tuning.DAYS :]
+        daily = quantile(recent.transpose(1, 2, 0))
+        daily[(recent == recent).sum(0) < tuning.FEWEST_DAYS] = np.nan
+        expected, other = self._by_weekday(daily) if self.period == DAY else (daily, daily)
+        self.profile[..., 0] = expected
+        # Slack towards the neighbouring slots forgives a steep edge that comes a little early.
+        for side, pick in ((1, np.fmin), (2, np.fmax)):
+            edge = pick(expected, other)
+            ring = np.concatenate([edge[-1:], edge, edge[:1]])
+            nearby = pick(pick(ring[:-2], ring[2:]), edge)
+            self.profile[..., side] = edge - expected + tuning.SLACK * (nearby - edge)
+
+    def _by_weekday(self, daily: Floats) -> tuple[Floats, Floats]:
+        """What to expect today, and what else would be no surprise."""
+        same = self.days[(self.today - self.numbers) % 7 == 0]
+        weekly = quantile(same.transpose(1, 2, 0))
+        usual = quantile(quantile(np.abs(self.days[-7:] - daily).transpose(2, 0, 1), 0.75))
+        differs = quantile(np.abs(weekly - daily).T, 0.75) > tuning.WEEKLY * usual
+        unseen = weekly != weekly
+        expected = np.where(differs & ~unseen, weekly, daily)
+        if (self.today - _SATURDAY) % 7 < 2:  # working days say nothing of the first weekend
+            expected[:, unseen.all(0)] = np.nan
+        return expected, (expected if len(same) >= 3 else daily)
