@@ -14,6 +14,7 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError
+from rfm_stream.library.display import ResultDisplay, ScoresDisplay
 from rfm_stream.library.frames import as_matrix
 from rfm_stream.scoring.base import Scorer, array_field
 from rfm_stream.tasks.registry import TASKS, task_class
@@ -23,7 +24,7 @@ _NOT_ARRAYS = frozenset({"columns", "notes", "predictors"})
 
 
 @dataclass(frozen=True)
-class Scores:
+class Scores(ScoresDisplay):
     """One entry a row. A row with NaN or infinity is an outlier at an infinite distance."""
 
     distance: Floats
@@ -34,7 +35,7 @@ class Scores:
         return len(self.distance)
 
 
-class Result:
+class Result(ResultDisplay):
     """Read a field as `result.location` or `result["location"]`. Numbers are NumPy arrays."""
 
     format: int

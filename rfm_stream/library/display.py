@@ -1,0 +1,152 @@
+"""How results and scores show themselves: in a notebook, as frames and as plots.
+
+pandas, Polars and Matplotlib are imported by the call that needs them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any, Literal
+
+from rfm_stream.arrays import Floats
+from rfm_stream.library.labelled import Labelled, array_names, as_frame, labelled, summary
+
+Library = Literal["pandas", "polars", "pyarrow"]
+_MOST_ROWS, _MOST_COLUMNS = 30, 12  # of a table in a notebook
+
+
+class ResultDisplay(ABC):
+    fields: dict[str, Any]
+
+    @abstractmethod
+    def score(self, rows: Any) -> Any: ...
+
+    @abstractmethod
+    def _matrix(self, rows: Any) -> Floats: ...
+
+    def to_frame(self, field: str | None = None, *, library: Library = "pandas") -> Any:
+        """An array of this result, with the names of the columns on it.
+
+        Parameters
+        ----------
+        field : str, optional
+            Such as "scatter", "components" or "centres". By default, a summary with a row for
+            each column, or for each cluster.
+        library : {"pandas", "polars", "pyarrow"}, default "pandas"
+            pandas has the labels of the rows as its index, and the others as their first column.
+
+        Returns
+        -------
+        DataFrame or Table
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from rfm_stream import Fusion, Scatter
+        >>> fusion = Fusion(Scatter(), columns=["volts", "amps"])
+        >>> fusion.update(np.random.default_rng(0).normal([230, 10], [3, 1], size=(20_000, 2)))
+        >>> fusion.result().to_frame().round().loc["volts"].to_dict()
+        {'location': 230.0, 'deviation': 3.0}
+        """
+        table = summary(self.fields) if field is None else labelled(self.fields, field)
+        return as_frame(table, library)
+
+    def plot(
+        self,
+        rows: Any = None,
+        kind: Literal["ellipse", "distances", "curves", "clusters"] | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw this result with Matplotlib, and the rows with their outliers marked.
+
+        Parameters
+        ----------
+        rows : array-like or table, optional
+            As for `score`.
+        kind : {"ellipse", "distances", "curves", "clusters"}, optional
+            "distances" shows each row's distance against the threshold. "curves" shows each row
+            as a line across its columns. By default it follows the task.
+        columns : pair of str, optional
+            The axes of "ellipse" and "clusters". By default the first two columns.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        try:
+            from rfm_stream.library import plots
+        except ModuleNotFoundError as error:
+            error.add_note("plots need Matplotlib: pip install matplotlib")
+            raise
+        if rows is None:
+            return plots.draw(self.fields, None, kind, columns, ax)
+        matrix = self._matrix(rows)
+        scores = self.score(matrix)
+        scored = plots.Scored(matrix, scores.distance, scores.outlier, scores.cluster)
+        return plots.draw(self.fields, scored, kind, columns, ax)
+
+    def _repr_html_(self) -> str:
+        fields = self.fields
+        of = "".join(f", {name} {fields[name]}" for name in ("job", "key") if fields.get(name))
+        facts = [f"threshold {fields['threshold']:.4g}"]
+        if {"records", "used", "stored"} <= fields.keys():
+            windows = f"{fields['used']:,} of {fields['stored']:,} stored windows used"
+            facts = [f"{fields['records']:,} rows", windows, *facts]
+        facts += [
+            f"{name} {fields[name]:.4g}" for name in ("radius", "intercept") if name in fields
+        ]
+        notes = list(fields.get("notes", ()))
+        if shift := fields.get("shift"):
+            notes.append(f"a shift since window {shift['since']:,}: {', '.join(shift['columns'])}")
+        overview = summary(fields)
+        folded = (
+            f"<details><summary>{escape(name)}</summary>{_html(labelled(fields, name))}</details>"
+            for name in array_names(fields)
+            if name not in overview.columns
+        )
+        return (
+            f"<div><p><strong>Result: {escape(fields['task'] + of)}</strong><br/>"
+            f"{' · '.join(facts)}</p>"
+            + "".join(f"<p><em>Note: {escape(note)}</em></p>" for note in notes)
+            + f"{_html(overview)}{''.join(folded)}</div>"
+        )
+
+
+class ScoresDisplay:
+    def to_frame(self, index: Any = None, *, library: Library = "pandas") -> Any:
+        """These scores, one row each.
+
+        Parameters
+        ----------
+        index : sequence, optional
+            Labels for the rows, such as the index of the frame that was scored.
+        library : {"pandas", "polars", "pyarrow"}, default "pandas"
+
+        Returns
+        -------
+        DataFrame or Table
+        """
+        columns = {name: each for name, each in vars(self).items() if getattr(each, "ndim", 0) == 1}
+        index = range(len(columns["distance"])) if index is None else index
+        return as_frame(Labelled(getattr(index, "name", None) or "row", index, columns), library)
+
+
+def _html(table: Labelled) -> str:
+    names = list(table.columns)[:_MOST_COLUMNS]
+    lines = [_cells("th", [table.index_name, *names])]
+    for at, label in enumerate(table.index[:_MOST_ROWS]):
+        values = (f"{table.columns[name][at]:.5g}" for name in names)
+        lines.append(_cells("th", [label]) + _cells("td", values))
+    shape = f"<p>The first of {len(table.index):,} rows and {len(table.columns):,} columns</p>"
+    is_cut = len(table.index) > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS
+    body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
+    head = f"<thead><tr>{lines[0]}</tr></thead>"
+    return f'<table class="dataframe">{head}<tbody>{body}</tbody></table>{shape * is_cut}'
+
+
+def _cells(tag: str, texts: Iterable[Any]) -> str:
+    return "".join(f"<{tag}>{escape(str(text))}</{tag}>" for text in texts)

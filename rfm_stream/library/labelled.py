@@ -1,0 +1,85 @@
+"""A result's arrays with labels on their rows and columns, from its fields alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.errors import InputError
+
+# What a field's rows stand for, where that is not the columns of the data.
+_NUMBERED = {
+    "eigenvalues": "component",
+    "components": "component",
+    "centres": "cluster",
+    "weights": "cluster",
+}
+
+
+class Labelled(NamedTuple):
+    index_name: str
+    index: Sequence[Any]
+    columns: dict[str, Floats]
+
+
+def value_names(fields: Mapping[str, Any]) -> list[str]:
+    """Of each value of a row: its column, or its point of a folded curve."""
+    if length := fields.get("curve_length"):
+        return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
+    return list(fields["columns"])
+
+
+def array_names(fields: Mapping[str, Any]) -> list[str]:
+    """The fields that `labelled` takes."""
+    return [name for name, value in fields.items() if getattr(value, "ndim", 0) in (1, 2)]
+
+
+def labelled(fields: Mapping[str, Any], name: str) -> Labelled:
+    if name not in array_names(fields):
+        raise InputError(
+            f"the result has no array {name!r}: choose from {', '.join(array_names(fields))}"
+        )
+    array, names = fields[name], value_names(fields)
+    columns = {name: array} if array.ndim == 1 else dict(zip(names, array.T, strict=True))
+    if name == "coefficients":
+        return Labelled("column", fields["predictors"], columns)
+    if name in _NUMBERED or len(array) != len(names):
+        return Labelled(_NUMBERED.get(name, "row"), range(len(array)), columns)
+    return Labelled("column", names, columns)
+
+
+def summary(fields: Mapping[str, Any]) -> Labelled:
+    """A row for each cluster, or else for each column."""
+    if "centres" in fields:
+        centres = labelled(fields, "centres")
+        weight = "(weight)" if "weight" in centres.columns else "weight"
+        return centres._replace(columns={**centres.columns, weight: fields["weights"]})
+    names, columns = value_names(fields), {}
+    for name in array_names(fields):
+        if name == "scatter":
+            columns["deviation"] = np.sqrt(fields[name].diagonal())
+        elif name == "variance":
+            columns["deviation"] = np.sqrt(fields[name])
+        elif name not in (*_NUMBERED, "coefficients") and fields[name].shape == (len(names),):
+            columns[name] = fields[name]
+    return Labelled("column", names, columns)
+
+
+def as_frame(table: Labelled, library: str) -> Any:
+    """pandas has the labels as its index, and the others as their first column."""
+    if library == "pandas":
+        import pandas as pd
+
+        return pd.DataFrame(table.columns, pd.Index(table.index, name=table.index_name))
+    label = f"({table.index_name})" if table.index_name in table.columns else table.index_name
+    columns = {label: np.asarray(table.index), **table.columns}
+    if library == "polars":
+        import polars as pl
+
+        return pl.DataFrame(columns)
+    if library == "pyarrow":
+        import pyarrow as pa
+
+        return pa.table(columns)
+    raise InputError(f"library must be 'pandas', 'polars' or 'pyarrow', not {library!r}")
