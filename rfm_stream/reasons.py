@@ -15,12 +15,23 @@ WRONG_LENGTH = "wrong_length"
 NULL = "null"
 NOT_FINITE = "not_finite"
 NOT_A_NUMBER = "not_a_number"
-REASONS = (UNREADABLE, TOO_LARGE, MISSING_FIELD, WRONG_LENGTH, NULL, NOT_FINITE, NOT_A_NUMBER)
+UNREADABLE_TIME = "unreadable_time"
+REASONS = (
+    UNREADABLE,
+    TOO_LARGE,
+    MISSING_FIELD,
+    WRONG_LENGTH,
+    NULL,
+    NOT_FINITE,
+    NOT_A_NUMBER,
+    UNREADABLE_TIME,
+)
 
 MAX_NESTING = 64
 MAX_VALUES = 200_000  # in one row
 MAX_MESSAGE_VALUES = 2**20  # in all its rows; only a message of more bytes can pass it
 MAX_KEY_LENGTH = 1024
+_LONGEST_NAME = 1024
 
 
 class Refused(Exception):
@@ -51,11 +62,16 @@ def shown(value: object, limit: int = 60) -> str:
     return repr(value)[:limit]
 
 
+def named(name: str) -> str:
+    """A field's name. Long ones often differ at their ends alone, so one is cut only when huge."""
+    return shown(name, _LONGEST_NAME)
+
+
 def listed(names: Sequence[str], limit: int = 12) -> str:
     """
     >>> listed(["a", "b", "c", "d"], limit=3)
     "'a', 'b', ... 'd' (4 in all)"
     """
     if len(names) <= limit:
-        return ", ".join(map(shown, names))
-    return f"{listed(names[: limit - 1], limit)}, ... {shown(names[-1])} ({len(names)} in all)"
+        return ", ".join(map(named, names))
+    return f"{listed(names[: limit - 1], limit)}, ... {named(names[-1])} ({len(names)} in all)"

@@ -18,6 +18,8 @@ FORMATS = {
     "avro": Format("avro.Avro", b"Obj\x01"),
     "msgpack": Format("msgpack.Msgpack"),
     "f64": Format("f64.Doubles"),
+    "influx": Format("influx.Influx"),
+    "graphite": Format("graphite.Graphite"),
     "csv": Format("csv.Csv"),
     "parquet": Format("parquet.Parquet", b"PAR1\x15", is_table=True),
     "npy": Format("npy.Npy", b"\x93NUMPY", is_table=True),

@@ -12,13 +12,11 @@ from msgspec.structs import replace
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Messages
-from rfm_stream.errors import InputError
 from rfm_stream.formats.assembly import Assembly, Keys
-from rfm_stream.formats.codec_table import FORMATS
-from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.records import Picker, folded, key_text, rows_in
-from rfm_stream.reasons import UNREADABLE, Refused
+from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.records import Picker, key_text
+from rfm_stream.reasons import Refused
 
 log = logging.getLogger(__name__)
 
@@ -32,18 +30,14 @@ class MessageDecoder:
     def __init__(
         self, reading: Reading, layout: Layout, file_name: str | None = None, compiled: bool = True
     ) -> None:
-        if reading.format != "auto" and file_name is None:
-            layout = replace(layout, format=reading.format)
+        self._records = RecordReader(reading, layout, file_name)
+        layout = self._records.layout
         if reading.decimal != "auto":
             mark = "," if reading.decimal == "comma" else "."
             layout = replace(layout, decimals=(mark,) * len(layout.columns))
         self._reading, self._layout, self._is_file = reading, layout, file_name is not None
         self._file_name = file_name
-        self._header = [folded(place) for place in layout.places] if layout.format == "csv" else []
-        self._first_blank: int | None = None
-        self._payloads = Payloads(reading, file_name)
-        if layout.format not in ("auto", *FORMATS):
-            raise InputError(f"the job reads the format {layout.format!r}, which is not known here")
+        self._payloads = self._records.payloads
         self._picker = Picker(layout, reading.key)
         self._keys = None if reading.key is None else Keys()
         self._scanner: Any = None  # of `kernels.scanning`, which loads the compiler
@@ -126,62 +120,17 @@ class MessageDecoder:
         try:
             if self._reading.key == MESSAGE_KEY:
                 key = key_text(messages.key(at))
-            rows = self._rows(raw, messages.spans.item(at, 0))
+            rows = self._records.rows(raw, messages.spans.item(at, 0))
         except Refused as refusal:
             assembly.reject(at, refusal, raw, key)
         else:
             assembly.add(at, rows, raw, key)
 
-    def _rows(self, raw: bytes, position: int) -> list[Any]:
-        layout = self._layout
-        if layout.format == "csv":
-            rows = self._payloads.parse(raw, "csv", layout.delimiter)
-            return [self._fitted(cells) for cells in rows if not self._is_filler(cells, position)]
-        if layout.format not in self._payloads.codecs:  # it was settled on a table, or not at all
-            return rows_in(self._payloads.parse(raw, self._payloads.announced(raw) or "json"))
-        try:
-            return rows_in(self._payloads.parse(raw, layout.format))
-        except Refused as refusal:
-            other = self._payloads.announced(raw)
-            may_change = self._reading.format == "auto" and not self._is_file
-            if refusal.reason != UNREADABLE or other in (None, layout.format) or not may_change:
-                raise
-            try:  # the producers may have moved to another format
-                return rows_in(self._payloads.parse(raw, other or ""))
-            except Refused:
-                raise refusal from None
-
-    def _fitted(self, cells: list[str]) -> list[str]:
-        """Spreadsheets add and drop empty cells at the end of a row."""
-        width = len(self._layout.places)
-        if 0 < width - len(cells) <= self._layout.optional_places:
-            return cells + [""] * (width - len(cells))
-        return cells if any(cells[width:]) else cells[:width]
-
-    def _is_filler(self, cells: list[str], line: int) -> bool:
-        """A file's blank row, or its header again. In one column, a blank is a missing value."""
-        places = self._layout.places
-        if not self._is_file:
-            return False
-        if not any(cells):
-            if len(places) > 1 and self._first_blank is None:
-                self._first_blank = line
-            return len(places) > 1
-        if len(cells) < len(places) or folded(cells[0]) not in self._header:
-            return False
-        names = [folded(cell) for cell in cells[: len(places)]]
-        if names != self._header and sorted(names) == sorted(self._header):
-            raise InputError(
-                f"{self._file_name} has its header again at line {line}, with the columns in "
-                "another order: read each part as a file of its own, with --state"
-            )
-        return names == self._header
-
     def _warn_of_blank(self, block: Block) -> None:
         """A spreadsheet's blank row and a record of only missing values look alike."""
-        line = self._first_blank
+        line = self._records.first_blank
         if line is not None and line > 0 and len(block.rows) and block.positions[-1] > line:
-            self._first_blank = 0  # said once
+            self._records.first_blank = 0  # said once
             log.warning(
                 "%s: rows of only empty cells, as at line %d, are skipped and take no place among "
                 "the rows or in a curve; write NaN for missing values",

@@ -8,10 +8,12 @@ places of an array take their names from the layout. A name matches exactly, or 
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+from rfm_stream.formats.envelopes import embedded, unwrap
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.numerals import to_number
 from rfm_stream.reasons import (
@@ -29,6 +31,7 @@ from rfm_stream.reasons import (
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]*)\.0")
 _MAX_NAME_LENGTH = 1024
+NO_RECORD = object()  # what a codec gives for a comment
 
 
 @dataclass(slots=True)
@@ -38,6 +41,18 @@ class Flat:
     values: dict[str, Any] = field(default_factory=dict)
     lengths: dict[str, int] = field(default_factory=dict)
     width: int | None = None  # of a row that came without names
+    opened: tuple[str, ...] = ()  # the fields whose text was read as JSON
+
+    def open_text(self, names: Iterable[str]) -> None:
+        """Add the values of the JSON that these fields hold as text. The text stays too."""
+        for name in names:
+            if inner := embedded(self.values[name]):
+                found = Flat()
+                with suppress(Refused):
+                    _gather([(name, inner)], "", found, 1)
+                    self.values |= {n: v for n, v in found.values.items() if n not in self.values}
+                    self.lengths |= found.lengths
+                    self.opened += (name,)
 
 
 class Renamed(dict[str, Any]):
@@ -51,10 +66,11 @@ class Renamed(dict[str, Any]):
         return {old: self[new] for old, new in self._aliases.items()} | self
 
 
-def rows_in(record: Any) -> list[Any]:
-    """Each is a dict or a list."""
-    if is_envelope(record):
-        record = record["payload"]
+def rows_in(record: Any, times: bool = False) -> list[Any]:
+    """Each is a dict or a list. `times` is as for `unwrap`."""
+    if record is NO_RECORD:
+        return []
+    record = unwrap(record, times)
     if record is None:
         raise Refused(NULL, "the record is null")
     if not isinstance(record, list):
@@ -64,11 +80,6 @@ def rows_in(record: Any) -> list[Any]:
     if not isinstance(record[0], list | dict):
         return [record]
     return [row if isinstance(row, list | dict) else [row] for row in record]
-
-
-def is_envelope(record: Any) -> bool:
-    """Kafka Connect's JSON converter wraps each record so."""
-    return isinstance(record, dict) and len(record) == 2 and record.keys() == {"schema", "payload"}
 
 
 @lru_cache(maxsize=8)
@@ -119,6 +130,14 @@ def _gather(items: Iterable[tuple[Any, Any]], prefix: str, flat: Flat, depth: in
 
 def _too_many_values() -> Refused:
     return Refused(TOO_LARGE, f"a row has over {MAX_VALUES:,} values")
+
+
+def prefixes(name: str) -> list[str]:
+    """
+    >>> prefixes("a.b.c")
+    ['a', 'a.b', 'a.b.c']
+    """
+    return [name[:at] for at, sign in enumerate(name + ".") if sign == "."]
 
 
 def folded(name: str) -> str:

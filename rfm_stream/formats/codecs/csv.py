@@ -26,6 +26,9 @@ class Csv(Codec):
                 return [split_cells(line, delimiter) for line in re.split(r"[\r\n]+", text)]
         return [split_cells(text, delimiter)]
 
+    def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
+        return is_text and announced in (None, "msgpack")  # whose first byte may also be a letter's
+
     def kernel(self, layout: Layout) -> RowKernel | None:
         from rfm_stream.formats.kernels.flat_rows import read_csv
 

@@ -7,6 +7,7 @@ answer is an error.
 from importlib import import_module
 from typing import Any
 
+from rfm_stream.blocks import Messages
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.base import Codec
@@ -32,6 +33,10 @@ class Payloads:
         self._limit = reading.max_record_bytes
         names = (name for name, format in FORMATS.items() if not format.is_table)
         self.codecs = {name: load_codec(name, reading, file_name) for name in names}
+
+    def value(self, messages: Messages, at: int) -> bytes | None:
+        """A message's bytes, after the schema id where that came in a header."""
+        return messages.value(at)
 
     def parse(self, raw: bytes, format: str, delimiter: str = ",") -> Any:
         if len(raw) > (limit := self._limit):

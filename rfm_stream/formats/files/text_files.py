@@ -19,6 +19,7 @@ from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, sampl
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import Table, find_table
 from rfm_stream.formats.files.reader import NoNumbers, Opening, RowReader
+from rfm_stream.formats.framing.annotated import annotated_delimiter, annotated_records
 from rfm_stream.formats.framing.feed import LINGER_SECONDS, Feed
 from rfm_stream.formats.framing.json_shape import json_shape
 from rfm_stream.formats.framing.lines import (
@@ -106,6 +107,11 @@ def _open(opening: Opening, count: int) -> RowReader:
 
         return opening.read_records(json_records(opening), "json")
     opening.position_word = "line"
+    if format in ("auto", "csv") and (delimiter := annotated_delimiter(lines)):
+        feed.linger()
+        chunks = read_lines(feed, reading.max_record_bytes, quoting=Quoting(delimiter, None))
+        records = annotated_records(chunks, feed.name, delimiter, keeps_all=reading.shaped)
+        return opening.read_records(records, "json")
     if format == "auto":
         format = "json" if shape else _line_format(opening, lines)
     if format == "csv":
@@ -117,9 +123,12 @@ def _open(opening: Opening, count: int) -> RowReader:
 def _line_format(opening: Opening, lines: Sequence[str]) -> str:
     """The format that most lines point to, of text that is not JSON. Failing that, CSV."""
     name, filled = opening.feed.name, [line.strip() for line in lines if line.strip()]
+    records = [line.encode() for line in filled if not line.startswith("#")][:_LINES]
+    has_header = bool(records) and not re.search(rb"\d", records[0])
+    was_csv = opening.stored is not None and opening.stored.format == "csv"
     for format, codec in Payloads(opening.reading, name).codecs.items():
-        is_rival = codec.is_text and format != "json"
-        if is_rival and 2 * sum(codec.announces(line.encode()) for line in filled) > len(filled):
+        is_rival = codec.is_text and format != "json" and not (has_header or was_csv)
+        if is_rival and 2 * sum(map(codec.announces, records)) > len(records):
             return format
     # Read as CSV, a printed list or dict would lose its first and last values.
     literals = [line for line in filled if _LITERAL.fullmatch(line)]

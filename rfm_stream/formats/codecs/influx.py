@@ -1,0 +1,83 @@
+"""InfluxDB line protocol, Telegraf's default. A line becomes the record of Telegraf's JSON.
+
+    measurement[,tag=text...] field=value[,field=value...] [timestamp]
+
+A backslash escapes a comma, a space or an equals sign. A message may hold many lines.
+"""
+
+import re
+from typing import Any
+
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.records import NO_RECORD
+from rfm_stream.reasons import MAX_MESSAGE_VALUES, UNREADABLE, Refused, check_message_values, shown
+
+_NAME = r"(?:[^\\ ,=\n]++|\\.)++"
+_TAG_TEXT = r"(?:[^\\ ,\n]++|\\.)*+"
+_VALUE = r'(?:"(?:[^"\\]++|\\[\s\S])*+"|[^\s,"]++)'
+_LINE = re.compile(
+    rf"((?:[^\\ ,\n]++|\\.)++)((?:,{_NAME}={_TAG_TEXT})*+) ++"
+    rf"({_NAME}={_VALUE}(?:,{_NAME}={_VALUE})*+)(?: ++(-?[0-9]{{1,19}}))?[ \t\r]*+(?:\n|\Z)"
+)
+_TAG = re.compile(rf",({_NAME})=({_TAG_TEXT})")
+_FIELD = re.compile(rf"({_NAME})=({_VALUE}),?")
+_BETWEEN = re.compile(r"(?:\s++|#.*+)*+")
+_ESCAPE, _TEXT_ESCAPE = re.compile(r"\\([ ,=])"), re.compile(r'\\(["\\])')
+_TRUTHS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True)
+_TRUTHS |= dict.fromkeys(("f", "F", "false", "False", "FALSE"), False)
+
+
+class Influx(Codec):
+    def parse(self, raw: bytes, delimiter: str) -> Any:
+        if len(raw) > MAX_MESSAGE_VALUES:
+            check_message_values(raw.count(b"="))
+        text, records, at = self.text(raw), [], 0
+        while (at := _next_line(text, at)) < len(text):
+            line = _LINE.match(text, at)
+            if line is None:
+                start = shown(text[at : at + 100].partition("\n")[0])
+                raise Refused(UNREADABLE, f"not line protocol: {start}")
+            name, tags, fields, timestamp = line.groups()
+            records.append(
+                {
+                    "name": _plain(name),
+                    "tags": {_plain(tag): _plain(value) for tag, value in _TAG.findall(tags)},
+                    "fields": {_plain(key): _value(value) for key, value in _FIELD.findall(fields)},
+                    "timestamp": None if timestamp is None else int(timestamp),
+                }
+            )
+            at = line.end()
+        return records or NO_RECORD
+
+    def announces(self, raw: bytes) -> bool:
+        if b"=" not in raw:
+            return False
+        text = raw.decode("latin-1")
+        line = _LINE.match(text, _next_line(text, 0))
+        try:
+            return line is not None and bool([_value(each) for _, each in _FIELD.findall(line[3])])
+        except Refused:
+            return False
+
+
+def _next_line(text: str, at: int) -> int:
+    """Past blank lines and comments."""
+    between = _BETWEEN.match(text, at)
+    return between.end() if between else at
+
+
+def _plain(name: str) -> str:
+    return _ESCAPE.sub(r"\1", name) if "\\" in name else name
+
+
+def _value(text: str) -> float | int | bool | str:
+    if text[0] == '"':
+        return _TEXT_ESCAPE.sub(r"\1", text[1:-1]) if "\\" in text else text[1:-1]
+    if text in _TRUTHS:
+        return _TRUTHS[text]
+    try:
+        if "_" not in text:
+            return int(text[:-1]) if text[-1] in "iu" else float(text)
+    except ValueError:
+        pass
+    raise Refused(UNREADABLE, f"not line protocol: a field holds {shown(text)}")

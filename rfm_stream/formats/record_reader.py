@@ -1,0 +1,100 @@
+"""One message to its records, by the library of a settled layout's format."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from rfm_stream.blocks import Messages
+from rfm_stream.errors import InputError
+from rfm_stream.formats.codec_table import FORMATS
+from rfm_stream.formats.codecs.payloads import Payloads
+from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.records import folded, place_names, rows_in
+from rfm_stream.reasons import UNREADABLE, WRONG_LENGTH, Refused
+
+
+class RecordReader:
+    """For one thread at a time. `file_name` is given where the messages are a file's records."""
+
+    def __init__(
+        self,
+        reading: Reading,
+        layout: Layout,
+        file_name: str | None = None,
+        payloads: Payloads | None = None,
+    ) -> None:
+        if reading.format != "auto" and file_name is None:
+            layout = replace(layout, format=reading.format)
+        if layout.format not in ("auto", *FORMATS):
+            raise InputError(f"the job reads the format {layout.format!r}, which is not known here")
+        self.layout, self.payloads = layout, payloads or Payloads(reading, file_name)
+        self.header = [folded(place) for place in layout.places] if layout.format == "csv" else []
+        self.first_blank: int | None = None  # the line of a file's first row of empty cells
+        self._file_name = file_name
+        self._may_change = reading.format == "auto" and file_name is None
+        # Where an empty cell is a missing one, a row of them is a record that has no usable cell.
+        self._skips_blanks = reading.missing == "reject" or reading.shaped
+
+    def read(self, messages: Messages, at: int) -> list[dict[str, Any]] | None:
+        """Records with named fields, and times as objects. None for a tombstone."""
+        raw = self.payloads.value(messages, at)
+        if raw is None:
+            return None
+        rows = self.rows(raw, messages.spans.item(at, 0), times=True)
+        return [row if type(row) is dict else named_record(row, self.layout) for row in rows]
+
+    def rows(self, raw: bytes, position: int, times: bool = False) -> list[Any]:
+        """Each is a dict or a list. Raises `Refused`."""
+        format, payloads = self.layout.format, self.payloads
+        if format == "csv":
+            rows = payloads.parse(raw, "csv", self.layout.delimiter)
+            return [self._fitted(cells) for cells in rows if not self._is_filler(cells, position)]
+        if format not in payloads.codecs:  # it was settled on a table, or not at all
+            return rows_in(payloads.parse(raw, payloads.announced(raw) or "json"), times)
+        try:
+            return rows_in(payloads.parse(raw, format), times)
+        except Refused as refusal:
+            may_change = self._may_change and refusal.reason == UNREADABLE
+            other = payloads.announced(raw) if may_change else None
+            if other is None or other == format:
+                raise
+            try:  # the producers may have moved to another format
+                return rows_in(payloads.parse(raw, other), times)
+            except Refused:
+                raise refusal from None
+
+    def _fitted(self, cells: list[str]) -> list[str]:
+        """Spreadsheets add and drop empty cells at the end of a row."""
+        width = len(self.layout.places)
+        if 0 < width - len(cells) <= self.layout.optional_places:
+            return cells + [""] * (width - len(cells))
+        return cells if any(cells[width:]) else cells[:width]
+
+    def _is_filler(self, cells: list[str], line: int) -> bool:
+        """A file's blank row, or its header again. In one column, a blank is a missing value."""
+        places = self.layout.places
+        if self._file_name is None:
+            return False
+        if not any(cells):
+            is_blank = len(places) > 1 and self._skips_blanks
+            if is_blank and self.first_blank is None:
+                self.first_blank = line
+            return is_blank
+        if len(cells) < len(places) or folded(cells[0]) not in self.header:
+            return False
+        names = [folded(cell) for cell in cells[: len(places)]]
+        if names != self.header and sorted(names) == sorted(self.header):
+            raise InputError(
+                f"{self._file_name} has its header again at line {line}, with the columns in "
+                "another order: read each part as a file of its own, with --state"
+            )
+        return names == self.header
+
+
+def named_record(row: Any, layout: Layout) -> dict[str, Any]:
+    if isinstance(row, dict):
+        return row if type(row) is dict else dict(row)
+    places = layout.places or place_names(len(row))
+    if len(row) != len(places):
+        raise Refused(WRONG_LENGTH, f"expected {len(places)} values, found {len(row)}")
+    return dict(zip(places, row, strict=True))
