@@ -1,13 +1,14 @@
 """How records become samples and rows. Light to import."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from rfm_stream.errors import SettingsError
 
-KAFKA_TIME, NO_TIME = "@timestamp", "none"
+KAFKA_TIME, KAFKA_KEY = "@timestamp", "@key"
+NO_TIME = NOTHING = "none"
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _PART = re.compile(r"(\d+\.?\d*|\.\d+) ?(ms|min|[smhdw]|$) ?")
 _LONGEST = 100 * 365 * 86_400
@@ -18,7 +19,14 @@ class Shaping(Struct, frozen=True, kw_only=True):
 
     time: Annotated[
         str | None,
-        Meta(description="The field with the event time; @timestamp is Kafka's; or none."),
+        Meta(
+            description="The field with the event time, or DATE,TIME; @timestamp is Kafka's; none.",
+            extra={"joined": True},
+        ),
+    ] = None
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None,
+        Meta(description="How to read a date such as 01/02/2026."),
     ] = None
     every: Annotated[
         str | None, Meta(description="The length of a tick, such as 10s. Default: each key's own.")
@@ -35,9 +43,10 @@ class Shaping(Struct, frozen=True, kw_only=True):
     values: Annotated[
         tuple[str, ...] | None, Meta(description="Fields that hold the values of a series.")
     ] = None
-    explode: Annotated[str | None, Meta(description="An array whose items are each a record.")] = (
-        None
-    )
+    explode: Annotated[
+        str | None,
+        Meta(description="Arrays whose items are each a record; or none.", extra={"joined": True}),
+    ] = None
     where: Annotated[
         tuple[str, ...] | None,
         Meta(
@@ -56,8 +65,39 @@ class Shaping(Struct, frozen=True, kw_only=True):
     infer: bool = False  # work out whatever is not given
 
 
+class TimeField(Struct, frozen=True):
+    """Where a record has its time, and how that is written."""
+
+    fields: tuple[str, ...]  # one; or a date and a time; or a year, a month, a day and so on
+    unit: str = "epoch"  # what a number there counts: see `times`
+    order: str = ""  # of day, month and year, where a date's spelling does not show it
+
+
 class Shape(Struct, frozen=True, kw_only=True):
-    """How a job's records become samples. Kept with its state, so a new field needs a default."""
+    """How a job's records become samples. Kept with its state, so a new field needs a default.
+
+    A field is named by its path, with dots. In `names`, `values` and `ignored`, * is any text.
+    """
+
+    version: int = 1
+    producer: str = "records"
+    # A record's time is the first of these that it has. With none, its position stands in.
+    time: tuple[TimeField, ...] = ()
+    key: tuple[str, ...] = ()
+    needs_key: bool = True  # or else a record without one has the empty key
+    names: tuple[str, ...] = ()
+    values: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()
+    quality: tuple[str, ...] = ()  # fields that say whether the value beside them is good
+    good_quality: int = 0  # 0 for OPC UA, 192 for OPC DA
+    is_open: bool = True  # whether a field that is in no list above is judged by its name
+    has_states: bool = False  # whether text in place of a value is usual, and so no fault
+    # Arrays of objects are read an item at a time, except those read by place or as labels.
+    exploded: tuple[str, ...] = ()
+    vectors: tuple[str, ...] = ()
+    label_arrays: tuple[str, ...] = ()
+    decimal: str = ""  # see `numerals`
+    counter_kind: str = "counter"  # what a series is that its producer calls a counter
 
 
 def seconds_of(flag: str, duration: str | float) -> float:

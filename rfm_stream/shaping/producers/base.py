@@ -1,0 +1,59 @@
+"""What is known of a producer: how to tell its records, and the options that would read them.
+
+What a description leaves out is inferred, as for any record, and a user's option beats both.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rfm_stream.blocks import AUTO, COUNTER
+from rfm_stream.reasons import MISSING_FIELD, Refused
+from rfm_stream.shaping.unfolding import Row, Unfolder, items_of
+
+Item = dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Producer:
+    name: str  # stored with a job
+    title: str
+    # Whether an item is this producer's. A record is one item, or an array of them.
+    has_shape: Callable[[Item], bool]
+    # A record's items to flat rows. A field that is no label should stay in them, even if unused:
+    # the fast path treats whatever it cannot find there as part of a series' name.
+    unfold: Callable[[list[Item], Unfolder], Iterable[Row]]
+    time: str | None = None
+    names: tuple[str, ...] | None = None
+    values: tuple[str, ...] | None = None
+    ignored: tuple[str, ...] = ()
+    keys: tuple[tuple[str, ...], ...] = ()  # the first of these whose fields most rows have
+    has_paths: bool = False  # whether a part of a series' name may be its key
+    # A column's kind by the producer's conventions, for a row that gives none.
+    kind_of: Callable[[str], str] = lambda column: AUTO
+    # What a sample shows the series to be that the producer calls counters.
+    counter_kind: Callable[[Sequence[Row]], str] = lambda rows: COUNTER
+
+    def wrote(self, record: Any) -> bool:
+        items = items_of(record)
+        return bool(items) and self.has_shape(items[0])
+
+    def rows(self, record: Any, unfolder: Unfolder) -> list[Row]:
+        try:
+            return list(self.unfold(items_of(record), unfolder))
+        except (LookupError, TypeError, AttributeError, ValueError) as error:
+            lack = f": it has no {error}" if isinstance(error, KeyError) else ""
+            raise Refused(MISSING_FIELD, f"the record is not {self.title}{lack}") from None
+
+
+def prefixed(prefix: str, fields: Item | None) -> Item:
+    return {prefix + name: value for name, value in (fields or {}).items()}
+
+
+RECORDS = Producer(
+    name="records",
+    title="records",
+    has_shape=lambda item: True,
+    unfold=lambda items, unfolder: unfolder.rows(items),
+    has_paths=True,
+)

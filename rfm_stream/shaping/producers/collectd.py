@@ -1,0 +1,42 @@
+"""collectd's JSON, as its write_kafka and write_http plugins send it."""
+
+from collections.abc import Iterator, Sequence
+
+from rfm_stream.blocks import AUTO, COUNTER, GAUGE
+from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.unfolding import Row, Unfolder
+
+
+def _values(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    for item in items:
+        fields = {name: item[name] for name in ("time", "host", "plugin", "type")}
+        fields |= {name: item.get(name) for name in ("plugin_instance", "type_instance")}
+        for name, kind, value in zip(item["dsnames"], item["dstypes"], item["values"], strict=True):
+            parts = item["plugin"], item["type"], item.get("type_instance"), name
+            metric = ".".join(dict.fromkeys(part for part in parts if part and part != "value"))
+            own = {"metric": metric, "value": value}
+            yield Row(fields | own, kind=COUNTER if kind in ("derive", "counter") else GAUGE)
+
+
+def _counter_kind(rows: Sequence[Row]) -> str:
+    """With StoreRates, write_kafka's default, a counter comes as a rate but keeps its type.
+
+    A counter is a whole number, and a rate starts with a null.
+    """
+    values = [row.fields["value"] for row in rows if row.kind == COUNTER]
+    if any(not isinstance(value, int) for value in values):
+        return GAUGE
+    return COUNTER if any(values) else AUTO
+
+
+COLLECTD = Producer(
+    name="collectd",
+    title="collectd values",
+    has_shape=lambda item: item.keys() >= {"values", "dstypes", "dsnames", "plugin"},
+    unfold=_values,
+    time="time",
+    names=("metric", "plugin_instance"),
+    values=("value",),
+    keys=(("host",),),
+    counter_kind=_counter_kind,
+)

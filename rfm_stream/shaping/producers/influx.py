@@ -1,0 +1,85 @@
+"""InfluxDB's model: a measurement with tags and fields. Line protocol is parsed to Telegraf's JSON."""
+
+from collections.abc import Iterator
+
+from rfm_stream.blocks import AUTO, COUNTER, GAUGE
+from rfm_stream.shaping.fields import matcher
+from rfm_stream.shaping.producers.base import Item, Producer, prefixed
+from rfm_stream.shaping.unfolding import Row, Unfolder
+
+# Neither format has types. These are from the documentation of Telegraf's inputs.
+_GAUGES = matcher(
+    (
+        *("cpu.usage_*", "mem.*", "disk.*", "system.load*", "system.n_*", "processes.*"),
+        *("netstat.*", "net.speed", "diskio.iops_in_progress", "diskio.io_util", "diskio.io_await"),
+        *("diskio.io_svctm", "swap.used*", "swap.free", "swap.total", "*.gauge"),
+    )
+)
+_COUNTERS = matcher(
+    (
+        *("net.bytes_*", "net.packets_*", "net.err_*", "net.drop_*", "diskio.*", "cpu.time_*"),
+        *("kernel.interrupts", "kernel.context_switches", "kernel.processes_forked"),
+        *("kernel.disk_pages_*", "swap.in", "swap.out", "system.uptime", "*_total.counter"),
+        *("prometheus.*_total", "nginx.accepts", "nginx.handled", "nginx.requests"),
+    )
+)
+# A disk is known by its path. These tags describe it, and change when it is mounted anew.
+_OF_A_DISK = ("device", "fstype", "mode", "label")
+_OF_THE_QUERY = ("", "result", "table", "_start", "_stop")
+
+
+def _kind_of(column: str) -> str:
+    return GAUGE if _GAUGES.fullmatch(column) else COUNTER if _COUNTERS.fullmatch(column) else AUTO
+
+
+def _is_metric(item: Item) -> bool:
+    first = batch[0] if isinstance(batch := item.get("metrics"), list) and batch else item
+    return (
+        isinstance(first, dict)
+        and isinstance(first.get("fields"), dict)
+        and isinstance(first.get("name"), str)
+        and first.keys() <= {"name", "tags", "fields", "timestamp"}
+    )
+
+
+def _metrics(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    for item in items:
+        for metric in item.get("metrics", (item,)):
+            fields = {"timestamp": metric.get("timestamp"), "name": metric["name"]}
+            fields |= prefixed("tags.", metric.get("tags"))
+            if "tags.path" in fields and metric["name"] == "disk":
+                fields |= {f"disk.{tag}": fields.pop(f"tags.{tag}", None) for tag in _OF_A_DISK}
+            yield Row(fields | prefixed("fields.", metric["fields"]))
+
+
+def _exported(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    for item in items:
+        fields = {name: item[name] for name in ("_time", "_measurement", "_field", "_value")}
+        rest = {name: value for name, value in item.items() if name not in fields}
+        yield Row(
+            fields | {name if name in _OF_THE_QUERY else f"tags.{name}": rest[name] for name in rest}
+        )
+
+
+TELEGRAF = Producer(
+    name="telegraf",
+    title="Telegraf or InfluxDB metrics",
+    has_shape=_is_metric,
+    unfold=_metrics,
+    time="timestamp",
+    names=("name", "tags.*"),
+    values=("fields.*",),
+    ignored=("disk.*",),
+    kind_of=_kind_of,
+)
+INFLUX_EXPORT = Producer(
+    name="influx-export",
+    title="an InfluxDB export",
+    has_shape=lambda item: item.keys() >= {"_time", "_measurement", "_field", "_value"},
+    unfold=_exported,
+    time="_time",
+    names=("_measurement", "_field", "tags.*"),
+    values=("_value",),
+    ignored=_OF_THE_QUERY,
+    kind_of=_kind_of,
+)

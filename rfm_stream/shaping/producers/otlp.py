@@ -1,0 +1,86 @@
+"""OpenTelemetry metrics, in the JSON form of OTLP. Protobuf is parsed to that form.
+
+A gauge or a sum is one series. A histogram or a summary is two: `count`, and `mean`. Where they are
+cumulative, `mean` carries the sum, which becomes a mean once both have been turned into rates.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rfm_stream.blocks import COUNTER, GAUGE, MEAN
+from rfm_stream.numerals import to_number
+from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.unfolding import Row, Unfolder
+
+_DELTA = (1, "AGGREGATION_TEMPORALITY_DELTA")
+_DISTRIBUTIONS = ("histogram", "exponentialHistogram", "summary")
+_NO_RECORDED_VALUE = 1
+# Attributes that describe a resource, and tell none of its series from another.
+_DESCRIPTIONS = (
+    *("telemetry.*", "os.*", "host.*", "cloud.*", "process.runtime.*", "process.command*"),
+    *("process.executable.path", "process.owner", "process.parent_pid", "service.version"),
+    *("container.id", "container.image.*", "k8s.*.uid", "k8s.pod.start_time", "k8s.pod.ip"),
+)
+
+
+def _attributes(prefix: str, holder: Item | None) -> Item:
+    return {
+        prefix + each["key"]: _plain(each.get("value"))
+        for each in (holder or {}).get("attributes") or ()
+    }
+
+
+def _plain(value: Item | None) -> Any:
+    content = next(iter((value or {}).values()), None)
+    if isinstance(content, dict):  # an array, or a list of pairs
+        return ",".join(str(_plain(each.get("value", each))) for each in content.get("values", ()))
+    return content
+
+
+def _points(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    for item in items:
+        for resource in item["resourceMetrics"]:
+            labels = _attributes("resource.", resource.get("resource"))
+            for scope in resource.get("scopeMetrics", ()):
+                for metric in scope.get("metrics", ()):
+                    yield from _of_metric(metric, labels | {"name": metric["name"]})
+
+
+def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
+    form = next((each for each in ("gauge", "sum", *_DISTRIBUTIONS) if each in metric), "")
+    data = metric.get(form, {})
+    is_cumulative = data.get("aggregationTemporality") not in _DELTA
+    for point in data.get("dataPoints", ()):
+        if int(point.get("flags", 0)) & _NO_RECORDED_VALUE:
+            continue
+        fields = labels | _attributes("attributes.", point)
+        fields |= {name: point.get(name) for name in ("timeUnixNano", "startTimeUnixNano")}
+        if form not in _DISTRIBUTIONS:
+            is_counter = form == "sum" and is_cumulative and data.get("isMonotonic")
+            value = point.get("asDouble", point.get("asInt"))
+            yield Row(fields | {"value": value}, kind=COUNTER if is_counter else GAUGE)
+            continue
+        count, total = point.get("count", 0), point.get("sum")
+        yield Row(fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE)
+        if is_cumulative:
+            yield Row(fields | {"mean": total}, kind=MEAN)
+        elif total is not None and to_number(count):
+            yield Row(fields | {"mean": to_number(total) / to_number(count)}, kind=GAUGE)
+
+
+OTLP = Producer(
+    name="otlp",
+    title="OTLP metrics",
+    has_shape=lambda item: isinstance(item.get("resourceMetrics"), list),
+    unfold=_points,
+    time="timeUnixNano",
+    names=("name", "resource.*", "attributes.*"),
+    values=("value", "count", "mean"),
+    ignored=tuple(f"resource.{each}" for each in _DESCRIPTIONS),
+    keys=(
+        ("resource.device.id",),
+        ("resource.k8s.pod.name",),
+        ("resource.host.name",),
+        ("resource.service.name", "resource.service.instance.id"),
+    ),
+)

@@ -1,0 +1,40 @@
+"""SenML (RFC 8428): a base name, time and value hold for the entries that follow them."""
+
+from collections.abc import Iterator
+
+from rfm_stream.blocks import COUNTER
+from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.unfolding import Row, Unfolder
+
+_FIELDS = {"bn", "bt", "bu", "bv", "bs", "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut"}
+_RELATIVE_BELOW = 2**28  # such a time counts from now, which only the message's timestamp tells
+
+
+def _entries(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    base: Item = {}
+    for entry in items:
+        base |= {name: entry[name] for name in ("bn", "bt", "bv", "bs") if name in entry}
+        time = _sum(base.get("bt"), entry.get("t"))
+        fields = {"t": time if time is not None and time >= _RELATIVE_BELOW else None}
+        fields |= {"bn": base.get("bn", "").rstrip(":/.") or None, "n": entry.get("n")}
+        if "v" in entry:
+            yield Row(fields | {"v": _sum(base.get("bv"), entry["v"])})
+        if "s" in entry:
+            yield Row(fields | {"sum": _sum(base.get("bs"), entry["s"])}, kind=COUNTER)
+
+
+def _sum(base: float | None, own: float | None) -> float | None:
+    return own if base is None else base if own is None else base + own
+
+
+SENML = Producer(
+    name="senml",
+    title="SenML",
+    has_shape=lambda item: item.keys() <= _FIELDS and bool(item.keys() & {"bn", "bt"}),
+    unfold=_entries,
+    time="t",
+    names=("n",),
+    values=("v", "sum"),
+    keys=(("bn",),),
+    has_paths=True,
+)
