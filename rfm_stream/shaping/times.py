@@ -131,14 +131,16 @@ def read_parts(parts: Sequence[object], zone: tzinfo, unit: str = EPOCH, order: 
 
 
 def time_of_day(value: object) -> int:
-    """Microseconds since midnight. A number below 1 is a spreadsheet's share of the day."""
+    """Microseconds since midnight. A number is an hour, or below 1 a share of the day."""
     if isinstance(value, timedelta):
         return value // _MICROSECOND
     if isinstance(value, time | datetime):
         return ((value.hour * 60 + value.minute) * 60 + value.second) * SECOND + value.microsecond
     text = str(value).strip().lower()
-    if _NUMBER.fullmatch(text) and 0 <= (share := float(text.replace(",", "."))) < 1:
-        return round(share * 86_400_000) * 1000
+    if _NUMBER.fullmatch(text):
+        number = float(text.replace(",", "."))
+        if 0 <= number < 1 or number in range(25):
+            return round(number * (86_400_000 if number < 1 else 3_600_000)) * 1000
     match = _CLOCK.match(text) or _DOTTED_CLOCK.search(f"0 {text}")
     if match is None or (match.re is _DOTTED_CLOCK and match.start() != 2):
         raise ValueError

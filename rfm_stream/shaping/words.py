@@ -117,7 +117,7 @@ def without_wrappers(field: str) -> list[str]:
     ['oven', 'temp']
     """
     parts = field.split(".")
-    while len(parts) > 1 and _squashed(parts[0]) in _WRAPPERS:
+    while len(parts) > 1 and _squashed(parts[0]) in _WRAPPERS and not parts[1].isdigit():
         del parts[0]
     return parts
 
@@ -207,6 +207,10 @@ def key_rank(field: str) -> tuple[float, int]:
 def is_place(field: str) -> bool:
     """Things in different places may have the same name."""
     return _thing_of(field) in _PLACES
+
+
+def is_path(field: str) -> bool:
+    return _squashed(field) in ("topic", "subject", "path", "routingkey") or field == "@key"
 
 
 def name_rank(field: str) -> int:

@@ -49,7 +49,8 @@ def _metrics(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
             fields |= prefixed("tags.", metric.get("tags"))
             if "tags.path" in fields and metric["name"] == "disk":
                 fields |= {f"disk.{tag}": fields.pop(f"tags.{tag}", None) for tag in _OF_A_DISK}
-            yield Row(fields | prefixed("fields.", metric["fields"]))
+            # Their order varies from line to line, and each order would need a plan of its own.
+            yield Row(fields | prefixed("fields.", dict(sorted(metric["fields"].items()))))
 
 
 def _exported(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
