@@ -99,6 +99,11 @@ class Shape(Struct, frozen=True, kw_only=True):
     decimal: str = ""  # see `numerals`
     counter_kind: str = "counter"  # what a series is that its producer calls a counter
 
+    @property
+    def timed(self) -> bool:
+        """False where a record's position stands for its time."""
+        return bool(self.time)
+
 
 def seconds_of(flag: str, duration: str | float) -> float:
     """

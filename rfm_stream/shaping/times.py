@@ -82,6 +82,15 @@ def zone_of(name: str) -> tzinfo:
     raise SettingsError(f"--timezone is a name such as Europe/Paris, or +05:30, not {name!r}")
 
 
+def rfc3339(microseconds: int) -> str:
+    """
+    >>> rfc3339(60_000_000), rfc3339(1500)
+    ('1970-01-01T00:01:00Z', '1970-01-01T00:00:00.0015Z')
+    """
+    text = (_START + int(microseconds) * _MICROSECOND).isoformat().removesuffix("+00:00")
+    return (text.rstrip("0") if "." in text else text) + "Z"
+
+
 def read_time(value: object, zone: tzinfo = UTC, unit: str = EPOCH, order: str = "") -> int:
     """`zone` is for a time that names none. Raises `Refused`.
 
@@ -127,7 +136,9 @@ def read_parts(parts: Sequence[object], zone: tzinfo, unit: str = EPOCH, order: 
         midnight = datetime(int(year), int(month), int(day_of_month))
         return read_time(midnight + timedelta(seconds=seconds), zone)
     except (ValueError, TypeError, OverflowError):
-        raise Refused(UNREADABLE_TIME, f"holds {', '.join(map(shown, parts))}, not a time") from None
+        raise Refused(
+            UNREADABLE_TIME, f"holds {', '.join(map(shown, parts))}, not a time"
+        ) from None
 
 
 def time_of_day(value: object) -> int:

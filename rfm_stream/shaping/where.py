@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import listed
-from rfm_stream.shaping.fields import find_fields, label_text, matcher
+from rfm_stream.shaping.records.fields import find_fields, label_text, matcher
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)\s*(.*?)\s*", re.DOTALL)
 
@@ -28,6 +28,7 @@ class Where:
 
     def __init__(self, conditions: Iterable[str] | None) -> None:
         self.conditions = [_parse(each) for each in conditions or ()]
+        self.fields = [each.field for each in self.conditions]
 
     def __bool__(self) -> bool:
         return bool(self.conditions)

@@ -16,9 +16,10 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import Refused, shown
-from rfm_stream.shaping import times, words
+from rfm_stream.shaping import times
 from rfm_stream.shaping.inference.survey import Survey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, TimeField
+from rfm_stream.shaping.records import words
 from rfm_stream.shaping.times import DAY, read_parts
 
 log = logging.getLogger(__name__)
@@ -69,7 +70,9 @@ def find_time(
             chosen.append(_with_order(candidate, survey, given))
             moments = np.where(np.isnan(moments), _read(chosen[-1], survey, zone), moments)
             moments[own.present & np.isnan(moments)] = -np.inf  # has one, if unreadable
-    wants_kafka = given.time == KAFKA_TIME or (not given.time and np.isnan(moments[rows]).mean() > 0.1)
+    wants_kafka = given.time == KAFKA_TIME or (
+        not given.time and np.isnan(moments[rows]).mean() > 0.1
+    )
     if is_timed and wants_kafka and _KAFKA not in chosen:
         chosen.append(_KAFKA)
         moments = np.where(np.isnan(moments), survey.timestamps, moments)
@@ -97,14 +100,19 @@ def _given(
     names = [name for name in names if name != KAFKA_TIME or name in survey.fields]
     fields = [survey.fields[name] for name in survey.resolve("--time", names)]
     units = [found.get(each) or _unit_of(each, survey, is_named=True) for each in fields]
-    is_calendar = len(fields) > 2 and all(each.is_numeric and each.finite.max() < 3000 for each in fields)
+    is_calendar = len(fields) > 2 and all(
+        each.is_numeric and each.finite.max() < 3000 for each in fields
+    )
     if is_calendar:
         return [TimeField(tuple(each.name for each in fields))]
     if len(fields) == 2:
         for day, clock in (fields, fields[::-1]):
             if _is_time_of_day(clock) and not _is_time_of_day(day):
                 return [TimeField((day.name, clock.name), units[fields.index(day)] or times.EPOCH)]
-    return [TimeField((each.name,), unit or times.EPOCH) for each, unit in zip(fields, units, strict=True)]
+    return [
+        TimeField((each.name,), unit or times.EPOCH)
+        for each, unit in zip(fields, units, strict=True)
+    ]
 
 
 def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -> list[TimeField]:
@@ -114,7 +122,9 @@ def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -
     most = max((len(each.texts) for each in named), default=0)
 
     def rank(each: SurveyedField) -> tuple[Any, ...]:
-        moves = len(each.texts) >= min(0.1 * most, 0.1 * len(each.own)) and len(each.texts) >= min(most, 2)
+        moves = len(each.texts) >= min(0.1 * most, 0.1 * len(each.own)) and len(each.texts) >= min(
+            most, 2
+        )
         rank = words.time_rank(each.name)
         return moves, rank > 1, len(each.array), rank, -each.name.count("."), len(each.texts)
 
@@ -123,7 +133,9 @@ def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -
         ranked = [x for x in ranked if len(x.texts) > 1 or words.time_rank(x.name) == 4]
     complete = [TimeField((each.name,), whole[each]) for each in ranked]
     if composite := next(_composites(survey, whole), None):
-        full = [x for x in ranked[:1] if x.name not in composite.fields and not _is_date(x, whole[x])]
+        full = [
+            x for x in ranked[:1] if x.name not in composite.fields and not _is_date(x, whole[x])
+        ]
         return [composite] if not full or words.time_rank(full[0].name) < 3 else complete
     if complete:
         return complete
@@ -161,7 +173,9 @@ def _is_time_of_day(field: SurveyedField, needs_name: bool = False) -> bool:
     if not field.is_numeric or times.is_clock_time(field.values[0]):
         return 2 * sum(map(times.is_clock_time, some := _some(field.values))) > len(some)
     name = "".join(words.words_of(field.name))
-    is_hour = field.is_whole and field.finite.max() <= 24 and (name in _CALENDAR[3] or not needs_name)
+    is_hour = (
+        field.is_whole and field.finite.max() <= 24 and (name in _CALENDAR[3] or not needs_name)
+    )
     is_share = field.finite.max() < 1 and (words.is_only_time(field.name) or not needs_name)
     return bool(field.finite.min() >= 0 and (is_hour or is_share))
 
@@ -215,7 +229,9 @@ def _unit_of(field: SurveyedField, survey: Survey, is_named: bool = False) -> st
     if is_named and _is_time_of_day(field):
         return "s"
     if not (is_named or words.is_time(field.name)):  # a version such as 1.2.10 spells a date too
-        some = [x if isinstance(x, date) or re.search(r"\d{4}|\d:\d\d", str(x)) else None for x in some]
+        some = [
+            x if isinstance(x, date) or re.search(r"\d{4}|\d:\d\d", str(x)) else None for x in some
+        ]
     return times.EPOCH if 2 * sum(_any_reading(x) is not None for x in some) > len(some) else None
 
 

@@ -15,12 +15,12 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.reasons import shown
-from rfm_stream.shaping import words
-from rfm_stream.shaping.fields import matcher, split_parts
 from rfm_stream.shaping.inference.paths import key_in_paths
 from rfm_stream.shaping.inference.survey import Survey, SurveyedField, refined
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.producers import Producer
+from rfm_stream.shaping.records import words
+from rfm_stream.shaping.records.fields import matcher, split_parts
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,9 @@ class IdentityFinder:
         return float(each.present[rows].mean()) if rows.any() else 0.0
 
     def _is_named(self) -> bool:
-        named = [x for x in self._used() if x.name in self._found.names or words.name_rank(x.name) == 2]
+        named = [
+            x for x in self._used() if x.name in self._found.names or words.name_rank(x.name) == 2
+        ]
         return any(self._share(each, self._long) > 0.5 for each in named)
 
     def _preferred_key(self) -> list[str]:
@@ -171,7 +173,11 @@ class IdentityFinder:
             return (0,)
         share = self._share(each)
         tier = tier if tier >= 2 or share > 0.5 else 0
-        return tier and tier + 3 * (share >= _MOST_ROWS) + 1.25 * (varies and tier > 2), varies, place
+        return (
+            tier and tier + 3 * (share >= _MOST_ROWS) + 1.25 * (varies and tier > 2),
+            varies,
+            place,
+        )
 
     def _names_values(self, each: SurveyedField) -> bool:
         """Whether it is what a value is called, as `sensor` and `id` can be."""
@@ -199,7 +205,11 @@ class IdentityFinder:
             and each not in self._values
             and not (each.is_unique and (each.is_numeric or _HEX.fullmatch(each.texts[0])))
         ]
-        best = max(fitting, key=lambda x: (len(x.texts) > 1, len(x.array), words.name_rank(x.name)), default=None)
+        best = max(
+            fitting,
+            key=lambda x: (len(x.texts) > 1, len(x.array), words.name_rank(x.name)),
+            default=None,
+        )
         return [] if best is None else [best.name]
 
     def _parts(self) -> list[str]:
@@ -227,7 +237,11 @@ class IdentityFinder:
         while len(added) < 4:
             groups = self.groups()
             gains = {x: self._gain(x, groups) for x in self._free() if self._may_separate(x)}
-            best = max(gains, key=lambda x: (round(gains[x], 1), not x.is_numeric, -len(x.texts)), default=None)
+            best = max(
+                gains,
+                key=lambda x: (round(gains[x], 1), not x.is_numeric, -len(x.texts)),
+                default=None,
+            )
             if best is None or gains[best] <= 0:
                 break
             added.append(best)
@@ -242,7 +256,12 @@ class IdentityFinder:
         for each in added:
             is_common = finds_key and self._share(each) >= _MOST_ROWS
             is_weak = all(words.key_rank(name)[0] < 2 for name in found.key)
-            if is_common and not has_key and is_weak and not (each.array and self._long.any() and not self._is_named()):
+            if (
+                is_common
+                and not has_key
+                and is_weak
+                and not (each.array and self._long.any() and not self._is_named())
+            ):
                 found.key, has_key = [each.name], True
             elif is_common and words.is_place(each.name):
                 found.key.insert(0, each.name)
@@ -265,7 +284,9 @@ class IdentityFinder:
         """Above 0 if parting the groups by this field gives cleaner series."""
         rows = np.flatnonzero(each.present & self._rows & np.isfinite(self._times))
         parted = refined(groups, each.codes)
-        is_guess = each in self._values and not (words.key_rank(each.name)[0] or words.name_rank(each.name))
+        is_guess = each in self._values and not (
+            words.key_rank(each.name)[0] or words.name_rank(each.name)
+        )
         if len(rows) >= 4:
             before, after = (_disorder(x[rows], self._times[rows]) for x in (groups, parted))
             repeats = len(rows) >= 3 * len(np.unique(parted[rows]))
@@ -296,7 +317,11 @@ class IdentityFinder:
         if not self._producer.has_paths:
             return
         is_path = [name for name in found.key if words.is_path(name)]
-        is_weak = all(words.key_rank(name)[0] < 2 and len(fields[name].texts) == 1 for name in found.key if name in fields)
+        is_weak = all(
+            words.key_rank(name)[0] < 2 and len(fields[name].texts) == 1
+            for name in found.key
+            if name in fields
+        )
         for name in is_path or ([x for x in found.names if x in fields] if is_weak else []):
             is_name = name in found.names or (self._long.any() and not self._is_named())
             if parts := key_in_paths(fields[name].texts, is_name):

@@ -9,9 +9,9 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import mark_votes
 from rfm_stream.reasons import shown
-from rfm_stream.shaping import words
 from rfm_stream.shaping.inference.survey import Survey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY
+from rfm_stream.shaping.records import words
 
 _DA_GOOD = 192
 

@@ -5,8 +5,8 @@ Things of one kind report the same series, so the key is the part after which th
 
 from collections.abc import Sequence
 
-from rfm_stream.shaping import words
-from rfm_stream.shaping.fields import separator_of
+from rfm_stream.shaping.records import words
+from rfm_stream.shaping.records.fields import separator_of
 
 _SPARKPLUG = "spBv1.0/"  # then the group, the kind of message, the node and perhaps the device
 _BEFORE_HOSTS = {"servers", "hosts", "host", "collectd", "telegraf", "devices", "machines", "nodes"}
@@ -46,4 +46,6 @@ def _repeat_after(paths: list[list[str]], at: int, is_numbered: bool) -> bool:
     if is_numbered:
         return len(paths) >= 1.5 * len(tails)
     is_short = len(paths[0]) == 2  # oven.temp and pump.temp are two series of one thing
-    return len(paths) >= (1 if is_short else 0.7) * len(heads) * len(tails) and len(tails) > is_short
+    return (
+        len(paths) >= (1 if is_short else 0.7) * len(heads) * len(tails) and len(tails) > is_short
+    )

@@ -8,15 +8,15 @@ import numpy as np
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import listed
-from rfm_stream.shaping import words
-from rfm_stream.shaping.fields import find_fields, fits_any, matcher, split_parts
 from rfm_stream.shaping.inference import measurements
 from rfm_stream.shaping.inference.event_time import find_time
 from rfm_stream.shaping.inference.identity import IdentityFinder, owning
 from rfm_stream.shaping.inference.survey import Sampled, Survey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY, KAFKA_TIME, NOTHING, Shape, Shaping
 from rfm_stream.shaping.producers import RECORDS, Producer, recognise
-from rfm_stream.shaping.unfolding import Unfolder, label_order
+from rfm_stream.shaping.records import words
+from rfm_stream.shaping.records.fields import find_fields, fits_any, matcher, split_parts
+from rfm_stream.shaping.records.unfolding import Unfolder, label_order
 from rfm_stream.shaping.where import Where
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,11 @@ def _infer(
     timing = find_time(survey, shaping, producer.time, given.is_timed, owning(survey, values))
     in_time = {name for each in timing.fields for name in each.fields}
     chosen = {x.name for x in values if shaping.values or fits_any(given.columns or (), x.name)}
-    clocks = timing.clocks - (chosen - in_time) - {x for x in survey.fields if listed_values and words.is_value(x)}
+    clocks = (
+        timing.clocks
+        - (chosen - in_time)
+        - {x for x in survey.fields if listed_values and words.is_value(x)}
+    )
     values = [each for each in values if each.name not in clocks]
     if not values:
         return None
@@ -78,13 +82,18 @@ def _infer(
     used = matcher(tuple(split_parts(x)[0] for x in (*identity.key, *identity.names)))
     values = [each for each in values if each.name in chosen or not used.fullmatch(each.name)]
     if not listed_values:
-        groups = [survey.grouped([survey.fields[x] for x in identity.key if x in survey.fields]), finder.groups()]
+        groups = [
+            survey.grouped([survey.fields[x] for x in identity.key if x in survey.fields]),
+            finder.groups(),
+        ]
         values = [
             each
             for each in values
             if each.name in chosen
-            or not (identity.names and measurements.is_code(each, values))
-            and not measurements.is_sequence(each, groups, timing.times)
+            or (
+                not (identity.names and measurements.is_code(each, values))
+                and not measurements.is_sequence(each, groups, timing.times)
+            )
         ] or values
     if not values:
         return None
@@ -94,7 +103,9 @@ def _infer(
     unused = [
         each.name
         for each in survey.fields.values()
-        if (each.own or producer.values) and each.name not in in_time and not used.fullmatch(each.name)
+        if (each.own or producer.values)
+        and each.name not in in_time
+        and not used.fullmatch(each.name)
         if not is_value(each.name) or each.name in clocks
     ]
     is_labelled = any("*" in each for each in identity.names)
@@ -185,7 +196,7 @@ def _not_exploded(survey: Survey, option: str | None, labels: list[str]) -> list
             known = f"only {listed(arrays)}" if arrays else "nor any other"
             raise SettingsError(f"--explode: the first records have no array {name!r}, {known}")
         chosen += found
-    leads_there = (lambda x: any(f"{each}.".startswith(f"{x}.") for each in chosen))
+    leads_there = lambda x: any(f"{each}.".startswith(f"{x}.") for each in chosen)
     return [each for each in arrays if not leads_there(each) and each not in labels]
 
 

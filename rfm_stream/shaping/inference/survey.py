@@ -13,10 +13,10 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import Refused, listed
-from rfm_stream.shaping.fields import find_fields, label_text, split_parts
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.producers import Producer
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.fields import find_fields, label_text, split_parts
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _MAX_CELLS = 150_000
 _RUN = 40  # records that stay together when a sample is thinned, so that their cadence shows

@@ -9,7 +9,7 @@ from typing import Any
 
 from rfm_stream.blocks import AUTO, COUNTER
 from rfm_stream.reasons import MISSING_FIELD, Refused
-from rfm_stream.shaping.unfolding import Row, Unfolder, items_of
+from rfm_stream.shaping.records.unfolding import Row, Unfolder, items_of
 
 Item = dict[str, Any]
 

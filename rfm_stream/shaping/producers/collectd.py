@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
 from rfm_stream.shaping.producers.base import Item, Producer
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 
 def _values(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:

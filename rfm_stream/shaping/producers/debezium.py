@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rfm_stream.shaping.producers.base import Item, Producer
-from rfm_stream.shaping.unfolding import Row, Unfolder, items_of
+from rfm_stream.shaping.records.unfolding import Row, Unfolder, items_of
 
 
 def _changes(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
-from rfm_stream.shaping.fields import matcher
 from rfm_stream.shaping.producers.base import Item, Producer, prefixed
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.fields import matcher
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 # Neither format has types. These are from the documentation of Telegraf's inputs.
 _GAUGES = matcher(
@@ -58,7 +58,8 @@ def _exported(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
         fields = {name: item[name] for name in ("_time", "_measurement", "_field", "_value")}
         rest = {name: value for name, value in item.items() if name not in fields}
         yield Row(
-            fields | {name if name in _OF_THE_QUERY else f"tags.{name}": rest[name] for name in rest}
+            fields
+            | {name if name in _OF_THE_QUERY else f"tags.{name}": rest[name] for name in rest}
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from rfm_stream.blocks import COUNTER, GAUGE, MEAN
 from rfm_stream.numerals import to_number
 from rfm_stream.shaping.producers.base import Item, Producer
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _DELTA = (1, "AGGREGATION_TEMPORALITY_DELTA")
 _DISTRIBUTIONS = ("histogram", "exponentialHistogram", "summary")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
 from rfm_stream.shaping.producers.base import Item, Producer, prefixed
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 
 def _kind_of(column: str) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from rfm_stream.blocks import COUNTER
 from rfm_stream.shaping.producers.base import Item, Producer
-from rfm_stream.shaping.unfolding import Row, Unfolder
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _FIELDS = {"bn", "bt", "bu", "bv", "bs", "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut"}
 _RELATIVE_BELOW = 2**28  # such a time counts from now, which only the message's timestamp tells

@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from rfm_stream.shaping import words
-from rfm_stream.shaping.fields import label_text, matcher, separator_of, split_parts
 from rfm_stream.shaping.options import KAFKA_KEY, Shape, TimeField
+from rfm_stream.shaping.records import words
+from rfm_stream.shaping.records.fields import label_text, matcher, separator_of, split_parts
 from rfm_stream.shaping.where import Where
 
 
@@ -156,7 +156,9 @@ def _named(shape: Shape, names: list[int], values: list[str], places: dict[str, 
     texts = []
     for each in (*listed, *rest):
         field = fields[each.place]
-        holder = next((x[:-1] for x in shape.names if x.endswith(".*") and field.startswith(x[:-1])), "")
+        holder = next(
+            (x[:-1] for x in shape.names if x.endswith(".*") and field.startswith(x[:-1])), ""
+        )
         is_outer = lacks_name or len(words.without_wrappers(field)) == 1
         is_name = is_outer and (field in shape.names or not holder) and words.name_rank(field) == 2
         label = field.removeprefix(holder) if holder else field.rpartition(".")[2]

@@ -20,9 +20,9 @@ from rfm_stream.reasons import (
     Refused,
     check_message_values,
 )
-from rfm_stream.shaping import words
+from rfm_stream.shaping.records import words
 
-JSON_STARTS = ("{", "[", "eyJ")  # the last is {" in base64
+JSON_STARTS = ("{", "[", " {", "eyJ", "eyA", "ewo", "ew0", "W3s")  # as text, and in base64
 _LABEL_NAMES = ("key", "tag", "type", "name")
 _MAX_PATH_LENGTH = 1024
 
@@ -84,7 +84,9 @@ class Unfolder:
         lists = {}
         for part, value in item.items():
             name = part.decode(errors="replace") if isinstance(part, bytes) else str(part)
-            if isinstance(value, bytes) or (isinstance(value, str) and value.startswith(JSON_STARTS)):
+            if isinstance(value, bytes) or (
+                isinstance(value, str) and value.startswith(JSON_STARTS)
+            ):
                 value = _opened(value)
             if isinstance(value, dict):
                 self._gather(value, f"{prefix}{name}.", fields, arrays, depth + 1)
@@ -147,7 +149,7 @@ def _opened(text: str | bytes) -> Any:
     start = text[:3].decode("latin-1") if isinstance(text, bytes) else text
     if start.startswith(JSON_STARTS):
         with suppress(ValueError, RecursionError):
-            return json.loads(base64.b64decode(text) if start[0] == "e" else text)
+            return json.loads(base64.b64decode(text) if start[0].isalpha() else text)
     return text
 
 
@@ -169,7 +171,10 @@ def _labels(items: Iterable[Any]) -> Iterator[tuple[str, Any]]:
         elif isinstance(item, dict) and len(item) == 2:
             first, second = sorted(item, key=label_order)
             text = item[second]
-            yield str(item[first]), next(iter(text.values()), "") if isinstance(text, dict) else text
+            yield (
+                str(item[first]),
+                next(iter(text.values()), "") if isinstance(text, dict) else text,
+            )
 
 
 def label_order(field: object) -> int:

@@ -7,8 +7,7 @@ record that has nothing else is refused for it.
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +17,10 @@ from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE_TIME, Refused, listed, shown
 from rfm_stream.shaping.options import KAFKA_TIME, Shape, Shaping
 from rfm_stream.shaping.producers import PRODUCERS
-from rfm_stream.shaping.roles import Roles, Value
-from rfm_stream.shaping.series_table import LEFT_OUT, SeriesTable
+from rfm_stream.shaping.records.roles import Roles, Value
+from rfm_stream.shaping.records.series_table import LEFT_OUT, SeriesTable
+from rfm_stream.shaping.records.unfolding import Row, Unfolder
 from rfm_stream.shaping.times import read_parts, zone_of
-from rfm_stream.shaping.unfolding import Row, Unfolder
 from rfm_stream.shaping.where import Where
 
 log = logging.getLogger(__name__)
@@ -47,21 +46,20 @@ class Group:
 
 
 class Shaper:
-    """For one thread at a time. `columns` are patterns of those to keep."""
+    """For one thread at a time. `columns` are patterns to keep; `missing` stand for no value."""
 
     def __init__(
         self,
         shape: Shape,
         shaping: Shaping,
         columns: Sequence[str] | None = None,
-        missing_values: Sequence[str] | None = None,
+        missing: Container[object] | None = None,
     ) -> None:
         if shape.producer not in PRODUCERS or shape.version > Shape().version:
             raise SettingsError("the job's shape was stored by a later version of rfm-stream")
         self.shape, self.zone = shape, zone_of(shaping.timezone)
         self.has_kafka_time = any(each.fields == (KAFKA_TIME,) for each in shape.time)
-        self.missing_texts = frozenset(missing_values or ())
-        self.missing_numbers = frozenset(_numbers_among(self.missing_texts))
+        self._missing = missing or ()
         self._shaping, self._columns = shaping, columns
         self._producer = PRODUCERS[shape.producer]
         self._unfolder = Unfolder(shape.vectors, shape.label_arrays)
@@ -126,7 +124,9 @@ class Shaper:
         if faults and not samples:
             raise faults[0]
         for fault in faults:
-            self._warn(f"{fault.detail}; such cells are read as empty", fault.detail.split(" holds")[0])
+            self._warn(
+                f"{fault.detail}; such cells are read as empty", fault.detail.split(" holds")[0]
+            )
         return samples
 
     def rows(self, record: Any, key: bytes | None) -> Iterator[tuple[Row, Roles, list[Any]]]:
@@ -154,17 +154,17 @@ class Shaper:
         if value.quality is not None and self.is_bad(cells[value.quality]):
             return None
         if type(cell) is float and math.isfinite(cell):
-            return None if cell in self.missing_numbers else cell
+            return None if cell in self._missing else cell
         try:
             number = to_number(cell, self.shape.decimal)
         except Refused as refusal:
             is_fault = refusal.reason == NOT_A_NUMBER and value.is_known
-            if is_fault and not self.shape.has_states and str(cell) not in self.missing_texts:
+            if is_fault and not self.shape.has_states and cell not in self._missing:
                 faults.append(
                     Refused(NOT_A_NUMBER, f"{shown(roles.fields[value.place])} {refusal.detail}")
                 )
             return None
-        return None if number in self.missing_numbers else number
+        return None if number in self._missing else number
 
     def is_bad(self, quality: Any) -> bool:
         if isinstance(quality, bool) or quality is None:
@@ -219,9 +219,3 @@ class Shaper:
         if (subject or message) not in self._warned and len(self._warned) < _MAX_WARNINGS:
             self._warned.add(subject or message)
             log.warning("%s", message)
-
-
-def _numbers_among(texts: frozenset[str]) -> Iterator[float]:
-    for text in texts:
-        with suppress(Refused):
-            yield to_number(text, ".")

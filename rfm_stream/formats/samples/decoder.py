@@ -1,0 +1,57 @@
+"""Decode messages to samples by a settled shape."""
+
+from msgspec.structs import replace
+
+from rfm_stream.blocks import Messages, Rejection, Samples
+from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.picking import Sentinels
+from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.samples.gathering import Gathering
+from rfm_stream.formats.samples.settling import DECIMAL_MARKS
+from rfm_stream.formats.samples.tables import Columns, read_table
+from rfm_stream.reasons import Refused
+from rfm_stream.shaping.records.shaper import Shaper
+
+
+class SampleDecoder:
+    """For one thread at a time. `file_name` is given where the messages are a file's records."""
+
+    def __init__(
+        self, reading: Reading, layout: Layout, file_name: str | None = None, compiled: bool = True
+    ) -> None:
+        assert layout.shape is not None
+        mark = DECIMAL_MARKS.get(reading.decimal, layout.shape.decimal)
+        self._missing = Sentinels(reading.missing_values)
+        self._shaper = Shaper(
+            replace(layout.shape, decimal=mark), reading.shaping, reading.columns, self._missing
+        )
+        self._reader = RecordReader(reading, layout, file_name)
+
+    def decode(self, messages: Messages) -> Samples:
+        """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""
+        self._shaper.bound_memory()
+        gathering = Gathering()
+        for at in range(len(messages)):
+            self._decode_one(messages, at, gathering)
+        return gathering.finish(self._shaper.series)
+
+    def decode_columns(self, columns: Columns, first_position: int) -> Samples:
+        """Of a table. A `datetime64` is in the zone of --timezone."""
+        self._shaper.bound_memory()
+        gathering = Gathering()
+        read_table(self._shaper, columns, first_position, self._missing.numbers, gathering)
+        return gathering.finish(self._shaper.series)
+
+    def _decode_one(self, messages: Messages, at: int, into: Gathering) -> None:
+        position = messages.spans.item(at, 0)
+        timestamp = None if messages.timestamps is None else messages.timestamps.item(at)
+        try:
+            records = self._reader.read(messages, at)
+            if records is None:
+                into.tombstones += 1
+            elif records:
+                key = messages.key(at)
+                into.add_record(position, self._shaper.samples(records, position, timestamp, key))
+        except Refused as refusal:
+            raw = messages.value(at) or b""
+            into.rejections.append(Rejection(position, refusal.reason, refusal.detail, raw))

@@ -1,0 +1,68 @@
+"""Give a layout its shape."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from msgspec.structs import replace
+
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.reasons import Refused, listed
+from rfm_stream.shaping.inference import Given, Sampled, infer_shape
+from rfm_stream.shaping.options import Shape
+from rfm_stream.shaping.records.fields import fits_any
+from rfm_stream.shaping.records.shaper import Shaper
+
+log = logging.getLogger(__name__)
+
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+
+
+def settle_shape(
+    records: Sequence[Any],
+    layout: Layout,
+    reading: Reading,
+    timed: bool,
+    keys: Sequence[bytes | None] | None = None,
+    timestamps: Sequence[int | None] | None = None,
+) -> Layout | None:
+    """None when no record holds a measurement. Raises `SettingsError` where it is in doubt.
+
+    `timed` says that the messages have Kafka timestamps. `keys` and `timestamps` are those of each
+    record's message.
+    """
+    absent = [None] * len(records)
+    beside = (absent if each is None else each for each in (keys, timestamps))
+    sample = [Sampled(*each) for each in zip(records, *beside, strict=True)]
+    delimiter = layout.delimiter if layout.format == "csv" else None
+    mark = DECIMAL_MARKS.get(reading.decimal)
+    shape = infer_shape(
+        sample, Given(reading.shaping, reading.key, reading.columns, mark, delimiter, timed)
+    )
+    if shape is None:
+        return None
+    _check_patterns(sample, shape, reading)
+    return replace(layout, columns=(), key=",".join(shape.key) or None, shape=shape)
+
+
+def _check_patterns(sample: Sequence[Sampled], shape: Shape, reading: Reading) -> None:
+    """A pattern that fits nothing is likely a slip, though its column may yet come."""
+    given = reading.shaping
+    options = {"--columns": reading.columns, "--counters": given.counters, "--angles": given.angles}
+    if not any(options.values()):
+        return
+    shaper = Shaper(shape, replace(given, where=None))
+    for position, (record, key, timestamp) in enumerate(sample):
+        with suppress(Refused):
+            shaper.samples(record, position, timestamp or 0, key)
+    columns = list(dict.fromkeys(each.column for each in shaper.series))
+    spellings = [*columns, *(each.partition("{")[0] for each in columns), *shape.values]
+    for flag, patterns in options.items():
+        unfit = [x for x in patterns or () if x != "none" and not fits_any([x], *spellings)]
+        if unfit:
+            doubt = f"{flag}: the first records have no {listed(unfit)}, only {listed(columns, 30)}"
+            if flag == "--columns" and len(unfit) == len(patterns or ()):
+                raise SettingsError(doubt)
+            log.warning("%s", doubt)

@@ -1,0 +1,1 @@
+"""From a record to its samples, by a settled shape."""
