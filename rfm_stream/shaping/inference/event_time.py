@@ -116,7 +116,7 @@ def _given(
 
 
 def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -> list[TimeField]:
-    """The best first: an item's own time, then by name, and one that moves before one that rests."""
+    """The best first: an item's own time, then by name, and one that moves before a still one."""
     whole = {each: unit for each, unit in found.items() if unit not in times.ELAPSED}
     named = {each: unit for each, unit in whole.items() if _is_surely_time(each, unit)}
     most = max((len(each.texts) for each in named), default=0)

@@ -9,7 +9,6 @@ import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from os.path import commonprefix
 
 import numpy as np
 
@@ -112,7 +111,7 @@ class IdentityFinder:
         return []
 
     def _label_holders(self) -> list[str]:
-        """Objects such as `tags`: whatever stands in them names a series, also if it comes later."""
+        """Objects such as `tags`: whatever stands in them names a series, even if it is new."""
         members: dict[str, list[SurveyedField]] = {}
         for each in self._survey.filled():
             holder = each.name.partition(".")[0]
@@ -298,9 +297,9 @@ class IdentityFinder:
         if is_guess or len(each.own) < 3 * len(each.texts):
             return 0
         for value in self._values[:8]:
-            if value is not each and (each.present[value.own]).all():
-                if _roughness(parted, value) < _roughness(groups, value) / 4:
-                    return 0.1
+            is_beside = value is not each and each.present[value.own].all()
+            if is_beside and _roughness(parted, value) < _roughness(groups, value) / 4:
+                return 0.1
         return 0
 
     def _spread(self, each: SurveyedField) -> float:
@@ -383,7 +382,7 @@ def _may_be_lone_name(each: SurveyedField) -> bool:
 
 def _are_ids(texts: Sequence[str]) -> bool:
     """Whether they number things of one kind, as kiln-a and kiln-b do."""
-    have_stem = len(texts) == 1 or len(commonprefix(texts)) >= 1 or texts[0][:1].isdigit()
+    have_stem = len({text[:1] for text in texts}) == 1 or texts[0][:1].isdigit()
     return have_stem and all(map(words.looks_like_id, texts[:50]))
 
 

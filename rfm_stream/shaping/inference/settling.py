@@ -1,4 +1,4 @@
-"""Settle a shape on a sample. For each part, an option beats the producer, which beats inference."""
+"""Settle a shape on a sample. In each part an option beats the producer, and that inference."""
 
 import logging
 from collections.abc import Sequence
@@ -196,12 +196,12 @@ def _not_exploded(survey: Survey, option: str | None, labels: list[str]) -> list
             known = f"only {listed(arrays)}" if arrays else "nor any other"
             raise SettingsError(f"--explode: the first records have no array {name!r}, {known}")
         chosen += found
-    leads_there = lambda x: any(f"{each}.".startswith(f"{x}.") for each in chosen)
-    return [each for each in arrays if not leads_there(each) and each not in labels]
+    outer = [each for each in arrays if any(name.startswith(f"{each}.") for name in chosen)]
+    return [each for each in arrays if each not in (*chosen, *outer, *labels)]
 
 
 def _nameless_arrays(survey: Survey, shape: Shape) -> list[str]:
-    """Items with no time or name of their own are known by their place, if they keep their number."""
+    """Items with no time or name of their own go by their place, if their number is fixed."""
     own = [name for each in shape.time for name in each.fields if name != KAFKA_TIME]
     own += [split_parts(each)[0] for each in (*shape.key, *shape.names)]
     told = [survey.fields[name].array for name in own if name in survey.fields]

@@ -117,7 +117,7 @@ class Survey:
         return [each for each in self.fields.values() if each.own]
 
     def resolve(self, flag: str, given: Iterable[str]) -> list[str]:
-        """An option's fields as the records spell them. A pattern stays one, to fit later fields."""
+        """An option's fields as the records spell them. A pattern stays, to fit later ones."""
         resolved = []
         for each in given:
             name, parts = (each, None) if each in self.fields else split_parts(each)

@@ -1,4 +1,4 @@
-"""Debezium's change events. The row after the change is read as any record is; a delete has none."""
+"""Debezium's change events. The row after the change is read as any record; a delete has none."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""InfluxDB's model: a measurement with tags and fields. Line protocol is parsed to Telegraf's JSON."""
+"""A measurement with tags and fields: Telegraf's JSON, parsed line protocol, and exports."""
 
 from collections.abc import Iterator
 

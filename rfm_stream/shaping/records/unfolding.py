@@ -110,7 +110,7 @@ class Unfolder:
     def _side_by_side(
         self, lists: dict[str, list[Any]], prefix: str
     ) -> list[tuple[str, str, list[Any]]]:
-        """Takes out of `lists` a table with a header, or arrays that one of times or names leads."""
+        """Takes out of `lists` a table with a header, or arrays beside one of times or names."""
         if _are_texts(lists.get("columns", ())):
             for name in ("values", "data", "rows"):
                 if name in lists and all(isinstance(each, list) for each in lists[name]):
