@@ -63,6 +63,7 @@ class Shaping(Struct, frozen=True, kw_only=True):
         Meta(description="Patterns of columns in degrees, where 359 is next to 0."),
     ] = None
     infer: bool = False  # work out whatever is not given
+    compiled: bool = True  # False for a quick look, which should wait for no kernel
 
 
 class TimeField(Struct, frozen=True):

@@ -1,0 +1,1 @@
+"""rfm-stream inspect: how a source will be read."""
