@@ -109,7 +109,8 @@ def _describe(value: Any, functions: list[Any]) -> str:
         case dict():
             return _describe([*value.items()], functions)
         case types.BaseTuple():  # its own text leaves out the names of its fields
-            return _describe((getattr(value, "instance_class", None), *value), functions)
+            members = value.types  # type: ignore[attr-defined]
+            return _describe((getattr(value, "instance_class", None), *members), functions)
         case types.Dispatcher():
             return _describe(value.dispatcher, functions)
         case types.Type():
