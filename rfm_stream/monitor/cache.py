@@ -57,30 +57,32 @@ class ResultCache(Observer):
         self.shifts = 0  # seen to begin: on a fast stream, one can come and go between scrapes
         self._histories: dict[str, History] = {}
         self._allowance = _ONE_HISTORY_BYTES
-        self._rows: dict[str, bytearray] = {}
-        self._width = self._rows_kept = 0
-        self._vacancies = 1  # for keys whose rows are kept unasked; set once the width is known
+        self._rows: dict[str, tuple[int, bytearray]] = {}  # with their width
+        self._sizes: dict[str, int] = {}  # set aside for each key whose rows are kept unasked
+        self._reserved = 0  # their sum
         self._watched: dict[str, None] = {}
         self._watching = Lock()
 
     def rows(self, key: str, rows: Floats) -> None:
-        kept = self._rows.get(key)
+        width, kept = self._rows.get(key, (0, None))
         if kept is None:
-            if len(self._rows) >= self._vacancies and self._width:
+            if self._reserved >= ROWS_BYTES:
                 return
-            kept = self._rows[key] = bytearray()
-        if not self._width:
-            self._size_for(rows.shape[1])
-        kept += rows[-self._rows_kept :].tobytes()
-        del kept[: -8 * self._width * self._rows_kept]
+            self._sizes[key] = 8 * rows.shape[1] * _rows_kept(rows.shape[1])
+            self._reserved += self._sizes[key]
+        if kept is None or width != rows.shape[1]:  # each key of a shaped run has its own columns
+            width, kept = self._rows[key] = rows.shape[1], bytearray()
+        most = _rows_kept(width)
+        kept += rows[-most:].tobytes()
+        del kept[: -8 * width * most]
 
     def result(self, key: str, fields: Fields, outlying: int) -> None:
-        values = centre_of(fields)
-        history = self._histories.get(key)
-        if history is None:
-            history = self._histories[key] = History(values.size)
-            self._share_out()
-        history.add(time.time(), outlying, values.tobytes(), self._allowance)
+        if (values := centre_of(fields)).size:
+            history = self._histories.get(key)
+            if history is None or history.values != values.size:
+                history = self._histories[key] = History(values.size)
+                self._share_out()
+            history.add(time.time(), outlying, values.tobytes(), self._allowance)
         self.latest[key] = fields
         if fields.get("shift"):
             self.shifts += key not in self.shifted
@@ -90,6 +92,7 @@ class ResultCache(Observer):
 
     def forget(self, key: str) -> None:
         self.shifted.discard(key)
+        self._reserved -= self._sizes.pop(key, 0)
         for held in (self.latest, self._histories, self._rows):
             held.pop(key, None)
 
@@ -100,31 +103,31 @@ class ResultCache(Observer):
     def first_shifted(self, count: int) -> list[str]:
         return heapq.nsmallest(count, list(self.shifted))
 
-    def history(self, key: str) -> Floats:
+    def history(self, key: str, values: int) -> Floats:
         """A row a point: Unix time, outlying windows since the last point, and the centre."""
         history = self._histories.get(key)
-        return history.points() if history else np.empty((0, 2))
+        return (history if history and history.values == values else History(values)).points()
 
-    def recent_rows(self, key: str) -> Floats:
-        """Oldest first. From now on, this key's rows are kept."""
+    def recent_rows(self, key: str, width: int) -> Floats:
+        """Those of this width, oldest first. From now on, this key's rows are kept."""
         with self._watching:
             if key in self._watched or key not in self._rows:
                 self._watched.pop(key, None)
                 self._watched[key] = None
-            kept = self._rows.setdefault(key, bytearray())
+            own_width, kept = self._rows.setdefault(key, (0, bytearray()))
             if len(self._watched) > MOST_WATCHED:
                 stalest = next(iter(self._watched))
                 del self._watched[stalest]
                 self._rows.pop(stalest, None)
-        return np.frombuffer(bytes(kept)).reshape(-1, self._width or 1)[-self._rows_kept :]
-
-    def _size_for(self, width: int) -> None:
-        self._rows_kept = max(1, min(_ONE_KEYS_ROWS_BYTES // (8 * width), MOST_ROWS))
-        self._vacancies = ROWS_BYTES // (8 * width * self._rows_kept)
-        self._width = width
+        rows = np.frombuffer(bytes(kept) if own_width == width else b"")
+        return rows.reshape(-1, width)[-_rows_kept(width) :]
 
     def _share_out(self) -> None:
         if len(self._histories) * self._allowance > HISTORIES_BYTES:
             self._allowance //= 2
             for history in self._histories.values():
                 history.fit(self._allowance)
+
+
+def _rows_kept(width: int) -> int:
+    return max(1, min(_ONE_KEYS_ROWS_BYTES // (8 * max(width, 1)), MOST_ROWS))

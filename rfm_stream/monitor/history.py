@@ -18,9 +18,10 @@ _HEAD = struct.Struct("dd")
 
 
 class History:
-    __slots__ = ("_data", "_opened", "_point_bytes", "_step")
+    __slots__ = ("_data", "_opened", "_point_bytes", "_step", "values")
 
     def __init__(self, values: int) -> None:
+        self.values = values  # in a point
         self._data = bytearray()
         self._point_bytes = _HEAD.size + 8 * values
         self._step = 0.0  # seconds that one point stands for

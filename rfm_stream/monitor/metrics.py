@@ -5,6 +5,7 @@ However many keys and columns there are, only `--metric-keys` keys and `MOST_VAL
 are exported.
 """
 
+import heapq
 import platform
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -20,11 +21,14 @@ from rfm_stream.engine import estimate_stage
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor import health
 from rfm_stream.monitor.cache import Fields, ResultCache, centre_of, deviations_of, names_of
+from rfm_stream.monitor.recorder import Recorder
+from rfm_stream.monitor.watch_view import FILTERS
 from rfm_stream.settings import Settings
+from rfm_stream.shaping import ticks
 from rfm_stream.version import __version__
 
 MOST_VALUES = 50
-REASONS = (*reasons.REASONS, *estimate_stage.REASONS)
+REASONS = tuple(dict.fromkeys([*reasons.REASONS, *estimate_stage.REASONS, *ticks.REASONS]))
 
 Series = Mapping[tuple[str, ...], float]  # by the values of the labels
 
@@ -40,6 +44,9 @@ METRICS = {
     "rfm_records_total": Described("Records read, rejected ones among them."),
     "rfm_records_rejected_total": Described("Records that gave no row.", ("reason",)),
     "rfm_tombstones_total": Described("Messages with no value, which are skipped."),
+    "rfm_records_skipped_total": Described("Records left out by --where, or that hold no metric."),
+    "rfm_samples_total": Described("Samples that reached their key."),
+    "rfm_rows_total": Described("Rows made of those samples."),
     "rfm_windows_total": Described("Windows fused."),
     "rfm_windows_outlying_total": Described("Windows judged outlying when they were fused."),
     "rfm_records_scored_total": Described("Rows scored for --outliers."),
@@ -48,7 +55,10 @@ METRICS = {
     "rfm_keys_expired_total": Described("Keys forgotten after --key-expiry."),
     "rfm_last_result_timestamp_seconds": Described("Unix time of the last result, or 0."),
     # The source.
-    "rfm_consumer_lag": Described("Offsets not yet read.", ("topic", "partition")),
+    "rfm_consumer_lag": Described(
+        "Offsets not yet committed, or for a run without state not yet read.",
+        ("topic", "partition"),
+    ),
     "rfm_offsets_read_total": Described("Offsets read, in the unit of the lag."),
     "rfm_rebalances_total": Described("Assignments received from the consumer group."),
     "rfm_gaps_total": Described("Times that records were deleted before they were read."),
@@ -67,10 +77,22 @@ METRICS = {
     "rfm_store_capacity_windows": Described("Windows that those stores hold when full."),
     "rfm_waiting_rows": Described("Rows that wait for a full window."),
     "rfm_waiting_values": Described("Values that wait for a full curve."),
+    "rfm_waiting_samples": Described("Samples in ticks that have not closed."),
     "rfm_keys": Described("Keys held."),
     "rfm_keys_limit": Described("The value of --max-keys."),
     "rfm_held_bytes": Described("Memory of waiting rows and stores."),
     "rfm_held_limit_bytes": Described("The value of --max-memory."),
+    # Incidents, of `watch`. Those with the highest scores have series of their own.
+    "rfm_incidents_total": Described("Incidents that opened.", ("kind",)),
+    "rfm_open_incidents": Described("Incidents that are open."),
+    "rfm_incident_score": Described("Peak score of an open incident.", ("key", "kind")),
+    "rfm_learning_keys": Described("Keys that have too few rows to raise an incident."),
+    "rfm_newest_row_timestamp_seconds": Described("Event time of the newest row of any key."),
+    # Notifications, by the kind, host and port of each --notify.
+    "rfm_notifications_total": Described("Notifications that were taken.", ("receiver",)),
+    "rfm_notifications_failed_total": Described("Requests that failed.", ("receiver",)),
+    "rfm_waiting_notifications": Described("Incidents with news not yet taken.", ("receiver",)),
+    "rfm_past_incidents_total": Described("Incidents of a backlog, which notified nobody."),
     # Shifts. Keys in a shift have places of their own, so that an alert can name them.
     "rfm_shifts_total": Described("Shifts that began, or that this daemon took over."),
     "rfm_shifted_keys": Described("Keys whose latest result reports a shift."),
@@ -88,9 +110,16 @@ METRICS = {
 }
 
 
-def registry(settings: Settings, status: Status, cache: ResultCache) -> CollectorRegistry:
+def registry(
+    settings: Settings, status: Status, cache: ResultCache, recorder: Recorder | None
+) -> CollectorRegistry:
+    def read() -> Mapping[str, float | Series]:
+        most = settings.metric_keys
+        of_keys = _of_incidents(recorder, most) if recorder else _of_keys(cache, most)
+        return {**_read(settings, status, cache), **of_keys}
+
     collectors = CollectorRegistry()
-    collectors.register(_Collector(lambda: _read(settings, status, cache)))
+    collectors.register(_Collector(read))
     ProcessCollector(registry=collectors)
     return collectors
 
@@ -110,7 +139,7 @@ class _Collector(Collector):
 
 
 def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, float | Series]:
-    totals = status.totals
+    totals, receivers = status.totals, status.deliveries.items()
     build = __version__, platform.python_version(), settings.task.task, settings.job or ""
     rejected = dict.fromkeys(REASONS, 0) | dict(totals.rejected)
     return {
@@ -148,7 +177,28 @@ def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, f
         "rfm_shifts_total": cache.shifts,
         "rfm_shifted_keys": len(cache.shifted),
         "rfm_build_info": {build: 1},
-        **_of_keys(cache, settings.metric_keys),
+        "rfm_records_skipped_total": totals.skipped,
+        "rfm_samples_total": totals.samples,
+        "rfm_rows_total": totals.rows,
+        "rfm_waiting_samples": status.open_samples,
+        "rfm_incidents_total": {(kind,): totals.incidents[kind] for kind in FILTERS["kind"]},
+        "rfm_open_incidents": status.open_incidents,
+        "rfm_learning_keys": status.learning_keys,
+        "rfm_notifications_total": {(name,): each.sent for name, each in receivers},
+        "rfm_notifications_failed_total": {(name,): each.failures for name, each in receivers},
+        "rfm_waiting_notifications": {(name,): each.waiting for name, each in receivers},
+        "rfm_past_incidents_total": status.past_incidents,
+    }
+
+
+def _of_incidents(recorder: Recorder, most: int) -> dict[str, float | Series]:
+    with recorder.lock:
+        still_open = [each for own in recorder.open.values() for each in own.values()]
+        newest = max((each.last or 0 for each in recorder.keys.values()), default=0)
+    worst = heapq.nlargest(most, still_open, lambda each: each.peak)
+    return {
+        "rfm_incident_score": {(each.key, each.message["kind"]): each.peak for each in worst},
+        "rfm_newest_row_timestamp_seconds": newest / 1e6,
     }
 
 

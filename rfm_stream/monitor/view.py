@@ -28,14 +28,36 @@ _MOST_CURVE_POINTS = 300
 _COMPONENTS = 3
 _CURVE_WIDTH = 16  # clusters of this many columns are drawn as curves
 _LARGEST = 1e300  # leaves the page room to take differences
-_COUNTERS = "records", "rejected", "scored", "outliers", "windows", "outlying_windows", "lag"
+_CHOSEN_FROM = 200  # columns, when the page opens
+_VARIED = 10  # distinct readings; a column with fewer is a state or a flag
+_COUNTERS = (
+    *("records", "rejected", "scored", "outliers", "windows", "outlying_windows"),
+    *("lag", "keys", "open_incidents"),
+)
 _SAMPLE_SECONDS = 1.0
 _COUNTERS_BYTES = 2**20
 
 
-class View:
-    def __init__(self, settings: Settings, status: Status, cache: ResultCache) -> None:
-        self._settings, self._status, self._cache = settings, status, cache
+def about(settings: Settings, status: Status) -> dict[str, Any]:
+    """What every page says of its run."""
+    source = re.sub(r"(?<=//)[^/]*@|\?.*", "", settings.source)
+    return {
+        "version": __version__,
+        "job": settings.job,
+        "source": "standard input" if source == "-" else source,
+        "task": settings.task.task,
+        "timezone": settings.reading.shaping.timezone,
+        "minScore": settings.min_score,
+        "totals": vars(status.totals) | {"rejected": dict(status.totals.rejected)},
+        "notes": list(status.notes),
+    }
+
+
+class DaemonView:
+    """The state of the whole daemon, with the recent past of its counters."""
+
+    def __init__(self, settings: Settings, status: Status) -> None:
+        self._settings, self._status = settings, status
         self._counters = History(len(_COUNTERS))
         self._sample_due = 0.0
 
@@ -48,36 +70,45 @@ class View:
         counts = vars(status.totals) | {
             "rejected": sum(dict(status.totals.rejected).values()),
             "lag": sum(dict(status.lag).values()),
+            "keys": status.keys,
+            "open_incidents": status.open_incidents,
         }
         values = np.array([counts[name] for name in _COUNTERS], float)
         self._counters.add(time.time(), 0, values.tobytes(), _COUNTERS_BYTES)
 
+    def extract(self) -> dict[str, Any]:
+        status = self._status
+        times, _, *counts = self._counters.points().T
+        counters = {"time": times, **dict(zip(_COUNTERS, counts, strict=True))}
+        return about(self._settings, status) | {
+            "now": time.time(),
+            "trouble": health.why_not_ready(status),
+            "hasLag": bool(status.lag) or bool(counters["lag"].any()),
+            "counters": counters,
+            "receivers": [{"name": name, **vars(each)} for name, each in status.deliveries.items()],
+        }
+
+
+class ResultView:
+    """One key's result and rows, for the page of `run`."""
+
+    def __init__(self, settings: Settings, status: Status, cache: ResultCache) -> None:
+        self._settings, self._status, self._cache = settings, status, cache
+
     def extract(self, query: Mapping[str, str]) -> dict[str, Any]:
         """`stream` is None if the key has no result. With no key asked for, the first is taken."""
-        settings, status, cache = self._settings, self._status, self._cache
+        cache = self._cache
         keys = cache.first_keys(MOST_KEYS, query.get("find", ""))
         key = query.get("key", keys[0] if keys else "")
         fields = cache.latest.get(key)
-        times, _, *counts = self._counters.points().T
-        counters = {"time": times, **dict(zip(_COUNTERS, counts, strict=True))}
         return {
-            "now": time.time(),
-            "version": __version__,
-            "job": settings.job,
-            "source": re.sub(r"//[^/]*@|\?.*", "", settings.source),
-            "task": settings.task.task,
-            "window": settings.window,
-            "keyed": settings.reading.key is not None,
+            "window": self._settings.window,
+            "keyed": self._settings.reading.key is not None or any(cache.first_keys(2)),
             "keys": keys,
             "keyCount": len(cache.latest),
             "shifted": cache.first_shifted(MOST_KEYS),
             "shiftedCount": len(cache.shifted),
-            "phase": status.phase,
-            "trouble": health.why_not_ready(status),
-            "totals": vars(status.totals) | {"rejected": dict(status.totals.rejected)},
-            "waiting": status.waiting_rows,
-            "hasLag": bool(status.lag) or bool(counters["lag"].any()),
-            "counters": counters,
+            "waiting": self._status.waiting_rows,
             "stream": None if fields is None else self._stream(key, fields, query),
         }
 
@@ -86,15 +117,15 @@ class View:
         width, clustered = len(names), "centres" in fields
         curved = "mean" in fields or "curve_length" in fields
         curved = width > 1 and (curved or (clustered and width >= _CURVE_WIDTH))
-        usual = (width // 4, width // 2) if curved else (0, min(1, width - 1))
+        rows = self._cache.recent_rows(key, width).copy()
+        usual = (width // 4, width // 2) if curved else _informative(fields, rows)
         for name in (fields.get("shift") or {}).get("columns", [])[:1]:  # show what has shifted
             if (at := _place(names, name, usual[1])) != usual[0]:
                 usual = usual[0], at
         pair = [_place(names, query.get(axis), at) for axis, at in zip("xy", usual, strict=True)]
         centres = _tamed(centre_of(fields).reshape(-1, width))
-        rows = self._cache.recent_rows(key).reshape(-1, width).copy()
         outlier, cluster = _verdicts(fields, rows)
-        rows, history = _tamed(rows), self._cache.history(key)
+        rows, history = _tamed(rows), self._cache.history(key, centres.size)
         past = _tamed(history[:, 2:].reshape(-1, *centres.shape)[:, :_MOST_CLUSTERS, pair])
         centres = centres[:_MOST_CLUSTERS]
         deviations = None if clustered else deviations_of(fields)
@@ -111,7 +142,7 @@ class View:
             "table": {
                 "centres": centres[:, :_MOST_LINES],
                 "deviations": None if deviations is None else deviations[:_MOST_LINES],
-                "recent": np.median(rows[:, :_MOST_LINES], axis=0) if len(rows) else None,
+                "recent": list(map(_median, rows.T[:_MOST_LINES])) if len(rows) else None,
             },
         }
         if curved:
@@ -123,6 +154,31 @@ class View:
 
 def _place(names: list[str], asked: str | None, usual: int) -> int:
     return names.index(asked) if asked in names else usual
+
+
+def _informative(fields: Fields, rows: Floats) -> tuple[int, int]:
+    """The two columns that vary most freely. The grades are coarse, so the choice is steady."""
+
+    def grade(cells: Floats) -> int:
+        cells = cells[~np.isnan(cells)]
+        distinct = len(np.unique(cells))
+        if distinct < min(_VARIED, len(cells)):
+            return 1 if distinct > 1 else 3
+        return 2 if (cells[1:] >= cells[:-1]).all() else 0  # a clock, an index or a counter
+
+    if len(rows) >= _VARIED:
+        grades = np.array([grade(cells) for cells in rows.T[:_CHOSEN_FROM]])
+    elif "centres" in fields:
+        grades = np.ptp(_tamed(centre_of(fields)), axis=0) == 0
+    else:
+        grades = deviations_of(fields) == 0
+    best = np.argsort(grades, kind="stable")[:2]
+    return int(best[0]), int(best[-1])
+
+
+def _median(cells: Floats) -> float | None:
+    present = cells[~np.isnan(cells)]
+    return float(np.median(present)) if len(present) else None
 
 
 def _verdicts(fields: Fields, rows: Floats) -> tuple[Flags, Ints | None]:

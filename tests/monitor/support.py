@@ -11,8 +11,11 @@ from prometheus_client.parser import text_string_to_metric_families
 from rfm_stream import Fusion, Scatter
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor.server import serve
-from rfm_stream.settings import Settings
+from rfm_stream.settings import Settings, TaskOptions
+from rfm_stream.tasks.series import Series
 
+SERIES = TaskOptions(task="series")
+START = 1_790_000_040  # 2026-09-21 14:14 UTC
 AWKWARD = [
     '<img src=x onerror="document.title=1">',
     'a "b"\\\n} 1\nrfm_forged 1',
@@ -29,6 +32,30 @@ def fused(task=None, rows=None, window=100, **options):
     fusion = Fusion(task or Scatter(), window, workers=1, **options)
     fusion.update(normal_rows() if rows is None else rows)
     return fusion.result().fields
+
+
+def spiked(rows=1300, at=(1000,), height=50, width=3):
+    """A minute apart. For five rows from each of `at`, the second column is far out."""
+    values = normal_rows(width, rows)
+    for start in at:
+        values[start : start + 5, 1] += height
+    return values
+
+
+def watched(observer, key, values, columns=None, step=10_000, min_score=1.0):
+    """Show a real detector's work as the engine does, `step` rows at a time. Gives the messages."""
+    detector, messages = Series(min_score=min_score).detector(key or None, None), []
+    columns = tuple(columns or (f"x{number}" for number in range(1, values.shape[1] + 1)))
+    times = (START + 60 * np.arange(len(values))) * 10**6
+    for at in range(0, len(values), step):
+        part = slice(at, at + step)
+        update = detector.update(times[part], values[part], columns, 60 * 10**6, trace=True)
+        messages += update.incidents
+        for message in update.incidents:
+            observer.incident(message)
+        observer.trace(key, update.trace)
+    observer.result(key, detector.fields() | {"task": "series", "key": key or None}, 0)
+    return messages
 
 
 class Monitor:

@@ -4,9 +4,19 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters, Curves, Location, Scatter
+from rfm_stream.engine.status import Deliveries
 from rfm_stream.monitor.metrics import METRICS, MOST_VALUES, REASONS
 from tests.deploy.support import ROOT, complaints
-from tests.monitor.support import AWKWARD, fused, monitoring, normal_rows
+from tests.monitor.support import (
+    AWKWARD,
+    SERIES,
+    START,
+    fused,
+    monitoring,
+    normal_rows,
+    spiked,
+    watched,
+)
 
 TASKS = [Scatter(), Location(), Curves(), Clusters(2)]
 
@@ -72,8 +82,23 @@ def test_every_listed_metric_has_a_value_and_promtool_is_content(monitor):
     monitor.status.lag = {("t", 0): 5}
     for key, task in zip(AWKWARD, TASKS, strict=True):
         monitor.show(key, fused(task))
-    assert {each.name for each in monitor.samples() if each.name[:4] == "rfm_"} == set(METRICS)
-    assert not complaints("promtool", "check", "metrics", stdin=monitor.get("/metrics")[1])
+    with monitoring(task=SERIES) as watch:
+        watch.status.deliveries = {"webhook example.org": Deliveries()}
+        watched(watch.status.observer, AWKWARD[1], spiked(rows=1005))
+        names = {each.name for daemon in (monitor, watch) for each in daemon.samples()}
+        assert {name for name in names if name[:4] == "rfm_"} == set(METRICS)
+        for daemon in (monitor, watch):
+            assert not complaints("promtool", "check", "metrics", stdin=daemon.get("/metrics")[1])
+
+
+def test_the_highest_open_incidents_have_series():
+    with monitoring(task=SERIES, metric_keys=2) as watch:
+        for key, height in {"a": 50, "b": 200, "c": 100}.items():
+            watched(watch.status.observer, key, spiked(rows=1005, height=height))
+        watched(watch.status.observer, "over", spiked(height=900))
+        scores = watch.by("rfm_incident_score", "key")
+        assert scores.keys() == {"b", "c"} and scores["b"] > scores["c"] > 1
+        assert watch.samples("rfm_newest_row_timestamp_seconds")[0].value == START + 60 * 1299
 
 
 def test_the_manual_lists_every_metric_with_its_labels():

@@ -34,11 +34,22 @@ def reading(column: Mapping[str, Any]) -> str:
     needed = math.ceil(math.log10(size / span)) + 2 if 0 < span < size else 0
     digits = min(max(needed, _LEAST_DIGITS), _MOST_DIGITS)
     text = f"{column['name']} is {'missing' if value is None else _number(value, digits)}"
+    reason = f" ({column['reason']})" if column.get("reason") else ""
     if low is None or high is None:
-        return text
+        return text + reason
     ends = dict.fromkeys(_number(end, digits) for end in (low, high))
-    within = value is not None and low <= value <= high
-    return f"{text}, {'within its' if within else 'expected'} {' to '.join(ends)}"
+    return f"{text}, expected {' to '.join(ends)}{reason}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(90), duration(2700), duration(10_000), duration(400_000)
+    ('90 s', '45 min', '2.8 h', '4.6 days')
+    """
+    for unit, name, least in ((86_400, "days", 3), (3600, "h", 2), (60, "min", 2)):
+        if seconds >= least * unit:
+            return f"{round(seconds / unit, 1):g} {name}"
+    return f"{round(seconds, 3):g} s"
 
 
 def _finite(value: float | None) -> float | None:

@@ -1,60 +1,9 @@
-// What changes over time: the tiles of the whole daemon, and one key's fused values.
+// What changes over time for one key: its fused values, and its readings.
 
+import { bandChart, clearCharts } from "./charts.js";
 import { Plot, colour, extent } from "./plot.js";
-import { count, duration, find, legend, number, percent, say } from "./text.js";
-
-const SMOOTHING = 3; // samples, since counters move only at checkpoints
-const LEAST_SPAN = 15; // seconds
-
-const since = (times, now) => [Math.min(times[0] ?? now, now - LEAST_SPAN), now];
-
-/** At each sample, how fast one counter rises against another. */
-function slopes(rising, against) {
-  return rising.map((value, at) => {
-    const before = Math.max(at - SMOOTHING, 0);
-    return (value - rising[before]) / (against[at] - against[before]) || 0;
-  });
-}
-
-function tile(id, figure, detail, tone = "") {
-  say(find(`#${id} b`), figure, tone);
-  say(find(`#${id} small`), detail);
-}
-
-function spark(id, { counters, now }, values, tone, format) {
-  const [peak, [from]] = [Math.max(...values, 0), since(counters.time, now)];
-  find(`#${id} i`).textContent = peak ? `peak ${format(peak)} in ${duration(now - from)}` : "";
-  const y = { range: [0, peak || 1] };
-  const plot = new Plot(find(`#${id} svg`), { range: [from, now] }, y, { bare: true });
-  const points = values.map((value, at) => [counters.time[at], value]);
-  if (points.length) plot.line([[points[0][0], 0], ...points, [points.at(-1)[0], 0]], `area ${tone}`);
-  plot.line(points, tone);
-}
-
-export function drawTiles(data) {
-  const { counters, totals, hasLag } = data;
-  const [rates, rejections] = [counters.records, counters.rejected].map((each) => slopes(each, counters.time));
-  const shares = slopes(counters.outliers, counters.scored);
-  const [rate, rejecting, share, lag] = [rates, rejections, shares, counters.lag].map((all) => all.at(-1) ?? 0);
-  const reasons = Object.entries(totals.rejected).filter(([, n]) => n).sort((a, b) => b[1] - a[1]);
-  const rejected = reasons.reduce((sum, [, n]) => sum + n, 0);
-  const perSecond = (value) => number(value, value && value < 10 ? 0.1 : 1);
-
-  tile("rate", perSecond(rate), `${count(totals.records)} in all`);
-  const behind = rate && lag > rate ? `offsets, about ${duration(lag / rate)} of work` : "offsets not yet read";
-  tile("lag", hasLag ? count(lag) : "–", hasLag ? behind : "no partition is being read");
-  tile("rejected", count(rejected), `${perSecond(rejecting)} a second`, rejecting ? "warn" : "");
-  const scored = totals.scored ? `${count(totals.outliers)} in all` : "no row was scored for --outliers";
-  tile("outliers", totals.scored ? percent(share) : "–", scored);
-  tile("windows", count(totals.outlying_windows), `of ${count(totals.windows)} fused`);
-  spark("rate", data, rates, "c0", perSecond);
-  spark("lag", data, hasLag ? counters.lag : [], "c2", count);
-  spark("rejected", data, rejections, rejected ? "amber" : "soft", perSecond);
-  spark("outliers", data, totals.scored ? shares : [], "bad", percent);
-  spark("windows", data, slopes(counters.outlying_windows, counters.windows), "amber", percent);
-  const named = reasons.map(([reason, n]) => `${count(n)} ${reason}`).join(", ");
-  say(find("#reasons"), named && `Rejected: ${named}`);
-}
+import { find, legend } from "./text.js";
+import { since } from "./tiles.js";
 
 export function drawHistories(stream, now) {
   const { time, outlying, values } = stream.history;
@@ -78,5 +27,26 @@ export function drawHistories(stream, now) {
       const points = past.map((value, at) => [time[at], value]);
       plot.line([...points, [now, past.at(-1)]], `line ${colour(index)}`);
     });
+  });
+}
+
+/** The rows in their order of arrival, against the reach of the fused result in each column. */
+export function drawReadings({ points, centres, threshold, pair, width, weights }, fitAll) {
+  const [card, holder] = [find("#readings"), find("#readings > div")];
+  card.hidden = !points?.rows.length || width === 1;
+  if (card.hidden || holder.matches(":hover")) return;
+  const band = weights ? [] : [["▮", "c0 pale", "within the threshold"]];
+  legend(card, [["━", "c0", "reading"], ...band, ["●", "bad", "outlier, judged in all columns"]]);
+  clearCharts(holder);
+  const time = points.rows.map((_, at) => at + 1 - points.rows.length);
+  pair.forEach((name, axis) => {
+    const least = points.rows.map((row) => row[axis]);
+    const [centre, reach] = [centres[0][axis], threshold * points.shape[axis]];
+    const level = (by) => time.map(() => (weights ? null : centre + by * reach));
+    const plot = { name, least, expected: level(0), low: level(-1), high: level(1) };
+    const ordinary = least.filter((value, at) => value !== null && !points.outlier[at]);
+    const near = weights ? ordinary : [centre - 2 * reach, centre + 2 * reach];
+    const range = fitAll || ordinary.length < least.length / 2 ? undefined : extent(near);
+    bandChart(holder, time, plot, { height: 130, rows: true, flagged: points.outlier, range });
   });
 }

@@ -1,76 +1,26 @@
-// Asks the daemon once a second and draws the answer. The choices stand in the address, so a link
-// shows a colleague the same view.
+// The live page of `run`: one key's rows against its fused result.
 
-import { drawTiles, drawHistories } from "./history.js";
+import { drawHistories, drawReadings } from "./history.js";
+import { follow } from "./live.js";
 import { drawShape } from "./shapes.js";
-import { clock, count, duration, element, find, listed, number, say, shortened } from "./text.js";
+import { choices, count, duration, element, find, linkTo, listed, number, say, shortened } from "./text.js";
+import { drawFlowTiles, drawOutlierTiles } from "./tiles.js";
 
 const PERIOD_MS = 1000;
-const PATIENCE_MS = 5000;
 const MOST_LINKS = 8;
 
-let shown = null; // the last answer
-let heard = null; // when it came
-let asked = 0;
-let timer;
-
-const choices = () => new URLSearchParams(location.hash.slice(1));
-
-function linkTo(name, value) {
-  const next = choices();
-  next.set(name, value);
-  return `#${next}`;
-}
-
-async function refresh() {
-  clearTimeout(timer);
-  const [turn, query] = [++asked, choices()];
-  query.set("find", find("#find").value);
+function query(shown) {
+  const asked = choices();
+  asked.set("find", find("#find").value);
   // Stay with the key that is shown when new ones arrive.
-  if (shown?.stream && !query.has("key")) query.set("key", shown.stream.key);
-  let data = null;
-  try {
-    const answer = await fetch(`page/data?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-    data = await answer.json();
-  } catch {
-    // Said below.
-  }
-  if (turn !== asked) return;
-  timer = setTimeout(tick, PERIOD_MS);
-  document.body.classList.toggle("lost", !data?.counters);
-  if (!data?.counters) return showLost();
-  [shown, heard] = [data, Date.now() / 1000];
-  draw();
+  if (shown?.stream && !asked.has("key")) asked.set("key", shown.stream.key);
+  return asked;
 }
 
-function tick() {
-  if (find("#pause").checked) showState("Paused", "warn");
-  else if (!document.hidden) refresh();
-}
-
-function showState(text, tone) {
-  say(find("#state"), text, `pill ${tone}`);
-  document.title = `${tone === "good" ? "" : `${text} · `}${shown?.job ?? "rfm-stream"}`;
-}
-
-function showLost() {
-  showState("Lost", "bad");
-  const age = heard ? ` What you see is from ${clock(heard)}, ${duration(Date.now() / 1000 - heard)} ago.` : "";
-  say(find("#trouble"), `The daemon does not answer. Trying again.${age}`);
-}
-
-function draw() {
-  if (!shown) return;
-  const { stream, trouble } = shown;
-  const source = shown.source === "-" ? "standard input" : shown.source;
-  const about = [shown.job, source, shown.task, `windows of ${count(shown.window)}`];
-  say(find("#about"), about.filter(Boolean).join("  ·  "));
-  say(find("#version"), `rfm-stream ${shown.version}`);
-  say(find("#trouble"), trouble && `Not ready: ${trouble}`);
-  if (document.body.classList.contains("lost")) showLost();
-  else if (find("#pause").checked) showState("Paused", "warn");
-  else showState(trouble ? "Not ready" : "Live", trouble ? "bad" : "good");
-  drawTiles(shown);
+function draw(shown) {
+  const { stream } = shown;
+  drawFlowTiles(shown);
+  drawOutlierTiles(shown);
   drawKeys(shown);
   find("#stream").hidden = find("#columns").hidden = !stream;
   say(find("#empty"), !stream && whyEmpty(shown));
@@ -80,14 +30,16 @@ function draw() {
   drawVerdict(stream, shown.now);
   drawShape(stream, find("#all").checked);
   drawHistories(stream, shown.now);
+  drawReadings(stream, find("#all").checked);
   drawTable(stream);
 }
 
-function whyEmpty({ keyCount, waiting, window }) {
+function whyEmpty({ keyCount, waiting, window, notes }) {
   if (keyCount && choices().has("key")) {
     return `This daemon holds no result for the key “${choices().get("key")}”. It may be with another daemon of the job.`;
   }
   if (keyCount) return "No key matches.";
+  if (notes.length) return `No result yet: ${notes.join("; ")}.`;
   const rows = waiting ? `${count(waiting)} rows wait, and a window takes ${count(window)}.` : "";
   return `No result yet. ${rows || "The first comes with the first full window."}`;
 }
@@ -111,7 +63,7 @@ function drawKeys({ keyed, keys, keyCount, shifted, shiftedCount, stream }) {
 
   const banner = find("#shifted");
   const links = shifted.slice(0, MOST_LINKS).map((key) =>
-    Object.assign(element("a", "", shortened(key, 40)), { href: linkTo("key", key) }));
+    Object.assign(element("a", "", shortened(key, 40)), { href: linkTo({ key }) }));
   const lead = `${count(shiftedCount)} ${shiftedCount === 1 ? "key has" : "keys have"} shifted:`;
   const fresh = element("p", "", lead, ...links);
   if (fresh.textContent !== banner.textContent) banner.replaceChildren(...fresh.childNodes);
@@ -133,10 +85,10 @@ function drawTable({ table: { centres, deviations, recent }, names, width, weigh
     : ["Fused value", "Std dev", "Median of recent rows", "Off by, in std dev"];
   const lines = centres[0].map((centre, at) => {
     const step = (deviations?.[at] ?? radius) / 50;
-    const cell = (value) => element("td", "", value === undefined ? "–" : number(value, step));
+    const cell = (value) => element("td", "", value == null ? "–" : number(value, step));
     const name = element("th", "", names[at]);
     if (weights) return element("tr", "", name, ...centres.map((each) => cell(each[at])));
-    const off = recent ? (recent[at] - centre) / deviations[at] : NaN;
+    const off = recent?.[at] != null ? (recent[at] - centre) / deviations[at] : NaN;
     const far = Number.isFinite(off) ? number(off, Math.max(0.1, Math.abs(off) / 1000)) : "–";
     const verdict = element("td", Math.abs(off) >= 1 ? "bad" : "", far);
     return element("tr", "", name, cell(centre), cell(deviations[at]), cell(recent?.[at]), verdict);
@@ -147,13 +99,11 @@ function drawTable({ table: { centres, deviations, recent }, names, width, weigh
   find("#notes").replaceChildren(...notes.map((note) => element("li", "", note)));
 }
 
+const about = ({ task, window }) => [task, `windows of ${count(window)}`];
+const { refresh, redraw } = follow({ period: PERIOD_MS, query, about, draw });
 for (const name of ["key", "x", "y"]) {
-  find(`#${name}`).addEventListener("change", ({ target }) => (location.hash = linkTo(name, target.value)));
+  find(`#${name}`).addEventListener("change", ({ target }) => (location.hash = linkTo({ [name]: target.value })));
 }
 find("#find").addEventListener("input", refresh);
-find("#all").addEventListener("change", draw);
-find("#pause").addEventListener("change", tick);
-document.addEventListener("visibilitychange", tick);
+find("#all").addEventListener("change", redraw);
 addEventListener("hashchange", refresh);
-addEventListener("resize", draw);
-refresh();

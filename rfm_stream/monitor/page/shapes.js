@@ -15,7 +15,8 @@ export function drawShape(stream, fitAll) {
 }
 
 /** Holds the fused region, and the rows that are near it or are most of the rows. */
-function view(values, centres, reach, fitAll) {
+function view(cells, centres, reach, fitAll) {
+  const values = cells.filter((value) => value !== null);
   const region = centres.flatMap((centre) => [centre - reach, centre + reach]);
   if (fitAll) return extent([...region, ...values]);
   const [low, high] = extent(centres.flatMap((at) => [at - NEAR * reach, at + NEAR * reach]), 0);
@@ -36,13 +37,14 @@ function ellipse([x, y], [first, second, correlation], distance) {
 function scatterRows(plot, rows, { outlier, cluster }) {
   const groups = new Map();
   rows.forEach((row, at) => {
+    if (row.includes(null)) return;
     const own = cluster ? (cluster[at] < 0 ? "soft" : colour(cluster[at])) : "c0";
     const name = (outlier[at] ? "bad" : own) + (plot.holds(row) ? "" : " far");
     if (!groups.has(name)) groups.set(name, []);
     groups.get(name).push(row);
   });
   for (const [name, points] of groups) plot.dots(points, name);
-  const beyond = rows.filter((row) => !plot.holds(row)).length;
+  const beyond = rows.filter((row) => !row.includes(null) && !plot.holds(row)).length;
   if (beyond) plot.remark(`${count(beyond)} further out, drawn on the edge`);
   if (!rows.length) plot.remark(NO_ROWS);
 }
@@ -103,7 +105,7 @@ function curvePlot(card, { places }, range) {
   return new Plot(card.querySelector("svg"), x, { range, name: " " });
 }
 
-const along = ({ places }, values) => values.map((value, at) => [places[at], value]);
+const along = ({ places }, values) => values.map((value, at) => [places[at], value]).filter(([, y]) => y !== null);
 
 function drawCurves(card, stream, fitAll) {
   const { curves, weights } = stream;

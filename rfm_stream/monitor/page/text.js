@@ -26,6 +26,30 @@ export function legend(card, entries) {
   card.querySelector(".legend").replaceChildren(...items);
 }
 
+export function tile(id, figure, detail, tone = "") {
+  say(find(`#${id} b`), figure, tone);
+  say(find(`#${id} small`), detail);
+}
+
+/** Says why records were rejected, and gives their number. */
+export function sayRejections({ rejected }) {
+  const reasons = Object.entries(rejected).filter(([, n]) => n).sort((a, b) => b[1] - a[1]);
+  const named = reasons.map(([reason, n]) => `${count(n)} ${reason}`).join(", ");
+  say(find("#reasons"), named && `Rejected: ${named}`);
+  return reasons.reduce((sum, [, n]) => sum + n, 0);
+}
+
+/** What the user has chosen stands in the address, so a link shows a colleague the same view. */
+export const choices = () => new URLSearchParams(location.hash.slice(1));
+
+/** The address with some choices changed. Null takes one away. */
+export function linkTo(changes) {
+  const next = choices();
+  for (const [name, value] of Object.entries(changes)) value === null ? next.delete(name) : next.set(name, value);
+  return `#${next}`;
+}
+
+export const counted = (value, thing) => `${count(value)} ${thing}${value === 1 ? "" : "s"}`;
 export const count = (value) => Math.round(value).toLocaleString("en");
 export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 export const clock = (time) => new Date(1000 * time).toLocaleTimeString("en-GB");
@@ -49,8 +73,24 @@ export function number(value, step) {
 
 export function duration(seconds) {
   if (seconds < 120) return `${Math.max(Math.round(seconds), 0)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 72 * 3600 ? `${Math.round(seconds / 3600)} h` : `${count(seconds / 86400)} days`;
 }
+
+const EVENT_TIME = { year: "numeric", month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit" };
+let eventTime = new Intl.DateTimeFormat("en-GB", { ...EVENT_TIME, timeZone: "UTC" });
+
+/** Event times are shown in the job's zone, or in UTC if the browser does not know it. */
+export function useZone(timeZone) {
+  try {
+    if (timeZone !== zone()) eventTime = new Intl.DateTimeFormat("en-GB", { ...EVENT_TIME, timeZone });
+  } catch {
+    // The page names the zone that it uses.
+  }
+}
+
+export const zone = () => eventTime.resolvedOptions().timeZone;
+export const moment = (time) => eventTime.format(1000 * time).replace(/(\d\d:\d\d):00$/, "$1");
 
 export function listed(names) {
   const shown = names.slice(0, 4).map((name) => shortened(name, 40)).join(", ");

@@ -1,0 +1,115 @@
+"""One key's readings over event time, with their expected bands, in a fixed number of rows.
+
+A row is its time, its score, and four numbers for each column. The newest rows are kept exactly.
+Older ones are merged by spans of time into their least and greatest numbers, so a spike survives
+any amount of merging. Arrays are replaced and never changed, so a copy can be read at leisure.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+
+if TYPE_CHECKING:  # a run of another task must not load the detector's kernels
+    from rfm_stream.tasks.series import Trace
+
+TIME, SCORE, _LEADING = 0, 1, 2
+PARTS = "value", "expected", "low", "high"
+# For each number of a row of room: up to 1.5 exact ones, and the two ends of a merged one.
+_BYTES_A_NUMBER = 8 * 3.5
+
+
+class Ranges(NamedTuple):
+    """The ends of each number over spans of `step` microseconds. A span without rows is absent."""
+
+    least: Floats
+    greatest: Floats
+    step: int = 1
+
+    def extended(self, rows: Floats, most: int) -> "Ranges":
+        """With later rows, in at most this many spans."""
+        least, greatest = (np.concatenate([ends, rows]) for ends in self[:2])
+        times, step = least[:, TIME].astype(np.int64), self.step
+        if not len(times):
+            return self
+        while len(starts := np.flatnonzero(np.diff(times // step)) + 1) >= max(most, 2):
+            step *= 2
+        starts = np.append(0, starts)
+        return Ranges(np.fmin.reduceat(least, starts), np.fmax.reduceat(greatest, starts), step)
+
+
+def rows_of(trace: "Trace") -> Floats:
+    rows = np.empty((len(trace.times), _width(len(trace.columns))))
+    rows[:, TIME], rows[:, SCORE] = trace.times, trace.score
+    for at, part in enumerate((trace.values, trace.expected, trace.low, trace.high), _LEADING):
+        rows[:, at :: len(PARTS)] = part
+    return rows
+
+
+def places_of(column: int) -> range:
+    """Where a column's PARTS stand in a row."""
+    return range(_width(column), _width(column + 1))
+
+
+def room_in(size: float, columns: int) -> int:
+    """The room that fits in this many bytes."""
+    return int(size / (_BYTES_A_NUMBER * _width(columns)))
+
+
+class Readings:
+    __slots__ = ("_merged", "_newest", "columns")
+
+    def __init__(self, columns: Sequence[str] = ()) -> None:
+        self.columns = columns
+        self._newest = bytearray()
+        self._merged: Ranges | None = None
+
+    def widen(self, columns: Sequence[str]) -> None:
+        """A key's columns only grow. If these are others, the key has begun anew."""
+        if tuple(columns[: len(self.columns)]) != tuple(self.columns):
+            self._newest, self._merged = bytearray(), None
+        elif self._newest or self._merged:
+            more = (0, 0), (0, _width(len(columns)) - _width(len(self.columns)))
+            self._newest = bytearray(np.pad(self.newest(), more, constant_values=np.nan).tobytes())
+            if merged := self._merged:
+                least, greatest = (np.pad(e, more, constant_values=np.nan) for e in merged[:2])
+                self._merged = Ranges(least, greatest, merged.step)
+        self.columns = columns
+
+    def add(self, rows: Floats, room: int) -> None:
+        """Rows that are later than all before. `room` rows stay exact, and as many merged."""
+        if len(self._newest) + rows.nbytes <= 1.5 * room * 8 * rows.shape[1]:
+            self._newest += rows.tobytes()
+        else:
+            self._keep(np.concatenate([self.newest(), rows]), room)
+
+    def shrink(self, room: int) -> None:
+        self._keep(self.newest(), room)
+
+    def newest(self) -> Floats:
+        return np.frombuffer(bytes(self._newest)).reshape(-1, _width(len(self.columns)))
+
+    def ranges(self, most: int, *, newest_only: bool = False) -> Ranges:
+        rows = self.newest()
+        merged = None if newest_only else self._merged
+        return (merged or Ranges(rows[:0], rows[:0])).extended(rows, most)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._newest = bytearray(self._newest)
+        return twin
+
+    def _keep(self, rows: Floats, room: int) -> None:
+        older, newest = np.split(rows, [max(len(rows) - room, 0)])
+        self._newest = bytearray(newest.tobytes())
+        if room and (len(older) or self._merged):
+            self._merged = (self._merged or Ranges(older[:0], older[:0])).extended(older, room)
+        else:
+            self._merged = None
+
+
+def _width(columns: int) -> int:
+    return _LEADING + len(PARTS) * columns
