@@ -8,7 +8,9 @@ from rfm_stream.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from rfm_stream.library.fusion import Fusion
+    from rfm_stream.library.incident import Incident
     from rfm_stream.library.result import Result, Scores
+    from rfm_stream.library.watcher import Watcher
     from rfm_stream.tasks.clusters import Clusters
     from rfm_stream.tasks.curves import Curves
     from rfm_stream.tasks.location import Location
@@ -19,6 +21,7 @@ __all__ = [
     "Clusters",
     "Curves",
     "Fusion",
+    "Incident",
     "InputError",
     "Location",
     "Result",
@@ -26,6 +29,7 @@ __all__ = [
     "Scatter",
     "Scores",
     "SettingsError",
+    "Watcher",
 ]
 
 # Loaded on first use, so that `rfm-stream --help` does not wait for numba.
@@ -33,10 +37,12 @@ _HOMES = {
     "Clusters": "tasks.clusters",
     "Curves": "tasks.curves",
     "Fusion": "library.fusion",
+    "Incident": "library.incident",
     "Location": "tasks.location",
     "Result": "library.result",
     "Scatter": "tasks.scatter",
     "Scores": "library.result",
+    "Watcher": "library.watcher",
 }
 
 

@@ -136,3 +136,10 @@ class Samples:
     tombstones: int = 0
     records: int = 0  # that gave samples
     skipped: int = 0  # records that --where left out, or that hold no metric
+
+    @classmethod
+    def none(
+        cls, rejections: list[Rejection], tombstones: int = 0, records: int = 0, skipped: int = 0
+    ) -> Self:
+        empty = np.empty(0, np.int64)
+        return cls(empty, empty, np.empty(0), empty, (), rejections, tombstones, records, skipped)

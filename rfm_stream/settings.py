@@ -7,23 +7,21 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from rfm_stream.estimators.registry import estimator_help
 from rfm_stream.formats.options import Reading
 
 OutputFormat = Literal["json", "msgpack"]
 DEFAULT_WINDOW = 1000
 DEFAULT_STORE = 1000
+SERIES = "series"  # the task of `watch`
+NOWHERE = ""  # as a sink
 
 
 class TaskOptions(Struct, frozen=True, kw_only=True):
     """What to estimate. None leaves the choice to the task."""
 
     task: Annotated[str, Meta(description="scatter, location, curves or clusters.")] = "scatter"
-    estimator: Annotated[
-        str | None,
-        Meta(
-            description="scatter: mcd, mest. location: median, shorth. curves: reweighted, trimmed."
-        ),
-    ] = None
+    estimator: Annotated[str | None, Meta(description=estimator_help())] = None
     fusion: Annotated[
         str | None,
         Meta(description="reweighted (default), deepest or deepest40. Not for clusters."),
@@ -53,7 +51,10 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     window: Annotated[int, Meta(ge=1, description="Rows in a window.")] = DEFAULT_WINDOW
     store: Annotated[int, Meta(ge=1, description="Windows kept for each key.")] = DEFAULT_STORE
-    to: Annotated[str, Meta(description="Where results go: a path, - or a kafka:// topic.")] = "-"
+    to: Annotated[
+        str,
+        Meta(description="Where results go: a path, - or a kafka:// topic. watch has no default."),
+    ] = "-"
     to_format: Annotated[OutputFormat, Meta(description="Encoding of all output.")] = "json"
     outliers: Annotated[
         str | None, Meta(description="Score every record, and send the outliers here.")

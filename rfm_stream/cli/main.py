@@ -14,12 +14,14 @@ import typer
 from rfm_stream.cli import logs
 from rfm_stream.cli.compile import compile
 from rfm_stream.cli.demo.command import demo
+from rfm_stream.cli.inspect.command import inspect
 from rfm_stream.cli.plan.command import plan
 from rfm_stream.cli.reset import reset
 from rfm_stream.cli.run import run
 from rfm_stream.cli.score.command import score
 from rfm_stream.cli.simulate.command import simulate
 from rfm_stream.cli.status.command import status
+from rfm_stream.cli.watch import watch
 from rfm_stream.errors import ReaderLeft, RfmError, SettingsError
 from rfm_stream.version import __version__
 
@@ -31,6 +33,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
+    watch,
+    inspect,
     run,
     score,
     demo,

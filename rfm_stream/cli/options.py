@@ -128,7 +128,11 @@ def _flag(option: Option) -> inspect.Parameter:
 
 
 def resolve(
-    flags: Mapping[str, Any], *, needs_source: bool = True, infer: bool = False
+    flags: Mapping[str, Any],
+    *,
+    needs_source: bool = True,
+    infer: bool = False,
+    defaults: Mapping[str, Any] = {},
 ) -> Settings:
     """Flags beat variables, which beat the file. Options that the command lacks are left alone.
 
@@ -137,6 +141,7 @@ def resolve(
     path = flags.get("config") or os.environ.get("RFM_CONFIG")
     table = _read_toml(path) if path else {}
     values: dict[type, dict[str, Any]] = {home: {} for home in _HOMES}
+    values[Settings].update(defaults)
     if infer:
         values[Shaping]["infer"], values[Reading]["missing"] = True, "keep"
     for option in OPTIONS.values():

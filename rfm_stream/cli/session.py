@@ -17,7 +17,7 @@ from msgspec.structs import asdict
 from rfm_stream.engine.state.manifest import OPTION_OF_FIELD
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
-from rfm_stream.settings import TaskOptions
+from rfm_stream.settings import SERIES, TaskOptions
 from rfm_stream.tasks.base import Task
 from rfm_stream.tasks.registry import TASKS, task_class
 
@@ -61,7 +61,9 @@ def warn_of_suffixes(form: str, *sinks: str | None) -> None:
             log.warning("%s will hold %s, whatever its suffix", sink, written)
 
 
-def build_task(options: TaskOptions) -> Task:
+def build_task(options: TaskOptions, missing: str = "reject") -> Task:
+    if options.task == SERIES:
+        raise SettingsError("the task series has a command of its own: use `rfm-stream watch`")
     kind = task_class(options.task)
     given = {name: value for name, value in asdict(options).items() if value is not None}
     del given["task"]
@@ -72,6 +74,8 @@ def build_task(options: TaskOptions) -> Task:
             f"--{name.replace('_', '-')} is no option of --task {options.task}: "
             f"leave it out, or use --task {others}"
         )
+    if missing != "reject":
+        given["missing"] = missing
     return kind(**{own[name]: value for name, value in given.items()})
 
 

@@ -38,6 +38,7 @@ class Intake:
 
     records: int = 0
     tombstones: int = 0
+    skipped: int = 0
     groups: list[Group] = field(default_factory=list)
     windows: list[Floats] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
@@ -76,7 +77,7 @@ class EstimateStage:
     ) -> Intake:
         """`refusal` says why no new key may be added, if so. Groups that fill no window are left
         out unless `keep_rows`."""
-        intake = Intake(len(block.rows) + len(block.rejections), block.tombstones)
+        intake = Intake(len(block.rows) + len(block.rejections), block.tombstones, block.skipped)
         intake.rejections += block.rejections
         windower, window = self._windower, self._bound.window
         for key, rows, positions in windower.split(block):
@@ -86,7 +87,7 @@ class EstimateStage:
                 continue
             rows, positions, spoiled = windower.fold(key, rows, positions)
             if len(spoiled):
-                intake.dropped += [_dropped(key, curve, BROKEN_CURVE) for curve in spoiled]
+                intake.dropped += [dropped_letter(key, curve, BROKEN_CURVE) for curve in spoiled]
             taken, held = queue.taken if queue else 0, self.rows.count(key)
             windows = (held + len(rows)) // window
             if windows or keep_rows:
@@ -103,7 +104,9 @@ class EstimateStage:
         intake = Intake()
         for key in keys:
             lost = [*self.rows.remove(key), self.points.remove(key).ravel()]
-            letters = (_dropped(key, values, EXPIRED, self._bound.curve_length) for values in lost)
+            letters = (
+                dropped_letter(key, values, EXPIRED, self._bound.curve_length) for values in lost
+            )
             intake.dropped += [letter for letter in letters if letter[1]]
         if keys:
             self._count(intake)
@@ -146,7 +149,9 @@ def _refuse(key: str, rows: Floats, positions: Ints, cause: str) -> Iterator[Rej
         yield Rejection(position, KEY_LIMIT, cause, msgspec.json.encode(row), key=key)
 
 
-def _dropped(key: str, values: Floats, reason: str, folded: object = True) -> tuple[Rejection, int]:
+def dropped_letter(
+    key: str, values: Floats, reason: str, folded: object = True
+) -> tuple[Rejection, int]:
     """A letter for one row or curve, and the number of records that it stands for."""
     detail = {
         EXPIRED: "its key expired before its window was full",

@@ -6,12 +6,37 @@ from rfm_stream.engine.estimate_stage import EstimateStage
 from rfm_stream.engine.fuse_stage import FuseStage
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
-from rfm_stream.settings import Settings
+from rfm_stream.settings import SERIES, Settings
 
 _MEGABYTE = 1024 * 1024
 _SHARE_FOR_NEW_KEYS = 0.8  # the rest is room for the keys that we have to grow into
 _LONGEST_POLL = 1.0
 _LONGEST_GRACE = 3600.0
+
+
+def key_refusal(settings: Settings, keys: int, held_bytes: int) -> Callable[[], str | None]:
+    """A check to call for each new key of one block. It says why the key is refused, if so."""
+    crowded = held_bytes > _SHARE_FOR_NEW_KEYS * settings.max_memory * _MEGABYTE
+
+    def check() -> str | None:
+        nonlocal keys
+        if keys >= settings.max_keys:
+            return f"a new key, beyond --max-keys {settings.max_keys}"
+        if crowded:
+            return f"a new key, with --max-memory {settings.max_memory} nearly used up"
+        keys += 1
+        return None
+
+    return check
+
+
+def check_memory(settings: Settings, status: Status) -> None:
+    if status.held_bytes > settings.max_memory * _MEGABYTE:
+        mend = "share the keys among daemons" if settings.task.task == SERIES else "lower --store"
+        raise RfmError(
+            f"{status.keys:,} keys hold {status.held_bytes / _MEGABYTE:,.0f} MB, over "
+            f"--max-memory {settings.max_memory}: raise it, or {mend}"
+        )
 
 
 class Limits:
@@ -29,23 +54,9 @@ class Limits:
         self._reading_since = self._last_read = self._announced = 0.0
 
     def refusal(self) -> Callable[[], str | None]:
-        """A check to call for each new key of one block. It says why the key is refused, if so."""
-        settings = self._settings
-        keys = self._input_keys()
-        crowded = self._held() > _SHARE_FOR_NEW_KEYS * settings.max_memory * _MEGABYTE
-
-        def check() -> str | None:
-            nonlocal keys
-            if settings.reading.key is None:
-                return None
-            if keys >= settings.max_keys:
-                return f"a new key, beyond --max-keys {settings.max_keys}"
-            if crowded:
-                return f"a new key, with --max-memory {settings.max_memory} nearly used up"
-            keys += 1
-            return None
-
-        return check
+        if self._settings.reading.key is None:
+            return lambda: None
+        return key_refusal(self._settings, self._input_keys(), self._held())
 
     def measure(self) -> None:
         status, stores = self._status, self._stores.values()
@@ -56,11 +67,7 @@ class Limits:
         status.stored_windows = sum(store.stored for store in stores)
         status.store_capacity = streams * self._settings.store
         status.held_bytes = self._held()
-        if status.held_bytes > self._settings.max_memory * _MEGABYTE:
-            raise RfmError(
-                f"{status.keys:,} keys hold {status.held_bytes / _MEGABYTE:,.0f} MB, over "
-                f"--max-memory {self._settings.max_memory}: raise it, or lower --store"
-            )
+        check_memory(self._settings, status)
 
     def restart_idle_clock(self, now: float) -> None:
         self._reading_since = now

@@ -1,37 +1,30 @@
-"""Joins the two stages. It is fed events and gives checkpoints, and does no I/O.
+"""The stages of rows: windows are cut on each input partition, and fused by key."""
 
-A checkpoint is a marker in the pool's queue. The input's state and positions are taken when the
-marker goes in, and the outputs when it comes out, so no position ever passes unfinished work.
-"""
-
-import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.blocks import Block
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.estimate_stage import EstimateStage, Intake
 from rfm_stream.engine.fuse_stage import FuseStage
 from rfm_stream.engine.limits import Limits
 from rfm_stream.engine.output.outbox import Outbox, PendingCommit
 from rfm_stream.engine.output.publishing import Publisher
-from rfm_stream.engine.pool import Pool
+from rfm_stream.engine.pool import Pool, share_out
 from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Results, Rows
+from rfm_stream.engine.stages import LOCAL_STORE, Stages
 from rfm_stream.engine.state import stored
 from rfm_stream.engine.status import Status
-from rfm_stream.errors import Foreign, RfmError
+from rfm_stream.errors import RfmError
 from rfm_stream.settings import Settings
 
-log = logging.getLogger(__name__)
 
-LOCAL_STORE = "estimates/0"  # the only fuse partition of a run without a relay
-
-
-class Pipeline:
+class Pipeline(Stages):
     def __init__(
         self,
         bound: BoundTask,
@@ -63,8 +56,26 @@ class Pipeline:
         self._rescore_when_publishing = not (finite or self._relayed)
         self.dirty = False
 
+    @property
+    def partitions(self) -> set[str]:
+        return {*self.inputs, *self.stores}
+
+    def why_no_result(self) -> str | None:
+        if self._status.stored_windows or not self._status.waiting_rows:
+            return None
+        counts = [
+            stage.rows.count(key) for stage in self.inputs.values() for key in stage.rows.queues
+        ]
+        if any(
+            queue.taken for stage in self.inputs.values() for queue in stage.rows.queues.values()
+        ):
+            return None  # another daemon has the result
+        return (
+            f"no result yet: a window takes {self._bound.window:,} rows of one key from one "
+            f"partition, and the fullest has {max(counts, default=0):,}. See --window"
+        )
+
     def restore(self, partition: str, entries: Entries) -> Position | None:
-        """Take up a partition, and say where its source goes on."""
         stage: EstimateStage | FuseStage
         if partition.startswith(INPUT):
             stage = EstimateStage(partition, self._bound, entries, self._durable)
@@ -81,7 +92,6 @@ class Pipeline:
         return stage.progress.position
 
     def drop(self, partitions: Collection[str]) -> None:
-        """Give partitions up. They must hold no uncommitted work, or see `drop_all`."""
         for partition in partitions:
             self.inputs.pop(partition, None)
             store = self.stores.pop(partition, None)
@@ -91,7 +101,6 @@ class Pipeline:
         self._limits.measure()
 
     def drop_all(self) -> None:
-        """Forget every partition, and all work since the last checkpoint."""
         self._pool.clear()
         self._outbox.take()
         self.drop([*self.inputs, *self.stores])
@@ -110,6 +119,7 @@ class Pipeline:
             self._fuse_relayed(event)
             return
         stage = self.inputs[event.partition]
+        assert isinstance(event.block, Block)
         keep_rows = bool(self._scoring or self._status.observer)
         intake = stage.accept(
             event.block, event.position, self._clock(), self._limits.refusal(), keep_rows
@@ -117,10 +127,9 @@ class Pipeline:
         self._submit(stage, intake)
 
     def note_reading(self) -> None:
-        """The source has just been asked for records."""
         self._limits.note_reading(self._clock())
 
-    def expire_idle_keys(self) -> None:
+    def tick(self) -> None:
         self.dirty |= any(store.has_garbage for store in self.stores.values())
         now = self._clock()
         since, before = self._limits.announce_since(now), self._limits.expire_before(now)
@@ -133,7 +142,6 @@ class Pipeline:
                 self._pool.after(partial(self._tell_stores, stage, young, keys))
 
     def checkpoint(self, then: Callable[[PendingCommit], None]) -> None:
-        """Queue a checkpoint. The pool calls `then` when the work before it is done."""
         self.dirty = False
         taken = [
             (stage, stage.intake_changes(), stage.progress.position)
@@ -155,7 +163,6 @@ class Pipeline:
         self._pool.after(close)
 
     def finish(self, elsewhere: Mapping[bytes, bytes], notes: Collection[str] = ()) -> None:
-        """Queue each key's final result. The pool must be empty."""
         self.dirty = True
         short = {} if self._durable else self._pool_leftovers()
         self._publisher.publish_final(self.stores.values(), self._bound, short, list(notes))
@@ -193,9 +200,15 @@ class Pipeline:
         held = sum(len(rejection.raw) + 200 for rejection in intake.rejections)
         if self._scoring:
             held += intake.records * 8 * len(self._bound.columns)
-        self._pool.submit(windows, partial(self._estimated, stage, intake), held)
+        batches, then = (
+            share_out(windows, self._pool.workers),
+            partial(self._estimated, stage, intake),
+        )
+        estimate = self._bound.method.estimate
+        self._pool.submit(estimate, batches, then, len(windows), windows.nbytes + held)
 
-    def _estimated(self, stage: EstimateStage, intake: Intake, estimates: Floats) -> None:
+    def _estimated(self, stage: EstimateStage, intake: Intake, parts: list[Floats]) -> None:
+        estimates = np.concatenate(parts) if parts else np.empty((0, self._bound.method.size))
         self._outbox.account(stage.name, intake)
         at = 0
         for group in intake.groups:
@@ -218,7 +231,7 @@ class Pipeline:
 
     def _fuse_relayed(self, event: Estimates) -> None:
         store, size = self.stores[event.partition], self._bound.method.size
-        messages = _own_estimates(event)
+        messages = stored.own_messages(event.messages, stored.Estimate, event.partition)
         runs = groupby(messages, lambda each: (each.key, each.partition, bool(each.estimate)))
         for (key, partition, are_windows), run in runs:
             if not are_windows:
@@ -257,15 +270,3 @@ class Pipeline:
                 self._status.observer.result(key, fields, 0)
             if self._scoring and not self._relayed:
                 self._scoring.adopt(key, fields)
-
-
-def _own_estimates(event: Estimates) -> Iterator[stored.Estimate]:
-    """A stray message would otherwise stop the job at every start."""
-    strays = 0
-    for message in event.messages:
-        try:
-            yield stored.load(message, stored.Estimate)
-        except Foreign:
-            strays += 1
-    if strays:
-        log.error("messages on %s that are no estimates were skipped: %d", event.partition, strays)

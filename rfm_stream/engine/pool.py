@@ -1,15 +1,12 @@
-"""Estimates windows on threads, and hands work back in the order in which it came."""
+"""Runs work on threads, and hands it back in the order in which it came."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.status import Status
-from rfm_stream.tasks.base import Method
 
 # Enough for a call's overhead not to show, and few enough to keep every worker fed.
 _BATCH_BYTES = 1024 * 1024
@@ -26,16 +23,15 @@ def share_out(windows: Floats, workers: int) -> list[Floats]:
 
 
 class _Step(NamedTuple):
-    futures: list[Future[Floats]]
-    then: Callable[[Floats], None]
+    futures: list[Future[Any]]
+    then: Callable[[list[Any]], None]
     windows: int
     nbytes: int
 
 
 class Pool:
-    def __init__(self, method: Method, workers: int, window_bytes: int, status: Status) -> None:
-        self._method = method
-        self._workers = workers
+    def __init__(self, workers: int, window_bytes: int, status: Status) -> None:
+        self.workers = workers
         self._status = status
         self._threads = ThreadPoolExecutor(workers, thread_name_prefix="estimate")
         self._steps: deque[_Step] = deque()
@@ -51,11 +47,17 @@ class Pool:
     def empty(self) -> bool:
         return not self._steps
 
-    def submit(self, windows: Floats, then: Callable[[Floats], None], held: int = 0) -> None:
-        """`collect` calls `then` with the estimates. `held` is the memory that `then` keeps."""
-        batches = share_out(windows, self._workers)
-        futures = [self._threads.submit(self._estimate, batch) for batch in batches]
-        self._steps.append(_Step(futures, then, len(windows), windows.nbytes + held))
+    def submit(
+        self,
+        work: Callable[[Any], Any],
+        batches: Sequence[Any],
+        then: Callable[[list[Any]], None],
+        windows: int = 0,
+        nbytes: int = 0,
+    ) -> None:
+        """`collect` calls `then` with what `work` made of each batch. It holds `nbytes`."""
+        futures = [self._threads.submit(self._timed, work, batch) for batch in batches]
+        self._steps.append(_Step(futures, then, windows, nbytes))
         self._account(self._steps[-1], 1)
 
     def after(self, then: Callable[[], None]) -> None:
@@ -66,8 +68,7 @@ class Pool:
         while self._steps and all(future.done() for future in self._steps[0].futures):
             step = self._steps.popleft()
             self._account(step, -1)
-            parts = [future.result() for future in step.futures]
-            step.then(np.concatenate(parts) if parts else np.empty((0, self._method.size)))
+            step.then([future.result() for future in step.futures])
 
     def wait(self, timeout: float) -> None:
         """Until the oldest step is done."""
@@ -84,9 +85,9 @@ class Pool:
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    def _estimate(self, windows: Floats) -> Floats:
+    def _timed(self, work: Callable[[Any], Any], batch: Any) -> Any:
         with self._status.timing("estimate"):
-            return self._method.estimate(windows)
+            return work(batch)
 
     def _account(self, step: _Step, sign: int) -> None:
         self._nbytes += sign * step.nbytes

@@ -82,6 +82,7 @@ class Source:
     """Subclasses write `choose_layout`, `poll` and, to resume, `seek`."""
 
     finite = False  # publish at the end only
+    whole_file = False  # one finite partition, whose samples may be in any order of time
     position_word = "record"  # what a log line calls a position
 
     def choose_layout(self, stored: Layout | None) -> Layout | None:

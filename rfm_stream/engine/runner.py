@@ -1,77 +1,86 @@
-"""The loop: poll the source, feed the pipeline, commit its checkpoints.
+"""Starts a run: settles what the job is, builds its stages, and goes round the loop."""
 
-Whenever the fate of some work is in doubt, all of it since the last checkpoint is dropped and
-every partition is loaded again. That one move serves a failed commit, a lost membership and a
-rebalance that cannot wait.
-"""
-
-import logging
-import time
-from collections.abc import Callable
+from typing import Any
 
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.cores import available_cpus, single_threaded_blas
-from rfm_stream.engine.output.committer import Committer
-from rfm_stream.engine.output.outbox import Outbox, PendingCommit, Sinks
-from rfm_stream.engine.pipeline import LOCAL_STORE, Pipeline
+from rfm_stream.engine.loop import Loop
+from rfm_stream.engine.output.outbox import Outbox, Sinks
+from rfm_stream.engine.pipeline import Pipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import (
     ORIGIN,
-    Assigned,
-    CheckpointLost,
-    Ended,
-    Event,
-    Rebalancing,
     Source,
     State,
 )
+from rfm_stream.engine.samples.ordered_source import OrderedSource
+from rfm_stream.engine.samples.pipeline import SamplePipeline
+from rfm_stream.engine.samples.rules import key_rules
+from rfm_stream.engine.stages import Stages
 from rfm_stream.engine.state import stored
 from rfm_stream.engine.state.manifest import check_fit, shaping_settings
 from rfm_stream.engine.status import Status
+from rfm_stream.errors import SettingsError
 from rfm_stream.formats.output.encoding import result_bytes
 from rfm_stream.settings import Settings
-from rfm_stream.tasks.base import Task
-
-log = logging.getLogger(__name__)
-
-_IDLE_WAIT = 0.5
-_BUSY_WAIT = 0.01
-_KEEPALIVE = 0.25  # between polls while paused
-_FAR_BEHIND = 1_000_000  # offsets
-_CATCH_UP_SPACING = 0.5
-_EXPIRY_PERIOD = 1.0
-_REBALANCE_PATIENCE = 3.0
-_STOP_PATIENCE = 20.0
-_STOPPED_EARLY = "stopped before the end of the input"
 
 
 def run(
-    task: Task, settings: Settings, source: Source, state: State, sinks: Sinks, status: Status
+    task: Any, settings: Settings, source: Source, state: State, sinks: Sinks, status: Status
 ) -> None:
-    """Until the source ends or `status.stopping` is set."""
+    """Until the source ends or `status.stopping` is set. `task` is a `Task`, or `Series`."""
     manifest = _settle_manifest(task, settings, source, state, status)
     if manifest is None:
         return
-    keyed = settings.reading.key is not None
-    columns = manifest.layout.columns
-    bound = BoundTask(task, columns, settings.window, settings.store, settings.job, keyed)
-    result_size = result_bytes(bound.method.result_size, columns, settings.to_format)
+    workers, outbox = (
+        settings.workers or available_cpus(),
+        Outbox(settings, sinks, source.position_word),
+    )
+    layout = manifest.layout
+    stages: Stages
+    if layout.shape is None:
+        keyed = settings.reading.key is not None
+        bound = BoundTask(
+            task, layout.columns, settings.window, settings.store, settings.job, keyed
+        )
+        _reserve_for_rows(bound, settings, state, sinks)
+        source.start(layout, manifest.source)
+        pool = Pool(workers, 8 * bound.window * bound.width, status)
+        stages = Pipeline(
+            bound, settings, outbox, pool, status, durable=state.durable, finite=source.finite
+        )
+    else:
+        rules = key_rules(
+            task, settings, layout.shape, status, durable=state.durable, live=not source.finite
+        )
+        for home in (state, *([sinks.relay.estimates] if sinks.relay else ())):
+            home.reserve(stored.PIECE_BYTES + 8192)
+        source.start(layout, manifest.source)
+        source = OrderedSource(source, status) if source.whole_file else source
+        pool = Pool(workers, 8 * settings.window, status)
+        stages = SamplePipeline(rules, settings, source, outbox, pool, status)
+    # An old result stays until there is a new one, but no outliers is news in itself.
+    for sink in filter(None, (sinks.outliers, sinks.dead_letters, sinks.incidents)):
+        sink.begin()
+    try:
+        with single_threaded_blas():
+            Loop(stages, pool, outbox, settings, source, state, status).run()
+    finally:
+        pool.close()
+
+
+def _reserve_for_rows(bound: BoundTask, settings: Settings, state: State, sinks: Sinks) -> None:
+    result_size = result_bytes(bound.method.result_size, bound.columns, settings.to_format)
     # A segment holds an estimate and the fuser's memory, which is no more than a few of them.
     state.reserve(stored.PIECE_BYTES + 4 * 8 * bound.method.size)
     sinks.results.reserve(result_size)
     if sinks.relay:
         sinks.relay.results.reserve(result_size)
         sinks.relay.estimates.reserve(8 * bound.method.size + 8192)
-    source.start(manifest.layout, manifest.source)
-    # An old result stays until there is a new one, but no outliers is news in itself.
-    for sink in filter(None, (sinks.outliers, sinks.dead_letters)):
-        sink.begin()
-    with single_threaded_blas():
-        _Loop(bound, settings, source, state, sinks, status).run()
 
 
 def _settle_manifest(
-    task: Task, settings: Settings, source: Source, state: State, status: Status
+    task: Any, settings: Settings, source: Source, state: State, status: Status
 ) -> stored.Manifest | None:
     kept = state.manifest()
     manifest = None if kept is None else stored.load(kept, stored.Manifest)
@@ -90,8 +99,13 @@ def _settle_manifest(
             return None
     if manifest is None:
         # Settings that cannot work must not be kept, or mending them would be a misfit.
-        BoundTask(task, layout.columns, settings.window, settings.store)
+        if layout.shape is None:
+            if settings.reading.shaped:
+                raise SettingsError(f"{settings.source} gives rows without times: use `run`")
+            BoundTask(task, layout.columns, settings.window, settings.store)
+        is_newer = layout.shape is not None or settings.reading.missing == "keep"
         proposal = stored.Manifest(
+            format=stored.FORMAT if is_newer else 1,
             settings=shaping_settings(task, settings),
             layout=layout,
             source=described,
@@ -100,185 +114,3 @@ def _settle_manifest(
         manifest = stored.load(state.agree(stored.dump(proposal)), stored.Manifest)
         check_fit(manifest, task, settings)
     return manifest
-
-
-class _Loop:
-    def __init__(
-        self,
-        bound: BoundTask,
-        settings: Settings,
-        source: Source,
-        state: State,
-        sinks: Sinks,
-        status: Status,
-    ) -> None:
-        self._source, self._state, self._status = source, state, status
-        self._interval = settings.interval
-        workers = settings.workers or available_cpus()
-        self._pool = Pool(bound.method, workers, 8 * bound.window * bound.width, status)
-        self._outbox = Outbox(settings, sinks, source.position_word)
-        self._pipeline = Pipeline(
-            bound,
-            settings,
-            self._outbox,
-            self._pool,
-            status,
-            durable=state.durable,
-            finite=source.finite,
-        )
-        self._committer = Committer(state, status)
-        self._own = set() if sinks.relay else {LOCAL_STORE}
-        self._assigned: frozenset[str] = frozenset()
-        self._generation = None
-        self._unloaded = set(self._own)
-        self._queued = False  # a checkpoint is in the pool
-        self._ended: Ended | None = None
-        self._last_checkpoint = self._last_poll = self._last_expiry = -_IDLE_WAIT - self._interval
-
-    def run(self) -> None:
-        try:
-            while not self._status.stopping:
-                self._step()
-                if self._ended is not None and self._finish(self._ended):
-                    return
-            self._stop()
-        finally:
-            self._pool.close()
-
-    def _step(self) -> None:
-        self._advance()
-        self._load()
-        now = time.monotonic()
-        if now - self._last_expiry >= _EXPIRY_PERIOD and self._status.phase == "running":
-            self._last_expiry = now
-            self._pipeline.expire_idle_keys()
-        due_in = self._last_checkpoint + self._spacing() - now
-        if self._pipeline.dirty and (due_in <= 0 or self._outbox.full):
-            self._checkpoint()
-        paused = self._pool.full or self._outbox.full or bool(self._unloaded and self._assigned)
-        if paused and now - self._last_poll < _KEEPALIVE:
-            self._wait_for_work()
-            return
-        if paused:
-            timeout = 0.0
-        elif self._committer.busy or not self._pool.empty:
-            timeout = _BUSY_WAIT
-        else:
-            timeout = min(max(due_in, 0.0), _IDLE_WAIT) if self._pipeline.dirty else _IDLE_WAIT
-        self._last_poll = now
-        for event in self._source.poll(timeout, paused=paused):
-            self._handle(event)
-        if not paused:
-            self._pipeline.note_reading()
-
-    def _spacing(self) -> float:
-        """Far behind, results are old news, and fewer checkpoints catch up sooner."""
-        if sum(self._status.lag.values()) > _FAR_BEHIND:
-            return max(self._interval, min(5 * self._interval, _CATCH_UP_SPACING))
-        return self._interval
-
-    def _handle(self, event: Event) -> None:
-        if isinstance(event, Assigned):
-            self._assign(event)
-        elif isinstance(event, Rebalancing):
-            if not self._settle(_REBALANCE_PATIENCE):
-                self._start_over()
-            self._assigned = frozenset()
-            self._status.phase = "rebalancing"
-        elif isinstance(event, Ended):
-            self._ended = event
-        else:
-            self._pipeline.feed(event)
-
-    def _assign(self, event: Assigned) -> None:
-        pipeline = self._pipeline
-        leaving = {*pipeline.inputs, *pipeline.stores} - event.kept - self._own
-        # Work from before must never be committed under a generation that does not cover it.
-        if leaving and (pipeline.dirty or not self._pool.empty):
-            self._start_over()
-        pipeline.drop(leaving)
-        self._assigned, self._generation = event.partitions, event.generation
-        self._unloaded = {*event.partitions, *self._own} - {*pipeline.inputs, *pipeline.stores}
-        self._status.phase = "restoring" if self._unloaded else "running"
-
-    def _load(self) -> None:
-        # A commit that is still under way may yet change what there is to load.
-        if not (self._unloaded and self._assigned) or self._committer.busy:
-            return
-        loaded = self._state.load(sorted(self._unloaded))
-        if loaded is None:
-            return
-        for partition in sorted(loaded):
-            position = self._pipeline.restore(partition, loaded.pop(partition))
-            if partition not in self._own:
-                self._source.seek(partition, position)
-            self._status.touch()
-        self._unloaded.clear()
-        self._status.phase = "running"
-
-    def _checkpoint(self) -> None:
-        if self._queued or self._committer.busy:
-            return
-        self._queued, self._last_checkpoint = True, time.monotonic()
-        self._pipeline.checkpoint(self._commit)
-        self._pool.collect()
-
-    def _commit(self, commit: PendingCommit) -> None:
-        self._queued = False
-        commit.checkpoint.generation = self._generation
-        self._committer.start(commit)
-
-    def _advance(self) -> None:
-        self._status.touch()
-        try:
-            self._committer.collect()
-        except CheckpointLost as cause:
-            log.warning("going back to the last checkpoint: %s", cause)
-            self._status.failed_checkpoints += 1
-            self._start_over()
-        self._pool.collect()
-
-    def _start_over(self) -> None:
-        self._pipeline.drop_all()
-        self._queued, self._ended = False, None
-        self._unloaded = {*self._assigned, *self._own}
-        self._status.phase = "restoring"
-
-    def _wait_for_work(self) -> None:
-        if not self._pool.empty:
-            self._pool.wait(5 * _BUSY_WAIT)
-        else:
-            self._committer.wait(5 * _BUSY_WAIT)
-
-    def _settle(self, patience: float, give_up: Callable[[], bool] = lambda: False) -> bool:
-        """Finish and commit all work. False if that took too long, or was undone."""
-        deadline, failures = time.monotonic() + patience, self._status.failed_checkpoints
-        while True:
-            self._advance()
-            if self._status.failed_checkpoints > failures:
-                return False
-            if self._pipeline.dirty:
-                self._checkpoint()
-            if self._pool.empty and not (self._committer.busy or self._pipeline.dirty):
-                return True
-            if time.monotonic() > deadline or give_up():
-                return False
-            self._wait_for_work()
-
-    def _finish(self, ended: Ended) -> bool:
-        """False if a signal or a lost checkpoint came in between."""
-        forever, stopping = float("inf"), lambda: self._status.stopping
-        if not self._settle(forever, stopping):
-            return False
-        self._pipeline.finish(ended.elsewhere)
-        return self._settle(forever, stopping)
-
-    def _stop(self) -> None:
-        self._status.phase = "stopping"
-        if self._source.finite:
-            log.warning(_STOPPED_EARLY)
-        if not self._settle(_STOP_PATIENCE):
-            log.warning("stopped without a last checkpoint; a job redoes that work when it resumes")
-        elif self._source.finite and not self._state.durable and not self._unloaded:
-            self._pipeline.finish({}, [_STOPPED_EARLY])
-            self._settle(_STOP_PATIENCE)

@@ -62,6 +62,11 @@ class Slab(NamedTuple):
 class KeyColumns:
     """A code stands for each name that was met. A column is a name that has had a tick."""
 
+    _listing: bytes | None
+    _followed: Ints  # the places of counters, and of columns that may yet prove to be
+    _sums: Ints  # and of histograms' sums,
+    _counts: Ints  # with those of their counts
+
     def __init__(self) -> None:
         self.names: list[str] = []
         self.crowded = False  # some cell has had several samples
@@ -236,7 +241,7 @@ class KeyColumns:
     def _arrange(self, active: Ints) -> None:
         own = self._state[active]
         self._active = active
-        self._listing: bytes | None = None
+        self._listing = None
         self.slots = np.full(len(self.names), -1)  # each code's place in a row
         self.slots[active] = np.arange(len(active))
         self.columns = tuple(self.names[code] for code in active.tolist())

@@ -23,7 +23,7 @@ class KeySamples(NamedTuple):
     origins: Ints
 
     def take(self, chosen: slice | Ints | Flags) -> "KeySamples":
-        return KeySamples(*self[:3], *(each[chosen] for each in self[3:]))  # type: ignore[arg-type, index]
+        return KeySamples(*self[:3], *(each[chosen] for each in self[3:]))  # type: ignore[arg-type]
 
     def without_unused_names(self) -> "KeySamples":
         is_used = np.bincount(self.codes, minlength=len(self.names)) > 0

@@ -67,7 +67,7 @@ class OpenSamples:
         if is_small:
             self.put(SampleChunk.joined([self._pop(last), chunk]))
         else:
-            self.put(SampleChunk(*map(np.copy, chunk)))
+            self.put(SampleChunk._make(map(np.array, chunk)))
 
     def put(self, chunk: SampleChunk, number: int | None = None) -> None:
         if number is None:

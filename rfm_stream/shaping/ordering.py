@@ -86,14 +86,14 @@ class TimeSorter:
             reach = min((rows[-1, 0] for rows, (at, end) in unread if at < end), default=2**62)
             ready = []
             for number, rows in enumerate(ahead):
-                if cut := rows[:, 0].searchsorted(reach, "right"):
+                if cut := int(rows[:, 0].searchsorted(reach, "right")):
                     ready.append(rows[:cut])
                     ahead[number] = np.vstack([rows[cut:], self._read(self._runs[number], cut)])
             yield _sorted(ready)
 
     def _read(self, run: list[int], count: int) -> np.ndarray:
         assert self._file
-        count = min(int(count), run[1] - run[0])
+        count = min(count, run[1] - run[0])
         self._file.seek(run[0] * _SAMPLE_BYTES)
         run[0] += count
         return np.frombuffer(self._file.read(count * _SAMPLE_BYTES), np.int64).reshape(-1, 4)

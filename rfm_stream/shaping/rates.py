@@ -55,4 +55,6 @@ def looks_cumulative(values: Floats) -> bool:
     if falls.sum() > 1 or (after[falls] > before[falls] / 2).any() or values.min() < 0:
         return False
     is_whole = bool((values == np.floor(values)).all())
-    return np.count_nonzero(after > before) >= (_WHOLE_RISES if is_whole else _FRACTIONAL_RISES)
+    return int(np.count_nonzero(after > before)) >= (
+        _WHOLE_RISES if is_whole else _FRACTIONAL_RISES
+    )

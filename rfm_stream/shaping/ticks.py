@@ -5,7 +5,7 @@ sample whose tick has closed is late, and is rejected.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -48,6 +48,24 @@ class KeyRows(NamedTuple):
     times: Ints
     values: Floats  # NaN for a missing cell
     positions: Ints  # the origin of each row's last record
+
+    def in_columns(self, columns: Sequence[str]) -> Floats:
+        """A new matrix, with NaN in a column that the key lacks."""
+        places = {name: at for at, name in enumerate(self.columns)}
+        padded = np.column_stack([self.values, np.full(len(self.values), np.nan)])
+        return padded.take([places.get(name, -1) for name in columns], axis=1)
+
+    def on_every_tick(self, values: Floats, length: int, before: int | None) -> tuple[Floats, Ints]:
+        """One column with NaN for each tick that has no row, so that a gap shifts no curve.
+
+        Whole curves of `length` within a gap are left out. Also gives each tick's next row.
+        """
+        first = self.times[0] - self.every if before is None else before
+        steps = np.diff(self.times, prepend=first) // self.every
+        places = np.cumsum(np.where(steps > length, length + (steps - 1) % length + 1, steps)) - 1
+        filled = np.full((places[-1] + 1, 1), np.nan)
+        filled[places] = values
+        return filled, np.searchsorted(places, np.arange(len(filled)))
 
 
 class Timing(NamedTuple):
@@ -101,7 +119,7 @@ class TickTable:
             samples = self._without(samples, samples.times > self.open.newest, TICK_LIMIT)
         if len(samples.times):
             codes = self._columns.codes_of(samples.names, samples.kinds)[samples.codes]
-            self.open.add(SampleChunk(samples.times, codes, *samples[5:]), read_at)  # type: ignore[arg-type]
+            self.open.add(SampleChunk(samples.times, codes, *samples[5:]), read_at)
             self._enough_by = None
         return len(samples.times) > 0
 

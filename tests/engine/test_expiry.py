@@ -34,7 +34,7 @@ class Job:
         settings, status = Settings(reading=Reading(key="id"), key_expiry=HOUR), Status()
         bound = BoundTask(Location(), ("x",), WINDOW, 1000, keyed=True)
         sinks = Sinks(ListSink(), relay=Relay(self.estimates, ListSink(), None))
-        self.pool = Pool(bound.method, 1, 8 * WINDOW, status)
+        self.pool = Pool(1, 8 * WINDOW, status)
         parts = bound, settings, Outbox(settings, sinks, "offset"), self.pool, status
         self.pipeline = Pipeline(*parts, durable=True, finite=False, clock=lambda: self.now)
         for name, entries in self.state.load(PARTITIONS).items():
@@ -60,7 +60,7 @@ class Job:
         for _ in range(int(hours * 30)):
             self.now += 120
             self.pipeline.note_reading()
-            self.pipeline.expire_idle_keys()
+            self.pipeline.tick()
             (each or self.fuse)()
 
     @property
@@ -99,7 +99,7 @@ def test_time_spent_not_reading_expires_nothing(job):
     job.send(0, WINDOW)
     job.wait(0.9)
     job.now += 5 * HOUR
-    job.pipeline.expire_idle_keys()
+    job.pipeline.tick()
     job.wait(0.5)
     assert job.sequences == {"k": 1}
 

@@ -127,7 +127,7 @@ def test_memory_follows_the_rows_held_and_is_limited():
 
 
 def test_an_idle_key_expires_and_a_slow_one_does_not(monkeypatch):
-    monkeypatch.setattr("rfm_stream.engine.runner._EXPIRY_PERIOD", 0.01)
+    monkeypatch.setattr("rfm_stream.engine.loop._TICK_PERIOD", 0.01)
     keys = np.array(["idle"] * 150 + ["slow"] * 160)
     sizes = iter([250])
     source = ArraySource(rows_of(count=310), keys, lambda: next(sizes, 0) or time.sleep(0.04) or 1)

@@ -35,15 +35,17 @@ def score(
     session.stop_on_signals(status)
     session.warn_of_suffixes(settings.to_format, own_sink)
     models = read_models(model)
-    if (None in models) != (settings.reading.key is None):
+    shaped = settings.reading.shaped
+    if not shaped and (None in models) != (settings.reading.key is None):
         raise SettingsError(
             f"{model} holds a result without a key: leave out --key"
             if None in models
             else f"{model} holds a result for each key: name the key's field with --key"
         )
     given = settings.reading.columns
-    columns = _columns_for(tuple(next(iter(models.values())).columns), given)
-    settings = replace(settings, reading=replace(settings.reading, columns=columns))
+    if not shaped:
+        columns = _columns_for(tuple(next(iter(models.values())).columns), given)
+        settings = replace(settings, reading=replace(settings.reading, columns=columns))
     with ExitStack() as stack:
         connectors = stack.enter_context(closing(Connectors(settings, status)))
         source = stack.enter_context(
@@ -52,7 +54,7 @@ def score(
         sink = stack.enter_context(closing(connectors.of(settings.to).sink(settings.to)))
         try:
             with session.showing_progress(status, bar=settings.to != "-"):
-                score_source(source, models, sink, settings.to_format, status)
+                score_source(source, models, sink, settings, status)
         except SettingsError as error:
             if given or not str(error).startswith("--columns: "):
                 raise

@@ -6,22 +6,28 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from rfm_stream.blocks import Block
+from rfm_stream.blocks import Block, Rejection, Samples
 from rfm_stream.engine.cores import single_threaded_blas
 from rfm_stream.engine.output.outbox import RejectionLog
-from rfm_stream.engine.protocols import Assigned, Ended, NothingToRead, Rows, Sink, Source
+from rfm_stream.engine.protocols import NothingToRead, Sink, Source
+from rfm_stream.engine.reading import open_alone, read_alone
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.output.encoding import encode
 from rfm_stream.formats.text import decode_text
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
+from rfm_stream.settings import Settings
+from rfm_stream.shaping.rows import rows_by_key
+from rfm_stream.shaping.ticks import KeyRows
+from rfm_stream.shaping.times import rfc3339
 from rfm_stream.shaping.windows import Windower, groups, with_holes
 
 log = logging.getLogger(__name__)
@@ -56,17 +62,14 @@ def _json_documents(data: bytes, path: str) -> Iterator[Any]:
         yield from document if isinstance(document, list) else [document]
 
 
-def score_source(source: Source, models: Models, sink: Sink, form: str, status: Status) -> None:
-    lines = _Lines(models)
-    rejections = None
+def score_source(
+    source: Source, models: Models, sink: Sink, settings: Settings, status: Status
+) -> None:
+    lines = _Lines(models, settings.reading.missing == "keep")
     with suppress(NothingToRead), single_threaded_blas():
-        for event in _rows_of(source, lines.columns, sink, status):
-            rejections = rejections or RejectionLog(source.position_word)
-            rejections.note(event.partition, event.block.rejections)
-            status.totals.records += len(event.block.rows) + len(event.block.rejections)
-            lines.counts["rejected"] += len(event.block.rejections)
-            if scored := lines.of(event.partition, event.block):
-                sink.write([encode(scored, form)])
+        for scored in _scored(source, lines, sink, settings, status):
+            if scored:
+                sink.write([encode(scored, settings.to_format)])
     counts = (f"{count:,} {what}" for what, count in lines.counts.items() if count)
     if lines.unknown_keys:
         unknown, known = listed(list(lines.unknown_keys)), listed(list(map(str, models)))
@@ -77,44 +80,85 @@ def score_source(source: Source, models: Models, sink: Sink, form: str, status: 
     log.info("%s", ", ".join(counts) or "no rows")
 
 
-def _rows_of(source: Source, columns: list[str], sink: Sink, status: Status) -> Iterator[Rows]:
-    layout, described = None, source.describe()
-    source.recall(described)
-    while layout is None and not status.stopping:
-        layout = source.choose_layout(None)
-    if layout is None:
+def _scored(
+    source: Source, lines: "_Lines", sink: Sink, settings: Settings, status: Status
+) -> Iterator[list[dict[str, Any]]]:
+    if (layout := open_alone(source, status)) is None:
         return
-    if len(layout.columns) != len(columns):
-        raise SettingsError(
-            f"the model has {len(columns)} columns, and --columns gives {len(layout.columns)}"
-        )
-    source.start(layout, described)
+    if layout.shape is None:
+        lines.check_columns(layout.columns)
+    elif not source.finite:
+        raise SettingsError("rows of samples are scored once all are read: add --until-end")
     sink.begin()
-    while not status.stopping:
-        for event in source.poll(0.5, paused=False):
-            if isinstance(event, Assigned):
-                for partition in event.partitions - event.kept:
-                    source.seek(partition, None)
-            elif isinstance(event, Rows):
-                yield event
-            elif isinstance(event, Ended):
-                return
+    rejections = RejectionLog(source.position_word, settings.reading.missing == "keep")
+
+    def blocks() -> Iterator[tuple[str, Any]]:
+        for partition, block, _ in read_alone(source, status):
+            rejections.note(partition, block.rejections)
+            read = block.records if isinstance(block, Samples) else len(block.rows)
+            status.totals.records += read + len(block.rejections)
+            lines.counts["rejected"] += len(block.rejections)
+            yield partition, block
+
+    if layout.shape is None:
+        yield from starmap(lines.of, blocks())
+        return
+    samples, strays = (block for _, block in blocks()), list[Rejection]()
+    yield from map(
+        lines.of_ticks, rows_by_key(samples, settings.reading.shaping, layout.shape.timed, strays)
+    )
+    lines.counts["rejected"] += len(strays)
 
 
 class _Lines:
     """`row` counts from 1, and a rejected row or spoiled curve keeps its number."""
 
-    def __init__(self, models: Models) -> None:
-        self._models = models
-        first = next(iter(models.values()))
-        self.columns = list(first.columns)
-        self._length = first.fields.get("curve_length")
-        if any(list(each.columns) != self.columns for each in models.values()):
-            raise InputError("the model's results differ in their columns")
-        self._windowers = defaultdict[str, Windower](lambda: Windower(1, 1, self._length))
+    def __init__(self, models: Models, keeps_missing: bool) -> None:
+        self._models, self._keeps_missing = models, keeps_missing
+        self._length = next(iter(models.values())).fields.get("curve_length")
+        self._windowers = defaultdict[str, Windower](
+            lambda: Windower(1, 1, self._length, keeps_missing)
+        )
+        self._ticks: Counter[str] = Counter()
+        self._last: dict[str, int] = {}
         self._records = 0
         self.unknown_keys: dict[str, None] = {}
         self.counts = Counter({"rows scored": 0, "outliers": 0})
+
+    def check_columns(self, columns: tuple[str, ...]) -> None:
+        own = {tuple(each.columns) for each in self._models.values()}
+        if len(own) > 1:
+            raise InputError(
+                "the model's results differ in their columns: give the shaping options of its run"
+            )
+        if len(columns) != (count := len(own.pop())):
+            raise SettingsError(
+                f"the model has {count} columns, and --columns gives {len(columns)}"
+            )
+
+    def of_ticks(self, rows: KeyRows) -> list[dict[str, Any]]:
+        """`row` counts the key's own."""
+        key, before = rows.key or None, self._ticks[rows.key]
+        self._ticks[rows.key] += len(rows.times)
+        values = rows.in_columns(self._models[key].columns if key in self._models else rows.columns)
+        if self._length:
+            windower, filled = (
+                self._windowers[""],
+                rows.on_every_tick(values, self._length, self._last.get(rows.key)),
+            )
+            self._last[rows.key] = rows.times.item(-1)
+            values, kept, _ = windower.fold(rows.key, *filled)
+        else:
+            is_missing = np.isnan(values)
+            kept = np.flatnonzero(
+                ~(is_missing.all(1) if self._keeps_missing else is_missing.any(1))
+            )
+            self.counts["rejected"] += len(values) - len(kept)
+            values = values[kept]
+        lines = self._score(key, values, before + 1 + kept, rows.positions[kept])
+        for line, time in zip(lines, rows.times[kept].tolist(), strict=False):
+            line["time"] = rfc3339(time)
+        return lines
 
     def of(self, partition: str, block: Block) -> list[dict[str, Any]]:
         holes = np.sort([each.row for each in block.rejections])

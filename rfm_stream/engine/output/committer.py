@@ -39,6 +39,8 @@ class Committer:
         status.totals.add(commit.tally)
         if commit.tally.results:
             status.last_result_time = time.time()
+        for call in commit.after:
+            call()
         if status.observer:
             for key, fields in commit.results.items():
                 if fields is None:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
 from rfm_stream.engine.state.stored import Estimate, dump
 from rfm_stream.engine.status import Tally
 from rfm_stream.formats.output.encoding import MessageBatch, dead_letter, encode
-from rfm_stream.reasons import MISSING_FIELD, WRONG_LENGTH
+from rfm_stream.reasons import MISSING_FIELD, NOT_FINITE, NULL, WRONG_LENGTH
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,14 @@ log = logging.getLogger(__name__)
 _FULL_BYTES = 32 * 1024 * 1024
 _LOGGED_A_PERIOD = 10  # for each reason
 _LOG_PERIOD = 60.0
+_WRONG_COLUMNS = "if the columns were chosen wrongly, start afresh with --columns"
+_KEEP = "--missing keep uses the rest of a row that has an empty cell"
+_HINTS = {
+    NULL: _KEEP,
+    NOT_FINITE: _KEEP,
+    MISSING_FIELD: f"{_KEEP}; {_WRONG_COLUMNS}",
+    WRONG_LENGTH: _WRONG_COLUMNS,
+}
 
 
 class Sinks(NamedTuple):
@@ -28,6 +36,8 @@ class Sinks(NamedTuple):
     outliers: Sink | None = None
     dead_letters: Sink | None = None
     relay: Relay | None = None
+    incidents: Sink | None = None
+    notifier: Any = None  # a `Notifier`, whose module only `watch` loads
 
 
 @dataclass
@@ -38,6 +48,7 @@ class PendingCommit:
     tally: Tally = field(default_factory=Tally)
     results: dict[str, Mapping[str, Any] | None] = field(default_factory=dict)
     outlying: Counter[str] = field(default_factory=Counter)
+    after: list[Callable[[], None]] = field(default_factory=list)  # to call once it is
     nbytes: int = 0
 
 
@@ -46,7 +57,7 @@ class Outbox:
         self.sinks = sinks
         self.pending = PendingCommit()
         self._settings = settings
-        self._rejection_log = RejectionLog(position_word)
+        self._rejection_log = RejectionLog(position_word, settings.reading.missing == "keep")
 
     @property
     def full(self) -> bool:
@@ -58,7 +69,8 @@ class Outbox:
 
     def message_key(self, key: str) -> bytes:
         """A compacted topic needs one, so an unkeyed run uses its job's name."""
-        return (key if self._settings.reading.key else self._settings.job or "result").encode()
+        is_keyed = key or (self._settings.reading.key and not self._settings.reading.shaped)
+        return (key if is_keyed else self._settings.job or "result").encode()
 
     def origin(self, partition: str) -> dict[str, Any]:
         number = int(partition.rpartition("/")[2])
@@ -107,6 +119,7 @@ class Outbox:
         tally = self.pending.tally
         tally.records += intake.records
         tally.tombstones += intake.tombstones
+        tally.skipped += intake.skipped
         if not (intake.rejections or intake.dropped):
             return
         tally.rejected.update(rejection.reason for rejection in intake.rejections)
@@ -123,9 +136,9 @@ class Outbox:
 class RejectionLog:
     """Names the first few rejections of each reason in each minute, and counts the rest."""
 
-    def __init__(self, position_word: str) -> None:
+    def __init__(self, position_word: str, keeps_missing: bool = False) -> None:
         self._word = position_word
-        self._hinted = False
+        self._hints = dict(_HINTS if not keeps_missing else {WRONG_LENGTH: _WRONG_COLUMNS})
         self._counts: Counter[str] = Counter()
         self._since = time.monotonic()
 
@@ -141,9 +154,8 @@ class RejectionLog:
             if self._counts[rejection.reason] <= _LOGGED_A_PERIOD:
                 where = self._where(partition, rejection)
                 log.warning("rejected %s (%s): %s", where, rejection.reason, rejection.detail)
-            elif rejection.reason in (MISSING_FIELD, WRONG_LENGTH) and not self._hinted:
-                self._hinted = True
-                log.warning("if the columns were chosen wrongly, start afresh with --columns")
+            elif hint := self._hints.pop(rejection.reason, None):
+                log.warning("%s", hint)
 
     def _where(self, partition: str, rejection: Rejection) -> str:
         if rejection.position < 0:

@@ -4,6 +4,8 @@ Each is a msgpack map that carries `format`. A released layout never changes mea
 needs a default, and anything more needs a new version and a migration in `load`.
 """
 
+import logging
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import msgspec
@@ -12,15 +14,19 @@ from msgspec import Struct
 from rfm_stream.errors import Foreign, RfmError
 from rfm_stream.formats.options import Layout
 
-FORMAT = 1
+log = logging.getLogger(__name__)
+
+# Version 2 adds samples and missing cells. A job with neither is still stored as version 1.
+FORMAT = 2
 # Half of a broker's usual limit, so that state needs no special topic setting.
 PIECE_BYTES = 512 * 1024
 # The names in a partition's state, or how they begin.
 PROGRESS, ROWS, POINTS, UNSCORED, STORE = "progress", "rows/", "points/", "unscored/", "store/"
+STANDING = "standing"  # among a key's pieces
 
 
 class Stored(Struct, kw_only=True):
-    format: int = FORMAT
+    format: int = 1
 
 
 class Manifest(Stored):
@@ -86,6 +92,54 @@ class Estimate(Stored):
     estimate: bytes | None
 
 
+class Piece(Stored):
+    """Part of one key's state in a job of samples."""
+
+    data: bytes
+
+
+class KeyStanding(Stored):
+    """What `status` shows of a key in a job of samples, and how its silence is judged."""
+
+    rows: int = 0
+    sequence: int = 0
+    stored: int = 0
+    waiting: int = 0  # samples in open ticks
+    heard: float = 0.0  # when the last was read, in Unix time
+    last_row: int | None = None
+    pauses: list[tuple[int, int]] = []  # the longest of late: length and end
+    silent_since: int | None = None  # when its incident opened
+    given_up: bool = False  # silent for so long that this is its new normal
+
+
+class RelayedKey(Struct, array_like=True):
+    """Samples of one key. `runs` has a time, an origin and a count for each run of them."""
+
+    key: str
+    names: list[str]
+    kinds: list[str]
+    runs: bytes
+    codes: bytes
+    values: bytes
+
+
+class Mark(Struct, array_like=True, frozen=True):
+    """How far an input partition has been read, as of all that it has relayed."""
+
+    partition: int
+    inputs: int
+    watermark: int | None
+    caught_up: bool
+
+
+class Relayed(Stored):
+    """Samples on their way to their keys' partition."""
+
+    sent: float
+    keys: list[RelayedKey]
+    mark: Mark | None = None
+
+
 Record = TypeVar("Record", bound=Stored)
 dump = msgspec.msgpack.Encoder().encode
 
@@ -102,3 +156,16 @@ def load(data: bytes, kind: type[Record]) -> Record:
         return msgspec.msgpack.decode(data, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Foreign(f"a stored {name} is damaged or not ours: {error}") from error
+
+
+def own_messages(messages: Iterable[bytes], kind: type[Record], partition: str) -> Iterator[Record]:
+    """A stray message would otherwise stop the job at every start."""
+    strays = 0
+    for message in messages:
+        try:
+            yield load(message, kind)
+        except Foreign:
+            strays += 1
+    if strays:
+        what = "estimates" if kind is Estimate else "samples"
+        log.error("messages on %s that are no %s were skipped: %d", partition, what, strays)

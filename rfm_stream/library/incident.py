@@ -1,0 +1,68 @@
+"""An incident's message as an object."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+
+class _Fields(dict[str, Any]):
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"there is no field {name!r}: there are {', '.join(self)}")
+        return self[name]
+
+
+class Incident(_Fields):
+    """The opening or the closing of an incident: the message that `rfm-stream watch` prints.
+
+    It is a dict, so it goes into JSON or a data frame as it is. Its fields are attributes too.
+
+    Parameters
+    ----------
+    message
+        The fields, as read from the command's output or from `JOB.incidents`.
+
+    Attributes
+    ----------
+    format : int
+        The version of the message.
+    job, key : str or None
+        Whose incident it is.
+    id : str
+        The same when it opens and when it closes.
+    kind : str
+        "deviation" or "silence".
+    state : str
+        "open" or "closed".
+    opened, closed : str
+        Event times in RFC 3339: the row at which it was raised, and its last abnormal row.
+        `closed` is None while it is open.
+    score : float
+        1 at the threshold.
+    columns : list
+        The most unusual first, each with `name`, `value`, `expected`, `low` and `high`.
+
+    Examples
+    --------
+    >>> from rfm_stream import Incident
+    >>> incident = Incident({"key": "kiln-a", "columns": [{"name": "temp", "value": 211.4}]})
+    >>> incident.key, incident.columns[0].name
+    ('kiln-a', 'temp')
+    """
+
+    format: int
+    job: str | None
+    key: str | None
+    id: str
+    kind: Literal["deviation", "silence"]
+    state: Literal["open", "closed"]
+    opened: str
+    closed: str | None
+    score: float
+    columns: list[Any]
+
+    def __init__(self, message: Mapping[str, Any]) -> None:
+        super().__init__(message, columns=[_Fields(each) for each in message.get("columns", ())])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as a plain dict."""
+        return {**self, "columns": [dict(each) for each in self.columns]}
