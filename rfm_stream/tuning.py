@@ -73,3 +73,19 @@ TAIL_LEVEL, NORMAL_TAIL = 0.99, 2.576  # where tails are compared, and the norma
 COMPONENTS, CURVES_AN_AXIS = 20, 10  # axes of a curve's distance, and the curves to trust each
 FEW_IN_CLUSTER = 20  # sampled rows, or pairs of them: fewer say nothing of a cluster's shape
 NEIGHBOURS, ROUND_WITHIN = 6, 4.0  # pairs a row; 4 / sqrt(pairs) is two standard errors
+
+# Missing and bad cells.
+LEAST_OF_USUAL = 0.25  # of a column's usual cells: a window with fewer is over twice as noisy
+MOST_EXPLAINED = 0.9  # of a column's variance, where its pairs contradict each other
+TAIL_ROUNDS, TAIL_SETTLED = 4, 0.05  # a smaller change of the tail moves a threshold by 3% at most
+CELL_ROUNDS, NEAR_WORST = 12, 0.6  # cells this near a row's worst are bad with it, to save rounds
+SAMPLE_CUT = 3.7  # sd: `cellwise` calibrates without such cells, of which clean rows have few
+
+# Notes.
+NOTE_WINDOWS = 32  # their 1,000 sampled rows tell a share to about 1%
+FLOOD_TIMES, FLOOD_SHARE = 10, 0.05  # far too many: ten times the promise, and one row in 20
+FLOOD_WINDOWS, FLOOD_PART = 3, 0.25  # it must recur, in more windows than bursts usually take
+FLOOD_RUN = 8  # or last as long as a shift, up to the newest window
+FLOOD_CAUSE = 0.4  # of the first cause's share: a column with less is a bystander
+SENTINEL_OTHERS, SENTINEL_GAP = 5, 0.5  # so many readings, half their quartile range from the value
+SENTINEL_COLUMNS = 32  # bounds the cost in an image, where most pixels are flat

@@ -12,12 +12,14 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.estimate_stage import EstimateStage, Group
+from rfm_stream.engine.floods import FloodWatch
 from rfm_stream.engine.output.outbox import Outbox
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.output.encoding import decode, is_result
-from rfm_stream.formats.output.outliers import OutlierEncoder
+from rfm_stream.formats.output.outliers import OutlierEncoder, explained
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Scorer
+from rfm_stream.tuning import SENSITIVITY
 
 # Fusing anew for every window would cost more than the estimator, and change little.
 _STALE_SHARE_OF_SEQUENCE = 16
@@ -39,6 +41,8 @@ class Scoring:
         self._status = status
         source = settings.source if settings.state else None
         self._encoder = OutlierEncoder(bound.row_names, settings.to_format, source)
+        sensitivity = getattr(bound.task, "sensitivity", SENSITIVITY)
+        self._floods = FloodWatch(bound.row_names, bound.window, sensitivity)
         # A published result stays as it came until a row of its key needs it.
         self._models: dict[str, _Baseline | bytes | Mapping[str, Any]] = {}
         self._published: set[str] = set()
@@ -54,8 +58,10 @@ class Scoring:
             if message is not None and not is_result(message):
                 continue
             key = raw_key.decode(errors="replace") if self._bound.keyed else ""
-            self.forget(key)
-            if message is not None:
+            self._drop_model(key)
+            if message is None:
+                self._floods.forget(key)
+            else:
                 self._models[key] = message
                 self._published.add(key)
         for stage in stages:
@@ -67,6 +73,10 @@ class Scoring:
             self._score(stage, key, np.empty((0, self._bound.width)), np.empty(0, np.int64))
 
     def forget(self, key: str) -> None:
+        self._drop_model(key)
+        self._floods.forget(key)
+
+    def _drop_model(self, key: str) -> None:
         self._models.pop(key, None)
         self._published.discard(key)
         self._stand_ins.pop(key, None)
@@ -149,7 +159,9 @@ class Scoring:
     ) -> None:
         outbox = self._outbox
         distance = model.scorer.measure(rows).distance
-        flagged = np.flatnonzero(distance > model.threshold)
+        beyond = distance > model.threshold
+        flagged = np.flatnonzero(beyond)
+        self._floods.see(key, model.scorer, rows, beyond)
         outbox.pending.tally.scored += len(rows)
         outbox.pending.tally.outliers += len(flagged)
         if len(flagged) and outbox.sinks.outliers:
@@ -160,6 +172,6 @@ class Scoring:
                 sequence=model.sequence,
                 positions=positions.take(flagged),
                 distances=distance.take(flagged),
-                shares=model.scorer.shares(rows.take(flagged, axis=0)),
+                **explained(model.scorer, rows.take(flagged, axis=0)),
             )
             outbox.send(outbox.sinks.outliers, batch)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 MODULES = (
     "rfm_stream.estimators.scatter.mcd",
     "rfm_stream.estimators.scatter.mest",
+    "rfm_stream.estimators.scatter.cellwise",
     "rfm_stream.estimators.location.median",
     "rfm_stream.estimators.location.shorth",
     "rfm_stream.estimators.curves.reweighted",

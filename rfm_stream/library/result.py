@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.errors import InputError
+from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.library.display import ResultDisplay, ScoresDisplay
 from rfm_stream.library.frames import as_matrix
 from rfm_stream.scoring.base import Scorer, array_field
+from rfm_stream.scoring.cells import CellScorer
 from rfm_stream.tasks.registry import TASKS, task_class
 
 FORMAT = 1
@@ -25,18 +26,96 @@ _NOT_ARRAYS = frozenset({"columns", "notes", "predictors"})
 
 @dataclass(frozen=True)
 class Scores(ScoresDisplay):
-    """One entry a row. A row with NaN or infinity is an outlier at an infinite distance."""
+    """What `Result.score` says of each row.
+
+    Attributes
+    ----------
+    distance
+        From the result. It is infinite for a row that cannot be scored. That of a row with
+        missing cells is put on the scale of complete rows.
+    outlier
+        Whether the distance is beyond the result's `threshold`.
+    cluster
+        For clusters, the index of the nearest centre, or -1 beyond the `radius`. Otherwise None.
+
+    Examples
+    --------
+    >>> from rfm_stream import Fusion, Scatter
+    >>> fusion = Fusion(Scatter())
+    >>> fusion.update(np.random.default_rng(0).normal(size=(5000, 2)))
+    >>> fusion.result().score([[0, 1], [0, 9]]).outlier
+    array([False,  True])
+    """
 
     distance: Floats
     outlier: Flags
-    cluster: Ints | None = None  # for clusters only; -1 for a trimmed row
+    cluster: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.distance)
 
 
 class Result(ResultDisplay):
-    """Read a field as `result.location` or `result["location"]`. Numbers are NumPy arrays."""
+    """A fused estimate, which also scores rows. `Fusion.result` and `Result.from_dict` give one.
+
+    Read a field as `result.location` or `result["location"]`. A result has only the fields of its
+    task, and `"scatter" in result` tells. No field holds NaN or infinity.
+
+    Parameters
+    ----------
+    fields
+        The attributes below, by name. They are not checked: `from_dict` does that.
+
+    Attributes
+    ----------
+    format, job, key, task, columns, window, curve_length
+        The version of these fields, and what was estimated.
+    sequence, records
+        Windows and rows fused since the start.
+    stored, used
+        Windows in the store, and those that the fusion averaged.
+    threshold
+        The distance beyond which a row is an outlier.
+    thresholds
+        Where cells may be missing or bad: the thresholds for rows with 1, 2, ... cells.
+    completeness
+        Where missing cells are kept: the share of each column's cells that the stored windows
+        had. At 0 the column has no baseline, and is not scored.
+    newest
+        Of the newest window: its `depth`, the share of its rows `trimmed`, whether it is
+        `outlying`, and in which `columns`.
+    shift
+        None, or a lasting change: the window `since` which it has lasted, and its `columns`.
+    notes
+        What is degenerate or surprising, in words.
+    location
+        `Location` and `Scatter`: the centre.
+    scale
+        `Location`: each column's standard deviation, with the drift between windows.
+    scatter, spread
+        `Scatter`: the covariance within a window, and that with the drift between windows.
+    stretch
+        If some columns have long tails: the factor by which scoring widens each.
+    eigenvalues, components
+        `Scatter` and `Curves`: the principal variances, largest first, and their axes, one a row.
+    target, predictors, coefficients, intercept
+        `Scatter(target=...)`: the regression of that column on the others.
+    mean, variance, covariance
+        `Curves`: the mean curve, the variance at each point and, up to 200 points, the covariance.
+    metric
+        `Curves`: the model by which a curve's distance is measured.
+    centres, weights, radius
+        `Clusters`: one centre a row, each one's share of the rows kept, and how far those reach.
+
+    Examples
+    --------
+    >>> from rfm_stream import Fusion, Result, Scatter
+    >>> fusion = Fusion(Scatter(), columns=["a", "b"])
+    >>> fusion.update(np.random.default_rng(0).normal([10, 20], size=(5000, 2)))
+    >>> saved = fusion.result().to_dict()
+    >>> Result.from_dict(saved).location.round()
+    array([10., 20.])
+    """
 
     format: int
     job: str | None
@@ -50,6 +129,8 @@ class Result(ResultDisplay):
     stored: int
     used: int
     threshold: float
+    thresholds: Floats
+    completeness: Floats
     newest: dict[str, Any]
     shift: dict[str, Any] | None
     notes: list[str]
@@ -115,7 +196,13 @@ class Result(ResultDisplay):
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
-        """Read back what `to_dict` or `rfm-stream run` wrote. Anything else is an InputError."""
+        """Read back what `to_dict` or `rfm-stream run` wrote. Anything else is an InputError.
+
+        Parameters
+        ----------
+        fields
+            One result, parsed from JSON or msgpack.
+        """
         _check_envelope(fields)
         result = cls({name: _revived(name, value) for name, value in fields.items()})
         try:
@@ -132,24 +219,78 @@ class Result(ResultDisplay):
     def scorer(self) -> Scorer:
         return task_class(self.task).scorer(self.fields)
 
-    def score(self, rows: Any) -> Scores:
-        """Distance of each row to this result, and whether it is beyond `threshold`.
+    @cached_property
+    def _cell_scorer(self) -> CellScorer:
+        return CellScorer.of(self.scorer, self.fields)
 
-        `rows` is an array, a list or a data frame. With `curve_length`, it holds whole curves or
-        a series of single values, which is folded into curves.
+    def score(self, rows: Any, missing: Literal["reject", "keep"] | None = None) -> Scores:
+        """The distance of each row to this result, and whether it is beyond `threshold`.
+
+        Parameters
+        ----------
+        rows
+            An array, a list or a data frame. With `curve_length`, it holds whole curves, or a
+            series of single values that is folded into curves.
+        missing
+            With "keep", a row with NaN is scored on its other cells. With "reject" it is an
+            outlier at an infinite distance, as is always a row with infinity or with no cell.
+            By default, as the result was made.
         """
-        matrix = self._matrix(rows)
-        finite = np.isfinite(matrix)
-        broken = None if finite.all() else ~finite.all(axis=1)
-        distance, nearest = self.scorer.measure(
-            matrix if broken is None else np.where(finite, matrix, 0.0)
-        )
+        if missing not in (None, "reject", "keep"):
+            raise SettingsError(f"missing is 'reject' or 'keep', not {missing!r}")
+        matrix, scorer, broken = self._matrix(rows), self.scorer, None
+        if not (finite := np.isfinite(matrix)).all():
+            broken = ~finite.all(axis=1)
+            if missing == "keep" or (missing is None and "completeness" in self.fields):
+                scorer, broken = (
+                    self._cell_scorer,
+                    np.isinf(matrix).any(axis=1) | ~finite.any(axis=1),
+                )
+            matrix = np.where(broken[:, None], 0.0, matrix)
+        distance, nearest = scorer.measure(matrix)
         if broken is not None:
             distance[broken] = np.inf
         outlier = distance > self.threshold
         if nearest is not None:
             nearest = np.where(distance > self.fields.get("radius", self.threshold), -1, nearest)
         return Scores(distance, outlier, nearest)
+
+    def bad_cells(self, rows: Any) -> Flags:
+        """Which cells are infinite, or too far from what the rest of their row predicts.
+
+        Parameters
+        ----------
+        rows
+            As for `score`. A missing cell is not a bad one.
+        """
+        matrix = self._matrix(rows)
+        infinite = np.isinf(matrix)
+        return self._cell_scorer.bad_cells(np.where(infinite, np.nan, matrix)).bad | infinite
+
+    def impute(self, rows: Any, bad: bool = False) -> Floats:
+        """A copy of the rows, with each missing cell predicted from its row's good cells.
+
+        Parameters
+        ----------
+        rows
+            As for `score`. The copy is an array, with the result's columns in their order.
+            Infinity counts as missing. A column without a baseline stays as it is.
+        bad
+            Also replace the cells that `bad_cells` finds.
+
+        Examples
+        --------
+        >>> from rfm_stream import Fusion, Scatter
+        >>> random = np.random.default_rng(0)
+        >>> rows = random.normal(size=(5000, 1)) * [1, 2, 3] + random.normal(0, 0.01, (5000, 3))
+        >>> fusion = Fusion(Scatter())
+        >>> fusion.update(rows)
+        >>> fusion.result().impute([[1, np.nan, 3], [1, 2, 0]], bad=True).round(1)
+        array([[1., 2., 3.],
+               [1., 2., 3.]])
+        """
+        matrix = self._matrix(rows)
+        return self._cell_scorer.impute(np.where(np.isinf(matrix), np.nan, matrix), bad)
 
     @property
     def _width(self) -> int:

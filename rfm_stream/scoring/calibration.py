@@ -97,6 +97,15 @@ def excess_tail(ordered: Floats, threshold: float, dimensions: int, sensitivity:
     return min(max((width - heaviest) / tuning.CLEARLY_HEAVIER, 0.0), 1.0)
 
 
+def tail_of(ordered: Floats, threshold: float, dimensions: int, sensitivity: float) -> float:
+    """From 0 for normal rows to 1: the tail that puts `threshold` so far beyond the median."""
+    middle = ordered.item(int(ordered.searchsorted(threshold, "right")) // 2 % len(ordered))
+    if not 0 < middle < threshold:
+        return 0.0
+    logs = _log_quantiles(dimensions, sensitivity)[:, _AT_THRESHOLD]
+    return float(np.interp(math.log(threshold / middle), logs, np.linspace(0, 1, len(logs))))
+
+
 @kernel
 def grid_step(rows: Floats, deviations: Floats) -> float:
     """The root mean square of the columns' steps, in `deviations`. A smooth column's step is 0."""

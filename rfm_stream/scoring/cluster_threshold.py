@@ -19,17 +19,14 @@ from rfm_stream.scoring.calibration import calibrate, excess_tail, least_thresho
 def cluster_threshold(
     distances: Floats,
     labels: Ints,
-    offsets: Floats,
+    freedom: int,
     *,
     radius: float,
     trim: float,
     sensitivity: float,
     step: float,
 ) -> float:
-    """`offsets` are those of the last few rows from their centres. All are in the radius's unit."""
-    last, middle = distances[-len(offsets) :], len(offsets) // 2
-    # Only the nearer half is sure to be clean.
-    freedom = directions(offsets, last, min(np.partition(last, middle).item(middle), radius))
+    """All is in the radius's unit."""
     ordered = distances.copy()  # `calibrate` sorts it
     normal = radius * widening(freedom, trim, sensitivity)
     threshold = calibrate(ordered, freedom, sensitivity, normal, step)
@@ -43,6 +40,13 @@ def cluster_threshold(
         widest = _widest_quartile(distances, labels, threshold, radius)
         threshold = max(threshold, widest * widening(freedom, 0.75, sensitivity))
     return max(threshold, least_threshold(ordered, freedom, sensitivity))
+
+
+def cluster_freedom(offsets: Floats, distances: Floats, radius: float) -> int:
+    """`offsets` are those of the last few rows from their centres."""
+    last, middle = distances[-len(offsets) :], len(offsets) // 2
+    # Only the nearer half is sure to be clean.
+    return directions(offsets, last, min(np.partition(last, middle).item(middle), radius))
 
 
 def _widest_quartile(distances: Floats, labels: Ints, threshold: float, radius: float) -> float:

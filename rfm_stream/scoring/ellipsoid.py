@@ -14,6 +14,8 @@ from rfm_stream.estimators.linear import factorise, squared_lengths, whiten
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured
+from rfm_stream.scoring.cell_counts import CellLaw
+from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored
 from rfm_stream.scoring.shares import as_shares
 
 _BLOCK = 256
@@ -22,12 +24,12 @@ _BLOCK = 256
 class Ellipsoid:
     """A scorer. `spread` is a covariance matrix, or a vector of standard deviations."""
 
-    __slots__ = ("_centre", "_inverse_scale", "_whitener", "rank")
+    __slots__ = ("_centre", "_inverse_scale", "_spread", "_whitener", "rank")
 
     def __init__(self, centre: Floats, spread: Floats, stretch: Floats | None = None) -> None:
         """`stretch` widens each column by a factor."""
         width = len(centre)
-        self._centre = centre
+        self._centre, self._spread = centre, spread
         self._inverse_scale = np.empty(width)
         if spread.ndim == 1:
             self._whitener = np.empty((0, 0))
@@ -37,6 +39,18 @@ class Ellipsoid:
             self.rank = _prepare(centre, spread, self._inverse_scale, self._whitener)
         if stretch is not None:
             self._inverse_scale /= stretch
+
+    def conditional(self) -> Conditional:
+        scaling = self._centre, self._inverse_scale
+        if self._whitener.size:
+            precision = self._whitener.T @ self._whitener
+            return Correlated(*scaling, self._spread.diagonal() > 0, precision)
+        return Factored(*scaling, self._spread > 0, np.empty((len(self._centre), 0)), 1.0)
+
+    def law(self, cells: int, freedom: int) -> CellLaw:
+        if self._whitener.size:
+            return CellLaw.whitened(cells, self.rank, self.rank)
+        return CellLaw.summed(cells, freedom or max(cells, 1))
 
     def thin_columns(self) -> Ints:
         """Those that the others give almost exactly."""

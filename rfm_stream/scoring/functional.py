@@ -15,14 +15,19 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
 from rfm_stream.estimators.curves.operator import RANK, OperatorLayout
 from rfm_stream.estimators.curves.subspace import inner
+from rfm_stream.estimators.gaps.conditional import loadings_of
 from rfm_stream.estimators.scaling import clip
 from rfm_stream.fusion.covariance import orient, principal_components
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured, array_field
+from rfm_stream.scoring.cell_counts import CellLaw
+from rfm_stream.scoring.cells import Sample
+from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored
 from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
 from rfm_stream.scoring.shares import as_shares
 
 DENSE_LENGTH = 200
+_SHORT = 64  # points: up to here, a whole matrix costs little and tells bad cells apart better
 _ROUNDING = 1e-10
 _CHUNK = 32  # windows whose factors are copied at a time
 
@@ -50,7 +55,7 @@ class Metric:
 
     @classmethod
     def fit(
-        cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int, sample: Floats
+        cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int, sample: Sample
     ) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
         values, points = spectrum.values, int(np.count_nonzero(scale))
@@ -62,9 +67,9 @@ class Metric:
         axes, variances = spectrum.vectors[:count], values[:count]
         metric = cls(mean, scale, axes, variances, residual)
         if len(values) <= tuning.COMPONENTS and points and values[points - 1] < tuning.THIN**2:
-            least = rounding_variance(sample[:, scale > 0], scale[scale > 0])
+            least = rounding_variance(sample.rows[:, scale > 0], scale[scale > 0])
             lenient = cls(mean, scale, axes, np.maximum(variances, least), max(residual, least))
-            if is_borne_out(metric.measure(sample)[0], lenient.measure(sample)[0], points):
+            if is_borne_out(sample.distances(metric), sample.distances(lenient), points):
                 metric = lenient
         return metric, max(1, count + round(rest / residual))
 
@@ -86,6 +91,20 @@ class Metric:
             "variances": self._variances,
             "residual": self._residual,
         }
+
+    def conditional(self) -> Conditional:
+        loadings = loadings_of(self._axes, self._variances, self._residual)
+        scaling = self._mean, self._inverse, self._scale > 0
+        if len(self._mean) > _SHORT:
+            return Factored(*scaling, loadings, self._residual)
+        return Correlated(
+            *scaling, (np.eye(len(loadings)) - loadings @ loadings.T) / self._residual
+        )
+
+    def law(self, cells: int, freedom: int) -> CellLaw:
+        rest = max(cells - float(self._variances.sum()), 0.0) / self._residual
+        axes = len(self._axes)
+        return CellLaw.whitened(cells, axes, freedom or axes + min(round(rest), cells - axes))
 
     def measure(self, rows: Floats) -> Measured:
         rows = np.require(rows, np.float64, ("C", "A", "W"))

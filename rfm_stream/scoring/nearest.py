@@ -8,13 +8,21 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.concentration import LARGEST, assign, tamed, transposed, typical_unit
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured
+from rfm_stream.scoring.cell_counts import CellLaw
+from rfm_stream.scoring.conditionals import Clustered, Conditional
 from rfm_stream.scoring.shares import as_shares
 
 
 class NearestCentre:
     def __init__(self, centres: Floats) -> None:
         self._unit = typical_unit(centres)
-        self._centres = tamed(centres, self._unit)
+        self._given, self._centres = centres, tamed(centres, self._unit)
+
+    def conditional(self) -> Conditional:
+        return Clustered(self._given, self._unit)
+
+    def law(self, cells: int, freedom: int) -> CellLaw:
+        return CellLaw.summed(cells, freedom or max(cells, 1))
 
     def measure(self, rows: Floats) -> Measured:
         return Measured(*self.nearest(rows))

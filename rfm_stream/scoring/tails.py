@@ -33,8 +33,9 @@ def even_out(
         return None, threshold
     with np.errstate(over="ignore"):
         offsets = np.minimum(np.abs(rows[:, varying] - centre[varying]) / deviations[varying], 1e6)
-    place = int(tuning.TAIL_LEVEL * len(rows))
-    tails = np.partition(offsets, place, axis=0)[place]
+    places = (tuning.TAIL_LEVEL * (~np.isnan(offsets)).sum(axis=0)).astype(np.int64)
+    tails = np.partition(offsets, np.unique(places), axis=0)[places, np.arange(len(places))]
+    tails[places < tuning.TAIL_ROWS // 2] = tuning.NORMAL_TAIL  # too many of its cells are missing
     factors = np.ones(len(deviations))
     factors[varying] = np.maximum(tails / max(tails.min(), tuning.NORMAL_TAIL), 1.0)
     factors[factors < tuning.TAIL_BY_CHANCE] = 1.0

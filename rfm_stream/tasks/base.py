@@ -6,7 +6,8 @@ windows into estimates and makes one `Fuser` a key. Three rules hold for all of 
 - An estimate depends on its window alone: not on the batch, the thread or earlier calls.
 - A fuser's fields depend on the ordered estimates alone: not on how they were batched, on how
   often fields were asked for, or on a `restore` in between.
-- Any finite rows give finite estimates and fields.
+- Any finite rows give finite estimates and fields. A task whose `missing` is "keep" also takes NaN
+  for a missing cell. Its estimates may then hold NaN, and its fields still do not.
 """
 
 from abc import ABC, abstractmethod

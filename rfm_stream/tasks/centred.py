@@ -1,13 +1,13 @@
 """What the location and scatter tasks share: a centre and a spread for each window, fused.
 
-An estimate is: the location, the spread, the share of rows trimmed, and a few sampled rows.
+An estimate is: the location, the spread, the share of rows trimmed, and what sampled.py adds.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -23,15 +23,16 @@ from rfm_stream.scoring.calibration import (
     check_sensitivity,
     grid_step,
     normal_threshold,
-    sample_positions,
 )
+from rfm_stream.scoring.cells import Sample, for_fields
 from rfm_stream.scoring.drift import Drifting, take_in_drift
 from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.scoring.notes import listed
 from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
 from rfm_stream.scoring.tails import even_out
-from rfm_stream.tasks.base import Task
+from rfm_stream.tasks.base import Scorer, Task
 from rfm_stream.tasks.fuser import AveragedMethod, DepthPart
-from rfm_stream.tasks.shapes import RowSampler
+from rfm_stream.tasks.shapes import check_missing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,7 @@ class CentredTask(Task):
     estimator: str
     fusion: str = "reweighted"
     sensitivity: float = tuning.SENSITIVITY
+    missing: Literal["reject", "keep"] = "reject"
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, str) or self.estimator not in self.estimators:
@@ -49,64 +51,59 @@ class CentredTask(Task):
                 f"choose from {', '.join(self.estimators)}"
             )
         check_rule(self.fusion)
+        check_missing(self.missing)
         check_sensitivity(self.sensitivity)
 
 
-def listed(names: list[str]) -> str:
-    """For a note, which stays one short line however many columns there are."""
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(names[:8]) + more
-
-
-def flat_note(columns: tuple[str, ...], spreads: Floats) -> str:
-    names = [columns[j] for j in np.flatnonzero(spreads == 0)]
-    return (
-        "no spread, since most rows of a window hold one value, and any other is an outlier: "
-        + listed(names)
-    )
+def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:
+    names = listed([columns[j] for j in np.flatnonzero(flat)])
+    cause = "no spread, since most rows of a window hold one value, and any other is an outlier"
+    return [f"{cause}: {names}"] if flat.any() else []
 
 
 class CentredMethod(AveragedMethod, Drifting):
     def __init__(
         self, task: CentredTask, columns: tuple[str, ...], window: int, spread_size: int
     ) -> None:
-        self.columns, self.window, self.width = columns, window, len(columns)
-        self.rule, self.sensitivity = task.fusion, float(task.sensitivity)
+        self.fused_size = self.trimmed_at = len(columns) + spread_size
+        super().__init__(task, columns, window, self.trimmed_at + 1)
         self.estimator = estimators_of(task.name)[task.estimator].load()
-        self.fused_size = self.trimmed_at = self.width + spread_size
-        self.sampler = RowSampler(window, self.width, self.trimmed_at + 1, sample_positions(window))
-        self.size = self.sampler.end
+        self.by_cell = getattr(self.estimator, "BY_CELL", False)
         self.parts = [DepthPart(slice(0, self.width), slice(0, self.width))]
 
-    def estimate(self, windows: Floats) -> Floats:
-        windows, estimates = self.sampler.begin(windows)
+    def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
         self.estimator.estimate(windows, estimates)
-        return estimates
 
     def freedom(
-        self, sample: Floats, distances: Floats, fused: Floats, spread: Floats, rank: int
+        self, sample: Sample, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
     ) -> int:
         """Degrees of freedom of the squared distances of normal rows."""
         return rank
 
     @abstractmethod
-    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
+    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
         """The task's own fields, `notes` among them."""
 
     def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
         spread, scorer, familiar = take_in_drift(self, estimates, fused, kept)
-        sample = _sampled_rows(estimates, familiar, self.trimmed_at + 1, self.width)
-        rank, agreeing = scorer.rank, int(np.count_nonzero(kept))
-        spread, scorer = _with_rounding(sample, fused[: self.width], spread, scorer)
-        stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, agreeing)
-        own = self.report(fused, spread, rank)
+        rows = _sampled_rows(estimates, familiar, self.sample_at, self.width)
+        location, rank, absent = fused[: self.width], scorer.rank, self.absent(estimates)
+        present = np.ones(self.width, dtype=np.bool_) if absent is None else ~absent
+        sample = Sample(rows, ~present if self.by_cell else absent)
+        spread, scorer = _with_rounding(sample, location, spread, scorer)
+        if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
+            bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
+            sample = Sample(np.where(bad, np.nan, sample.rows), ~present)
+        stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, int(kept.sum()))
+        own = self.report(fused, spread, rank, present)
         if stretch is not None:
-            own["stretch"] = stretch
-        return own | {"threshold": threshold}
+            own["stretch"], scorer = stretch, Ellipsoid(location, spread, stretch)
+        own |= sample.fields(scorer, threshold, self.sensitivity)
+        return self.review(estimates, own, scorer, _deviations(spread))
 
     def _calibrate(
         self,
-        sample: Floats,
+        sample: Sample,
         scorer: Ellipsoid,
         fused: Floats,
         spread: Floats,
@@ -114,36 +111,39 @@ class CentredMethod(AveragedMethod, Drifting):
         windows: int,
     ) -> tuple[Floats | None, float]:
         """The stretch of each column, if any needs one, and the threshold."""
-        location, rank = fused[: self.width], max(rank, 1)
-        distances, deviations = scorer.measure(sample).distance, _deviations(spread)
-        freedom = self.freedom(sample, distances, fused, spread, rank)
+        location, rank, deviations = fused[: self.width], max(rank, 1), _deviations(spread)
+        freedom = self.freedom(sample, scorer, fused, spread, rank)
+        sample.settle(scorer, freedom, self.sensitivity)
+        distances = sample.distances(scorer)
         expected = normal_threshold(freedom, windows * self.window, self.sensitivity)
         expected *= math.sqrt(rank / freedom)
-        step = grid_step(sample, deviations)
+        step = grid_step(sample.rows, deviations)
 
         def recalibrate(factors: Floats) -> float:
-            again = Ellipsoid(location, spread, factors).measure(sample).distance
+            again = sample.distances(Ellipsoid(location, spread, factors))
             return calibrate(again, freedom, self.sensitivity, expected, step)
 
         limits = calibrate(distances.copy(), freedom, self.sensitivity, expected, step), expected
-        return even_out(sample, distances, location, deviations, limits, recalibrate)
+        return even_out(sample.rows, distances, location, deviations, limits, recalibrate)
 
 
-def stretch_of(fields: Mapping[str, Any], width: int) -> Floats | None:
-    """For scorers."""
-    return np.maximum(array_field(fields, "stretch", width), 1.0) if "stretch" in fields else None
+def ellipsoid_of(fields: Mapping[str, Any], location: Floats, spread: Floats) -> Scorer:
+    stretch = None
+    if "stretch" in fields:
+        stretch = np.maximum(array_field(fields, "stretch", len(location)), 1.0)
+    return for_fields(Ellipsoid(location, spread, stretch), fields)
 
 
 def _with_rounding(
-    sample: Floats, location: Floats, spread: Floats, scorer: Ellipsoid
+    sample: Sample, location: Floats, spread: Floats, scorer: Ellipsoid
 ) -> tuple[Floats, Ellipsoid]:
     thin = scorer.thin_columns()
     if not len(thin):
         return spread, scorer
     rounded = spread.copy()
-    rounded[thin, thin] *= 1 + rounding_variance(sample[:, thin], np.sqrt(spread[thin, thin]))
+    rounded[thin, thin] *= 1 + rounding_variance(sample.rows[:, thin], np.sqrt(spread[thin, thin]))
     lenient = Ellipsoid(location, rounded)
-    if is_borne_out(scorer.measure(sample)[0], lenient.measure(sample)[0], scorer.rank):
+    if is_borne_out(sample.distances(scorer), sample.distances(lenient), scorer.rank):
         return rounded, lenient
     return spread, scorer
 

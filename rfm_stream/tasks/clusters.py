@@ -7,7 +7,7 @@ rows. A fuser's memory is the fused centres, since their order depends on window
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.estimators import kmeans
 from rfm_stream.estimators.concentration import LARGEST, TRIMMED
+from rfm_stream.estimators.gaps.donors import complete_from_donors
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.fusion.centres import advance, settle
 from rfm_stream.fusion.consensus import Consensus, find_consensus
@@ -23,14 +24,18 @@ from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.calibration import check_sensitivity, grid_step
-from rfm_stream.scoring.cluster_threshold import cluster_threshold
+from rfm_stream.scoring.cell_counts import freedom_if_complete
+from rfm_stream.scoring.cells import Sample, for_fields
+from rfm_stream.scoring.cluster_threshold import cluster_freedom, cluster_threshold
 from rfm_stream.scoring.nearest import NearestCentre
 from rfm_stream.tasks.base import Method, Scorer, Task
+from rfm_stream.tasks.sampled import SampledMethod
 from rfm_stream.tasks.shapes import (
-    RowSampler,
+    check_missing,
     checked_count,
     checked_curve_length,
     checked_trim,
+    few_rows,
     point_names,
     unit_notes,
     upper_median,
@@ -44,7 +49,24 @@ _MOST_COORDINATES = 512  # beyond this, windows are compared by the mean of thei
 class Clusters(Task):
     """The `k` centres nearest to all but a share `trim` of the rows, by Euclidean distance.
 
-    >>> from rfm_stream import Fusion
+    Parameters
+    ----------
+    k
+        The number of clusters.
+    trim
+        The share of a window's rows that is left out, up to 0.5.
+    fusion_trim
+        The share of the stored windows' centres that is left out, up to 0.5.
+    curve_length
+        Fold a series of single values into curves of this length, and cluster those.
+    sensitivity
+        The share of clean rows that may be flagged.
+    missing
+        "reject" skips a row with NaN. "keep" uses its other cells.
+
+    Examples
+    --------
+    >>> from rfm_stream import Clusters, Fusion
     >>> rows = np.random.default_rng(0).normal(1, 1, size=(20_000, 2))
     >>> rows[::3] += 10
     >>> rows[::20] = 1e6
@@ -63,9 +85,11 @@ class Clusters(Task):
     fusion_trim: float = 0.1
     curve_length: int | None = None
     sensitivity: float = tuning.SENSITIVITY
+    missing: Literal["reject", "keep"] = "reject"
 
     def __post_init__(self) -> None:
         check_sensitivity(self.sensitivity)
+        check_missing(self.missing)
         vars(self).update(  # as plain numbers, whatever NumPy type they came in
             k=checked_count("--clusters", self.k, _MOST_CLUSTERS),
             trim=checked_trim("--trim", self.trim, Clusters.trim),
@@ -87,24 +111,24 @@ class Clusters(Task):
         centres = array_field(fields, "centres", None, None)
         if not centres.size or array_field(fields, "radius") < 0:
             raise InputError("the result has no centres, or a negative radius")
-        return NearestCentre(centres)
+        return for_fields(NearestCentre(centres), fields)
 
 
-class _ClustersMethod:
+class _ClustersMethod(SampledMethod):
     def __init__(self, task: Clusters, names: tuple[str, ...], window: int) -> None:
-        self.task, self.names, self.window, self.width = task, names, window, len(names)
-        self.weights_at = task.k * self.width
+        self.weights_at = task.k * len(names)
         self.radius_at = self.weights_at + task.k
-        self.sampler = RowSampler(window, self.width, self.radius_at + 2)
-        self.size = self.sampler.end
-        self.result_size = self.radius_at + 16
+        super().__init__(task, names, window, self.radius_at + 2, few_rows(len(names)))
+        self.described = (np.arange(self.weights_at) % self.width,) * 2
+        self.result_size = self.radius_at + 2 * self.width + 16
         self.pooled = self.weights_at > _MOST_COORDINATES
         self.owners = [(name,) for name in names] * (1 if self.pooled else task.k) + [()]
 
-    def estimate(self, windows: Floats) -> Floats:
-        windows, estimates = self.sampler.begin(windows)
+    def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
         kmeans.estimate(windows, self.task.k, self.task.trim, estimates)
-        return estimates
+
+    def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
+        self.estimate_complete(complete_from_donors(window)[None], estimate[None])
 
     def fuser(self, store: int) -> "_ClustersFuser":
         return _ClustersFuser(self, store)
@@ -112,6 +136,19 @@ class _ClustersMethod:
     def centres(self, estimates: Floats) -> Floats:
         """A copy of the windows' centres, k rows a window."""
         return estimates[:, : self.weights_at].copy().reshape(-1, self.width)
+
+    def radii(self, estimates: Floats) -> Floats:
+        """Each as if its window had every column that any of them has."""
+        radii, held = estimates[:, self.radius_at], estimates[:, self.shares] > 0
+        if held.all():
+            return radii
+        factors = np.sqrt(held.any(axis=0).sum() / np.maximum(held.sum(axis=1), 1))
+        return np.minimum(radii, LARGEST / self.width) * factors
+
+
+def _completed(centres: Floats) -> Floats:
+    """A window's centres take the columns that it lacked from the nearest centres of others."""
+    return complete_from_donors(centres) if np.isnan(centres).any() else centres
 
 
 class _ClustersFuser:
@@ -130,10 +167,15 @@ class _ClustersFuser:
     def extend(self, estimates: Floats) -> None:
         method, store = self._method, self._store
         if not len(self._fused):
-            self._fused = method.centres(estimates[:1])
+            self._fused = _completed(method.centres(estimates[:1]))
         history = np.concatenate([method.centres(store.rows), method.centres(estimates)])
-        if len(estimates):
-            advance(history, len(store), store.size, method.task.fusion_trim, self._fused)
+        k, trim = method.task.k, method.task.fusion_trim
+        if method.keeps and np.isnan(history).any():
+            for end in range(len(store) + 1, len(history) // k + 1):
+                stored = _completed(history[max(0, end - store.size) * k : end * k])
+                advance(stored, len(stored) // k - 1, store.size, trim, self._fused)
+        elif len(estimates):
+            advance(history, len(store), store.size, trim, self._fused)
         store.extend(estimates)
 
     def memory(self) -> bytes:
@@ -152,18 +194,19 @@ class _ClustersFuser:
         estimates = store.rows
         if not len(estimates):
             raise ValueError("there is no result before the first window")
-        stored = method.centres(estimates)
+        stored = _completed(method.centres(estimates))
         centres, labels, nearest = settle(stored, task.fusion_trim, self._fused)
         shares = estimates[:, method.weights_at : method.radius_at]
         # Trimmed centres count too, since those of a small cluster are trimmed more often.
         offsets, sides = NearestCentre(centres).nearest(stored)
-        radius = _median(estimates[:, method.radius_at])
+        radius = _median(method.radii(estimates))
         consensus = self._consensus(stored, nearest, _weights(sides, shares), radius)
         self.outlying = ~consensus.kept
         # A window of only some of the clusters differs from the others, and yet its rows belong.
         inside = (offsets <= radius).reshape(shares.shape).all(axis=1)
         weights = _weights(sides, shares * (consensus.kept | inside)[:, None])
-        threshold, notes = self._calibrate(centres, radius, consensus.kept)
+        own = self._calibrate(centres, radius, consensus.kept)
+        notes = own.pop("notes")
         if not weights.all():
             notes.append(f"the rows form only {np.count_nonzero(weights)} of {task.k} clusters")
         elif _come_in_runs(sides.reshape(shares.shape)):
@@ -177,7 +220,7 @@ class _ClustersFuser:
             "centres": centres,
             "radius": radius,
             "weights": weights,
-            "threshold": threshold,
+            **own,
             "newest": newest_verdict(consensus, method.owners, trimmed),
             "shift": find_shift(consensus, method.owners, store.sequence, store.size),
             "notes": notes,
@@ -189,7 +232,7 @@ class _ClustersFuser:
         """Windows are compared by their radius, and their centre nearest to each fused one."""
         method, estimates = self._method, self._store.rows
         coordinates = np.empty((len(method.owners), len(estimates)))
-        coordinates[-1] = estimates[:, method.radius_at]
+        coordinates[-1] = method.radii(estimates)
         if method.pooled:
             shares = estimates[:, method.weights_at : method.radius_at, None]
             coordinates[:-1] = (stored.reshape(*nearest.shape, -1) * (shares / 2)).sum(axis=1).T
@@ -198,36 +241,47 @@ class _ClustersFuser:
             coordinates[:-1] = stored.take(nearest, axis=0).reshape(len(estimates), -1).T
             sizes = np.maximum(weights * method.window, 1)
         noise = np.repeat(radius / np.sqrt(sizes * method.width), method.width)
-        return find_consensus(coordinates, np.append(noise, radius / math.sqrt(method.window)))
+        noise = np.append(noise, radius / math.sqrt(method.window))
+        if method.keeps:
+            noise /= math.sqrt(max(estimates[:, method.shares].mean(), 0.25))
+        return find_consensus(coordinates, noise)
 
-    def _calibrate(self, centres: Floats, radius: float, kept: Flags) -> tuple[float, list[str]]:
+    def _calibrate(self, centres: Floats, radius: float, kept: Flags) -> dict[str, Any]:
         """The threshold, and notes on what the sampled rows say of the settings."""
-        method, task = self._method, self._method.task
-        rows = method.sampler.rows(self._store.rows, kept)
-        distances, labels = NearestCentre(centres).nearest(rows)
-        unit = radius or 1.0
+        method, task, estimates = self._method, self._method.task, self._store.rows
+        absent, scorer, unit = method.absent(estimates), NearestCentre(centres), radius or 1.0
+        sample = Sample(method.sampled_rows(estimates, kept), absent)
+        rows = sample.filled(scorer)
+        distances, labels = scorer.nearest(rows)
         with np.errstate(over="ignore"):
-            relative = np.minimum(distances / unit, 1e100)
             offsets = rows[-256:] - centres.take(labels[-256:], axis=0)
-            scaled = offsets / unit
+            relative = np.minimum(distances / unit, 1e100)
+            freedom = cluster_freedom(offsets / unit, relative, radius / unit)
+            if absent is not None:
+                cells, present = int(np.count_nonzero(~absent)), sample.present(~absent)
+                freedom = max(1, round(freedom_if_complete(freedom, cells, present)))
+                sample.settle(scorer, freedom, task.sensitivity)
+                relative = np.minimum(sample.distances(scorer) / unit, 1e100)
         threshold = cluster_threshold(
             relative,
             labels,
-            scaled,
+            freedom,
             radius=radius / unit,
             trim=max(task.trim, 1 / method.window),
             sensitivity=task.sensitivity,
-            step=grid_step(rows, np.full(method.width, radius)),
+            step=grid_step(sample.rows, np.full(method.width, radius)),
         )
         size = max(np.count_nonzero(kept) * method.window * (1 - task.trim) / task.k, 2)
         new = math.sqrt((size + 1) / (size - 1))  # a new row has not drawn its centre nearer
         threshold *= new * unit
-        notes = unit_notes(upper_median(np.abs(offsets[-128:])), method.names)
+        spreads = upper_median(np.abs(offsets[-128:]))
+        notes = unit_notes(spreads, method.names)
         if radius > threshold and task.trim > 5 * task.sensitivity:
             notes.append(f"there are more outliers than --trim {task.trim:g} leaves out: raise it")
         if radius == 0:
             notes.append("radius 0, since the rows that are kept lie exactly on the centres")
-        return min(threshold, LARGEST), notes
+        own = sample.fields(scorer, min(threshold, LARGEST), task.sensitivity) | {"notes": notes}
+        return method.review(estimates, own, scorer, spreads)
 
 
 def _weights(sides: Ints, shares: Floats) -> Floats:

@@ -14,8 +14,12 @@ from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.curves.operator import FULL_LENGTH, OperatorLayout
+from rfm_stream.estimators.gaps.curves import complete_curves
+from rfm_stream.estimators.gaps.scaled import never_together
 from rfm_stream.estimators.registry import descriptions, estimators_of
+from rfm_stream.fusion.covariance import triangle_cells
 from rfm_stream.scoring.calibration import calibrate, least_threshold, normal_threshold
+from rfm_stream.scoring.cells import Sample, for_fields
 from rfm_stream.scoring.functional import (
     DENSE_LENGTH,
     Metric,
@@ -23,14 +27,15 @@ from rfm_stream.scoring.functional import (
     dense_spectra,
     factored_spectra,
 )
+from rfm_stream.scoring.notes import listed
 from rfm_stream.scoring.tails import even_out
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.centred import CentredTask, listed
+from rfm_stream.tasks.centred import CentredTask
 from rfm_stream.tasks.fuser import AveragedMethod, DepthPart
 from rfm_stream.tasks.shapes import (
-    RowSampler,
     checked_curve_length,
     checked_trim,
+    few_rows,
     point_names,
     unit_notes,
     upper_median,
@@ -47,10 +52,24 @@ _NOISE = 2.0
 class Curves(CentredTask):
     """Each row is a curve; with `curve_length`, so is each run of that many single values.
 
-    `trim` is the share of a window that the estimator resists: by default 0.5 for `reweighted`,
-    which takes clean curves back, and 0.25 for `trimmed`, which does not.
+    Parameters
+    ----------
+    estimator
+        "reweighted" takes back the clean curves that it trimmed. "trimmed" is the paper's.
+    trim
+        The share of a window that the estimator resists: by default 0.5, or 0.25 for "trimmed".
+    curve_length
+        Fold a series of single values into curves of this length.
+    fusion
+        "reweighted" averages the windows that agree. "deepest" and "deepest40" are the paper's.
+    sensitivity
+        The share of clean rows that may be flagged.
+    missing
+        "reject" skips a row with NaN. "keep" uses its other cells.
 
-    >>> from rfm_stream import Fusion
+    Examples
+    --------
+    >>> from rfm_stream import Curves, Fusion
     >>> from rfm_stream.simulation import simulate
     >>> fusion = Fusion(Curves())
     >>> for sample in simulate("curves", 20_000, outliers=0.4):
@@ -84,38 +103,45 @@ class Curves(CentredTask):
 
     @classmethod
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
-        return Metric.from_fields(fields)
+        return for_fields(Metric.from_fields(fields), fields)
 
 
 class _CurvesMethod(AveragedMethod):
     def __init__(self, task: Curves, names: tuple[str, ...], window: int) -> None:
-        self.task, self.names, self.window = task, names, window
         length = len(names)
         self.layout = layout = OperatorLayout(length)
         self.estimator = estimators_of(task.name)[task.estimator].load()
-        self.rule, self.trimmed_at, self.fused_size = (
-            task.fusion,
-            layout.trimmed,
-            layout.triangle.stop,
-        )
+        super().__init__(task, names, window, layout.end, few_rows(length))
+        self.trimmed_at, self.fused_size = layout.trimmed, layout.triangle.stop
         rest = DepthPart(layout.triangle, slice(length, self.fused_size), layout.order)
         self.parts = [DepthPart(layout.mean, layout.mean), rest]
-        self.sampler = RowSampler(window, length, self.layout.end)
-        self.size = self.sampler.end
         published = (
             2 * min(length, tuning.COMPONENTS) + 3 + (length if length <= DENSE_LENGTH else 0)
         )
-        self.result_size = (length + 1) * published + 16
+        self.result_size = (length + 1) * (published + 2) + 16
         order = self.layout.order
         self.lags = sorted({lag for lag in (1, order // 4, order // 2) if 0 < lag < order})
         self.owners = 2 * [(name,) for name in names] + [()] * len(self.lags)
         rows = np.arange(order)
         self.diagonal = self.layout.triangle.start + rows * (rows + 3) // 2
+        # A long curve's triangle is of stretches, which no single point's absence takes away.
+        self.sources = np.append(np.arange(2 * length), [layout.trimmed] * len(self.lags)).astype(
+            int
+        )
+        first, second = (np.full(self.fused_size, -1) for _ in range(2))
+        first[: 2 * length] = second[: 2 * length] = np.arange(2 * length) % length
+        if not layout.low_rank:
+            first[layout.triangle], second[layout.triangle] = np.tril_indices(length)
+            self.cells = layout.triangle.start + triangle_cells(length)
+        self.described = first, second
 
-    def estimate(self, windows: Floats) -> Floats:
-        windows, estimates = self.sampler.begin(windows)
+    def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
         self.estimator.estimate(windows, self.task.trim, estimates)
-        return estimates
+
+    def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
+        self.estimate_complete(complete_curves(window)[None], estimate[None])
+        if not self.layout.low_rank:
+            estimate[self.layout.triangle][never_together(np.isnan(window))] = np.nan
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         """Windows are compared by their mean, deviations, and mean correlation at a few lags."""
@@ -126,7 +152,11 @@ class _CurvesMethod(AveragedMethod):
         roots = np.sqrt(estimates[:, self.diagonal])
         for row, lag in enumerate(self.lags, 2 * length):
             products = np.maximum(roots[:, lag:] * roots[:, :-lag], 1e-300)
-            coordinates[row] = (estimates[:, self.diagonal[lag:] - lag] / products).mean(axis=1)
+            # The limit is for entries that stand in for unknown ones, and need not fit the rest.
+            covariances = np.clip(
+                estimates[:, self.diagonal[lag:] - lag], -2 * products, 2 * products
+            )
+            coordinates[row] = (covariances / products).mean(axis=1)
         typical = upper_median(deviations.T)
         spreads = np.concatenate([typical, typical, np.full(len(self.lags), 0.5)])
         return coordinates, spreads * (_NOISE / math.sqrt(self.window))
@@ -157,32 +187,38 @@ class _CurvesMethod(AveragedMethod):
             own, spread = dense_spectra(fields["covariance"], drift, scale)
         else:
             own, spread = factored_spectra(layout, fused, estimates, windows, drift, scale)
-        sample = self.sampler.rows(estimates, kept)
+        absent = self.absent(estimates)
+        sample = Sample(self.sampled_rows(estimates, kept), absent)
         metric, freedom = Metric.fit(mean, scale, spread, curves, sample)
-        distances = metric.measure(sample).distance
+        sample.settle(metric, freedom, self.sensitivity)
+        distances = sample.distances(metric)
 
         def stretched(factors: Floats) -> Metric:
             return Metric.fit(mean, scale * factors, spread, curves, sample)[0]
 
         def recalibrate(factors: Floats) -> float:
-            return self.threshold(stretched(factors).measure(sample).distance, freedom, curves)[0]
+            return self.threshold(sample.distances(stretched(factors)), freedom, curves)[0]
 
         limits = self.threshold(distances.copy(), freedom, curves)
-        factors, threshold = even_out(sample, distances, mean, scale, limits, recalibrate)
+        factors, threshold = even_out(sample.rows, distances, mean, scale, limits, recalibrate)
         metric = metric if factors is None else stretched(factors)
-        return fields | {
+        fields |= {
             "eigenvalues": own.values[: tuning.COMPONENTS],
             "components": own.vectors[: tuning.COMPONENTS],
             "metric": metric.fields(),
-            "threshold": threshold,
-            "notes": self._notes(fields["variance"], spread.rank, curves),
+            **sample.fields(metric, threshold, self.sensitivity),
+            "notes": self._notes(fields["variance"], spread.rank, curves, absent),
         }
+        return self.review(estimates, fields, metric, scale)
 
-    def _notes(self, variances: Floats, rank: int, curves: int) -> list[str]:
+    def _notes(self, variances: Floats, rank: int, curves: int, absent: Flags | None) -> list[str]:
         names, notes = self.names, []
-        if flat := [names[point] for point in np.flatnonzero(variances == 0)]:
+        still = variances == 0
+        if flat := [
+            names[at] for at in np.flatnonzero(still if absent is None else still & ~absent)
+        ]:
             notes.append(f"variance 0, since the curves kept hold one value: {listed(flat)}")
-        if rank < len(names) - len(flat) <= min(curves // 2, FULL_LENGTH):
+        if rank < np.count_nonzero(variances) <= min(curves // 2, FULL_LENGTH):
             notes.append(f"the covariance is singular, of rank {rank}: some points fix the rest")
         if self.task.estimator == "trimmed":
             notes += unit_notes(np.sqrt(variances), names)

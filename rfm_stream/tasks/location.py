@@ -13,23 +13,39 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
+from rfm_stream.estimators.location.marginal import FAR
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
+from rfm_stream.scoring.cell_counts import freedom_if_complete
+from rfm_stream.scoring.cells import Sample
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, stretch_of
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, ellipsoid_of, flat_notes
 
 
 @dataclass(frozen=True, kw_only=True)
 class Location(CentredTask):
     """The median or the shorth of each column.
 
-    >>> method = Location().bind(("a",), window=12)
-    >>> fuser = method.fuser(store=10)
-    >>> fuser.extend(method.estimate(np.array(9 * [2.5] + [3, 7, 40]).reshape(1, 12, 1)))
-    >>> fuser.fields()["location"]
+    Parameters
+    ----------
+    estimator
+        "median", or "shorth", which is noisier but is not moved by outliers on one side.
+    fusion
+        "reweighted" averages the windows that agree. "deepest" and "deepest40" are the paper's.
+    sensitivity
+        The share of clean rows that may be flagged.
+    missing
+        "reject" skips a row with NaN. "keep" uses its other cells.
+
+    Examples
+    --------
+    >>> from rfm_stream import Fusion, Location
+    >>> fusion = Fusion(Location(), window=12)
+    >>> fusion.update(9 * [2.5] + [3, 7, 40])
+    >>> fusion.result().location
     array([2.5])
     """
 
@@ -47,24 +63,34 @@ class Location(CentredTask):
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
         width = len(fields["columns"]) if "columns" in fields else None
         location = array_field(fields, "location", width)
-        width = len(location)
-        return Ellipsoid(location, array_field(fields, "scale", width), stretch_of(fields, width))
+        return ellipsoid_of(fields, location, array_field(fields, "scale", len(location)))
 
 
 class _LocationMethod(CentredMethod):
     def __init__(self, task: Location, columns: tuple[str, ...], window: int) -> None:
         super().__init__(task, columns, window, len(columns))
-        self.result_size = 3 * len(columns) + 16
+        self.result_size = 5 * len(columns) + 16
         self.owners = 2 * [(name,) for name in columns]
+        self.sources = np.arange(2 * self.width)
+        self.described = self.sources % self.width, self.sources % self.width
         # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
         error = getattr(self.estimator, "sampling_error", lambda rows: 1.26 / math.sqrt(rows))
         self._errors = error(window), 0.95 / math.sqrt(window)
+
+    def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
+        width, own = self.width, np.zeros((self.width, 3))
+        for j, column in enumerate(window.T):
+            if len(values := column[~np.isnan(column)]):
+                self.estimator.estimate(values.reshape(1, -1, 1), own[j : j + 1])
+        estimate[: 2 * width] = own[:, :2].T.ravel()
+        far = np.abs(window / FAR - own[:, 0] / FAR) > own[:, 1]
+        estimate[2 * width] = far.any(axis=1).mean()
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         coordinates = estimates[:, : 2 * self.width].T.copy()
         noise = np.empty(len(coordinates))
         _sampling_noise(coordinates, *self._errors, noise)
-        _allow_for_steps(estimates, self.trimmed_at + 1, self.window, coordinates, noise)
+        _allow_for_steps(estimates, self.sample_at, self.window, coordinates, noise)
         return coordinates, noise
 
     def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
@@ -76,12 +102,15 @@ class _LocationMethod(CentredMethod):
         return scale
 
     def freedom(
-        self, sample: Floats, distances: Floats, fused: Floats, spread: Floats, rank: int
+        self, sample: Sample, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
     ) -> int:
-        return max(1, min(rank, round(_effective_columns(sample, distances, fused, spread))))
+        found = _effective_columns(sample.filled(scorer), sample.distances(scorer), fused, spread)
+        if (present := sample.present(spread > 0)) < 1:
+            found = freedom_if_complete(found, rank, present)
+        return max(1, min(rank, round(found)))
 
-    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
-        notes = [flat_note(self.columns, spread)] if rank < self.width else []
+    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
+        notes = flat_notes(self.names, present & (spread == 0))
         return {"location": fused[: self.width], "scale": spread, "notes": notes}
 
 
@@ -107,14 +136,16 @@ def _allow_for_steps(
     for j in range(width):
         sampled = estimates[:: count // 48 + 1, start + j :: width]
         middle, step, below, up_to = select(coordinates[j], count // 2, scratch), math.inf, 0, 0
+        size = 0
         for values in sampled:
             for at in range(len(values)):
                 gap = abs(values[at] - values[at - 1])
                 step = gap if 0.0 < gap < step else step
+                size += not math.isnan(values[at])
                 below, up_to = below + (values[at] < middle), up_to + (values[at] <= middle)
-        if step <= 2.5 * select(coordinates[width + j], count // 2, scratch):
-            off_half = min(abs(below / sampled.size - 0.5), abs(up_to / sampled.size - 0.5))
-            may_hop = off_half < 1.75 / math.sqrt(window) + 1.5 / math.sqrt(sampled.size)
+        if size and step <= 2.5 * select(coordinates[width + j], count // 2, scratch):
+            off_half = min(abs(below / size - 0.5), abs(up_to / size - 0.5))
+            may_hop = off_half < 1.75 / math.sqrt(window) + 1.5 / math.sqrt(size)
             noise[j] = max(noise[j], step / 2 if may_hop else 0.0)
             noise[width + j] = max(noise[width + j], step / 8)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
+from rfm_stream.estimators.gaps.scatter import estimate_window
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.fusion.covariance import (
     add_drift,
@@ -24,8 +25,9 @@ from rfm_stream.fusion.covariance import (
 )
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.scoring.notes import listed
 from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, flat_note, listed, stretch_of
+from rfm_stream.tasks.centred import CentredMethod, CentredTask, ellipsoid_of, flat_notes
 from rfm_stream.tasks.fuser import DepthPart
 
 _MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up to 64 columns
@@ -35,12 +37,27 @@ _MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up
 class Scatter(CentredTask):
     """Location, scatter and principal components; with `target`, its regression on the rest.
 
-    >>> method = Scatter().bind(("a", "b"), window=500)
-    >>> windows = np.random.default_rng(0).normal(size=(40, 500, 2)) * [1, 3]
-    >>> windows[:, :100] += 50
-    >>> fuser = method.fuser(store=40)
-    >>> fuser.extend(method.estimate(windows))
-    >>> fuser.fields()["eigenvalues"].round()
+    Parameters
+    ----------
+    estimator
+        "mcd" resists bad rows, and "cellwise" also bad cells in most rows. "mest" is the paper's.
+    target
+        The name of a column to regress on the others.
+    fusion
+        "reweighted" averages the windows that agree. "deepest" and "deepest40" are the paper's.
+    sensitivity
+        The share of clean rows that may be flagged.
+    missing
+        "reject" skips a row with NaN. "keep" uses its other cells.
+
+    Examples
+    --------
+    >>> from rfm_stream import Fusion, Scatter
+    >>> rows = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 3]
+    >>> rows[::5] += 50
+    >>> fusion = Fusion(Scatter())
+    >>> fusion.update(rows)
+    >>> fusion.result().eigenvalues.round()
     array([9., 1.])
     """
 
@@ -74,7 +91,7 @@ class Scatter(CentredTask):
         width = len(location)
         scatter = array_field(fields, "scatter", width, width)
         spread = array_field(fields, "spread", width, width) if "spread" in fields else scatter
-        return Ellipsoid(location, spread, stretch_of(fields, width))
+        return ellipsoid_of(fields, location, spread)
 
 
 class _ScatterMethod(CentredMethod):
@@ -83,16 +100,22 @@ class _ScatterMethod(CentredMethod):
         super().__init__(task, columns, window, width * (width + 1) // 2)
         triangle = slice(width, self.fused_size)
         self.parts.insert(0, DepthPart(triangle, triangle, width))
-        self.result_size = 3 * width * width + 4 * width + 16
+        self.result_size = 3 * width * width + 6 * width + 16
         self._target = task.target
-        self._cells = width + triangle_cells(width)
+        self.cells = self._cells = width + triangle_cells(width)
         self._reach = width if width <= 64 else max(1, _MOST_PAIRS // width)
-        pairs = [
-            (columns[k], columns[j])
-            for j in range(width)
-            for k in range(max(0, j - self._reach), j)
-        ]
-        self.owners = 2 * [(name,) for name in columns] + pairs
+        own, (later, earlier) = np.arange(width), np.tril_indices(width)
+        self.described = np.append(own, later), np.append(own, earlier)
+        pairs = np.flatnonzero((earlier < later) & (later - earlier <= self._reach))
+        self.sources = np.concatenate([own, self._cells.diagonal(), width + pairs])
+        paired = [(columns[earlier[at]], columns[later[at]]) for at in pairs.tolist()]
+        self.owners = 2 * [(name,) for name in columns] + paired
+
+    def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
+        if self.by_cell:
+            self.estimator.estimate(window[None], estimate[None])
+        else:
+            estimate_window(window, estimate, self.estimator.estimate)
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         coordinates = np.empty((len(self.owners), len(estimates)))
@@ -113,7 +136,7 @@ class _ScatterMethod(CentredMethod):
         add_drift(estimates, chosen, fused, self.window, spread)
         return spread
 
-    def report(self, fused: Floats, spread: Floats, rank: int) -> dict[str, Any]:
+    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
         location, scatter = fused[: self.width], fused.take(self._cells)
         eigenvalues, components = principal_components(scatter)
         fields: dict[str, Any] = {
@@ -123,11 +146,12 @@ class _ScatterMethod(CentredMethod):
             "eigenvalues": eigenvalues,
             "components": components,
         }
-        notes = self._notes(scatter.diagonal(), spread.diagonal(), rank)
+        notes = flat_notes(self.names, present & (scatter.diagonal() == 0))
+        notes += self._notes(spread.diagonal(), rank)
         if self._target is not None:
-            at = self.columns.index(self._target)
+            at = self.names.index(self._target)
             fields["target"] = self._target
-            fields["predictors"] = [name for name in self.columns if name != self._target]
+            fields["predictors"] = [name for name in self.names if name != self._target]
             fields["coefficients"], fields["intercept"] = regression(location, scatter, at)
             best = unexplained(spread, regression(location, spread, at)[0], at)
             if unexplained(spread, fields["coefficients"], at) > 2 * best + 1e-3 * spread[at, at]:
@@ -137,10 +161,8 @@ class _ScatterMethod(CentredMethod):
                 )
         return fields | {"notes": notes}
 
-    def _notes(self, within: Floats, overall: Floats, rank: int) -> list[str]:
+    def _notes(self, overall: Floats, rank: int) -> list[str]:
         notes = []
-        if np.count_nonzero(within) < self.width:
-            notes.append(flat_note(self.columns, within))
         if rank < self.width and rank < np.count_nonzero(overall):
             notes.append(
                 f"the scatter is singular, of rank {rank}: some columns follow from the others"

@@ -1,22 +1,25 @@
-"""What the tasks share: checks of settings, notes, and the rows that an estimate samples."""
+"""What the tasks share: checks of settings, names and notes."""
 
 from numbers import Integral, Real
 
 import numpy as np
 
 from rfm_stream import tuning
-from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.arrays import Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.scoring.calibration import sample_positions
 
 _LONGEST_CURVE = 100_000
-_MOST_SAMPLED = 2**19  # values that calibrate one threshold
 
 
 def checked_trim(flag: str, trim: float, example: float) -> float:
     if isinstance(trim, bool) or not (isinstance(trim, Real) and 0 <= trim <= 0.5):
         raise SettingsError(f"{flag} is a share from 0 to 0.5, not {trim!r}: try {example}")
     return float(trim)
+
+
+def check_missing(missing: str) -> None:
+    if not isinstance(missing, str) or missing not in ("reject", "keep"):
+        raise SettingsError(f"missing is 'reject' or 'keep', not {missing!r}")
 
 
 def checked_count(flag: str, count: int, most: int) -> int:
@@ -56,29 +59,6 @@ def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
     ]
 
 
-class RowSampler:
-    """The last part of an estimate, from `start` on: up to 32 of the window's rows."""
-
-    def __init__(self, window: int, width: int, start: int, positions: Ints | None = None) -> None:
-        self._shape, self._start = (window, width), start
-        count = min(tuning.SAMPLED, max(8, 8192 // width))
-        self._positions = sample_positions(window, count) if positions is None else positions
-        self.end = start + len(self._positions) * width
-
-    def begin(self, windows: Floats) -> tuple[Floats, Floats]:
-        """The windows as kernels need them, and estimates with only the sample filled in."""
-        if windows.shape[1:] != self._shape:
-            raise ValueError(f"expected windows of the shape {self._shape}, not {windows.shape}")
-        windows = np.require(windows, np.float64, ("C", "A", "W"))
-        estimates = np.empty((len(windows), self.end))
-        sampled = estimates[:, self._start :]
-        sampled[:] = windows.take(self._positions, axis=1).reshape(sampled.shape)
-        return windows, estimates
-
-    def rows(self, estimates: Floats, kept: Flags) -> Floats:
-        """The samples of the kept windows, or of an even spread of them that ends in the newest."""
-        width, windows = self._shape[1], np.flatnonzero(kept)
-        most = max(1, min(tuning.MOST_SAMPLED, _MOST_SAMPLED // width) // len(self._positions))
-        if len(windows) > most:
-            windows = windows[np.arange(1, most + 1) * len(windows) // most - 1]
-        return estimates[windows, self._start :].reshape(-1, width)
+def few_rows(width: int) -> int:
+    """How many rows an estimate samples, if they may be long."""
+    return min(tuning.SAMPLED, max(8, 8192 // width))

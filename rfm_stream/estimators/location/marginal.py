@@ -10,7 +10,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.estimators.scaling import lattice_step, least_deviation, robust_scale
 from rfm_stream.jit import REORDER_SUMS, kernel
 
-_NEAR, _FAR = 3.0, 4.0
+_NEAR, FAR = 3.0, 4.0
 _UNTRIM = 1.0136  # restores the standard deviation of normal values cut at _NEAR
 
 
@@ -67,7 +67,7 @@ def add_spread(window: Floats, estimate: Floats, work: Floats) -> None:
             scale = step * _steps_of_spread(values, estimate[j], step) if step > 1e-300 else 0.0
         estimate[columns + j] = scale
         for i in range(rows):
-            far[i] = 1.0 if deviations[i] > _FAR * scale else far[i]
+            far[i] = 1.0 if deviations[i] > FAR * scale else far[i]
     count = 0
     for i in range(rows):
         count += far[i] > 0.0

@@ -1,6 +1,7 @@
 """Flagged rows to messages, in bulk: in an incident a large share of all rows is flagged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -10,11 +11,20 @@ from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.words import byte_at, copy_bytes, integer, scanner, step
 from rfm_stream.formats.output.encoding import MessageBatch, encode
 from rfm_stream.jit import kernel
+from rfm_stream.scoring.base import Scorer
+from rfm_stream.scoring.cells import BadCells, CellScorer
 
 OUTLIER_FORMAT = 1
 MOST_COLUMNS = 3
+MOST_CELLS = 32
 _LEAST_OF_LARGEST_SHARE = 0.25
 _COMMA, _NEWLINE = ord(","), ord("\n")
+
+
+def explained(scorer: Scorer, rows: Floats) -> dict[str, Any]:
+    """What `encode` takes of some outliers: their shares and, if the scorer can tell, bad cells."""
+    cells = (rows, scorer.bad_cells(rows, True)) if isinstance(scorer, CellScorer) else None
+    return {"shares": scorer.shares(rows), "cells": cells}
 
 
 class OutlierEncoder:
@@ -28,6 +38,30 @@ class OutlierEncoder:
         self._joint_ends = np.cumsum([0, 12, 12, 2, *map(len, self._quoted)], dtype=np.int64)
         self._longest = 64 + MOST_COLUMNS * (max(map(len, self._quoted)) + 1)
 
+    def flag(
+        self,
+        scorer: Scorer,
+        threshold: float,
+        rows: Floats,
+        message_key: bytes,
+        *,
+        positions: Ints,
+        time_of: Callable[[int], str] | None = None,
+        **origin: Any,
+    ) -> MessageBatch | None:
+        """The outliers among these rows, if any. `origin` is key, partition and sequence."""
+        distances = scorer.measure(rows).distance
+        if not len(flagged := np.flatnonzero(distances > threshold)):
+            return None
+        return self.encode(
+            message_key,
+            positions=positions.take(flagged),
+            distances=distances.take(flagged),
+            times=None if time_of is None else [time_of(at) for at in flagged.tolist()],
+            **origin,
+            **explained(scorer, rows.take(flagged, axis=0)),
+        )
+
     def encode(
         self,
         message_key: bytes,
@@ -38,20 +72,28 @@ class OutlierEncoder:
         positions: Ints,
         distances: Floats,
         shares: Floats,
+        cells: tuple[Floats, BadCells] | None = None,
+        times: list[str] | None = None,
     ) -> MessageBatch:
         head: dict[str, object]
         head = {"format": OUTLIER_FORMAT, "key": key, "partition": partition, "sequence": sequence}
         head |= self._origin
         columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
         rank_columns(shares, columns)
-        if self._form != "json":
+        if self._form != "json" or cells or times:
             names = ([self._names[at] for at in row if at >= 0] for row in columns.tolist())
-            documents = (
+            documents = [
                 head | {"position": position, "distance": distance, "columns": named}
                 for position, distance, named in zip(
                     positions.tolist(), distances.tolist(), names, strict=True
                 )
-            )
+            ]
+            for document, time in zip(documents, times or (), strict=False):
+                document["time"] = time
+            for document, bad in zip(
+                documents, self._cells(shares, *cells) if cells else (), strict=False
+            ):
+                document["cells"] = bad
             return encode(documents, self._form, message_key)
         opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
         # The library writes the numbers; the kernel only deals them out.
@@ -61,6 +103,19 @@ class OutlierEncoder:
         ends = np.empty(len(columns), np.int64)
         _write_lines(opening, places, lengths, self._joints, self._joint_ends, columns, text, ends)
         return MessageBatch(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
+
+    def _cells(self, shares: Floats, rows: Floats, found: BadCells) -> Iterator[list[Any]]:
+        """Each row's bad cells, those with the largest shares first."""
+        at = row, column = found.bad.nonzero()
+        order = np.lexsort((-shares[at], row))
+        parts = (part[order].tolist() for part in (column, rows[at], found.expected[at]))
+        cells = [
+            {"name": self._names[j], "value": value, "expected": expected}
+            for j, value, expected in zip(*parts, strict=True)
+        ]
+        ends = np.cumsum(found.bad.sum(axis=1)).tolist()
+        for start, end in zip([0, *ends], ends, strict=False):
+            yield cells[start : min(end, start + MOST_CELLS)]
 
 
 def _json_array(values: Ints | Floats) -> Bytes:

@@ -1,0 +1,1 @@
+"""Windows with missing cells, which are NaN."""
