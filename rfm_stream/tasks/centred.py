@@ -14,7 +14,6 @@ import numpy as np
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.estimators.registry import estimators_of
 from rfm_stream.fusion.rules import check_rule
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
@@ -67,7 +66,6 @@ class CentredMethod(AveragedMethod, Drifting):
     ) -> None:
         self.fused_size = self.trimmed_at = len(columns) + spread_size
         super().__init__(task, columns, window, self.trimmed_at + 1)
-        self.estimator = estimators_of(task.name)[task.estimator].load()
         self.by_cell = getattr(self.estimator, "BY_CELL", False)
         self.parts = [DepthPart(slice(0, self.width), slice(0, self.width))]
 

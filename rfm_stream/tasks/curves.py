@@ -110,7 +110,6 @@ class _CurvesMethod(AveragedMethod):
     def __init__(self, task: Curves, names: tuple[str, ...], window: int) -> None:
         length = len(names)
         self.layout = layout = OperatorLayout(length)
-        self.estimator = estimators_of(task.name)[task.estimator].load()
         super().__init__(task, names, window, layout.end, few_rows(length))
         self.trimmed_at, self.fused_size = layout.trimmed, layout.triangle.stop
         rest = DepthPart(layout.triangle, slice(length, self.fused_size), layout.order)

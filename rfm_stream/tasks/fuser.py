@@ -4,12 +4,15 @@ It keeps nothing but the store, so its fields follow from the stored estimates a
 """
 
 from abc import abstractmethod
+from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.estimators.registry import estimators_of
 from rfm_stream.fusion.consensus import find_consensus
 from rfm_stream.fusion.depth import Depths
 from rfm_stream.fusion.gaps import (
@@ -34,6 +37,11 @@ class DepthPart(NamedTuple):
     order: int = 0  # as `Depths` takes it
 
 
+@cache
+def _module(task: str, estimator: str) -> ModuleType:
+    return estimators_of(task)[estimator].load()
+
+
 class AveragedMethod(SampledMethod):
     """A method whose result follows from the mean of its estimates' first `fused_size` floats."""
 
@@ -43,6 +51,11 @@ class AveragedMethod(SampledMethod):
     sources: Ints  # the float of an estimate that each coordinate comes from
     cells: Ints | None = None  # where the entries of a covariance matrix are in an estimate
     parts: list[DepthPart]  # the last one gives a result's `used` and `depth`
+
+    @property
+    def estimator(self) -> ModuleType:
+        """Not kept, since a module cannot be pickled."""
+        return _module(self.task.name, self.task.estimator)
 
     def fuser(self, store: int) -> "AveragingFuser":
         return AveragingFuser(self, store)

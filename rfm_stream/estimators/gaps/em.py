@@ -60,7 +60,9 @@ class CellFit:
 
     def drawn(self) -> Floats:
         """The rows, with each masked cell drawn at random from what its row predicts."""
-        noise = self._random.standard_normal(self._rows.shape) @ np.linalg.inv(self._whitener).T
+        signs = np.where(self.mean < 0, -1.0, 1.0)  # so that a mirrored column gets mirrored draws
+        noise = self._random.standard_normal(self._rows.shape) * signs
+        noise = noise @ np.linalg.inv(self._whitener).T
         rows = self._rows - self.mean - noise
         fill_rows(self._precision, rows, self.masked, _NONE)
         return np.where(self.masked, np.clip(rows + noise + self.mean, -1e60, 1e60), self._rows)

@@ -43,7 +43,8 @@ class ScaledWindow:
 
     def random(self) -> np.random.Generator:
         """Seeded by the window, whatever its units. One seed for all would not average out."""
-        return np.random.default_rng(zlib.crc32(np.packbits(self.values > 0.123).tobytes()))
+        outer = (np.abs(self.values) > 0.789).sum(axis=1)
+        return np.random.default_rng(zlib.crc32(outer.astype(np.uint8).tobytes()))
 
     def completed(self, columns: Flags, drawn: Floats) -> Floats:
         """The window, with the missing cells of these columns from `drawn`, or else the centre."""
