@@ -8,6 +8,7 @@ file take turns, so only the first compiles it.
 import hashlib
 import logging
 import os
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
@@ -32,6 +33,15 @@ def cache_directory() -> Path:
         return Path(chosen)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(home, "rfm-stream")
+
+
+def why_not_writable() -> str | None:
+    try:
+        cache_directory().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_directory()).close()
+    except OSError as error:
+        return error.strerror
+    return None
 
 
 def read(name: str) -> bytes | None:

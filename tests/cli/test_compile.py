@@ -15,6 +15,7 @@ from numba.extending import is_jitted
 import rfm_connectors, rfm_stream
 from rfm_stream.cli import logs
 from rfm_stream.cli.compile import compile
+from rfm_stream.jit.digest import reached_from
 
 logs.configure()
 compile()
@@ -23,19 +24,9 @@ for package in (rfm_stream, rfm_connectors):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         if not module.name.endswith("__main__"):
             kernels |= set(filter(is_jitted, vars(importlib.import_module(module.name)).values()))
-pending = [each for each in kernels if each.signatures]
-built = set(pending)
-while pending:
-    function = pending.pop().py_func
-    names, scope = function.__code__.co_names, function.__globals__
-    named = [scope.get(name) for name in names]
-    modules = [each for each in named if isinstance(each, type(sys))]
-    named += [vars(module).get(name) for module in modules for name in names]
-    called = set(filter(is_jitted, named)) - built
-    built |= called
-    pending += called
+built = reached_from(*(each for each in kernels if each.signatures))
 left = sorted(f"{each.py_func.__module__}.{each.__name__}" for each in kernels - built)
-print(json.dumps([len(built), left]))
+print(json.dumps([len(built & kernels), left]))
 """
 
 
@@ -46,7 +37,7 @@ def test_no_kernel_is_left_out():
     assert f"every kernel is in {cache_directory()}\n" in done.stderr
     built, left = json.loads(done.stdout)
     assert built > 100
-    assert left == []
+    assert not left, " ".join(left)
 
 
 def test_a_cache_that_cannot_be_written_is_an_error(tmp_path):
