@@ -113,7 +113,11 @@ def test_links(page):
             ]
 
 
-def test_every_option_and_public_name_is_documented():
-    settings, results = ((ROOT / f"docs/{name}.md").read_text() for name in ("settings", "results"))
+def test_every_option_is_documented():
+    settings = (ROOT / "docs/settings.md").read_text()
     assert [each.flag for each in OPTIONS.values() if f"`{each.flag}`" not in settings] == []
-    assert [name for name in rfm_stream.__all__ if f"`{name}" not in results] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    assert {f"rfm_stream.{name}" for name in rfm_stream.__all__} <= listed
