@@ -1,4 +1,12 @@
-"""Decode messages to samples by a settled shape."""
+"""Decode messages to samples by a settled shape.
+
+A kernel reads the usual messages. Each one that it leaves goes alone through its format's library
+and `shaping.records`, which have the last word. Both give the same samples.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -11,6 +19,12 @@ from rfm_stream.formats.samples.settling import DECIMAL_MARKS
 from rfm_stream.formats.samples.tables import Columns, read_table
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.records.shaper import Shaper
+
+if TYPE_CHECKING:
+    from rfm_stream.formats.samples.bulk import BulkReader
+
+# So many records are read sooner without kernels than these compile.
+_FEW_RECORDS, _QUICK_LOOK_RECORDS = 50_000, 500_000
 
 
 class SampleDecoder:
@@ -26,12 +40,27 @@ class SampleDecoder:
             replace(layout.shape, decimal=mark), reading.shaping, reading.columns, self._missing
         )
         self._reader = RecordReader(reading, layout, file_name)
+        self._reading = reading
+        self._slow_records = 0 if compiled else _FEW_RECORDS
+        if not reading.shaping.compiled:
+            self._slow_records = _QUICK_LOOK_RECORDS
+        self._is_utf8 = file_name is not None or reading.encoding is None
+
+    @cached_property
+    def _bulk(self) -> "BulkReader":
+        from rfm_stream.formats.samples.bulk import BulkReader
+
+        return BulkReader(self._reading, self._reader, self._shaper, self._missing.numbers)
 
     def decode(self, messages: Messages) -> Samples:
         """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""
         self._shaper.bound_memory()
         gathering = Gathering()
-        for at in range(len(messages)):
+        left: Sequence[int] = range(len(messages))
+        if left and self._slow_records <= 0 and self._is_utf8 and self._bulk.can_read:
+            left = self._bulk.read(messages, gathering).tolist()
+        self._slow_records -= len(left)
+        for at in left:
             self._decode_one(messages, at, gathering)
         return gathering.finish(self._shaper.series)
 

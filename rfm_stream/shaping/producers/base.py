@@ -20,8 +20,8 @@ class Producer:
     title: str
     # Whether an item is this producer's. A record is one item, or an array of them.
     has_shape: Callable[[Item], bool]
-    # A record's items to flat rows. A field that is no label should stay in them, even if unused:
-    # the fast path treats whatever it cannot find there as part of a series' name.
+    # A record's items to flat rows. The fast path takes whatever is not in them for part of a
+    # series' name, so what changes in each record should be a field, or in `Row.unused`.
     unfold: Callable[[list[Item], Unfolder], Iterable[Row]]
     time: str | None = None
     names: tuple[str, ...] | None = None

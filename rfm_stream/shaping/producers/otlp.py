@@ -15,6 +15,7 @@ from rfm_stream.shaping.records.unfolding import Row, Unfolder
 _DELTA = (1, "AGGREGATION_TEMPORALITY_DELTA")
 _DISTRIBUTIONS = ("histogram", "exponentialHistogram", "summary")
 _NO_RECORDED_VALUE = 1
+_USED = {"attributes", "flags", "timeUnixNano", "asDouble", "asInt", "count", "sum"}
 # Attributes that describe a resource, and tell none of its series from another.
 _DESCRIPTIONS = (
     *("telemetry.*", "os.*", "host.*", "cloud.*", "process.runtime.*", "process.command*"),
@@ -54,17 +55,18 @@ def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
         if int(point.get("flags", 0)) & _NO_RECORDED_VALUE:
             continue
         fields = labels | _attributes("attributes.", point)
-        fields |= {name: point.get(name) for name in ("timeUnixNano", "startTimeUnixNano")}
+        fields["timeUnixNano"] = point.get("timeUnixNano")
+        unused = [point[name] for name in point.keys() - _USED]
         if form not in _DISTRIBUTIONS:
             is_counter = form == "sum" and is_cumulative and data.get("isMonotonic")
             value = point.get("asDouble", point.get("asInt"))
-            yield Row(fields | {"value": value}, kind=COUNTER if is_counter else GAUGE)
+            yield Row(fields | {"value": value}, kind=COUNTER if is_counter else GAUGE, unused=unused)
             continue
         count, total = point.get("count", 0), point.get("sum")
-        yield Row(fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE)
+        yield Row(fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE, unused=unused)
         if is_cumulative:
             yield Row(fields | {"mean": total}, kind=MEAN)
-        elif total is not None and to_number(count):
+        elif total is not None and count not in (0, "0"):
             yield Row(fields | {"mean": to_number(total) / to_number(count)}, kind=GAUGE)
 
 

@@ -49,7 +49,7 @@ class Roles:
         names, values = _sort(shape, fields, taken, inherited)
         self.names = _named(shape, names, [fields[at] for at in values], places)
         is_named = any(not each.label for each in self.names)
-        own_names = _value_names([fields[at] for at in values], is_named, array)
+        own_names = _value_names(shape, [fields[at] for at in values], is_named, array)
         known = matcher(shape.values)
         qualities = {name.rpartition(".")[0]: places.get(name) for name in shape.quality}
         self.values = [
@@ -62,6 +62,9 @@ class Roles:
             for at, name in zip(values, own_names, strict=True)
         ]
         self.identity = [each.place for each in (*self.key, *self.names)]
+        tested = [place for _, place in self.conditions] + [each.quality for each in self.values]
+        # Whatever decides whether the row gives samples, and of which series.
+        self.deciding = self.identity + [place for place in tested if place is not None]
 
     def key_of(self, cells: Sequence[Any]) -> str:
         return "/".join(filter(None, (_text(each, cells) for each in self.key)))
@@ -144,6 +147,12 @@ def _role_by_name(field: str, is_beside_value: bool) -> str:
     return "" if words.is_bookkeeping(field) or words.is_only_time(field) else "value"
 
 
+def _holder(field: str, patterns: Sequence[str]) -> str:
+    """The start of a pattern such as `tags.*` that fits."""
+    starts = (each[:-1] for each in patterns if each.endswith(".*"))
+    return next(filter(field.startswith, starts), "")
+
+
 def _named(shape: Shape, names: list[int], values: list[str], places: dict[str, int]) -> list[Text]:
     fields = {place: name for name, place in places.items()}
     listed = [
@@ -156,9 +165,7 @@ def _named(shape: Shape, names: list[int], values: list[str], places: dict[str, 
     texts = []
     for each in (*listed, *rest):
         field = fields[each.place]
-        holder = next(
-            (x[:-1] for x in shape.names if x.endswith(".*") and field.startswith(x[:-1])), ""
-        )
+        holder = _holder(field, shape.names)
         is_outer = lacks_name or len(words.without_wrappers(field)) == 1
         is_name = is_outer and (field in shape.names or not holder) and words.name_rank(field) == 2
         label = field.removeprefix(holder) if holder else field.rpartition(".")[2]
@@ -170,10 +177,14 @@ def _named(shape: Shape, names: list[int], values: list[str], places: dict[str, 
     return texts
 
 
-def _value_names(fields: list[str], is_named: bool, array: str) -> list[str]:
+def _value_names(shape: Shape, fields: list[str], is_named: bool, array: str) -> list[str]:
     """Short names, except where two would be the same."""
     names = []
     for field in fields:
+        if holder := _holder(field, shape.values):
+            name = field.removeprefix(holder)
+            names.append("" if is_named and name == "value" else name)
+            continue
         parts = words.without_wrappers(field.removeprefix(f"{array}.") if is_named else field)
         if array and len(fields) == 1 and parts[-1].isdigit():  # the other is the pair's time
             parts[-1] = "value"

@@ -32,6 +32,7 @@ class Row(NamedTuple):
     inherited: int = 0  # how many of the first fields belong to the objects around it
     array: str = ""  # the path of the array that it is an item of
     kind: str = ""  # of its values, where the record says
+    unused: Any = None  # parts of the record that no sample depends on, and that are no fields
 
 
 class Unfolder:
@@ -87,7 +88,7 @@ class Unfolder:
             if isinstance(value, bytes) or (
                 isinstance(value, str) and value.startswith(JSON_STARTS)
             ):
-                value = _opened(value)
+                value = opened(value)
             if isinstance(value, dict):
                 self._gather(value, f"{prefix}{name}.", fields, arrays, depth + 1)
             elif isinstance(value, list):
@@ -130,7 +131,7 @@ class Unfolder:
 def items_of(record: Any) -> list[dict[Any, Any]]:
     """A record is one item or a batch of them. Values without names are x1, x2, ..."""
     if isinstance(record, str | bytes):
-        record = _opened(record)
+        record = opened(record)
     if isinstance(record, dict):
         return [record]
     if not isinstance(record, list):
@@ -144,7 +145,7 @@ def items_of(record: Any) -> list[dict[Any, Any]]:
     ]
 
 
-def _opened(text: str | bytes) -> Any:
+def opened(text: str | bytes) -> Any:
     """The object or array that the text spells, or else the text."""
     start = text[:3].decode("latin-1") if isinstance(text, bytes) else text
     if start.startswith(JSON_STARTS):

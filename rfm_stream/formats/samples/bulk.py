@@ -1,0 +1,100 @@
+"""Read a block with a kernel, and teach it the messages that it has not seen the like of."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.blocks import Messages
+from rfm_stream.formats.options import Reading
+from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.samples.gathering import Gathering
+from rfm_stream.formats.samples.kernels.cells import NO_OFFSET
+from rfm_stream.formats.samples.kernels.filling import JSON, OTLP, UNSEEN, Rules
+from rfm_stream.formats.samples.line_templates import LineTemplates, fits_lines
+from rfm_stream.formats.samples.templates import MOST_SLOTS, Templates
+from rfm_stream.reasons import MAX_MESSAGE_VALUES, Refused
+from rfm_stream.shaping.options import KAFKA_KEY
+from rfm_stream.shaping.records.shaper import Shaper
+
+_SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": ord(" "), "influx": 0}
+_ROUNDS = 4  # a skeleton, its series, a value that was empty at first, and the reading itself
+_MOST_BYTES = 2**27  # of a table, which then starts anew
+# Learning a message costs as much as reading four the slow way, and is wasted if none like it comes.
+# So it is paid for from credit, which messages earn: much if a template read them, else little.
+_FIRST_CREDIT, _PER_FAST, _PER_SLOW = 10_000, 1 / 4, 1 / 40
+
+
+class BulkReader:
+    def __init__(
+        self, reading: Reading, reader: RecordReader, shaper: Shaper, missing: Floats
+    ) -> None:
+        layout, shape = reader.layout, shaper.shape
+        self._reader, self._shaper, self._missing = reader, shaper, missing
+        offset = shaper.zone.utcoffset(None)
+        named = (*shape.key, *shape.names, *(reading.shaping.where or ()))
+        self._rules = Rules(
+            _SYNTAXES.get(layout.format, ord(layout.delimiter)),
+            ord("." if layout.format == "graphite" else shape.decimal or "."),
+            NO_OFFSET if offset is None else offset // timedelta(microseconds=1),
+            int(any(KAFKA_KEY in each for each in named)),
+            min(reading.max_record_bytes, MAX_MESSAGE_VALUES),
+        )
+        self._is_lines = layout.format == "influx"
+        self.can_read = layout.format in (*_SYNTAXES, "csv") and not (
+            self._is_lines and (self._rules.uses_key or not fits_lines(shape))
+        )
+        self._credit = float(_FIRST_CREDIT)
+        self._start_anew()
+
+    def _start_anew(self) -> None:
+        self._series = self._shaper.series
+        self._templates: Templates | LineTemplates = (
+            LineTemplates(self._reader, self._shaper)
+            if self._is_lines
+            else Templates(self._reader, self._shaper, self._rules)
+        )
+
+    def read(self, messages: Messages, into: Gathering) -> Ints:
+        """Returns the indices of the messages that it has left."""
+        if self._series is not self._shaper.series or self._templates.table.nbytes > _MOST_BYTES:
+            self._start_anew()
+        waiting, left = np.arange(len(messages)), []
+        for rounds_left in reversed(range(_ROUNDS)):
+            outcomes = self._fill(messages.take(waiting) if left else messages, into)
+            is_unseen = outcomes[:, 0] == UNSEEN
+            left.append(waiting[(outcomes[:, 0] < 0) & ~is_unseen])
+            waiting = waiting[is_unseen]
+            if not (len(waiting) and rounds_left and self._credit >= 1):
+                break
+            firsts = np.sort(np.unique(outcomes[is_unseen, 1], return_index=True)[1])
+            for at in waiting[firsts[: int(self._credit)]].tolist():
+                with suppress(Refused):
+                    self._templates.learn(messages, at)
+                    self._credit -= 1
+        rest = np.sort(np.concatenate([*left, waiting]))
+        earned = _PER_FAST * (len(messages) - len(rest)) + _PER_SLOW * len(rest)
+        self._credit = min(self._credit + earned, 10 * _FIRST_CREDIT)
+        return rest
+
+    def _fill(self, messages: Messages, into: Gathering) -> Ints:
+        templates, spans = self._templates, np.ascontiguousarray(messages.spans)
+        timestamps = np.full(len(spans), -1)
+        if messages.timestamps is not None and self._shaper.has_kafka_time:
+            timestamps[:] = messages.timestamps
+        outcomes = np.empty((len(spans), 2), dtype=np.int64)
+        # Pages that no sample reaches are never touched.
+        room, done = int((spans[:, 2] - spans[:, 1]).sum()) // 8 + 16, 0
+        while done < len(spans):
+            samples, values = np.empty((3, room), dtype=np.int64), np.empty(room)
+            read, count = templates.fill(
+                *(messages.data, spans[done:], timestamps[done:], self._rules, self._missing),
+                *(templates.table.places, templates.table.code, templates.slots, templates.numbers),
+                *(outcomes[done:], samples, values),
+            )
+            into.add_bulk(samples[0, :count], samples[1, :count], values[:count], samples[2, :count])
+            done, room = done + read, max(room, MOST_SLOTS) * (1 if read else 2)
+        into.records += int(np.count_nonzero(outcomes[:, 0] > 0))
+        into.skipped += int(np.count_nonzero(outcomes[:, 0] == 0))
+        return outcomes

@@ -1,0 +1,1 @@
+"""Compiled readers of messages whose like the reference path has read before."""

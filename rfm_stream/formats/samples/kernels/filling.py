@@ -1,0 +1,166 @@
+"""Turn messages into samples by templates, which `formats.samples.templates` writes.
+
+A skeleton's hash leads to a list of the slots that name series: a count, then the slots. The hash
+of those slots leads to a template: a count, then a step for each value. A step is the value's slot,
+its time's slot, its series' code, and how to read them.
+"""
+
+from typing import NamedTuple
+
+from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.formats.kernels.decimals import whole_decimal
+from rfm_stream.formats.kernels.words import DECLINED, integer, scanner, step, word_at
+from rfm_stream.formats.samples.kernels.cells import (
+    NO_TIME,
+    epoch_time,
+    is_absent,
+    is_words,
+    scaled_decimal,
+    time_of,
+)
+from rfm_stream.formats.samples.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
+from rfm_stream.formats.samples.kernels.slots import (
+    FIXED_INTEGER,
+    TEXT,
+    cell_slots,
+    json_slots,
+    otlp_slots,
+)
+
+JSON, OTLP = -1, -2  # in place of a delimiter
+# What became of a message, where it is not a count of its samples.
+SLOW, UNSEEN = -1, -2
+# In place of a series' code, and of a time's slot.
+NO_SERIES, NOT_YET_NAMED = -1, -3
+FROM_KAFKA, FROM_POSITION = -1, -2
+STEP_SIZE = 6  # slot, time's slot, code, whether words are no fault, scale or -1, time's length or 0
+
+
+class Rules(NamedTuple):
+    """What is the same for all of a source's messages."""
+
+    syntax: int
+    mark: int  # the decimal one
+    offset: int  # of the zone, in microseconds
+    uses_key: int
+    most_bytes: int
+
+
+@step
+def is_among(number: float, numbers: Floats) -> bool:
+    found = False
+    for at in range(len(numbers)):
+        found |= number == numbers[at]
+    return found
+
+
+@scanner
+def split(
+    data: Bytes, start: int, end: int, syntax: int, slots: Ints, numbers: Floats
+) -> tuple[int, int]:
+    if syntax == JSON:
+        return json_slots(data, start, end, slots, numbers)
+    if syntax == OTLP:
+        return otlp_slots(data, start, end, slots, numbers)
+    return cell_slots(data, start, end, syntax, slots)
+
+
+@scanner
+def identify(
+    data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints, names: int
+) -> int:
+    """The hash of the key, and of the slots that are listed at `names` in `code`."""
+    digest = hashed(mixed(integer(0), names), data, key_start, key_end)
+    for at in range(names + 1, names + 1 + code[names]):
+        digest = hashed(digest, data, slots[code[at], 0], slots[code[at], 1])
+    return digest
+
+
+@scanner
+def fill(
+    data: Bytes,
+    spans: Ints,
+    timestamps: Ints,
+    rules: Rules,
+    missing: Floats,
+    table: Ints,
+    code: Ints,
+    slots: Ints,
+    numbers: Floats,
+    outcomes: Ints,
+    samples: Ints,
+    values: Floats,
+) -> tuple[int, int]:
+    """Returns how many messages and samples it has done, which is until there is no room.
+
+    `outcomes` gets each message's, and the hash that was not found. `samples` has three rows:
+    times, codes and positions.
+    """
+    filled = integer(0)
+    for message in range(len(spans)):
+        start, end = spans[message, 1], spans[message, 2]
+        outcomes[message, 0] = SLOW
+        if start < 0 or end - start > rules.most_bytes:
+            continue
+        count, digest = split(data, start, end, rules.syntax, slots, numbers)
+        if count == DECLINED:
+            continue
+        found = look_up(table, digest)
+        if found >= 0:
+            key = (spans[message, 3], spans[message, 4]) if rules.uses_key else (start, start)
+            digest = identify(data, key[0], key[1], slots, code, found)
+            found = look_up(table, digest)
+        if found < 0:
+            outcomes[message, 0] = UNSEEN if found == NOT_FOUND else SLOW
+            outcomes[message, 1] = digest
+            continue
+        if filled + code[found] > len(values):
+            return message, filled
+        first, timed_by, time, outcome = filled, integer(DECLINED - 9), integer(NO_TIME), integer(0)
+        for at in range(found + 1, found + 1 + STEP_SIZE * code[found], STEP_SIZE):
+            slot = code[at]
+            start, end, number = slots[slot, 0], slots[slot, 1], numbers[slot]
+            if slots[slot, 2] == TEXT:
+                if code[at + 4] >= 0:
+                    number = scaled_decimal(data, start, end, code[at + 4])
+                else:
+                    number = whole_decimal(data, start, end, rules.mark)
+                    if number != number and (
+                        is_absent(data, start, end) or (code[at + 3] and is_words(data, start, end))
+                    ):
+                        continue
+            if not abs(number) < 1e308:
+                outcome = integer(SLOW)
+                break
+            if is_among(number, missing):
+                continue
+            if code[at + 2] == NOT_YET_NAMED:
+                outcome, outcomes[message, 1] = integer(UNSEEN), digest
+                break
+            if code[at + 1] != timed_by:
+                timed_by = code[at + 1]
+                if timed_by == FROM_POSITION:
+                    time = spans[message, 0] * 10**6
+                elif timed_by == FROM_KAFKA:
+                    time = timestamps[message] * 1000 if timestamps[message] >= 0 else NO_TIME
+                else:
+                    start, end = slots[timed_by, 0], slots[timed_by, 1]
+                    if slots[timed_by, 2] == FIXED_INTEGER:
+                        time = epoch_time(integer(word_at(data, start, end)))
+                    elif code[at + 5] and code[at + 5] != end - start:
+                        time = NO_TIME
+                    else:
+                        time = time_of(data, start, end, rules.offset)
+            if time == NO_TIME:
+                outcome = integer(SLOW)
+                break
+            if code[at + 2] != NO_SERIES:
+                samples[0, filled], samples[1, filled] = time, code[at + 2]
+                samples[2, filled], values[filled] = spans[message, 0], number
+                filled += 1
+        # A line of CSV without a number may be a blank one or a header, which is no record.
+        if filled == first and code[found] and rules.syntax >= 0 and outcome == 0:
+            outcome = integer(SLOW)
+        filled = first if outcome else filled
+        outcomes[message, 0] = outcome if outcome else filled - first
+    return len(spans), filled

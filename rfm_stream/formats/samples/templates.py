@@ -1,0 +1,146 @@
+"""Learn from the reference path how to read messages like this one with no Python object.
+
+A slot is free to change only where tracing shows that it is a value, a time, or in no use. Every
+other slot counts as part of the series' name, so that a change there leads to another template.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rfm_stream.blocks import Messages
+from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.samples.hash_table import HashTable
+from rfm_stream.formats.samples.kernels import filling
+from rfm_stream.formats.samples.kernels.filling import (
+    FROM_KAFKA,
+    FROM_POSITION,
+    NO_SERIES,
+    NOT_YET_NAMED,
+    SLOW,
+    STEP_SIZE,
+    Rules,
+)
+from rfm_stream.formats.samples.kernels.slots import TEXT
+from rfm_stream.formats.samples.tracing import Slot, Traced, Tracer, leaves_in, marked, slots_in
+from rfm_stream.reasons import Refused
+from rfm_stream.shaping.records.roles import Roles
+from rfm_stream.shaping.records.shaper import Shaper
+from rfm_stream.shaping.times import EPOCH
+
+MOST_SLOTS = 2**16
+_MOST_REMEMBERED = 2**18  # slots, over all skeletons
+
+
+class _NoTemplate(Exception):
+    """The reference path does something with such messages that the kernel cannot."""
+
+
+class Templates:
+    """For JSON, CSV and OTLP's Protobuf."""
+
+    fill = staticmethod(filling.fill)
+
+    def __init__(self, reader: RecordReader, shaper: Shaper, rules: Rules) -> None:
+        self._reader, self._shaper, self._rules = reader, shaper, rules
+        self.table = HashTable()
+        self.slots = np.zeros((MOST_SLOTS, 3), dtype=np.int64)
+        self.numbers = np.zeros(MOST_SLOTS)
+        self._places: dict[int, Any] = {}
+        self._remembered = 0
+
+    def learn(self, messages: Messages, at: int) -> None:
+        """Raises `Refused` for a message that teaches nothing."""
+        _, start, end, *key_span = messages.spans[at].tolist()
+        raw, data, table = messages.value(at) or b"", messages.data, self.table
+        count, skeleton = filling.split(data, start, end, self._rules.syntax, self.slots, self.numbers)
+        slots = (self.slots[:count] - (start, start, 0)).tolist()
+        records = self._reader.read(messages, at)
+        if not records:
+            return
+        tracer = Tracer(raw, slots, self._shaper.zone)
+        traced = tracer.traced(records, self._places_of(skeleton, raw, slots))
+        free, steps = self._steps(traced, slots, messages.key(at))
+        free -= {leaf.slot for leaf in tracer.leaves if leaf.is_examined}
+        names = table.get(skeleton)
+        known = set() if names is None else set(table.code[names + 1 :][: table.code[names]].tolist())
+        needed = set(range(count)) - free
+        if names is None or not needed <= known:
+            names = table.add_code(len(needed | known), sorted(needed | known))
+            table.put(skeleton, names)
+        key_start, key_end = key_span if self._rules.uses_key else (start, start)
+        series = filling.identify(data, key_start, key_end, self.slots, table.code, names)
+        table.put(series, SLOW if steps is None else table.add_code(len(steps) // STEP_SIZE, steps))
+
+    def _places_of(self, skeleton: int, raw: bytes, slots: Sequence[Slot]) -> Any:
+        if skeleton not in self._places:
+            if self._remembered > _MOST_REMEMBERED:
+                self._places, self._remembered = {}, 0
+            layout = self._reader.layout
+            width = len(layout.places) if layout.format == "csv" and layout.places else None
+            try:
+                probe = Messages.of([(0, marked(raw, slots[:width]), None)])
+                self._places[skeleton] = slots_in(self._reader.read(probe, 0))
+            except Refused:
+                self._places[skeleton] = None
+            self._remembered += len(slots) + 1
+        return self._places[skeleton]
+
+    def _steps(
+        self, records: Any, slots: Sequence[Slot], key: bytes | None
+    ) -> tuple[set[int], list[int] | None]:
+        """The slots that are free to change, and the template, if there can be one."""
+        seen: set[int] = set()
+        naming: set[int] = set()
+        steps: list[int] | None = []
+        for row, roles, cells in self._shaper.rows(records, key):
+            seen.update(leaf.slot for leaf in leaves_in([*cells, row.unused]))
+            naming.update(leaf.slot for leaf in leaves_in([cells[at] for at in roles.deciding]))
+            try:
+                own = self._row_steps(roles, cells, row.kind, slots)
+                steps = None if steps is None else steps + own
+            except _NoTemplate:
+                steps = None
+        return seen - naming, steps
+
+    def _row_steps(
+        self, roles: Roles, cells: list[Any], kind: str, slots: Sequence[Slot]
+    ) -> list[int]:
+        shaper, steps = self._shaper, []
+        plain = [each.plain if isinstance(each, Traced) else each for each in cells]
+        if not roles.values or not shaper.is_chosen(roles, plain):
+            return []
+        group, time = shaper.group(roles, plain, kind), None
+        for at, value in enumerate(roles.values):
+            cell, faults = cells[value.place], list[Refused]()
+            number = shaper.number(roles, value, plain, faults)
+            if value.quality is not None and shaper.is_bad(plain[value.quality]):
+                continue
+            if not isinstance(cell, Traced) or cell.length:
+                if number is not None or faults:
+                    raise _NoTemplate
+                continue
+            code = group.codes[at]
+            if code is None and number is not None:
+                code = shaper.code(roles, group, at)
+            time = time or self._time(roles, cells)
+            allows_words = shaper.shape.has_states or not value.is_known
+            code = NOT_YET_NAMED if code is None else max(code, NO_SERIES)
+            is_scaled = slots[cell.slot][2] == TEXT and cell.scale >= 0
+            steps += cell.slot, time[0], code, allows_words, cell.scale if is_scaled else -1, time[1]
+        return steps
+
+    def _time(self, roles: Roles, cells: list[Any]) -> tuple[int, int]:
+        """Its slot, and the length that it must have."""
+        for field, places in roles.times:
+            cell = cells[places[0]]
+            if len(places) == 1 and field.unit == EPOCH and isinstance(cell, Traced):
+                return cell.slot, cell.length
+            if len(places) > 1 or cell is not None:
+                raise _NoTemplate
+        if not self._shaper.shape.timed:
+            return FROM_POSITION, 0
+        if self._shaper.has_kafka_time:
+            return FROM_KAFKA, 0
+        raise _NoTemplate
