@@ -21,7 +21,7 @@ from rfm_stream.shaping.records.shaper import Shaper
 _SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": ord(" "), "influx": 0}
 _ROUNDS = 4  # a skeleton, its series, a value that was empty at first, and the reading itself
 _MOST_BYTES = 2**27  # of a table, which then starts anew
-# Learning a message costs as much as reading four the slow way, and is wasted if none like it comes.
+# Learning a message costs as much as reading four the slow way, and is lost if none like it comes.
 # So it is paid for from credit, which messages earn: much if a template read them, else little.
 _FIRST_CREDIT, _PER_FAST, _PER_SLOW = 10_000, 1 / 4, 1 / 40
 
@@ -93,7 +93,9 @@ class BulkReader:
                 *(templates.table.places, templates.table.code, templates.slots, templates.numbers),
                 *(outcomes[done:], samples, values),
             )
-            into.add_bulk(samples[0, :count], samples[1, :count], values[:count], samples[2, :count])
+            into.add_bulk(
+                samples[0, :count], samples[1, :count], values[:count], samples[2, :count]
+            )
             done, room = done + read, max(room, MOST_SLOTS) * (1 if read else 2)
         into.records += int(np.count_nonzero(outcomes[:, 0] > 0))
         into.skipped += int(np.count_nonzero(outcomes[:, 0] == 0))

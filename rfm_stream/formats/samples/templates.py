@@ -54,7 +54,9 @@ class Templates:
         """Raises `Refused` for a message that teaches nothing."""
         _, start, end, *key_span = messages.spans[at].tolist()
         raw, data, table = messages.value(at) or b"", messages.data, self.table
-        count, skeleton = filling.split(data, start, end, self._rules.syntax, self.slots, self.numbers)
+        count, skeleton = filling.split(
+            data, start, end, self._rules.syntax, self.slots, self.numbers
+        )
         slots = (self.slots[:count] - (start, start, 0)).tolist()
         records = self._reader.read(messages, at)
         if not records:
@@ -64,7 +66,9 @@ class Templates:
         free, steps = self._steps(traced, slots, messages.key(at))
         free -= {leaf.slot for leaf in tracer.leaves if leaf.is_examined}
         names = table.get(skeleton)
-        known = set() if names is None else set(table.code[names + 1 :][: table.code[names]].tolist())
+        known = (
+            set() if names is None else set(table.code[names + 1 :][: table.code[names]].tolist())
+        )
         needed = set(range(count)) - free
         if names is None or not needed <= known:
             names = table.add_code(len(needed | known), sorted(needed | known))
@@ -128,7 +132,14 @@ class Templates:
             allows_words = shaper.shape.has_states or not value.is_known
             code = NOT_YET_NAMED if code is None else max(code, NO_SERIES)
             is_scaled = slots[cell.slot][2] == TEXT and cell.scale >= 0
-            steps += cell.slot, time[0], code, allows_words, cell.scale if is_scaled else -1, time[1]
+            steps += (
+                cell.slot,
+                time[0],
+                code,
+                allows_words,
+                cell.scale if is_scaled else -1,
+                time[1],
+            )
         return steps
 
     def _time(self, roles: Roles, cells: list[Any]) -> tuple[int, int]:

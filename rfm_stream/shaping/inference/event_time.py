@@ -17,7 +17,7 @@ from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import Refused, shown
 from rfm_stream.shaping import times
-from rfm_stream.shaping.inference.survey import Survey, SurveyedField
+from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, TimeField
 from rfm_stream.shaping.records import words
 from rfm_stream.shaping.times import DAY, read_parts
@@ -42,15 +42,15 @@ _SERIALS = 25_569, 73_050  # the years 1970 to 2099, in a spreadsheet's days
 _KAFKA = TimeField((KAFKA_TIME,))
 
 
-class Timing(NamedTuple):
+class FoundTime(NamedTuple):
     fields: tuple[TimeField, ...]
     times: Floats  # of each row; NaN where it has none
     clocks: set[str]  # every field that tells a time, used or not
 
 
 def find_time(
-    survey: Survey, given: Shaping, preset: str | None, is_timed: bool, rows: Flags
-) -> Timing:
+    survey: FieldSurvey, given: Shaping, preset: str | None, is_timed: bool, rows: Flags
+) -> FoundTime:
     """`rows` are those that need a time. `is_timed` says that messages have Kafka timestamps."""
     zone = times.zone_of(given.timezone)
     found = {each: unit for each in survey.filled() if (unit := _unit_of(each, survey))}
@@ -82,7 +82,7 @@ def find_time(
     clocks = {each.name for each, unit in found.items() if _is_surely_time(each, unit)}
     clocks.update(name for each in (*chosen, *candidates[:1]) for name in each.fields)
     clocks.update(each.name for each in survey.filled() if _follows(each, moments))
-    return Timing(tuple(chosen), moments, clocks)
+    return FoundTime(tuple(chosen), moments, clocks)
 
 
 def _is_surely_time(field: SurveyedField, unit: str) -> bool:
@@ -90,7 +90,7 @@ def _is_surely_time(field: SurveyedField, unit: str) -> bool:
 
 
 def _given(
-    survey: Survey, option: str, found: dict[SurveyedField, str], is_timed: bool
+    survey: FieldSurvey, option: str, found: dict[SurveyedField, str], is_timed: bool
 ) -> list[TimeField]:
     if option == KAFKA_TIME and option not in survey.fields:
         if not is_timed:
@@ -115,7 +115,9 @@ def _given(
     ]
 
 
-def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -> list[TimeField]:
+def _inferred(
+    survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool
+) -> list[TimeField]:
     """The best first: an item's own time, then by name, and one that moves before a still one."""
     whole = {each: unit for each, unit in found.items() if unit not in times.ELAPSED}
     named = {each: unit for each, unit in whole.items() if _is_surely_time(each, unit)}
@@ -147,7 +149,7 @@ def _inferred(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -
     return [TimeField((each.name,), found[each]) for each in elapsed[:1]]
 
 
-def _composites(survey: Survey, whole: dict[SurveyedField, str]) -> Iterator[TimeField]:
+def _composites(survey: FieldSurvey, whole: dict[SurveyedField, str]) -> Iterator[TimeField]:
     fields = survey.filled()
     for day, unit in whole.items():
         if _is_date(day, unit):
@@ -180,7 +182,7 @@ def _is_time_of_day(field: SurveyedField, needs_name: bool = False) -> bool:
     return bool(field.finite.min() >= 0 and (is_hour or is_share))
 
 
-def _refuse_unread(survey: Survey, found: dict[SurveyedField, str], is_timed: bool) -> None:
+def _refuse_unread(survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool) -> None:
     """A field that is called the time, but cannot be read, must not be passed over in silence."""
     for each in survey.filled():
         is_called = words.is_only_time(each.name) or words.is_timestamp(each.name)
@@ -191,7 +193,7 @@ def _refuse_unread(survey: Survey, found: dict[SurveyedField, str], is_timed: bo
             log.warning("%s cannot be read as a time, so Kafka's is used", shown(each.name))
 
 
-def _unreadable(survey: Survey, field: TimeField, zone: tzinfo) -> SettingsError:
+def _unreadable(survey: FieldSurvey, field: TimeField, zone: tzinfo) -> SettingsError:
     parts = [next(iter(survey.fields[name].values), None) for name in field.fields]
     try:
         read_parts(parts, zone, field.unit, field.order)
@@ -218,7 +220,7 @@ def _any_reading(value: Any, unit: str = times.EPOCH) -> int | None:
     return None
 
 
-def _unit_of(field: SurveyedField, survey: Survey, is_named: bool = False) -> str | None:
+def _unit_of(field: SurveyedField, survey: FieldSurvey, is_named: bool = False) -> str | None:
     """None if it tells no time."""
     if not field.own:
         return None
@@ -235,7 +237,7 @@ def _unit_of(field: SurveyedField, survey: Survey, is_named: bool = False) -> st
     return times.EPOCH if 2 * sum(_any_reading(x) is not None for x in some) > len(some) else None
 
 
-def _unit_of_numbers(field: SurveyedField, survey: Survey, is_named: bool) -> str | None:
+def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_named: bool) -> str | None:
     low, high = np.percentile(field.finite, [20, 80], method="nearest")
     steps = np.diff(field.finite)
     rises = low < high and np.mean(steps >= 0) >= 0.9
@@ -282,7 +284,7 @@ def _follows(field: SurveyedField, moments: Floats) -> bool:
     return bool(np.std(lag) < 0.5 * np.nanstd(own))
 
 
-def _read(field: TimeField, survey: Survey, zone: tzinfo) -> Floats:
+def _read(field: TimeField, survey: FieldSurvey, zone: tzinfo) -> Floats:
     moments = np.full(len(survey.rows), np.nan)
     columns = [survey.fields[name].cells for name in field.fields]
     known: dict[tuple[Any, ...], float] = {}
@@ -297,7 +299,7 @@ def _read(field: TimeField, survey: Survey, zone: tzinfo) -> Floats:
     return moments
 
 
-def _with_order(field: TimeField, survey: Survey, given: Shaping) -> TimeField:
+def _with_order(field: TimeField, survey: FieldSurvey, given: Shaping) -> TimeField:
     texts = survey.fields[field.fields[0]].texts
     dates = [match for text in texts if (match := _NUMERIC_DATE.search(text))]
     if given.date_order or 2 * len(dates) <= len(texts) or field.unit != times.EPOCH:

@@ -15,9 +15,9 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.reasons import shown
 from rfm_stream.shaping.inference.paths import key_in_paths
-from rfm_stream.shaping.inference.survey import Survey, SurveyedField, refined
+from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField, refined
 from rfm_stream.shaping.options import KAFKA_KEY
-from rfm_stream.shaping.producers import Producer
+from rfm_stream.shaping.producers import KnownProducer
 from rfm_stream.shaping.records import words
 from rfm_stream.shaping.records.fields import matcher, split_parts
 
@@ -39,8 +39,8 @@ class IdentityFinder:
 
     def __init__(
         self,
-        survey: Survey,
-        producer: Producer,
+        survey: FieldSurvey,
+        producer: KnownProducer,
         times: Floats,
         values: Sequence[SurveyedField],
         spent: set[str],
@@ -343,7 +343,7 @@ class IdentityFinder:
         ][:1]
 
 
-def owning(survey: Survey, fields: Sequence[SurveyedField]) -> Flags:
+def owning(survey: FieldSurvey, fields: Sequence[SurveyedField]) -> Flags:
     """The rows that have one of these fields as their own."""
     rows = np.zeros(len(survey.rows), dtype=np.bool_)
     for each in fields:

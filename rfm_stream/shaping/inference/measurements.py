@@ -9,14 +9,14 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import mark_votes
 from rfm_stream.reasons import shown
-from rfm_stream.shaping.inference.survey import Survey, SurveyedField
+from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.records import words
 
 _DA_GOOD = 192
 
 
-def likely_values(survey: Survey) -> list[SurveyedField]:
+def likely_values(survey: FieldSurvey) -> list[SurveyedField]:
     """By their names and types. Beside a named value, a whole number is mostly a code."""
     numeric = [
         each
@@ -62,7 +62,7 @@ def is_code(each: SurveyedField, values: Sequence[SurveyedField]) -> bool:
     return len(each.texts) <= 8 and any(beside)
 
 
-def qualities(survey: Survey, values: Sequence[SurveyedField]) -> tuple[tuple[str, ...], int]:
+def qualities(survey: FieldSurvey, values: Sequence[SurveyedField]) -> tuple[tuple[str, ...], int]:
     """The fields that judge a lone value beside them, and their code for good."""
     holders = Counter(each.name.rpartition(".")[0] for each in values)
     found, good = [], 0

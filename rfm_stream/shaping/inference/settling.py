@@ -11,9 +11,9 @@ from rfm_stream.reasons import listed
 from rfm_stream.shaping.inference import measurements
 from rfm_stream.shaping.inference.event_time import find_time
 from rfm_stream.shaping.inference.identity import IdentityFinder, owning
-from rfm_stream.shaping.inference.survey import Sampled, Survey, SurveyedField
+from rfm_stream.shaping.inference.survey import FieldSurvey, Sampled, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY, KAFKA_TIME, NOTHING, Shape, Shaping
-from rfm_stream.shaping.producers import RECORDS, Producer, recognise
+from rfm_stream.shaping.producers import RECORDS, KnownProducer, recognise
 from rfm_stream.shaping.records import words
 from rfm_stream.shaping.records.fields import find_fields, fits_any, matcher, split_parts
 from rfm_stream.shaping.records.unfolding import Unfolder, label_order
@@ -36,16 +36,16 @@ class Given(NamedTuple):
 def infer_shape(sample: Sequence[Sampled], given: Given) -> Shape | None:
     """None when no record of the sample holds a measurement. Raises `SettingsError`."""
     producer = recognise([each.record for each in sample]) or RECORDS
-    survey = Survey(sample, producer, Unfolder())
+    survey = FieldSurvey(sample, producer, Unfolder())
     if not survey.rows:
         return None
     labels = _label_arrays(survey)
     vectors = _not_exploded(survey, given.shaping.explode, labels)
     if labels or vectors:
-        survey = Survey(sample, producer, Unfolder(vectors, labels))
+        survey = FieldSurvey(sample, producer, Unfolder(vectors, labels))
     shape = _infer(survey, producer, given, vectors, labels)
     if shape and not given.shaping.explode and (vectors := _nameless_arrays(survey, shape)):
-        survey = Survey(sample, producer, Unfolder(vectors, labels))
+        survey = FieldSurvey(sample, producer, Unfolder(vectors, labels))
         shape = _infer(survey, producer, given, vectors, labels)
     if doubt := Where(given.shaping.where).unknown_among([*survey.fields, KAFKA_KEY]):
         log.warning("%s", doubt)
@@ -53,7 +53,11 @@ def infer_shape(sample: Sequence[Sampled], given: Given) -> Shape | None:
 
 
 def _infer(
-    survey: Survey, producer: Producer, given: Given, vectors: list[str], labels: list[str]
+    survey: FieldSurvey,
+    producer: KnownProducer,
+    given: Given,
+    vectors: list[str],
+    labels: list[str],
 ) -> Shape | None:
     shaping = given.shaping
     key = _given_key(survey, given)
@@ -130,14 +134,14 @@ def _infer(
 
 
 def _option(
-    survey: Survey, flag: str, option: Sequence[str] | None, preset: Sequence[str] | None
+    survey: FieldSurvey, flag: str, option: Sequence[str] | None, preset: Sequence[str] | None
 ) -> list[str] | None:
     if option is None:
         return None if preset is None else list(preset)
     return [] if tuple(option) == (NOTHING,) else survey.resolve(flag, option)
 
 
-def _given_key(survey: Survey, given: Given) -> list[str] | None:
+def _given_key(survey: FieldSurvey, given: Given) -> list[str] | None:
     if given.key is None or given.key in survey.fields:
         return given.key if given.key is None else [given.key]
     names = [each.strip() for each in given.key.split(",")]
@@ -150,7 +154,7 @@ def _given_key(survey: Survey, given: Given) -> list[str] | None:
 
 
 def _values(
-    survey: Survey, patterns: list[str] | None, columns: Sequence[str] | None
+    survey: FieldSurvey, patterns: list[str] | None, columns: Sequence[str] | None
 ) -> list[SurveyedField]:
     numeric = [each for each in survey.filled() if len(each.finite) and each.name != KAFKA_KEY]
     if patterns is not None:
@@ -166,7 +170,7 @@ def _has_states(values: Sequence[SurveyedField], is_named: bool) -> bool:
     return is_named and texts > 0.02 * sum(len(each.own) for each in values)
 
 
-def _arrays(survey: Survey) -> dict[str, list[SurveyedField]]:
+def _arrays(survey: FieldSurvey) -> dict[str, list[SurveyedField]]:
     arrays: dict[str, list[SurveyedField]] = {row.array: [] for row in survey.rows if row.array}
     for each in survey.filled():
         if each.array:
@@ -174,7 +178,7 @@ def _arrays(survey: Survey) -> dict[str, list[SurveyedField]]:
     return arrays
 
 
-def _label_arrays(survey: Survey) -> list[str]:
+def _label_arrays(survey: FieldSurvey) -> list[str]:
     """Those whose items are a name and a text."""
     return [
         array
@@ -186,7 +190,7 @@ def _label_arrays(survey: Survey) -> list[str]:
     ]
 
 
-def _not_exploded(survey: Survey, option: str | None, labels: list[str]) -> list[str]:
+def _not_exploded(survey: FieldSurvey, option: str | None, labels: list[str]) -> list[str]:
     if option is None:
         return []
     arrays, chosen = list(_arrays(survey)), []
@@ -200,7 +204,7 @@ def _not_exploded(survey: Survey, option: str | None, labels: list[str]) -> list
     return [each for each in arrays if each not in (*chosen, *outer, *labels)]
 
 
-def _nameless_arrays(survey: Survey, shape: Shape) -> list[str]:
+def _nameless_arrays(survey: FieldSurvey, shape: Shape) -> list[str]:
     """Items with no time or name of their own go by their place, if their number is fixed."""
     own = [name for each in shape.time for name in each.fields if name != KAFKA_TIME]
     own += [split_parts(each)[0] for each in (*shape.key, *shape.names)]

@@ -14,7 +14,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import Refused, listed
 from rfm_stream.shaping.options import KAFKA_KEY
-from rfm_stream.shaping.producers import Producer
+from rfm_stream.shaping.producers import KnownProducer
 from rfm_stream.shaping.records.fields import find_fields, label_text, split_parts
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
@@ -90,8 +90,10 @@ class SurveyedField:
         return len(self.own) >= 10 and len(self.texts) > 0.9 * len(self.own)
 
 
-class Survey:
-    def __init__(self, sample: Sequence[Sampled], producer: Producer, unfolder: Unfolder) -> None:
+class FieldSurvey:
+    def __init__(
+        self, sample: Sequence[Sampled], producer: KnownProducer, unfolder: Unfolder
+    ) -> None:
         unfolded = _unfolded(sample, producer, unfolder)
         self.rows = [row for _, row in unfolded]
         self.timestamps = np.array(
@@ -153,7 +155,7 @@ def _number(value: Any) -> float:
 
 
 def _unfolded(
-    sample: Sequence[Sampled], producer: Producer, unfolder: Unfolder
+    sample: Sequence[Sampled], producer: KnownProducer, unfolder: Unfolder
 ) -> list[tuple[Sampled, Row]]:
     """Runs of records from all over the sample, in their order, up to a number of cells."""
     starts = sorted(range(0, len(sample), _RUN), key=lambda start: f"{start // _RUN:016b}"[::-1])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rfm_stream.shaping.producers.base import RECORDS, Producer
+from rfm_stream.shaping.producers.base import RECORDS, KnownProducer
 from rfm_stream.shaping.producers.collectd import COLLECTD
 from rfm_stream.shaping.producers.debezium import DEBEZIUM
 from rfm_stream.shaping.producers.graphite import GRAPHITE
@@ -12,7 +12,7 @@ from rfm_stream.shaping.producers.otlp import OTLP
 from rfm_stream.shaping.producers.prometheus import PROMETHEUS
 from rfm_stream.shaping.producers.senml import SENML
 
-__all__ = ["PRODUCERS", "RECORDS", "Producer", "recognise"]
+__all__ = ["PRODUCERS", "RECORDS", "KnownProducer", "recognise"]
 
 _KNOWN = (
     TELEGRAF,
@@ -27,7 +27,7 @@ _KNOWN = (
 PRODUCERS = {each.name: each for each in (RECORDS, *_KNOWN)}
 
 
-def recognise(records: Sequence[Any]) -> Producer | None:
+def recognise(records: Sequence[Any]) -> KnownProducer | None:
     """The producer of most of these records, if it is a known one."""
     some = records[:: max(1, len(records) // 100)]
     return next((each for each in _KNOWN if 2 * sum(map(each.wrote, some)) > len(some)), None)

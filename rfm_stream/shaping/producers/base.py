@@ -15,7 +15,7 @@ Item = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Producer:
+class KnownProducer:
     name: str  # stored with a job
     title: str
     # Whether an item is this producer's. A record is one item, or an array of them.
@@ -50,7 +50,7 @@ def prefixed(prefix: str, fields: Item | None) -> Item:
     return {prefix + name: value for name, value in (fields or {}).items()}
 
 
-RECORDS = Producer(
+RECORDS = KnownProducer(
     name="records",
     title="records",
     has_shape=lambda item: True,

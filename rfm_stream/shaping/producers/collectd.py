@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
-from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.producers.base import Item, KnownProducer
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 
@@ -29,7 +29,7 @@ def _counter_kind(rows: Sequence[Row]) -> str:
     return COUNTER if any(values) else AUTO
 
 
-COLLECTD = Producer(
+COLLECTD = KnownProducer(
     name="collectd",
     title="collectd values",
     has_shape=lambda item: item.keys() >= {"values", "dstypes", "dsnames", "plugin"},

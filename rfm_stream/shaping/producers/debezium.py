@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.producers.base import Item, KnownProducer
 from rfm_stream.shaping.records.unfolding import Row, Unfolder, items_of
 
 
@@ -15,7 +15,7 @@ def _changes(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
             yield from unfolder.rows(row | about)
 
 
-DEBEZIUM = Producer(
+DEBEZIUM = KnownProducer(
     name="debezium",
     title="Debezium change events",
     has_shape=lambda item: item.keys() >= {"after", "op"},

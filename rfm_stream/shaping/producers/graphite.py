@@ -1,8 +1,8 @@
 """Graphite's plain text, once parsed: a path with dots, perhaps tags, a value and a time."""
 
-from rfm_stream.shaping.producers.base import Producer
+from rfm_stream.shaping.producers.base import KnownProducer
 
-GRAPHITE = Producer(
+GRAPHITE = KnownProducer(
     name="graphite",
     title="Graphite metrics",
     has_shape=lambda item: item.keys() == {"path", "tags", "value", "timestamp"},

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
-from rfm_stream.shaping.producers.base import Item, Producer, prefixed
+from rfm_stream.shaping.producers.base import Item, KnownProducer, prefixed
 from rfm_stream.shaping.records.fields import matcher
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
@@ -63,7 +63,7 @@ def _exported(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
         )
 
 
-TELEGRAF = Producer(
+TELEGRAF = KnownProducer(
     name="telegraf",
     title="Telegraf or InfluxDB metrics",
     has_shape=_is_metric,
@@ -74,7 +74,7 @@ TELEGRAF = Producer(
     ignored=("disk.*",),
     kind_of=_kind_of,
 )
-INFLUX_EXPORT = Producer(
+INFLUX_EXPORT = KnownProducer(
     name="influx-export",
     title="an InfluxDB export",
     has_shape=lambda item: item.keys() >= {"_time", "_measurement", "_field", "_value"},

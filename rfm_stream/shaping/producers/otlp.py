@@ -9,7 +9,7 @@ from typing import Any
 
 from rfm_stream.blocks import COUNTER, GAUGE, MEAN
 from rfm_stream.numerals import to_number
-from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.producers.base import Item, KnownProducer
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _DELTA = (1, "AGGREGATION_TEMPORALITY_DELTA")
@@ -60,17 +60,21 @@ def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
         if form not in _DISTRIBUTIONS:
             is_counter = form == "sum" and is_cumulative and data.get("isMonotonic")
             value = point.get("asDouble", point.get("asInt"))
-            yield Row(fields | {"value": value}, kind=COUNTER if is_counter else GAUGE, unused=unused)
+            yield Row(
+                fields | {"value": value}, kind=COUNTER if is_counter else GAUGE, unused=unused
+            )
             continue
         count, total = point.get("count", 0), point.get("sum")
-        yield Row(fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE, unused=unused)
+        yield Row(
+            fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE, unused=unused
+        )
         if is_cumulative:
             yield Row(fields | {"mean": total}, kind=MEAN)
         elif total is not None and count not in (0, "0"):
             yield Row(fields | {"mean": to_number(total) / to_number(count)}, kind=GAUGE)
 
 
-OTLP = Producer(
+OTLP = KnownProducer(
     name="otlp",
     title="OTLP metrics",
     has_shape=lambda item: isinstance(item.get("resourceMetrics"), list),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
-from rfm_stream.shaping.producers.base import Item, Producer, prefixed
+from rfm_stream.shaping.producers.base import Item, KnownProducer, prefixed
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 
@@ -23,7 +23,7 @@ def _samples(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
         yield Row({"timestamp": item["timestamp"], "name": name, **labels, "value": item["value"]})
 
 
-PROMETHEUS = Producer(
+PROMETHEUS = KnownProducer(
     name="prometheus",
     title="Prometheus samples",
     has_shape=lambda item: (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rfm_stream.blocks import COUNTER
-from rfm_stream.shaping.producers.base import Item, Producer
+from rfm_stream.shaping.producers.base import Item, KnownProducer
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _FIELDS = {"bn", "bt", "bu", "bv", "bs", "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut"}
@@ -27,7 +27,7 @@ def _sum(base: float | None, own: float | None) -> float | None:
     return own if base is None else base if own is None else base + own
 
 
-SENML = Producer(
+SENML = KnownProducer(
     name="senml",
     title="SenML",
     has_shape=lambda item: item.keys() <= _FIELDS and bool(item.keys() & {"bn", "bt"}),

@@ -35,7 +35,7 @@ _UA_BAD, _DA_UNCERTAIN = 0x8000_0000, 64
 
 
 @dataclass(slots=True)
-class Group:
+class SeriesGroup:
     """The series of rows that have the same fields, key and names. A code is given on first use."""
 
     key: str
@@ -70,7 +70,7 @@ class Shaper:
     def _start_table(self) -> None:
         self._table = SeriesTable(self._shaping, self._columns, self._producer.kind_of)
         self._roles: dict[tuple[Any, ...], Roles] = {}
-        self._groups: dict[tuple[Any, ...], Group] = {}
+        self._groups: dict[tuple[Any, ...], SeriesGroup] = {}
         self._field_count, self._next_check = 0, _MAX_TEXTS
 
     @property
@@ -191,7 +191,7 @@ class Shaper:
         name = shown(",".join(self.shape.time[0].fields))
         raise Refused(UNREADABLE_TIME, f"the record has no time in {name}")
 
-    def group(self, roles: Roles, cells: Sequence[Any], kind: str) -> Group:
+    def group(self, roles: Roles, cells: Sequence[Any], kind: str) -> SeriesGroup:
         # True equals 1, but has another text.
         texts = [str(x) if type(x := cells[at]) is bool else x for at in roles.identity]
         identity = (roles, kind, *texts)
@@ -204,11 +204,11 @@ class Shaper:
             if self.shape.key and self.shape.needs_key and not key:
                 raise Refused(MISSING_FIELD, f"no key in {listed(self.shape.key)}")
             kind = self.shape.counter_kind if kind == COUNTER else kind
-            group = Group(key, *roles.name_of(cells), kind, [None] * len(roles.values))
+            group = SeriesGroup(key, *roles.name_of(cells), kind, [None] * len(roles.values))
             self._groups[identity] = group
         return group
 
-    def code(self, roles: Roles, group: Group, at: int) -> int:
+    def code(self, roles: Roles, group: SeriesGroup, at: int) -> int:
         value = roles.values[at]
         column = (".".join(filter(None, (group.before, value.name))) or "value") + group.after
         code = self._table.code(group.key, column, roles.fields[value.place], group.kind)

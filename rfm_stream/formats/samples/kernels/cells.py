@@ -64,7 +64,7 @@ def time_of(data: Bytes, at: int, end: int, offset: int) -> int:
     year, month, day = _digits(data, at, at + 4), _two(data, at + 5), _two(data, at + 8)
     hour, minute, second = _two(data, at + 11), _two(data, at + 14), _two(data, at + 17)
     between = byte_at(data, at + 10)
-    is_spelt = byte_at(data, at + 7) == MINUS and (between == UPPER_T or between == SPACE)
+    is_spelt = byte_at(data, at + 7) == MINUS and (between in (UPPER_T, SPACE))
     is_spelt &= byte_at(data, at + 13) == COLON and byte_at(data, at + 16) == COLON
     if not (is_spelt and 1900 < year < 2100 and 1 <= month <= 12):
         return NO_TIME
@@ -77,7 +77,7 @@ def time_of(data: Bytes, at: int, end: int, offset: int) -> int:
         while ZERO <= peek(data, at, end) <= NINE:
             at, part, size = at + 1, part + size * (byte_at(data, at) - ZERO), size // 10
     sign = peek(data, at, end)
-    if (sign == PLUS or sign == MINUS) and end == at + 6 and byte_at(data, at + 3) == COLON:
+    if (sign in (PLUS, MINUS)) and end == at + 6 and byte_at(data, at + 3) == COLON:
         if _two(data, at + 1) > 23 or _two(data, at + 4) > 59:
             return NO_TIME
         offset = (44 - sign) * (60 * _two(data, at + 1) + _two(data, at + 4)) * 60_000_000

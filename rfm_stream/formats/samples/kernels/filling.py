@@ -33,7 +33,9 @@ SLOW, UNSEEN = -1, -2
 # In place of a series' code, and of a time's slot.
 NO_SERIES, NOT_YET_NAMED = -1, -3
 FROM_KAFKA, FROM_POSITION = -1, -2
-STEP_SIZE = 6  # slot, time's slot, code, whether words are no fault, scale or -1, time's length or 0
+STEP_SIZE = (
+    6  # slot, time's slot, code, whether words are no fault, scale or -1, time's length or 0
+)
 
 
 class Rules(NamedTuple):
@@ -66,9 +68,7 @@ def split(
 
 
 @scanner
-def identify(
-    data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints, names: int
-) -> int:
+def identify(data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints, names: int) -> int:
     """The hash of the key, and of the slots that are listed at `names` in `code`."""
     digest = hashed(mixed(integer(0), names), data, key_start, key_end)
     for at in range(names + 1, names + 1 + code[names]):

@@ -4,7 +4,15 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
-from rfm_stream.formats.kernels.words import DECLINED, byte_at, integer, peek, scanner, step, word_at
+from rfm_stream.formats.kernels.words import (
+    DECLINED,
+    byte_at,
+    integer,
+    peek,
+    scanner,
+    step,
+    word_at,
+)
 from rfm_stream.formats.samples.kernels.cells import NO_TIME, is_words, time_of
 from rfm_stream.formats.samples.kernels.filling import (
     NO_SERIES,
@@ -75,7 +83,7 @@ def split_fields(data: Bytes, at: int, end: int, fields: Ints, numbers: Floats) 
                 while peek(data, at, end) > SPACE and byte_at(data, at) != COMMA:
                     at += 1
                 last = byte_at(data, at - 1)
-                stop = at - ((last == LOWER_I or last == LOWER_U) and _is_whole(data, start, at - 1))
+                stop = at - ((last in (LOWER_I, LOWER_U)) and _is_whole(data, start, at - 1))
                 number = whole_decimal(data, start, stop, integer(POINT))
                 if number != number and not _is_truth(data, start, at):
                     return DECLINED
@@ -124,7 +132,11 @@ def fill_lines(
             return message, filled
         first, outcome, unseen = filled, integer(0 if count > 0 else SLOW), integer(0)
         for field in range(count):
-            series, number, time = look_up(table, fields[field, 0]), numbers[field], fields[field, 1]
+            series, number, time = (
+                look_up(table, fields[field, 0]),
+                numbers[field],
+                fields[field, 1],
+            )
             is_sample = number == number and not is_among(number, missing)
             if time == NO_TIME and timestamps[message] >= 0:
                 time = timestamps[message] * 1000

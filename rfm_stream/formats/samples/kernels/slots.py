@@ -53,13 +53,15 @@ def plain_end(data: Bytes, at: int, end: int, stop: int) -> int:
 def _may_open(data: Bytes, at: int, end: int) -> bool:
     """Whether a text starts as JSON does, as it stands or in base64."""
     first, second = peek(data, at, end), peek(data, at + 1, end)
-    is_base64 = first == LOWER_E and (second == LOWER_Y or second == LOWER_W)
-    return first | 0x20 == BRACE or first == SPACE or is_base64 or (first == UPPER_W and second == 51)
+    is_base64 = first == LOWER_E and (second in (LOWER_Y, LOWER_W))
+    return (
+        first | 0x20 == BRACE or first == SPACE or is_base64 or (first == UPPER_W and second == 51)
+    )
 
 
 @step
 def _is_in_number(byte: int) -> bool:
-    return 43 <= byte <= NINE and byte != 44 or byte | 0x20 == LOWER_E  # + - . / digits e E
+    return (43 <= byte <= NINE and byte != 44) or byte | 0x20 == LOWER_E  # + - . / digits e E
 
 
 @scanner
@@ -75,7 +77,7 @@ def json_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> 
         if escape and byte == BACKSLASH:
             at += 1
             byte = peek(data, at, end)
-            if byte == LOWER_U or byte == BACKSLASH:
+            if byte in (LOWER_U, BACKSLASH):
                 return DECLINED, digest
         if byte == QUOTE:
             start, kind = at + 1, integer(TEXT)
@@ -186,7 +188,7 @@ def _varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @scanner
 def otlp_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> tuple[int, int]:
-    """Of OTLP's Protobuf. The last rows of `slots` serve as a stack of the messages that are open."""
+    """Of OTLP's Protobuf. The last rows of `slots` are a stack of the open messages."""
     count, digest, message, top = integer(0), integer(0), integer(_REQUEST), len(slots)
     while count < len(slots) - OTLP_DEPTH:
         if at == end:
