@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 class Format(NamedTuple):
     codec: str  # a module of `codecs`, and its subclass of `Codec`
-    signature: bytes | None = None  # how a file of it starts
+    signatures: tuple[bytes, ...] = ()  # how a file of it starts
     is_table: bool = False  # a file of typed columns, and never a message
 
 
 FORMATS = {
     "json": Format("json.Json"),
-    "avro": Format("avro.Avro", b"Obj\x01"),
+    "avro": Format("avro.Avro", (b"Obj\x01",)),
     "msgpack": Format("msgpack.Msgpack"),
     "f64": Format("f64.Doubles"),
     "influx": Format("influx.Influx"),
     "graphite": Format("graphite.Graphite"),
     "csv": Format("csv.Csv"),
-    "parquet": Format("parquet.Parquet", b"PAR1\x15", is_table=True),
-    "npy": Format("npy.Npy", b"\x93NUMPY", is_table=True),
+    "parquet": Format("parquet.Parquet", (b"PAR1\x15",), is_table=True),
+    "npy": Format("npy.Npy", (b"\x93NUMPY",), is_table=True),
+    "excel": Format("excel.Excel", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), is_table=True),
 }

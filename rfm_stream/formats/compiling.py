@@ -9,7 +9,7 @@ from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.files.opening import open_rows
-from rfm_stream.formats.files.reader import SMALL_BYTES
+from rfm_stream.formats.files.reader import SMALL_CSV_BYTES
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 
 _COLUMNS = ("a", "b")
@@ -26,5 +26,5 @@ def _compile(format: str, codec: Codec) -> None:
     layout = Layout(columns=_COLUMNS, places=_COLUMNS, format=format, decimals=(".", "."))
     messages = Messages.of([(at, value, b"key") for at, value in enumerate(codec.examples)])
     MessageDecoder(Reading(key=MESSAGE_KEY), layout).decode(messages)
-    long = io.BytesIO(codec.examples[0] * (SMALL_BYTES // 4))
+    long = io.BytesIO(codec.examples[0] * (SMALL_CSV_BYTES // len(codec.examples[0]) + 1))
     list(open_rows(long, "sample", Reading(format=format, columns=_COLUMNS), None))

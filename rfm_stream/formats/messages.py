@@ -6,27 +6,36 @@ another is read.
 
 import logging
 
+import numpy as np
 from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages, Rejection
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.payloads import Payloads
-from rfm_stream.formats.columns.choice import Survey, settle
-from rfm_stream.formats.columns.sampling import SAMPLE_ROWS, sample_messages, sample_rows
+from rfm_stream.formats.columns.choice import settle
+from rfm_stream.formats.columns.sampling import SAMPLE_ROWS, Sieve, sample_messages, sample_rows
+from rfm_stream.formats.columns.survey import Survey
 from rfm_stream.formats.csv.cells import delimiters_to_try
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import find_table
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.records import flatten, rows_in
+from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.records import Spellings, flatten, key_names, rows_in
+from rfm_stream.formats.samples import SampleDecoder, settle_shape
 from rfm_stream.formats.text import is_binary
 from rfm_stream.numerals import is_numeric
-from rfm_stream.reasons import NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
+from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
 
-__all__ = ["MessageDecoder", "Unavailable", "choose_layout", "explain"]
+__all__ = ["MessageDecoder", "Unavailable", "choose_layout", "decoder_for", "explain"]
 
 log = logging.getLogger(__name__)
+
+
+def decoder_for(reading: Reading, layout: Layout) -> MessageDecoder | SampleDecoder:
+    """A layout with a shape gives `Samples`, and any other a `Block`."""
+    return (MessageDecoder if layout.shape is None else SampleDecoder)(reading, layout)
 
 
 def choose_layout(sample: Messages, reading: Reading) -> Layout | None:
@@ -41,28 +50,55 @@ def _choose_layout(sample: Messages, reading: Reading) -> Layout | None:
     if reading.format != "auto" and FORMATS[reading.format].is_table:
         raise SettingsError(f"--format {reading.format} is for files, not messages")
     payloads = Payloads(reading)
-    raws = [raw for at in range(len(sample)) if (raw := sample.value(at))]
-    format = _vote(raws, payloads, reading) if reading.format == "auto" else reading.format
+    sieve, present = (
+        Sieve(reading),
+        [at for at in range(len(sample)) if sample.value(at) is not None],
+    )
+    present = [at for at in present if sieve.passes_key(sample.key(at))]
+    framed = (payloads.framed(sample.value(at) or b"", sample, at) for at in present)
+    raws = [raw for raw in framed if raw]
+    # A shape needs a long sample, and a format does not.
+    voters = raws[:: max(1, len(raws) // SAMPLE_ROWS)]
+    format = _vote(voters, payloads, reading) if reading.format == "auto" else reading.format
     if format is None:
         return None
-    delimiter, header = ",", None
+    layout: Layout | None
+    delimiter, header = ",", tuple[str, ...]()
     if format == "csv":
         limit = reading.max_record_bytes
         lines = [line for raw in raws if len(raw) <= limit for line in _lines(raw, reading)]
         delimiter = choose_delimiter(lines, reading)
         header = _header(lines, delimiter, reading)
-    rows, _ = sample_messages(raws, payloads, format, delimiter)
-    if header:
-        cells = [list(row.values.values()) for row in rows[1:] if row.width == len(header)]
-        rows = sample_rows(cells, header)
-    layout = settle(Survey(rows, header or ()), reading, delimiter) if rows else None
+    if reading.shaped:
+        layout = Layout(columns=(), format=format, delimiter=delimiter, places=header)
+        layout = _shape(
+            sample.take(np.array(present[bool(header) :], dtype=np.int64)),
+            layout,
+            reading,
+            payloads,
+        )
+    else:
+        rows, _ = sample_messages(raws, payloads, format, delimiter, None if header else sieve)
+        if header:
+            rows = sample_rows([row.record for row in rows[1:]], header, sieve)
+        layout = settle(Survey(rows, header), reading, delimiter) if rows else None
     if layout is None:
         return None
-    if reading.key == MESSAGE_KEY and all(sample.key(at) is None for at in range(len(sample))):
+    is_keyed = MESSAGE_KEY in key_names(reading.key, Spellings({}))
+    if is_keyed and all(sample.key(at) is None for at in range(len(sample))):
         raise SettingsError("--key @key: the messages have no keys; name a field, or drop --key")
     if reading.format == "auto":
         log.info("reading messages as %s", format)
     return replace(layout, format=format)
+
+
+def _shape(sample: Messages, layout: Layout, reading: Reading, payloads: Payloads) -> Layout | None:
+    records, owners = RecordReader(reading, layout, None, payloads).sample(sample)
+    keys = [sample.key(at) for at in owners]
+    stamps = None if sample.timestamps is None else sample.timestamps[owners].tolist()
+    is_timed = stamps is not None and any(stamp >= 0 for stamp in stamps)
+    times = stamps and [stamp if stamp >= 0 else None for stamp in stamps]
+    return settle_shape(records, layout, reading, is_timed, keys, times) if records else None
 
 
 def explain(sample: Messages, reading: Reading) -> list[Rejection]:
@@ -70,7 +106,7 @@ def explain(sample: Messages, reading: Reading) -> list[Rejection]:
     payloads, rejections = Payloads(reading), []
     for at, position in enumerate(sample.spans[:, 0].tolist()):
         if (raw := sample.value(at)) is not None:
-            refusal = _fault(raw, payloads, reading)
+            refusal = _fault(payloads.framed(raw, sample, at), payloads, reading)
             rejections.append(Rejection(position, refusal.reason, refusal.detail, raw))
     return rejections
 
@@ -79,11 +115,15 @@ def _fault(raw: bytes, payloads: Payloads, reading: Reading) -> Refused:
     format = payloads.announced(raw) if reading.format == "auto" else reading.format
     try:
         for row in rows_in(payloads.parse(raw, format or "json")):
+            if reading.shaping.where and not Sieve(reading).passes(flatten(row)):
+                return Refused(MISSING_FIELD, "the record is not among those of --where")
             flatten(row)
     except Refused as refusal:
         if format or refusal.reason != UNREADABLE or not raw:
             return refusal
-        return Refused(UNREADABLE, "not numbers in JSON, msgpack, CSV, Avro or f64: set --format")
+        return Refused(
+            UNREADABLE, f"not numbers in any of {', '.join(payloads.codecs)}: set --format"
+        )
     return Refused(NOT_A_NUMBER, "the record has no numeric column")
 
 

@@ -47,7 +47,7 @@ class Reading(Struct, frozen=True, kw_only=True):
     ] = None
     schema_registry: Annotated[
         str | None,
-        Meta(description="URL of the Confluent Schema Registry, for Avro."),
+        Meta(description="URL of the Confluent Schema Registry, for Avro and Protobuf."),
     ] = None
     schema_registry_auth: Annotated[
         str | None,
@@ -56,6 +56,18 @@ class Reading(Struct, frozen=True, kw_only=True):
     schema_registry_ca: Annotated[
         str | None,
         Meta(description="PEM file of the authority that signed the registry's certificate."),
+    ] = None
+    proto_file: Annotated[
+        str | None,
+        Meta(description="A .proto file or a descriptor set, for Protobuf without a registry."),
+    ] = None
+    proto_message: Annotated[
+        str | None,
+        Meta(description="The type of the messages, where --proto-file has several."),
+    ] = None
+    sheet: Annotated[
+        str | None,
+        Meta(description="The sheet of a workbook. Default: the first that holds numbers."),
     ] = None
     max_record_bytes: Annotated[
         int,
@@ -88,6 +100,7 @@ class Layout(Struct, frozen=True, kw_only=True):
     columns: tuple[str, ...]
     format: str = "auto"
     key: str | None = None  # the key field, as the input spells it
+    key_fields: tuple[str, ...] = ()  # in place of `key`, where there are several
     # A name for each place of a record that names none itself: an array, a CSV line, f64.
     places: tuple[str, ...] = ()
     # How many of the last places a CSV line may leave out, since they are mostly empty.
@@ -95,7 +108,10 @@ class Layout(Struct, frozen=True, kw_only=True):
     # The length of each field that holds a vector.
     lengths: dict[str, int] = {}
     delimiter: str = ","
-    # The decimal mark of each column: see `numbers`.
+    # The decimal mark of each column: see `numerals`.
     decimals: tuple[str, ...] = ()
+    opened: tuple[str, ...] = ()  # fields whose text is JSON, with columns inside
+    # The sample's other fields, so that a new one is noticed. None where they are not known.
+    left_out: tuple[str, ...] | None = None
     # With a shape, records become samples, and each key has its own columns.
     shape: Shape | None = None

@@ -1,5 +1,6 @@
 """One message to its records, by the library of a settled layout's format."""
 
+from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import replace
@@ -11,6 +12,8 @@ from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.records import folded, place_names, rows_in
 from rfm_stream.reasons import UNREADABLE, WRONG_LENGTH, Refused
+
+_MOST_SAMPLED = 20_000  # where each message is a long batch
 
 
 class RecordReader:
@@ -37,11 +40,24 @@ class RecordReader:
 
     def read(self, messages: Messages, at: int) -> list[dict[str, Any]] | None:
         """Records with named fields, and times as objects. None for a tombstone."""
-        raw = self.payloads.value(messages, at)
-        if raw is None:
+        if (raw := messages.value(at)) is None:
             return None
-        rows = self.rows(raw, messages.spans.item(at, 0), times=True)
+        rows = self.rows(
+            self.payloads.framed(raw, messages, at), messages.spans.item(at, 0), times=True
+        )
         return [row if type(row) is dict else named_record(row, self.layout) for row in rows]
+
+    def sample(self, messages: Messages) -> tuple[list[dict[str, Any]], list[int]]:
+        """The records that can be read, and the index of each one's message."""
+        records, owners = [], []
+        for at in range(len(messages)):
+            with suppress(Refused):
+                found = self.read(messages, at) or []
+                records += found
+                owners += [at] * len(found)
+            if len(records) >= _MOST_SAMPLED:
+                break
+        return records, owners
 
     def rows(self, raw: bytes, position: int, times: bool = False) -> list[Any]:
         """Each is a dict or a list. Raises `Refused`."""

@@ -14,8 +14,6 @@ from functools import lru_cache
 from typing import Any
 
 from rfm_stream.formats.envelopes import embedded, unwrap
-from rfm_stream.formats.options import MESSAGE_KEY, Layout
-from rfm_stream.numerals import to_number
 from rfm_stream.reasons import (
     MAX_KEY_LENGTH,
     MAX_NESTING,
@@ -25,11 +23,9 @@ from rfm_stream.reasons import (
     TOO_LARGE,
     WRONG_LENGTH,
     Refused,
-    shown,
 )
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-_WHOLE = re.compile(r"-?(0|[1-9][0-9]*)\.0")
 _MAX_NAME_LENGTH = 1024
 NO_RECORD = object()  # what a codec gives for a comment
 
@@ -42,6 +38,7 @@ class Flat:
     lengths: dict[str, int] = field(default_factory=dict)
     width: int | None = None  # of a row that came without names
     opened: tuple[str, ...] = ()  # the fields whose text was read as JSON
+    record: Any = None  # that it came from, in a sample
 
     def open_text(self, names: Iterable[str]) -> None:
         """Add the values of the JSON that these fields hold as text. The text stays too."""
@@ -162,6 +159,21 @@ class Spellings:
                 self._folded[fold] = None if fold in self._folded else known
         return self._folded.get(folded(name))
 
+    def find_by_end(self, name: str) -> str | None:
+        """A user may also say `host` for `tags.host`, if no other name ends so."""
+        if (found := self.find(name)) is not None:
+            return found
+        ending = "." + folded(name)
+        ends = [known for known in self._names if folded(known).endswith(ending)]
+        return ends[0] if len(ends) == 1 else None
+
+
+def key_names(key: str | None, known: Spellings) -> list[str]:
+    """The fields that --key names, as it spells them. A field's own name may hold a comma."""
+    if key is None:
+        return []
+    return [key] if known.find(key) is not None else [name.strip() for name in key.split(",")]
+
 
 def key_text(value: object) -> str:
     r"""
@@ -183,51 +195,3 @@ def key_text(value: object) -> str:
     if len(text) > MAX_KEY_LENGTH:
         raise Refused(TOO_LARGE, f"the key is over {MAX_KEY_LENGTH} characters long")
     return text
-
-
-class Picker:
-    """Takes a layout's columns, and the key field, from flattened rows."""
-
-    def __init__(self, layout: Layout, key: str | None) -> None:
-        self._layout = layout
-        self._marks = layout.decimals or ("",) * len(layout.columns)
-        self._known = frozenset(layout.columns)
-        self.key_field = None if key == MESSAGE_KEY else key
-        if self.key_field is not None:  # as the input spells it, which is what a kernel matches
-            spellings = Spellings(dict.fromkeys([*layout.places, layout.key or ""]))
-            self.key_field = spellings.find(self.key_field) or self.key_field
-
-    def leading_key(self, row: Any) -> str | None:
-        """A key in the first place can be trusted even in a row of the wrong length."""
-        is_first = isinstance(row, list) and self._layout.places[:1] == (self.key_field,)
-        is_sound = is_first and row and isinstance(row[0], str | int)
-        return self.field_text(row[0]) if is_sound else None
-
-    def key(self, flat: Flat) -> str:
-        name = Spellings(flat.values).find(self.key_field or "")
-        if name is None:
-            raise Refused(MISSING_FIELD, f"no key field {shown(self.key_field)}")
-        return self.field_text(flat.values[name])
-
-    def field_text(self, value: Any) -> str:
-        """CSV has no types, and pandas writes the id 7 as 7.0 once its column has held a gap."""
-        if self._layout.format == "csv" and isinstance(value, str) and _WHOLE.fullmatch(value):
-            value = value.removesuffix(".0")
-        return key_text(value)
-
-    def numbers(self, flat: Flat) -> list[float]:
-        vectors = Spellings(flat.lengths)
-        for name, length in self._layout.lengths.items():
-            found = flat.lengths.get(vectors.find(name) or name, length)
-            if found != length:
-                raise Refused(WRONG_LENGTH, f"{shown(name)} has {found} values, not {length}")
-        spellings, numbers = Spellings(flat.values), []
-        for column, mark in zip(self._layout.columns, self._marks, strict=True):
-            spelt = spellings.find(column)
-            if spelt is None or (spelt != column and spelt in self._known):
-                raise Refused(MISSING_FIELD, f"no value for {shown(column)}")
-            try:
-                numbers.append(to_number(flat.values[spelt], mark))
-            except Refused as refusal:
-                raise Refused(refusal.reason, f"{shown(column)} {refusal.detail}") from None
-        return numbers

@@ -12,8 +12,8 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError
-from rfm_stream.formats.columns.choice import numeric_names
 from rfm_stream.formats.columns.sampling import SAMPLE_ROWS
+from rfm_stream.formats.columns.survey import numeric_names
 
 
 def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple[str, ...] | None]:

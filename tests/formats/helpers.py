@@ -10,6 +10,7 @@ from rfm_stream.blocks import Messages
 from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.shaping.options import Shaping
 
 
 @dataclass
@@ -20,6 +21,7 @@ class Outcome:
     keys: list
     rejections: list
     tombstones: int
+    skipped: int = 0
 
     @property
     def columns(self):
@@ -31,7 +33,13 @@ class Outcome:
 
     def exactly(self):
         """Tells -0.0 from 0.0."""
-        return np.array(self.rows).tobytes(), self.positions, self.keys, self.rejections
+        return (
+            np.array(self.rows).tobytes(),
+            self.positions,
+            self.keys,
+            self.rejections,
+            self.skipped,
+        )
 
 
 def gather(layout, blocks):
@@ -40,12 +48,13 @@ def gather(layout, blocks):
         assert block.rows.shape == (len(block.positions), len(layout.columns))
         assert block.rows.dtype == np.float64 and block.positions.dtype == np.int64
         assert block.rows.flags.c_contiguous and block.rows.flags.writeable
-        assert np.isfinite(block.rows).all() and len(set(block.keys)) == len(block.keys)
+        assert not np.isinf(block.rows).any() and len(set(block.keys)) == len(block.keys)
         for rejection in block.rejections:
             rejection.row += len(outcome.rows)
         outcome.rows += block.rows.tolist()
         outcome.positions += block.positions.tolist()
         outcome.rejections += block.rejections
+        outcome.skipped += block.skipped
         outcome.tombstones += block.tombstones
         if block.key_codes is not None:
             outcome.keys += [block.keys[code] for code in block.key_codes]
@@ -61,15 +70,20 @@ def pack(values, keys=None):
     return Messages.of(list(zip(range(len(values)), values, keys, strict=True)))
 
 
+def reading_of(where=None, **settings):
+    return Reading(**{"shaping": Shaping(where=where)} | settings)
+
+
 def decode(values, keys=None, layout=None, **settings):
     """Also checks that the kernels and the libraries agree."""
-    reading, messages = Reading(**settings), pack(values, keys)
+    reading, messages = reading_of(**settings), pack(values, keys)
     layout = layout or choose_layout(pack(values[:200], keys and keys[:200]), reading)
     ours, theirs = (
         gather(layout, [MessageDecoder(reading, layout, compiled=compiled).decode(messages)])
         for compiled in (True, False)
     )
     assert ours.exactly() == theirs.exactly()
+    assert reading.missing == "keep" or np.isfinite(ours.rows).all()
     return ours
 
 
@@ -77,5 +91,5 @@ def read(content, layout=None, name="data", **settings):
     if isinstance(content, str):
         content = content.encode()
     stream = io.BytesIO(content) if isinstance(content, bytes) else content
-    reader = open_rows(stream, name, Reading(**settings), layout)
+    reader = open_rows(stream, name, reading_of(**settings), layout)
     return gather(reader.layout, reader)

@@ -17,7 +17,7 @@ HEADER, BODY = CLEAN.split("\n", 1)
 @pytest.fixture(autouse=True, params=["library", "kernel"])
 def _path(request, monkeypatch):
     if request.param == "kernel":
-        monkeypatch.setattr(reader, "SMALL_BYTES", 0)
+        monkeypatch.setattr(reader, "SMALL_CSV_BYTES", 0)
 
 
 def cells(change):

@@ -10,7 +10,6 @@ import pytest
 from msgspec.structs import replace
 
 from rfm_stream.formats import decoder
-from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.kernels.decimals import whole_decimal
 from rfm_stream.formats.kernels.words import is_utf8
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
@@ -103,7 +102,7 @@ USUAL = {
 def test_usual_messages_never_reach_a_library(raw, monkeypatch):
     messages, reading = pack([raw] * 3, [b"k"] * 3), Reading(key="@key")
     layout = choose_layout(messages, reading)
-    monkeypatch.setattr(Payloads, "parse", None)
+    monkeypatch.setattr(MessageDecoder, "_decode_one", None)
     assert len(MessageDecoder(reading, layout).decode(messages).rows) >= 3
 
 

@@ -187,8 +187,8 @@ def test_the_choice_is_logged_with_warnings(caplog):
         for n in range(20)
     ]
     decode([as_json(record) for record in records])
-    assert r"columns: 'at', 'n', 'userId', 'a'; left out: '\x1b\n', 'load'" in caplog.text
-    for warning in ("'at' looks like a timestamp", "'n' looks like a counter", "'userId' looks"):
+    assert r"columns: 'n', 'userId', 'a'; left out: 'at', '\x1b\n', 'load'" in caplog.text
+    for warning in ("as a timestamp: 'at'", "'n' looks like a counter", "'userId' looks"):
         assert warning in caplog.text
     assert "'a' looks" not in caplog.text and "'5%' carry a unit" in caplog.text
 

@@ -1,4 +1,4 @@
-"""Paths, and `-` for the standard streams."""
+"""Paths, folders and globs, and `-` for the standard streams."""
 
 from pathlib import Path
 
@@ -17,9 +17,14 @@ class FileConnector(Connector):
         self._sinks: dict[Path | None, FileSink] = {}
 
     def source(self, address: str) -> Source:
+        from rfm_connectors.files.listing import files_of
         from rfm_connectors.files.source import FileSource  # a sink alone needs no readers
 
-        return FileSource(_path(address), self.settings, self.status)
+        settings, path = self.settings, _path(address)
+        outputs = (settings.to, settings.outliers, settings.dead_letters, settings.incidents)
+        own = [_path(each) for each in (*outputs, settings.report, settings.state) if each]
+        paths = [] if path is None else files_of(path, [each for each in own if each])
+        return FileSource(paths, settings, self.status)
 
     def sink(self, address: str, *, create: bool = False) -> Sink:
         settings, path = self.settings, _path(address)

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from rfm_stream.errors import ReaderLeft, RfmError
 from rfm_stream.formats.output.encoding import MessageBatch
 
 _STANDARD_OUTPUT = 1
+_BINARY = getattr(os, "O_BINARY", 0)  # or Windows would write CR LF for each byte 10
 
 
 class FileSink(Sink):
@@ -21,9 +23,15 @@ class FileSink(Sink):
         self._regular = self._begun = False
         if path:
             with self._explained():
-                self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+                self._descriptor = os.open(
+                    path, os.O_WRONLY | os.O_CREAT | os.O_APPEND | _BINARY, 0o666
+                )
                 facts = os.fstat(self._descriptor)
             self._regular, self.was_empty = stat.S_ISREG(facts.st_mode), not facts.st_size
+        elif sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.setmode(_STANDARD_OUTPUT, _BINARY)
         self.keeps = self._regular and append
 
     def begin(self) -> None:

@@ -5,7 +5,10 @@ formats, so it imports a kernel or an optional library only where it uses one.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from importlib import import_module
 from typing import Any, Protocol
+
+import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Messages
@@ -33,9 +36,21 @@ class Batch(Protocol):
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
         """The distinct values of a column, and each row's index among them."""
 
+    def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
+        """Every column by its dotted name. A `datetime64` is in the zone of --timezone."""
+
 
 def rows_per_batch(width: int) -> int:
     return max(1, min(BLOCK_ROWS, _BLOCK_VALUES // max(width, 1)))
+
+
+def optional(module: str, needed_for: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise SettingsError(
+            f"{needed_for} needs an extra: pip install 'rfm-stream[{extra}]'"
+        ) from None
 
 
 class Codec:
@@ -76,7 +91,11 @@ class Codec:
         """The rows of a file, for a format that is listed as a table."""
         raise NotImplementedError
 
-    def kernel(self, layout: Layout) -> RowKernel | None:
+    def as_text(self, file: OpenFile) -> Iterator[bytes] | None:
+        """In place of `batches`: a table as CSV, whose header is then found as usual."""
+        return None
+
+    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
         """A compiled reader of the usual message, which gives what `parse` would."""
         return None
 

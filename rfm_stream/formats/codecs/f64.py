@@ -12,7 +12,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.framing.feed import OpenFile, whole_records
 from rfm_stream.formats.kernels import RowKernel
-from rfm_stream.formats.options import Layout
+from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.reasons import (
     MAX_VALUES,
     TOO_LARGE,
@@ -68,10 +68,11 @@ class Doubles(Codec):
         file.feed.linger()
         return whole_records(file.feed, split, size)
 
-    def kernel(self, layout: Layout) -> RowKernel:
+    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
         from rfm_stream.formats.kernels.flat_rows import read_f64
 
-        return RowKernel(read_f64)
+        is_plain = {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}
+        return RowKernel(read_f64) if is_plain else None
 
 
 def _are_singles(raws: Sequence[bytes]) -> bool:

@@ -42,7 +42,7 @@ class Json(Codec):
     def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
         return is_text or announced == "json"
 
-    def kernel(self, layout: Layout) -> RowKernel:
+    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel:
         from rfm_stream.formats.kernels import json_rows, plan, splitting
 
         return RowKernel(

@@ -89,7 +89,7 @@ class Msgpack(Codec):
         if promised > 0:
             raise cut_short(feed)
 
-    def kernel(self, layout: Layout) -> RowKernel:
+    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel:
         from rfm_stream.formats.kernels import msgpack_rows, plan, splitting
 
         read, split = msgpack_rows.read_msgpack, splitting.split_msgpack_batches

@@ -16,6 +16,7 @@ from rfm_stream.errors import InputError
 from rfm_stream.formats.codecs.base import Batch, Codec, rows_per_batch
 from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Layout
+from rfm_stream.formats.records import place_names
 from rfm_stream.reasons import MAX_VALUES
 
 _NUMERIC_KINDS = "iuf"
@@ -34,8 +35,13 @@ class _Matrix:
 
     def matrix(self, layout: Layout) -> Floats:
         places = {name: at for at, name in enumerate(layout.places)}
-        taken = self._rows.take([places[name] for name in layout.columns], axis=1)
-        return np.ascontiguousarray(taken, dtype=np.float64)
+        taken = self._rows.take([places.get(name, 0) for name in layout.columns], axis=1)
+        rows = np.ascontiguousarray(taken, dtype=np.float64)
+        rows[:, [name not in places for name in layout.columns]] = np.nan
+        return rows
+
+    def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
+        return dict(zip(place_names(self._rows.shape[1]), self._rows.T, strict=True))
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
         return _distinct(self._rows[:, layout.places.index(name)])
@@ -55,12 +61,15 @@ class _Structured:
     def matrix(self, layout: Layout) -> Floats:
         rows = np.full((len(self), len(layout.columns)), np.nan)
         for at, name in enumerate(layout.columns):
-            if self._columns[name].dtype.kind in _NUMERIC_KINDS:
+            if name in self._columns and self._columns[name].dtype.kind in _NUMERIC_KINDS:
                 rows[:, at] = self._columns[name]
         return rows
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
         return _distinct(self._columns[name])
+
+    def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
+        return self._columns
 
 
 def _leaves(column: np.ndarray, path: str) -> Iterator[tuple[str, np.ndarray]]:

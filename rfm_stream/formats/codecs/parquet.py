@@ -24,6 +24,7 @@ class _ArrowBatch:
             name: column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
             for name, column in zip(batch.schema.names, batch.columns, strict=True)
         }
+        self._batch = batch
         self._length: int = batch.num_rows
 
     def __len__(self) -> int:
@@ -40,11 +41,20 @@ class _ArrowBatch:
         return rows
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
-        column = self._leaves(layout).get(name, pa.nulls(len(self), pa.string()))
+        column = self._leaves(layout, name).get(name, pa.nulls(len(self), pa.string()))
         encoded = column.dictionary_encode(null_encoding="encode")
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
-    def _leaves(self, layout: Layout) -> dict[str, Any]:
+    def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
+        table = pa.Table.from_batches([self._batch])
+        while any(pa.types.is_struct(kind) for kind in table.schema.types):
+            table = table.flatten()
+        return {
+            name: _array(column.combine_chunks(), is_utc)
+            for name, column in zip(table.column_names, table.columns, strict=True)
+        }
+
+    def _leaves(self, layout: Layout, *wanted: str) -> dict[str, Any]:
         """A list of the wrong length gives nulls, so that its row is looked at alone."""
         leaves, pending = {}, list(self._columns.items())
         while pending:
@@ -52,7 +62,9 @@ class _ArrowBatch:
             if pa.types.is_struct(column.type):
                 names = (f"{name}.{field.name}" for field in column.type)
                 pending += zip(names, column.flatten(), strict=True)
-            elif name in layout.lengths and not pa.types.is_map(column.type):
+            elif _is_list(column) and name not in layout.lengths:
+                pending += _items(name, column, [*layout.columns, *wanted])
+            elif _is_list(column):
                 length = layout.lengths[name]
                 fits = pc.equal(pc.list_value_length(column), length)
                 column = pc.if_else(fits, column, pa.scalar(None, column.type))
@@ -61,6 +73,31 @@ class _ArrowBatch:
                 is_coded = pa.types.is_dictionary(column.type)
                 leaves[name] = column.dictionary_decode() if is_coded else column
         return leaves
+
+
+def _is_list(column: Any) -> bool:
+    kinds = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+    return isinstance(column.type, kinds) and not pa.types.is_map(column.type)
+
+
+def _items(name: str, column: Any, wanted: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    """The wanted items of lists that may have any length. One that is too short gives null."""
+    inside = (each.removeprefix(name + ".") for each in wanted if each.startswith(name + "."))
+    for index in filter(str.isdecimal, {each.partition(".")[0] for each in inside}):
+        reaches = pc.greater(pc.list_value_length(column), int(index))
+        long_enough = pc.if_else(reaches, column, pa.scalar(None, column.type))
+        yield f"{name}.{index}", pc.list_element(long_enough, int(index))
+
+
+def _array(column: Any, is_utc: bool) -> np.ndarray:
+    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    kind = column.type
+    if pa.types.is_nested(kind):
+        return np.fromiter(map(_plain, column), dtype=object, count=len(column))
+    has_zone = pa.types.is_timestamp(kind) and kind.tz is not None
+    if (has_zone and not is_utc) or pa.types.is_time(kind) or pa.types.is_duration(kind):
+        column = column.cast(pa.string())
+    return column.to_numpy(zero_copy_only=False)
 
 
 def _plain(scalar: Any) -> Any:

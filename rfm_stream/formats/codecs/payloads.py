@@ -34,9 +34,9 @@ class Payloads:
         names = (name for name, format in FORMATS.items() if not format.is_table)
         self.codecs = {name: load_codec(name, reading, file_name) for name in names}
 
-    def value(self, messages: Messages, at: int) -> bytes | None:
+    def framed(self, raw: bytes, messages: Messages, at: int) -> bytes:
         """A message's bytes, after the schema id where that came in a header."""
-        return messages.value(at)
+        return raw
 
     def parse(self, raw: bytes, format: str, delimiter: str = ",") -> Any:
         if len(raw) > (limit := self._limit):

@@ -9,11 +9,13 @@ import codecs
 import re
 from typing import BinaryIO
 
+from msgspec.structs import replace
+
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.payloads import Payloads, load_codec
 from rfm_stream.formats.files.columnar import open_batches
-from rfm_stream.formats.files.reader import Opening, RowReader
+from rfm_stream.formats.files.reader import NoRecords, Opening, RowReader
 from rfm_stream.formats.files.text_files import open_text
 from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
@@ -22,8 +24,6 @@ from rfm_stream.formats.text import is_binary, marked_encoding
 __all__ = ["RowReader", "open_rows"]
 
 _NOT_READ = {
-    b"PK\x03\x04": "a zip archive, .npz or spreadsheet: unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
     b"\x28\xb5\x2f\xfd": "packed with zstd: pipe it through zstd -dc",
     b"\x04\x22\x4d\x18": "packed with lz4: pipe it through lz4 -dc",
     b"\x1f\x8b\x08": "packed twice: unpack it once",
@@ -40,7 +40,7 @@ _HEAD_BYTES = 4096
 def open_rows(stream: BinaryIO, name: str, reading: Reading, layout: Layout | None) -> RowReader:
     """`layout` is the job's stored one, or None for a new job."""
     payloads = Payloads(reading, name)
-    if reading.key == MESSAGE_KEY:
+    if MESSAGE_KEY in (reading.key or "").split(","):
         raise SettingsError("--key @key is for Kafka messages: for a file, name a column")
     feed = Feed(stream, name)
     feed.look_further(_HEAD_BYTES)
@@ -53,6 +53,9 @@ def open_rows(stream: BinaryIO, name: str, reading: Reading, layout: Layout | No
         _to_utf8(feed, reading)
         return open_text(opening)
     codec = load_codec(format, reading, name)
+    if (text := codec.as_text(opening)) is not None:
+        feed.replace(text)
+        return open_text(Opening(feed, replace(reading, format="csv", delimiter="tab"), layout))
     if FORMATS[format].is_table:
         return open_batches(opening, codec.batches(opening), format)
     return opening.read_records(codec.split_file(opening), codec.file_format or format)
@@ -62,7 +65,7 @@ def _binary_format(feed: Feed, reading: Reading, payloads: Payloads) -> str | No
     """None for text."""
     head = bytes(feed.ahead[:_HEAD_BYTES])
     if not head:
-        raise InputError(f"{feed.name} is empty")
+        raise NoRecords(f"{feed.name} is empty")
     texts = [name for name, codec in payloads.codecs.items() if codec.is_text]
     if reading.format not in ("auto", *texts):
         return reading.format
@@ -71,11 +74,13 @@ def _binary_format(feed: Feed, reading: Reading, payloads: Payloads) -> str | No
             raise InputError(f"{feed.name} is {what}")
     if head[257:262] == b"ustar":
         raise InputError(f"{feed.name} is a tar archive: unpack it")
+    for name, format in FORMATS.items():
+        if head.startswith(format.signatures):
+            if reading.format != "auto":
+                raise InputError(f"{feed.name} is {name}, not {reading.format}: drop --format")
+            return name
     if reading.format != "auto":
         return None
-    for name, format in FORMATS.items():
-        if format.signature and head.startswith(format.signature):
-            return name
     for name, codec in reversed(payloads.codecs.items()):  # a file's name counts for most
         if codec.starts_file(head, feed.name):
             return name

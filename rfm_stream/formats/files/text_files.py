@@ -15,10 +15,10 @@ from msgspec.structs import replace
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.codecs.payloads import Payloads
-from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, sample_rows
+from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import Table, find_table
-from rfm_stream.formats.files.reader import NoNumbers, Opening, RowReader
+from rfm_stream.formats.files.reader import NoNumbers, NoRecords, Opening, RowReader
 from rfm_stream.formats.framing.annotated import annotated_delimiter, annotated_records
 from rfm_stream.formats.framing.feed import LINGER_SECONDS, Feed
 from rfm_stream.formats.framing.json_shape import json_shape
@@ -29,6 +29,8 @@ from rfm_stream.formats.framing.lines import (
     without_blanks,
     without_last_blanks,
 )
+from rfm_stream.formats.options import Layout
+from rfm_stream.formats.records import place_names
 from rfm_stream.formats.text import decode_leniently
 from rfm_stream.reasons import shown
 
@@ -46,12 +48,15 @@ _EMPTY_ROW = re.compile(rb'[\s",;|]*')
 
 def open_text(opening: Opening) -> RowReader:
     feed, limit = opening.feed, opening.reading.max_record_bytes
-    _gather(feed, _LINES, limit)
-    count = _LINES
+    # A shape, or the records that --where keeps, take a longer look.
+    count = MOST_RECORDS if opening.is_shaped or opening.reading.shaping.where else _LINES
+    _gather(feed, count, limit)
     while True:
         try:
             return _open(opening, count)
         except NoNumbers:
+            if opening.is_spent:
+                raise
             if not _has_enough(feed, count, limit):
                 feed.look_further()
             elif count < MOST_RECORDS:
@@ -107,17 +112,26 @@ def _open(opening: Opening, count: int) -> RowReader:
 
         return opening.read_records(json_records(opening), "json")
     opening.position_word = "line"
-    if format in ("auto", "csv") and (delimiter := annotated_delimiter(lines)):
+    if (
+        format in ("auto", "csv")
+        and (delimiter := annotated_delimiter(lines))
+        and not _was_csv(opening)
+    ):
         feed.linger()
         chunks = read_lines(feed, reading.max_record_bytes, quoting=Quoting(delimiter, None))
-        records = annotated_records(chunks, feed.name, delimiter, keeps_all=reading.shaped)
+        records = annotated_records(chunks, feed.name, delimiter, keeps_all=opening.is_shaped)
         return opening.read_records(records, "json")
     if format == "auto":
         format = "json" if shape else _line_format(opening, lines)
     if format == "csv":
         return _open_csv(opening, lines, count)
-    layout = opening.fit_records(next(without_blanks(iter([head]))), format)
+    layout = opening.fit_records(next(without_blanks(iter([head]))), format, are_lines=True)
     return opening.decode(layout, without_blanks(read_lines(feed, reading.max_record_bytes)))
+
+
+def _was_csv(opening: Opening) -> bool:
+    """A job that took such lines for CSV goes on so, or its columns would be gone."""
+    return opening.stored is not None and opening.stored.format == "csv" and not opening.is_shaped
 
 
 def _line_format(opening: Opening, lines: Sequence[str]) -> str:
@@ -125,9 +139,8 @@ def _line_format(opening: Opening, lines: Sequence[str]) -> str:
     name, filled = opening.feed.name, [line.strip() for line in lines if line.strip()]
     records = [line.encode() for line in filled if not line.startswith("#")][:_LINES]
     has_header = bool(records) and not re.search(rb"\d", records[0])
-    was_csv = opening.stored is not None and opening.stored.format == "csv"
     for format, codec in Payloads(opening.reading, name).codecs.items():
-        is_rival = codec.is_text and format != "json" and not (has_header or was_csv)
+        is_rival = codec.is_text and format != "json" and not (has_header or _was_csv(opening))
         if is_rival and 2 * sum(map(codec.announces, records)) > len(records):
             return format
     # Read as CSV, a printed list or dict would lose its first and last values.
@@ -145,13 +158,26 @@ def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:
     delimiter = choose_delimiter(lines, reading)
     head = _head(feed, count, Quoting(delimiter, None))
     lines = _texts(head, opening)
-    known = [*opening.wanted, *([reading.key] if reading.key else [])]
+    known = [*opening.wanted, *filter(None, (reading.key or "").split(","))]
     table = find_table(lines, delimiter, reading, known)
     if table is None:
-        raise NoNumbers(_why_no_table(feed.name, [line for line in lines if line.strip()]))
-    rows = sample_rows(table.rows, table.names or None)
-    layout = opening.fit(rows, "csv", table.names, delimiter)
-    layout = replace(layout, optional_places=table.optional_places)
+        filled = [line for line in lines if line.strip()]
+        raise (NoNumbers if len(filled) > 1 else NoRecords)(_why_no_table(feed.name, filled))
+    if opening.is_shaped:
+        places = table.names or place_names(table.width)
+        layout = Layout(
+            columns=(),
+            format="csv",
+            places=places,
+            delimiter=delimiter,
+            optional_places=table.optional_places,
+        )
+        records = opening.shape_sample(head.take(slice(table.start, None)), layout, are_lines=True)
+        layout = opening.fit_shape(records, layout)
+    else:
+        rows = opening.sample(lambda: table.rows, table.names or None)
+        layout = opening.fit(rows, "csv", table.names, delimiter)
+        layout = replace(layout, optional_places=table.optional_places)
     first_line = int(head.spans[table.start, 0]) + 1
     if sum(bool(line.strip(" \t,;|")) for line in lines[: table.start]) > bool(table.names):
         log.info("%s: the data starts at line %d", feed.name, first_line)

@@ -12,7 +12,7 @@ import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -26,6 +26,7 @@ from rfm_stream.formats.options import Layout, Reading
 BLOCK_ROWS = 2**16
 CHUNK_BYTES = 2**20  # larger ones leave the CPU cache, and malloc maps each afresh
 LINGER_SECONDS = 0.2
+_GLIMPSES, _GLIMPSE_BYTES, _GLIMPSE_LINES = 8, 2**16, 60
 _GATHER_SECONDS = 0.02
 _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
     (b"\x1f\x8b\x08",): gzip.open,
@@ -105,6 +106,29 @@ class Feed:
         del self.ahead[:size]
         return data
 
+    def look_up_to(self, size: int) -> None:
+        """Far enough to see whether the content is longer. It waits for no live stream."""
+        while not (self.has_ended or self.is_damaged or self._is_live) and self.size <= size:
+            with suppress(InputError):  # which is raised again once the rest has been read
+                self.look_further(size + 1 - self.size)
+
+    def lines_elsewhere(self) -> list[bytes]:
+        """Some whole lines from all along a plain file, beyond what has been looked at."""
+        if self._origin is None or self.has_ended:
+            return []
+        here, lines = self._stream.tell(), []
+        end = self._stream.seek(0, io.SEEK_END)
+        for part in range(1, _GLIMPSES + 1):
+            self._stream.seek(max(here, here + (end - here) * part // _GLIMPSES - _GLIMPSE_BYTES))
+            lines += self._stream.read(_GLIMPSE_BYTES).splitlines()[1:-1][-_GLIMPSE_LINES:]
+        self._stream.seek(here)
+        return list(dict.fromkeys(lines))
+
+    def replace(self, parts: Iterator[bytes]) -> None:
+        """Go on with other content, such as the text of a workbook's sheet."""
+        self.ahead, self.has_ended, self._origin, self.size = bytearray(), False, None, 0
+        self._read, self._is_live = lambda size: next(parts, b""), False
+
     def unpack(self) -> None:
         """Undo gzip, bzip2 or xz, if the first bytes announce it."""
         for magic, opener in _UNPACKERS.items():
@@ -166,6 +190,11 @@ class OpenFile:
     feed: Feed
     reading: Reading
     stored: Layout | None
+
+    @property
+    def is_shaped(self) -> bool:
+        """A stored job keeps the layout that it has."""
+        return self.stored.shape is not None if self.stored else self.reading.shaped
 
     @property
     def wanted(self) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ D. Lemire, "Number Parsing at a Gigabyte per Second" (2021). Subnormal and infin
 declined, as NaN.
 """
 
+import string
+
 import numpy as np
 
 from rfm_stream.arrays import Bytes
@@ -24,7 +26,7 @@ from rfm_stream.formats.kernels.words import (
 )
 
 U = np.uint64
-PLUS, MINUS, POINT, ZERO, NINE, LOWER_E = b"+-.09e"
+PLUS, MINUS, POINT, ZERO, NINE, LOWER_E, EQUALS = b"+-.09e="
 JSON_GRAMMAR = 0  # in place of a decimal mark: a point, and only what JSON allows
 _LOWEST, _HIGHEST = -342, 308
 _WORD_DIGITS = 19
@@ -41,6 +43,8 @@ def _leading_bits_of_five_to(power: int) -> tuple[int, int]:
 
 
 _FIVES = np.array([_leading_bits_of_five_to(q) for q in range(_LOWEST, _HIGHEST + 1)], np.uint64)
+_ALPHABET = (string.ascii_uppercase + string.ascii_lowercase + string.digits + "+/").encode()
+_BASE64 = np.array([_ALPHABET.find(byte) for byte in range(256)])
 _EXACT_TENS = np.array([float(10**q) for q in range(23)])
 _WHOLE_TENS = np.array([10**q for q in range(9)], np.uint64)
 
@@ -155,3 +159,32 @@ def whole_decimal(data: Bytes, start: int, end: int, mark: int) -> float:
     """The number that fills the span, or NaN."""
     value, at = scan_decimal(data, start, end, mark)
     return value if at == end else np.nan
+
+
+@scanner
+def scaled(unscaled: int, scale: int) -> float:
+    """The double nearest to unscaled / 10^scale, or NaN."""
+    if abs(unscaled) < 2**53 and 0 <= scale <= 22 and unscaled != -(2**63):
+        return unscaled / _EXACT_TENS[U(scale)]
+    value = _nearest(U(abs(unscaled)), -scale)
+    return -value if unscaled < 0 else value
+
+
+@scanner
+def base64_decimal(data: Bytes, start: int, end: int, scale: int) -> float:
+    """Kafka Connect's: a signed integer of up to eight bytes, the highest first. Else NaN."""
+    if end == start or (end - start) & 3 or end - start > 12:
+        return np.nan
+    for _ in range(2):
+        end -= byte_at(data, end - 1) == EQUALS
+    unscaled = held = bits = size = 0
+    for at in range(start, end):
+        six = _BASE64[byte_at(data, at)]
+        if six < 0:
+            return np.nan
+        held, bits = held << 6 | six, bits + 6
+        if bits >= 8:
+            bits, size = bits - 8, size + 1
+            unscaled = unscaled << 8 | (held >> bits) & 0xFF
+    spare = 64 - 8 * size
+    return scaled(unscaled << spare >> spare, scale) if size <= 8 else np.nan

@@ -9,14 +9,17 @@ from rfm_stream.formats.kernels.decimals import scan_decimal, whole_decimal
 from rfm_stream.formats.kernels.plan import (
     COLUMN,
     IGNORED,
-    IS_KEY,
     LENGTH,
     MARK,
     NO_MARK,
     NONE,
+    PARTIAL,
     READ,
     ROOT,
+    UNREAD,
     ScanPlan,
+    note_label,
+    put_cell,
 )
 from rfm_stream.formats.kernels.words import (
     DECLINED,
@@ -72,16 +75,25 @@ def _skip_bare(data: Bytes, at: int, end: int, delimiter: int) -> int:
 def _scan_cell(
     data: Bytes, at: int, end: int, delimiter: int, is_wanted: bool, mark: int
 ) -> tuple[float, int]:
-    """Its number, if that is wanted, and where it ends."""
+    """Its number, or NaN, and where it ends."""
     if peek(data, at, end) == QUOTE:
         after = _skip_quoted(data, at + 1, end)
         if after == DECLINED or not is_wanted:
-            return 0.0, after
-        value = whole_decimal(data, at + 1, after - 1, mark)
-        return value, after if value == value else DECLINED
+            return np.nan, after
+        return whole_decimal(data, at + 1, after - 1, mark), after
     if is_wanted:
-        return scan_decimal(data, at, end, integer(NO_MARK) if mark == delimiter else mark)
-    return 0.0, _skip_bare(data, at, end, delimiter)
+        value, after = scan_decimal(data, at, end, integer(NO_MARK) if mark == delimiter else mark)
+        if after == end or (after != DECLINED and byte_at(data, after) == delimiter):
+            return value, after
+        if after != DECLINED:
+            padded = _skip_padding(data, after, end, delimiter)
+            if (
+                padded == end
+                or byte_at(data, padded) == delimiter
+                or (delimiter == SPACE and padded > after)
+            ):
+                return value, after
+    return np.nan, _skip_bare(data, at, end, delimiter)
 
 
 @step
@@ -91,12 +103,13 @@ def _read_line(
     at: int,
     end: int,
     delimiter: int,
+    fewest: int,
     line: int,
     rows: Floats,
-    keys: Ints,
+    labels: Ints,
 ) -> int:
-    """How many places the line has, or `DECLINED`."""
-    width = plan.nodes[ROOT, LENGTH]
+    """How many columns held numbers, or `DECLINED`."""
+    width, filled = plan.nodes[ROOT, LENGTH], 0
     for place in range(width):
         node = plan.items[place]
         column, mark = plan.nodes[node, COLUMN], plan.nodes[node, MARK]
@@ -105,19 +118,18 @@ def _read_line(
         if after == DECLINED:
             return DECLINED
         if column != NONE:
-            rows[line, column] = value
-        if plan.nodes[node, IS_KEY]:
-            keys[line, 0], keys[line, 1] = start, after
+            filled += put_cell(value, start, after, line, column, rows)
+        note_label(plan, node, start, after, line, labels)
         at = _skip_padding(data, after, end, delimiter)
         if at == end:
-            return place + 1
+            return filled if place + 1 >= fewest else DECLINED
         if byte_at(data, at) == delimiter:
             at += 1
         elif delimiter != SPACE or at == after:
             return DECLINED
     while peek(data, at, end) == delimiter:  # empty cells past the last place
         at += 1
-    return width if at == end else DECLINED
+    return filled if at == end else DECLINED
 
 
 @scanner
@@ -129,7 +141,7 @@ def read_csv(
     fewest: int,
     must_be_utf8: bool,
     rows: Floats,
-    keys: Ints,
+    labels: Ints,
     outcomes: Bytes,
 ) -> None:
     """A line has at least `fewest` places, and all that are wanted."""
@@ -145,13 +157,14 @@ def read_csv(
             end -= 1
         if must_be_utf8 and not is_utf8(data, start, end):
             continue
-        if _read_line(plan, data, start, end, delimiter, line, rows, keys) >= fewest:
-            outcomes[line] = READ
+        filled = _read_line(plan, data, start, end, delimiter, fewest, line, rows, labels)
+        # A line with no number may be a blank row, or the header again.
+        outcomes[line] = READ if filled == rows.shape[1] else PARTIAL if filled > 0 else UNREAD
 
 
 @scanner
 def read_f64(
-    plan: ScanPlan, data: Bytes, spans: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan, data: Bytes, spans: Ints, rows: Floats, labels: Ints, outcomes: Bytes
 ) -> None:
     width = plan.nodes[ROOT, LENGTH]
     for message in range(len(spans)):
@@ -163,9 +176,6 @@ def read_f64(
             node, at = plan.items[place], start + 8 * place
             if plan.nodes[node, COLUMN] != NONE:
                 value = double_of_bits(word_at(data, at, end))
-                rows[message, plan.nodes[node, COLUMN]] = value
-                filled += np.isfinite(value)
-            if plan.nodes[node, IS_KEY]:
-                keys[message, 0], keys[message, 1] = at, at + 8
-        if filled == rows.shape[1]:
-            outcomes[message] = READ
+                filled += put_cell(value, at, at + 8, message, plan.nodes[node, COLUMN], rows)
+            note_label(plan, node, at, at + 8, message, labels)
+        outcomes[message] = READ if filled == rows.shape[1] else PARTIAL

@@ -5,26 +5,33 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.formats.kernels.decimals import JSON_GRAMMAR, scan_decimal, whole_decimal
+from rfm_stream.formats.kernels.decimals import (
+    JSON_GRAMMAR,
+    base64_decimal,
+    scan_decimal,
+    whole_decimal,
+)
 from rfm_stream.formats.kernels.plan import (
     BATCH,
     COLUMN,
     IGNORED,
-    IS_KEY,
-    LENGTH,
     MARK,
     MAX_DEPTH,
     MAX_ITEMS,
+    NO_SCALE,
     NONE,
-    READ,
     ROOT,
-    UNREAD,
+    SCALE,
     UNUSUAL,
     ScanPlan,
     bare_node,
     field_node,
+    fits_length,
     item_node,
     may_open,
+    note_label,
+    outcome_of,
+    put_cell,
     visit,
 )
 from rfm_stream.formats.kernels.words import (
@@ -40,10 +47,11 @@ from rfm_stream.formats.kernels.words import (
 )
 
 U = np.uint64
-QUOTE, BACKSLASH, COMMA, COLON, OPEN_ARRAY, OPEN_OBJECT, LOWER_A, LOWER_U = b'"\\,:[{au'
+QUOTE, BACKSLASH, COMMA, COLON, OPEN_ARRAY, OPEN_OBJECT, NINE, LOWER_U = b'"\\,:[{9u'
 _TO_CLOSING = 2  # from [ to ], and from { to }
 _ONES = U(0x0101010101010101)
 _TRUE, _FALSE, _NULL = (U(int.from_bytes(word, "little")) for word in (b"true", b"false", b"null"))
+_NAN = U(int.from_bytes(b"NaN", "little"))
 _IS_ESCAPE = np.isin(np.arange(256), list(b'"\\/bfnrt'))
 _IS_HEX = np.isin(np.arange(256), list(b"0123456789abcdefABCDEF"))
 
@@ -98,11 +106,15 @@ def _skip_literal(data: Bytes, at: int, end: int) -> int:
     four = word_at(data, at, min(at + 4, end))
     if four == _TRUE or four == _NULL:
         return at + 4
+    if four & U(0xFFFFFF) == _NAN:  # not JSON, but Python writes and reads it
+        return at + 3
     return at + 5 if word_at(data, at, min(at + 5, end)) == _FALSE else DECLINED
 
 
 @step
-def _scan_name(plan: ScanPlan, parent: int, data: Bytes, at: int, end: int) -> tuple[int, int]:
+def _scan_name(
+    plan: ScanPlan, parent: int, data: Bytes, at: int, end: int, message: int
+) -> tuple[int, int]:
     """A field's node, and the place after its colon."""
     byte, start = _next_token(data, at, end)
     if byte != QUOTE:
@@ -110,7 +122,7 @@ def _scan_name(plan: ScanPlan, parent: int, data: Bytes, at: int, end: int) -> t
     at, has_escapes = _skip_string(data, start + 1, end)
     if at == DECLINED:
         return UNUSUAL, start
-    node = field_node(plan, parent, data, start + 1, at - 1)
+    node = field_node(plan, parent, data, start + 1, at - 1, message)
     byte, at = _next_token(data, at, end)
     if byte != COLON or (has_escapes and node == IGNORED and parent != IGNORED):
         return UNUSUAL, at  # escapes can spell a wanted name in many ways
@@ -125,8 +137,11 @@ def _scan_scalar(plan: ScanPlan, node: int, data: Bytes, at: int, end: int) -> t
         after, _ = _skip_string(data, at + 1, end)
         if after == DECLINED or plan.nodes[node, COLUMN] == NONE:
             return np.nan, after
+        if plan.nodes[node, SCALE] != NO_SCALE:
+            value = base64_decimal(data, at + 1, after - 1, plan.nodes[node, SCALE])
+            return value, after if value == value else DECLINED
         return whole_decimal(data, at + 1, after - 1, plan.nodes[node, MARK]), after
-    if byte >= LOWER_A:
+    if byte > NINE:
         return np.nan, _skip_literal(data, at, end)
     return scan_decimal(data, at, end, integer(JSON_GRAMMAR))
 
@@ -140,9 +155,9 @@ def _read_row(
     stack: Ints,
     message: int,
     rows: Floats,
-    keys: Ints,
+    labels: Ints,
 ) -> int:
-    """How many columns the message filled, or `DECLINED`."""
+    """How many columns held numbers, or `DECLINED`."""
     byte, at = _next_token(data, at, end)
     node = integer(ROOT) if byte | 0x20 == OPEN_OBJECT else bare_node(plan)
     parent, index, closing = integer(IGNORED), integer(0), 0  # of the innermost container
@@ -161,19 +176,16 @@ def _read_row(
         else:
             value, after = _scan_scalar(plan, node, data, at, end)
             column = plan.nodes[node, COLUMN]
-            if after == DECLINED or (column != NONE and value != value):
+            if after == DECLINED or (depth == 0 and value != value):
                 break
             if column != NONE:
-                rows[message, column] = value
-                filled += 1
-            if plan.nodes[node, IS_KEY]:
-                keys[message, 0], keys[message, 1] = at, after
+                filled += put_cell(value, at, after, message, column, rows)
+            note_label(plan, node, at, after, message, labels)
             at = after
 
         byte, at = _next_token(data, at, end)
         while depth > 0 and byte == closing:
-            is_vector = closing == OPEN_ARRAY + _TO_CLOSING and parent != IGNORED
-            if is_vector and index != plan.nodes[parent, LENGTH]:
+            if closing == OPEN_ARRAY + _TO_CLOSING and not fits_length(plan, parent, index):
                 return DECLINED
             depth, has_opened = depth - 1, False
             parent, index, closing = stack[depth, 0], stack[depth, 1], stack[depth, 2]
@@ -187,14 +199,20 @@ def _read_row(
         if closing == OPEN_ARRAY + _TO_CLOSING:
             node = item_node(plan, parent, index)
         else:
-            node, at = _scan_name(plan, parent, data, at, end)
+            node, at = _scan_name(plan, parent, data, at, end, message)
         index += 1
     return DECLINED
 
 
 @scanner
 def read_json(
-    plan: ScanPlan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan,
+    data: Bytes,
+    spans: Ints,
+    stack: Ints,
+    rows: Floats,
+    labels: Ints,
+    outcomes: Bytes,
 ) -> None:
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
@@ -204,5 +222,5 @@ def read_json(
         if byte == OPEN_ARRAY and _next_token(data, at + 1, end)[0] | 0x20 == OPEN_OBJECT:
             outcomes[message] = BATCH
         else:
-            filled = _read_row(plan, data, at, end, stack, message, rows, keys)
-            outcomes[message] = READ if filled == rows.shape[1] else UNREAD
+            filled = _read_row(plan, data, at, end, stack, message, rows, labels)
+            outcomes[message] = outcome_of(plan, filled, message, rows, labels)

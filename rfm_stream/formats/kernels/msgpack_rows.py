@@ -8,7 +8,6 @@ from rfm_stream.formats.kernels.plan import (
     BATCH,
     COLUMN,
     IGNORED,
-    IS_KEY,
     LENGTH,
     MARK,
     MAX_DEPTH,
@@ -16,12 +15,15 @@ from rfm_stream.formats.kernels.plan import (
     NONE,
     READ,
     ROOT,
-    UNREAD,
     ScanPlan,
     bare_node,
     field_node,
+    fits_length,
     item_node,
     may_open,
+    note_label,
+    outcome_of,
+    put_cell,
     visit,
 )
 from rfm_stream.formats.kernels.words import (
@@ -117,11 +119,16 @@ def _read_row(
     stack: Ints,
     message: int,
     rows: Floats,
-    keys: Ints,
+    labels: Ints,
 ) -> int:
-    """How many columns the message filled, or `DECLINED`."""
+    """How many columns held numbers, or `DECLINED`."""
     node = integer(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
-    parent, left, is_array = integer(IGNORED), 0, False  # of the innermost container
+    parent, index, count, is_array = (
+        integer(IGNORED),
+        integer(0),
+        0,
+        False,
+    )  # of the innermost container
     depth = filled = 0
     for _ in range(MAX_ITEMS):
         kind, argument, after = scan_token(data, at, end)
@@ -130,35 +137,38 @@ def _read_row(
         if ARRAY <= kind <= MAP:
             if depth == MAX_DEPTH or not may_open(plan, node, kind == ARRAY):
                 break
-            if kind == ARRAY and node != IGNORED and argument != plan.nodes[node, LENGTH]:
+            if kind == ARRAY and not fits_length(plan, node, argument):
                 break
-            stack[depth, 0], stack[depth, 1], stack[depth, 2] = parent, left, is_array
-            parent, left, is_array, depth = node, argument, kind == ARRAY, depth + 1
+            stack[depth, 0], stack[depth, 1] = parent, index
+            stack[depth, 2], stack[depth, 3] = count, is_array
+            parent, index, count, is_array = node, integer(0), argument, kind == ARRAY
+            depth += 1
         else:
             column = plan.nodes[node, COLUMN]
+            if depth == 0 and column == NONE:
+                break
             if column != NONE:
                 value = _number(kind, argument, data, after, plan.nodes[node, MARK])
-                if not np.isfinite(value):
+                if depth == 0 and not np.isfinite(value):
                     break
-                rows[message, column] = value
-                filled += 1
-            if plan.nodes[node, IS_KEY]:
-                keys[message, 0], keys[message, 1] = at, after
+                filled += put_cell(value, at, after, message, column, rows)
+            note_label(plan, node, at, after, message, labels)
         at = after
 
-        while depth > 0 and left == 0:
+        while depth > 0 and index == count:
             depth -= 1
-            parent, left, is_array = stack[depth, 0], stack[depth, 1], stack[depth, 2] != 0
+            parent, index = stack[depth, 0], stack[depth, 1]
+            count, is_array = stack[depth, 2], stack[depth, 3] != 0
         if depth == 0:
             return filled if at == end else DECLINED
         if is_array:
-            node = item_node(plan, parent, plan.nodes[parent, LENGTH] - left)
+            node = item_node(plan, parent, index)
         else:
             kind, size, at = scan_token(data, at, end)
             if kind != STRING or not is_utf8(data, at - size, at):
                 break
-            node = field_node(plan, parent, data, at - size, at)
-        left -= 1
+            node = field_node(plan, parent, data, at - size, at, message)
+        index += 1
     return DECLINED
 
 
@@ -185,7 +195,13 @@ def _read_doubles(
 
 @scanner
 def read_msgpack(
-    plan: ScanPlan, data: Bytes, spans: Ints, stack: Ints, rows: Floats, keys: Ints, outcomes: Bytes
+    plan: ScanPlan,
+    data: Bytes,
+    spans: Ints,
+    stack: Ints,
+    rows: Floats,
+    labels: Ints,
+    outcomes: Bytes,
 ) -> None:
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
@@ -195,12 +211,12 @@ def read_msgpack(
         is_plain = kind == ARRAY and count == plan.nodes[ROOT, LENGTH] and end - after == 9 * count
         if (
             is_plain
-            and not len(keys)
+            and labels.shape[1] == 0
             and _read_doubles(plan, data, after, count, message, rows) == rows.shape[1]
         ):
             outcomes[message] = READ
         elif kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
             outcomes[message] = BATCH
         else:
-            filled = _read_row(plan, data, start, end, stack, message, rows, keys)
-            outcomes[message] = READ if filled == rows.shape[1] else UNREAD
+            filled = _read_row(plan, data, start, end, stack, message, rows, labels)
+            outcomes[message] = outcome_of(plan, filled, message, rows, labels)

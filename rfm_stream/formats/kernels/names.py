@@ -56,14 +56,24 @@ def _enter(slots: Ints, text: Bytes, entries: Ints) -> None:
 
 
 @scanner
-def _look_up(slots: Ints, text: Bytes, scope: int, data: Bytes, spans: Ints, values: Ints) -> int:
+def _look_up(
+    slots: Ints,
+    text: Bytes,
+    secret: int,
+    data: Bytes,
+    spans: Ints,
+    column: int,
+    scopes: Ints,
+    values: Ints,
+) -> int:
     unknown = 0
     for at in range(len(spans)):
-        values[at] = UNKNOWN
-        if spans[at, 0] >= 0:
-            slot = find_slot(slots, text, scope, data, spans[at, 0], spans[at, 1])
-            values[at] = slots[slot, VALUE]
-            unknown += values[at] == UNKNOWN
+        start, end = spans[at, column], spans[at, column + 1]
+        scope = secret + 2 * (scopes[at] if len(scopes) else 0) + (start < 0)
+        if start < 0:
+            start = end = 0
+        values[at] = slots[find_slot(slots, text, scope, data, start, end), VALUE]
+        unknown += values[at] == UNKNOWN
     return unknown
 
 
@@ -75,7 +85,7 @@ class Names:
         self.text = np.zeros(64, dtype=np.uint8)
         self.count = self.size = 0
         # Unknown to a producer, who therefore cannot pick keys that all share a slot.
-        self.secret_scope = secrets.randbits(62)
+        self._secret = secrets.randbits(61)
 
     def add(self, values: dict[tuple[int, bytes], int]) -> None:
         """Enter the values of new pairs of scope and name."""
@@ -94,6 +104,17 @@ class Names:
             self.slots = np.full((4 << self.count.bit_length(), 5), UNKNOWN, dtype=np.int64)
         _enter(self.slots, self.text, entries)
 
-    def look_up(self, data: Bytes, spans: Ints, values: Ints) -> int:
-        """Fill in each span's value in the secret scope. Returns how many spans were new."""
-        return _look_up(self.slots, self.text, self.secret_scope, data, spans, values)
+    def add_secret(self, values: dict[tuple[int, bytes | None], int]) -> None:
+        """As `add`, for `look_up`. None is a name too: that of a span that is absent."""
+        self.add(
+            {
+                (self._secret + 2 * scope + (name is None), name or b""): value
+                for (scope, name), value in values.items()
+            }
+        )
+
+    def look_up(self, data: Bytes, spans: Ints, column: int, scopes: Ints, values: Ints) -> int:
+        """Fill in the value of each span, which starts at a column of its row. Returns how many
+        were new. Without `scopes`, each is 0.
+        """
+        return _look_up(self.slots, self.text, self._secret, data, spans, column, scopes, values)

@@ -21,7 +21,7 @@ from rfm_stream.blocks import Block, Samples
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
-from rfm_stream.formats.messages import MessageDecoder, Unavailable
+from rfm_stream.formats.messages import Unavailable, decoder_for
 from rfm_stream.formats.options import Layout
 from rfm_stream.settings import Settings
 
@@ -107,7 +107,7 @@ class TopicSource(Source):
         self._sampler = None
         if (given := self.settings.reading.format) not in ("auto", layout.format):
             log.warning("reading as %s, though the first messages were %s", given, layout.format)
-        self._decoder = MessageDecoder(self.settings.reading, layout)
+        self._decoder = decoder_for(self.settings.reading, layout)
 
     def seek(self, partition: str, position: Position | None) -> None:
         if position is None and partition in self._origins:
