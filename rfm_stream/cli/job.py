@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from rfm_stream.cli import session
+from rfm_stream.cli.compile import compiling_ahead
 from rfm_stream.engine.connectors import Connectors
 from rfm_stream.engine.output.outbox import Sinks
 from rfm_stream.engine.protocols import NothingToRead, Sink, Source
@@ -35,6 +36,7 @@ def run_job(make_task: Callable[[], Any], settings: Settings) -> None:
     session.warn_of_suffixes(settings.to_format, *addresses, settings.incidents)
     session.tune_process()
     with ExitStack() as stack:
+        stack.enter_context(compiling_ahead(task, outliers=bool(settings.outliers)))
         notifier = _open_notifier(settings, status, stack) if watching else None
         if settings.http:
             from rfm_stream.monitor.server import serve

@@ -6,7 +6,9 @@ from rfm_stream.cli.compile import compile
 
 for _module in (
     "rfm_stream.cli.main",
+    "rfm_stream.cli.job",
     "rfm_stream.engine.runner",
+    "rfm_stream.library.watcher",
     "rfm_stream.engine.scoring",
     "rfm_stream.tasks.clusters",
     "rfm_stream.tasks.curves",
