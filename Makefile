@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 
-.PHONY: demo install test lint broker bench
+.PHONY: demo install test lint docs broker bench
 
 demo: install
 	@$(BIN)/rfm-stream demo
@@ -20,6 +20,9 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 broker:
 	@$(PYTHON) -m tools.broker $(PORT)

@@ -60,6 +60,7 @@ nav:
       - Scoring: methods/scoring.md
       - The paper's tables: methods/paper.md
   - Running it:
+      - From samples to rows: rows.md
       - Guarantees: guarantees.md
       - Deploying: deploying.md
       - Security: security.md

@@ -194,7 +194,7 @@ class _Lines:
             return []
         if not len(rows):
             return []
-        scores = self._models[key].score(rows)
+        scores = self._models[key].score(rows, "keep" if self._keeps_missing else "reject")
         self.counts.update({"rows scored": len(rows), "outliers": int(scores.outlier.sum())})
         lines = [
             {"row": row, "distance": distance, "outlier": outlier}
