@@ -7,6 +7,7 @@ from rfm_stream.errors import InputError, RfmError, SettingsError
 from rfm_stream.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from rfm_stream.library.estimates import Estimates
     from rfm_stream.library.fusion import Fusion
     from rfm_stream.library.incident import Incident
     from rfm_stream.library.result import Result, Scores
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Clusters",
     "Curves",
+    "Estimates",
     "Fusion",
     "Incident",
     "InputError",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "Clusters": "tasks.clusters",
     "Curves": "tasks.curves",
+    "Estimates": "library.estimates",
     "Fusion": "library.fusion",
     "Incident": "library.incident",
     "Location": "tasks.location",

@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import chain, islice
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,31 @@ from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError
 from rfm_stream.formats.columns.sampling import SAMPLE_ROWS
 from rfm_stream.formats.columns.survey import numeric_names
+
+
+def pieces(rows: Any) -> Iterable[Any]:
+    """The tables of an iterator or list of tables, one at a time. Anything else is one piece."""
+    if hasattr(rows, "read_next_batch"):  # an Arrow reader
+        return rows
+    if not isinstance(rows, Iterator | list):
+        return [rows]
+    rest = iter(rows)
+    first = list(islice(rest, 1))
+    if first and (
+        hasattr(first[0], "columns") or (rest is rows and getattr(first[0], "ndim", 0) == 2)
+    ):
+        return chain(first, rest)
+    return [first + list(rest) if rest is rows else rows]
+
+
+def with_gaps(matrix: Floats, missing_values: Sequence[float]) -> Floats:
+    """NaN for the values that stand for a missing cell. `matrix` stays as it is."""
+    if not missing_values:
+        return matrix
+    # A column of 32-bit floats holds -999.9 as another number.
+    with np.errstate(over="ignore"):
+        wanted = [*missing_values, *np.array(missing_values, np.float32).tolist()]
+    return np.where(np.isin(matrix, wanted), np.nan, matrix)
 
 
 def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple[str, ...] | None]:
@@ -30,13 +56,18 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
         keys = dict.fromkeys(key for row in rows for key in row)
         rows = {key: _or_nans([row.get(key) for row in rows]) for key in keys}
-    if hasattr(rows, "column_names") and hasattr(rows, "column"):  # an Arrow table
-        matrix, names = _from_named(
-            {name: rows.column(name) for name in rows.column_names}, columns
+    if hasattr(type(rows), "explain"):  # of Polars, Dask or Spark
+        raise InputError(
+            f"this {type(rows).__name__} is lazy: collect it, or give each of its partitions to "
+            "Fusion.estimate"
         )
+    if hasattr(type(rows), "get_column"):  # of Polars
+        rows = rows.to_arrow()
+    if hasattr(rows, "column_names") and hasattr(rows, "column"):  # an Arrow table
+        _check_unique(rows.column_names)
+        matrix, names = _from_named(_arrow_columns(rows, columns or ()), columns)
     elif hasattr(rows, "columns"):
-        if len(set(rows.columns)) < len(rows.columns):
-            raise InputError("two columns of the data frame have the same name: rename one")
+        _check_unique(rows.columns)
         matrix, names = _from_named({str(name): rows[name] for name in rows.columns}, columns)
     elif isinstance(rows, dict):
         matrix, names = _from_named({str(name): rows[name] for name in rows}, columns)
@@ -51,6 +82,25 @@ def as_matrix(rows: Any, columns: tuple[str, ...] | None) -> tuple[Floats, tuple
     if not (matrix.flags.c_contiguous and matrix.flags.writeable and matrix.flags.aligned):
         matrix = matrix.copy(order="C")
     return matrix, names
+
+
+def _check_unique(names: Sequence[Any]) -> None:
+    if len(set(names)) < len(names):
+        raise InputError("two columns of the data frame have the same name: rename one")
+
+
+def _arrow_columns(table: Any, wanted: tuple[str, ...]) -> dict[str, Any]:
+    """Categories, and the fields of a struct, count only where they are asked for."""
+    found, pending = {}, list(zip(table.column_names, table.columns, strict=True))
+    while pending:
+        name, column = pending.pop(0)
+        kind = str(column.type)
+        if kind.startswith("struct") and any(each.startswith(f"{name}.") for each in wanted):
+            inner = [f"{name}.{field.name}" for field in column.type]
+            pending[:0] = zip(inner, column.flatten(), strict=True)
+        elif name in wanted or not kind.startswith("dictionary"):
+            found[name] = column
+    return found
 
 
 def _or_nans(values: list[Any]) -> Any:
@@ -103,6 +153,8 @@ def _from_values(rows: Any, columns: tuple[str, ...] | None) -> Floats:
 def _from_named(
     table: dict[str, Any], columns: tuple[str, ...] | None
 ) -> tuple[Floats, tuple[str, ...]]:
+    if columns is not None and all(name in table for name in columns):
+        table = {name: table[name] for name in columns}
     table = _with_vectors_spread(table, columns)
     if columns is not None and all(name in table for name in columns):
         found = {name: _column(name, table[name]) for name in columns}
@@ -126,8 +178,7 @@ def _with_vectors_spread(table: dict[str, Any], columns: tuple[str, ...] | None)
     spread = {}
     for name, values in table.items():
         kind = getattr(getattr(values, "dtype", None), "kind", "O")
-        cells = _cells(values) if kind == "O" else np.empty(0)
-        lengths = Counter(map(_vector_length, cells[:SAMPLE_ROWS]))
+        lengths = Counter(map(_vector_length, _head(values) if kind == "O" else ()))
         del lengths[0]
         if not lengths:
             spread[name] = values
@@ -137,7 +188,8 @@ def _with_vectors_spread(table: dict[str, Any], columns: tuple[str, ...] | None)
             raise InputError(f"{name!r} holds vectors: name its values, from '{name}.0' on")
         with suppress(InputError):  # such as lists of words
             fitting = [
-                each if _vector_length(each) == length else [None] * length for each in cells
+                each if _vector_length(each) == length else [None] * length
+                for each in _cells(values)
             ]
             vectors = _floats(fitting, name)
             spread |= {f"{name}.{at}": column for at, column in enumerate(vectors.T)}
@@ -169,10 +221,17 @@ def _numeric_columns(table: dict[str, Any]) -> dict[str, Floats]:
 def _first_values(values: Any) -> list[Any]:
     """Where a column's type says whether it holds numbers, one number or none stands for it."""
     dtype = getattr(values, "dtype", None)
-    kind = getattr(dtype, "kind", None) or _cells(values).dtype.kind
+    kind = getattr(dtype, "kind", None) or _head(values).dtype.kind
     if kind in "OU" and str(dtype) != "category":
-        return _cells(values)[:SAMPLE_ROWS].tolist()
+        return _head(values).tolist()
     return [0] if kind in "iuf" else []
+
+
+def _head(values: Any) -> Any:
+    """The first cells. A typed column is cut before it is converted, which for text is slow."""
+    if hasattr(values, "iloc") or hasattr(values, "null_count"):
+        values = getattr(values, "iloc", values)[:SAMPLE_ROWS]
+    return _cells(values)[:SAMPLE_ROWS]
 
 
 def _cells(values: Any) -> Any:

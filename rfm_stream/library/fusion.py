@@ -1,10 +1,15 @@
 """The engine as an object that is fed rows."""
 
+import copy
+import math
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from dataclasses import replace
+from itertools import compress
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,7 +19,14 @@ from rfm_stream.engine.cores import available_cpus, single_threaded_blas
 from rfm_stream.engine.pool import share_out
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.columns.roles import suspicions
-from rfm_stream.library.frames import as_matrix
+from rfm_stream.library.estimates import (
+    Estimates,
+    check_fit,
+    check_shapes,
+    listed_estimates,
+    settings_of,
+)
+from rfm_stream.library.frames import as_matrix, pieces, with_gaps
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
@@ -30,6 +42,39 @@ class Fusion:
     The result depends on the rows and their order alone: not on `workers`, nor on how the rows
     were split between calls. One instance serves one thread at a time.
 
+    Parameters
+    ----------
+    task : Scatter, Location, Curves or Clusters
+        What to estimate.
+    window : int, default 1000
+        Rows in a window. Fewer than half of them may be bad.
+    store : int, default 1000
+        Windows that are fused. Older ones are forgotten.
+    columns : list of str, optional
+        Picks from a table, or names the columns of an array. By default the first rows settle
+        them: a table gives those that hold mostly numbers.
+    workers : int, optional
+        Threads that estimate. By default one for each CPU.
+    missing : {"reject", "keep"}, optional
+        Whether a row with a missing cell (NaN or null) is skipped, or used with the cells that it
+        has. By default as the task says, which is "reject".
+    missing_values : float or list of float, optional
+        Values that stand for a missing cell, such as -200.
+
+    Attributes
+    ----------
+    waiting : int
+        Rows that are short of a window, and so not yet in the result.
+    rejected : int
+        Rows that were skipped, each time with a warning.
+
+    References
+    ----------
+    Aaron, Cholaquidis, Fraiman and Ghattas, "Robust Fusion Methods for Structured Big Data",
+    https://arxiv.org/abs/1804.01858.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from rfm_stream import Fusion, Scatter
     >>> rows = np.random.default_rng(0).normal(10, 1, size=(20_000, 2))
@@ -38,6 +83,14 @@ class Fusion:
     >>> fusion.update(rows)
     >>> fusion.result().location.round(1)
     array([10., 10.])
+
+    The same, with each half estimated on its own:
+
+    >>> parts = [Fusion(Scatter()).estimate(half) for half in np.split(rows, 2)]
+    >>> joined = Fusion(Scatter())
+    >>> joined.add(parts)
+    >>> joined.result() == fusion.result()
+    True
     """
 
     def __init__(
@@ -48,22 +101,24 @@ class Fusion:
         *,
         columns: list[str] | tuple[str, ...] | None = None,
         workers: int | None = None,
+        missing: Literal["reject", "keep"] | None = None,
+        missing_values: float | Iterable[float] | None = None,
     ) -> None:
-        """`columns` picks from a DataFrame, or names the columns of an array."""
         if not isinstance(task, Task):
             raise SettingsError(f"task must be an object such as Scatter(), not {task!r}")
         if isinstance(columns, str):
             raise SettingsError(f"columns must be a list of names, such as [{columns!r}]")
-        self._task = task
+        if missing not in (None, "reject", "keep"):
+            raise SettingsError(f"missing must be 'reject' or 'keep', not {missing!r}")
+        self._task = task if missing is None else replace(task, missing=missing)
         self._window = _positive("window", window)
         self._store = _positive("store", store)
         self._workers = available_cpus() if workers is None else _positive("workers", workers)
         self._columns = None if columns is None else tuple(map(str, columns))
+        self._missing_values = _numbers(missing_values)
         self._chooses_columns = columns is None
         self._flat_shape: object = None  # the first call's length, or its index
-        self._stream: Stream | None = None
-        self._windower = Windower(1, self._window)
-        self._rejected = 0
+        self._reset()
 
     @property
     def waiting(self) -> int:
@@ -72,38 +127,105 @@ class Fusion:
 
     @property
     def rejected(self) -> int:
-        """Rows that were skipped for holding NaN or infinity."""
+        """Rows that were skipped: for infinity, or for missing cells."""
         return self._rejected
 
     def update(self, rows: Any) -> None:
-        """Add any number of rows: an array, a list or a DataFrame."""
-        matrix, names = as_matrix(rows, self._columns)
-        if not len(matrix):
+        """Add any number of rows.
+
+        Parameters
+        ----------
+        rows : array-like or table
+            An array, a list, a pandas, Polars or Arrow table, or an iterator of tables.
+        """
+        before, spoilt = self._rejected, {}
+        for matrix, stream in self._matrices(rows):
+            so_far = self._rejected
+            self._estimate(self._usable(matrix), stream.bound, stream.extend)
+            if self._rejected > so_far:
+                bad = np.isinf(matrix) if self._keeps_missing else ~np.isfinite(matrix)
+                spoilt |= dict.fromkeys(compress(stream.bound.columns, bad.any(axis=0)))
+        self._warn_of_skipped(self._rejected - before, list(spoilt))
+
+    def estimate(self, rows: Any) -> Estimates:
+        """Estimate the windows of one partition, in any process. This object does not change.
+
+        Parameters
+        ----------
+        rows : array-like or table
+            As for `update`.
+
+        Returns
+        -------
+        Estimates
+            For `add`. They include the last rows, which did not fill a window.
+        """
+        twin, parts = copy.copy(self), list[Floats]()
+        twin._reset()
+        for matrix, stream in twin._matrices(rows):
+            twin._estimate(twin._usable(matrix), stream.bound, parts.append)
+        return Estimates(
+            self._settings(),
+            twin._columns or (),
+            np.concatenate(parts) if parts else np.empty((0, 0)),
+            twin._windower.rows.remove(""),
+            twin._windower.points.remove(""),
+            twin._rejected,
+        )
+
+    def add(self, estimates: Estimates | bytes | Iterable[Estimates | bytes]) -> None:
+        """Fuse what `estimate` made elsewhere, in the order given.
+
+        Rows that were left over join those that wait here, and make windows with them. Where each
+        partition is a multiple of the window, the result is that of `update`, bit for bit.
+
+        Parameters
+        ----------
+        estimates : Estimates, their bytes, or an iterable of either
+
+        Raises
+        ------
+        InputError
+            If any were made with other settings or columns. Then none is added.
+        """
+        parts = listed_estimates(estimates)
+        columns = self._columns or next((part.columns for part in parts if part.columns), ())
+        for part in parts:
+            check_fit(part, self._settings(), columns)
+        if not (parts := [part for part in parts if not part.is_empty]):
             return
-        if self._chooses_columns:
-            self._question_columns(rows, matrix, names)
-        stream = self._stream or self._begin(matrix.shape[1], names)
-        step = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
-        before = self._rejected
-        with single_threaded_blas(), ThreadPoolExecutor(self._workers) as pool:
-            pending: Iterable[Floats] = ()
-            for start in range(0, len(matrix), step):
-                # Each step is prepared and queued while the workers are busy with the last.
-                batches = self._cut(self._usable(matrix[start : start + step], stream.bound))
-                run = pool.map if self._workers > 1 and len(batches) > 1 else map
-                earlier, pending = pending, run(stream.bound.method.estimate, batches)
-                for estimates in earlier:
-                    stream.extend(estimates)
-            for estimates in pending:
-                stream.extend(estimates)
-        if self._rejected > before:
-            spoilt = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
-            where = listed([stream.bound.columns[at] for at in spoilt] or stream.bound.columns)
-            skipped = f"skipped {self._rejected - before:,} rows that hold NaN or infinity"
-            warnings.warn(f"{skipped}, in {where}", stacklevel=2)
+        if cut := self._windower.points.rows or sum(len(part.points) for part in parts[:-1]):
+            raise InputError(
+                f"a partition ends {cut:,} values into a curve, which shifts every later curve: "
+                "cut the series at multiples of curve_length"
+            )
+        stream = self._stream or self._begin(columns)
+        for part in parts:
+            check_shapes(part, stream.bound.method.size, stream.bound.width)
+        forgotten = stream.sequence - stream.stored
+        for part in parts:
+            with single_threaded_blas():
+                if len(part):
+                    stream.extend(part.values)
+            self._estimate([part.rows], stream.bound, stream.extend)
+            self._windower.points.add("", part.points)
+            self._rejected += part.rejected
+        self._warn_of_skipped(sum(part.rejected for part in parts), [])
+        if not forgotten and stream.sequence > stream.stored:
+            warnings.warn(
+                f"the result covers the last {stream.stored:,} of {stream.sequence:,} windows: "
+                "raise Fusion(store=...) to fuse them all",
+                stacklevel=2,
+            )
 
     def result(self) -> Result:
-        """Before the first window is full, its rows stand as one short window, with a note."""
+        """Fuse the stored estimates.
+
+        Returns
+        -------
+        Result
+            Before the first window is full, its rows stand as one short window, with a note.
+        """
         stream = self._stream
         if stream is None or not (stream.sequence or self.waiting):
             cause = (
@@ -116,6 +238,73 @@ class Fusion:
             rows = self._windower.rows.queues[""].values().reshape(self.waiting, -1)
             return Result(stream.bound.short_result("", rows))
 
+    @property
+    def _keeps_missing(self) -> bool:
+        return self._task.missing == "keep"
+
+    def _settings(self) -> dict[str, Any]:
+        return settings_of(self._task, self._window, self._missing_values)
+
+    def _reset(self) -> None:
+        self._stream: Stream | None = None
+        self._windower = Windower(1, self._window)
+        self._rejected = 0
+
+    def _begin(self, columns: tuple[str, ...]) -> Stream:
+        bound = BoundTask(self._task, columns, self._window, self._store)
+        self._columns, self._windower = columns, bound.windower()
+        self._stream = Stream(bound, "")
+        return self._stream
+
+    def _matrices(self, rows: Any) -> Iterator[tuple[Floats, Stream]]:
+        for piece in pieces(rows):
+            matrix, names = as_matrix(piece, self._columns)
+            if not len(matrix):
+                continue
+            matrix = with_gaps(matrix, self._missing_values)
+            if self._chooses_columns:
+                self._question_columns(piece, matrix, names)
+            places = (f"x{index + 1}" for index in range(matrix.shape[1]))
+            yield matrix, self._stream or self._begin(self._columns or names or tuple(places))
+
+    def _usable(self, matrix: Floats) -> Iterator[Floats]:
+        """In steps, as rows that the task can take."""
+        size = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
+        for start in range(0, len(matrix), size):
+            rows = matrix[start : start + size]
+            if getattr(self._task, "curve_length", None):
+                usable, _, spoiled = self._windower.fold("", rows, np.arange(len(rows)))
+                self._rejected += len(spoiled)
+            elif (finite := np.isfinite(rows)).all():
+                usable = rows
+            else:
+                partly = self._keeps_missing and finite.any(axis=1) & ~np.isinf(rows).any(axis=1)
+                usable = rows[finite.all(axis=1) | partly]
+                self._rejected += len(rows) - len(usable)
+            yield usable
+
+    def _estimate(
+        self, steps: Iterable[Floats], bound: BoundTask, take: Callable[[Floats], None]
+    ) -> None:
+        with single_threaded_blas(), ThreadPoolExecutor(self._workers) as pool:
+            pending: Iterable[Floats] = ()
+            for rows in steps:
+                # Each step is prepared and queued while the workers are busy with the last.
+                stacks = self._windower.cut("", rows)
+                batches = [batch for stack in stacks for batch in share_out(stack, self._workers)]
+                run = pool.map if self._workers > 1 and len(batches) > 1 else map
+                earlier, pending = pending, run(bound.method.estimate, batches)
+                for estimates in earlier:
+                    take(estimates)
+            for estimates in pending:
+                take(estimates)
+
+    def _warn_of_skipped(self, count: int, columns: list[str]) -> None:
+        if count:
+            cause = "infinity or no value" if self._keeps_missing else "NaN or infinity"
+            where = f", in {listed(columns)}" if columns else ""
+            warnings.warn(f"skipped {count:,} rows that hold {cause}{where}", stacklevel=3)
+
     def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
         """Warns once. Flat calls of one short length may be rows, but are read as one column."""
         doubts = list(suspicions(dict(zip(names or (), matrix[:200].T, strict=False))))
@@ -126,30 +315,7 @@ class Fusion:
         may_recur = is_flat and not doubts and not getattr(self._task, "curve_length", None)
         self._chooses_columns, self._flat_shape = may_recur and not self._stream, shape
         for doubt in doubts:
-            warnings.warn(f"{doubt}: name the columns with Fusion(columns=[...])", stacklevel=3)
-
-    def _begin(self, width: int, names: tuple[str, ...] | None) -> Stream:
-        columns = self._columns or names or tuple(f"x{index + 1}" for index in range(width))
-        bound = BoundTask(self._task, columns, self._window, self._store)
-        self._columns, self._windower = columns, bound.windower()
-        self._stream = Stream(bound, "")
-        return self._stream
-
-    def _usable(self, matrix: Floats, bound: BoundTask) -> Floats:
-        if bound.curve_length:
-            curves, _, spoiled = self._windower.fold("", matrix, np.arange(len(matrix)))
-            self._rejected += len(spoiled)
-            return curves
-        finite = np.isfinite(matrix)
-        if finite.all():
-            return matrix
-        usable = matrix[finite.all(axis=1)]
-        self._rejected += len(matrix) - len(usable)
-        return usable
-
-    def _cut(self, rows: Floats) -> list[Floats]:
-        stacks = self._windower.cut("", rows)
-        return [batch for stack in stacks for batch in share_out(stack, self._workers)]
+            warnings.warn(f"{doubt}: name the columns with Fusion(columns=[...])", stacklevel=4)
 
 
 def _positive(name: str, value: Any) -> int:
@@ -159,3 +325,13 @@ def _positive(name: str, value: Any) -> int:
     except TypeError:
         pass
     raise SettingsError(f"{name} must be a whole number from 1 up, not {value!r}")
+
+
+def _numbers(values: Any) -> tuple[float, ...]:
+    given = [] if values is None else [values] if isinstance(values, Real | str) else values
+    try:
+        return tuple(sorted({float(each) for each in given if not math.isnan(float(each))}))
+    except (TypeError, ValueError):
+        raise SettingsError(
+            f"missing_values must be numbers, such as [-200, -999], not {values!r}"
+        ) from None

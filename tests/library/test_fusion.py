@@ -1,8 +1,11 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 from rfm_stream import Curves, Fusion, InputError, Scatter, SettingsError
@@ -158,3 +161,82 @@ def test_the_column_that_spoils_every_row_is_named():
         fusion.update({"a": ROWS[:9, 0], "gone": np.full(9, np.nan)})
     with pytest.raises(InputError, match="all 9 were skipped"):
         fusion.result()
+
+
+NAMES = ["x1", "x2", "x3", "x4", "x5"]
+TABLE = pa.table(dict(zip(NAMES, ROWS.T, strict=True)))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda table: table,
+        lambda table: table.to_reader(333),
+        lambda table: table.to_batches(700),
+        lambda table: (batch.to_pandas() for batch in table.to_batches(700)),
+        pl.from_arrow,
+        lambda table: pl.from_arrow(table).iter_slices(1234),
+        lambda table: table.to_pandas(),
+    ],
+)
+def test_tables_give_their_numeric_columns_by_name(kind):
+    count = len(ROWS)
+    others = {
+        "host": pa.array(["a"] * count),
+        "rack": pa.array(["7"] * count).dictionary_encode(),
+        "up": pa.array([True] * count),
+        "at": pa.array(np.arange(count).astype("M8[ms]")),
+    }
+    fusion = Fusion(Scatter())
+    fusion.update(kind(pa.table(others | dict(zip(NAMES, TABLE.columns, strict=True)))))
+    assert numbers(fusion.result().to_dict()) == expected(ROWS, 1000)
+
+
+@pytest.mark.parametrize("kind", [pa.table, pl.DataFrame])
+def test_the_fields_of_a_struct_can_be_asked_for(kind):
+    fusion = Fusion(Scatter(), columns=["cpu.user", "cpu.idle"])
+    fusion.update(kind({"cpu": [{"idle": b, "user": a} for a, b in ROWS[:1000, :2].tolist()]}))
+    assert fusion.result().location.tolist() == expected(ROWS[:1000, :2], 1000)["location"]
+
+
+def test_tables_that_cannot_be_read_are_named():
+    with pytest.raises(InputError, match="LazyFrame is lazy"):
+        Fusion(Scatter()).update(pl.from_arrow(TABLE).lazy())
+    with pytest.raises(InputError, match="same name"):
+        Fusion(Scatter()).update(pa.table([[1], [2]], names=["a", "a"]))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("task", TASKS)
+def test_rows_with_missing_cells_are_kept_if_asked(task):
+    model, settings, _ = TASKS[task]
+    rows = rows_of(model, 1000)
+    rows[np.arange(0, 1000, 4), np.arange(250) % rows.shape[1]] = np.nan
+    fusion = Fusion(settings, 200, missing="keep", missing_values=[-200, -999.9])
+    marked = np.where(
+        np.isnan(rows), [[-200], [-200], [np.float32(-999.9)], [-999.9], [np.nan]] * 200, rows
+    )
+    before = marked.copy()
+    fusion.update(marked)
+    np.testing.assert_array_equal(marked, before)
+    assert fusion.result().records == 1000
+    assert numbers(fusion.result().to_dict()) == expected(
+        rows, 200, task=replace(settings, missing="keep")
+    )
+
+
+def test_a_row_with_no_value_or_with_infinity_is_skipped_all_the_same():
+    fusion = Fusion(Scatter(), missing="keep")
+    with pytest.warns(UserWarning, match="skipped 2 rows that hold infinity or no value, in 'x2'"):
+        fusion.update([[np.nan, np.nan], [1, np.inf], [1, None], [1, 2]])
+    assert (fusion.rejected, fusion.waiting) == (2, 2)
+
+
+def test_a_missing_value_rejects_its_row_by_default():
+    fusion = Fusion(Scatter(), missing_values=-200)
+    with pytest.warns(UserWarning, match="skipped 1 rows .* in 'x1'"):
+        fusion.update([[-200, 1], [1, 2]])
+    assert (fusion.rejected, fusion.waiting) == (1, 1)
+    for options in ({"missing": "drop"}, {"missing_values": ["n/a"]}):
+        with pytest.raises(SettingsError, match=next(iter(options))):
+            Fusion(Scatter(), **options)

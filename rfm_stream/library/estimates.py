@@ -1,0 +1,154 @@
+"""Estimates on their way from one process to another.
+
+They carry their format's version and the settings that made them, also through a pickle, and the
+rows that did not fill a window. So nothing is lost, and nothing is fused that does not fit.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.state import stored
+from rfm_stream.errors import InputError, RfmError
+from rfm_stream.tasks.base import Task
+
+_ARRAYS = "values", "rows", "points"
+_BYTES = bytes, bytearray, memoryview
+
+
+class _Partition(stored.Stored):
+    """Has the version of the stored state, whose layout of an estimate it shares."""
+
+    settings: dict[str, Any]
+    columns: tuple[str, ...]
+    rejected: int
+    arrays: dict[str, tuple[int, int, bytes]]  # rows, columns and little-endian floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """What `Fusion.estimate` makes of some rows, for `Fusion.add`. It can be pickled.
+
+    `len()` gives the number of windows.
+
+    Attributes
+    ----------
+    settings : dict
+        The task, the window, and every other setting that shapes an estimate.
+    columns : tuple of str
+        The columns that were estimated. Empty if there were no rows to choose them from.
+    values : ndarray of shape (windows, size)
+        One estimate for each whole window.
+    rows : ndarray of shape (rows, width)
+        The last rows, which did not fill a window.
+    points : ndarray of shape (points, 1)
+        With `curve_length`, the last values, which did not fill a curve.
+    rejected : int
+        Rows that were skipped.
+    format : int
+        The version of the layout.
+
+    Examples
+    --------
+    >>> from rfm_stream import Estimates, Fusion, Scatter
+    >>> rows = np.random.default_rng(0).normal(size=(2500, 2))
+    >>> data = Fusion(Scatter()).estimate(rows).to_bytes()
+    >>> Estimates.from_bytes(data)
+    <Estimates of scatter: 2 windows of 1,000, 500 rows left over, 0 skipped>
+    """
+
+    settings: dict[str, Any]
+    columns: tuple[str, ...]
+    values: Floats
+    rows: Floats
+    points: Floats
+    rejected: int
+    format: int = stored.FORMAT
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether they were made of no rows at all."""
+        return not (len(self.values) or len(self.rows) or len(self.points) or self.rejected)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Estimates of {self.settings['task']}: {len(self):,} window{'s' * (len(self) != 1)} "
+            f"of {self.settings['window']:,}, {len(self.rows):,} rows left over, "
+            f"{self.rejected:,} skipped>"
+        )
+
+    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def to_bytes(self) -> bytes:
+        """For a column, a file or a message. Every later release reads them."""
+        arrays = {name: getattr(self, name).astype("<f8", copy=False) for name in _ARRAYS}
+        packed = {name: (*array.shape, array.tobytes()) for name, array in arrays.items()}
+        record = _Partition(self.settings, self.columns, self.rejected, packed, format=self.format)
+        return stored.dump(record)
+
+    @classmethod
+    def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
+        """Read back what `to_bytes` wrote. Anything else is an InputError."""
+        try:
+            record = stored.load(bytes(data), _Partition)
+            values, rows, points = (_unpacked(*record.arrays[name]) for name in _ARRAYS)
+        except (RfmError, KeyError, ValueError) as error:
+            raise InputError(f"cannot read the estimates: {error}") from None
+        return cls(record.settings, record.columns, values, rows, points, record.rejected)
+
+
+def _unpacked(count: int, width: int, data: bytes) -> Floats:
+    return np.frombuffer(data, "<f8").astype(np.float64).reshape(count, width)
+
+
+def listed_estimates(given: Any) -> list[Estimates]:
+    is_one = isinstance(given, _BYTES) or not isinstance(given, Iterable)
+    parts = [given] if is_one else given
+    parts = [Estimates.from_bytes(part) if isinstance(part, _BYTES) else part for part in parts]
+    for part in parts:
+        if not isinstance(part, Estimates):
+            raise InputError(
+                f"add takes what Fusion.estimate gives, not {type(part).__name__}: "
+                "rows go to update"
+            )
+    return parts
+
+
+def settings_of(task: Task, window: int, missing_values: tuple[float, ...]) -> dict[str, Any]:
+    """Those that shape an estimate. The others may differ between the processes."""
+    own = {each.name: getattr(task, each.name) for each in fields(task)}
+    shaping = {name: value for name, value in own.items() if name not in task.changeable}
+    return {"task": task.name, "window": window, **shaping, "missing_values": [*missing_values]}
+
+
+def check_fit(estimates: Estimates, settings: dict[str, Any], columns: tuple[str, ...]) -> None:
+    """Refuse by the name of the first setting that differs. No columns fit any."""
+    theirs, ours = dict(estimates.settings), dict(settings)
+    if estimates.format > stored.FORMAT:
+        theirs, ours = {"format": estimates.format}, {"format": stored.FORMAT}
+    elif estimates.columns and columns:
+        theirs["columns"], ours["columns"] = list(estimates.columns), list(columns)
+    for name, value in theirs.items():
+        if ours.get(name) != value:
+            raise InputError(
+                f"the estimates were made with {name}={value!r}, and this Fusion has "
+                f"{name}={ours.get(name)!r}: estimate and add with the same settings"
+            )
+
+
+def check_shapes(estimates: Estimates, size: int, width: int) -> None:
+    """Kernels trust the shapes that they are given."""
+    for name, wanted in zip(_ARRAYS, (size, width, 1), strict=True):
+        array = getattr(estimates, name)
+        if len(array) and array.shape[1:] != (wanted,):
+            raise InputError(
+                f"the estimates are damaged: their {name} have the shape {array.shape}, and these "
+                f"settings give {wanted} numbers each"
+            )
