@@ -1,0 +1,148 @@
+"""What the four estimators share: from a table in any order to a fused result.
+
+`fit` shuffles the rows and deals them into windows of one size, so sorted data is like any other,
+every row is in a window, and the store holds them all. `partial_fit` goes on from there as a
+stream. Until there are rows for a window, it keeps them and fits them anew.
+"""
+
+from abc import ABC, abstractmethod
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_random_state, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from rfm_stream.arrays import Floats
+from rfm_stream.engine.cores import single_threaded_blas
+from rfm_stream.library.fusion import Fusion
+from rfm_stream.library.result import Result
+from rfm_stream.tasks.base import Task
+
+_AS_ROWS = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
+
+
+class FusedEstimator(BaseEstimator, ABC):
+    window: int
+    store: int
+    n_jobs: int | None
+    random_state: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate from every row, and forget any earlier ones.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            In any order. NaN is a missing cell.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        vars(self).pop("result_", None)
+        return self.partial_fit(X)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows to those seen so far.
+
+        Once a window has been filled, rows count when they fill the next, and the last `store`
+        windows are fused. Attributes with one entry a row describe this batch.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            NaN is a missing cell.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        is_first = not self.__sklearn_is_fitted__()
+        given = validate_data(self, X, reset=is_first, **_AS_ROWS)
+        if is_first:
+            self._check_parameters()
+            self._random = check_random_state(self.random_state)
+            self._early: Floats | None = given[:0]
+            self.n_samples_seen_ = 0
+        rows = self._prepared(given)
+        seen = self.n_samples_seen_ + len(rows)
+        with single_threaded_blas():
+            if self._early is None:
+                self._fusion.update(rows)
+                result = self._later_result()
+            else:
+                rows = np.concatenate([self._early, rows]) if len(self._early) else rows
+                result = self._first_result(rows)
+                self._early = rows if len(rows) < self._window() else None
+            self._adopt(result)
+            self.result_, self.n_samples_seen_ = result, seen
+            self._describe_batch(given)
+        return self
+
+    def _check_parameters(self) -> None:
+        check_scalar(self.window, "window", Integral, min_val=1)
+        check_scalar(self.store, "store", Integral, min_val=1)
+
+    def _prepared(self, rows: Floats) -> Floats:
+        """A shuffled copy, without the rows that have no value."""
+        order = self._random.permutation(len(rows))
+        if (absent := np.isnan(rows)).any():
+            order = order[~absent.all(axis=1)[order]]
+        return rows.take(order, axis=0)
+
+    def _fuse(self, task: Task, rows: Floats) -> Result:
+        windows = max(1, len(rows) // self._window())
+        self._fusion = Fusion(
+            task,
+            -(-len(rows) // windows),
+            max(self.store, windows),
+            columns=getattr(self, "feature_names_in_", [f"x{at}" for at in range(rows.shape[1])]),
+            workers=effective_n_jobs(self.n_jobs) if windows > 1 else 1,
+            missing="keep",
+        )
+        self._fusion.update(rows)
+        # The last window lacks fewer rows than there are windows. It shares those with the first.
+        self._fusion.update(rows[: -len(rows) % windows])
+        return Result(self._fusion.result().fields | {"records": len(rows)})
+
+    def _checked(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **_AS_ROWS)
+
+    def _require(self, count: int, least: int) -> None:
+        if count < least:
+            raise ValueError(
+                f"{type(self).__name__} needs at least {least} rows that hold a value, and has "
+                f"n_samples={count}"
+            )
+
+    @abstractmethod
+    def _window(self) -> int:
+        """`window`, or more if the task needs more."""
+
+    @abstractmethod
+    def _first_result(self, rows: Floats) -> Result:
+        """By `_fuse`, of all rows so far. Too few are a ValueError."""
+
+    def _later_result(self) -> Result:
+        return self._fusion.result()
+
+    @abstractmethod
+    def _adopt(self, result: Result) -> None:
+        """Set the model's attributes."""
+
+    def _describe_batch(self, rows: Floats) -> None:
+        """Set the attributes that have one entry a row."""
