@@ -211,8 +211,8 @@ SECTIONS: list[Callable[[], Table]] = [
 ]
 
 
-def main(names: list[str]) -> None:
-    known = {section.__name__: section for section in SECTIONS}
+def print_sections(sections: list[Callable[[], Table]], names: list[str]) -> None:
+    known = {section.__name__: section for section in sections}
     if unknown := set(names) - set(known):
         sys.exit(f"there is no section {unknown.pop()!r}: choose from {', '.join(known)}")
     for name in names or known:
@@ -225,4 +225,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    print_sections(SECTIONS, sys.argv[1:])

@@ -8,6 +8,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.scoring.base import Scorer
@@ -45,7 +47,10 @@ class FloodWatch:
         while start < len(rows):
             part = slice(start, start + self._window - count.rows % self._window)
             own, start = flagged[part], part.stop
-            count.rows, count.flagged = count.rows + len(own), count.flagged + int(own.sum())
+            count.rows, count.flagged = (
+                count.rows + len(own),
+                count.flagged + int(np.count_nonzero(own)),
+            )
             if count.rows % self._window == 0 and (share := self._close_window(count)):
                 causes = scorer.shares(rows[flagged][-1000:]).sum(axis=0)
                 text = flood_text(share, self._sensitivity, causes, self._names)

@@ -5,6 +5,7 @@ wait for its first result.
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from rfm_stream.engine.floods import FloodWatch
 from rfm_stream.engine.output.outbox import Outbox
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.output.encoding import decode, is_result
-from rfm_stream.formats.output.outliers import OutlierEncoder, explained
+from rfm_stream.formats.output.outliers import OutlierEncoder
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Scorer
 from rfm_stream.tuning import SENSITIVITY
@@ -157,21 +158,23 @@ class Scoring:
     def _flag(
         self, partition: str, key: str, model: _Baseline, rows: Floats, positions: Ints
     ) -> None:
-        outbox = self._outbox
-        distance = model.scorer.measure(rows).distance
-        beyond = distance > model.threshold
-        flagged = np.flatnonzero(beyond)
-        self._floods.see(key, model.scorer, rows, beyond)
-        outbox.pending.tally.scored += len(rows)
-        outbox.pending.tally.outliers += len(flagged)
-        if len(flagged) and outbox.sinks.outliers:
-            batch = self._encoder.encode(
-                outbox.message_key(key),
-                key=key if self._bound.keyed else None,
-                partition=int(partition.rpartition("/")[2]),
-                sequence=model.sequence,
-                positions=positions.take(flagged),
-                distances=distance.take(flagged),
-                **explained(model.scorer, rows.take(flagged, axis=0)),
-            )
+        outbox, watch = self._outbox, partial(self._floods.see, key)
+        tally = outbox.pending.tally
+        tally.scored += len(rows)
+        if not outbox.sinks.outliers:
+            flagged = model.scorer.measure(rows).distance > model.threshold
+            watch(model.scorer, rows, flagged)
+            tally.outliers += int(np.count_nonzero(flagged))
+        elif batch := self._encoder.flag(
+            model.scorer,
+            model.threshold,
+            rows,
+            outbox.message_key(key),
+            positions=positions,
+            watch=watch,
+            key=key if self._bound.keyed else None,
+            partition=int(partition.rpartition("/")[2]),
+            sequence=model.sequence,
+        ):
+            tally.outliers += len(batch.ends)
             outbox.send(outbox.sinks.outliers, batch)

@@ -217,10 +217,12 @@ class Result(ResultDisplay):
 
     @cached_property
     def scorer(self) -> Scorer:
+        """What `score` measures with. It takes a matrix of floats, and checks nothing."""
         return task_class(self.task).scorer(self.fields)
 
     @cached_property
-    def _cell_scorer(self) -> CellScorer:
+    def cell_scorer(self) -> CellScorer:
+        """The scorer for rows with missing or bad cells, however this result was made."""
         return CellScorer.of(self.scorer, self.fields)
 
     def score(self, rows: Any, missing: Literal["reject", "keep"] | None = None) -> Scores:
@@ -243,7 +245,7 @@ class Result(ResultDisplay):
             broken = ~finite.all(axis=1)
             if missing == "keep" or (missing is None and "completeness" in self.fields):
                 scorer, broken = (
-                    self._cell_scorer,
+                    self.cell_scorer,
                     np.isinf(matrix).any(axis=1) | ~finite.any(axis=1),
                 )
             matrix = np.where(broken[:, None], 0.0, matrix)
@@ -265,7 +267,7 @@ class Result(ResultDisplay):
         """
         matrix = self._matrix(rows)
         infinite = np.isinf(matrix)
-        return self._cell_scorer.bad_cells(np.where(infinite, np.nan, matrix)).bad | infinite
+        return self.cell_scorer.bad_cells(np.where(infinite, np.nan, matrix)).bad | infinite
 
     def impute(self, rows: Any, bad: bool = False) -> Floats:
         """A copy of the rows, with each missing cell predicted from its row's good cells.
@@ -290,7 +292,7 @@ class Result(ResultDisplay):
                [1., 2., 3.]])
         """
         matrix = self._matrix(rows)
-        return self._cell_scorer.impute(np.where(np.isinf(matrix), np.nan, matrix), bad)
+        return self.cell_scorer.impute(np.where(np.isinf(matrix), np.nan, matrix), bad)
 
     @property
     def _width(self) -> int:

@@ -1,30 +1,24 @@
 """Flagged rows to messages, in bulk: in an incident a large share of all rows is flagged."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
 import numpy as np
 import orjson
 
-from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 from rfm_stream.formats.kernels.words import byte_at, copy_bytes, integer, scanner, step
 from rfm_stream.formats.output.encoding import MessageBatch, encode
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Scorer
-from rfm_stream.scoring.cells import BadCells, CellScorer
+from rfm_stream.scoring.cells import CellScorer
 
 OUTLIER_FORMAT = 1
 MOST_COLUMNS = 3
 MOST_CELLS = 32
 _LEAST_OF_LARGEST_SHARE = 0.25
 _COMMA, _NEWLINE = ord(","), ord("\n")
-
-
-def explained(scorer: Scorer, rows: Floats) -> dict[str, Any]:
-    """What `encode` takes of some outliers: their shares and, if the scorer can tell, bad cells."""
-    cells = (rows, scorer.bad_cells(rows, True)) if isinstance(scorer, CellScorer) else None
-    return {"shares": scorer.shares(rows), "cells": cells}
 
 
 class OutlierEncoder:
@@ -47,19 +41,25 @@ class OutlierEncoder:
         *,
         positions: Ints,
         time_of: Callable[[int], str] | None = None,
+        watch: Callable[[Scorer, Floats, Flags], None] | None = None,
         **origin: Any,
     ) -> MessageBatch | None:
         """The outliers among these rows, if any. `origin` is key, partition and sequence."""
         distances = scorer.measure(rows).distance
-        if not len(flagged := np.flatnonzero(distances > threshold)):
+        beyond = distances > threshold
+        if watch:
+            watch(scorer, rows, beyond)
+        if not len(flagged := np.flatnonzero(beyond)):
             return None
+        outliers = rows.take(flagged, axis=0)
         return self.encode(
             message_key,
             positions=positions.take(flagged),
             distances=distances.take(flagged),
+            shares=scorer.shares(outliers),
+            cells=self.bad_cells(scorer, outliers) if isinstance(scorer, CellScorer) else None,
             times=None if time_of is None else [time_of(at) for at in flagged.tolist()],
             **origin,
-            **explained(scorer, rows.take(flagged, axis=0)),
         )
 
     def encode(
@@ -72,7 +72,7 @@ class OutlierEncoder:
         positions: Ints,
         distances: Floats,
         shares: Floats,
-        cells: tuple[Floats, BadCells] | None = None,
+        cells: list[list[dict[str, Any]]] | None = None,
         times: list[str] | None = None,
     ) -> MessageBatch:
         head: dict[str, object]
@@ -88,12 +88,9 @@ class OutlierEncoder:
                     positions.tolist(), distances.tolist(), names, strict=True
                 )
             ]
-            for document, time in zip(documents, times or (), strict=False):
-                document["time"] = time
-            for document, bad in zip(
-                documents, self._cells(shares, *cells) if cells else (), strict=False
-            ):
-                document["cells"] = bad
+            for name, values in (("time", times), ("cells", cells)):
+                for document, value in zip(documents, values or (), strict=False):
+                    document[name] = value
             return encode(documents, self._form, message_key)
         opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
         # The library writes the numbers; the kernel only deals them out.
@@ -104,18 +101,19 @@ class OutlierEncoder:
         _write_lines(opening, places, lengths, self._joints, self._joint_ends, columns, text, ends)
         return MessageBatch(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
 
-    def _cells(self, shares: Floats, rows: Floats, found: BadCells) -> Iterator[list[Any]]:
-        """Each row's bad cells, those with the largest shares first."""
+    def bad_cells(self, scorer: CellScorer, rows: Floats) -> list[list[dict[str, Any]]]:
+        """For each of these outliers, with the largest shares in its distance first."""
+        found = scorer.bad_cells(rows, outliers=True)
         at = row, column = found.bad.nonzero()
-        order = np.lexsort((-shares[at], row))
+        order = np.lexsort((-scorer.shares(rows)[at], row))
         parts = (part[order].tolist() for part in (column, rows[at], found.expected[at]))
         cells = [
             {"name": self._names[j], "value": value, "expected": expected}
             for j, value, expected in zip(*parts, strict=True)
         ]
         ends = np.cumsum(found.bad.sum(axis=1)).tolist()
-        for start, end in zip([0, *ends], ends, strict=False):
-            yield cells[start : min(end, start + MOST_CELLS)]
+        spans = zip([0, *ends], ends, strict=False)
+        return [cells[start : min(end, start + MOST_CELLS)] for start, end in spans]
 
 
 def _json_array(values: Ints | Floats) -> Bytes:
