@@ -1,6 +1,6 @@
 """`cellwise` against robpy's CellMCD, on windows of 1,000 x 20: CPU time and scatter error.
 
-python -m venv /tmp/robpy && /tmp/robpy/bin/pip install robpy==0.0.6
+python -m venv /tmp/robpy && /tmp/robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
 python -m benchmarks.cells_speed /tmp/robpy/bin/python [WINDOWS]
 """
 

@@ -1,6 +1,6 @@
 """robpy's CellMCD on the windows in a .npy file. Prints each one's seconds and covariance.
 
-It runs in a Python of its own, since robpy needs an older scikit-learn.
+It runs in a Python of its own, since robpy needs an older NumPy and scikit-learn.
 """
 
 import json
