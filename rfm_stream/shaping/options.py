@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 from rfm_stream.errors import SettingsError
 
 KAFKA_TIME, KAFKA_KEY = "@timestamp", "@key"
+OWN_NAME = "@name"  # the field in which an entry of one of `Shape.maps` has its name
 NO_TIME = NOTHING = "none"
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _PART = re.compile(r"(\d+\.?\d*|\.\d+) ?(ms|min|[smhdw]|$) ?")
@@ -97,6 +98,7 @@ class Shape(Struct, frozen=True, kw_only=True):
     exploded: tuple[str, ...] = ()
     vectors: tuple[str, ...] = ()
     label_arrays: tuple[str, ...] = ()
+    maps: tuple[str, ...] = ()  # objects with a field for each device, by their fields' prefix
     decimal: str = ""  # see `numerals`
     counter_kind: str = "counter"  # what a series is that its producer calls a counter
 

@@ -32,7 +32,9 @@ def unshaped(format="json", header=None):
     if header is None:
         return Layout(columns=(), format=format)
     delimiter = ";" if ";" in header else ","
-    return Layout(columns=(), format="csv", places=tuple(header.split(delimiter)), delimiter=delimiter)
+    return Layout(
+        columns=(), format="csv", places=tuple(header.split(delimiter)), delimiter=delimiter
+    )
 
 
 def unshaped_for(name):
@@ -64,7 +66,9 @@ def decoded(records, layout=None, first=None, **options):
 def by_series(samples):
     """{(key, column): [(seconds, value), ...]}"""
     found = {}
-    for time, code, value in zip(*(x.tolist() for x in (samples.times, samples.codes, samples.values)), strict=True):
+    for time, code, value in zip(
+        *(x.tolist() for x in (samples.times, samples.codes, samples.values)), strict=True
+    ):
         found.setdefault(samples.series[code][:2], []).append((time / SECOND, value))
     return found
 

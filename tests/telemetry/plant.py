@@ -39,12 +39,20 @@ def shuffled(values: dict[str, float]) -> list[tuple[str, float]]:
 
 
 def measurements(values: dict[str, float]) -> dict[str, dict[str, float]]:
-    return {"oven": {"temp": values["temp"]}, "pump": dict(shuffled({k: values[k] for k in ("flow", "pressure")}))}
+    return {
+        "oven": {"temp": values["temp"]},
+        "pump": dict(shuffled({k: values[k] for k in ("flow", "pressure")})),
+    }
 
 
 def flat(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     """Milliseconds with jitter, and a message counter, beside the values."""
-    yield {"deviceId": host, "timestamp": t * 1000 + chance.randrange(400), "seq": (t - START) // 60, **values}
+    yield {
+        "deviceId": host,
+        "timestamp": t * 1000 + chance.randrange(400),
+        "seq": (t - START) // 60,
+        **values,
+    }
 
 
 def telegraf_lines(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
@@ -66,21 +74,40 @@ def prometheus_adapter(t: int, host: str, values: dict[str, float]) -> Iterator[
 
 def otlp_json(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     metrics = [
-        {"name": f"plant.{name}", "gauge": {"dataPoints": [{"timeUnixNano": f"{t}000000000", "asDouble": value}]}}
+        {
+            "name": f"plant.{name}",
+            "gauge": {"dataPoints": [{"timeUnixNano": f"{t}000000000", "asDouble": value}]},
+        }
         for name, value in shuffled(values)
     ]
     resource = {"attributes": [{"key": "host.name", "value": {"stringValue": host}}]}
-    yield {"resourceMetrics": [{"resource": resource, "scopeMetrics": [{"scope": {"name": "probe"}, "metrics": metrics}]}]}
+    yield {
+        "resourceMetrics": [
+            {
+                "resource": resource,
+                "scopeMetrics": [{"scope": {"name": "probe"}, "metrics": metrics}],
+            }
+        ]
+    }
 
 
 def collectd(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     for plugin, fields in measurements(values).items():
         names = sorted(fields)
-        yield [{
-            "values": [fields[name] for name in names], "dstypes": ["gauge"] * len(names), "dsnames": names,
-            "time": t + 0.25, "interval": 60.0, "host": host, "plugin": plugin, "plugin_instance": "",
-            "type": plugin, "type_instance": "",
-        }]
+        yield [
+            {
+                "values": [fields[name] for name in names],
+                "dstypes": ["gauge"] * len(names),
+                "dsnames": names,
+                "time": t + 0.25,
+                "interval": 60.0,
+                "host": host,
+                "plugin": plugin,
+                "plugin_instance": "",
+                "type": plugin,
+                "type_instance": "",
+            }
+        ]
 
 
 def debezium(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
@@ -92,26 +119,57 @@ def debezium(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
         {"type": "int32", "field": "id"},
         {"type": "string", "field": "host"},
         {"type": "string", "name": "io.debezium.time.ZonedTimestamp", "field": "taken_at"},
-        {"type": "bytes", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}, "field": "temp"},
+        {
+            "type": "bytes",
+            "name": "org.apache.kafka.connect.data.Decimal",
+            "parameters": {"scale": "2"},
+            "field": "temp",
+        },
         {"type": "double", "field": "flow"},
         {"type": "double", "field": "pressure"},
     ]
-    source = {"connector": "postgresql", "ts_ms": t * 1000, "table": "readings", "lsn": 24_000_000 + 216 * serial}
+    source = {
+        "connector": "postgresql",
+        "ts_ms": t * 1000,
+        "table": "readings",
+        "lsn": 24_000_000 + 216 * serial,
+    }
     yield {
-        "schema": {"type": "struct", "fields": [{"type": "struct", "fields": columns, "field": "after"}]},
-        "payload": {"before": None, "after": row, "source": source, "op": "c", "ts_ms": t * 1000 + 120},
+        "schema": {
+            "type": "struct",
+            "fields": [{"type": "struct", "fields": columns, "field": "after"}],
+        },
+        "payload": {
+            "before": None,
+            "after": row,
+            "source": source,
+            "op": "c",
+            "ts_ms": t * 1000 + 120,
+        },
     }
 
 
 def tag_array(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     """As Kepware and other gateways send it: named values in no fixed order."""
-    yield {"gateway": host, "timestamp": t * 1000,
-           "values": [{"id": f"PLC.{name}", "v": value, "q": True, "t": t * 1000} for name, value in shuffled(values)]}
+    yield {
+        "gateway": host,
+        "timestamp": t * 1000,
+        "values": [
+            {"id": f"PLC.{name}", "v": value, "q": True, "t": t * 1000}
+            for name, value in shuffled(values)
+        ],
+    }
 
 
 def mqtt_bridge(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     """The device's JSON is a string inside the bridge's."""
-    yield {"topic": f"plant/{host}", "clientid": host, "qos": 1, "timestamp": t * 1000, "payload": json.dumps(values)}
+    yield {
+        "topic": f"plant/{host}",
+        "clientid": host,
+        "qos": 1,
+        "timestamp": t * 1000,
+        "payload": json.dumps(values),
+    }
 
 
 def historian(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
@@ -121,7 +179,8 @@ def historian(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
 
 def influx_export(t: int, host: str, values: dict[str, float]) -> Iterator[Any]:
     for table, (name, value) in enumerate(values.items(), 3 * (host == "kiln-b")):
-        yield f",,{table},{iso(START)},{iso(START + 60 * MINUTES)},{iso(t)},{value},{name},plant,{host}"
+        span = f"{iso(START)},{iso(START + 60 * MINUTES)}"
+        yield f",,{table},{span},{iso(t)},{value},{name},plant,{host}"
 
 
 SHAPES: dict[str, Callable[..., Iterator[Any]]] = {

@@ -8,7 +8,7 @@ import json
 import uuid
 from datetime import UTC, datetime
 
-from tests.telemetry.plant import START, chance, iso, measurements, shuffled
+from tests.telemetry.plant import START, chance, historian, iso, measurements, shuffled
 
 UNITS = {"temp": "Cel", "flow": "l/min", "pressure": "bar"}
 STRANGERS = {}
@@ -115,10 +115,18 @@ def vector(t, host, values):
 
 def _sparkplug_payload(t, values, field="value"):
     metrics = [
-        {"name": f"Kiln/{name}", "alias": len(name), "timestamp": t * 1000, "dataType": "Float", field: value}
+        {
+            "name": f"Kiln/{name}",
+            "alias": len(name),
+            "timestamp": t * 1000,
+            "dataType": "Float",
+            field: value,
+        }
         for name, value in shuffled(values)
     ]
-    metrics.append({"name": "Kiln/mode", "timestamp": t * 1000, "dataType": "String", field: "auto"})
+    metrics.append(
+        {"name": "Kiln/mode", "timestamp": t * 1000, "dataType": "String", field: "auto"}
+    )
     return {"timestamp": t * 1000 + 40, "metrics": metrics, "seq": minute(t) % 256}
 
 
@@ -134,7 +142,6 @@ def sparkplug_from_tahu(t, host, values):
     yield {"topic": topic, "payload": _sparkplug_payload(t, values, "doubleValue")}
 
 
-@stranger
 def home_assistant(t, host, values):
     for name, value in values.items():
         yield {
@@ -150,7 +157,12 @@ def home_assistant(t, host, values):
 @stranger
 def things_network(t, host, values):
     heard = [
-        {"gateway_ids": {"gateway_id": name}, "timestamp": chance.getrandbits(32), "rssi": -chance.randrange(60, 110), "snr": chance.random()}
+        {
+            "gateway_ids": {"gateway_id": name},
+            "timestamp": chance.getrandbits(32),
+            "rssi": -chance.randrange(60, 110),
+            "snr": chance.random(),
+        }
         for name in ("roof", "gate")[: chance.randrange(1, 3)]
     ]
     yield {
@@ -226,7 +238,12 @@ def opc_ua_pubsub(t, host, values):
     payload = {name: {"Value": v, "SourceTimestamp": iso(t)} for name, v in values.items()}
     message = {"DataSetWriterId": 7, "SequenceNumber": minute(t), "Timestamp": iso(t)}
     message |= {"MetaDataVersion": {"MajorVersion": 1, "MinorVersion": 4}, "Payload": payload}
-    yield {"MessageId": fresh_id(), "MessageType": "ua-data", "PublisherId": host, "Messages": [message]}
+    yield {
+        "MessageId": fresh_id(),
+        "MessageType": "ua-data",
+        "PublisherId": host,
+        "Messages": [message],
+    }
 
 
 @stranger
@@ -293,7 +310,11 @@ def splunk(t, host, values):
 def sitewise(t, host, values):
     for name, value in values.items():
         point = {"timestamp": {"timeInSeconds": t, "offsetInNanos": 0}, "quality": "GOOD"}
-        payload = {"assetId": host, "propertyId": name, "values": [point | {"value": {"doubleValue": value}}]}
+        payload = {
+            "assetId": host,
+            "propertyId": name,
+            "values": [point | {"value": {"doubleValue": value}}],
+        }
         yield {"type": "PropertyValueUpdate", "payload": payload}
 
 
@@ -316,16 +337,35 @@ def netdata(t, host, values):
 @stranger
 def edgex(t, host, values):
     readings = [
-        {"id": fresh_id(), "origin": t * 10**9, "deviceName": host, "resourceName": name, "valueType": "Float64", "value": f"{value:e}"}
+        {
+            "id": fresh_id(),
+            "origin": t * 10**9,
+            "deviceName": host,
+            "resourceName": name,
+            "valueType": "Float64",
+            "value": f"{value:e}",
+        }
         for name, value in shuffled(values)
     ]
-    yield {"apiVersion": "v3", "id": fresh_id(), "deviceName": host, "origin": t * 10**9, "readings": readings}
+    yield {
+        "apiVersion": "v3",
+        "id": fresh_id(),
+        "deviceName": host,
+        "origin": t * 10**9,
+        "readings": readings,
+    }
 
 
 @stranger
 def cumulocity(t, host, values):
     series = {name: {"value": value, "unit": UNITS[name]} for name, value in values.items()}
-    yield {"id": str(9000 + serial(t, host)), "time": iso(t), "source": {"id": host}, "type": "c8y_Kiln", "c8y_Kiln": series}
+    yield {
+        "id": str(9000 + serial(t, host)),
+        "time": iso(t),
+        "source": {"id": host},
+        "type": "c8y_Kiln",
+        "c8y_Kiln": series,
+    }
 
 
 @stranger
@@ -348,7 +388,13 @@ def sensors_of_a_device(t, host, values):
 @stranger
 def foreign_wide(t, host, values):
     state = chance.choice(["läuft", "läuft", "wartet"])
-    yield {"zp": t * 1000 + chance.randrange(900), "ofen": host, "zustand": state, "lfd": minute(t), **values}
+    yield {
+        "zp": t * 1000 + chance.randrange(900),
+        "ofen": host,
+        "zustand": state,
+        "lfd": minute(t),
+        **values,
+    }
 
 
 @stranger
@@ -370,6 +416,28 @@ def with_clocks_and_ids(t, host, values):
         "asset_tag": host,
         **values,
     }
+
+
+@stranger
+def a_field_for_each_device(t, host, values):
+    yield {"ts": t, "devices": {host: values}}
+
+
+@stranger
+def thingsboard_gateway(t, host, values):
+    yield {host: [{"ts": t * 1000, "values": values}]}
+
+
+@stranger
+def arrays_by_time(t, host, values):
+    yield {"unit_id": host, "time": [iso(t)], "data": {name: [v] for name, v in values.items()}}
+
+
+@stranger
+def device_shadow(t, host, values):
+    stamps = {"reported": {name: {"timestamp": t} for name in values}}
+    state = {"state": {"reported": values}, "metadata": stamps, "version": 40 + minute(t)}
+    yield state | {"timestamp": t, "thingName": host}
 
 
 @stranger
@@ -429,6 +497,11 @@ def long_table(t, host, values):
 def long_with_paths(t, host, values):
     for name, value in values.items():
         yield f"{host}.{name},{spelt(t, '%d-%b-%y %H:%M:%S')},{value},Good"
+
+
+@table("x1,x2,x3,x4,x5")
+def long_without_a_header(t, host, values):
+    yield from historian(t, host, values)
 
 
 @table("a,b,c,d")

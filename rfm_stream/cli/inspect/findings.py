@@ -62,6 +62,7 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
     keys, columns = _summarise(inspection)
     layout, shape = inspection.layout, inspection.layout.shape
     assert shape is not None
+    producer = PRODUCERS[shape.producer]
     named = {kind: [x for x in columns if columns[x].kind == kind] for kind in (COUNTER, ANGLE)}
     cadences = {each.every for each in keys.values()}
     every = cadences.pop() if len(cadences) == 1 and shape.timed else None
@@ -69,7 +70,7 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
     return {
         "source": settings.source,
         "format": layout.format,
-        "shape": PRODUCERS[shape.producer].title,
+        "shape": producer.title,
         "whole": inspection.is_whole,
         **inspection.counts,
         "rejected": [
@@ -79,7 +80,7 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
         "time": [list(each.fields) for each in shape.time],
         "key": list(shape.key),
         "names": list(shape.names),
-        "left_out": [name for name in shape.ignored if name and "*" not in name],
+        "left_out": [name for name in shape.ignored if name and name not in producer.ignored],
         "quality": list(shape.quality),
         "keys": [_key_fields(name, each) for name, each in sorted(keys.items())],
         "columns": [_column_fields(name, each, keys) for name, each in columns.items()],

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from rfm_stream.blocks import SECOND
 from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.shaping.options import NO_TIME, NOTHING
+from rfm_stream.shaping.options import NO_TIME, NOTHING, OWN_NAME
 from rfm_stream.shaping.producers import PRODUCERS
 
 Options = Mapping[str, str | Sequence[str]]
@@ -42,7 +42,8 @@ def pinned(
         "timezone": None if given.timezone == "UTC" else given.timezone,
         "every": given.every or (duration(every / SECOND) if every else None),
         "key": ",".join(shape.key) or NOTHING,
-        "explode": ",".join(shape.exploded) or (NOTHING if shape.vectors else None),
+        "explode": ",".join(x for x in shape.exploded if OWN_NAME not in x)
+        or (NOTHING if shape.vectors else None),
         "names": None if shape.names == producer.names else shape.names or [NOTHING],
         "values": None if shape.values == producer.values else shape.values,
         "columns": reading.columns,

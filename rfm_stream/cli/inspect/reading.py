@@ -9,6 +9,7 @@ import numpy as np
 
 from rfm_stream.blocks import Rejection, Samples
 from rfm_stream.engine.protocols import Assigned, Ended, NothingToRead, Rows, Source
+from rfm_stream.engine.reading import open_alone
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
 from rfm_stream.formats.options import Layout, Reading
@@ -34,17 +35,12 @@ class Inspection:
 
     def begin(self) -> bool:
         """False if a signal came first."""
-        source, layout = self._source, None
-        described = source.describe()
-        source.recall(described)
         try:
-            while layout is None and not self._status.stopping:
-                layout = source.choose_layout(None)
+            layout = open_alone(self._source, self._status)
         except NothingToRead as error:
             raise InputError(str(error)) from None
         if layout is not None:
             self.layout = layout
-            source.start(layout, described)
         return layout is not None
 
     def rows(self) -> Iterator[KeyRows]:

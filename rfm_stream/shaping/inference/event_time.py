@@ -86,7 +86,10 @@ def find_time(
 
 
 def _is_surely_time(field: SurveyedField, unit: str) -> bool:
-    return not field.is_numeric or words.is_time(field.name)
+    is_clock = (
+        unit not in (*times.ELAPSED, times.SERIAL) or len("".join(words.words_of(field.name))) > 2
+    )
+    return not field.is_numeric or (words.is_time(field.name) and is_clock)
 
 
 def _given(
@@ -99,7 +102,7 @@ def _given(
     names = [option] if option in survey.fields else [x.strip() for x in option.split(",")]
     names = [name for name in names if name != KAFKA_TIME or name in survey.fields]
     fields = [survey.fields[name] for name in survey.resolve("--time", names)]
-    units = [found.get(each) or _unit_of(each, survey, is_named=True) for each in fields]
+    units = [found.get(each) or _unit_of(each, survey, is_given=True) for each in fields]
     is_calendar = len(fields) > 2 and all(
         each.is_numeric and each.finite.max() < 3000 for each in fields
     )
@@ -185,9 +188,8 @@ def _is_time_of_day(field: SurveyedField, needs_name: bool = False) -> bool:
 def _refuse_unread(survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool) -> None:
     """A field that is called the time, but cannot be read, must not be passed over in silence."""
     for each in survey.filled():
-        is_called = words.is_only_time(each.name) or words.is_timestamp(each.name)
         has_digits = any(sign.isdigit() for sign in str(each.values[0]))
-        if is_called and has_digits and each not in found and not each.is_numeric:
+        if _is_called_time(each) and has_digits and each not in found and not each.is_numeric:
             if not is_timed:
                 raise _unreadable(survey, TimeField((each.name,)), UTC)
             log.warning("%s cannot be read as a time, so Kafka's is used", shown(each.name))
@@ -220,13 +222,13 @@ def _any_reading(value: Any, unit: str = times.EPOCH) -> int | None:
     return None
 
 
-def _unit_of(field: SurveyedField, survey: FieldSurvey, is_named: bool = False) -> str | None:
+def _unit_of(field: SurveyedField, survey: FieldSurvey, is_given: bool = False) -> str | None:
     """None if it tells no time."""
     if not field.own:
         return None
-    is_named = is_named or words.is_only_time(field.name) or words.is_timestamp(field.name)
+    is_named = is_given or _is_called_time(field)
     if field.is_numeric:
-        return _unit_of_numbers(field, survey, is_named)
+        return _unit_of_numbers(field, survey, is_given)
     some = _some(field.values)
     if is_named and _is_time_of_day(field):
         return "s"
@@ -237,10 +239,12 @@ def _unit_of(field: SurveyedField, survey: FieldSurvey, is_named: bool = False) 
     return times.EPOCH if 2 * sum(_any_reading(x) is not None for x in some) > len(some) else None
 
 
-def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_named: bool) -> str | None:
+def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_given: bool) -> str | None:
+    is_named = is_given or _is_called_time(field)
     low, high = np.percentile(field.finite, [20, 80], method="nearest")
     steps = np.diff(field.finite)
-    rises = low < high and np.mean(steps >= 0) >= 0.9
+    usual = np.percentile(np.abs(steps), 99, method="lower") if len(steps) else 0
+    rises = field.finite.min() < field.finite.max() and np.mean(steps > -0.1 * usual) >= 0.95
     is_called = is_named or words.is_time(field.name)
     if is_called and field.is_whole and low >= 19_000_000:
         # Ten such digits are also a Unix time from 2030 on, and so need to prove more.
@@ -255,21 +259,32 @@ def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_named: bool) 
         if is_named and first >= 3 * _YEAR and last <= 200 * _YEAR:
             return times.EPOCH
         if first >= 30 * _YEAR and last <= 70 * _YEAR and last - first < 20 * _YEAR:
-            is_even = rises and _is_even(steps[steps > 0]) and np.isnan(survey.timestamps).all()
+            is_even = rises and _is_even(field.finite) and np.isnan(survey.timestamps).all()
             is_pair = field.array != "" and field.name.rpartition(".")[2].isdigit()
             if is_called or is_even or is_pair:
                 return times.EPOCH
-    if not is_named or not (rises or len(steps) < 3):
+    if not is_given and not (is_named and (rises or len(steps) < 3)):
+        return None
+    if (
+        len(field.name) <= 2 and not is_given and not _is_even(field.finite)
+    ):  # T is a temperature too
         return None
     spelt = re.findall(r"[a-z]+", field.name.rpartition(".")[2].lower())
     unit = next((_UNIT_WORDS[word] for word in spelt if word in _UNIT_WORDS), None)
     return unit or (times.SERIAL if _SERIALS[0] <= low and high <= _SERIALS[1] else "s")
 
 
-def _is_even(steps: Floats) -> bool:
-    """Whether a number rises as a clock does, and not as a count of bytes."""
-    usual = np.median(steps)
-    return len(steps) >= 5 and bool(np.mean(np.abs(steps - usual) <= 0.01 * usual) >= 0.6)
+def _is_called_time(field: SurveyedField) -> bool:
+    return words.is_only_time(field.name) or words.is_timestamp(field.name)
+
+
+def _is_even(numbers: Floats) -> bool:
+    """Whether they rise as a clock does, and not as a count of bytes. Small steps are jitter."""
+    steps = np.diff(np.unique(numbers))
+    if not len(steps):
+        return False
+    steps = steps[steps >= 0.2 * np.percentile(steps, 90, method="higher")]
+    return bool(np.mean(np.abs(steps - np.median(steps)) <= 0.03 * np.median(steps)) >= 0.7)
 
 
 def _follows(field: SurveyedField, moments: Floats) -> bool:

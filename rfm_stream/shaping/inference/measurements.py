@@ -1,5 +1,6 @@
 """Which numbers are measurements, and which are ids, sequence numbers, codes or clocks."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -30,7 +31,7 @@ def likely_values(survey: FieldSurvey) -> list[SurveyedField]:
 
 def _is_bookkeeping(each: SurveyedField) -> bool:
     name, holder = each.name, each.name.rpartition(".")[0]
-    if words.is_timestamp(name) or words.is_metadata(name):
+    if words.is_metadata(name):
         return True
     if words.holds_labels(holder) and holder != each.array and isinstance(each.values[0], str):
         return True
@@ -59,7 +60,11 @@ def is_code(each: SurveyedField, values: Sequence[SurveyedField]) -> bool:
         return False
     holder = each.name.rpartition(".")[0]
     beside = (x for x in values if words.is_value(x.name) and x.name.rpartition(".")[0] == holder)
-    return len(each.texts) <= 8 and any(beside)
+    is_beside_one = (
+        len(values) == 2 and len(each.texts) == 1 and all(x.array == each.array for x in values)
+    )
+    is_beside_one = is_beside_one and bool(re.fullmatch(r"x\d+", each.name))  # a CSV with no header
+    return is_beside_one or (len(each.texts) <= 8 and any(beside))
 
 
 def qualities(survey: FieldSurvey, values: Sequence[SurveyedField]) -> tuple[tuple[str, ...], int]:

@@ -37,7 +37,7 @@ def key_in_paths(texts: Sequence[str], ends_in_name: bool) -> str | None:
     settled = range(varying[0] if varying else len(places))
     after_word = [at for at in settled if at and paths[0][at - 1].lower() in _BEFORE_HOSTS]
     lone = after_word or [at for at in settled if at in numbered and len(paths[0][at]) > 2][-1:]
-    return f"[{lone[0]}]" if lone and ends_in_name else None
+    return f"[{lone[0]}]" if lone else None
 
 
 def _repeat_after(paths: list[list[str]], at: int, is_numbered: bool) -> bool:

@@ -13,7 +13,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import Refused, listed
-from rfm_stream.shaping.options import KAFKA_KEY
+from rfm_stream.shaping.options import KAFKA_KEY, Shape
 from rfm_stream.shaping.producers import KnownProducer
 from rfm_stream.shaping.records.fields import find_fields, label_text, split_parts
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
@@ -91,10 +91,8 @@ class SurveyedField:
 
 
 class FieldSurvey:
-    def __init__(
-        self, sample: Sequence[Sampled], producer: KnownProducer, unfolder: Unfolder
-    ) -> None:
-        unfolded = _unfolded(sample, producer, unfolder)
+    def __init__(self, sample: Sequence[Sampled], producer: KnownProducer, shape: Shape) -> None:
+        unfolded = _unfolded(sample, producer, Unfolder(shape))
         self.rows = [row for _, row in unfolded]
         self.timestamps = np.array(
             [np.nan if each.timestamp is None else 1e3 * each.timestamp for each, _ in unfolded]

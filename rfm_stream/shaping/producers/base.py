@@ -23,6 +23,7 @@ class KnownProducer:
     # A record's items to flat rows. The fast path takes whatever is not in them for part of a
     # series' name, so what changes in each record should be a field, or in `Row.unused`.
     unfold: Callable[[list[Item], Unfolder], Iterable[Row]]
+    continues: Callable[[Item], bool] = lambda item: False  # whether it needs the item before it
     time: str | None = None
     names: tuple[str, ...] | None = None
     values: tuple[str, ...] | None = None

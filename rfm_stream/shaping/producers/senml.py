@@ -10,6 +10,11 @@ _FIELDS = {"bn", "bt", "bu", "bv", "bs", "bver", "n", "u", "v", "vs", "vb", "vd"
 _RELATIVE_BELOW = 2**28  # such a time counts from now, which only the message's timestamp tells
 
 
+def _is_entry(item: Item) -> bool:
+    is_named = isinstance(item.get("n", item.get("bn")), str)
+    return is_named and item.keys() <= _FIELDS and not isinstance(item.get("t"), str)
+
+
 def _entries(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
     base: Item = {}
     for entry in items:
@@ -30,7 +35,8 @@ def _sum(base: float | None, own: float | None) -> float | None:
 SENML = KnownProducer(
     name="senml",
     title="SenML",
-    has_shape=lambda item: item.keys() <= _FIELDS and bool(item.keys() & {"bn", "bt"}),
+    has_shape=_is_entry,
+    continues=lambda item: not item.keys() & {"bn", "bt"},
     unfold=_entries,
     time="t",
     names=("n",),

@@ -186,7 +186,9 @@ def _value_names(shape: Shape, fields: list[str], is_named: bool, array: str) ->
             names.append("" if is_named and name == "value" else name)
             continue
         parts = words.without_wrappers(field.removeprefix(f"{array}.") if is_named else field)
-        if array and len(fields) == 1 and parts[-1].isdigit():  # the other is the pair's time
+        if (
+            len(fields) == 1 and parts[-1].isdigit() and (array or words.is_value(field))
+        ):  # the other is the pair's time
             parts[-1] = "value"
         while len(parts) > (not is_named) and words.is_value(parts[-1]):
             del parts[-1]

@@ -62,7 +62,7 @@ class Shaper:
         self._missing = missing or ()
         self._shaping, self._columns = shaping, columns
         self._producer = PRODUCERS[shape.producer]
-        self._unfolder = Unfolder(shape.vectors, shape.label_arrays)
+        self._unfolder = Unfolder(shape)
         self._where = Where(shaping.where)
         self._warned: set[str] = set()
         self._start_table()

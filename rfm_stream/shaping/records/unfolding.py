@@ -2,7 +2,8 @@
 
 Nested fields join with dots, and JSON inside a string is opened. Each item of an array of objects
 is a row of its own, which also has the fields of the objects around it. So are the places of
-arrays that run side by side. An array of numbers is read by place: `v.0`, `v.1`, ...
+arrays that run side by side, and the entries of an object that has a field for each device. An
+array of numbers is read by place: `v.0`, `v.1`, ...
 """
 
 import base64
@@ -20,6 +21,7 @@ from rfm_stream.reasons import (
     Refused,
     check_message_values,
 )
+from rfm_stream.shaping.options import OWN_NAME, Shape
 from rfm_stream.shaping.records import words
 
 JSON_STARTS = ("{", "[", " {", "eyJ", "eyA", "ewo", "ew0", "W3s")  # as text, and in base64
@@ -35,21 +37,27 @@ class Row(NamedTuple):
     unused: Any = None  # parts of the record that no sample depends on, and that are no fields
 
 
-class Unfolder:
-    """`vectors` are arrays to read by place. `label_arrays` hold pairs of a name and a text.
+class _Array(NamedTuple):
+    path: str
+    prefix: str  # of its items' fields
+    items: list[Any]
 
-    >>> [row.fields for row in Unfolder().rows({"host": "a", "v": [{"x": 1}, {"x": 2}]})]
+
+class Unfolder:
+    """
+    >>> [row.fields for row in Unfolder(Shape()).rows({"host": "a", "v": [{"x": 1}, {"x": 2}]})]
     [{'host': 'a'}, {'host': 'a', 'v.x': 1}, {'host': 'a', 'v.x': 2}]
     """
 
-    def __init__(self, vectors: Collection[str] = (), label_arrays: Collection[str] = ()) -> None:
-        self._vectors, self._label_arrays = frozenset(vectors), frozenset(label_arrays)
+    def __init__(self, shape: Shape) -> None:
+        self._vectors, self._label_arrays = frozenset(shape.vectors), frozenset(shape.label_arrays)
+        self._maps = frozenset(shape.maps)
 
     def rows(self, record: Any) -> list[Row]:
         rows: list[Row] = []
         size = 0
         for item in items_of(record):
-            for row in self._unfold(item, {}, "", "", 1):
+            for row in self._unfold(item, {}, _Array("", "", []), 1):
                 rows.append(row)
                 size += len(row.fields)
                 if size > 8 * MAX_MESSAGE_VALUES:  # each row repeats the fields that it inherits
@@ -57,74 +65,81 @@ class Unfolder:
         return rows
 
     def _unfold(
-        self, item: dict[Any, Any], around: dict[str, Any], prefix: str, array: str, depth: int
+        self, item: dict[Any, Any], around: dict[str, Any], source: _Array, depth: int
     ) -> Iterator[Row]:
         fields: dict[str, Any] = dict(around)
-        arrays: list[tuple[str, str, list[Any]]] = []
-        self._gather(item, prefix, fields, arrays, depth)
-        yield Row(fields, len(around), array)
-        for path, start, items in arrays:
-            for each in items:
-                if isinstance(each, list):
-                    each = dict(enumerate(each))
-                if isinstance(each, dict):
-                    yield from self._unfold(each, fields, start, path, depth + 1)
+        lists: dict[str, list[Any]] = {}
+        arrays: list[_Array] = []
+        self._gather(item, source.prefix, fields, lists, arrays, depth)
+        while lists:
+            arrays += self._side_by_side(lists, source.prefix)
+            depth, waiting, lists = depth + 1, lists, {}
+            for path, items in waiting.items():
+                if path in self._label_arrays or (words.holds_labels(path) and _are_texts(items)):
+                    fields.update((f"{path}.{label}", text) for label, text in _labels(items))
+                elif path in self._vectors or not any(
+                    isinstance(x, dict | list) for x in items[:8]
+                ):
+                    self._gather(dict(enumerate(items)), path + ".", fields, lists, arrays, depth)
+                else:
+                    arrays.append(_Array(path, path + ".", items))
+        yield Row(fields, len(around), source.path)
+        for array in arrays:
+            for each in array.items:
+                if isinstance(each, dict | list):
+                    named = each if isinstance(each, dict) else dict(enumerate(each))
+                    yield from self._unfold(named, fields, array, depth + 1)
 
     def _gather(
         self,
         item: dict[Any, Any],
         prefix: str,
         fields: dict[str, Any],
-        arrays: list[tuple[str, str, list[Any]]],
+        lists: dict[str, list[Any]],
+        arrays: list[_Array],
         depth: int,
     ) -> None:
         if depth > MAX_NESTING:
             raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep")
         if len(prefix) > _MAX_PATH_LENGTH:
             raise Refused(TOO_LARGE, f"a field's path is over {_MAX_PATH_LENGTH} characters long")
-        lists = {}
+        is_map = prefix in self._maps and OWN_NAME not in item
         for part, value in item.items():
             name = part.decode(errors="replace") if isinstance(part, bytes) else str(part)
             if isinstance(value, bytes) or (
                 isinstance(value, str) and value.startswith(JSON_STARTS)
             ):
                 value = opened(value)
-            if isinstance(value, dict):
-                self._gather(value, f"{prefix}{name}.", fields, arrays, depth + 1)
-            elif isinstance(value, list):
-                lists[name] = value
-            else:
+            if not isinstance(value, dict | list):
                 fields[prefix + name] = value
-        if len(fields) > MAX_VALUES:
-            raise Refused(TOO_LARGE, f"a row has over {MAX_VALUES:,} values")
-        if lists:
-            arrays += self._side_by_side(lists, prefix)
-        for name, items in lists.items():
-            path = prefix + name
-            if path in self._label_arrays or (words.holds_labels(path) and _are_texts(items)):
-                fields.update((f"{path}.{label}", text) for label, text in _labels(items))
-            elif path not in self._vectors and any(isinstance(x, dict | list) for x in items[:8]):
-                arrays.append((path, path + ".", items))
+            elif is_map and (prefix or words.looks_like_id(name)):
+                own = [{OWN_NAME: name} | each for each in items_of(value)]
+                arrays.append(_Array(prefix + OWN_NAME, prefix, own))
+            elif isinstance(value, dict):
+                self._gather(value, f"{prefix}{name}.", fields, lists, arrays, depth + 1)
             else:
-                self._gather(dict(enumerate(items)), path + ".", fields, arrays, depth + 1)
+                lists[prefix + name] = value
+        if len(fields) + len(lists) > MAX_VALUES:
+            raise Refused(TOO_LARGE, f"a row has over {MAX_VALUES:,} values")
 
-    def _side_by_side(
-        self, lists: dict[str, list[Any]], prefix: str
-    ) -> list[tuple[str, str, list[Any]]]:
+    def _side_by_side(self, lists: dict[str, list[Any]], prefix: str) -> list[_Array]:
         """Takes out of `lists` a table with a header, or arrays beside one of times or names."""
-        if _are_texts(lists.get("columns", ())):
-            for name in ("values", "data", "rows"):
-                if name in lists and all(isinstance(each, list) for each in lists[name]):
-                    header = [str(each) for each in lists.pop("columns")]
-                    table = [dict(zip(header, each, strict=False)) for each in lists.pop(name)]
-                    return [(prefix + name, f"{prefix}{name}.", table)]
-        for leader in lists:
-            if _can_lead(leader) and prefix + leader not in self._vectors:
-                beside = [name for name in lists if len(lists[name]) == len(lists[leader])]
-                if len(beside) > 1 and not any(isinstance(x, dict | list) for x in lists[leader]):
-                    places = zip(*(lists.pop(name) for name in beside), strict=True)
-                    table = [dict(zip(beside, place, strict=True)) for place in places]
-                    return [(prefix + leader, prefix, table)]
+        for leader, items in lists.items():
+            if leader.rpartition(".")[2] == "columns" and _are_texts(items):
+                for path in (
+                    leader.removesuffix("columns") + x for x in ("values", "data", "rows")
+                ):
+                    if path in lists and all(isinstance(each, list) for each in lists[path]):
+                        header = [str(each) for each in lists.pop(leader)]
+                        table = [dict(zip(header, x, strict=False)) for x in lists.pop(path)]
+                        return [_Array(path, path + ".", table)]
+            if _can_lead(leader) and leader not in self._vectors:
+                beside = [path for path in lists if len(lists[path]) == len(items)]
+                if len(beside) > 1 and not any(isinstance(each, dict | list) for each in items):
+                    names = [path.removeprefix(prefix) for path in beside]
+                    places = zip(*map(lists.pop, beside), strict=True)
+                    table = [dict(zip(names, place, strict=True)) for place in places]
+                    return [_Array(leader, prefix, table)]
         return []
 
 

@@ -5,7 +5,10 @@ series, and when a field first appears after the shape was settled.
 """
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
+
+from rfm_stream.shaping.options import OWN_NAME
 
 _WORD = re.compile(r"[A-Z]{2,}(?![a-z])|[A-Z]?[^\W\dA-Z_]+|[A-Z]|\d+")
 _UNIT_SUFFIX = re.compile(r"\s*(\([^()]*\)|\[[^][]*\])\s*$")
@@ -24,7 +27,7 @@ _WRAPPERS = _set(
 _LABEL_HOLDERS = _set("tags labels dimensions metric tag dims")
 _METADATA = _set(
     "metadata meta header headers context agent ecs metricset settings rxmetadata rxinfo txinfo "
-    "systemproperties annotations oldstate before source origin locations networkids "
+    "systemproperties annotations oldstate before locations networkids "
     "metadataversion transaction schema exemplars"
 )
 _VALUE = _set(
@@ -38,7 +41,7 @@ _STATISTICS = _set("min max sum count mean avg average median minimum maximum st
 _STAMPS = _set("timestamp timestamps ts datetime epoch stamp zeitstempel eventtime unixtime")
 _TIMES = _STAMPS | _set("time times t date clock dt at when tm utc zeit datum fecha hora heure")
 _TIME_UNITS = _set(
-    "ms us ns s sec secs seconds millis milliseconds micros nano nanos unix utc local iso gmt"
+    "ms us ns s sec secs seconds millis milliseconds micros nano nanos unix utc local iso gmt in"
 )
 _LATER_TIMES = _set(
     "received receive recv enqueued enqueue ingest ingested ingestion processed processing server "
@@ -63,6 +66,7 @@ _NAMES = _set(
     "param signal point pointname item n series property quantity displayname browsename path "
     "channel datapoint kpi indicator attribute"
 )
+_NAMED_THINGS = _set("metric tag signal point variable property parameter")
 _WEAK_NAMES = _set("id key type nodeid sensor sensortype sensorname kind label topic address alias")
 _PARTS = _set("interface mountpoint mount cpu core disk queue phase channel axis volume namespace")
 
@@ -117,7 +121,9 @@ def without_wrappers(field: str) -> list[str]:
     ['oven', 'temp']
     """
     parts = field.split(".")
-    while len(parts) > 1 and _squashed(parts[0]) in _WRAPPERS and not parts[1].isdigit():
+    while len(parts) > 1 and not parts[1].isdigit():
+        if _squashed(parts[0]) not in _WRAPPERS and not holds_things(parts[0]):
+            break
         del parts[0]
     return parts
 
@@ -126,17 +132,29 @@ def holds_labels(path: str) -> bool:
     return _squashed(path) in _LABEL_HOLDERS or _last(path) in ("tags", "labels")
 
 
+def holds_things(path: str) -> bool:
+    name = _squashed(path)
+    return name.endswith("s") and name[:-1] in _THINGS[0].split()
+
+
 def is_metadata(field: str) -> bool:
     """Whether it lies in a part of the record that tells of the message, not of the thing."""
     *holders, last = field.split(".")
-    is_hidden = last.startswith("__") and not last.endswith("__")
+    is_hidden = any(part.startswith("__") and not part.endswith("__") for part in (*holders, last))
     is_beats = field.startswith(("event.duration", "event.dataset"))
     return is_hidden or is_beats or any(_squashed(each) in _METADATA for each in holders)
 
 
 def is_value(field: str) -> bool:
     """Whether the name says only that this is the value, so that another field must name it."""
-    return _squashed(field) in _VALUE
+    holder, _, last = field.rpartition(".")
+    is_pair = last in ("0", "1") and _squashed(holder) in (
+        "value",
+        "values",
+        "points",
+        "datapoints",
+    )
+    return is_pair or _squashed(field) in _VALUE
 
 
 def is_statistic(field: str) -> bool:
@@ -191,6 +209,8 @@ def key_rank(field: str) -> tuple[float, int]:
     >>> key_rank("tags.host") > key_rank("deviceId") > key_rank("site") > key_rank("colour")
     True
     """
+    if field.endswith(OWN_NAME):
+        return 3, 0
     for tier, line in zip((3, 2, 1), _THINGS, strict=True):
         things = line.split()
         for thing in (_thing_of(field), _squashed(field)):
@@ -218,7 +238,7 @@ def name_rank(field: str) -> int:
     squashed = _squashed(field)
     if is_metadata(field) or (squashed == "name" and key_rank(field)[0] >= 2):
         return 0
-    if squashed in _NAMES or _thing_of(field) in ("metric", "tag", "signal", "point", "variable"):
+    if squashed in _NAMES or _thing_of(field) in _NAMED_THINGS:
         return 2
     return int(squashed in _WEAK_NAMES)
 
@@ -229,7 +249,8 @@ def is_part_name(field: str) -> bool:
 
 
 def is_description(field: str) -> bool:
-    return _last(field) in _DESCRIPTIONS or "friendly" in words_of(field)
+    is_of_unit = words_of(field)[:2] == ("unit", "of")
+    return _last(field) in _DESCRIPTIONS or "friendly" in words_of(field) or is_of_unit
 
 
 def is_id(field: str) -> bool:
@@ -261,7 +282,9 @@ def is_quality(field: str) -> bool:
 def is_bookkeeping(field: str) -> bool:
     """Whether, by its name alone, a number there is no measurement."""
     tests = is_timestamp, is_id, is_sequence, is_protocol, is_quality, is_metadata
-    return any(test(field) for test in tests)
+    holder = field.rpartition(".")[0]
+    is_part = bool(holder) and (is_timestamp(holder) or _squashed(holder) == "interval")
+    return is_part or any(test(field) for test in tests)
 
 
 def is_angle(column: str) -> bool:
@@ -275,6 +298,12 @@ def looks_like_id(text: str) -> bool:
     [True, True, True, False, False]
     """
     return bool(re.fullmatch(r"\d+|(?=.*[^\W\d]).*\d.*|.+[-_ ][A-Za-z]", text))
+
+
+def are_ids(texts: Sequence[str]) -> bool:
+    """Whether they number things of one kind, as kiln-a and kiln-b do."""
+    have_stem = len({text[:1] for text in texts}) == 1 or texts[0][:1].isdigit()
+    return have_stem and all(map(looks_like_id, texts[:50]))
 
 
 def looks_like_unit(text: str) -> bool:
