@@ -1,147 +1,175 @@
-"""Fusing the stored windows' extremes into each view's bounds."""
+"""Fusing the stored windows' extremes into each view's bounds.
+
+The median of the windows' extremes is what most windows bring, whatever the distribution, and a
+minority of bad windows cannot move it. A bound lies some way beyond; `tuning` says how far and why.
+Windows in which a column's change was accepted are never outvoted.
+"""
 
 import math
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Floats
 from rfm_stream.jit import kernel
-from rfm_stream.scoring.series import tuning
-from rfm_stream.scoring.series.quantiles import ranked
-from rfm_stream.scoring.series.views import (
+from rfm_stream.scoring.series.layout import (
     APART,
+    BOUNDS,
     CENTRE,
+    CHANGES,
     COUNT,
-    DOWN,
     HELD,
     HIGHEST,
     LOWEST,
     MEAN16,
-    POOLED,
     ROW,
+    SHARE,
+    SIGNALS,
     SPANS,
+    STEP,
     STUCK,
     TOTAL,
     TRUST,
     UP,
+    USUAL_DOWN,
+    USUAL_UP,
     VIEWS,
     WORST,
 )
+from rfm_stream.scoring.series.quantiles import ranked
+from rfm_stream.scoring.series.tuning import Tuning
 
-_KIND = np.array([*range(SPANS)] * 3 + [HELD, MEAN16, HELD])
-_BY_KIND = np.arange(SPANS)[:, None] == _KIND
+_HIGHS, _LOWS, _MEANS = range(3)  # a view's lists, an entry a window; lows are negated
+_CELLS, _VOTES = 2, 3  # its facts; the first two are its accepted high and low
+_ROUNDING = 1e-9  # of a column's size: a smaller change is the noise of arithmetic
+_TINY = 1e-290
 
 
-@kernel(_nrt=False)
+def fuse(store: Floats, accepted: Floats, carried: Floats, tuning: Tuning) -> Floats:
+    """From the store, (windows, 4, columns + 2, views), to (BOUNDS, columns + 2, views)."""
+    windows, _, rows, _ = store.shape
+    lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
+    _gather(store, accepted, lists, facts)
+    lists.sort()
+    bounds = np.zeros((BOUNDS, rows, VIEWS))
+    _bound_columns(lists, facts, carried, tuning, bounds)
+    _bound_key(lists, facts, tuning, bounds)
+    return bounds
+
+
+@kernel
 def _gather(store: Floats, accepted: Floats, lists: Floats, facts: Floats) -> None:
-    """Each view's highs, negated lows and means, of the windows that saw enough of it to vote."""
-    for j in range(store.shape[2]):
+    """A window votes on a view if it saw a quarter as much of it as the fullest one."""
+    rows = store.shape[2]
+    for j in range(rows):
         for v in range(VIEWS):
             most = cells = votes = 0.0
             high = low = -math.inf
             for w in range(len(store)):
                 most = max(most, store[w, COUNT, j, v])
             for w in range(len(store)):
-                count = store[w, COUNT, j, v]
+                count, highest = store[w, COUNT, j, v], store[w, HIGHEST, j, v]
                 blank = 0.0 if 4 * count > most else math.nan
-                lists[j, v, 0, w] = store[w, HIGHEST, j, v] + blank
-                lists[j, v, 1, w] = blank - store[w, LOWEST, j, v]
-                lists[j, v, 2, w] = store[w, TOTAL, j, v] / count + blank
+                lists[j, v, _HIGHS, w] = blank + highest
+                lists[j, v, _LOWS, w] = blank - store[w, LOWEST, j, v]
+                lists[j, v, _MEANS, w] = blank + store[w, TOTAL, j, v] / count
                 cells += count
                 votes += 4 * count > most
                 if accepted[w, j]:
-                    high, low = (
-                        max(high, store[w, HIGHEST, j, v]),
-                        max(low, -store[w, LOWEST, j, v]),
-                    )
-            facts[j, v, 0], facts[j, v, 1], facts[j, v, 2], facts[j, v, 3] = high, low, cells, votes
+                    high, low = max(high, highest), max(low, -store[w, LOWEST, j, v])
+            facts[j, v, _HIGHS], facts[j, v, _LOWS] = high, low
+            facts[j, v, _CELLS], facts[j, v, _VOTES] = cells, votes
 
 
-@kernel(_nrt=False)
-def _bound(
-    lists: Floats,
-    facts: Floats,
-    steps: Floats,
-    kinds: Ints,
-    rules: Floats,
-    knobs: Floats,
-    bounds: Floats,
+@kernel
+def _spread(extremes: Floats) -> float:
+    """Taken below the bad windows, which are the largest."""
+    return ranked(extremes, 0.6) - ranked(extremes, 0.15)
+
+
+@kernel
+def _trust(cells: float, votes: float, t: Tuning) -> float:
+    known = votes >= 2 and cells >= t.fewest_cells
+    return known / (1 + t.young_windows / votes + t.young_rows / cells)
+
+
+@kernel
+def _bound_columns(
+    lists: Floats, facts: Floats, carried: Floats, t: Tuning, bounds: Floats
 ) -> None:
-    side_share, held_floor, stuck_rows, stuck_times = knobs[0], knobs[1], knobs[2], knobs[3]
-    fewest, youth, youth_rows = knobs[4], knobs[5], knobs[6]
-    width = len(steps)
-    for j in range(width + 1):
-        row_up = row_down = size = 0.0
-        for v in range(VIEWS):
-            cells, votes = facts[j, v, 2], facts[j, v, 3]
-            if votes == 0:
+    width = len(carried)
+    for j in range(width):
+        step = carried[j, STEP] if carried[j, CHANGES] else 0.0
+        highs, lows = lists[j, ROW, _HIGHS], lists[j, ROW, _LOWS]
+        least = _ROUNDING * abs(ranked(lists[j, ROW, _MEANS], 0.5)) + _TINY
+        loud = ranked(highs, 0.65) + ranked(lows, 0.65) + step + least
+        quiet = ranked(highs, 0.15) + ranked(lows, 0.15) + step + least
+        wild = min(max(loud / quiet, 1.0), t.widest) ** (t.wild * math.log(width))
+        for v in range(STUCK):
+            cells, votes = facts[j, v, _CELLS], facts[j, v, _VOTES]
+            if not votes:
                 continue
-            kind = kinds[v] if j < width else SPANS
-            spreads, margin, rank, beyond = (
-                rules[0, kind],
-                rules[1, kind],
-                rules[2, kind],
-                rules[3, kind],
-            )
-            centre = bounds[CENTRE, j, v] = ranked(lists[j, v, 2], 0.5)
-            up, down = ranked(lists[j, v, 0], 0.5) - centre, ranked(lists[j, v, 1], 0.5) + centre
-            if v == 0:
-                size = abs(centre)
-            floor = side_share * (up + down)
-            if j < width and v != APART:
-                floor = max(floor, max(steps[j] * rules[4, kind], 1e-9 * size))
-            if kind == ROW:
-                row_up, row_down = max(up, floor), max(down, floor)
-            for side in range(2 if v < APART and j < width else 1):
+            span = v % SPANS if v < APART else HELD
+            centre = bounds[CENTRE, j, v] = ranked(lists[j, v, _MEANS], 0.5)
+            floor = t.side * (ranked(lists[j, v, _HIGHS], 0.5) + ranked(lists[j, v, _LOWS], 0.5))
+            floor = max(floor, max(step * t.steps[span], least) if v < APART else 0.1)
+            heavy = t.heavy * max(math.log(width * t.horizon / cells), 0.0)
+            for side in range(2 if v < APART else 1):
                 extremes, middle = lists[j, v, side], -centre if side else centre
-                usual = down if side else up
-                spread = ranked(extremes, 0.6) - ranked(extremes, 0.15)
-                top = max(ranked(extremes, rank), facts[j, v, side]) - middle
-                usual = max(usual, floor)
-                if kind == HELD and v < APART:
-                    usual = max(usual, held_floor * (row_down if side else row_up))
-                far = max(max(usual + spreads * spread, usual * margin), top * beyond)
-                if v == STUCK:
-                    bounds[CENTRE, j, v] = 0.0
-                    far = stuck_rows + stuck_times * max(top + centre, up + centre + spread)
-                bounds[UP + side, j, v] = 1 / far if far > 1e-300 else 0.0
-            if votes >= 2 and cells >= fewest:
-                bounds[TRUST, j, v] = (
-                    1 / (1 + youth / votes + youth_rows / cells) if v != STUCK else 1.0
-                )
+                usual, spread = max(ranked(extremes, 0.5) - middle, floor), _spread(extremes)
+                kept = facts[j, v, side] - middle
+                top = max(ranked(extremes, t.rank[span]) - middle, kept)
+                bounds[USUAL_UP + side, j, v] = max(usual + spread, kept)
+                if span != HELD:
+                    top *= min(max(top / usual, 1.0), t.widest) ** heavy
+                elif v < APART:
+                    usual = max(usual, t.held * bounds[USUAL_UP + side, j, v - HELD])
+                far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
+                far = max(far, top * t.beyond[span])
+                if span != HELD:
+                    far *= 1 + t.rare / carried[j, CHANGES]
+                    if span != ROW:
+                        far = max(far, t.of_row[span] / bounds[UP + side, j, v - span])
+                elif v < APART:
+                    far *= wild
+                bounds[UP + side, j, v] = 1 / far
+            weight = t.weights[v // SPANS] / (1 + t.many * math.log(width))
+            bounds[TRUST, j, v] = weight * _trust(cells, votes, t)
+
+        plain = bounds[USUAL_UP, j, MEAN16] + bounds[USUAL_DOWN, j, MEAN16]
+        for v in range(SPANS, SIGNALS * SPANS):
+            mean = v - v % SPANS + MEAN16
+            if bounds[USUAL_UP, j, mean] + bounds[USUAL_DOWN, j, mean] >= t.helps * plain:
+                bounds[TRUST, j, v] = 0.0
+        if facts[j, STUCK, _CELLS] >= t.fewest_cells:
+            # Squared, since a column that often repeats itself now and then does so for very long.
+            run = max(ranked(lists[j, STUCK, _HIGHS], 0.6), facts[j, STUCK, _HIGHS])
+            bounds[UP, j, STUCK] = 1 / (t.stuck_rows + run * (run + 2))
+            bounds[TRUST, j, STUCK] = 1.0
 
 
-def fuse(store: Floats, accepted: Floats, steps: Floats) -> Floats:
-    """(windows, 4, columns + 2, views) to (4, columns + 2, views)."""
-    windows, _, rows, _ = store.shape
-    lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
-    _gather(store, accepted, lists, facts)
-    lists.sort()
-    T = tuning
-    bounds = np.zeros((4, rows, VIEWS))
-    rules = np.array([T.SPREADS, T.MARGIN, T.RANK, T.BEYOND, T.STEP])
-    knobs = np.array(
-        [T.SIDE, T.HELD_FLOOR, T.STUCK_ROWS, T.STUCK_TIMES, T.FEWEST_CELLS, T.YOUTH, T.YOUTH_ROWS]
-    )
-    _bound(lists, facts, steps, _KIND, rules, knobs, bounds)
-    bounds[TRUST, :POOLED, :STUCK] *= np.array(
-        [a * b for a in T.SIGNAL[:3] for b in T.SPAN] + T.SIGNAL[3:]
-    ) / (1 + T.WIDTH * math.log(rows - 2))
-    bounds[TRUST, POOLED] *= (
-        [a * b for a in T.POOL_SIGNAL[:3] for b in T.POOL_SPAN] + T.POOL_SIGNAL[3:] + [0]
-    )
-    others = (bounds[UP, :POOLED, :STUCK] > 0).sum(0) - 1
-    bounds[DOWN, WORST, :STUCK] = np.where(others > 0, 1 / others, 0)
-    worst = (store[:, HIGHEST, WORST].clip(0) * _BY_KIND[:, None]).max(-1)
-    worst[worst == 0] = np.nan
-    worst.sort()
-    level = np.empty(SPANS)
-    for k in range(SPANS):
-        mid = ranked(worst[k], 0.5)
-        level[k] = max(
-            mid * (mid / ranked(worst[k], 0.2)) ** T.WORST_SPREADS,
-            ranked(worst[k], T.WORST_RANK[k]),
-        )
-    bounds[UP, WORST] = 1 / np.fmax(level * T.WORST_BEYOND, 1)[_KIND]
-    bounds[TRUST, WORST] = 1.0
-    return bounds
+@kernel
+def _bound_key(lists: Floats, facts: Floats, t: Tuning, bounds: Floats) -> None:
+    width = len(lists) - 2
+    for v in range(APART):
+        others = -1
+        for j in range(width):
+            others += bounds[UP, j, v] > 0
+        if others < 1:
+            continue
+        bounds[SHARE, width, v] = 1 / others
+        if facts[width, v, _VOTES]:
+            highs = lists[width, v, _HIGHS]
+            centre = bounds[CENTRE, width, v] = ranked(lists[width, v, _MEANS], 0.5)
+            usual = ranked(highs, 0.5) - centre
+            top = max(ranked(highs, t.rank[SPANS]), facts[width, v, _HIGHS]) - centre
+            far = max(usual + t.spreads[SPANS] * _spread(highs), usual * t.margin[SPANS])
+            floor = math.sqrt(t.pool_floor * math.log(1 + t.pool_gain) / others) - centre
+            bounds[UP, width, v] = 1 / max(max(far, top * t.beyond[SPANS]), max(floor, 0.01))
+            bounds[TRUST, width, v] = _trust(facts[width, v, _CELLS], facts[width, v, _VOTES], t)
+    for span in range(SPANS):
+        highs = lists[WORST, span, _HIGHS]
+        usual = ranked(highs, 0.5)
+        level = usual * (usual / ranked(highs, 0.2)) ** t.worst_spreads
+        level = t.worst_beyond * max(level, ranked(highs, t.worst_rank[span]))
+        bounds[UP, WORST, span] = 1 / level if level > 1 else 1.0
+        bounds[TRUST, WORST, span] = 1.0

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series import pieces, tuning, views
+from rfm_stream.scoring.series import pieces
 from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.explaining import culprits, season_name
+from rfm_stream.scoring.series.explaining import band, band_now, culprits, season_name
 from rfm_stream.scoring.series.incidents import incident_id, incident_message
-from rfm_stream.scoring.series.views import CALM, LAST_ABNORMAL, PEAK, SCORE
+from rfm_stream.scoring.series.layout import CALM, LAST_ABNORMAL, PEAK, SCORE
+from rfm_stream.scoring.series.tuning import TUNING, Tuning
 
 _NO_TRACE = np.empty((0, 0))
 _LARGEST = 1e290  # values are cut to this, so that a window's total stays finite
@@ -31,7 +32,8 @@ class Trace(NamedTuple):
     times, columns, values
         The rows as given.
     expected, low, high
-        (rows, columns): the band for one row alone. NaN while it is not known.
+        (rows, columns): what most windows would allow at that time. An incident takes more
+        than leaving this band. NaN while it is not known.
     score
         One a row; 1 at the threshold, NaN while learning.
     peaks
@@ -77,12 +79,14 @@ class Detector:
         min_score: float,
         accept_after: float | None,
         timezone: str,
+        tuning: Tuning = TUNING,
     ) -> None:
+        self._tuning = tuning
         self._key, self._job = key, job
         self._season, self._timezone = season, timezone
         self._min_score, self._accept_after = float(min_score), accept_after
         self._threshold = min(1.0, self._min_score)
-        self._stay = tuning.STAY * self._threshold
+        self._stay = self._tuning.stay * self._threshold
         self._baseline: Baseline | None = None
         self._columns: tuple[str, ...] = ()
         self._began: int | None = None  # when the episode reached the threshold
@@ -112,7 +116,7 @@ class Detector:
         if values.shape != (len(times), len(columns)) or not len(columns):
             raise ValueError("values need a row for each time, and a column for each name")
         if self._baseline is None:
-            self._baseline = Baseline(int(every), self._season, self._timezone)
+            self._baseline = Baseline(int(every), self._season, self._timezone, self._tuning)
         baseline = self._baseline
         if columns is not self._columns:
             if tuple(columns) != self._columns:
@@ -135,8 +139,8 @@ class Detector:
     ) -> list[dict[str, Any]]:
         messages = []
         rows, width = values.shape
-        traced = np.full((rows, width + 1), np.nan) if shown else _NO_TRACE
-        patience = tuning.ACCEPT_ROWS * baseline.every
+        traced = np.full((rows, 2 * width + 1), np.nan) if shown else _NO_TRACE
+        patience = self._tuning.accept_rows * baseline.every
         if self._accept_after is not None:
             patience = round(self._accept_after * 1e6)
         start = 0
@@ -150,9 +154,9 @@ class Detector:
             end = baseline.take(times, values, start, stop, self._stay, alarm, calm, traced)
             if shown and not baseline.learning:
                 part = slice(start, end)
-                band = baseline.band(traced[part, :width])
-                shown.expected[part], shown.low[part], shown.high[part] = band
-                shown.score[part] = traced[part, width]
+                bands = band(baseline, traced[part, :width], traced[part, width:-1])
+                shown.expected[part], shown.low[part], shown.high[part] = bands
+                shown.score[part] = traced[part, -1]
             now, score = int(times[end - 1]), baseline.episode[SCORE]
             if calm and score >= self._threshold:
                 self._began = now
@@ -163,7 +167,7 @@ class Detector:
             accepted = now >= due and score >= self._stay
             if accepted:
                 baseline.accept(self._stay)
-            if accepted or baseline.episode[CALM] >= tuning.CALM_ROWS:
+            if accepted or baseline.episode[CALM] >= self._tuning.calm_rows:
                 if shown and (peak := self.open_peak):
                     shown.peaks.append(peak)
                 messages += [message | {"accepted": bool(accepted)} for message in self.abandon()]
@@ -206,13 +210,15 @@ class Detector:
 
     def fields(self) -> dict[str, Any]:
         """The task's part of a result."""
-        baseline = self._baseline or Baseline(1_000_000, self._season, self._timezone)
+        baseline = self._baseline or Baseline(1_000_000, self._season, self._timezone, self._tuning)
         windows = baseline.windows
         with np.errstate(all="ignore"):
-            expected, low, high = baseline.band(baseline.carried[:, views.BASE])
+            expected, low, high = band_now(baseline)
         notes = []
         if baseline.learning:
-            notes.append(f"learning: {baseline.rows} of about {tuning.LEARNING_ROWS} rows so far")
+            notes.append(
+                f"learning: {baseline.rows} of about {self._tuning.learning_rows} rows so far"
+            )
         return {
             "learning": baseline.learning,
             "rows": baseline.rows,
@@ -244,7 +250,7 @@ class Detector:
 
     def restore(self, saved: Mapping[str, bytes]) -> None:
         """Go on from a `snapshot`. Raises Foreign if it is damaged."""
-        head, self._baseline = pieces.load(saved, self._season, self._timezone)
+        head, self._baseline = pieces.load(saved, self._season, self._timezone, self._tuning)
         self._columns, self._culprits = tuple(head["columns"]), head["culprits"]
         self._began, self._opened = head["began"], head["opened"]
 

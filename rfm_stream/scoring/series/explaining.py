@@ -1,4 +1,4 @@
-"""Saying which columns raised an incident, and why."""
+"""Saying what was expected, and which columns raised an incident and why."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.scoring.series import views
+from rfm_stream.scoring.series import layout
 from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.partners import PARTNER
+from rfm_stream.scoring.series.layout import APART, HELD, PARTNER, POOLED, SPANS, TRUST
 from rfm_stream.scoring.series.season import DAY
-from rfm_stream.scoring.series.views import APART, POOLED, SPANS
 
 _MOST_NAMED = 8
 _SIGNALS = (
@@ -20,18 +19,40 @@ _SIGNALS = (
     ("fell", "rose"),
 )
 _SPANS = ("", " over 4 rows", " over 16 rows", " and stayed")
+_SPAN_OF = [*range(SPANS)] * layout.SIGNALS + [HELD, HELD]
+
+
+def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:
+    """Expected, low and high: the usual range of the season, else of the level, else of the value.
+
+    `bases` and `levels` are by column, for one row or many.
+    """
+    centre, _, _, trust, above, below = baseline.bounds[:, :POOLED, :APART:SPANS].transpose(0, 2, 1)
+    seasonal = (trust[layout.SEASON] > 0) & (bases == bases)
+    moving = (trust[layout.JUMP] > 0) & (levels == levels)
+    signal = np.where(seasonal, layout.SEASON, np.where(moving, layout.JUMP, layout.VALUE))
+    expected = np.where(seasonal, bases, np.where(moving, levels, 0)) + signal.choose(centre)
+    bands = np.array([expected, expected - signal.choose(below), expected + signal.choose(above)])
+    bands = np.maximum(bands, np.where(baseline.signed, -np.inf, 0))
+    return np.where(trust[layout.VALUE] > 0, bands, np.nan)
+
+
+def band_now(baseline: Baseline) -> Floats:
+    return band(baseline, baseline.carried[:, layout.BASE], baseline.carried[:, layout.LEVEL])
 
 
 def culprits(baseline: Baseline, columns: Sequence[str], row: Floats) -> list[dict[str, Any]]:
     """The columns that stand out in the row just scored, the farthest first."""
-    scores = baseline.column_scores()
+    bounds = baseline.bounds
+    eased = bounds[layout.UP, layout.WORST, _SPAN_OF]
+    scores = baseline.last_row[layout.REACH, :POOLED] * bounds[TRUST, :POOLED] * eased
     apart = scores[:, APART].copy()
     scores[:, APART] = 0
     own = scores.max(1)
     # Both of a pair are apart when one is at fault, so that counts for no more than the threshold.
     rank = np.where(row == row, own + np.minimum(np.maximum(own, apart), 1), -1)
     order = np.argsort(-rank, kind="stable")[:_MOST_NAMED]
-    expected, low, high = baseline.band(baseline.carried[:, views.BASE])
+    expected, low, high = band_now(baseline)
     named = []
     for j in order[rank[order] >= min(rank.max() / 2, 1)]:
         view = APART if own[j] < min(apart[j], 1) else int(scores[j].argmax())
@@ -47,16 +68,18 @@ def culprits(baseline: Baseline, columns: Sequence[str], row: Floats) -> list[di
 def _reason(baseline: Baseline, columns: Sequence[str], column: int, view: int) -> str:
     if view == APART:
         return f"apart from {columns[int(baseline.partners.links[column, PARTNER])]}"
-    if view > APART:
-        return "stuck" if view == views.STUCK else "unsteady"
-    above = baseline.scratch[views.SEEN, column, view] > baseline.bounds[views.CENTRE, column, view]
+    if view == layout.STUCK:
+        return "stuck"
+    above = (
+        baseline.last_row[layout.SEEN, column, view] > baseline.bounds[layout.CENTRE, column, view]
+    )
     return _SIGNALS[view // SPANS][int(above)] + _SPANS[view % SPANS]
 
 
 def season_name(baseline: Baseline) -> str | None:
     """The cycle that some column is judged by, if any is yet."""
     season = baseline.season
-    if not baseline.bounds[views.TRUST, :POOLED, views.SEASON * SPANS].any():
+    if not baseline.bounds[layout.TRUST, :POOLED, layout.SEASON * SPANS].any():
         return None
     if season.period != DAY:
         return f"{season.period / 1e6:g}s"

@@ -6,18 +6,19 @@ It is fitted on rows sampled evenly from the recent windows, outside incidents, 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series import tuning
 from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
 from rfm_stream.scoring.series.quantiles import quantile
+from rfm_stream.scoring.series.tuning import RELINK, SAMPLE, SAMPLED_WINDOWS, Tuning
 
-PARTNER, INTERCEPT, SLOPE, PRECISION = range(4)
 _UNLINKED = (0.0, np.nan, np.nan, np.nan)
 
 
 class Partners:
-    def __init__(self) -> None:
-        self.open = np.zeros((tuning.SAMPLE, 0))
-        self.samples = np.zeros((0, tuning.SAMPLE, 0))
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
+        self.open = np.zeros((SAMPLE, 0))
+        self.samples = np.zeros((0, SAMPLE, 0))
         self.links = np.zeros((0, 4))
 
     def rearrange(self, sources: Ints) -> None:
@@ -30,15 +31,15 @@ class Partners:
 
     def sample(self, rows: Floats, filled: int, length: int) -> None:
         """`rows` follow the first `filled` of a window of `length`."""
-        stride = -(-length // tuning.SAMPLE)
+        stride = -(-length // SAMPLE)
         first = -(-filled // stride)
         picked = rows[first * stride - filled :: stride]
         self.open[first : first + len(picked)] = picked
 
     def close(self, sequence: int) -> None:
-        self.samples = np.concatenate([self.samples[1 - tuning.SAMPLED_WINDOWS :], self.open[None]])
+        self.samples = np.concatenate([self.samples[1 - SAMPLED_WINDOWS :], self.open[None]])
         self.open[:] = np.nan
-        if sequence % tuning.RELINK == 0 and len(self.links) > 1:
+        if sequence % RELINK == 0 and len(self.links) > 1:
             self._link()
 
     def _link(self) -> None:
@@ -65,4 +66,4 @@ class Partners:
         self.links[:, INTERCEPT] = centre - slope * centre[partner]
         self.links[:, SLOPE] = slope
         self.links[:, PRECISION] = 1 / (np.maximum(misses, 0.02) * scale)
-        self.links[~(related.max(1) >= tuning.RELATED)] = _UNLINKED
+        self.links[~(related.max(1) >= self.tuning.related)] = _UNLINKED

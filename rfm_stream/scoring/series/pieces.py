@@ -12,6 +12,7 @@ import numpy as np
 
 from rfm_stream.errors import Foreign
 from rfm_stream.scoring.series.baseline import Baseline
+from rfm_stream.scoring.series.tuning import Tuning
 
 VERSION = 1
 _STACKS = {"windows.store": "window", "season.days": "day", "partners.samples": "sample"}
@@ -74,7 +75,7 @@ def _opened(pieces: Mapping[str, bytes], name: str) -> Any:
 
 
 def load(
-    pieces: Mapping[str, bytes], season: str | float, timezone: str
+    pieces: Mapping[str, bytes], season: str | float, timezone: str, tuning: Tuning
 ) -> tuple[dict[str, Any], Baseline | None]:
     try:
         head, values, arrays, stacks = _opened(pieces, "state")
@@ -83,7 +84,7 @@ def load(
         values |= {path: _unpacked(packed) for path, packed in arrays.items()}
         for path, (shape, names) in stacks.items():
             values[path] = np.array([_unpacked(_opened(pieces, n)) for n in names]).reshape(shape)
-        baseline = Baseline(values["baseline.every"], season, timezone)
+        baseline = Baseline(values["baseline.every"], season, timezone, tuning)
         parts = _parts(baseline)
         for path, value in values.items():
             part, name = path.split(".")

@@ -8,7 +8,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.jit import kernel
 
 
-@kernel(_nrt=False)
+@kernel
 def ranked(ordered: Floats, share: float) -> float:
     """The quantile of a sorted list, whose NaNs come last. NaN if it has nothing else."""
     last = len(ordered) - 1
@@ -21,7 +21,7 @@ def ranked(ordered: Floats, share: float) -> float:
     return low + (last * share - below) * (high - low)
 
 
-@kernel(_nrt=False)
+@kernel
 def _rank_each(ordered: Floats, share: float, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = ranked(ordered[i], share)

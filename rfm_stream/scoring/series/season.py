@@ -11,9 +11,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series import tuning
 from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
 from rfm_stream.scoring.series.quantiles import quantile
+from rfm_stream.scoring.series.tuning import SLOTS, STORE, Tuning
 
 DAY = 86_400_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -22,16 +23,18 @@ _SATURDAY = 2  # the epoch was a Thursday
 
 
 class Season:
-    def __init__(self, period: int, every: int, timezone: str, wanted: bool) -> None:
-        self.period, self.timezone = period, timezone
+    def __init__(
+        self, period: int, every: int, timezone: str, wanted: bool, tuning: Tuning
+    ) -> None:
+        self.period, self.timezone, self.tuning = period, timezone, tuning
         self.wanted = wanted and period >= every
-        slots = max(1, min(tuning.SLOTS, period // every)) if self.wanted else 1
+        slots = max(1, min(SLOTS, period // every)) if self.wanted else 1
         self.today = self.until = -(2**62)  # `turn` is due at `until`
         self.origin = 0  # a time at which a day began
         self.slots = np.zeros((2, slots, 0))  # today's totals and counts
         self.days = np.zeros((0, slots, 0))
         self.numbers = np.zeros(0)  # of the stored days, from the epoch
-        self.profile = np.zeros((slots, 0, 3))  # expected, and the slack below and above it
+        self.profile = np.zeros((slots, 0, 3))
 
     def rearrange(self, sources: Ints) -> None:
         self.slots = rearranged(self.slots, 2, sources, 0.0)
@@ -57,12 +60,12 @@ class Season:
         if today <= self.today:
             return
         if self.slots[1].any():
-            kept = 1 - tuning.STORE
+            kept = 1 - STORE
             self.days = np.concatenate([self.days[kept:], (self.slots[0] / self.slots[1])[None]])
             self.numbers = np.append(self.numbers[kept:], self.today)
             self.slots[:] = 0
         self.today = today
-        if len(self.days) >= tuning.FEWEST_DAYS:
+        if len(self.days) >= 2:
             self._expect()
 
     def _offset(self, time: int) -> int:
@@ -73,24 +76,24 @@ class Season:
         return (local.utcoffset() or timedelta()) // _MICROSECOND
 
     def _expect(self) -> None:
-        recent = self.days[-tuning.DAYS :]
+        recent = self.days[-self.tuning.days :]
         daily = quantile(recent.transpose(1, 2, 0))
-        daily[(recent == recent).sum(0) < tuning.FEWEST_DAYS] = np.nan
+        daily[(recent == recent).sum(0) < 2] = np.nan
         expected, other = self._by_weekday(daily) if self.period == DAY else (daily, daily)
-        self.profile[..., 0] = expected
+        self.profile[..., EXPECTED] = expected
         # Slack towards the neighbouring slots forgives a steep edge that comes a little early.
-        for side, pick in ((1, np.fmin), (2, np.fmax)):
+        for side, pick in ((SLACK_BELOW, np.fmin), (SLACK_ABOVE, np.fmax)):
             edge = pick(expected, other)
             ring = np.concatenate([edge[-1:], edge, edge[:1]])
             nearby = pick(pick(ring[:-2], ring[2:]), edge)
-            self.profile[..., side] = edge - expected + tuning.SLACK * (nearby - edge)
+            self.profile[..., side] = edge - expected + self.tuning.slack * (nearby - edge)
 
     def _by_weekday(self, daily: Floats) -> tuple[Floats, Floats]:
         """What to expect today, and what else would be no surprise."""
         same = self.days[(self.today - self.numbers) % 7 == 0]
         weekly = quantile(same.transpose(1, 2, 0))
         usual = quantile(quantile(np.abs(self.days[-7:] - daily).transpose(2, 0, 1), 0.75))
-        differs = quantile(np.abs(weekly - daily).T, 0.75) > tuning.WEEKLY * usual
+        differs = quantile(np.abs(weekly - daily).T, 0.75) > self.tuning.weekly * usual
         unseen = weekly != weekly
         expected = np.where(differs & ~unseen, weekly, daily)
         if (self.today - _SATURDAY) % 7 < 2:  # working days say nothing of the first weekend

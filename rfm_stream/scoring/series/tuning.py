@@ -1,46 +1,85 @@
-"""Every tuned constant of the incident method, with its reason."""
+"""Every tuned constant of the incident method, with its reason.
 
-FIRST_WINDOW = 24
-FULL_WINDOW = 96
-FEWEST_WINDOWS = 6
-STORE = 28
-LEARNING_ROWS = 200
-FEWEST_CELLS = 100
+They were chosen together, on three quarters of four labelled sets and on synthetic series.
+`python -m benchmarks.incidents ablation` shows what each rule earns. A change to the first group
+changes the stored state, and so needs a new version in `pieces`.
+"""
 
-SPREADS = [4.0, 4.0, 4.0, 5.0, 4.0]
-MARGIN = [1.6, 1.6, 1.6, 2.0, 1.4]
-RANK = [0.95, 0.95, 0.95, 0.6, 0.6]
-BEYOND = [1.3, 1.3, 1.3, 1.3, 1.1]
-STEP = [1.0, 0.5, 0.25, 0.25, 0.0]
-HELD_FLOOR = 0.25
-SIDE = 0.2
-POOL_GAIN = 16.0
-YOUTH = 1.0
-YOUTH_ROWS = 200.0
-WIDTH = 0.0
-WORST_SPREADS = 2.0
-WORST_RANK = [0.8, 0.8, 0.8, 0.6]
-WORST_BEYOND = 1.5
-SIGNAL = [1.0, 1.0, 0.7, 1.0, 1.0]
-SPAN = [1.0, 1.0, 1.0, 1.0]
-POOL_SIGNAL = [1.0, 1.0, 1.0, 1.0, 1.0]
-POOL_SPAN = [1.0, 1.0, 1.0, 1.0]
-LEVEL_ROWS = 64
-SEASON_LEVEL = 1.0
-STUCK_ROWS = 10
-STUCK_TIMES = 3.0
-STAY = 0.7
-CALM_ROWS = 36
-ACCEPT_ROWS = 144
-SETTLE = 2
-GAP_TICKS = 64
-SLOTS = 96
-DAYS = 14
-FEWEST_DAYS = 2
-WEEKLY = 2.0
-SLACK = 0.5
-SAMPLE = 32
-SAMPLED_WINDOWS = 12
-RELINK = 4
-RELATED = 0.7
-APART = 8.0
+from typing import NamedTuple
+
+FIRST_WINDOW = 24  # rows, at least: a new key has several windows to vote by the end of learning
+FULL_WINDOW = 48  # rows, at least: at slow cadences a window takes as many cycles as this needs
+FEWEST_WINDOWS = 4  # after a merge. Fewer cannot outvote one; more stay shorter than a day too long
+STORE = 28  # windows, and days of the season: four of each weekday
+SLOTS = 96  # of a day. Half-hours blur the morning's edge; finer ones cost memory
+SAMPLE = 32  # rows that a window keeps for finding partners
+SAMPLED_WINDOWS = 12  # 384 rows fix a correlation to about 0.05
+RELINK = 4  # windows between searches for partners, which cost the square of the columns
+
+
+class Tuning(NamedTuple):
+    # A bound lies at the farthest of three distances from the centre. Each tuple has an entry for
+    # one row, the mean of 4, the mean of 16, the held value, and the pooled columns.
+    # 1. The usual extreme, plus this many spreads of the windows' extremes: for long tails.
+    spreads: tuple[float, ...] = (3.2, 3.2, 3.2, 4.1, 3.1)
+    # 2. This many times the usual extreme: for short tails, whose extremes hardly vary.
+    margin: tuple[float, ...] = (1.8, 1.8, 1.8, 2.0, 1.8)
+    # 3. This far beyond the window of this rank. Something brief has to beat nearly all windows.
+    # Something that holds has to beat only most, so a third of them may have had the same fault.
+    rank: tuple[float, ...] = (0.95, 0.93, 0.93, 0.6, 0.75)
+    beyond: tuple[float, ...] = (1.5, 1.13, 1.13, 1.3, 1.2)
+    # The tail beyond the windows seen is extrapolated as a power law, out to `horizon` rows of
+    # every column. `heavy` is about 1 over the logarithm of the windows.
+    heavy: float = 0.27
+    horizon: float = 3000.0
+    # A column that is quiet in some windows and wild in others gets room to hold a burst too,
+    # the more so the more columns there are.
+    wild: float = 0.31
+    widest: float = 100.0  # neither of the two above counts a ratio of more than this
+
+    # Floors under the usual extreme.
+    steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35, 0.0)  # of the column's smallest step
+    side: float = 0.29  # of both sides together, since a skewed column's short side is unsure
+    held: float = 0.24  # of one row's: the held value of noise hardly leaves the centre
+    # A mean's bound is at least this share of one row's, so that one spike counts only once.
+    of_row: tuple[float, ...] = (0.0, 0.3, 0.1, 0.0, 0.0)
+    rare: float = 20.0  # changes that a nearly constant column makes before its blips are known
+
+    # Scores are divided by 1 + young_windows / windows + young_rows / rows, since little history
+    # shows little of the tail, and by 1 + many * log(columns), as more columns take more chances.
+    young_windows: float = 0.4
+    young_rows: float = 200.0
+    many: float = 0.1
+    learning_rows: int = 200  # of the key, before any incident
+    fewest_cells: int = 100  # of a view, before it is scored
+
+    # The weights of value, season, jump and partner. The last three rest on a fit, which can err.
+    weights: tuple[float, ...] = (1.0, 0.93, 0.6, 0.8)
+    helps: float = 0.75  # season and jump count only where they narrow the range to this share
+    level_rows: float = 96.0  # the recent level's memory: long beside the 16 rows to an incident
+    shift_windows: float = 1.5  # the season follows a trend over this many full windows
+    gap_ticks: float = 64.0  # after a longer gap the recent level is no longer recent
+
+    # Columns are pooled as log(1 + pool_gain * reach^2), so that no few drown the rest. The pool's
+    # bound is at least what `pool_floor` more columns give at their own.
+    pool_gain: float = 30.0
+    pool_floor: float = 3.6
+    # A key whose worst column comes near its bound in most windows has all its bounds moved out.
+    worst_spreads: float = 1.7
+    worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.6)
+    worst_beyond: float = 1.5
+
+    days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
+    weekly: float = 2.0  # a weekday has its own profile if it differs this many times the usual
+    slack: float = 0.5  # of the way to the neighbouring slots: an edge may come a little early
+    related: float = 0.7  # the least correlation of partners; below it the line adds little
+    farthest: float = 8.0  # cap on one row's distance from that line, so a spike is no parting
+    stuck_rows: float = 10.0  # equal values in a row, for a column that usually never repeats
+
+    stay: float = 0.62  # an incident lasts while above this share of the threshold,
+    calm_rows: int = 48  # and closes after this many rows below: one fault, one incident
+    accept_rows: int = 120  # the default of accept_after, in ticks
+    settle_windows: int = 2  # an accepted column is learnt anew for the open window and one more
+
+
+TUNING = Tuning()

@@ -9,17 +9,17 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.scoring.series import tuning
 from rfm_stream.scoring.series.columns import rearranged
-from rfm_stream.scoring.series.views import HIGHEST, LOWEST, VIEWS
+from rfm_stream.scoring.series.layout import HIGHEST, LOWEST, VIEWS
+from rfm_stream.scoring.series.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 
 EMPTY = np.array([-np.inf, np.inf, 0.0, 0.0]).reshape(4, 1, 1)
 
 
 class Windows:
     def __init__(self, cycle_rows: float) -> None:
-        self.full = cycle_rows * math.ceil(tuning.FULL_WINDOW / cycle_rows)
-        self.halvings = int(math.log2(self.full / tuning.FIRST_WINDOW))
+        self.full = cycle_rows * math.ceil(FULL_WINDOW / cycle_rows)
+        self.halvings = int(math.log2(self.full / FIRST_WINDOW))
         self.filled = 0  # rows in the open window
         self.sequence = 0  # windows closed
         self.open = np.tile(EMPTY, (1, 2, VIEWS))
@@ -39,14 +39,14 @@ class Windows:
         self.accepted = rearranged(self.accepted, 1, sources, 0.0)
 
     def close(self) -> None:
-        kept = 1 - tuning.STORE
+        kept = 1 - STORE
         self.store = np.concatenate([self.store[kept:], self.open[None]])
         self.accepted = np.concatenate([self.accepted[kept:], self.settling[None]])
         self.open[:] = EMPTY
         self.settling = np.maximum(self.settling - 1, 0)
         self.filled = 0
         self.sequence += 1
-        if self.halvings and len(self.store) == 2 * tuning.FEWEST_WINDOWS:
+        if self.halvings and len(self.store) == 2 * FEWEST_WINDOWS:
             first, second = self.store[::2], self.store[1::2]
             self.store = first + second
             self.store[:, HIGHEST] = np.maximum(first[:, HIGHEST], second[:, HIGHEST])
