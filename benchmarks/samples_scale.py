@@ -81,7 +81,7 @@ def history(keys: int = 1000, days: int = 28) -> None:
     usage, totals = resource.getrusage(resource.RUSAGE_SELF), status.totals
     print(
         f"{keys:,} keys, {totals.samples:,} samples in {totals.rows:,} rows: peak "
-        f"{usage.ru_maxrss / 1024:,.0f} MB, of which the keys hold {status.held_bytes / 2**20:,.0f}; "
+        f"{usage.ru_maxrss / 1024:,.0f} MB, keys {status.held_bytes / 2**20:,.0f}; "
         f"{usage.ru_utime + usage.ru_stime:.0f} s of CPU; {totals.incidents.total()} incidents"
     )
 

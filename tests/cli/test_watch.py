@@ -2,11 +2,13 @@ import json
 import random
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from rfm_stream import Incident, InputError, SettingsError, Watcher
 from tests.support import plant
+from tests.support.cli import json_lines, write_csv
 from tests.support.kafka import impatient, name
 
 SAMPLES = plant.readings(hosts=4)
@@ -67,6 +69,25 @@ def test_run_and_score_take_the_shaping_options(daemons, file, tmp_path):
     far = {(each["key"], each["time"]) for each in lines if each["distance"] > 8}
     times = [plant.iso(plant.START + 60 * minute) for minute in plant.FAULT]
     assert far == {(key, time) for key in ("kiln-0", "kiln-2") for time in times}
+
+
+def test_run_flags_a_counters_stop_and_flood_and_little_else(daemons, tmp_path):
+    sent = np.random.default_rng(0).normal(1e6, 5e4, 3000).round()
+    sent[2000:2010], sent[2500:2510] = 0, 1e7
+    rows = np.column_stack([plant.START + 10 * np.arange(3000), sent.cumsum()])
+    file, outliers = write_csv(tmp_path / "net.csv", rows, ["time", "sent"]), tmp_path / "outliers"
+    flags = "--counters", "sent", "--window", 200, "--outliers", outliers
+    assert daemons.run("run", file, *flags).results[0]["location"] == pytest.approx([1e5], rel=0.01)
+    flagged = {each["position"] - 2 for each in json_lines(outliers.read_text())}
+    assert {*range(2000, 2010), *range(2500, 2510)} <= flagged
+    assert len(flagged) < 30
+
+
+def test_run_takes_a_wind_from_the_north_as_one_direction(daemons, tmp_path):
+    wind = np.random.default_rng(0).normal(0, 15, (4000, 1)) % 360
+    file = write_csv(tmp_path / "wind.csv", wind.round(1), ["wind"])
+    (result,) = daemons.run("run", file, "--angles", "wind").results
+    assert (*result["location"], result["scatter"][0][0] ** 0.5) == pytest.approx((0, 15), abs=1)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ class Delivery:
             if final is not None and not self._durable:
                 model.finish(outcome)
             is_shown = self._watching and work.rows and self._status.observer
-            is_new = wanted and (outcome.tally.windows or outcome.incidents or is_shown)
+            is_new = wanted and (outcome.windows or outcome.incidents or is_shown)
             is_last = final is not None and (self._finite or not model.sequence)
             if (
                 not outcome.results
@@ -58,7 +58,11 @@ class Delivery:
 
     def deliver(self, partition: str, work: KeyWork, final: bool) -> None:
         outbox, outcome, key = self._outbox, work.outcome, work.state.key
-        outbox.pending.tally.add(outcome.tally)
+        tally = outbox.pending.tally
+        tally.rows += sum(len(rows.times) for rows in work.rows)
+        tally.windows += outcome.windows
+        tally.scored += outcome.scored
+        tally.outliers += sum(len(batch.ends) for batch in outcome.outliers)
         for message in outcome.incidents:
             self._send_incident(partition, key, message)
         if self._notifier and work.rows:
@@ -70,7 +74,7 @@ class Delivery:
             outbox.pending.after += [partial(observer.trace, key, each) for each in outcome.traces]
             for rows in outcome.rows:
                 observer.rows(key, rows)
-        is_news = outcome.tally.windows or outcome.incidents
+        is_news = outcome.windows or outcome.incidents
         to_sink = final or not self._finite or self._settings.each
         for fields in outcome.results:
             if is_news or final:

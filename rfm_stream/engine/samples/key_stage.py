@@ -74,7 +74,8 @@ class KeyState:
 
     def model_changes(self, rows: list[KeyRows], outcome: Outcome) -> Iterator[Change]:
         """On the thread that fed the model."""
-        self.model_bytes = self.model.nbytes
+        if outcome.windows or self.model.learning:
+            self.model_bytes = self.model.nbytes
         if not (self._durable and rows):
             return
         room = max(self._snapshot.nbytes // 2, _LEAST_LOG_BYTES) - self._log.nbytes
@@ -174,8 +175,7 @@ class KeyStage:
         self.rejections += table.rejections
         table.rejections, state.touched = [], False
         outcome = Outcome(incidents=incidents)
-        outcome.tally.rows = sum(len(each.times) for each in rows)
-        state.standing.rows += outcome.tally.rows
+        state.standing.rows += sum(len(each.times) for each in rows)
         if expired:
             del self.keys[state.key]
             return KeyWork(state, rows, outcome, expired=True)

@@ -8,7 +8,6 @@ from typing import Any
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import SECOND, Rejection
 from rfm_stream.engine.bound_task import RESULT_FORMAT
-from rfm_stream.engine.status import Tally
 from rfm_stream.formats.output.encoding import MessageBatch
 from rfm_stream.shaping.ticks import KeyRows, Pieces
 from rfm_stream.shaping.times import rfc3339
@@ -18,7 +17,8 @@ from rfm_stream.shaping.times import rfc3339
 class Outcome:
     """What came of one key's rows in one checkpoint."""
 
-    tally: Tally = field(default_factory=Tally)
+    windows: int = 0
+    scored: int = 0
     incidents: list[dict[str, Any]] = field(default_factory=list)
     results: list[dict[str, Any]] = field(default_factory=list)
     outliers: list[MessageBatch] = field(default_factory=list)
@@ -71,7 +71,7 @@ class SeriesModel(KeyModel):
         )
         outcome.incidents += update.incidents
         outcome.traces += [] if update.trace is None else [update.trace]
-        outcome.tally.windows += update.windows
+        outcome.windows += update.windows
         self.incident = self._detector.incident
 
     def result(self, notes: Sequence[str] = ()) -> dict[str, Any] | None:

@@ -30,7 +30,7 @@ from rfm_stream.shaping.keys import KeySamples
 
 log = logging.getLogger(__name__)
 
-_FULL_SAMPLES = 2**20
+_FULL_SAMPLES = 2**21  # the fewer the checkpoints of a backlog, the less its keys cost
 _AHEAD_SAMPLES = 2**22  # that all inputs together may run ahead of the slowest
 _SECONDS_A_KEY, _LONGEST_SPACING = 0.005, 2.0  # ten times what a key costs a checkpoint
 _BATCHES_A_WORKER = 4
@@ -140,7 +140,6 @@ class SamplePipeline(Stages):
             changes = stage.progress_changes(len(rejections))
             taken.append((stage, works, changes, stage.progress.position))
         everything = [work for _, works, *_ in taken for work in works]
-        self.least_spacing = min(_SECONDS_A_KEY * len(everything), _LONGEST_SPACING)
         count = min(_BATCHES_A_WORKER * self._pool.workers, len(everything))
 
         def close(_: object) -> None:
@@ -155,6 +154,8 @@ class SamplePipeline(Stages):
                     checkpoint.change(stage.name, changes, position)
             if self._notifier:
                 self._outbox.pending.after.append(self._notifier.committed)
+            spent = self._clock() - now
+            self.least_spacing = spent + min(_SECONDS_A_KEY * len(everything), _LONGEST_SPACING)
             self._measure()
             if final is not None:
                 self._check_for_results(everything)

@@ -223,7 +223,7 @@ class RowModel(KeyModel):
         if self._durable:
             self._unsaved += estimate.tobytes()
         self.sequence, self.stored, self.learning = stream.sequence, stream.stored, False
-        outcome.tally.windows += 1
+        outcome.windows += 1
         if self._settings.each and (fields := self.result()):
             outcome.results.append(fields)
         used = self._baseline[0]["sequence"] if self._baseline else 0
@@ -245,7 +245,7 @@ class RowModel(KeyModel):
             self._unscored.append(rows._replace(times=times, values=values, positions=origins))
             return
         (fields, scorer), partitions = self._baseline, origins >> POSITION_BITS
-        outcome.tally.scored += len(times)
+        outcome.scored += len(times)
         for partition in np.unique(partitions).tolist():
             own = partitions == partition
             batch = self._encoder.flag(
@@ -261,7 +261,6 @@ class RowModel(KeyModel):
             )
             if batch:
                 outcome.outliers.append(batch)
-                outcome.tally.outliers += len(batch.ends)
 
 
 def _usual_columns(early: Sequence[KeyRows], count: int, keeps_missing: bool) -> tuple[str, ...]:
