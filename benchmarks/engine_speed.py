@@ -1,6 +1,7 @@
-"""The engine without Kafka: two workers, a whole run on a CSV file, and a warm start."""
+"""The engine without Kafka: two workers, a whole run on a CSV file, and a warm and a first start."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -8,16 +9,19 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.cluster import COMMAND
-from benchmarks.harness import Ratio, report, seconds_in_turns
+from benchmarks.harness import Ratio, in_turns, median_seconds, seconds_in_turns, seconds_of
 from rfm_stream import Fusion, Scatter
 from rfm_stream.arrays import Floats
 from tests.support.data import expected, numbers, rows_of
 
-ROWS = 8_000_000
+ROWS = 4_000_000
+SMALL_ROWS, SMALL_COLUMNS = 10_000, 8
+IMPORTS = "import numba, scipy.linalg, pyarrow"
 NAMES = [f"x{at + 1}" for at in range(5)]
 _READ_ALONE = """
 import sys, pyarrow.csv as csv
@@ -39,8 +43,9 @@ def _workers(rows: Floats) -> Ratio:
     return Ratio("Two workers, from memory", "one worker", two, one, 1.7)
 
 
-def _output(*command: object) -> bytes:
-    return subprocess.run([*map(str, command)], check=True, capture_output=True).stdout
+def _output(*command: object, **variables: str) -> bytes:
+    words, environment = [*map(str, command)], os.environ | variables
+    return subprocess.run(words, env=environment, check=True, capture_output=True).stdout
 
 
 def _run_beside(path: Path, rows: Floats, *script: object) -> list[float]:
@@ -49,24 +54,47 @@ def _run_beside(path: Path, rows: Floats, *script: object) -> list[float]:
     seconds = seconds_in_turns(
         lambda: outputs.append(_output(*COMMAND, "run", path)),
         lambda: _output(sys.executable, "-c", *script),
+        repeats=3,
     )
     assert numbers(json.loads(outputs[-1])) == expected(rows, 1000)
     return seconds
 
 
-def measure() -> Iterator[Ratio]:
-    rows = rows_of(count=ROWS)
-    yield _workers(rows[: ROWS // 2])
+def files(scale: float = 1) -> Iterator[Ratio]:
+    rows = rows_of(count=int(ROWS * scale))
+    yield _workers(rows)
     with tempfile.TemporaryDirectory() as folder:
-        large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
-        for path, part in ((large, rows), (small, rows[:3000])):
-            pyarrow.csv.write_csv(pa.table(list(part.T), names=NAMES), path)
-        ours, theirs = _run_beside(large, rows, _READ_ALONE, large, ROWS)
-        yield Ratio("A CSV file, whole run", "pyarrow reading it, one thread", ours, theirs, 0.5)
-        imports = "import numba, scipy.linalg, pyarrow"
-        ours, theirs = _run_beside(small, rows[:3000], imports)
-        yield Ratio("A warm start on 3,000 rows", f"`{imports}`", ours, theirs, 0.5)
+        path = Path(folder, "rows.csv")
+        pyarrow.csv.write_csv(pa.table(list(rows.T), names=NAMES), path)
+        ours, theirs = _run_beside(path, rows, _READ_ALONE, path, len(rows))
+        work = f"`run` on a CSV file of {len(rows):,} rows"
+        yield Ratio(work, "pyarrow only reading it, one thread", ours, theirs, 0.5)
 
 
-if __name__ == "__main__":
-    report(measure())
+def starts(path: Path | None = None) -> Iterator[tuple[str, float, float, float]]:
+    """Whole processes on a small file: the work, its seconds, the imports', and the most times."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = path or _small_file(Path(folder, "plant.csv"))
+        commands = {
+            "run --outliers": ("run", path, "--outliers", Path(folder, "outliers")),
+            "watch": ("watch", path),
+        }
+        imports = partial(_output, sys.executable, "-c", IMPORTS)
+        for name, command in commands.items():
+            start = partial(_output, *COMMAND, *command, NUMBA_CACHE_DIR=f"{folder}/{command[0]}")
+            before, first = median_seconds(imports, 1), seconds_of(start)
+            later, after = in_turns(
+                *(partial(seconds_of, each) for each in (start, imports)), repeats=3
+            )
+            yield f"A first `{name}`, with no kernel cached", first, (before + after) / 2, 20
+            yield f"A later `{name}`", later, after, 2
+
+
+def _small_file(path: Path) -> Path:
+    """A reading a second, in columns that wander, as a test rig's would."""
+    steps = np.random.default_rng(0).normal(size=(2, SMALL_ROWS, SMALL_COLUMNS))
+    values = (steps[0] + 0.02 * steps[1].cumsum(axis=0)).round(5)
+    times = np.datetime64("2026-09-21T14:00:00") + np.arange(SMALL_ROWS)
+    names = ["time", *(f"x{at + 1}" for at in range(SMALL_COLUMNS))]
+    pyarrow.csv.write_csv(pa.table([times, *values.T], names=names), path)
+    return path

@@ -30,7 +30,7 @@ def in_turns(*costs: Callable[[], float], repeats: int = 5) -> list[float]:
     return [statistics.median(each) for each in zip(*rounds, strict=True)]
 
 
-def _seconds(work: Callable[[], object]) -> float:
+def seconds_of(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
@@ -40,7 +40,7 @@ def seconds_in_turns(*works: Callable[[], object], repeats: int = 5) -> list[flo
     """After one run of each that warms caches and compiles."""
     for work in works:
         work()
-    return in_turns(*(partial(_seconds, work) for work in works), repeats=repeats)
+    return in_turns(*(partial(seconds_of, work) for work in works), repeats=repeats)
 
 
 def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -1,195 +1,180 @@
-"""From a real broker to a published result, beside other programs that read the same topic.
+"""Whole durable jobs on a real broker, each beside a loop that only decodes the same topic.
 
-Ours is a durable job with its defaults, timed from joining its group to its final result, which
-must equal the library's. A peer is timed from its first record to its last, and its last window's
-mean is checked.
+A job of sensors must give the library's result, and a job of hosts must raise the planted incident.
 """
 
 import json
-import multiprocessing
-import subprocess
+import statistics
 import sys
 import time
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
-import psutil
-from confluent_kafka import Consumer, TopicPartition
 
-from benchmarks.cluster import batch, bulk_writer, daemon, running_broker, wait_until_working
-from benchmarks.harness import Ratio, in_turns, report
-from rfm_stream.arrays import Floats
-from tests.support.data import expected, numbers, rows_of
-from tests.support.kafka import Kafka, name, packed
-from tools.broker import class_path, free_port
+from benchmarks import workloads as work
+from benchmarks.bench import Bench, Cost, Outcome, Topic
+from rfm_stream import Fusion, Scatter
 
-RECORDS = 8_000_000
-DISTINCT = 1_000_000  # the topic repeats these rows, which no reader can profit from
-KEYS = 1000
-INTERVAL = 0.1
-WORK, BARE = "Broker to result", "bare confluent-kafka loop"
-STREAMS = Path(__file__).with_name("peers") / "PlainCovariance.java"
+ROUNDS = 3
+SECONDS_A_ROW = 17  # no further round begins that would pass this
 
 
-class Bench:
-    def __init__(self, kafka: Kafka) -> None:
-        self.kafka = kafka
-        self.rows: Floats = rows_of(count=DISTINCT)
-
-    def fill(self, form: str, keys: int = 1) -> str:
-        """A record a message, from librdkafka with its usual batching."""
-        topic, names = self.kafka.create(), [f"x{at + 1}" for at in range(5)]
-        values = packed(self.rows)
-        if form == "json":
-            values = [json.dumps(dict(zip(names, row, strict=True))) for row in self.rows.tolist()]
-        codes = np.random.default_rng(0).integers(keys, size=DISTINCT)
-        first = np.tile(self.rows[codes == 0], (RECORDS // DISTINCT, 1))
-        self.wanted = expected(first, 1000)
-        labels, producer = [f"sensor-{code}" for code in codes.tolist()], self.kafka.producer()
-        for _ in range(RECORDS // DISTINCT):
-            for value, key in zip(values, labels, strict=True):
-                producer.produce(topic, value, key)
-            producer.flush()
-        return topic
-
-    def ours(self, topic: str, *flags: object) -> float:
-        """Microseconds a record."""
-        job = name("job")
-        command = self.kafka.url(topic), "--job", job, "--until-end", *flags
-        with daemon(*command, stdout=subprocess.PIPE) as process:
-            wait_until_working(process)
-            began = time.perf_counter()
-            assert process.stdout
-            first = json.loads(process.stdout.readline())
-            seconds = time.perf_counter() - began
-            process.communicate()
-        assert numbers(first) == self.wanted
-        for own in ("state", "estimates", "results"):  # or their compaction would cost the next
-            self.kafka.delete(f"{job}.{own}")
-        return 1e6 * seconds / RECORDS
-
-    def peer(self, command: list[Any], topic: str, count: int, *more: str) -> float:
-        command = [*command, self.kafka.servers, topic, str(count), *more]
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        seconds, mean = map(float, output.split()[-2:])
-        last = self.rows[(count - 1000) % DISTINCT :][:1000, 0]
-        assert np.isclose(mean, last.mean())
-        return 1e6 * seconds / count
-
-    def bare(self, topic: str, form: str) -> float:
-        return self.peer(
-            [sys.executable, "-m", "benchmarks.peers.bare_loop"], topic, 3_000_000, form
-        )
+@dataclass(frozen=True)
+class Job:
+    title: str
+    batches: Callable[[int], work.Batches]
+    records: int
+    command: str
+    peer: str  # a form of the bare loop, or "readme" for a variant of that job
+    target: float
+    library: str = "orjson"
+    numbers: float = 5  # in a record
+    peer_reads: str | None = None  # the job whose topic the loop reads, if not this one
+    tls: bool = False
 
 
-def _quix_python() -> Path:
-    """Quix Streams pins an older confluent-kafka, so it gets an environment of its own."""
-    home = Path("build/quix")
-    if not (home / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run(
-            [home / "bin/pip", "install", "-q", "quixstreams", "msgpack", "numpy"], check=True
-        )
-        (home / "ready").touch()
-    return home / "bin/python"
+_KEYED = "run --key sensor"
+_README = _KEYED + " --outliers {kafka}/{job}-alerts --http 0"
+_WATCH = "watch --to - --incidents FOLDER/incidents.jsonl"
+_JSON, _MSGPACK = work.sensors(work.as_json), work.sensors(work.as_msgpack)
+_A_LINE = len(work.SERIES) / len(work.MEASUREMENTS)
 
 
-def _msgpack(bench: Bench) -> list[Ratio]:
-    kafka, topic = bench.kafka, bench.fill("msgpack")
-    bench.ours(topic)  # compiles, and warms the broker
-    quix = [_quix_python(), "-m", "benchmarks.peers.quix"]
-    java = ["java", "-XX:+UseParallelGC", "-cp", class_path(), STREAMS]
+def _spoilt(title: str, spoil: work.Encode, flags: str = "") -> Job:
+    return Job(title, work.sensors(work.as_json, spoil), 3_000_000, _README + flags, "readme", 0.5)
 
-    def with_outliers() -> float:
-        cost = bench.ours(topic, "--outliers", kafka.url(outliers := name("outliers")))
-        kafka.delete(outliers)
-        return cost
 
-    bare, plain, scoring, quix_cost, java_cost = in_turns(
-        lambda: bench.bare(topic, "msgpack"),
-        lambda: bench.ours(topic),
-        with_outliers,
-        lambda: bench.peer(quix, topic, 100_000),
-        lambda: bench.peer(java, topic, RECORDS, kafka.create()),
-    )
-    kafka.delete(topic)
+def _form(title: str, form: str, records: int, library: str = "orjson", flags: str = "") -> Job:
+    batches = work.sensors(getattr(work, f"as_{form}"))
+    return Job(f"`run`, {title}, 200 keys", batches, records, _KEYED + flags, form, 1, library)
+
+
+# fmt: off
+JOBS = {
+    "readme": Job("`run --outliers --http`, JSON, 200 keys", _JSON, 3_000_000, _README, "json", 2),
+    "rejected": _spoilt("10% rejected, to dead letters", work.as_broken),
+    "filtered": _spoilt("10% left out by `--where`", work.as_stopped, " --where state=running"),
+    "incomplete": _spoilt("10% incomplete, `--missing keep`", work.as_incomplete, " --missing keep"),
+    "tls": Job("Over TLS", _JSON, 3_000_000, _README, "readme", 0.7, tls=True),
+    "telegraf": Job("`watch`, Telegraf JSON, 200 hosts", work.hosts(work.telegraf_json),
+                    1_500_000, _WATCH, "telegraf", 1.5, numbers=_A_LINE),
+    "lines": Job("`watch`, line protocol, 200 hosts", work.hosts(work.line_protocol), 1_500_000,
+                 _WATCH, "telegraf", 1.5, "orjson, on the JSON", _A_LINE, "telegraf"),
+    "prometheus": Job("`watch`, Prometheus, a sample a record", work.hosts(work.prometheus),
+                      2_280_000, _WATCH, "prometheus", 1, numbers=1),
+    "otlp": Job("`watch`, OTLP, 19 samples a record", work.otlp, 200_000,
+                _WATCH + " --format otlp", "otlp", 1, "protobuf", len(work.SERIES)),
+    "connect": _form("Connect envelopes", "connect", 1_000_000),
+    "debezium": _form("Debezium envelopes", "debezium", 750_000),
+    "avro": _form("Avro", "avro", 1_500_000, "fastavro", " --schema-registry REGISTRY"),
+    "protobuf": _form("Protobuf", "protobuf", 3_000_000, "protobuf",
+                      " --format protobuf --proto-file FOLDER/reading.desc"),
+    "msgpack": Job("`run`, msgpack arrays, no keys", _MSGPACK, 8_000_000, "run", "msgspec", 4,
+                   "msgspec"),
+}
+# fmt: on
+
+
+class Measured(NamedTuple):
+    job: Job
+    record_bytes: float
+    ours: Cost
+    peer: Cost
+    socket: Cost | None  # None where the peer is one of our own jobs
+
+    @property
+    def times(self) -> float:
+        return self.peer.wall / self.ours.wall
+
+
+def groups(names: Collection[str]) -> list[list[str]]:
+    """Jobs that share a peer take turns with it."""
+    return [list(each) for _, each in groupby((name for name in JOBS if name in names), _head_of)]
+
+
+def _head_of(name: str) -> str:
+    return "readme" if _is_variant(name) else JOBS[name].peer_reads or name
+
+
+def measure(bench: Bench, names: list[str], scale: float) -> Iterator[Measured]:
+    """Of one group."""
+    head = _head_of(names[0])
+    deadline, topics = time.monotonic() + SECONDS_A_ROW * len(names), {}
+    for job in (JOBS[name] for name in (head, *names)):
+        if job.batches not in topics:
+            topics[job.batches] = bench.fill(job.batches(int(job.records * scale)))
+    contenders: dict[tuple[str, str], Callable[[], Cost]] = {}
+    for name in names:
+        job = JOBS[name]
+        contenders["job", name] = partial(_run, bench, name, topics[job.batches])
+        if _is_variant(name):
+            contenders["job", head] = partial(_run, bench, head, topics[JOBS[head].batches])
+        else:
+            contenders["socket", name] = partial(bench.socket, topics[job.batches])
+            read = topics[JOBS[head].batches]
+            contenders["loop", head] = partial(bench.loop, read, job.peer, job.numbers)
+    costs = dict(zip(contenders, _in_turns([*contenders.values()], deadline), strict=True))
+    for name in names:
+        peer = costs["job" if _is_variant(name) else "loop", head]
+        size = topics[JOBS[name].batches].record_bytes
+        yield Measured(JOBS[name], size, costs["job", name], peer, costs.get(("socket", name)))
+    for topic in topics.values():
+        bench.kafka.delete(topic.name)
+
+
+def _is_variant(name: str) -> bool:
+    return JOBS[name].peer == "readme"
+
+
+def _in_turns(contenders: list[Callable[[], Cost]], deadline: float) -> list[Cost]:
+    rounds: list[list[Cost]] = []
+    last = 0.0
+    while not rounds or (len(rounds) < ROUNDS and time.monotonic() + last < deadline):
+        began = time.monotonic()
+        rounds.append([contender() for contender in contenders])
+        last = time.monotonic() - began
+    print(f"{len(rounds)} rounds", file=sys.stderr)
     return [
-        Ratio(f"{WORK}, msgpack", BARE, plain, bare, 3, "µs"),
-        Ratio(f"{WORK}, msgpack", "Quix Streams", plain, quix_cost, 50, "µs"),
-        Ratio(f"{WORK}, msgpack", "Kafka Streams, exactly once", plain, java_cost, 1, "µs"),
-        Ratio(f"{WORK}, with --outliers", "without it", scoring, plain, 0.7, "µs", "20% flagged"),
+        Cost(*map(statistics.median, zip(*each, strict=True))) for each in zip(*rounds, strict=True)
     ]
 
 
-def _beside_bare(bench: Bench, form: str, keys: int = 1) -> list[float]:
-    topic, flags = bench.fill(form, keys), ("--key", "@key") if keys > 1 else ()
-    costs = in_turns(lambda: bench.ours(topic, *flags), lambda: bench.bare(topic, form))
-    bench.kafka.delete(topic)
-    return costs
+def _run(bench: Bench, name: str, topic: Topic) -> Cost:
+    job = JOBS[name]
+    line = job.command.replace("FOLDER", str(bench.folder)).replace("REGISTRY", bench.registry)
+    command, *flags = line.split()
+    incidents = bench.folder / "incidents.jsonl"
+    incidents.unlink(missing_ok=True)
+    outcome = bench.job(command, topic, *flags, tls=job.tls)
+    print(f"{name}: {outcome.cost.wall:.3g} µs; {outcome.summary}", file=sys.stderr)
+    if command == "watch":
+        raised = {json.loads(text)["key"] for text in incidents.read_text().splitlines()}
+        assert len(outcome.results) == work.KEYS
+        assert any(key.startswith(work.HOSTS[-1]) for key in raised), "the incident was missed"
+    else:
+        _check_first_sensor(name, topic.records, outcome)
+    return outcome.cost
 
 
-def measure() -> Iterator[Ratio]:
-    with running_broker() as broker:
-        bench = Bench(Kafka(broker.servers))
-        yield from (ratios := _msgpack(bench))
-        yield _latency(bench.kafka, bench.rows, 0.5e6 / ratios[0].ours)
-        yield _idle(bench.kafka, bench.rows)
-        ours, theirs = _beside_bare(bench, "json")
-        yield Ratio(f"{WORK}, JSON objects", f"{BARE}, orjson", ours, theirs, 2, "µs")
-        ours, theirs = _beside_bare(bench, "msgpack", KEYS)
-        yield Ratio(f"{WORK}, msgpack, {KEYS:,} keys", BARE, ours, theirs, 2, "µs")
+def _check_first_sensor(name: str, records: int, outcome: Outcome) -> None:
+    (first,) = (each for each in outcome.results if each["key"] in (None, "sensor-0"))
+    kind = name if name in ("rejected", "filtered", "incomplete", "msgpack") else "clean"
+    assert first["scatter"] == _scatter_of(kind, records), "the result is not the library's"
 
 
-def _watch_results(servers: str, topic: str, windows: int, pipe: Any) -> None:
-    settings = {"bootstrap.servers": servers, "group.id": "watch", "enable.auto.commit": False}
-    consumer = Consumer(settings | {"isolation.level": "read_committed"})
-    consumer.assign([TopicPartition(topic, 0, 0)])
-    visible: list[float] = []
-    while len(visible) < windows:
-        if (message := consumer.poll(1)) and not message.error():
-            sequence = json.loads(message.value() or b"")["sequence"]
-            if not visible:
-                pipe.send("reading")
-            visible += [time.monotonic()] * (sequence - len(visible))
-    pipe.send(visible)
-
-
-def _latency(kafka: Kafka, rows: Floats, rate: float, seconds: int = 20) -> Ratio:
-    """From handing a window's last record to the producer, to a result that includes it."""
-    topic, job, step = kafka.create(), name("job"), max(1, round(rate / 50 / 1000))
-    writes = int(seconds * rate / (1000 * step))
-    batches = [batch(part) for part in np.split(rows[: 20 * 1000 * step], 20)]
-    ours, theirs = multiprocessing.Pipe()
-    watching = kafka.servers, f"{job}.results", (writes + 1) * step, theirs
-    with bulk_writer(kafka.url(topic)) as sink, daemon(kafka.url(topic), "--job", job) as process:
-        sink.write(batches[:1])
-        wait_until_working(process)
-        multiprocessing.get_context("spawn").Process(target=_watch_results, args=watching).start()
-        ours.recv()
-        began, sent = time.monotonic(), []
-        for number in range(writes):
-            time.sleep(max(0, began + number * 1000 * step / rate - time.monotonic()))
-            sent.append(time.monotonic())
-            sink.write([batches[number % len(batches)]])
-        reached = writes * step * 1000 / (time.monotonic() - began)
-        delays = np.array(ours.recv()[step:]) - np.repeat(sent, step)
-    note = f"at {reached:,.0f} records a second; median {np.median(delays):.2f} s"
-    worst = float(np.quantile(delays, 0.99))
-    return Ratio("Delay of 99% of results", "five intervals", worst, 5 * INTERVAL, 1, note=note)
-
-
-def _idle(kafka: Kafka, rows: Floats, seconds: int = 20) -> Ratio:
-    topic, flags = kafka.create(), ("--job", name("job"), "--http", free_port())
-    with bulk_writer(kafka.url(topic)) as sink:
-        sink.write([batch(rows[:10_000])])
-    with daemon(kafka.url(topic), *flags) as process:
-        wait_until_working(process)
-        time.sleep(3)
-        share = psutil.Process(process.pid).cpu_percent(seconds)
-    return Ratio("An idle daemon", "2% of a core", share, 2.0, 1, "%")
-
-
-if __name__ == "__main__":
-    report(measure())
+@cache
+def _scatter_of(kind: str, records: int) -> list[list[float]]:
+    rows, codes = work.readings()
+    rows, wanted = rows.copy(), (codes == 0) | (kind == "msgpack")
+    if kind == "incomplete":
+        rows[work.SPOILT, -1] = np.nan
+    elif kind in ("rejected", "filtered"):
+        wanted[work.SPOILT] = False
+    fusion = Fusion(Scatter(missing="keep" if kind == "incomplete" else "reject"))
+    for start in range(0, records, len(rows)):
+        fusion.update(rows[: records - start][wanted[: records - start]])
+    return fusion.result().scatter.tolist()
