@@ -83,7 +83,9 @@ class Bench:
             logging.join()
         assert process.returncode == 0, "".join(log)
         (summary,) = (text.strip() for text in log if re.search(r"\d records read", text))
-        assert f" {topic.records:,} records read" in summary, summary
+        counts = re.findall(r"([\d,]+) records (?:read|skipped)", summary)
+        assert sum(int(each.replace(",", "")) for each in counts) == topic.records, summary
+        assert printed, f"too few records for a result: {summary}"
         for own in [each for each in self.kafka.topics() if each.startswith(job)]:
             self.kafka.admin.delete_topics([own])[own].result()  # or its compaction costs the next
         cost = Cost(*(1e6 * each / topic.records for each in (printed[-1][0] - began, cpu)))

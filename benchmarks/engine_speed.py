@@ -1,4 +1,4 @@
-"""The engine without Kafka: two workers, a whole run on a CSV file, and a warm and a first start."""
+"""The engine without Kafka: two workers, a run on a CSV file, and first and later starts."""
 
 import json
 import os

@@ -138,7 +138,7 @@ def _shares() -> Floats:
 
 
 def hosts(lines: Callable[[str], list[str]]) -> Callable[[int], Batches]:
-    """`lines` gives a host's messages of one tick, with %s for a share and %d for a whole number."""
+    """`lines` gives a host's messages of one tick, with %s for a share and %d for a count."""
 
     def batches(count: int) -> Batches:
         template = "".join(f"{line}\n" for host in HOSTS for line in lines(host)).encode()
