@@ -15,6 +15,8 @@ class Format(NamedTuple):
 
 FORMATS = {
     "json": Format("json.Json"),
+    "otlp": Format("otlp.Otlp"),
+    "protobuf": Format("protobuf.Protobuf"),
     "avro": Format("avro.Avro", (b"Obj\x01",)),
     "msgpack": Format("msgpack.Msgpack"),
     "f64": Format("f64.Doubles"),

@@ -95,7 +95,7 @@ class MessageDecoder:
         try:
             if self._picker.key_fields == (MESSAGE_KEY,) and not may_be_skipped:
                 key = key_text(message_key)
-            framed = self._records.payloads.framed(raw, messages, at)
+            framed = self._records.payloads.framed(raw, messages, at, self._layout.format)
             rows = self._records.rows(framed, messages.spans.item(at, 0))
         except Refused as refusal:
             assembly.reject(at, refusal, raw, key)

@@ -54,6 +54,7 @@ class KnownSchema(dict[str, Any]):
     def __init__(self, schema: dict[str, Any]) -> None:
         super().__init__(schema)
         self.converters = {times: _converter(schema, times) for times in (False, True)}
+        self.decimals = dict(_decimal_paths(schema))
 
 
 def is_envelope(record: Any) -> bool:
@@ -78,8 +79,6 @@ def unwrap(record: Any, times: bool = False) -> Any:
 
 def embedded(value: Any) -> dict[str, Any] | list[Any] | None:
     """The JSON object or array that a string or some bytes hold, as it stands or in base64."""
-    if isinstance(value, ScaledDecimal):
-        return {"scale": -int(value.as_tuple().exponent)}
     if not isinstance(value, str | bytes) or len(value) > MAX_MESSAGE_VALUES:
         return None
     head = value[:16] if isinstance(value, str) else value[:16].decode("latin-1")
@@ -101,7 +100,7 @@ def decimal_of(unscaled: str | bytes, scale: int) -> Decimal:
     return Decimal(f"{int.from_bytes(raw, signed=True)}e{-int(scale)}")
 
 
-def decimal_paths(schema: Any, path: str = "") -> Iterator[tuple[str, int | None]]:
+def _decimal_paths(schema: Any, path: str = "") -> Iterator[tuple[str, int | None]]:
     """Each field that is a decimal, with its scale, or that holds decimals otherwise, with None."""
     if not isinstance(schema, dict) or _converter(schema, False) is None:
         return
@@ -109,7 +108,7 @@ def decimal_paths(schema: Any, path: str = "") -> Iterator[tuple[str, int | None
         yield path, _scale(schema)
     elif schema.get("name") != VARIABLE_DECIMAL and isinstance(schema.get("fields"), list):
         for field in _fields(schema):
-            yield from decimal_paths(field, f"{path}.{field['field']}" if path else field["field"])
+            yield from _decimal_paths(field, f"{path}.{field['field']}" if path else field["field"])
     elif str(schema.get("name")) not in _TIMES:
         yield path, None
 

@@ -24,6 +24,7 @@ from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.records import Spellings, flatten, key_names, rows_in
 from rfm_stream.formats.samples import SampleDecoder, settle_shape
+from rfm_stream.formats.schemas.frames import header_frame
 from rfm_stream.formats.text import is_binary
 from rfm_stream.numerals import is_numeric
 from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE, Refused, Unavailable
@@ -55,13 +56,20 @@ def _choose_layout(sample: Messages, reading: Reading) -> Layout | None:
         [at for at in range(len(sample)) if sample.value(at) is not None],
     )
     present = [at for at in present if sieve.passes_key(sample.key(at))]
-    framed = (payloads.framed(sample.value(at) or b"", sample, at) for at in present)
+    framed = (
+        payloads.framed(sample.value(at) or b"", sample, at, reading.format) for at in present
+    )
     raws = [raw for raw in framed if raw]
     # A shape needs a long sample, and a format does not.
     voters = raws[:: max(1, len(raws) // SAMPLE_ROWS)]
     format = _vote(voters, payloads, reading) if reading.format == "auto" else reading.format
     if format is None:
+        if not reading.schema_registry and any(header_frame(sample, at) for at in present):
+            raise SettingsError(
+                "the messages have schema ids in their headers: set --schema-registry URL"
+            )
         return None
+    payloads.codecs[format].check_sample(voters)
     layout: Layout | None
     delimiter, header = ",", tuple[str, ...]()
     if format == "csv":
@@ -106,7 +114,7 @@ def explain(sample: Messages, reading: Reading) -> list[Rejection]:
     payloads, rejections = Payloads(reading), []
     for at, position in enumerate(sample.spans[:, 0].tolist()):
         if (raw := sample.value(at)) is not None:
-            refusal = _fault(payloads.framed(raw, sample, at), payloads, reading)
+            refusal = _fault(payloads.framed(raw, sample, at, reading.format), payloads, reading)
             rejections.append(Rejection(position, refusal.reason, refusal.detail, raw))
     return rejections
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rfm_stream.formats.envelopes import ScaledDecimal
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.records import Flat, Renamed, Spellings, flatten, key_names, key_text
 from rfm_stream.numerals import is_numeric, to_number
@@ -73,16 +74,20 @@ class Picker:
         self._where = Where(reading.shaping.where)
         self._tested = self._where.fields_among([*known, MESSAGE_KEY])
         self.labels = tuple(dict.fromkeys([*self.key_fields, *filter(None, self._tested)]))
-        scaled = (name.removesuffix(".scale") for name in self._known if name.endswith(".scale"))
-        self._opened = (*layout.opened, *scaled)
+        self._scaled = [
+            name.removesuffix(".scale") for name in self._known if name.endswith(".scale")
+        ]
         # Otherwise only a whole record tells where its values are.
         self.reads_in_bulk = not layout.opened and None not in self._tested
 
     def flatten(self, row: Any) -> Flat:
         row = row.under_all_names() if isinstance(row, Renamed) else row
         flat = flatten(row, self.layout.places)
-        if self._opened:
-            flat.open_text(name for name in self._opened if name in flat.values)
+        if opened := self.layout.opened:
+            flat.open_text(name for name in opened if name in flat.values)
+        for name in self._scaled:
+            if isinstance(value := flat.values.get(name), ScaledDecimal):
+                flat.values[f"{name}.scale"] = -int(value.as_tuple().exponent)
         return flat
 
     def leading_key(self, row: Any) -> str | None:

@@ -43,7 +43,9 @@ class RecordReader:
         if (raw := messages.value(at)) is None:
             return None
         rows = self.rows(
-            self.payloads.framed(raw, messages, at), messages.spans.item(at, 0), times=True
+            self.payloads.framed(raw, messages, at, self.layout.format),
+            messages.spans.item(at, 0),
+            times=True,
         )
         return [row if type(row) is dict else named_record(row, self.layout) for row in rows]
 

@@ -8,6 +8,7 @@ as Windows-1252, with a warning.
 import codecs
 import logging
 import re
+from contextlib import suppress
 from functools import lru_cache
 
 from rfm_stream.errors import InputError, SettingsError
@@ -45,6 +46,18 @@ def marked_encoding(head: bytes) -> str | None:
 
 def is_binary(data: bytes) -> bool:
     return len(_CONTROL.findall(data)) > len(data) // 50
+
+
+def is_utf8(data: bytes) -> bool:
+    return data.decode(errors="ignore").encode() == data
+
+
+def encoding_hint(data: bytes) -> str:
+    """Bytes prove no code page, but kana, or letters that come in pairs, point to some."""
+    with suppress(UnicodeError):
+        if re.search("[\u3040-\u30ff]|[\u4e00-\u9fff]{2}", data.decode("cp932")):
+            return "set --encoding, such as cp932 for Japanese, gbk or big5 for Chinese"
+    return "set --encoding, such as cp1252, cp1251 or cp932"
 
 
 def check_encoding(encoding: str | None) -> None:

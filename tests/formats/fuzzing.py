@@ -15,7 +15,7 @@ from rfm_stream.formats.messages import MessageDecoder, choose_layout, explain
 from rfm_stream.formats.options import Reading
 from rfm_stream.reasons import REASONS
 from tests.formats.generators import SHAPES, decimal_text, message, mutate
-from tests.formats.helpers import as_json, decode, gather, pack, read
+from tests.formats.helpers import as_json, decode, gather, pack, read, reading_of
 
 
 def check_decimals(random, count):
@@ -29,7 +29,7 @@ def check_decimals(random, count):
     return declined
 
 
-def check_messages(random, format, shape, count):
+def check_messages(random, format, shape, count, **settings):
     """Kernel and library agree, and each message reads as it does in a buffer of its own."""
     layout, key = SHAPES[shape]
     delimiter, mark = random.choice(",,;\t "), random.choice(["", ".", ",", "?"])
@@ -41,14 +41,15 @@ def check_messages(random, format, shape, count):
     values += [random.randbytes(random.randrange(30)) for _ in range(count // 20)] + [None]
     random.shuffle(values)
     keys = [random.choice([None, b"", b"a", b"a longer key", random.randbytes(2)]) for _ in values]
-    together = decode(values, keys, layout, key=key)
+    settings = {"key": key} | settings
+    together = decode(values, keys, layout, **settings)
     accounted = {*together.positions, *(rejection.position for rejection in together.rejections)}
-    assert len(accounted) + together.tombstones == len(values)
+    assert len(accounted) + together.tombstones == len(values) or together.skipped
     assert all(r.reason in REASONS and r.detail.isprintable() for r in together.rejections)
 
-    decoder, blocks = MessageDecoder(Reading(key=key), layout), []
+    decoder, blocks = MessageDecoder(reading_of(**settings), layout), []
     for at, (value, its_key) in enumerate(zip(values, keys, strict=True)):
-        alone = pack([value], [its_key if key == "@key" else None])
+        alone = pack([value], [its_key])
         alone.spans[0, 0] = at
         blocks.append(decoder.decode(alone))
     assert gather(layout, blocks).exactly() == together.exactly()

@@ -4,11 +4,9 @@ import base64
 import io
 import json
 import ssl
-import threading
-from contextlib import contextmanager
 from decimal import Decimal
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from random import Random
+from uuid import UUID
 
 import fastavro
 import pytest
@@ -18,7 +16,8 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.messages import MessageDecoder, Unavailable, choose_layout
 from rfm_stream.formats.options import Reading
 from tests.formats.generators import mutate
-from tests.formats.helpers import decode, pack
+from tests.formats.helpers import decode, left_to_library, pack, samples_of
+from tests.formats.registry import serving
 
 
 def record(name, **fields):
@@ -51,54 +50,14 @@ FIRST = framed(1, {"site": "x", "at": 0, "a": 1, "b": 2.5})
 SECOND = framed(2, {"site": "y", "extra": [9], "a": 3.0, "b": Decimal("0.10")})
 
 
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        server, path = self.server, self.path.partition("?")[0]
-        server.asked.append(path)
-        if server.trouble == "hang up":
-            return
-        status, answer = 200, server.answers.get(path)
-        if server.trouble:
-            status, answer = server.trouble, "<html>"
-        elif self.headers["Authorization"] != server.authorization:
-            status, answer = 401, {"error_code": 401}
-        elif answer is None:
-            status, answer = 404, {"error_code": 40403}
-        self.send_response(status)
-        self.send_header("Location", "/elsewhere")
-        self.end_headers()
-        self.wfile.write(json.dumps(answer).encode())
-
-    def log_message(self, *arguments):
-        pass
-
-
-@contextmanager
-def serving(tls=None):
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        if tls:
-            server.socket = tls.wrap_socket(server.socket, server_side=True)
-        server.asked, server.trouble, server.authorization = [], None, None
-        server.answers = {
-            f"/schemas/ids/{number}": {"schema": json.dumps(schema)}
-            for number, schema in SCHEMAS.items()
-        }
-        server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
-
-
-@pytest.fixture(autouse=True)
-def no_proxy(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+ANSWERS = {
+    f"/schemas/ids/{number}": {"schema": json.dumps(schema)} for number, schema in SCHEMAS.items()
+}
 
 
 @pytest.fixture
 def registry():
-    with serving() as server:
+    with serving(ANSWERS) as server:
         yield server
 
 
@@ -121,7 +80,8 @@ def test_each_id_is_asked_for_once(registry):
     decoder = decoder_for(registry)
     registry.asked.clear()
     block = decoder.decode(pack([FIRST, SECOND, b"\0\0\0\0\x63a"] * 5))
-    assert len(registry.asked) == 3 and len(block.rows) == 10
+    assert registry.asked.count("/schemas/ids/1") == registry.asked.count("/schemas/ids/2") == 1
+    assert len(registry.asked) == 2 + 5 and len(block.rows) == 10
     assert {r.detail for r in block.rejections} == {"schema 99 is not in the registry"}
 
 
@@ -173,7 +133,7 @@ def test_https(host, authority_file, refusal, tmp_path):
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     (tmp_path / "notes.txt").write_text("not a certificate")
     trusted = authority_file and str(tmp_path / authority_file)
-    with serving(tls) as registry:
+    with serving(ANSWERS, tls) as registry:
         options = {"schema_registry": registry.url, "schema_registry_ca": trusted}
         if refusal is None:
             assert decode([FIRST], **options).rows == [[1, 2.5]]
@@ -184,7 +144,7 @@ def test_https(host, authority_file, refusal, tmp_path):
 
 
 def test_the_next_registry_stands_in_for_one_that_fails(registry):
-    with serving() as spare:
+    with serving(ANSWERS) as spare:
         reading = Reading(schema_registry=f"{registry.url}, {spare.url}")
         decoder = MessageDecoder(reading, choose_layout(pack([FIRST]), reading))
         assert spare.asked == []
@@ -204,12 +164,12 @@ def test_references_and_other_schema_types(registry):
         "/schemas/ids/7": {"schema": json.dumps(record("r", at="p")), "references": [reference]},
         "/subjects/a%2Fb/versions/1": {"schema": json.dumps(record("p", x="int"))},
         "/schemas/ids/8": {"schema": "{}", "schemaType": "JSON"},
-        "/schemas/ids/9": {"schema": "", "schemaType": "PROTOBUF"},
+        "/schemas/ids/9": {"schema": "", "schemaType": "XML"},
     }
     values = [b"\0\0\0\0\x07\x02", b'\0\0\0\0\x08{"at": {"x": 2}}', b"\0\0\0\0\x09\0"]
     outcome = decode(values, schema_registry=registry.url)
     assert (outcome.columns, outcome.rows) == (("at.x",), [[1], [2]])
-    assert "PROTOBUF" in outcome.rejections[0].detail
+    assert "XML" in outcome.rejections[0].detail
 
 
 def test_without_a_registry_the_option_is_named():
@@ -224,8 +184,120 @@ def test_bytes_that_would_never_end_are_rejected(registry):
     assert len(decoder_for(registry).decode(pack(values)).rejections) == len(values)
 
 
-def test_damaged_records_give_rows_or_rejections(registry):
+def test_a_node_that_lags_rejects_nothing(registry):
+    registry.lag = 3
+    assert decode([FIRST], schema_registry=registry.url).rows == [[1, 2.5]]
+    with serving({}) as behind:
+        outcome = decode(
+            [FIRST, SECOND], columns=("a",), schema_registry=f"{behind.url},{registry.url}"
+        )
+    assert (len(outcome.rows), outcome.rejections) == (2, []) and behind.asked
+
+
+def test_unknown_ids_are_not_all_waited_for(registry, monkeypatch):
+    decoder, pauses = decoder_for(registry), []
+    monkeypatch.setattr("rfm_stream.formats.schemas.registry.LAG_PAUSES", (1, 2))
+    monkeypatch.setattr("rfm_stream.formats.schemas.registry.time.sleep", pauses.append)
+    block = decoder.decode(pack([b"\0" + at.to_bytes(4) + b"x" for at in range(100, 130)]))
+    assert len(block.rejections) == 30 and 3 <= sum(pauses) <= 6
+
+
+GUID = UUID("8f5c7c1e-0a3b-4d52-9c11-7e0d5a6b2f40")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        ("__value_schema_id", b"\1" + GUID.bytes),
+        ("__value_schema_id", FIRST[:5]),
+        ("apicurio.value.contentId", (1).to_bytes(8)),
+    ],
+)
+def test_the_schema_id_may_be_in_a_header(registry, header):
+    registry.answers[f"/schemas/guids/{GUID}"] = registry.answers["/schemas/ids/1"]
+    values = [FIRST[5:], FIRST[5:], SECOND, FIRST[5:-1]]
+    headers = [[header], [("trace", b"7"), header, ("x", b"")], [], [header]]
+    outcome = decode(values, headers=headers, schema_registry=registry.url)
+    assert outcome.rows == [[1, 2.5], [1, 2.5], [3, 0.1]]
+    assert [each.raw for each in outcome.rejections] == [FIRST[5:-1]]
+    with pytest.raises(SettingsError, match="in their headers: set --schema-registry"):
+        decode(values[:2], headers=headers[:2])
+
+
+def test_debeziums_decimal_of_any_scale(registry, monkeypatch):
+    variable = record("d", scale="int", value="bytes")
+    variable["connect.name"] = "io.debezium.data.VariableScaleDecimal"
+    monkeypatch.setitem(SCHEMAS, 7, record("r", price=variable))
+    registry.answers["/schemas/ids/7"] = {"schema": json.dumps(SCHEMAS[7])}
+    raw = framed(7, {"price": {"scale": 2, "value": (-150).to_bytes(2, signed=True)}})
+    assert decode([raw], schema_registry=registry.url).rows == [[-1.5]]
+
+
+EVERY_TYPE = record(
+    "r",
+    site={"type": "enum", "name": "e", "symbols": ["north", "south"]},
+    device={"type": "string", "logicalType": "uuid"},
+    at=["null", CLOCK],
+    day={"type": "int", "logicalType": "date"},
+    on="boolean",
+    count="long",
+    single="float",
+    maybe=["null", "double", "string"],
+    price=MONEY,
+    cost={
+        "type": "fixed",
+        "name": "f",
+        "size": 4,
+        "logicalType": "decimal",
+        "precision": 8,
+        "scale": 3,
+    },
+    mac={"type": "fixed", "name": "m", "size": 2},
+    blob="bytes",
+    v={"type": "array", "items": record("p", x="int")},
+    extra={"type": "map", "values": {"type": "array", "items": "double"}},
+    nothing=record("n"),
+)
+
+
+def every_type(random):
+    return {
+        "site": random.choice(["north", "south"]),
+        "device": UUID(int=random.randrange(3) << 100),
+        "at": random.choice([None, random.getrandbits(40)]),
+        "day": random.randrange(30_000),
+        "on": random.random() < 0.5,
+        "count": random.getrandbits(random.randint(1, 63)) * random.choice([1, -1]),
+        "single": random.gauss(0, 1),
+        "maybe": random.choice([None, "1.5", "ERR", *(random.random() for _ in range(9))]),
+        "price": Decimal(random.randint(-999_999, 999_999)) / 100,
+        "cost": Decimal(random.randint(-9_999_999, 9_999_999)) / 1000,
+        "mac": random.randbytes(2),
+        "blob": random.randbytes(random.randrange(4)),
+        "v": [{"x": random.randint(-5, 5)} for _ in range(random.choice([2] * 9 + [0, 3]))],
+        "extra": {"a": [random.random()]} | random.choice([{}, {"b": []}]),
+        "nothing": {},
+    }
+
+
+@pytest.mark.parametrize("missing", ["reject", "keep"])
+def test_kernel_and_library_agree_on_every_type(registry, monkeypatch, missing):
+    monkeypatch.setitem(SCHEMAS, 7, EVERY_TYPE)
+    registry.answers["/schemas/ids/7"] = {"schema": json.dumps(EVERY_TYPE)}
     random = Random(0)
-    values = [raw[:5] + mutate(random, raw[5:]) for raw in (FIRST, SECOND) * 1000]
-    block = decoder_for(registry).decode(pack(values))
-    assert len(block.rows) + len(block.rejections) == len(values)
+    sound = [framed(7, every_type(random)) for _ in range(1000)]
+    damaged = [raw[:5] + mutate(random, raw[5:]) for raw in sound]
+    options = {"schema_registry": registry.url, "key": "site,device", "missing": missing}
+    options["columns"] = "count", "single", "maybe", "price", "cost", "v", "extra.a"
+    outcome = decode([*sound, *damaged, FIRST, None], **options, where=("on=true",))
+    assert min(len(outcome.rows), len(outcome.rejections), outcome.skipped) > 300
+    assert left_to_library(sound, **options) < 250
+
+
+def test_a_shaped_topic_gives_samples(registry):
+    values = [
+        framed(1, {"site": "x", "at": 1790000040_000 + 1000 * at, "a": at % 3, "b": 2.5})
+        for at in range(20)
+    ]
+    found = samples_of(values, schema_registry=registry.url)
+    assert found[:2] == [(1790000040, "x", "a", 0), (1790000040, "x", "b", 2.5)]

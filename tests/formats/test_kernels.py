@@ -61,6 +61,22 @@ def test_kernel_and_library_agree_and_no_message_affects_another(format, shape):
     assert sum(len(outcome.rejections) for outcome in outcomes) > 200
 
 
+LABELS = {"keyed array": "x1", "object": "sensor", "nested": "@key"}
+
+
+@pytest.mark.parametrize(("format", "shape"), CASES)
+def test_they_agree_on_missing_cells_filters_and_joined_keys(format, shape):
+    random, sentinels = Random(shape + format), ("7", "pump", "1", "-3")
+    fuzzing.check_messages(random, format, shape, 300, missing_values=sentinels)
+    kept = fuzzing.check_messages(
+        random, format, shape, 400, missing="keep", missing_values=sentinels
+    )
+    assert np.isnan(kept.rows).any() or shape == "bare"
+    if label := LABELS.get(shape):
+        options = {"where": (f"{label}!=*a*|7",), "key": ",".join({"@key": 0, label: 0})}
+        assert fuzzing.check_messages(random, format, shape, 400, **options).skipped
+
+
 @pytest.mark.parametrize(("format", "loads"), [("json", json.loads), ("msgpack", msgpack.unpackb)])
 def test_accepted_arrays_hold_what_the_library_alone_reads(format, loads):
     random = Random(3)

@@ -5,7 +5,6 @@ formats, so it imports a kernel or an optional library only where it uses one.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +15,8 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.framing.feed import BLOCK_ROWS, OpenFile
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.formats.text import decode_leniently
+from rfm_stream.formats.schemas.frames import Schemas
+from rfm_stream.formats.text import decode_leniently, encoding_hint
 from rfm_stream.reasons import UNREADABLE, Refused
 
 _BLOCK_VALUES = 2**20
@@ -44,25 +44,23 @@ def rows_per_batch(width: int) -> int:
     return max(1, min(BLOCK_ROWS, _BLOCK_VALUES // max(width, 1)))
 
 
-def optional(module: str, needed_for: str, extra: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise SettingsError(
-            f"{needed_for} needs an extra: pip install 'rfm-stream[{extra}]'"
-        ) from None
-
-
 class Codec:
-    """One format. `file_name` is given where the messages are a file's records."""
+    """One format. `file_name` is given where the messages are a file's records.
+
+    `schemas` are those of --schema-registry, which all codecs of one reader share.
+    """
 
     is_text = True  # and a file of it has a record a line
     is_loose = False  # a few messages of any binary format pass as it
+    is_framed = False  # a schema's id goes before each record, or in a header
+    may_be_empty = False  # a message of no bytes is a record
     file_format: str | None = None  # of the records that `split_file` gives, if it is another
     examples: tuple[bytes, ...] = ()  # messages of the columns a and b, to compile its kernels by
 
-    def __init__(self, reading: Reading, file_name: str | None = None) -> None:
-        self.reading, self.file_name = reading, file_name
+    def __init__(
+        self, reading: Reading, file_name: str | None = None, schemas: Schemas | None = None
+    ) -> None:
+        self.reading, self.file_name, self.schemas = reading, file_name, schemas
 
     def parse(self, raw: bytes, delimiter: str) -> Any:
         """A number, a list, a dict, or a list of those for a batch."""
@@ -78,6 +76,9 @@ class Codec:
 
     def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
         """Raise `SettingsError` where the sample is better refused than read as `best`."""
+
+    def check_sample(self, raws: Sequence[bytes]) -> None:
+        """Raise `SettingsError` where the first messages parse, and yet would be misread."""
 
     def starts_file(self, head: bytes, name: str) -> bool:
         """For a binary format whose files have no signature."""
@@ -111,4 +112,6 @@ class Codec:
             return raw.decode(self.reading.encoding or "utf-8-sig")
         except UnicodeError:
             encoding = self.reading.encoding or "UTF-8"
-            raise Refused(UNREADABLE, f"the record is not {encoding} text") from None
+            raise Refused(
+                UNREADABLE, f"the record is not {encoding} text: {encoding_hint(raw)}"
+            ) from None

@@ -15,6 +15,7 @@ from rfm_stream.reasons import (
 
 
 class Csv(Codec):
+    may_be_empty = True
     examples = (b"0.5,1.5\n",)
 
     def parse(self, raw: bytes, delimiter: str) -> list[list[str]]:

@@ -14,7 +14,8 @@ from itertools import islice
 from typing import Any, BinaryIO
 
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.codecs.base import Codec, optional
+from rfm_stream.formats.codecs.base import Codec
+from rfm_stream.formats.extras import optional
 from rfm_stream.formats.framing.feed import OpenFile
 from rfm_stream.formats.records import Spellings
 from rfm_stream.numerals import is_numeric

@@ -2,13 +2,17 @@
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
 
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.kernels import RowKernel
-from rfm_stream.formats.options import Layout
+from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.schemas.connect import EnvelopeStarts
+from rfm_stream.formats.schemas.frames import Schemas
+from rfm_stream.formats.text import encoding_hint, is_utf8
 from rfm_stream.reasons import (
     MAX_MESSAGE_VALUES,
     MAX_NESTING,
@@ -18,19 +22,35 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 
+_decode = msgspec.json.Decoder().decode
+
 
 class Json(Codec):
     examples = (b'{"a":0.5,"b":1.5}\n', b'[{"a":0.5,"b":1.5}]\n')
 
+    def __init__(
+        self, reading: Reading, file_name: str | None = None, schemas: Schemas | None = None
+    ) -> None:
+        super().__init__(reading, file_name, schemas)
+        self._is_utf8 = file_name is not None or reading.encoding is None
+        self._envelopes = EnvelopeStarts()
+
     def parse(self, raw: bytes, delimiter: str) -> Any:
         if len(raw) > MAX_MESSAGE_VALUES:
             check_message_values(sum(map(raw.count, b",[{")))
+        if self._is_utf8:
+            try:  # msgspec is quicker, and takes nothing that Python would read otherwise
+                return self._envelopes.parse(raw) or _decode(raw)
+            except (ValueError, RecursionError, msgspec.DecodeError):
+                pass
         try:
             return json.loads(self.text(raw))
         except RecursionError:
             raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep") from None
         except json.JSONDecodeError as error:
             hint = "; several rows go in an array" if error.msg == "Extra data" else ""
+            if self._is_utf8 and not is_utf8(raw):  # a second byte of cp932 may be a backslash
+                hint = f"; it is not UTF-8: {encoding_hint(raw)}"
             cause = f"not JSON: {error.msg} (character {error.pos}){hint}"
             raise Refused(UNREADABLE, cause) from None
         except ValueError:
@@ -45,9 +65,11 @@ class Json(Codec):
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel:
         from rfm_stream.formats.kernels import json_rows, plan, splitting
 
-        return RowKernel(
-            json_rows.read_json, (plan.new_stack(),), _spellings, splitting.split_json_batches
+        prepare = partial(
+            self._envelopes.parts, layout.columns, labels, self.reading.max_record_bytes
         )
+        split = splitting.split_json_batches
+        return RowKernel(json_rows.read_json, (plan.new_stack(),), _spellings, split, prepare)
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
         return [msgspec.json.encode(dict(zip(names, row, strict=True))) + b"\n" for row in rows]

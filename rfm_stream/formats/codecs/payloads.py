@@ -13,15 +13,18 @@ from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.csv.cells import delimiters_to_try
 from rfm_stream.formats.options import Reading
+from rfm_stream.formats.schemas.frames import HeaderFramed, Schemas, header_frame
 from rfm_stream.formats.text import check_encoding
 from rfm_stream.reasons import TOO_LARGE, UNREADABLE, Refused
 
 
-def load_codec(format: str, reading: Reading, file_name: str | None = None) -> Codec:
+def load_codec(
+    format: str, reading: Reading, file_name: str | None = None, schemas: Schemas | None = None
+) -> Codec:
     if format not in FORMATS:
         raise SettingsError(f"the format {format!r} is not one of {', '.join(FORMATS)}")
     module, _, name = FORMATS[format].codec.rpartition(".")
-    return getattr(import_module(f"{__package__}.{module}"), name)(reading, file_name)
+    return getattr(import_module(f"{__package__}.{module}"), name)(reading, file_name, schemas)
 
 
 class Payloads:
@@ -32,16 +35,19 @@ class Payloads:
         delimiters_to_try(reading.delimiter)
         self._limit = reading.max_record_bytes
         names = (name for name, format in FORMATS.items() if not format.is_table)
-        self.codecs = {name: load_codec(name, reading, file_name) for name in names}
+        self._schemas = Schemas(reading) if reading.schema_registry else None
+        self.codecs = {name: load_codec(name, reading, file_name, self._schemas) for name in names}
 
-    def framed(self, raw: bytes, messages: Messages, at: int) -> bytes:
-        """A message's bytes, after the schema id where that came in a header."""
-        return raw
+    def framed(self, raw: bytes, messages: Messages, at: int, format: str = "auto") -> bytes:
+        """A message's bytes, after its schema's id where that came in a header."""
+        is_framed = format not in self.codecs or self.codecs[format].is_framed
+        frame = header_frame(messages, at) if self._schemas and is_framed else None
+        return raw if frame is None else HeaderFramed(frame + raw)
 
     def parse(self, raw: bytes, format: str, delimiter: str = ",") -> Any:
         if len(raw) > (limit := self._limit):
             raise Refused(TOO_LARGE, f"the record is over {limit:,} bytes (--max-record-bytes)")
-        if not raw and format != "csv":
+        if not raw and not self.codecs[format].may_be_empty:
             raise Refused(UNREADABLE, "the record is empty")
         return self.codecs[format].parse(raw, delimiter)
 

@@ -6,7 +6,7 @@ Columns that a user names are taken. Otherwise what is plainly no measurement is
 import difflib
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -22,7 +22,7 @@ from rfm_stream.formats.columns.roles import (
 )
 from rfm_stream.formats.columns.survey import Survey, commonest
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.records import Spellings, folded, key_names, place_names, prefixes
+from rfm_stream.formats.records import Flat, Spellings, folded, key_names, place_names, prefixes
 from rfm_stream.numerals import EITHER, is_missing, is_numeric, mark_votes
 from rfm_stream.reasons import listed, named, shown
 from rfm_stream.shaping.where import Where
@@ -33,8 +33,13 @@ _MARKS = {"point": ".", "comma": ","}
 _MOST_LEFT_OUT = 2000  # names that a layout keeps
 
 
-def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | None:
-    """The layout of a new job. None when the sample has no numbers."""
+def settle(
+    survey: Survey, reading: Reading, delimiter: str = ",", wider: Callable[[], list[Flat]] = list
+) -> Layout | None:
+    """The layout of a new job. None when the sample has no numbers.
+
+    `wider` gives rows from all along a file, for a doubt that its first rows cannot settle.
+    """
     if not survey.numeric():
         return None
     keys, places = find_keys(survey, reading), survey.places
@@ -48,7 +53,7 @@ def settle(survey: Survey, reading: Reading, delimiter: str = ",") -> Layout | N
         columns = sources = _measurements(survey, reading, keys)
         if not columns:
             return None
-    question(survey, sources, keys, reading)
+    question(survey, sources, keys, reading, wider)
     if not reading.columns:
         _report(survey, columns, keys)
     lengths = _fixed_lengths(survey, sources, reading.columns or ())

@@ -6,7 +6,7 @@ be wrong it is an error, unless the user has named the columns. Otherwise it is 
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,7 +23,6 @@ from rfm_stream.shaping.producers import recognise
 
 log = logging.getLogger(__name__)
 
-_WATCH = "or use `rfm-stream watch`"
 _NAME_WORDS = {"name", "metric", "tag", "tagname", "field", "measurement", "path", "plugin", "type"}
 _NAME_WORDS |= {"n", "variable", "parameter", "signal", "channel", "sensor", "series", "key", "id"}
 _VALUE_WORDS = {"value", "values", "val", "v", "reading"}
@@ -32,35 +31,54 @@ _ANGLE_WORDS |= {"angle", "course"}
 _FEWEST_ROWS = 10
 
 
-class Doubt(NamedTuple):
-    text: str
-    is_sure: bool = False
+class _MixUp(NamedTuple):
+    finding: str
+    is_sure: bool
+    options: str = ""  # that would read the records as rows
+    shaping: str = ""  # or as samples
 
 
-def question(survey: Survey, columns: Sequence[str], keys: Sequence[str], reading: Reading) -> None:
+def question(
+    survey: Survey,
+    columns: Sequence[str],
+    keys: Sequence[str],
+    reading: Reading,
+    wider: Callable[[], list[Flat]],
+) -> None:
     records = [row.record if isinstance(row.record, dict) else row.values for row in survey.rows]
     producer = recognise(records)
-    is_metrics = producer is not None and producer.name != "debezium"
-    texts = [n for n in survey.values if n not in keys and not survey.is_numeric(n)]
-    has_unseen_key = MESSAGE_KEY in (reading.key or "")
-    mix_up = (
-        _named_values(survey, columns)
-        or _mixed_kinds(survey, columns, texts, is_metrics)
-        or (None if has_unseen_key else _long_records(survey, columns, texts, keys, is_metrics))
-    )
-    if mix_up and mix_up.is_sure and not reading.columns:
-        raise InputError(mix_up.text)
-    for doubt in filter(
-        None, [mix_up, _counters(survey, columns, texts, keys), _angles(survey, columns)]
+    title = producer.title if producer and producer.name != "debezium" else None
+    texts = [name for name in survey.values if name not in keys and not survey.is_numeric(name)]
+    mix_up = _named_values(survey, columns) or _mixed_kinds(survey, columns, texts, bool(title))
+    if not mix_up and MESSAGE_KEY not in (reading.key or ""):  # which may be what names a series
+        mix_up = _long_records(lambda: survey.rows + wider(), columns, texts, keys, bool(title))
+    if mix_up:
+        # A known producer's records are shaped by its own rules, and need no options for that.
+        advice = (
+            f"use `rfm-stream watch`, which reads {title} as it is"
+            if title
+            else "use `rfm-stream watch`"
+        )
+        options = [mix_up.options] + [mix_up.shaping] * (not title)
+        text = f"{mix_up.finding}: {', or '.join([*filter(None, options), advice])}"
+        if mix_up.is_sure and not reading.columns:
+            raise InputError(text)
+        log.warning("%s", text)
+    elif title and not (reading.columns or reading.shaping.where or reading.key):
+        log.warning(
+            "each record is read as one row; `rfm-stream watch` reads %s by key and time", title
+        )
+    for warning in filter(
+        None, [_counters(survey, columns, texts, keys), _angles(survey, columns)]
     ):
-        log.warning("%s", doubt.text)
+        log.warning("%s", warning)
 
 
 def _last_word(name: str) -> str:
     return "".join(words_of(name)[-1:])
 
 
-def _named_values(survey: Survey, columns: Sequence[str]) -> Doubt | None:
+def _named_values(survey: Survey, columns: Sequence[str]) -> _MixUp | None:
     """An array whose items say what they are, and do not keep their places."""
     for array in survey.lengths(columns):
         first = f"{array}.0."
@@ -73,11 +91,10 @@ def _named_values(survey: Survey, columns: Sequence[str]) -> Doubt | None:
                 if array in row.lengths
             ]
             if _are_shuffled_names([tuple(map(str, order)) for order in orders]):
-                return Doubt(
-                    f"the items of {named(array)} are named by {named(field)} and change places, "
-                    f"so the columns mix them: set --explode {array} --names {field}, {_WATCH}",
-                    is_sure=True,
+                finding = (
+                    f"the items of {named(array)} are named by {named(field)}, and change places"
                 )
+                return _MixUp(finding, True, shaping=f"set --explode {array} --names {field}")
     return None
 
 
@@ -96,7 +113,7 @@ def _are_shuffled_names(orders: Sequence[tuple[str, ...]]) -> bool:
 
 def _mixed_kinds(
     survey: Survey, columns: Sequence[str], texts: Sequence[str], is_metrics: bool
-) -> Doubt | None:
+) -> _MixUp | None:
     """Many records lack the columns, and a field tells them from those that have them."""
     fits = [all(name in row.values for name in columns[:50]) for row in survey.rows]
     ours = [row for row, has in zip(survey.rows, fits, strict=True) if has]
@@ -112,40 +129,42 @@ def _mixed_kinds(
             and here.keys().isdisjoint(there)
             and len(here) <= max(1, len(ours) / 3)
         ):
-            return Doubt(
+            return _MixUp(
                 f"the records are of several kinds, by {named(field)}, and {len(others)} of the "
-                f"first {len(survey.rows)} lack the columns: choose one kind with --where "
-                f"{field}={here.most_common(1)[0][0]}, {_WATCH}, which reads them all",
+                f"first {len(survey.rows)} lack the columns",
                 is_metrics,
+                f"choose one kind with --where {field}={here.most_common(1)[0][0]}",
             )
     return None
 
 
 def _long_records(
-    survey: Survey,
+    sample: Callable[[], list[Flat]],
     columns: Sequence[str],
     texts: Sequence[str],
     keys: Sequence[str],
     is_metrics: bool,
-) -> Doubt | None:
+) -> _MixUp | None:
     """One column holds the values of several series, which a field names."""
     column = next((name for name in columns if _last_word(name) in _VALUE_WORDS), None)
     if column is None and not is_metrics:
         return None
     column = column or columns[0]
-    for field in (name for name in texts if _last_word(name) in _NAME_WORDS):
-        for rows in _groups(survey.rows, keys, column):
+    fields = [name for name in texts if _last_word(name) in _NAME_WORDS]
+    by_key = _groups(sample(), keys, column) if fields else []
+    for field in fields:
+        for rows in by_key:
             series = _groups(rows, [field], column)
             if len(series) < 2 or (len(series) > len(rows) / 2 and not is_metrics):
                 continue
             values = [numbers_in([row.values[column] for row in each]) for each in series]
             if (are_apart := _are_apart(values)) or is_metrics:
                 examples = ", ".join(shown(each[0].values.get(field)) for each in series[:3])
-                return Doubt(
-                    f"{named(column)} holds several series, named by {named(field)} ({examples}): "
-                    f"set --names {field} --values {column} for a column each, or --key {field} "
-                    f"for a result each, {_WATCH}",
+                return _MixUp(
+                    f"{named(column)} holds several series, named by {named(field)} ({examples})",
                     are_apart or _last_word(field) in ("name", "path", "field", "plugin"),
+                    f"add {field} to --key for a result each",
+                    f"set --names {field} --values {column} for a column each",
                 )
     return None
 
@@ -170,7 +189,7 @@ def _are_apart(series: Sequence[Sequence[float]]) -> bool:
 
 def _counters(
     survey: Survey, columns: Sequence[str], texts: Sequence[str], keys: Collection[str]
-) -> Doubt | None:
+) -> str | None:
     """Whole numbers that never fall: within a key, or within what one more field names."""
 
     def splits() -> Iterator[list[str]]:
@@ -185,9 +204,9 @@ def _counters(
     found = list(filter(is_counter, columns[:100]))
     text = (
         f"{listed(found)} only ever rose. A counter's total has no baseline: for its rate, set "
-        f"--counters {','.join(found[:3])}, {_WATCH}"
+        f"--counters {','.join(found[:3])}, or use `rfm-stream watch`"
     )
-    return Doubt(text) if found else None
+    return text if found else None
 
 
 def _never_falls(groups: Sequence[Sequence[Flat]], column: str) -> bool:
@@ -198,13 +217,13 @@ def _never_falls(groups: Sequence[Sequence[Flat]], column: str) -> bool:
     return rises >= max(_FEWEST_ROWS - 1, len(steps) / 4) and falls <= rises / 50
 
 
-def _angles(survey: Survey, columns: Sequence[str]) -> Doubt | None:
+def _angles(survey: Survey, columns: Sequence[str]) -> str | None:
     found = [name for name in columns[:1000] if _is_angle(name, survey.values[name])]
     text = (
         f"{listed(found)} may be in degrees, where 359 is next to 0, and is read as a plain "
         f"number: set --angles {','.join(found[:3])}"
     )
-    return Doubt(text) if found else None
+    return text if found else None
 
 
 def _is_angle(name: str, values: Sequence[Any]) -> bool:

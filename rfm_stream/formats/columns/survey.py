@@ -83,7 +83,9 @@ class Survey:
         unwanted = {*keys, ""} if self.places[:1] == ("",) else keys
         names = [name for name in numeric_names(self.values) if name not in unwanted]
         if sparse:
-            return [name for name in names if self._may_recur(name)] or names[:1]
+            # A field of one record alone is likelier a slip.
+            recur = [name for name in names if name in self._usual or self._numbers[name] > 1]
+            return self._within_usual_lengths(recur) or names[:1]
         filled = [
             name
             for name in names
@@ -91,12 +93,15 @@ class Survey:
         ]
         return filled or [name for name in names if name in self._usual] or names[:1]
 
-    def _may_recur(self, name: str) -> bool:
-        """A field of one record alone is likelier a slip, and so is a vector's surplus value."""
-        if name in self._usual:
-            return True
-        parent = name.rpartition(".")[0]
-        return self._numbers[name] > 1 and f"{parent}.0" not in self._usual
+    def _within_usual_lengths(self, names: Sequence[str]) -> list[str]:
+        """A row with a longer vector is rejected, so its surplus values are no columns."""
+        lengths = self.lengths(names)
+
+        def is_surplus(path: str) -> bool:
+            vector, _, index = path.rpartition(".")
+            return vector in lengths and index.isdecimal() and int(index) >= lengths[vector]
+
+        return [name for name in names if not any(map(is_surplus, prefixes(name)))]
 
     def texts_around(self, names: Sequence[str]) -> tuple[str, ...]:
         """The fields whose text must be read as JSON to reach these, the outer ones first."""
@@ -125,7 +130,8 @@ class Survey:
             return [found]
         inside = [known for known in self.values if folded(known).startswith(prefix)]
         found = found if found or inside else Spellings(self.values).find_by_end(name)
-        return [known for known in inside if self.is_numeric(known)] or ([found] if found else [])
+        numeric = [known for known in inside if self.is_numeric(known)]
+        return self._within_usual_lengths(numeric) or ([found] if found else [])
 
 
 def commonest(counts: Counter[Any]) -> Any:

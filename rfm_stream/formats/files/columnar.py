@@ -7,6 +7,7 @@ is not finite is looked at alone, to say why. Its dead letter is the row as JSON
 import json
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -30,16 +31,17 @@ def open_batches(opening: Opening, batches: Iterator[Batch], format: str) -> Row
     if first is None:
         raise NoRecords(f"{opening.feed.name} has no rows")
     batches = chain([first], batches)
+    cut = Layout(columns=(), format=format)
+
+    def longer(count: int) -> list[dict[str, Any]]:
+        chosen = [*range(min(len(first), count)), *range(count, len(first), 1 + len(first) // 400)]
+        return [named_record(first.record(at), cut) for at in chosen]
+
     if opening.is_shaped:
-        layout = Layout(columns=(), format=format)
-        further = range(SHAPE_RECORDS, len(first), max(1, len(first) // 500))
-        chosen = [*range(min(len(first), SHAPE_RECORDS)), *further]
-        layout = opening.fit_shape(
-            [named_record(first.record(at), layout) for at in chosen], layout
-        )
+        layout = opening.fit_shape(longer(SHAPE_RECORDS), cut)
         return opening.reader(layout, _samples(batches, layout, opening))
     rows = opening.sample(lambda: map(first.record, range(min(len(first), MOST_RECORDS))))
-    layout = opening.fit(rows, format)
+    layout = opening.fit(rows, cut, lambda: longer(0))
     return opening.reader(layout, _blocks(batches, Picker(layout, opening.reading)))
 
 

@@ -1,7 +1,9 @@
 """What every kind of file shares: settling its layout, and handing out its blocks."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -14,6 +16,7 @@ from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.columns.choice import refit, settle
 from rfm_stream.formats.columns.sampling import (
     MOST_RECORDS,
+    SAMPLE_ROWS,
     SHAPE_RECORDS,
     Sieve,
     sample_rows,
@@ -31,6 +34,7 @@ from rfm_stream.reasons import Refused, listed
 SMALL_BYTES = 2**17
 SMALL_CSV_BYTES = 2**21
 SMALL_SHAPED_BYTES = 2**22
+_FURTHER_RECORDS = 400
 
 
 class NoNumbers(InputError):
@@ -76,24 +80,38 @@ class Opening(OpenFile):
     is_spent = False  # records have been taken from the feed, so there is no second look
 
     def fit(
-        self, rows: Sequence[Flat], format: str, header: Sequence[str] = (), delimiter: str = ","
+        self,
+        rows: Sequence[Flat],
+        cut: Layout,
+        further: Callable[[], Sequence[Any]],
+        header: Sequence[str] = (),
     ) -> Layout:
-        """How to read this file: the job's columns as it spells and orders them."""
+        """How to read this file: the job's columns as it spells and orders them.
+
+        `cut` says how it is cut into records, and `further` gives some from all along it.
+        """
+
+        def wider() -> list[Flat]:
+            records = further()
+            return sample_rows(
+                records[:: 1 + len(records) // SAMPLE_ROWS], None, Sieve(self.reading)
+            )
+
         if not rows:
             raise NoRecords(f"{self.feed.name} has no rows")
         survey = Survey(rows, header)
         try:
             if self.stored is None:
-                layout = settle(survey, self.reading, delimiter)
+                layout = settle(survey, self.reading, cut.delimiter, wider)
             else:
-                layout = refit(self.stored, survey, self.reading, delimiter)
+                layout = refit(self.stored, survey, self.reading, cut.delimiter)
         except InputError as error:
             raise InputError(f"{self.feed.name}: {error}") from None
         if layout is None:
             raise NoNumbers(
                 f"{self.feed.name} has no numeric column among {listed(list(survey.values))}"
             )
-        return replace(layout, format=format)
+        return replace(layout, format=cut.format, optional_places=cut.optional_places)
 
     def sample(
         self, records: Callable[[], Iterable[Any]], header: Sequence[str] | None = None
@@ -115,19 +133,18 @@ class Opening(OpenFile):
             raise NoNumbers(f"{self.feed.name} has no measurements among {fields or 'its records'}")
         return shaped
 
-    def shape_sample(self, head: Messages, layout: Layout, are_lines: bool) -> list[Any]:
-        """The first records, and some from further on: a file may list one series after another."""
-        further = np.unique(
-            np.linspace(SHAPE_RECORDS, len(head) - 1, SHAPE_RECORDS // 4).astype(int)
-        )
-        chosen = np.concatenate([np.arange(SHAPE_RECORDS), further[further >= SHAPE_RECORDS]])
-        lines = self.feed.lines_elsewhere() if are_lines and self.stored is None else []
-        samples = (
-            head.take(chosen[chosen < len(head)]),
-            Messages.of([(0, raw, None) for raw in lines]),
-        )
+    def long_sample(self, head: Messages, layout: Layout, are_lines: bool, first: int) -> list[Any]:
+        """So many first records, and some from further on: a file may list series after series."""
+        further = np.arange(first, len(head), 1 + len(head) // _FURTHER_RECORDS)
+        samples = [head.take(np.concatenate([np.arange(min(first, len(head))), further]))]
+        if are_lines and self.stored is None:
+            seen = set(map(samples[0].value, range(len(samples[0]))))
+            lines = (line for line in self.feed.lines_all_along() if line not in seen)
+            samples.append(Messages.of([(0, line, None) for line in lines]))
         reader = RecordReader(self.reading, layout, self.feed.name)
-        return [record for sample in samples for record in reader.sample(sample)[0]]
+        with suppress(InputError):  # such as another header, which is named once it is reached
+            return [record for sample in samples for record in reader.sample(sample)[0]]
+        return reader.sample(head.take(slice(first)))[0]
 
     def reader(self, layout: Layout, blocks: Iterator[Block | Samples]) -> RowReader:
         return RowReader(self.feed.name, self.stored or layout, blocks, self.position_word)
@@ -142,12 +159,15 @@ class Opening(OpenFile):
                 except Refused as refusal:
                     refusals.append(refusal.detail)
 
+        first = range(min(len(sample), SAMPLE_ROWS))
+        payloads.codecs[format].check_sample([sample.value(at) or b"" for at in first])
         if next(records(), refusals) is refusals and refusals:
             raise NoNumbers(f"nothing in {self.feed.name} can be read: {refusals[0]}")
+        layout = Layout(columns=(), format=format)
+        longer = partial(self.long_sample, sample, layout, are_lines)
         if self.is_shaped and len(sample):
-            layout = Layout(columns=(), format=format)
-            return self.fit_shape(self.shape_sample(sample, layout, are_lines), layout)
-        return self.fit(self.sample(records), format)
+            return self.fit_shape(longer(SHAPE_RECORDS), layout)
+        return self.fit(self.sample(records), layout, partial(longer, 0))
 
     def read_records(self, chunks: Iterator[Messages], format: str) -> RowReader:
         """Settle the layout on the first chunk that has records."""

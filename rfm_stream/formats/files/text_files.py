@@ -8,14 +8,14 @@ import logging
 import re
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
-from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.codecs.payloads import Payloads
-from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS
+from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, SHAPE_RECORDS
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import Table, find_table
 from rfm_stream.formats.files.reader import NoNumbers, NoRecords, Opening, RowReader
@@ -163,21 +163,20 @@ def _open_csv(opening: Opening, lines: list[str], count: int) -> RowReader:
     if table is None:
         filled = [line for line in lines if line.strip()]
         raise (NoNumbers if len(filled) > 1 else NoRecords)(_why_no_table(feed.name, filled))
+    places = table.names or place_names(table.width)
+    cut = Layout(
+        columns=(),
+        format="csv",
+        places=places,
+        delimiter=delimiter,
+        optional_places=table.optional_places,
+    )
+    longer = partial(opening.long_sample, head.take(slice(table.start, None)), cut, True)
     if opening.is_shaped:
-        places = table.names or place_names(table.width)
-        layout = Layout(
-            columns=(),
-            format="csv",
-            places=places,
-            delimiter=delimiter,
-            optional_places=table.optional_places,
-        )
-        records = opening.shape_sample(head.take(slice(table.start, None)), layout, are_lines=True)
-        layout = opening.fit_shape(records, layout)
+        layout = opening.fit_shape(longer(SHAPE_RECORDS), cut)
     else:
         rows = opening.sample(lambda: table.rows, table.names or None)
-        layout = opening.fit(rows, "csv", table.names, delimiter)
-        layout = replace(layout, optional_places=table.optional_places)
+        layout = opening.fit(rows, cut, partial(longer, 0), table.names)
     first_line = int(head.spans[table.start, 0]) + 1
     if sum(bool(line.strip(" \t,;|")) for line in lines[: table.start]) > bool(table.names):
         log.info("%s: the data starts at line %d", feed.name, first_line)

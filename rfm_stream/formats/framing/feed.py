@@ -26,7 +26,7 @@ from rfm_stream.formats.options import Layout, Reading
 BLOCK_ROWS = 2**16
 CHUNK_BYTES = 2**20  # larger ones leave the CPU cache, and malloc maps each afresh
 LINGER_SECONDS = 0.2
-_GLIMPSES, _GLIMPSE_BYTES, _GLIMPSE_LINES = 8, 2**16, 60
+_GLIMPSES, _GLIMPSE_BYTES, _GLIMPSE_LINES = 8, 2**16, 40
 _GATHER_SECONDS = 0.02
 _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
     (b"\x1f\x8b\x08",): gzip.open,
@@ -112,16 +112,19 @@ class Feed:
             with suppress(InputError):  # which is raised again once the rest has been read
                 self.look_further(size + 1 - self.size)
 
-    def lines_elsewhere(self) -> list[bytes]:
-        """Some whole lines from all along a plain file, beyond what has been looked at."""
-        if self._origin is None or self.has_ended:
-            return []
-        here, lines = self._stream.tell(), []
-        end = self._stream.seek(0, io.SEEK_END)
-        for part in range(1, _GLIMPSES + 1):
-            self._stream.seek(max(here, here + (end - here) * part // _GLIMPSES - _GLIMPSE_BYTES))
-            lines += self._stream.read(_GLIMPSE_BYTES).splitlines()[1:-1][-_GLIMPSE_LINES:]
-        self._stream.seek(here)
+    def lines_all_along(self) -> list[bytes]:
+        """Some whole lines from all along what is at hand, and along the rest of a plain file."""
+        ends = (len(self.ahead) * part // _GLIMPSES for part in range(2, _GLIMPSES + 1))
+        glimpses = [bytes(self.ahead[max(end - _GLIMPSE_BYTES, end // 2) : end]) for end in ends]
+        if self._origin is not None and not self.has_ended:
+            here, end = self._stream.tell(), self._stream.seek(0, io.SEEK_END)
+            for part in range(1, _GLIMPSES + 1):
+                self._stream.seek(
+                    max(here, here + (end - here) * part // _GLIMPSES - _GLIMPSE_BYTES)
+                )
+                glimpses.append(self._stream.read(_GLIMPSE_BYTES))
+            self._stream.seek(here)
+        lines = (line for each in glimpses for line in each.splitlines()[1:-1][-_GLIMPSE_LINES:])
         return list(dict.fromkeys(lines))
 
     def replace(self, parts: Iterator[bytes]) -> None:
@@ -241,3 +244,24 @@ def whole_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages]
     yield from split_records(feed, split, limit)
     if feed.ahead:
         raise cut_short(feed)
+
+
+def sized_records(
+    feed: Feed, size_at: Callable[[memoryview, int], tuple[int, int]], limit: int
+) -> Iterator[Messages]:
+    """Each follows its size. `size_at` gives that and its end, or raises `ValueError` if cut."""
+
+    def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
+        view, found, at = data.data, list[tuple[int, int]](), 0
+        with suppress(ValueError):
+            while len(found) < len(spans):
+                size, start = size_at(view, at)
+                if start + size > len(view):
+                    break
+                at = start + size
+                found.append((start, at))
+        spans[: len(found), 1:3] = np.reshape(found, (-1, 2))
+        return len(found), at, False
+
+    feed.linger()
+    return whole_records(feed, split, limit)

@@ -61,6 +61,20 @@ def _whole_word_at(typing: Any, data: Any, at: Any) -> Any:
 
 
 @_built_in
+def put_word(typing: Any, data: Any, at: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        if context.enable_boundscheck:
+            for index in (arguments[1], builder.add(arguments[1], _WORD(7))):
+                cgutils.do_boundscheck(context, builder, index, array.nitems)
+        address = builder.bitcast(builder.gep(array.data, [arguments[1]]), _WORD.as_pointer())
+        builder.store(arguments[2], address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(data, types.int64, types.uint64), generate
+
+
+@_built_in
 def copy_bytes(typing: Any, source: Any, start: Any, end: Any, target: Any, at: Any) -> Any:
     """Copies `source[start:end]` to `target[at:]`, and returns where the copy ends."""
 
@@ -99,6 +113,11 @@ def reverse_bytes(typing: Any, word: Any) -> Any:
 @_built_in
 def double_of_bits(typing: Any, word: Any) -> Any:
     return types.float64(types.uint64), _operation(lambda b, x: b.bitcast(x, ir.DoubleType()))
+
+
+@_built_in
+def bits_of_double(typing: Any, value: Any) -> Any:
+    return types.int64(types.float64), _operation(lambda b, x: b.bitcast(x, _WORD))
 
 
 @_built_in

@@ -1,6 +1,7 @@
 """Ask a Confluent Schema Registry for a schema.
 
-Only the registry's own word that it has no such schema rejects a record. Any other failure is an
+Only the registry's own word that it has no such schema rejects a record, and a node that lags says
+so too: every node is asked, again and again for a few seconds. Any other failure is an
 outage. Credentials go to the configured servers alone, and into no message.
 """
 
@@ -8,10 +9,12 @@ import base64
 import http.client
 import json
 import ssl
+import time
 import urllib.error
 import urllib.request
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
+from uuid import UUID
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Reading
@@ -21,6 +24,18 @@ TIMEOUT_SECONDS = 3.0
 _MAX_ANSWER_BYTES = 2**23
 _MAX_REFERENCES = 100
 _NOT_FOUND = (40401, 40402, 40403)  # subject, version, schema
+LAG_PAUSES = (0.05, 0.2, 0.75, 2.0)  # seconds before each further round of asking
+# Damaged messages have ids of their own, and must not slow a job by more than this share.
+_WAITING_SHARE = 0.1
+
+
+class Schema(NamedTuple):
+    kind: str
+    texts: dict[str, str]  # by the name under which each is imported; the last is the schema itself
+
+
+class _NotFound(Refused):
+    pass
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -33,6 +48,7 @@ class Registry:
         urls = (reading.schema_registry or "").split(",")
         self._servers = [_server(url.strip(), reading.schema_registry_auth) for url in urls]
         self._has_answered = False
+        self._waited_until = 0.0  # when all waiting so far will have been made up for
         try:
             is_secure = any(url.startswith("https") for url, _ in self._servers)
             tls = (
@@ -48,15 +64,16 @@ class Registry:
             _NoRedirects, urllib.request.HTTPSHandler(context=tls)
         )
 
-    def schema(self, schema_id: int) -> tuple[str, list[str]]:
-        """Its type, and its text after those of the schemas that it refers to."""
-        if schema_id >= 2**31:
+    def schema(self, schema_id: int | UUID) -> Schema:
+        if isinstance(schema_id, int) and schema_id >= 2**31:
             raise Refused(UNREADABLE, "is no id that a registry gives")
-        answer = self._get(f"/schemas/ids/{schema_id}")
-        return str(answer.get("schemaType", "AVRO")), self._texts(answer, set())
+        answer = self._get(
+            f"/schemas/{'ids' if isinstance(schema_id, int) else 'guids'}/{schema_id}"
+        )
+        return Schema(str(answer.get("schemaType", "AVRO")), self._texts("", answer, set()))
 
-    def _texts(self, answer: dict[str, Any], seen: set[str]) -> list[str]:
-        texts = []
+    def _texts(self, name: str, answer: dict[str, Any], seen: set[str]) -> dict[str, str]:
+        texts: dict[str, str] = {}
         for reference in answer.get("references") or ():
             subject = quote(str(reference.get("subject")), safe="")
             path = f"/subjects/{subject}/versions/{quote(str(reference.get('version')), safe='')}"
@@ -64,17 +81,32 @@ class Registry:
                 seen.add(path)
                 if len(seen) > _MAX_REFERENCES:
                     raise Refused(UNREADABLE, f"refers to over {_MAX_REFERENCES} others")
-                texts += self._texts(self._get(path + "?deleted=true"), seen)
-        return [*texts, answer["schema"]]
+                inner = self._get(path + "?deleted=true")
+                texts |= self._texts(str(reference.get("name") or path), inner, seen)
+        return texts | {name: answer["schema"]}
 
     def _get(self, path: str) -> dict[str, Any]:
-        """A server that fails goes to the back of the list."""
-        for _ in self._servers[:-1]:
+        for pause in LAG_PAUSES:
+            try:
+                return self._ask_each(path)
+            except _NotFound:
+                owed = max(self._waited_until - time.monotonic(), 0) + pause / _WAITING_SHARE
+                if owed > 2 * sum(LAG_PAUSES) / _WAITING_SHARE:
+                    raise
+                self._waited_until = time.monotonic() + owed
+                time.sleep(pause)
+        return self._ask_each(path)
+
+    def _ask_each(self, path: str) -> dict[str, Any]:
+        """A server that fails or lags goes to the back of the list."""
+        failures: list[Exception] = []
+        for _ in self._servers:
             try:
                 return self._ask(*self._servers[0], path)
-            except Unavailable:
+            except (Unavailable, _NotFound) as failure:
+                failures.append(failure)
                 self._servers = [*self._servers[1:], self._servers[0]]
-        return self._ask(*self._servers[0], path)
+        raise next((each for each in failures if isinstance(each, _NotFound)), failures[-1])
 
     def _ask(self, url: str, headers: dict[str, str], path: str) -> dict[str, Any]:
         request = urllib.request.Request(url + path, headers=headers)
@@ -98,7 +130,7 @@ class Registry:
             self._has_answered = True
             return answer
         if status == 404 and answer.get("error_code") in _NOT_FOUND:
-            raise Refused(UNREADABLE, "is not in the registry")
+            raise _NotFound(UNREADABLE, "is not in the registry")
         if status in (401, 403) and not self._has_answered:
             raise SettingsError(
                 f"the schema registry {url} refuses access ({status}): check --schema-registry-auth"

@@ -1,0 +1,1 @@
+"""Formats that need a schema: the registry, and Avro's and Protobuf's schemas as readers."""

@@ -1,0 +1,150 @@
+"""An Avro schema as a reader, by fastavro, and as a kernel's program."""
+
+import io
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from rfm_stream.errors import InputError
+from rfm_stream.formats.envelopes import VARIABLE_DECIMAL, ScaledDecimal, decimal_of
+from rfm_stream.formats.extras import optional
+from rfm_stream.formats.framing.feed import Feed
+from rfm_stream.formats.records import Renamed, folded
+from rfm_stream.formats.schemas.base import Program, SchemaReader
+from rfm_stream.reasons import (
+    MAX_MESSAGE_VALUES,
+    TOO_LARGE,
+    UNREADABLE,
+    Refused,
+    check_message_values,
+    shown,
+)
+
+# fastavro recurses in C, as deep as a recursive schema's message has bytes.
+_MAX_RECURSIVE_BYTES = 1024
+
+_VARIABLE = "variable-scale-decimal"
+
+
+def _fastavro() -> Any:
+    fastavro = optional("fastavro", "Avro", "avro")
+    fastavro.read.LOGICAL_READERS[f"record-{_VARIABLE}"] = _variable_decimal
+    return fastavro
+
+
+def _variable_decimal(parts: dict[str, Any], *schemas: Any) -> ScaledDecimal:
+    return ScaledDecimal(decimal_of(parts["value"], parts["scale"]))
+
+
+def _with_logical_type(node: dict[str, Any]) -> dict[str, Any]:
+    """Debezium's decimal of any scale is a record that only its name marks."""
+    is_variable = node.get("connect.name") == VARIABLE_DECIMAL and node.get("type") == "record"
+    return node | {"logicalType": _VARIABLE} if is_variable else node
+
+
+def avro_reader(texts: Iterable[str]) -> SchemaReader:
+    """`texts` are the schemas that the last one refers to, and then that one."""
+    named: dict[str, Any] = {}
+    fastavro = _fastavro()
+    try:
+        parsed = (json.loads(text, object_hook=_with_logical_type) for text in texts)
+        schema = [fastavro.parse_schema(each, named) for each in parsed][-1]
+    except Exception:
+        raise Refused(UNREADABLE, "is not valid Avro") from None
+    shape = _Shape(named)
+    shape.takes_bytes(schema)
+    fields = schema.get("fields", ()) if isinstance(schema, dict) else ()
+    aliases = {alias: field["name"] for field in fields for alias in field.get("aliases", ())}
+
+    def read(datum: bytes) -> Any:
+        if shape.is_recursive and len(datum) > _MAX_RECURSIVE_BYTES:
+            raise Refused(TOO_LARGE, f"a recursive record is over {_MAX_RECURSIVE_BYTES} bytes")
+        source = _Metered(datum) if len(datum) > MAX_MESSAGE_VALUES else io.BytesIO(datum)
+        record: Any = fastavro.schemaless_reader(source, schema, None)
+        if source.tell() != len(datum):
+            raise ValueError
+        return Renamed(record, aliases) if aliases else record
+
+    def program(columns: Sequence[str], labels: Sequence[str]) -> Program | None:
+        from rfm_stream.formats.schemas.avro_program import compile_avro
+
+        outermost = {folded(name).partition(".")[0] for name in (*columns, *labels)}
+        if shape.is_recursive or not outermost.isdisjoint(map(folded, aliases)):
+            return None
+        return compile_avro(schema, named, labels, fastavro.read.LOGICAL_READERS)
+
+    return SchemaReader(read, program)
+
+
+class _Metered(io.BytesIO):
+    """Each value takes a read at least."""
+
+    reads = 0
+
+    def read(self, size: int | None = -1) -> bytes:
+        self.reads += 1
+        check_message_values(self.reads)
+        return super().read(size)
+
+
+class _Shape:
+    """Finds the schemas by which a few bytes could keep the reader busy for ever."""
+
+    def __init__(self, named: dict[str, Any]) -> None:
+        self._named, self.is_recursive = named, False
+        self._open: dict[str, int] = {}  # the records being walked, and the choices before each
+        self._known: dict[str, bool] = {}
+
+    def takes_bytes(self, schema: Any, choices: int = 0) -> bool:
+        """`choices` counts the unions, arrays and maps passed, each of which reads a byte."""
+        if isinstance(schema, list):
+            for branch in schema:
+                self.takes_bytes(branch, choices + 1)
+            return True
+        if isinstance(schema, str):
+            is_named = schema in self._named
+            return self.takes_bytes(self._named[schema], choices) if is_named else schema != "null"
+        kind = schema["type"]
+        if kind in ("record", "error"):
+            return self._record_takes_bytes(schema, choices)
+        if kind in ("array", "map"):
+            inner = schema["items" if kind == "array" else "values"]
+            if not self.takes_bytes(inner, choices + 1) and kind == "array":
+                raise Refused(UNREADABLE, "has an array of empty items, which is not read")
+            return True
+        return schema["size"] > 0 if kind == "fixed" else self.takes_bytes(kind, choices)
+
+    def _record_takes_bytes(self, schema: Any, choices: int) -> bool:
+        name = schema["name"]
+        if name in self._open:
+            if self._open[name] == choices:
+                raise Refused(UNREADABLE, "has a record that always holds itself")
+            self.is_recursive = True
+            return True
+        if name not in self._known:
+            self._open[name] = choices
+            taken = [self.takes_bytes(field["type"], choices) for field in schema["fields"]]
+            self._known[name] = any(taken)
+            del self._open[name]
+        return self._known[name]
+
+
+def container_records(file: Feed) -> Iterator[Any]:
+    """The records of an Avro file, which carries its own schema."""
+    fastavro, name = _fastavro(), file.name
+    try:
+        records = fastavro.reader(file)
+        named: dict[str, Any] = {}
+        schema = fastavro.parse_schema(json.loads(records.metadata["avro.schema"]), named)
+        shape = _Shape(named)
+        if not shape.takes_bytes(schema) or shape.is_recursive:
+            raise Refused(UNREADABLE, "is empty or recursive, which is not read")
+        yield from records
+    except Refused as refusal:
+        raise InputError(f"the schema of {name} {refusal.detail}") from None
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is not a whole and sound Avro file: {shown(str(error))}"
+        ) from None

@@ -1,0 +1,161 @@
+"""Protobuf's schemas as descriptors. Text is compiled by protoc, in a process of its own."""
+
+import base64
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from rfm_stream.errors import SettingsError
+from rfm_stream.formats.extras import optional
+from rfm_stream.formats.text import decode_text, is_binary
+from rfm_stream.reasons import UNREADABLE, Refused, shown
+
+_ROOT = "registered-schema.proto"
+_PATIENCE_SECONDS = 30
+_WELL_KNOWN = (
+    "any",
+    "descriptor",
+    "duration",
+    "empty",
+    "field_mask",
+    "struct",
+    "timestamp",
+    "wrappers",
+)
+# A registry takes these for granted, and lists them among no schema's references.
+_BUILT_IN = {
+    "confluent/meta.proto": """syntax = "proto3"; package confluent;
+        import "google/protobuf/descriptor.proto";
+        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+        extend google.protobuf.FileOptions { Meta file_meta = 1088; }
+        extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
+        extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
+        extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
+        extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }""",
+    "confluent/type/decimal.proto": """syntax = "proto3"; package confluent.type;
+        message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }""",
+    "google/type/date.proto": """syntax = "proto3"; package google.type;
+        message Date { int32 year = 1; int32 month = 2; int32 day = 3; }""",
+    "google/type/timeofday.proto": """syntax = "proto3"; package google.type;
+        message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3;
+            int32 nanos = 4; }""",
+}
+
+
+def library(module: str) -> Any:
+    return optional(f"google.protobuf.{module}", "Protobuf", "protobuf")
+
+
+def registered_file(texts: Mapping[str, str]) -> Any:
+    """The descriptor of the last. Each is the text of a .proto, or its descriptor in base64."""
+    named = {name or _ROOT: text for name, text in texts.items()}
+    ready = {name: file for name, text in named.items() if (file := _serialized(name, text))}
+    sources = {name: text for name, text in named.items() if name not in ready}
+    imported = {name for file in ready.values() for name in file.dependency}
+    files = list(ready.values())
+    if wanted := [*sources, *sorted(imported & _BUILT_IN.keys() - named.keys())]:
+        with tempfile.TemporaryDirectory() as folder:
+            _write(Path(folder), _BUILT_IN | sources)
+            files = [*_compiled([Path(folder)], wanted), *files]
+    return _pool(files).FindFileByName(_ROOT)
+
+
+def local_files(name: str) -> list[Any]:
+    """Those of a descriptor set, or a .proto after those that it imports."""
+    path = Path(name).expanduser()
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise SettingsError(f"--proto-file: cannot read {name}: {error.strerror}") from None
+    try:
+        if path.suffix.lower() != ".proto" and (is_binary(content) or b"{" not in content):
+            files = _descriptor_set(content)
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                _write(Path(folder), _BUILT_IN | {path.name: decode_text(content, name)})
+                # An import is a path from the root of its project, which may be any folder above.
+                files = _compiled([Path(folder), *path.resolve().parents], [path.name])
+        pool = _pool(files)
+    except Refused as refusal:
+        raise SettingsError(f"--proto-file: {name} {refusal.detail}") from None
+    return [pool.FindFileByName(file.name) for file in files]
+
+
+def _serialized(name: str, text: str) -> Any:
+    with suppress(ValueError, library("message").DecodeError):
+        raw = base64.b64decode(text, validate=True)
+        file = library("descriptor_pb2").FileDescriptorProto.FromString(raw)
+        file.name = name
+        return file
+    return None
+
+
+def _write(folder: Path, sources: Mapping[str, str]) -> None:
+    for name, text in sources.items():
+        parts = PurePosixPath(name).parts
+        if name.startswith(("/", "-", "@")) or ".." in parts or not set(name).isdisjoint("\\:\0"):
+            raise Refused(UNREADABLE, f"refers to {shown(name)}, which is no relative path")
+        try:
+            folder.joinpath(*parts).parent.mkdir(parents=True, exist_ok=True)
+            folder.joinpath(*parts).write_bytes(text.encode(errors="replace"))
+        except (FileExistsError, IsADirectoryError, NotADirectoryError):
+            raise Refused(UNREADABLE, f"refers to {shown(name)} as a file and a folder") from None
+
+
+def _compiled(folders: list[Path], names: list[str]) -> list[Any]:
+    """The first folder is a scratch one."""
+    optional("grpc_tools", "The text of a .proto", "protobuf")
+    target = folders[0] / "compiled.descriptors"
+    command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *(f"-I{each}" for each in folders)]
+    command += ["--include_imports", f"--descriptor_set_out={target}", *names]
+    try:
+        done = subprocess.run(
+            command, capture_output=True, timeout=_PATIENCE_SECONDS, stdin=subprocess.DEVNULL
+        )
+    except subprocess.TimeoutExpired:
+        raise Refused(UNREADABLE, "takes too long to compile") from None
+    if done.returncode:
+        lines = done.stderr.decode(errors="replace").splitlines()
+        cause = next((line for line in lines if "warning" not in line.lower()), "")
+        raise Refused(UNREADABLE, f"is not valid Protobuf: {shown(cause, 200)}")
+    return _descriptor_set(target.read_bytes())
+
+
+def _descriptor_set(content: bytes) -> list[Any]:
+    with suppress(library("message").DecodeError):
+        if files := library("descriptor_pb2").FileDescriptorSet.FromString(content).file:
+            return list(files)
+    raise Refused(UNREADABLE, "is neither a .proto file nor a descriptor set")
+
+
+def _pool(files: Iterable[Any]) -> Any:
+    """Each file is added after those that it imports."""
+    pool = library("descriptor_pool").DescriptorPool()
+    parse = library("descriptor_pb2").FileDescriptorProto.FromString
+    own = {file.name: file for file in files}
+    known = (library(f"{name}_pb2").DESCRIPTOR for name in _WELL_KNOWN)
+    waiting = {each.name: parse(each.serialized_pb) for each in known} | own
+
+    def add(name: str) -> None:
+        if (file := waiting.pop(name, None)) is not None:
+            for needed in file.dependency:
+                add(needed)
+            pool.Add(file)
+
+    try:
+        for name in own:
+            add(name)
+    except (TypeError, KeyError) as error:
+        hint = (
+            "; a descriptor set needs protoc's --include_imports"
+            if "import" in str(error).lower() or "loaded" in str(error)
+            else ""
+        )
+        raise Refused(
+            UNREADABLE, f"is not valid Protobuf: {shown(str(error), 200)}{hint}"
+        ) from None
+    return pool
