@@ -71,6 +71,15 @@ def test_run_and_score_take_the_shaping_options(daemons, file, tmp_path):
     assert far == {(key, time) for key in ("kiln-0", "kiln-2") for time in times}
 
 
+def test_score_takes_a_row_with_an_empty_cell_and_names_its_bad_one(daemons, tmp_path):
+    rows, model = np.random.default_rng(0).normal(size=(2000, 3)), tmp_path / "model.json"
+    daemons.run("run", write_csv(tmp_path / "rows.csv", rows), "--to", model)
+    new = write_csv(tmp_path / "new.csv", [[0.1, 0.2, 0.3], [0.1, "", 0.3], [0.1, "", 12.5]])
+    lines = daemons.run("score", new, "--model", model, "--missing", "keep").results
+    assert [each["outlier"] for each in lines] == [False, False, True]
+    assert [(cell["name"], cell["value"]) for cell in lines[2]["cells"]] == [("x3", 12.5)]
+
+
 def test_run_flags_a_counters_stop_and_flood_and_little_else(daemons, tmp_path):
     sent = np.random.default_rng(0).normal(1e6, 5e4, 3000).round()
     sent[2000:2010], sent[2500:2510] = 0, 1e7

@@ -27,7 +27,8 @@ def score(
     if Path(own_sink.removeprefix("file://")).resolve() == Path(model).resolve():
         raise SettingsError(f"{model} is the model, so it cannot be the sink too")
     from rfm_stream.cli import session
-    from rfm_stream.cli.score.replay import read_models, score_source
+    from rfm_stream.cli.score.replay import score_source
+    from rfm_stream.cli.score.saved import read_models
     from rfm_stream.engine.connectors import Connectors
     from rfm_stream.engine.status import Status
 

@@ -15,6 +15,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.estimate_stage import BROKEN_CURVE, EXPIRED, dropped_letter
+from rfm_stream.engine.floods import FloodWatch
 from rfm_stream.engine.samples.models import KeyModel, Outcome
 from rfm_stream.engine.samples.row_log import dump_rows, load_rows
 from rfm_stream.engine.staleness import refresh_after
@@ -27,6 +28,7 @@ from rfm_stream.shaping.keys import POSITION_BITS
 from rfm_stream.shaping.ticks import KeyRows, Pieces
 from rfm_stream.shaping.times import rfc3339
 from rfm_stream.tasks.base import Scorer, Task
+from rfm_stream.tuning import SENSITIVITY
 
 _SETTLING_ROWS = 200
 _NAMED_NEWCOMERS = 12
@@ -163,6 +165,8 @@ class RowModel(KeyModel):
         self._stream, self._windower = Stream(bound, self._key), bound.windower()
         source = settings.source if settings.state else None
         self._encoder = OutlierEncoder(bound.row_names, settings.to_format, source)
+        sensitivity = getattr(self._task, "sensitivity", SENSITIVITY)
+        self._floods = FloodWatch(bound.row_names, settings.window, sensitivity)
 
     def _usable(self, rows: KeyRows, outcome: Outcome) -> KeyRows:
         """In the settled columns, without the rows that are rejected, and folded into curves."""
@@ -257,6 +261,7 @@ class RowModel(KeyModel):
                 partition=partition,
                 sequence=fields["sequence"],
                 positions=origins[own] - (partition << POSITION_BITS),
+                watch=partial(self._floods.see, self._key),
                 time_of=partial(_time_at, times[own]),
             )
             if batch:
