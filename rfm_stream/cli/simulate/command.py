@@ -2,9 +2,11 @@
 
 import logging
 import time
+from collections.abc import Iterable
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import PurePath
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -13,6 +15,11 @@ from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.options import Reading
 from rfm_stream.settings import Settings
 
+if TYPE_CHECKING:
+    from rfm_stream.cli.simulate.streams import Due
+    from rfm_stream.cli.simulate.writer import RowWriter
+    from rfm_stream.formats.codecs.base import Codec
+
 log = logging.getLogger(__name__)
 
 _DEFAULT_ROWS = 100_000
@@ -20,7 +27,7 @@ _PACED_WRITES_A_SECOND = 20
 
 
 def simulate(
-    model: Annotated[str, Argument(help="scatter, curves or clusters.")] = "scatter",
+    model: Annotated[str, Argument(help="telemetry, scatter, curves or clusters.")] = "scatter",
     *,
     to: Annotated[
         str, Option(help="A path, - or a kafka:// topic, which is made if missing.")
@@ -34,63 +41,121 @@ def simulate(
         ),
     ] = None,
     rows: Annotated[
-        int | None, Option(min=0, help=f"Default: {_DEFAULT_ROWS:,}, or no end with --rate.")
+        int | None,
+        Option(
+            min=0, help=f"Default: {_DEFAULT_ROWS:,}, or no end with --rate, or all of telemetry."
+        ),
     ] = None,
     rate: Annotated[float | None, Option(min=0.001, help="Rows a second.")] = None,
     outliers: Annotated[float | None, Option(help="Share of rows. Default: the paper's.")] = None,
     bursts: Annotated[float, Option(help="Share of runs in which every row is bad.")] = 0.0,
     burst_length: Annotated[int, Option(help="Rows in such a run.")] = 1000,
     drift: Annotated[float, Option(help="Movement of each column in a million rows.")] = 0.0,
-    keys: Annotated[int, Option(min=0, help="Deal the rows out to this many `sensor` keys.")] = 0,
+    keys: Annotated[
+        int,
+        Option(min=0, help="Deal the rows out to this many `sensor` keys, or for telemetry hosts."),
+    ] = 0,
+    days: Annotated[
+        int | None, Option(min=0, max=3650, help="telemetry: whole days of the past. Default: 10.")
+    ] = None,
+    end: Annotated[
+        str | None, Option(metavar="TIME", help="telemetry: when the past ends. Default: now.")
+    ] = None,
+    follow: Annotated[
+        bool, Option("--follow", help="telemetry: then go on, at the pace of the clock.")
+    ] = False,
     seed: int = 0,
     kafka_config: Annotated[str | None, Option(envvar="RFM_KAFKA_CONFIG")] = None,
 ) -> None:
-    """Write rows from one of the paper's three models, with outliers, bursts and drift."""
+    """Write made-up data: servers' telemetry with incidents, or one of the paper's models."""
     from rfm_stream import simulation
-    from rfm_stream.cli.session import stop_on_signals
+    from rfm_stream.cli.simulate import streams, telemetry
     from rfm_stream.cli.simulate.writer import RowWriter
-    from rfm_stream.engine.connectors import Connectors, scheme_of
-    from rfm_stream.engine.status import Status
-    from rfm_stream.formats.codecs.base import Codec
-    from rfm_stream.formats.codecs.payloads import Payloads
+    from rfm_stream.engine.connectors import scheme_of
 
-    samples = simulation.simulate(
-        model,
-        _DEFAULT_ROWS if rows is None and rate is None else rows,
-        outliers=outliers,
-        bursts=bursts,
-        burst_length=burst_length,
-        drift=drift,
-        seed=seed,
-    )
+    if model not in (models := ["telemetry", *simulation.MODELS]):
+        raise SettingsError(f"there is no model {model!r}: choose from {', '.join(models)}")
+    if model == "telemetry":
+        _refuse(model, outliers=outliers is not None, bursts=bursts, drift=drift)
+        if seed < 0:
+            raise SettingsError(f"--seed must be at least 0, not {seed}")
+        days = telemetry.DAYS if days is None else days
+        servers = telemetry.Telemetry(_time_of(end), days, keys or telemetry.HOSTS, seed)
+        names = [telemetry.TIME_FIELD, telemetry.KEY_FIELD, *telemetry.COLUMNS]
+        blocks = streams.of_telemetry(servers, follow=follow)
+    else:
+        _refuse(model, days=days is not None, end=end is not None, follow=follow)
+        rows = _DEFAULT_ROWS if rows is None and rate is None else rows
+        samples = simulation.simulate(
+            model,
+            rows,
+            outliers=outliers,
+            bursts=bursts,
+            burst_length=burst_length,
+            drift=drift,
+            seed=seed,
+        )
+        names = [*[streams.KEY_FIELD] * bool(keys), *simulation.MODELS[model].columns]
+        blocks = streams.of_samples(samples, keys)
     to_file = scheme_of(to) == "file"
     suffix = PurePath(to).suffix.lower()[1:] if to_file else ""
-    form = to_format or (suffix if suffix in (*FORMATS, "gz", "tsv") else "json")
-    codecs = Payloads(Reading()).codecs
-    writable = [name for name, codec in codecs.items() if type(codec).write is not Codec.write]
-    if form not in writable:
-        raise SettingsError(f"simulate writes {', '.join(writable)}, not {form}")
-    writer = RowWriter(simulation.MODELS[model].columns, codecs[form], keys, in_order=to_file)
+    codec = _codec(to_format or (suffix if suffix in (*FORMATS, "gz", "tsv") else "json"))
+    # Telemetry has no message key, as Telegraf sets none, and so stays in the order of its times.
+    keyed = names[0] == streams.KEY_FIELD and not to_file
+    writer = RowWriter(names, codec, to_file=to_file, keyed=keyed)
+    step = max(1, int(rate / _PACED_WRITES_A_SECOND)) if rate else simulation.BLOCK_ROWS
+    _write(streams.cut(blocks, step, rows), writer, to, rate, Settings(kafka_config=kafka_config))
+
+
+def _write(
+    blocks: "Iterable[Due]", writer: "RowWriter", to: str, rate: float | None, settings: Settings
+) -> None:
+    from rfm_stream.cli.session import stop_on_signals
+    from rfm_stream.engine.connectors import Connectors
+    from rfm_stream.engine.status import Status
+
     status = Status()
     stop_on_signals(status)
-    step = max(1, int(rate / _PACED_WRITES_A_SECOND)) if rate else simulation.BLOCK_ROWS
-    blocks = (
-        each.rows[at : at + step] for each in samples for at in range(0, len(each.rows), step)
-    )
     with (
-        closing(Connectors(Settings(kafka_config=kafka_config), status)) as connectors,
+        closing(Connectors(settings, status)) as connectors,
         closing(connectors.of(to).sink(to, create=True)) as sink,
     ):
         sink.begin()
         began = time.monotonic()
         for block in blocks:
+            turn = began + (writer.written / rate if rate else 0)
             while (
-                rate
-                and not status.stopping
-                and (wait := began + writer.written / rate - time.monotonic()) > 0
+                not status.stopping
+                and (wait := max(turn - time.monotonic(), block.time - time.time())) > 0
             ):
                 time.sleep(min(wait, 0.2))
             if status.stopping:
                 break
-            sink.write(writer.encode(block))
+            sink.write(writer.encode(block.rows))
     log.info("wrote %s rows", f"{writer.written:,}")
+
+
+def _codec(form: str) -> "Codec":
+    from rfm_stream.formats.codecs.base import Codec
+    from rfm_stream.formats.codecs.payloads import Payloads
+
+    codecs = Payloads(Reading()).codecs
+    writable = [name for name, codec in codecs.items() if type(codec).write is not Codec.write]
+    if form not in writable:
+        raise SettingsError(f"simulate writes {', '.join(writable)}, not {form}")
+    return codecs[form]
+
+
+def _refuse(model: str, **given: object) -> None:
+    for name in (name for name, value in given.items() if value):
+        raise SettingsError(f"--{name} is no option of the model {model}: leave it out")
+
+
+def _time_of(text: str | None) -> int:
+    try:
+        moment = datetime.fromisoformat(text) if text is not None else datetime.now(UTC)
+    except ValueError:
+        moment = datetime.min
+    if not 1980 <= moment.year <= 2200:
+        raise SettingsError(f"--end is a time such as 2026-09-21T14:00Z, not {text!r}")
+    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
