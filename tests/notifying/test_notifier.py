@@ -120,6 +120,16 @@ def test_the_present_is_longer_for_a_key_of_rare_rows(jobs, hook):
     assert hook.states() == [("hourly", "open")]
 
 
+def test_a_key_that_fell_silent_while_the_daemon_was_away_pages(jobs, hook):
+    job = jobs(hook.url)
+    job.commit(incident("all are old", job.now - HOUR, key="a", kind="silence"))
+    job.reach(job.now)
+    job.commit(incident("long gone", job.now - 9 * DAY, key="b", kind="silence"))
+    job.commit(incident("missed", job.now - HOUR, key="c", kind="silence"))
+    job.settle()
+    assert hook.states() == [("missed", "open")]
+
+
 @pytest.mark.parametrize(("pace", "paged"), [(1, 1), (20, 0), (0, 0)])
 def test_a_key_that_is_behind_by_a_steady_delay_pages(jobs, hook, pace, paged):
     job = jobs(hook.url)

@@ -178,8 +178,15 @@ class Notifier:
             sender.withdraw(notification)
 
     def _judge(self, notification: Notification, open_at: float) -> None:
-        key = _key_of(notification)
-        if not notification.news and self._recency.is_recent(key, open_at, self._clock()):
+        now, is_silence = self._clock(), notification.messages[0]["kind"] == "silence"
+        if not notification.news and (
+            self._recency.is_recent(_key_of(notification), open_at, now)
+            or (
+                is_silence
+                and not notification.closed
+                and self._recency.is_recent_silence(open_at, now)
+            )
+        ):
             notification.news = True
             self._decided(notification)
             self._touch(notification)

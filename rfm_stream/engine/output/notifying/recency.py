@@ -3,12 +3,16 @@
 The present is the last few minutes by the wall clock, and longer for a key whose rows are rare. A
 key whose event time has kept pace with the wall clock is in the present too, however far behind it
 is: its clock is wrong, or its pipeline has a fixed delay. A backlog is read faster than that.
+
+A silence is dated from the key's last row, which may have come while the daemon was away. So while
+some other key is in the present, a silence of the last day is too.
 """
 
 from dataclasses import dataclass
 
 RECENT_SECONDS = 300.0
 _TICKS = 3  # a row is stamped with its tick's start, and closes with a later tick's samples
+_SILENCE_SECONDS = 86_400.0
 _PACE = 0.5  # event time may pass this much faster or slower than the wall clock's
 
 
@@ -26,6 +30,7 @@ class Recency:
     def __init__(self, grace: float) -> None:
         self._grace = grace
         self._clocks: dict[str, _KeyClock] = {}
+        self._last_present: tuple[str, float] | None = None  # a key, and where it stood
 
     def reached(self, key: str, event: float, every: float, now: float) -> None:
         clock = self._clocks.get(key)
@@ -36,6 +41,12 @@ class Recency:
             # Catching up after an outage is no reason to forget a delay that was known.
             delay = max(now - event, 0.0) if steady else min(clock.delay, max(now - event, 0.0))
             self._clocks[key] = _KeyClock(now, event, every, delay)
+        if self.is_recent(key, event, now):
+            self._last_present = key, event
+
+    def is_recent_silence(self, since: float, now: float) -> bool:
+        is_live = self._last_present is not None and self.is_recent(*self._last_present, now)
+        return is_live and now - since <= _SILENCE_SECONDS
 
     def is_recent(self, key: str, event: float, now: float) -> bool:
         clock = self._clocks.get(key)
