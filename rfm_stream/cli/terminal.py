@@ -49,8 +49,16 @@ class IncidentTerminalSink(Sink):
         self._console, self._zone = Console(), ZoneInfo(timezone)
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        for incident in (decode(message) for batch in batches for message in batch.messages()):
+        for incident in incidents_by_time(batches):
             self._console.print(incident_lines(incident, self._zone), soft_wrap=True)
+
+
+def incidents_by_time(batches: Sequence[MessageBatch]) -> list[dict[str, Any]]:
+    """A checkpoint holds them key by key."""
+    incidents = (decode(message) for batch in batches for message in batch.messages())
+    return sorted(
+        incidents, key=lambda each: datetime.fromisoformat(each["closed"] or each["opened"])
+    )
 
 
 def incident_lines(incident: Mapping[str, Any], zone: ZoneInfo) -> Text:

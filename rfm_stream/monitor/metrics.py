@@ -104,6 +104,7 @@ METRICS = {
     "rfm_fused_weight_ratio": Described("Share of the rows in a cluster.", ("key", "centre")),
     "rfm_fused_threshold": Described("Distance beyond which a row is an outlier.", ("key",)),
     "rfm_fused_used_ratio": Described("Share of the stored windows that was fused.", ("key",)),
+    "rfm_fused_complete_ratio": Described("Share of a column's cells present.", ("key", "column")),
     "rfm_newest_trimmed_ratio": Described("Share of the newest window's rows trimmed.", ("key",)),
     # The program. Prometheus keeps the label `job` for itself.
     "rfm_build_info": Described("Always 1.", ("version", "python", "task", "rfm_job")),
@@ -228,6 +229,8 @@ def _of_result(fields: Fields) -> Iterator[tuple[str, Iterator[tuple[tuple[str, 
         centre = centre_of(fields)
         yield "rfm_fused_location", zip(((name, "") for name in names), centre, strict=True)
         yield "rfm_fused_deviation", zip(zip(names), deviations_of(fields), strict=True)
+    if "completeness" in fields:
+        yield "rfm_fused_complete_ratio", zip(zip(names), fields["completeness"], strict=True)
     yield "rfm_fused_threshold", iter([((), fields["threshold"])])
     yield "rfm_fused_used_ratio", iter([((), fields["used"] / max(fields["stored"], 1))])
     yield "rfm_newest_trimmed_ratio", iter([((), fields["newest"]["trimmed"])])

@@ -218,9 +218,11 @@ def _extend(excerpt: Excerpt, incident: RecordedIncident, key: Readings, rows: F
     else:
         rows = rows[:, excerpt.places]
     if incident.closed is not None:
+        # The calm rows by which it closed may be here already.
+        held = int((excerpt.readings.newest()[:, TIME] > incident.closed).sum())
         during = int(rows[:, TIME].searchsorted(incident.closed, "right"))
-        rows = rows[: during + ROWS_AFTER - excerpt.rows_after]
-        excerpt.rows_after += len(rows) - during
+        rows = rows[: during + max(ROWS_AFTER - held, 0)]
+        excerpt.rows_after = held + len(rows) - during
     excerpt.readings.add(rows, PLOT_POINTS)
     return True
 

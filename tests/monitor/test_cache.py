@@ -16,6 +16,17 @@ def test_recent_rows_are_the_last_ones_and_a_copy():
     assert np.array_equal(cache.recent_rows("", 3), rows[-MOST_ROWS:])
 
 
+def test_keys_have_their_own_columns_and_may_gain_some():
+    cache = ResultCache()
+    for key, width in (("a", 2), ("b", 5), ("a", 3)):
+        cache.rows(key, normal_rows(width))
+        cache.result(key, fused(rows=normal_rows(width)), 0)
+    for key, width in (("a", 3), ("b", 5)):
+        assert np.array_equal(cache.recent_rows(key, width), normal_rows(width))
+        assert cache.history(key, width).shape == (1, 2 + width)
+    assert len(cache.recent_rows("a", 2)) == len(cache.history("a", 2)) == 0
+
+
 def test_a_look_before_the_first_row_does_no_harm():
     cache = ResultCache()
     assert cache.recent_rows("a", 3).size == 0

@@ -82,6 +82,8 @@ def test_every_listed_metric_has_a_value_and_promtool_is_content(monitor):
     monitor.status.lag = {("t", 0): 5}
     for key, task in zip(AWKWARD, TASKS, strict=True):
         monitor.show(key, fused(task))
+    monitor.show("gaps", fused() | {"completeness": np.array([1, 0.5, 0])})
+    assert monitor.by("rfm_fused_complete_ratio", "column") == {"x1": 1, "x2": 0.5, "x3": 0}
     with monitoring(task=SERIES) as watch:
         watch.status.deliveries = {"webhook example.org": Deliveries()}
         watched(watch.status.observer, AWKWARD[1], spiked(rows=1005))

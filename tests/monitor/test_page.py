@@ -1,42 +1,13 @@
-"""The page in Chromium. A script error, or a request to anywhere else, fails any test."""
+"""The live page of `run`, in Chromium."""
 
 import re
-import shutil
 
 import numpy as np
 import pytest
 
 from rfm_stream import Clusters, Curves, Location, Scatter
+from tests.monitor.browser import expect
 from tests.monitor.support import AWKWARD, fused, monitoring, normal_rows
-
-playwright = pytest.importorskip("playwright.sync_api", reason="pip install playwright")
-expect = playwright.expect
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
-        pytest.skip("the page is tested in Chromium: apt-get install chromium")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=["--disable-gpu"])
-        yield browser
-        browser.close()
-
-
-@pytest.fixture
-def page(browser):
-    page, faults, requests = browser.new_page(), [], []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("console", lambda line: "Failed to load" in line.text or faults.append(line.text))
-    page.on("request", lambda request: requests.append(request.url))
-    yield page
-    content = page.content()
-    page.close()
-    assert faults == []
-    assert all(url.startswith(requests[0]) for url in requests)
-    assert not re.search(r"NaN|undefined|Infinity|∞", content)
 
 
 def marks(page, selector):
@@ -123,6 +94,16 @@ def test_a_shifted_column_is_shown_unasked(page, monitor):
     expect(page.locator("#y")).to_have_value("x3")
 
 
+def test_it_opens_on_columns_that_vary_and_shows_their_readings(page, monitor):
+    rows = normal_rows(5)
+    rows[:, 0], rows[:, 1], rows[:, 3] = 7, np.arange(len(rows)), rows[:, 3] > 0
+    monitor.show("a", fused(Location(), rows), rows)
+    page.goto(monitor.url)
+    expect(page.locator("#readings figcaption b")).to_have_text(["x3", "x5"])
+    page.locator("#readings .u-over").first.hover()
+    expect(page.locator("#readings figcaption span").first).to_contain_text("rows ago: ")
+
+
 def test_a_key_is_found_among_thousands(page, monitor):
     fields = fused()
     for number in range(5000):
@@ -165,7 +146,7 @@ def test_it_says_when_it_has_lost_the_daemon_and_finds_it_again(page):
 
 
 def test_the_demo_serves_it(page, daemons):
-    demo = daemons.start("demo", "--seconds", 3, http=True)
+    demo = daemons.start("demo", "--task", "scatter", "--seconds", 3, http=True)
     demo.wait_for(lambda: demo.metric("rfm_windows_total") >= 80, 300)
     page.goto(f"http://127.0.0.1:{demo.port}/")
     expect(page.locator("#shape .dots").first).to_be_attached()

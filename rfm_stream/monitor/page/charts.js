@@ -119,7 +119,7 @@ function figure(holder, data, { name, remark = "", read, height, rows, spans = [
   const zoomed = (chart) => onZoom && chart.select.width > 4 && onZoom([0, chart.select.width].map((at) => chart.posToVal(chart.select.left + at, "x")));
   const chart = addChart(holder, place, {
     height,
-    padding: [6, 14, 0, 0],
+    padding: [6, 20, 0, 0],
     scales: { x: { time: !rows, range: (_, from, to) => period ?? (from < to ? [from, to] : [from - 1, from + 1]) }, y: { range } },
     axes: [axis({ size: 22, ...x }), axis({ size, splits: valueTicks, values })],
     cursor: { y: false, points: { show: false }, drag: { x: Boolean(onZoom), setScale: false }, sync: { key: "time" } },
@@ -173,7 +173,7 @@ export function scoreChart(holder, time, score, minScore, options) {
   const [, exact, ...drawn] = withGaps([time, score, score.map((each) => each && Math.min(each, ceiling)), time.map(() => minScore)]);
   const series = [{}, { stroke: ink("c2"), fill: ink("c2", 0.12), points: { show: false } }, { stroke: ink("bad"), dash: [4, 4], points: { show: false } }];
   const read = (at) => (exact[at] === null ? "not scored" : number(exact[at], 0.01));
-  const remark = `an incident opens at ${minScore}`;
+  const remark = `an incident opens at ${minScore}${score.some((each) => each > ceiling) ? `; drawn up to ${ceiling}` : ""}`;
   figure(holder, [withGaps([time])[0], ...drawn], { name: "Score", remark, read, series, range: [0, 1.05 * ceiling], ...options });
 }
 

@@ -4,14 +4,15 @@ import { Plot } from "./plot.js";
 import { count, counted, duration, find, number, percent, sayRejections, tile } from "./text.js";
 
 const SMOOTHING = 3; // samples, since counters move only at checkpoints
+const TELEMETRY_SMOOTHING = 60; // it often comes once a minute
 const LEAST_SPAN = 15; // seconds
 
 export const since = (times, now) => [Math.min(times[0] ?? now, now - LEAST_SPAN), now];
 
 /** At each sample, how fast one counter rises against another. */
-function slopes(rising, against) {
+function slopes(rising, against, smoothing = SMOOTHING) {
   return rising.map((value, at) => {
-    const before = Math.max(at - SMOOTHING, 0);
+    const before = Math.max(at - smoothing, 0);
     return (value - rising[before]) / (against[at] - against[before]) || 0;
   });
 }
@@ -28,7 +29,8 @@ function spark(id, { counters, now }, values, tone, format) {
 
 export function drawFlowTiles(data) {
   const { counters, totals, hasLag } = data;
-  const [rates, rejections] = [counters.records, counters.rejected].map((each) => slopes(each, counters.time));
+  const smoothing = data.task === "series" ? TELEMETRY_SMOOTHING : SMOOTHING;
+  const [rates, rejections] = [counters.records, counters.rejected].map((each) => slopes(each, counters.time, smoothing));
   const [rate, rejecting, lag] = [rates, rejections, counters.lag].map((all) => all.at(-1) ?? 0);
   const rejected = sayRejections(totals);
   const perSecond = (value) => number(value, value && value < 10 ? 0.1 : 1);
@@ -54,7 +56,9 @@ export function drawOutlierTiles(data) {
 export function drawIncidentTiles(data) {
   const { counters, openCount, incidentCount, keyCount, learningKeys } = data;
   tile("open", count(openCount), `of ${counted(incidentCount, "incident")} seen`, openCount ? "bad" : "good");
-  tile("key-count", count(keyCount), learningKeys ? `${count(learningKeys)} still learning` : "none is still learning");
+  const newest = Math.max(...data.keys.map(({ last }) => last ?? -Infinity));
+  const age = Number.isFinite(newest) && `newest row ${duration(data.now - newest)} old`;
+  tile("key-count", count(keyCount), learningKeys ? `${count(learningKeys)} still learning` : age || "no rows yet");
   spark("open", data, counters.open_incidents, "bad", count);
   spark("key-count", data, counters.keys, "c1", count);
 }
