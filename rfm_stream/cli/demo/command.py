@@ -1,56 +1,118 @@
 """rfm-stream demo"""
 
-from contextlib import ExitStack
-from typing import Annotated
+import logging
+import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from rfm_stream.errors import SettingsError
-from rfm_stream.settings import Settings, TaskOptions
+from rfm_stream.settings import SERIES, Settings, TaskOptions
+
+if TYPE_CHECKING:
+    from rfm_stream.engine.status import Status
 
 _WINDOW = 1000
 _STORE = 200
+_END = 1_749_823_200  # of the telemetry, so that a demo without a live page is always the same
 _TASKS = {
     "scatter": TaskOptions(task="scatter"),
     "location": TaskOptions(task="location", estimator="shorth"),
     "curves": TaskOptions(task="curves"),
     "clusters": TaskOptions(task="clusters", clusters=3, trim=0.25, fusion_trim=0.3),
 }
+_NEXT = """In a browser:  rfm-stream demo --http 9464
+On your data:  rfm-stream watch FILE.csv --report report.html
+               rfm-stream run FILE.csv"""
 
 
 def demo(
-    task: Annotated[str, Option(help="scatter, location, curves or clusters.")] = "scatter",
+    context: Context,
+    task: Annotated[
+        str,
+        Option(
+            help="Only this: series (that of watch), scatter, location, curves or clusters.",
+            show_default="series, then scatter",
+        ),
+    ] = "scatter",
     http: Annotated[
         str | None,
-        Option(metavar="[HOST:]PORT", help="Serve the live page, and repeat until stopped."),
+        Option(metavar="[HOST:]PORT", help="Serve the first task's live page until stopped."),
     ] = None,
     seconds: Annotated[float, Option(help="How long the demo takes.")] = 12,
 ) -> None:
-    """Show the robust estimate beside the classical one, as outliers and bursts arrive."""
-    if task not in _TASKS:
-        raise SettingsError(f"there is no task {task!r}: choose from {', '.join(_TASKS)}")
+    """Show incidents in made-up telemetry, and robust estimates beside the classical ones."""
+    if task not in (known := [*_TASKS, SERIES]):
+        raise SettingsError(f"there is no task {task!r}: choose from {', '.join(known)}")
     if not 0 <= seconds <= 3600:
         raise SettingsError(f"--seconds must be a number from 0 to 3600, not {seconds:g}")
     from rfm_stream.cli import session
-    from rfm_stream.cli.compile import compile_task
-    from rfm_stream.cli.demo.story import Discard, Narrator, Story
+    from rfm_stream.engine.status import Status
+
+    is_given = getattr(context.get_parameter_source("task"), "name", "") != "DEFAULT"
+    tasks = [task] if is_given else [SERIES] if http is not None else [SERIES, task]
+    for name in tasks:
+        status = Status()
+        session.stop_on_signals(status)
+        if name == SERIES:
+            _show_incidents(http, seconds / len(tasks), status)
+        else:
+            _show_baseline(_TASKS[name], http, seconds / len(tasks), status)
+        if status.stopping:
+            return
+    print(_NEXT)
+
+
+def _show_incidents(http: str | None, seconds: float, status: "Status") -> None:
+    from rfm_stream.cli.demo.console import Discard
+    from rfm_stream.cli.demo.incidents import IncidentNarrator, Servers
+    from rfm_stream.cli.simulate.telemetry import Telemetry
     from rfm_stream.engine import runner
     from rfm_stream.engine.output.outbox import Sinks
     from rfm_stream.engine.protocols import State
-    from rfm_stream.engine.status import Status
+    from rfm_stream.tasks.series import Series
+
+    settings = Settings(source="demo", task=TaskOptions(task=SERIES), http=http)
+    model = Telemetry(_END if http is None else int(time.time()))
+    with _serving(settings, status):
+        servers, narrator = (
+            Servers(model, seconds, follow=http is not None),
+            IncidentNarrator(model),
+        )
+        runner.run(
+            Series(), settings, servers, State(), Sinks(Discard(), incidents=narrator), status
+        )
+    if not status.stopping:
+        narrator.conclude(status.totals.rows)
+
+
+def _show_baseline(task: TaskOptions, http: str | None, seconds: float, status: "Status") -> None:
+    from rfm_stream.cli import session
+    from rfm_stream.cli.compile import compile_task
+    from rfm_stream.cli.demo.baseline import Narrator, Story
+    from rfm_stream.cli.demo.console import Discard
+    from rfm_stream.engine import floods, runner
+    from rfm_stream.engine.output.outbox import Sinks
+    from rfm_stream.engine.protocols import State
 
     settings = Settings(
-        source="demo", task=_TASKS[task], window=_WINDOW, store=_STORE, each=True, http=http
+        source="demo", task=task, window=_WINDOW, store=_STORE, each=True, http=http
     )
-    status, method = Status(), session.build_task(settings.task)
-    with ExitStack() as stack:
-        if http is not None:
-            from rfm_stream.monitor.server import serve
-
-            stack.enter_context(serve(settings, status))
+    method = session.build_task(task)
+    # Its advice is for rows that are wrongly flagged, and these are planted.
+    logging.getLogger(floods.__name__).setLevel(logging.ERROR)
+    with _serving(settings, status):
         compile_task(method, status.touch)  # now, so that the story is told at an even pace
-        session.stop_on_signals(status)
         story = Story(settings, seconds, repeat=http is not None)
         narrator = Narrator(story)
         runner.run(method, settings, story, State(), Sinks(narrator, Discard()), status)
     narrator.conclude(status.totals)
+
+
+def _serving(settings: Settings, status: "Status") -> AbstractContextManager[object]:
+    if settings.http is None:
+        return nullcontext()
+    from rfm_stream.monitor.server import serve
+
+    return serve(settings, status)

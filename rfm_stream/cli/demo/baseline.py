@@ -1,4 +1,4 @@
-"""The demo's source and sink. The engine between them is the one that `run` uses.
+"""The demo of `run`: its source and its sink. The engine between them is the command's own.
 
 The rows are seeded, so the figures do not depend on the pace. Both estimates are taken from the
 same rows: those of the windows in the store.
@@ -9,11 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from rich.console import Console
 from rich.text import Text
 
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Block
+from rfm_stream.cli.demo.console import DemoConsole
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Rows, Sink, Source
 from rfm_stream.engine.status import Tally
 from rfm_stream.formats.options import Layout
@@ -140,28 +140,17 @@ class Story(Source):
         return [Rows(_PARTITION, Block(rows, positions), {})]
 
 
-class Discard(Sink):
-    def write(self, batches: Sequence[MessageBatch]) -> None:
-        """The demo only counts its outliers."""
-
-
-class _Console(Console):
-    def on_broken_pipe(self) -> None:
-        """Rich would exit here, which ends only the sink's thread."""
-        self.quiet = True
-        raise BrokenPipeError
-
-
 class Narrator(Sink):
-    """Prints a table, a line at a time. It is plain text when piped."""
+    """Prints a table, a line at a time."""
 
     def __init__(self, story: Story) -> None:
         self._story = story
-        self._console = _Console(highlight=False, markup=False, soft_wrap=True)
+        self._console = DemoConsole()
         self._comparison = comparison = _COMPARISONS[story.settings.task.task]
         self._truth = comparison.figures(story.model.truth)
         self._last: Fields | None = None
         side, headings = 3 * _CELL - 2, "".join(f"{each:>{_CELL}}" for each in comparison.headings)
+        self._console.print("rfm-stream run: statistics that outliers do not move\n", style="bold")
         self._console.print(f"{comparison.rows}\nClassical is the plain {comparison.rival}.\n")
         for line in (
             f"{'':{_LEAD}}  {' rfm-stream ':-^{side}}  {' classical ':-^{side}}",
@@ -187,8 +176,6 @@ class Narrator(Sink):
             self._console.print(
                 f"\nOf {totals.windows:,} windows, {totals.outlying_windows:,} were outlying. "
                 f"{totals.outliers / max(totals.scored, 1):.0%} of the rows were flagged.\n"
-                "Watch it in a browser:  rfm-stream demo --http 9464\n"
-                "Try your own data:      rfm-stream run FILE.csv"
             )
 
     def _print(self, rows: str, arriving: str, *sides: Sequence[float]) -> None:
