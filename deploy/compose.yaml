@@ -1,6 +1,8 @@
 # A whole stack to try: docker compose -f deploy/compose.yaml up --build
 #
-#   http://localhost:9464  the live page
+#   http://localhost:9464  the live page of `watch`, on the telemetry of six servers
+#   http://localhost:9465  the live page of `run`, on four sensors
+#   http://localhost:9093  Alertmanager, with the incident that is open
 #   http://localhost:3000  Grafana
 #   http://localhost:9090  Prometheus and its alerts
 #
@@ -15,6 +17,16 @@ x-rfm-stream: &rfm-stream
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+
+x-daemon: &daemon
+  <<: *rfm-stream
+  restart: unless-stopped
+  stop_grace_period: 40s
+  healthcheck:
+    test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9464/healthz')"]
+    interval: 15s
+    timeout: 10s
+    start_period: 30s
 
 services:
   kafka:
@@ -40,7 +52,28 @@ services:
       timeout: 20s
       retries: 12
 
-  # Makes the input topic and ends, since the daemon refuses a topic that does not exist.
+  # Makes the input topic and ends, since a daemon refuses a topic that does not exist.
+  metrics-topic:
+    <<: *rfm-stream
+    command: simulate --to kafka://kafka:9092/metrics --rows 0
+    depends_on:
+      kafka: {condition: service_healthy}
+
+  # Ten days of the past, and then a row a minute for each server.
+  telemetry:
+    <<: *rfm-stream
+    command: simulate telemetry --to kafka://kafka:9092/metrics --follow
+    depends_on:
+      metrics-topic: {condition: service_completed_successfully}
+
+  watcher:
+    <<: *daemon
+    command: >-
+      watch kafka://kafka:9092/metrics --job servers --notify alertmanager+http://alertmanager:9093
+    ports: ["127.0.0.1:9464:9464"]
+    depends_on:
+      metrics-topic: {condition: service_completed_successfully}
+
   topic:
     <<: *rfm-stream
     command: simulate --to kafka://kafka:9092/readings --rows 0
@@ -57,18 +90,11 @@ services:
       topic: {condition: service_completed_successfully}
 
   daemon:
-    <<: *rfm-stream
+    <<: *daemon
     command: >-
       run kafka://kafka:9092/readings --job sensors --key sensor --window 500
       --to kafka://kafka:9092/sensors.results --outliers kafka://kafka:9092/sensors.outliers
-    ports: ["127.0.0.1:9464:9464"]
-    restart: unless-stopped
-    stop_grace_period: 40s
-    healthcheck:
-      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9464/healthz')"]
-      interval: 15s
-      timeout: 10s
-      start_period: 30s
+    ports: ["127.0.0.1:9465:9464"]
     depends_on:
       topic: {condition: service_completed_successfully}
 
@@ -76,6 +102,11 @@ services:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./prometheus:/etc/prometheus:ro"]
+
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    ports: ["127.0.0.1:9093:9093"]
+    volumes: ["./prometheus/alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro"]
 
   grafana:
     image: grafana/grafana:12.1.0

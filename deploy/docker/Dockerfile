@@ -3,7 +3,7 @@ FROM python:3.11-slim AS build
 WORKDIR /src
 COPY . .
 RUN python -m venv /opt/rfm-stream \
-    && /opt/rfm-stream/bin/pip install --no-cache-dir ".[avro]" \
+    && /opt/rfm-stream/bin/pip install --no-cache-dir ".[avro,protobuf,otlp]" \
     && install -m 755 deploy/docker/entrypoint.sh /opt/rfm-stream/bin/entrypoint \
     && mkdir /opt/rfm-stream/kernels \
     && /opt/rfm-stream/bin/entrypoint compile

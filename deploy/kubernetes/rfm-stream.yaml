@@ -4,32 +4,36 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: rfm-sensors
+  name: rfm-servers
 data:
   job.toml: |
-    source = "kafka://kafka:9092/readings"
-    job = "sensors"
-    key = "sensor"
-    to = "kafka://kafka:9092/sensors.results"
-    outliers = "kafka://kafka:9092/sensors.outliers"
+    source = "kafka://kafka:9092/metrics"
+    job = "servers"
+    # A URL that holds a secret goes into RFM_NOTIFY, below.
+    notify = ["alertmanager+http://alertmanager:9093"]
     max-memory = 1024  # megabytes: half of the container's limit
     log-format = "json"
-    # For TLS and SASL: kubectl create secret generic rfm-sensors --from-file=client.properties
+    # For TLS and SASL: kubectl create secret generic rfm-servers --from-file=client.properties
     # kafka-config = "/etc/kafka/client.properties"
 ---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: rfm-sensors
+  name: rfm-servers
 spec:
   replicas: 2
   selector:
-    matchLabels: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-sensors}
+    matchLabels: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-servers}
   strategy:
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-sensors}
+      labels:
+        app.kubernetes.io/name: rfm-stream
+        app.kubernetes.io/instance: rfm-servers
+        # Discovery by annotation copies a pod's labels to its series. The alert rules need this
+        # one, or every annotated pod of the cluster would share the `job` of the scrape.
+        job: rfm-servers
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9464"}
     spec:
       terminationGracePeriodSeconds: 40  # a clean stop takes up to 25 s
@@ -44,7 +48,11 @@ spec:
       containers:
         - name: rfm-stream
           image: rfm-stream:0.1.0  # built from deploy/docker/Dockerfile, and pushed to your registry
-          args: [run, --config, /etc/rfm-stream/job.toml]
+          args: [watch, --config, /etc/rfm-stream/job.toml]  # or run
+          env:
+            - name: RFM_NOTIFY
+              valueFrom:
+                secretKeyRef: {name: rfm-servers-notify, key: url, optional: true}
           ports:
             - {name: http, containerPort: 9464}
           startupProbe:
@@ -74,9 +82,9 @@ spec:
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: settings
-          configMap: {name: rfm-sensors}
+          configMap: {name: rfm-servers}
         - name: kafka
-          secret: {secretName: rfm-sensors, optional: true, defaultMode: 0440}
+          secret: {secretName: rfm-servers, optional: true, defaultMode: 0440}
         # In memory, since a TLS client key passes through it.
         - name: tmp
           emptyDir: {medium: Memory, sizeLimit: 128Mi}
@@ -85,21 +93,21 @@ spec:
 apiVersion: v1
 kind: Service
 metadata:
-  name: rfm-sensors
+  name: rfm-servers
   labels: {app.kubernetes.io/name: rfm-stream}
 spec:
   clusterIP: None
   publishNotReadyAddresses: true
-  selector: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-sensors}
+  selector: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-servers}
   ports:
     - {name: http, port: 9464, targetPort: http}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
-  name: rfm-sensors
+  name: rfm-servers
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow  # a broker that is away must not hold up a drain
   selector:
-    matchLabels: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-sensors}
+    matchLabels: {app.kubernetes.io/name: rfm-stream, app.kubernetes.io/instance: rfm-servers}

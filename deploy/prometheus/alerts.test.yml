@@ -245,3 +245,35 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: rfm-a}
             exp_annotations: {summary: "40% of the windows of rfm-a are outlying."}
+
+  - name: a receiver is down, and another only restarts
+    interval: 1m
+    input_series:
+      - {series: 'rfm_waiting_notifications{job="rfm-a", receiver="webhook a"}', values: 0 2x9}
+      - {series: 'rfm_waiting_notifications{job="rfm-b", receiver="webhook b"}', values: 0x4 1 1 1 0x2}
+    alert_rule_test:
+      - {alertname: RfmNotificationsWaiting, eval_time: 5m, exp_alerts: []}
+      - alertname: RfmNotificationsWaiting
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: rfm-a, receiver: webhook a}
+            exp_annotations: {summary: "webhook a takes no notifications from rfm-a."}
+
+  - name: an open incident, one that --notify tells of, and one in a backlog
+    interval: 1m
+    input_series:
+      - {series: 'rfm_incident_score{job="rfm-a", key="web-1", kind="deviation"}', values: 2+1x9}
+      - {series: 'rfm_consumer_lag{job="rfm-a"}', values: 10x9}
+      - {series: 'rfm_offsets_read_total{job="rfm-a"}', values: 0+600x9}
+      - {series: 'rfm_incident_score{job="rfm-b", key="web-1", kind="deviation"}', values: 2x9}
+      - {series: 'rfm_waiting_notifications{job="rfm-b", receiver="webhook b"}', values: 0x9}
+      - {series: 'rfm_incident_score{job="rfm-c", key="web-1", kind="deviation"}', values: 2x9}
+      - {series: 'rfm_consumer_lag{job="rfm-c"}', values: 9000000-60000x9}
+      - {series: 'rfm_offsets_read_total{job="rfm-c"}', values: 0+60000x9}
+    alert_rule_test:
+      - {alertname: RfmOpenIncident, eval_time: 1m, exp_alerts: []}
+      - alertname: RfmOpenIncident
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: rfm-a, key: web-1, kind: deviation}
+            exp_annotations: {summary: "rfm-a has an open deviation of web-1."}

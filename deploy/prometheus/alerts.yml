@@ -72,8 +72,29 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of --max-keys."
 
+      - alert: RfmNotificationsWaiting
+        expr: max by (job, receiver) (rfm_waiting_notifications) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.receiver }} takes no notifications from {{ $labels.job }}."
+
   - name: rfm-stream-data
     rules:
+      - alert: RfmOpenIncident
+        # For a job of `watch` without --notify. One that is over a minute of work behind may be
+        # reading the past.
+        expr: >-
+          max by (job, key, kind) (rfm_incident_score)
+          unless on (job) rfm_waiting_notifications
+          unless on (job) sum by (job) (rfm_consumer_lag)
+          > 1000 + 60 * sum by (job) (rate(rfm_offsets_read_total[5m]))
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.job }} has an open {{ $labels.kind }}{{ with $labels.key }} of {{ . }}{{ end }}.
+
       - alert: RfmNoRecords
         expr: sum by (job) (rate(rfm_records_total[5m])) == 0
         for: 10m

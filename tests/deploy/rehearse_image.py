@@ -36,7 +36,7 @@ def build(folder, python):
 
 
 def runs(scratch, kafka):
-    for task in ("scatter", "location", "curves", "clusters"):
+    for task in ("series", "scatter", "location", "curves", "clusters"):
         yield f"demo --task {task} --seconds 0"
     for suffix in ("csv", "jsonl", "msgpack"):
         yield f"simulate --keys 3 --rows 200000 --to {scratch}/rows.{suffix}"
@@ -46,6 +46,10 @@ def runs(scratch, kafka):
         yield f"run {scratch}/rows.csv {options}"
     yield f"run {scratch}/rows.csv --task curves --estimator trimmed --window 100"
     yield f"run {scratch}/rows.csv --task curves --columns x1 --curve-length 500 --window 50"
+    yield f"simulate telemetry --to {scratch}/metrics.jsonl"
+    yield f"watch {scratch}/metrics.jsonl --report {scratch}/report.html"
+    yield f"simulate telemetry --to {kafka.url('metrics')}"
+    yield f"watch {kafka.url('metrics')} --job metrics --until-end --http 0"
     for form in ("json", "msgpack"):
         topic = kafka.url(form)
         yield f"simulate --keys 3 --rows 20000 --format {form} --to {topic}"

@@ -13,6 +13,7 @@ import yaml
 
 from rfm_stream import __version__
 from rfm_stream.cli.options import OPTIONS, resolve
+from rfm_stream.engine.output.notifying.receivers import receivers_of
 from rfm_stream.monitor.metrics import METRICS
 from tests.deploy.support import DEPLOY, ROOT, alert_rules, complaints, copy_build_context, load
 
@@ -28,6 +29,7 @@ CLEAN_STOP_SECONDS = 25
         ("check-jsonschema --builtin-schema vendor.compose-spec", "compose.yaml"),
         ("kubernetes-validate --strict", "kubernetes/rfm-stream.yaml"),
         ("promtool check config", "prometheus/prometheus.yml"),
+        ("amtool check-config", "prometheus/alertmanager.yml"),
         ("promtool test rules", "prometheus/alerts.test.yml"),
     ],
 )
@@ -60,10 +62,12 @@ def test_alerts_and_advice_name_real_metrics():
 def test_the_sample_settings_are_accepted(tmp_path):
     settings, *_ = yaml.safe_load_all(MANIFESTS.read_text())
     flags = dict.fromkeys(option.field for option in OPTIONS.values())
-    for text in (settings["data"]["job.toml"], (DEPLOY / "systemd/sensors.toml").read_text()):
+    samples = [(each.stem, each.read_text()) for each in DEPLOY.glob("systemd/*.toml")]
+    for job, text in [("servers", settings["data"]["job.toml"]), *samples]:
         (tmp_path / "job.toml").write_text(text.replace("# kafka-config", "kafka-config"))
         chosen = resolve(flags | {"config": str(tmp_path / "job.toml")})
-        assert chosen.job == "sensors" and chosen.kafka_config
+        assert chosen.job == job and chosen.kafka_config
+        assert len(receivers_of(chosen.notify or ())) == (job == "servers")
 
 
 def test_every_supervisor_waits_for_a_clean_stop():
@@ -71,7 +75,7 @@ def test_every_supervisor_waits_for_a_clean_stop():
     pod = deployment["spec"]["template"]["spec"]
     periods = [
         pod["terminationGracePeriodSeconds"],
-        int(load("compose.yaml")["services"]["daemon"]["stop_grace_period"].rstrip("s")),
+        int(load("compose.yaml")["services"]["watcher"]["stop_grace_period"].rstrip("s")),
         int(re.search(r"TimeoutStopSec=(\d+)", UNIT.read_text())[1]),
     ]
     assert min(periods) > CLEAN_STOP_SECONDS

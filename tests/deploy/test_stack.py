@@ -7,25 +7,51 @@ import shlex
 import subprocess
 import urllib.parse
 import urllib.request
+from typing import NamedTuple
 
 import pytest
 import yaml
 
 from tests.deploy.support import DEPLOY, alert_rules, complaints, load, tool
-from tests.support.cli import Daemons, rfm, wait_for
+from tests.support.cli import Daemon, Daemons, wait_for
 from tests.support.kafka import name
+from tests.support.receivers import Alertmanager, Webhook
 from tools.broker import free_port
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
-VARIABLES = {"$job": "rfm-sensors", "$key": ".*", "$__rate_interval": "1m"}
+VARIABLES = {"$key": ".*", "$__rate_interval": "1m"}
+JOBS = ["rfm-sensors", "rfm-servers"]
+
+
+def annotated_pod(address):
+    """The manifest's pod as Kubernetes discovery gives it, in the usual scrape by annotation."""
+    _, deployment, *_ = yaml.safe_load_all((DEPLOY / "kubernetes/rfm-stream.yaml").read_text())
+    metadata = deployment["spec"]["template"]["metadata"]
+    labels = {
+        re.sub(r"\W", "_", f"__meta_kubernetes_pod_{kind}_{name}"): value
+        for kind in ("label", "annotation")
+        for name, value in metadata[f"{kind}s"].items()
+    }
+    scrape = "__meta_kubernetes_pod_annotation_prometheus_io_scrape"
+    return {
+        "job_name": "kubernetes-pods",
+        "static_configs": [{"targets": [address], "labels": labels}],
+        "relabel_configs": [
+            {"action": "keep", "source_labels": [scrape], "regex": "true"},
+            {"action": "labelmap", "regex": "__meta_kubernetes_pod_label_(.+)"},
+        ],
+    }
 
 
 class Prometheus:
-    def __init__(self, folder, target):
+    def __init__(self, folder, addresses):
         config = load("prometheus/prometheus.yml")
         config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         config["rule_files"] = [str(DEPLOY / "prometheus" / each) for each in config["rule_files"]]
-        config["scrape_configs"][0]["static_configs"] = [{"targets": [target]}]
+        for each in (*config["scrape_configs"], *config["alerting"]["alertmanagers"]):
+            (static,) = each["static_configs"]
+            static["targets"] = [addresses[target] for target in static["targets"]]
+        config["scrape_configs"].append(annotated_pod(addresses["watcher:9464"]))
         (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
         self._address = f"127.0.0.1:{free_port()}"
         options = f"--web.listen-address={self._address}", "--storage.tsdb.path=data"
@@ -50,6 +76,13 @@ class Prometheus:
             return []
 
 
+class Stack(NamedTuple):
+    daemon: Daemon
+    watcher: Daemon
+    prometheus: Prometheus
+    pager: Webhook
+
+
 @pytest.fixture(scope="module")
 def stack(broker, tmp_path_factory):
     tool("prometheus")
@@ -57,53 +90,86 @@ def stack(broker, tmp_path_factory):
 
     def arguments(service):
         command = load("compose.yaml")["services"][service]["command"]
-        command = re.sub(r"(?<=[/ ])(readings|sensors)\b", rf"{prefix}-\1", command)
+        command = re.sub(r"(?<=[/ ])(readings|sensors|metrics|servers)\b", rf"{prefix}-\1", command)
+        command = command.replace("alertmanager:9093", alertmanager.address)
         return shlex.split(command.replace("kafka:9092", broker.servers))
 
-    rfm(*arguments("topic"))
-    with Daemons(folder) as daemons:
-        daemon = daemons.start(*arguments("daemon"), http=True)
-        daemons.start(*arguments("simulator"))
-        prometheus = Prometheus(folder, f"127.0.0.1:{daemon.port}")
+    with (
+        Daemons(folder) as daemons,
+        Webhook() as pager,
+        Alertmanager(folder, pager) as alertmanager,
+    ):
+        alertmanager.start()
+        for service in ("topic", "metrics-topic"):
+            daemons.run(*arguments(service))
+        daemon, watcher = (daemons.start(*arguments(s), http=True) for s in ("daemon", "watcher"))
+        for service in ("simulator", "telemetry"):
+            daemons.start(*arguments(service), forked=True)
+        addresses = {
+            "daemon:9464": f"127.0.0.1:{daemon.port}",
+            "watcher:9464": f"127.0.0.1:{watcher.port}",
+            "alertmanager:9093": alertmanager.address,
+        }
+        prometheus = Prometheus(folder, addresses)
         try:
             for counter in ("rfm_windows_total", "rfm_outliers_total"):
-                daemon.wait_for(lambda c=counter: any(prometheus.values(f"rate({c}[1m])")), 300)
-            yield daemon, prometheus
+                rate = f'rate({counter}{{job="rfm-sensors"}}[1m])'
+                daemon.wait_for(lambda rate=rate: any(prometheus.values(rate)), 300)
+            watcher.wait_for(lambda: any(prometheus.values("rfm_notifications_total")), 300)
+            yield Stack(daemon, watcher, prometheus, pager)
         finally:
             prometheus.process.kill()
             prometheus.process.wait()
 
 
-def test_promtool_is_content_with_a_running_daemon(stack):
-    daemon, _ = stack
-    assert daemon.get("/readyz") == (200, "ok\n")
-    assert not complaints("promtool", "check", "metrics", stdin=daemon.get("/metrics")[1])
+def test_promtool_is_content_with_the_running_daemons(stack):
+    for daemon in (stack.daemon, stack.watcher):
+        assert daemon.get("/readyz") == (200, "ok\n")
+        assert not complaints("promtool", "check", "metrics", stdin=daemon.get("/metrics")[1])
+
+
+def test_of_ten_days_only_the_open_incident_pages(stack):
+    wait_for(lambda: stack.pager.taken)
+    (alert,) = (alert for page in stack.pager.taken for alert in page["alerts"])
+    assert alert["annotations"]["summary"].startswith("web-5: latency_ms")
+    (incident,) = json.loads(stack.watcher.get("/incidents?state=open")[1])
+    assert incident["id"] == alert["labels"]["incident"]
+    stack.watcher.wait_for(lambda: stack.watcher.metric("rfm_past_incidents_total") >= 4)
+
+
+def test_an_annotated_pod_gets_a_job_that_the_rules_match(stack):
+    (rule,) = (each for each in alert_rules() if each["alert"] == "RfmDown")
+    pod = re.match(r"up\{.*?(?=\})", rule["expr"])[0] + ', app_kubernetes_io_name="rfm-stream"}'
+    assert wait_for(lambda: stack.prometheus.values(pod), 30) == [1]
 
 
 def test_every_dashboard_query_returns_numbers(stack):
-    _, prometheus = stack
+    prometheus = stack.prometheus
     queries = [each["expr"] for panel in DASHBOARD["panels"] for each in panel.get("targets", ())]
 
     def empty():
-        return [q for q in queries if not any(map(math.isfinite, prometheus.values(q)))]
+        def values(query):
+            return [v for job in JOBS for v in prometheus.values(query.replace("$job", job))]
+
+        return [query for query in queries if not any(map(math.isfinite, values(query)))]
 
     assert len(queries) > 20
     wait_for(lambda: not empty(), 20, empty)
 
 
 def test_every_dashboard_variable_has_values(stack):
-    _, prometheus = stack
+    prometheus = stack.prometheus
     found = {}
     for variable in DASHBOARD["templating"]["list"][1:]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-        match = {"match[]": series.replace("$job", VARIABLES["$job"])}
+        match = {"match[]": series.replace("$job", JOBS[0])}
         found[variable["name"]] = prometheus.ask(f"label/{label}/values", **match)
-    assert found["job"] == ["rfm-sensors"]
+    assert found["job"] == JOBS
     assert found["key"] and set(found["key"]) <= {"s0", "s1", "s2", "s3"}
 
 
 def test_every_alert_reads_series_that_exist(stack):
-    _, prometheus = stack
+    prometheus = stack.prometheus
     expressions = " ".join(rule["expr"] for rule in alert_rules())
     selectors = set(re.findall(r"\b(?:rfm_\w+|process_\w+|up)(?:\{.*?\})?", expressions))
     assert [each for each in selectors if not prometheus.values(each)] == []
