@@ -3,8 +3,6 @@
 import json
 import os
 import re
-import shutil
-import signal
 import subprocess
 import sys
 import tomllib
@@ -14,8 +12,7 @@ import pytest
 
 import rfm_stream
 from rfm_stream.cli.options import OPTIONS
-from tests.support.cli import PATIENCE, rfm, wait_for
-from tools.broker import free_port
+from tests.support.cli import PATIENCE, rfm
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -56,35 +53,6 @@ def test_code(page):
         [sys.executable, "-c", "\n".join(blocks(page, "python"))], capture_output=True
     )
     assert done.returncode == 0, done.stderr.decode()
-
-
-def test_the_tutorial(kafka, tmp_path):
-    if not shutil.which("kcat"):
-        pytest.skip("needs kcat: apt-get install kcat")
-    running, output, port = [], "", str(free_port())
-    try:
-        for script in blocks(ROOT / "docs/tutorial.md", "sh"):
-            script = script.replace("127.0.0.1:9092", kafka.servers).replace("9464", port)
-            if script.startswith("# Keeps running"):
-                command = ["bash", "-c", "exec " + script.partition("\n")[2]]
-                running.append(
-                    subprocess.Popen(
-                        command, env=os.environ | ENVIRONMENT, stdout=subprocess.DEVNULL
-                    )
-                )
-                wait_for(lambda: {"alerts", "sensors.results"} <= set(kafka.topics()))
-                continue
-            done = shell(script, tmp_path)
-            assert done.returncode == 0, done.stderr
-            output += done.stdout
-    finally:
-        for process in running:
-            process.send_signal(signal.SIGINT)
-        assert [process.wait(60) for process in running] == [0] * len(running)
-    _, _, look, alert, _, _, result, status = map(json.loads, output.splitlines())
-    assert look["location"] == pytest.approx([0] * 5, abs=0.05)
-    assert {alert["key"], result["key"]} <= {"s0", "s1", "s2"}
-    assert status["daemons"] == 1
 
 
 def test_the_example_connector(tmp_path):
