@@ -22,6 +22,7 @@ from rfm_stream.engine.state import stored
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 from rfm_stream.settings import Settings
+from rfm_stream.shaping.gathering import GatheredBlocks
 
 
 class Pipeline(Stages):
@@ -46,6 +47,7 @@ class Pipeline(Stages):
         self._relayed = outbox.sinks.relay is not None
         self.inputs: dict[str, EstimateStage] = {}
         self.stores: dict[str, FuseStage] = {}
+        self._gathered: dict[str, tuple[GatheredBlocks, Position]] = {}
         self._limits = Limits(settings, self.inputs, self.stores, status)
         self._scoring = None
         if outbox.sinks.outliers:
@@ -102,6 +104,7 @@ class Pipeline(Stages):
 
     def drop_all(self) -> None:
         self._pool.clear()
+        self._gathered.clear()
         self._outbox.take()
         self.drop([*self.inputs, *self.stores])
         if self._scoring:
@@ -118,18 +121,18 @@ class Pipeline(Stages):
         if isinstance(event, Estimates):
             self._fuse_relayed(event)
             return
-        stage = self.inputs[event.partition]
         assert isinstance(event.block, Block)
-        keep_rows = bool(self._scoring or self._status.observer)
-        intake = stage.accept(
-            event.block, event.position, self._clock(), self._limits.refusal(), keep_rows
-        )
-        self._submit(stage, intake)
+        blocks, _ = self._gathered.get(event.partition, (GatheredBlocks(), None))
+        blocks.add(event.block)
+        self._gathered[event.partition] = blocks, event.position
+        if blocks.is_enough(sum(each.nbytes for each, _ in self._gathered.values())):
+            self._accept(event.partition)
 
     def note_reading(self) -> None:
         self._limits.note_reading(self._clock())
 
     def tick(self) -> None:
+        self._accept(*self._gathered)
         self.dirty |= any(store.has_garbage for store in self.stores.values())
         now = self._clock()
         since, before = self._limits.announce_since(now), self._limits.expire_before(now)
@@ -142,6 +145,7 @@ class Pipeline(Stages):
                 self._pool.after(partial(self._tell_stores, stage, young, keys))
 
     def checkpoint(self, then: Callable[[PendingCommit], None]) -> None:
+        self._accept(*self._gathered)
         self.dirty = False
         taken = [
             (stage, stage.intake_changes(), stage.progress.position)
@@ -192,6 +196,14 @@ class Pipeline(Stages):
             elif len(rows):
                 short[key] = rows
         return short
+
+    def _accept(self, *partitions: str) -> None:
+        keep_rows = bool(self._scoring or self._status.observer)
+        for partition in partitions:
+            stage, (blocks, position) = self.inputs[partition], self._gathered.pop(partition)
+            refusal = self._limits.refusal()
+            intake = stage.accept(blocks.joined(), position, self._clock(), refusal, keep_rows)
+            self._submit(stage, intake)
 
     def _submit(self, stage: EstimateStage, intake: Intake) -> None:
         parts = intake.windows or [np.empty((0, self._bound.window, self._bound.width))]
