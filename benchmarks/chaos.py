@@ -1,15 +1,34 @@
-"""python -m benchmarks.chaos [ROUNDS [SEED]]: the long run of the chaos test.
+"""python -m benchmarks.chaos [FAULTS [SEED]]: the long run of the chaos test.
 
-The broker stays away for a minute. Any broken guarantee is an AssertionError.
+Three daemons work on three brokers through every kind of fault, network partitions among them. A
+fault takes about ten seconds. A broken guarantee is an AssertionError, and the logs are then kept.
 """
 
+import shutil
 import sys
+import tempfile
+import time
+from itertools import count
+from pathlib import Path
 
-from benchmarks.cluster import running_broker
-from tests.support.chaos import run_chaos
+from tests.support.chaos import run_chaos, seeded_faults
+from tools.broker.cluster import ThreeBrokers
+
+
+def main(faults: int = 200, seed: int = 1) -> None:
+    folder, numbers = Path(tempfile.mkdtemp(prefix="rfm-chaos-")), count(1)
+    print(f"The logs are in {folder}", file=sys.stderr)
+
+    def report(fault: str) -> None:
+        print(time.strftime("%H:%M:%S"), f"{next(numbers)}/{faults}", fault, file=sys.stderr)
+
+    with ThreeBrokers(folder) as cluster:
+        counts = run_chaos(cluster, folder, seed, seeded_faults(seed, faults), report)
+    print("All guarantees held.\n\n| What | Count |\n|---|---|")
+    for what, number in sorted(counts.items()):
+        print(f"| {what} | {number:,} |")
+    shutil.rmtree(folder)
+
 
 if __name__ == "__main__":
-    rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 60
-    seed = int(sys.argv[2]) if len(sys.argv) > 2 else 1
-    with running_broker() as broker:
-        print("All guarantees held:", run_chaos(broker, broker.folder, seed, rounds, outage=60))
+    main(*map(int, sys.argv[1:]))

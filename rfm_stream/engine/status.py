@@ -90,6 +90,7 @@ class Status:
     stopping: bool = False
 
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)  # by topic and partition
+    committed_positions: dict[str, Any] = field(default_factory=dict)  # until the source takes them
     progress: tuple[int, int] | None = None  # done and total, in the source's own unit
     keys: int = 0
     waiting_rows: int = 0

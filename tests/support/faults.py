@@ -15,14 +15,14 @@ def slow_window(gate):
     """A window that holds SLOW_VALUE is not done until the gate file exists."""
     from rfm_stream.engine.pool import Pool
 
-    estimate = Pool._estimate
+    timed = Pool._timed
 
-    def gated(pool, windows):
+    def gated(pool, work, windows):
         while np.any(windows == SLOW_VALUE) and not Path(gate).exists():
             time.sleep(0.02)
-        return estimate(pool, windows)
+        return timed(pool, work, windows)
 
-    Pool._estimate = gated
+    Pool._timed = gated
 
 
 def lose_commit_answers(every):
@@ -55,6 +55,25 @@ def freeze_before(method, gate):
     setattr(KafkaProducer, method, frozen)
 
 
+def die_quickly_in_a_transaction(gate):
+    """Once the gate file exists, with the records sent. A busy machine must not make it slow, or
+    it would have given a sign of life."""
+    from kafka import KafkaProducer
+
+    from rfm_connectors.kafka.job import transactions
+
+    commit = KafkaProducer.commit_transaction
+
+    def dying(producer):
+        written = producer._transaction_manager._partitions_in_transaction
+        if Path(gate).exists() and any(each.topic.endswith(".estimates") for each in written):
+            os.kill(os.getpid(), signal.SIGKILL)
+        commit(producer)
+
+    KafkaProducer.commit_transaction = dying
+    transactions.add_to_transaction = lambda *_: None
+
+
 def limit_file_size(size):
     """As a full disk does, this makes a write fail."""
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -64,11 +83,25 @@ def limit_file_size(size):
 def hide_the_seam():
     from kafka.consumer.fetcher import Fetcher
 
-    from rfm_connectors.kafka import seam
+    from rfm_connectors.kafka.seam import fetching, producing
 
-    seam.can_send_whole_batches = lambda: False
-    seam._UNPACKER = "_renamed_in_a_later_release"
-    assert not hasattr(Fetcher.PartitionRecords, seam._UNPACKER)
+    producing.can_send_whole_batches = lambda: False
+    fetching._UNPACKER = "_renamed_in_a_later_release"
+    assert not hasattr(Fetcher.PartitionRecords, fetching._UNPACKER)
+
+
+def old_broker():
+    """The broker says that it knows TxnOffsetCommit as Kafka 2.4 does."""
+    from rfm_connectors.kafka.seam.network import Network
+
+    answered = Network.answered
+
+    def older(network, endpoint, response):
+        for each in getattr(response, "api_keys", ()):
+            each.max_version = 2 if each.api_key == 28 else each.max_version
+        answered(network, endpoint, response)
+
+    Network.answered = older
 
 
 def slow_metadata():
@@ -80,12 +113,12 @@ def slow_metadata():
 
 def late_reads():
     """As on a busy machine: the broker has answered and hung up before the client reads."""
-    from kafka.net.transport import KafkaSSLTransport
+    from rfm_connectors.kafka.seam.sockets import TlsTransport
 
-    receive = KafkaSSLTransport._sock_recv
+    receive = TlsTransport._sock_recv
 
     def late(transport):
         time.sleep(0.1)
         return receive(transport)
 
-    KafkaSSLTransport._sock_recv = late
+    TlsTransport._sock_recv = late

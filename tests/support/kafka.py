@@ -1,11 +1,21 @@
 """The other side of the broker, played by librdkafka so that our client never checks itself."""
 
+import ctypes
 import json
 import uuid
+from functools import reduce
 
 import msgpack
-from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import Consumer, ElectionType, KafkaError, Producer, TopicPartition
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewTopic,
+)
+from kafka import KafkaAdminClient
+from kafka.protocol.admin import AlterClientQuotasRequest
 
 from tests.support.cli import wait_for
 
@@ -22,21 +32,64 @@ class Kafka:
     def __init__(self, servers):
         self.servers = servers
         self.config = {"bootstrap.servers": servers, "log_level": 0}
+        self.config |= {"topic.metadata.refresh.interval.ms": 2000, "reconnect.backoff.max.ms": 500}
         self.admin = AdminClient(self.config)
 
     def url(self, topic):
         return f"kafka://{self.servers}/{topic}"
 
-    def create(self, topic=None, partitions=1, **settings):
+    def create(self, topic=None, partitions=1, replicas=None, **settings):
+        """`replicas` lists the brokers of each partition, the preferred leader first."""
         topic = topic or name("topic")
         settings = {key.replace("_", "."): str(value) for key, value in settings.items()}
-        self.admin.create_topics([NewTopic(topic, partitions, 1, config=settings)])[topic].result()
+        placed = {"replica_assignment": replicas} if replicas else {}
+        new = NewTopic(topic, partitions, config=settings, **placed)
+        self.admin.create_topics([new])[topic].result()
         wait_for(lambda: self.partitions(topic) == partitions)
         return topic
 
     def delete(self, topic):
         self.admin.delete_topics([topic])[topic].result()
         wait_for(lambda: topic not in self.topics())
+
+    def alter(self, topic, **settings):
+        entries = [
+            ConfigEntry(
+                key.replace("_", "."), str(value), incremental_operation=AlterConfigOpType.SET
+            )
+            for key, value in settings.items()
+        ]
+        resource = ConfigResource("TOPIC", topic, incremental_configs=entries)
+        self.admin.incremental_alter_configs([resource])[resource].result()
+        wait_for(lambda: all(self.setting(topic, each.name) == each.value for each in entries))
+
+    def setting(self, topic, key):
+        resource = ConfigResource("TOPIC", topic)
+        return self.admin.describe_configs([resource])[resource].result()[key].value
+
+    def limit_writes(self, client, bytes_a_second):
+        """By kafka-python, since librdkafka cannot set a quota."""
+        entry = AlterClientQuotasRequest.EntryData
+        who = entry.EntityData(entity_type="client-id", entity_name=client)
+        rate = entry.OpData(key="producer_byte_rate", value=float(bytes_a_second), remove=False)
+        request = AlterClientQuotasRequest(entries=[entry(entity=[who], ops=[rate])])
+        with KafkaAdminClient(bootstrap_servers=self.servers) as admin:
+            assert not admin._manager.run(admin._manager.send, request).entries[0].error_code
+
+    def elect_preferred_leaders(self):
+        self.admin.elect_leaders(ElectionType.PREFERRED).result()
+
+    def all_in_sync(self):
+        partitions = [
+            each for topic in self.topics().values() for each in topic.partitions.values()
+        ]
+        return all(len(each.isrs) == len(each.replicas) for each in partitions)
+
+    def coordinator(self, transactional_id):
+        """The broker that leads this name's partition of the transaction log."""
+        partitions = self.topics()["__transaction_state"].partitions
+        code = reduce(lambda code, byte: 31 * code + byte, transactional_id.encode(), 0)
+        return partitions[abs(ctypes.c_int32(code).value) % len(partitions)].leader
 
     def topics(self):
         return self.admin.list_topics(timeout=30).topics

@@ -1,13 +1,11 @@
 """kafka:// addresses."""
 
-from functools import cached_property
-
 from kafka.record import MemoryRecordsBuilder
 
 from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_connectors.kafka.cluster.topics import ROOMY, JobTopics, TopicSpec, ensure
 from rfm_connectors.kafka.config.address import parse
-from rfm_connectors.kafka.config.clients import ClientConfig, load_config
+from rfm_connectors.kafka.config.clients import load_config
 from rfm_connectors.kafka.consumer.group import GroupSource
 from rfm_connectors.kafka.consumer.source import TopicSource
 from rfm_connectors.kafka.job import admin
@@ -27,7 +25,6 @@ class KafkaConnector(Connector):
         self._clusters: dict[tuple[str, ...], Cluster] = {}
         self._group: GroupSource | None = None
         self._input: tuple[str, str] | None = None
-        self._sink_limits: list[int] = []
 
     @staticmethod
     def compile() -> None:
@@ -44,7 +41,7 @@ class KafkaConnector(Connector):
         if settings.job:
             JobTopics.of(settings.job)  # checks the name
         cluster, topic = self._locate(address)
-        self._input = cluster.description["cluster_id"], topic
+        self._input = cluster.id, topic
         if not settings.job:
             return TopicSource(cluster, topic, settings, self.status)
         topics = admin.prepare(cluster, topic, settings.job, settings)
@@ -53,7 +50,7 @@ class KafkaConnector(Connector):
 
     def sink(self, address: str, *, create: bool = False) -> TopicSink:
         cluster, topic = self._locate(address)
-        if (cluster.description["cluster_id"], topic) == self._input:
+        if (cluster.id, topic) == self._input:
             raise SettingsError(f"topic {topic} is the source, so it cannot be a sink too")
         if self._group and topic in (self._group.topics.state, self._group.topics.relay):
             raise SettingsError(f"topic {topic} holds the job's own data, so it cannot be a sink")
@@ -79,7 +76,7 @@ class KafkaConnector(Connector):
             self._sink(cluster, topics.dead_letters, owned=True) if own_letters else None,
             self._sink(cluster, topics.incidents, owned=True) if topics.incidents else None,
         )
-        return KafkaState(self._group, relay, self._sink_limits)
+        return KafkaState(self._group, relay)
 
     def inspect(self, address: str) -> JobReport:
         job = self._job()
@@ -93,20 +90,17 @@ class KafkaConnector(Connector):
         for cluster in self._clusters.values():
             cluster.close()
 
-    @cached_property
-    def _config(self) -> ClientConfig:
-        return load_config(self.settings.kafka_config)
-
     def _locate(self, address: str) -> tuple[Cluster, str]:
         servers, topic = parse(address)
         if servers not in self._clusters:
-            self._clusters[servers] = Cluster(servers, self._config)
+            config = load_config(self.settings.kafka_config, servers)
+            self._clusters[servers] = Cluster(
+                servers, config, self.status, patient=bool(self.settings.job)
+            )
         return self._clusters[servers], topic
 
     def _sink(self, cluster: Cluster, topic: str, *, owned: bool) -> TopicSink:
-        sink = TopicSink(cluster.description["cluster_id"], topic, cluster, owned)
-        self._sink_limits.append(sink.limit)
-        return sink
+        return TopicSink(cluster.id, topic, cluster, owned)
 
     def _job(self) -> str:
         if self.settings.job is None:

@@ -37,6 +37,7 @@ class Committer:
         commit, status = pending.result(), self._status
         status.checkpoints += 1
         status.totals.add(commit.tally)
+        status.committed_positions.update(commit.checkpoint.positions)
         if commit.tally.results:
             status.last_result_time = time.time()
         for call in commit.after:

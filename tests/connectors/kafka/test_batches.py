@@ -17,6 +17,7 @@ from kafka.record import MemoryRecords
 from kafka.record.default_records import DefaultRecordBatchBuilder
 from kafka.record.memory_records import MemoryRecordsBuilder
 
+from rfm_connectors.kafka.records.objects import join_records, record_at, record_from_client
 from rfm_connectors.kafka.records.unpacking import LARGEST_BATCH, unpack
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "1500"))
@@ -76,6 +77,21 @@ def test_generated_fetches_read_as_the_library_reads_them():
         assert ours(fetched) == theirs(data, offset)
         assert fetched.next_offset == max(offset, [*MemoryRecords(data)][-1].next_offset)
         assert not fetched.rejections
+
+
+def test_timestamps_and_headers_read_as_the_library_reads_them():
+    chance = random.Random(5)
+    for _ in range(ROUNDS // 15):
+        parts = [bytearray(random_batch(chance, 1000 * at)) for at in range(3)]
+        parts[1][22] |= 0x08  # the broker's time stands for all of this batch
+        data, offset = b"".join(map(sealed, parts)), chance.randrange(150)
+        records = [each for part in MemoryRecords(data) for each in part if each.offset >= offset]
+        unpacked = unpack(data, offset, [], timed=True).messages
+        rejoined = join_records([record_at(unpacked, at) for at in range(len(unpacked))])
+        for messages in (unpacked, rejoined, join_records([*map(record_from_client, records)])):
+            assert messages.timestamps.tolist() == [each.timestamp for each in records]
+            headers = map(messages.header_values, range(len(messages)))
+            assert [*headers] == [dict(each.headers) for each in records]
 
 
 def test_a_mutated_batch_is_read_as_the_library_reads_it_or_rejected_alone():

@@ -1,6 +1,7 @@
 """What goes wrong around a job, on the real broker, and the right outcome of each."""
 
 import signal
+import socket
 import time
 from functools import partial
 
@@ -12,46 +13,11 @@ from confluent_kafka.admin import NewPartitions
 
 from tests.support import faults
 from tests.support.data import expected, numbers, rows_of
+from tests.support.job import WINDOW, Job
 from tests.support.kafka import Kafka, impatient, name, packed
 from tools.broker import Broker
 
 ROWS = rows_of(count=4000)
-WINDOW = 100
-
-
-class Job:
-    """Partition N holds the rows of key N."""
-
-    def __init__(self, kafka, daemons, folder, partitions=1):
-        self.kafka, self.daemons, self.folder = kafka, daemons, folder
-        self.topic, self.name = kafka.create(partitions=partitions), name("job")
-        self.partitions = partitions
-        self.command = ["run", kafka.url(self.topic), "--job", self.name, "--window", WINDOW]
-        self.command += ["--key", "@key", "--each"]
-
-    def start(self, *flags, client=None, **options):
-        client = impatient(self.folder, **client or {})
-        return self.daemons.start(*self.command, *client, *flags, forked=True, **options)
-
-    def send(self, rows, partitions=None):
-        for number in partitions or range(self.partitions):
-            keys = [str(number)] * len(rows)
-            self.kafka.send(self.topic, packed(rows), keys, partition=number)
-
-    def status(self):
-        return self.daemons.run("status", self.command[1], "--job", self.name).results[0]
-
-    def reach(self, daemon, rows):
-        windows = self.partitions * (rows // WINDOW)
-        daemon.wait_for(lambda: self.kafka.windows(self.name) >= windows)
-
-    def check(self, rows):
-        """Every window was published exactly once, and the last result is an undisturbed run's."""
-        published = self.kafka.documents(f"{self.name}.results")
-        for key in map(str, range(self.partitions)):
-            own = [result for result in published if result["key"] == key]
-            assert [each["sequence"] for each in own] == [*range(1, len(rows) // WINDOW + 1)]
-            assert numbers(own[-1]) == expected(rows, WINDOW)
 
 
 @pytest.fixture
@@ -117,11 +83,13 @@ def test_a_window_slower_than_the_poll_interval(new_job, tmp_path):
     assert daemon.log.count("working on") == 1
 
 
-@pytest.mark.parametrize("step", [None, "send_offsets_to_transaction", "commit_transaction"])
+@pytest.mark.parametrize(
+    "step", [None, "begin_transaction", "send_offsets_to_transaction", "commit_transaction"]
+)
 def test_a_frozen_daemon_is_fenced(step, new_job, tmp_path):
     job, gate = new_job(), tmp_path / "gate"
-    # With a long transaction, only the group's generation can fence it.
-    client = {"transaction_timeout_ms": 7000 if step == "send_offsets_to_transaction" else 3000}
+    # The broker never aborts this: the generation must fence it, or the new owner abort it.
+    client = {"transaction_timeout_ms": 600_000}
     frozen = job.start(client=client, prepare=step and partial(faults.freeze_before, step, gate))
     job.send(ROWS[:1050])
     job.reach(frozen, 1050)
@@ -130,10 +98,8 @@ def test_a_frozen_daemon_is_fenced(step, new_job, tmp_path):
     frozen.wait_for(lambda: psutil.Process(frozen.process.pid).status() == psutil.STATUS_STOPPED)
     other = job.start()
     other.wait_for(lambda: "input/0" in other.log)
-    if step != "send_offsets_to_transaction":
-        job.reach(other, 3050)
-    frozen.process.send_signal(signal.SIGCONT)
     job.reach(other, 3050)
+    frozen.process.send_signal(signal.SIGCONT)
     frozen.wait_for(lambda: frozen.log.count("working on") > 1)
     other.stop()
     job.send(ROWS[3050:])
@@ -245,7 +211,12 @@ def test_the_broker_is_killed_and_comes_back(java, daemons, tmp_path):
         daemon.wait_for(lambda: daemon.get("/readyz")[0] == 503 and "cut off" in daemon.log)
         assert daemon.get("/healthz")[0] == 200
         leaving.stop()
+        # A daemon that starts now gets no answer, and is then refused until the broker is back.
+        with socket.create_server(("127.0.0.1", broker.port)):
+            late = job.start()
+            late.wait_for(lambda: "cut off" in late.log)
         broker.start()
+        late.wait_for(lambda: "working on" in late.log)
         daemon.wait_for(lambda: daemon.get("/readyz")[0] == 200)
         job.send(ROWS[2050:])
         job.reach(daemon, len(ROWS))
@@ -288,13 +259,14 @@ def test_misfits_are_refused_until_a_reset(new_job, daemons):
     job.send(ROWS)
     daemon = job.start()
     job.reach(daemon, len(ROWS))
-    assert "--window 100" in daemons.error_of(*job.command, "--window", 200, code=2)
+    wider = [200 if each == WINDOW else each for each in job.command]
+    assert "--window 100" in daemons.error_of(*wider, code=2)
     reset = "reset", job.command[1], "--job", job.name
     assert "nothing was deleted" in daemons.error_of(*reset, code=1)
     assert "running daemons" in daemons.error_of(*reset, "--yes", code=1)
     daemon.stop()
     daemons.run(*reset, "--yes")
-    again = daemons.run(*job.command, "--window", 200, "--until-end")
+    again = daemons.run(*wider, "--until-end")
     assert numbers(again.results[-1]) == expected(ROWS, 200)
 
 

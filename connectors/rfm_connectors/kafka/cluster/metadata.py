@@ -1,6 +1,5 @@
 """Looks at the cluster once a second, since a consumer is silent about most that can go wrong."""
 
-import logging
 import time
 from collections.abc import Collection
 from contextlib import suppress
@@ -8,51 +7,41 @@ from threading import Event, Thread
 
 from kafka import TopicPartition
 
-from rfm_connectors.kafka.cluster.client import Cluster
-from rfm_stream.engine.status import Status
+from rfm_connectors.kafka.cluster.client import Cluster, replicas_among
+from rfm_connectors.kafka.cluster.diagnosis import why_throttled
+from rfm_connectors.kafka.cluster.stalls import GRACE_SECONDS, Stall
 from rfm_stream.errors import RfmError
 
-log = logging.getLogger(__name__)
-
 _PERIOD = 1.0
-_SILENCE = 4.0
-_OUTAGE = "kafka"
+_LEADER_SECONDS = 2.0  # a hung leader must not keep us from seeing that it was replaced
 
 
 class MetadataPoller:
     """`topics`, as last seen, and `ends` are replaced whole, so any thread may read them."""
 
-    def __init__(self, cluster: Cluster, names: Collection[str], status: Status) -> None:
+    def __init__(self, cluster: Cluster, names: Collection[str]) -> None:
         self._cluster = cluster
         self._names = names
-        self._status = status
         self.topics = cluster.topics(names)
         self.missing: set[str] = set()
         self.ends: dict[TopicPartition, int] = {}
         self.followed: list[TopicPartition] = []
+        self._heard: dict[TopicPartition, float] = {}
         self._absent: set[str] = set()
-        self._heard = self._ends_at = time.monotonic()
+        self._reads = Stall(cluster.status, "reads", "every partition can be read again")
+        self._quota = Stall(cluster.status, "quota", "no longer throttled")
         self._closed = Event()
         Thread(target=self._run, name="metadata", daemon=True).start()
 
-    def recent_ends(self) -> dict[TopicPartition, int]:
-        return self.ends if time.monotonic() - self._ends_at < _SILENCE else {}
-
-    def report(self) -> None:
-        """Called from the engine's loop, which goes on while a question hangs."""
-        outages = self._status.outages
-        silent = time.monotonic() - self._heard > _SILENCE
-        if silent and _OUTAGE not in outages:
-            outages[_OUTAGE] = f"cut off from {self._cluster}"
-            log.warning("%s: waiting for it", outages[_OUTAGE])
-        elif not silent and outages.pop(_OUTAGE, ""):
-            log.info("%s answers again", self._cluster)
+    def end_is_recent(self, partition: TopicPartition) -> bool:
+        return time.monotonic() - self._heard.get(partition, -GRACE_SECONDS) < GRACE_SECONDS
 
     def close(self) -> None:
         self._closed.set()
 
     def _run(self) -> None:
         while not self._closed.wait(_PERIOD):
+            self._quota.update(why_throttled(self._cluster), time.monotonic() - GRACE_SECONDS)
             # The client raises RuntimeError when it is closed under us.
             with suppress(RfmError, RuntimeError):
                 self._look()
@@ -62,8 +51,10 @@ class MetadataPoller:
         absent = {name for name in self._names if name not in topics}
         # Twice in a row, since a broker that has just started may not know of it yet.
         self.missing, self._absent = absent & self._absent, absent
-        self.topics, self._heard = self.topics | topics, time.monotonic()
-        present = {each for topic in topics.values() for each in topic.partitions}
-        if followed := present.intersection(self.followed):
-            self.ends = self._cluster.offsets(followed, "latest", patience=0)
-            self._ends_at = time.monotonic()
+        self.topics, began = self.topics | topics, time.monotonic()
+        replicas = replicas_among(topics, self.followed)
+        ends = self._cluster.offsets_now(replicas, "latest", _LEADER_SECONDS)
+        self.ends = self.ends | ends
+        self._heard = self._heard | dict.fromkeys(ends, began)
+        unread = min(replicas.keys() - ends.keys(), default=None)
+        self._reads.update(unread and self._cluster.why_unreadable(unread, replicas[unread]), began)

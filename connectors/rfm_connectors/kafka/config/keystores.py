@@ -4,6 +4,7 @@ import hashlib
 import io
 import secrets
 import struct
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from cryptography import x509
@@ -21,7 +22,7 @@ class Keystore(NamedTuple):
     trusted: list[x509.Certificate]
 
     def trusted_pem(self) -> str:
-        return _pem(self.trusted or self.chain).decode()
+        return _pem([*self.trusted, *self.chain[:1]]).decode()
 
     def identity_pem(self) -> tuple[bytes, str]:
         """The key and its chain, and a new password, so that no file holds the key in the clear."""
@@ -48,6 +49,8 @@ def read_store(data: bytes, password: str | None, key_password: str | None = Non
             data, password.encode() if password else None
         )
     except ValueError:
+        with suppress(ValueError):
+            return Keystore(None, [], [x509.load_der_x509_certificate(data)])
         raise ValueError("its password is wrong, or it is not JKS, PKCS12 or PEM") from None
     return Keystore(key, [own, *others] if own else [], others)
 

@@ -40,6 +40,12 @@ def parse_properties(text: str) -> dict[str, str]:
     return properties
 
 
+def one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
+    if value.upper() not in choices:
+        raise SettingsError(f"--kafka-config: {name} must be one of {', '.join(choices)}")
+    return value.upper()
+
+
 def _unescape(text: str) -> str:
     def replace(found: re.Match[str]) -> str:
         escape = found[1]

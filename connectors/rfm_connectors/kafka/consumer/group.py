@@ -3,6 +3,9 @@
 The group is joined only between polls, after the engine has had its chance to commit. A partition
 is kept in memory only if it was ours in the generation just before, so that nobody else can have
 worked on it.
+
+A join waits for every member, so for a dead one until its session ends. The last generation holds
+for that long, and work goes on under it: once it is over, the broker refuses its commits.
 """
 
 import logging
@@ -15,12 +18,16 @@ from kafka import TopicPartition
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 from kafka.structs import ConsumerGroupMetadata
 
-from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.diagnosis import GROUP_LOG, why_unwritable
+from rfm_connectors.kafka.cluster.failures import explained
+from rfm_connectors.kafka.cluster.stalls import Stall
 from rfm_connectors.kafka.cluster.topics import JobTopics
+from rfm_connectors.kafka.consumer.assignor import EvenStickyAssignor
 from rfm_connectors.kafka.consumer.reader import Reader, Replay
 from rfm_connectors.kafka.consumer.source import TopicSource
 from rfm_connectors.kafka.records.unpacking import Fetched
+from rfm_connectors.kafka.seam import membership as seam
 from rfm_stream.engine.protocols import ESTIMATES, Assigned, Estimates, Event, Rebalancing, Results
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError, SettingsError
@@ -31,6 +38,8 @@ log = logging.getLogger(__name__)
 
 _RESULTS_PERIOD = 0.05
 _END_CHECK_PERIOD = 0.05
+_JOIN_SLICE = 0.5
+_USUAL_JOIN = 1.75  # living members notice at their next heartbeat, and commit first
 
 
 class GroupSource(TopicSource):
@@ -43,6 +52,10 @@ class GroupSource(TopicSource):
         super().__init__(cluster, topic, settings, status, own_topics=own)
         self.generation: ConsumerGroupMetadata | None = None
         self._warned = True  # the engine knows that a rebalance is coming
+        self._warned_at = time.monotonic()
+        self._working_meanwhile = False
+        self.write_stall = Stall(status, "checkpoints", "checkpoints go through again")
+        self._join_stall = Stall(status, "group")
         self._input_count = len(self.metadata.topics[topic].partitions)
         self._results: Replay | None = None
         self._results_reader: Reader | None = None
@@ -50,7 +63,7 @@ class GroupSource(TopicSource):
         self._relay_ends: Mapping[TopicPartition, int] | None = None
 
     def open_reader(self) -> Reader:
-        assignor = [RoundRobinPartitionAssignor]  # spreads each of the two topics evenly
+        assignor = [EvenStickyAssignor, RoundRobinPartitionAssignor]  # older daemons know only that
         reader = Reader(
             self.cluster,
             timed=self.timed,
@@ -115,11 +128,14 @@ class GroupSource(TopicSource):
             self._input_count = len(topic.partitions)
             seam.refresh_metadata(consumer)  # the group's leader then calls a rebalance
         if not self._warned:
+            if self._working_meanwhile and seam.join_pending(consumer):
+                return None
             self._warned = seam.must_rejoin(consumer) or not self._same_generation()
+            self._warned_at, self._working_meanwhile = time.monotonic(), False
             return Rebalancing() if self._warned else None
         with explained(self.cluster):
-            if not seam.join(consumer, self._go_on_joining):
-                return Rebalancing()
+            if not seam.join(consumer, _JOIN_SLICE):
+                return self._while_joining()
         before, self.generation, self._warned = self.generation, consumer.group_metadata(), False
         partitions = sorted(consumer.assignment())
         unbroken = before is not None and (
@@ -128,6 +144,9 @@ class GroupSource(TopicSource):
         )
         kept = frozenset(map(self.name_of, partitions)).intersection(self.owned if unbroken else ())
         self.take(partitions, kept)
+        self._join_stall.clear()
+        if not self.owned:
+            self.write_stall.clear()
         self.status.rebalances += 1
         log.info("job %s: working on %s", self.job, ", ".join(self.owned) or "nothing, as a spare")
         return Assigned(frozenset(self.owned), kept, self.generation)
@@ -138,9 +157,7 @@ class GroupSource(TopicSource):
         if fetched.rejections:
             raise RfmError(f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}")
         values = map(fetched.messages.value, range(len(fetched.messages)))
-        self.tracker.offsets[partition] = fetched.next_offset
-        self.status.offsets_read += fetched.next_offset - fetched.offset
-        position = {"offset": fetched.next_offset}
+        position = self.advance(partition, fetched)
         return [Estimates(self.name_of(partition), [*filter(None, values)], position)]
 
     def ended(self) -> bool:
@@ -177,10 +194,17 @@ class GroupSource(TopicSource):
         now = self.reader.consumer.group_metadata()
         return self.generation is not None and now.generation_id == self.generation.generation_id
 
-    def _go_on_joining(self) -> bool:
-        self.status.touch()
-        self.tracker.check_topics()
-        return not self.status.stopping
+    def _while_joining(self) -> Event:
+        if time.monotonic() - self._warned_at < _USUAL_JOIN:
+            return Rebalancing()
+        pending = seam.join_pending(self.reader.consumer)
+        if pending and self.owned and self._same_generation() and not self.finite:
+            self._warned, self._working_meanwhile = False, True
+            self._join_stall.clear()
+            return Assigned(frozenset(self.owned), frozenset(self.owned), self.generation)
+        cause = why_unwritable(self.cluster, [], {GROUP_LOG: self.job})
+        self._join_stall.update(cause and f"the group cannot form: {cause}", self._warned_at)
+        return Rebalancing()
 
     def _partition_counts(self) -> dict[str, int]:
         own = {"state": self.topics.state, "estimates": self.topics.relay}

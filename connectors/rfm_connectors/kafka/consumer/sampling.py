@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from kafka import TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
-from rfm_connectors.kafka.cluster.client import Cluster, explained
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.failures import explained
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.records.objects import KafkaRecord, join_records, record_at
 from rfm_stream.blocks import ABSENT
@@ -37,7 +38,7 @@ class Sampler:
     ) -> None:
         self._cluster, self._reading, self._ends = cluster, reading, ends
         self._topic = next(iter(starts)).topic
-        self._reader = Reader(cluster, timed=True)
+        self._reader = Reader(cluster, timed=True, compiled=reading.shaping.compiled)
         self._reader.read_from(starts)
         self._size = _SHAPED_SAMPLE if reading.shaped else _SAMPLE
         self._sample: list[KafkaRecord] = []

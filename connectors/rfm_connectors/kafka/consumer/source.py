@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,14 +11,16 @@ import numpy as np
 from kafka import TopicPartition
 from kafka.errors import LogTruncationError, OffsetOutOfRangeError
 
-from rfm_connectors.kafka.cluster.client import Cluster, Unreachable, explained
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.failures import Unreachable, explained
 from rfm_connectors.kafka.cluster.metadata import MetadataPoller
+from rfm_connectors.kafka.cluster.stalls import GRACE_SECONDS, Stall
 from rfm_connectors.kafka.consumer.offsets import OffsetTracker
+from rfm_connectors.kafka.consumer.pacing import Pace
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.consumer.sampling import Sampler
 from rfm_connectors.kafka.records.objects import join_records
 from rfm_connectors.kafka.records.unpacking import Fetched
-from rfm_stream.blocks import Block, Samples
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
@@ -44,9 +47,11 @@ class TopicSource(Source):
         own_topics: Sequence[str] = (),
     ) -> None:
         self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
-        self.finite, self.timed = settings.until_end, settings.reading.shaped
+        self.finite = settings.until_end
+        # A schema's id may stand in a header.
+        self.timed = settings.reading.shaped or bool(settings.reading.schema_registry)
         cluster.topic(topic)  # fails if there is none
-        self.metadata = MetadataPoller(cluster, [topic, *own_topics], status)
+        self.metadata = MetadataPoller(cluster, [topic, *own_topics])
         self.tracker = OffsetTracker(cluster, topic, self.metadata, settings, status)
         self._sampler: Sampler | None = None
         self._reader: Reader | None = None
@@ -55,6 +60,11 @@ class TopicSource(Source):
         self._origin_id: str | None = None
         self._retry_at = 0.0
         self._held: frozenset[str] = frozenset()
+        self.pace = Pace()
+        # With a state, lag is counted from these, since work that is not committed may be lost.
+        self._committed: dict[TopicPartition, int] = {}
+        self._errors = Stall(status, "errors")
+        self._error_at = 0.0
 
     @property
     def reader(self) -> Reader:
@@ -68,7 +78,8 @@ class TopicSource(Source):
         return self.tracker.ends
 
     def open_reader(self) -> Reader:
-        return Reader(self.cluster, timed=self.timed)
+        compiled = self.settings.reading.shaping.compiled
+        return Reader(self.cluster, timed=self.timed, compiled=compiled)
 
     def choose_layout(self, stored: Layout | None) -> Layout | None:
         if stored is not None:
@@ -113,16 +124,21 @@ class TopicSource(Source):
         if position is None and partition in self._origins:
             position = {"offset": self._origins[partition], "topic_id": self._origin_id}
         self.tracker.move(self.owned[partition], position)
+        self.status.committed_positions.pop(partition, None)
+        self.pace.restart()
 
     def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
         events: list[Event] = []
+        self.cluster.started()
         with self._waiting_out_outages():
+            self._show_lag()
             self.tracker.check_topics()
             if change := self.reassign():
                 return [change]
-            events += self._begin_reading(paused)
+            if self.tracker.wanted and not paused:
+                events += self._begin_reading()
             self._pause(paused or time.monotonic() < self._retry_at)
-            for partition, fetched in self._verified(self._fetch(0.0 if events else timeout)):
+            for partition, fetched in self._paced(self._fetch(0.0 if events else timeout)):
                 events += self.events_of(partition, fetched)
             self._show_lag()
             if self.finite and not (events or paused) and self.ended():
@@ -135,7 +151,6 @@ class TopicSource(Source):
     def caught_up(self) -> Collection[str]:
         if self.status.outages:
             return ()
-        ends = self.metadata.recent_ends()
         return {
             name
             for name, partition in self.owned.items()
@@ -143,7 +158,8 @@ class TopicSource(Source):
             and (
                 self._at_end(partition)
                 if partition in self.ends
-                else partition in ends and self.reader.positions[partition] >= self._end(partition)
+                else self.metadata.end_is_recent(partition)
+                and self.reader.positions[partition] >= self._end(partition)
             )
         }
 
@@ -174,49 +190,65 @@ class TopicSource(Source):
         """Own these, with all but the kept ones silent until their `seek`."""
         self.owned = {self.name_of(partition): partition for partition in partitions}
         stay = {self.owned[name] for name in kept}
-        reached = self.reader.positions.copy()
+        reached, epochs = self.reader.positions.copy(), self.reader.epochs.copy()
         self.tracker.keep_only(stay)
         self.reader.positions.clear()
         for partition in partitions:
-            self.reader.seek(partition, reached.get(partition, 0) if partition in stay else 0)
+            known = partition in stay and partition in reached
+            self.reader.seek(partition, *(reached[partition], epochs[partition]) if known else (0,))
+        self._committed = {each: at for each, at in self._committed.items() if each in partitions}
         self.metadata.followed = list(partitions)
         self._show_lag()
 
     def ended(self) -> bool:
-        return not self.tracker.wanted and all(
-            self._at_end(partition) for partition in self.owned.values() if partition in self.ends
-        )
+        return not self.tracker.wanted and all(map(self._at_end, self.owned.values()))
 
     def results_elsewhere(self) -> Mapping[bytes, bytes]:
         return {}
 
     def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
-        messages, end = fetched.messages, fetched.next_offset
-        if partition in self.ends and end > self.ends[partition] >= fetched.offset:
-            end = self.ends[partition]
-            messages = messages.take(slice(np.searchsorted(messages.spans[:, 0], end)))
-            self.reader.seek(partition, end)
+        if partition in self.ends and fetched.next_offset > self.ends[partition] >= fetched.offset:
+            self._cut(partition, fetched, self.ends[partition])
+        messages = fetched.messages
         try:
             with self.status.timing("decode"):
                 block = self._decoder.decode(messages)
         except Unavailable as error:
-            self.reader.seek(partition, fetched.offset)
+            self.reader.seek(partition, fetched.offset, fetched.epoch)
             self._note_registry_outage(error)
             return []
         if len(messages) and self.status.outages.pop(_REGISTRY, ""):
             log.info("the schema registry answers again")
         for rejection in fetched.rejections:
-            if rejection.position < end:
-                rejection.row = int(np.searchsorted(block.positions, rejection.position))
-                block.rejections.append(rejection)
-        self.tracker.offsets[partition] = end
-        self.status.offsets_read += end - fetched.offset
-        return [self._rows(partition, block, end)]
+            rejection.row = int(np.searchsorted(block.positions, rejection.position))
+            block.rejections.append(rejection)
+        position = {**self.advance(partition, fetched), "topic_id": self.tracker.topic_id}
+        return [Rows(self.name_of(partition), block, position)]
 
-    def _rows(self, partition: TopicPartition, block: Block | Samples, offset: int) -> Rows:
-        return Rows(
-            self.name_of(partition), block, {"offset": offset, "topic_id": self.tracker.topic_id}
-        )
+    def advance(self, partition: TopicPartition, fetched: Fetched) -> Position:
+        """The leader epoch tells later whether the log still holds what was read."""
+        end = self.tracker.offsets[partition] = fetched.next_offset
+        self.status.offsets_read += end - fetched.offset
+        epoch = fetched.epoch_before(end)
+        return {"offset": end, "epoch": epoch} if epoch >= 0 else {"offset": end}
+
+    def _cut(self, partition: TopicPartition, fetched: Fetched, end: int) -> None:
+        """Leave the rest to be fetched again."""
+        messages = fetched.messages
+        fetched.messages = messages.take(slice(np.searchsorted(messages.spans[:, 0], end)))
+        fetched.rejections = [each for each in fetched.rejections if each.position < end]
+        fetched.next_offset = end
+        self.reader.seek(partition, end, fetched.epoch_before(end))
+
+    def _paced(self, polled: dict[TopicPartition, Fetched]) -> Iterator[_Arrival]:
+        sharing = Counter(partition.topic for partition in polled)
+        room = {topic: max(self.pace.room(topic) / count, 1) for topic, count in sharing.items()}
+        for partition, fetched in self._verified(polled):
+            if len(fetched.messages) > room[partition.topic]:
+                first_left = fetched.messages.spans[int(room[partition.topic]), 0]
+                self._cut(partition, fetched, int(first_left))
+            self.pace.count(partition.topic, len(fetched.messages))
+            yield partition, fetched
 
     def _open_sampler(self) -> Sampler:
         starts = self.cluster.offsets(self.tracker.first_ends, "earliest")
@@ -224,16 +256,14 @@ class TopicSource(Source):
             starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
-    def _begin_reading(self, paused: bool) -> list[Event]:
+    def _begin_reading(self) -> Iterator[Event]:
         """An empty event for each partition gets its position committed, even if it stays idle."""
-        if paused or not self.tracker.wanted:
-            return []
-        events = []
-        for partition, offset, resumed in self.tracker.begin():
-            self.reader.seek(partition, offset)
-            events += self.events_of(partition, Fetched(join_records([]), offset, offset))
+        for partition, offset, epoch, resumed in self.tracker.begin():
+            self.reader.seek(partition, offset, epoch)
+            yield from self.events_of(partition, Fetched(join_records([]), offset, offset, epoch))
             self.tracker.offsets[partition] = offset if resumed else None
-        return events
+            if self.settings.job or self.settings.state:
+                self._committed[partition] = offset
 
     def _at_end(self, partition: TopicPartition) -> bool:
         if partition not in self.tracker.offsets:
@@ -247,6 +277,7 @@ class TopicSource(Source):
             for name, each in self.owned.items()
             if everything
             or name in self._held
+            or self.pace.room(each.topic) < 1
             or each not in self.tracker.offsets
             or (self.finite and each.topic == self.topic and self._at_end(each))
         }
@@ -267,8 +298,9 @@ class TopicSource(Source):
                     lost = list(error.args[0])
         finally:
             self.status.touch()
-        for partition in lost:
-            self.tracker.recover(partition, self.reader.positions[partition])
+        for partition in self.tracker.offsets.keys() & lost:
+            reader = self.reader
+            self.tracker.recover(partition, reader.positions[partition], reader.epochs[partition])
         return {}
 
     def _verified(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
@@ -278,22 +310,25 @@ class TopicSource(Source):
                 return polled.items()
         except Unreachable:
             for partition, fetched in polled.items():
-                self.reader.seek(partition, fetched.offset)
+                self.reader.seek(partition, fetched.offset, fetched.epoch)
             raise
         return others
 
     def _end(self, partition: TopicPartition) -> int:
-        fetched_end = self.reader.consumer.highwater(partition) or 0
-        return max(fetched_end, self.metadata.ends.get(partition, 0))
+        return max(self.reader.high_watermark(partition), self.metadata.ends.get(partition, 0))
 
     def _show_lag(self) -> None:
-        self.status.lag = {
-            partition: max(self._end(partition) - self.reader.positions[partition], 0)
-            for partition in self.tracker.offsets
-        }
+        for name, partition in self.owned.items():
+            position = self.status.committed_positions.pop(name, None)
+            if position and partition in self._committed:
+                self._committed[partition] = position["offset"]
+        done = {
+            each: self.reader.positions[each] for each in self.tracker.offsets
+        } | self._committed
+        self.status.lag = {each: max(self._end(each) - at, 0) for each, at in done.items()}
         if self.finite:
-            done = sum(min(self.reader.positions.get(p, 0), end) for p, end in self.ends.items())
-            self.status.progress = done, sum(self.ends.values())
+            read = sum(min(self.reader.positions.get(p, 0), end) for p, end in self.ends.items())
+            self.status.progress = read, sum(self.ends.values())
 
     def _note_registry_outage(self, error: Unavailable) -> None:
         if _REGISTRY not in self.status.outages:
@@ -310,4 +345,10 @@ class TopicSource(Source):
             time.sleep(_RETRY_SECONDS)
         except Unreachable as error:
             log.debug("%s", error)
+            self._error_at = time.monotonic()
+            if not self.status.outages:  # which would say more
+                self._errors.note(str(error))
             time.sleep(_RETRY_SECONDS)
+        else:
+            if time.monotonic() - self._error_at > GRACE_SECONDS / 2:
+                self._errors.clear()

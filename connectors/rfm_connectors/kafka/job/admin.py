@@ -6,10 +6,13 @@ another application. Nothing is joined or deleted before it is known to be the j
 
 import logging
 from contextlib import closing, suppress
+from functools import partial
 
 from kafka import errors
+from kafka.protocol.producer import TxnOffsetCommitRequest
 
 from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.failures import Unreachable
 from rfm_connectors.kafka.cluster.topics import JobTopics, ensure
 from rfm_connectors.kafka.job.state import StateTopic
 from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
@@ -22,10 +25,16 @@ log = logging.getLogger(__name__)
 
 def prepare(cluster: Cluster, topic: str, job: str, settings: Settings) -> JobTopics:
     """Make the topics that the job lacks."""
+    # Before version 3 the client leaves the generation out, in silence.
+    if not cluster.network.supports(TxnOffsetCommitRequest, 3):
+        raise RfmError(
+            f"{cluster} is older than Kafka 2.5, and would accept a stale daemon's checkpoint: "
+            "upgrade it, or use --state FILE in place of --job"
+        )
     shaped = settings.reading.shaped
     topics = JobTopics.of(job, shaped=shaped, incidents=settings.task.task == "series")
     other = JobTopics.of(job, shaped=not shaped)
-    if cluster.topics([other.relay]) and _stored_topics(cluster, job) == other:
+    if _is_visible(cluster, other.relay) and _stored_topics(cluster, job) == other:
         topics = other  # the engine will refuse the settings, so nothing must be made for them
     if topic in topics:
         raise SettingsError(f"topic {topic} belongs to job {job}: use another --job")
@@ -55,9 +64,7 @@ def inspect(cluster: Cluster, topic: str, job: str) -> JobReport:
         **{f"{ESTIMATES}{p.partition}": p for p in cluster.topic(topics.relay).partitions},
     }
     with closing(StateTopic(cluster, topics)) as state:
-        read_on = state.loader(list(partitions))
-        while (found := read_on()) is None:
-            pass
+        found = cluster.ask(partial(state.load, list(partitions)))
     ends = cluster.offsets(partitions.values(), "latest")
     reached = cluster.offsets(partitions.values(), "earliest") | cluster.committed(job)
     lag = {name: max(ends[each] - reached[each], 0) for name, each in partitions.items()}
@@ -73,15 +80,34 @@ def reset(cluster: Cluster, topic: str, job: str) -> None:
             "was killed, or that has a group.instance.id, until its session.timeout.ms has passed"
         )
 
-    def delete_group() -> None:
-        with suppress(errors.GroupIdNotFoundError):
-            cluster.admin.delete_groups([job])
+    doomed = cluster.topics([topics.state, topics.relay, topics.results], newest=True)
+    if barred := [name for name, each in doomed.items() if not each.deletable]:
+        raise RfmError(
+            f"{cluster} denied access (Delete on topic {', '.join(barred)}), so nothing was "
+            "deleted: docs/security.md lists the ACLs needed"
+        )
 
-    # The group only mirrors the state, and without the state whatever is left is ignored.
+    def delete_group() -> None:
+        outcome = cluster.admin.delete_groups([job])[job]
+        if outcome not in ("OK", errors.GroupIdNotFoundError.__name__):
+            raise getattr(errors, outcome, errors.KafkaError)(job)
+
+    def delete_topic(name: str) -> None:
+        with suppress(errors.UnknownTopicOrPartitionError):  # an answer was lost
+            cluster.admin.delete_topics([name])
+
+    # Stopped after any step, the job still runs. The group only mirrors the state, and without the
+    # state whatever is left is ignored.
     cluster.ask(delete_group)
     for name in (topics.state, topics.relay, topics.results):
-        if cluster.topics([name]):
-            cluster.ask(lambda name=name: cluster.admin.delete_topics([name]))  # type: ignore[misc]
+        if name in doomed:
+            cluster.ask(partial(delete_topic, name))
+
+    def confirm() -> None:
+        if left := cluster.topics(doomed, patience=0):
+            raise Unreachable(f"{cluster} has yet to delete {', '.join(left)}")
+
+    cluster.ask(confirm)
 
 
 def _exists(cluster: Cluster, job: str, topics: JobTopics) -> bool:
@@ -91,6 +117,16 @@ def _exists(cluster: Cluster, job: str, topics: JobTopics) -> bool:
         or any(each.topic == topics.relay for each in cluster.committed(job))
         or _first(cluster, topics, MANIFEST) is not None
     )
+
+
+def _is_visible(cluster: Cluster, topic: str) -> bool:
+    """ACLs may name just the topics that the job has."""
+    try:
+        return bool(cluster.topics([topic]))
+    except Unreachable:
+        raise
+    except RfmError:
+        return False
 
 
 def _first(cluster: Cluster, topics: JobTopics, name: str) -> bytes | None:

@@ -6,22 +6,23 @@ state; the group's offsets are committed with them, to fence a stale member and 
 usual tools.
 """
 
-import logging
 import time
 import uuid
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
-from kafka import TopicPartition, errors
+from kafka import TopicPartition
 from kafka.structs import OffsetAndMetadata
 
-from rfm_connectors.kafka.cluster.client import Cluster, Unreachable, explained
-from rfm_connectors.kafka.cluster.topics import JobTopics, make_room, message_limit
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.failures import Unreachable, explained
+from rfm_connectors.kafka.cluster.topics import BATCH_OVERHEAD, JobTopics, message_limit, too_small
 from rfm_connectors.kafka.consumer.group import GroupSource
 from rfm_connectors.kafka.consumer.reader import Reader, Replay
-from rfm_connectors.kafka.producer.sink import Producer, TopicSink
-from rfm_connectors.kafka.producer.waiting import await_write
+from rfm_connectors.kafka.job.transactions import Transactions
+from rfm_connectors.kafka.producer.client import MessageTooLarge, Producer, WriteFailed
+from rfm_connectors.kafka.producer.sink import TopicSink
 from rfm_stream.engine.protocols import (
     ESTIMATES,
     MANIFEST,
@@ -30,17 +31,13 @@ from rfm_stream.engine.protocols import (
     CheckpointLost,
     Entries,
     Relay,
-    Sink,
     State,
 )
-from rfm_stream.errors import RfmError, SettingsError
+from rfm_stream.errors import SettingsError
 from rfm_stream.formats.output.encoding import MessageBatch
 
-log = logging.getLogger(__name__)
-
 _LOAD_SLICE = 0.25
-# Errors that trying again cannot mend.
-_LASTING = (errors.MessageSizeTooLargeError, errors.InvalidRecordError, errors.InvalidTopicError)
+_FIRST_SECONDS = 60.0
 
 
 class StateTopic:
@@ -64,22 +61,22 @@ class StateTopic:
 
     def first(self, name: str) -> bytes | None:
         replay = Replay(self._cluster, self._reader, [TopicPartition(self.name, 0)])
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + max(self._cluster.patience, _FIRST_SECONDS)
         while not replay.done:
             if time.monotonic() > deadline:
                 raise Unreachable(f"{self._cluster} does not deliver topic {self.name}")
-            with explained(self._cluster):
+            with suppress(Unreachable), explained(self._cluster):
                 for key, value in replay.read(_LOAD_SLICE):
                     if key.startswith(f"{name}/".encode()) and value:
                         return value
         return None
 
+    def places(self, partitions: Collection[str]) -> list[TopicPartition]:
+        return sorted({TopicPartition(self.name, self.partition_for(each)) for each in partitions})
+
     def loader(self, partitions: Collection[str]) -> Callable[[], dict[str, Entries] | None]:
         """A function that reads on for a moment, and gives the entries once it has them all."""
-        needed = {
-            TopicPartition(self.name, self.partition_for(partition)) for partition in partitions
-        }
-        replay = Replay(self._cluster, self._reader, sorted(needed))
+        replay = Replay(self._cluster, self._reader, self.places(partitions))
         found: dict[str, Entries] = {partition: {} for partition in partitions}
 
         def read_on() -> dict[str, Entries] | None:
@@ -96,6 +93,12 @@ class StateTopic:
 
         return read_on
 
+    def load(self, partitions: Collection[str]) -> dict[str, Entries]:
+        read_on = self.loader(partitions)
+        while (found := read_on()) is None:
+            pass
+        return found
+
     def close(self) -> None:
         self._reader.close()
 
@@ -103,21 +106,17 @@ class StateTopic:
 class KafkaState(State):
     durable = True
 
-    def __init__(self, source: GroupSource, relay: Relay, sink_limits: list[int]) -> None:
-        """`sink_limits` grows as sinks are opened: no batch may be larger than any of them."""
+    def __init__(self, source: GroupSource, relay: Relay) -> None:
         self.relay = relay
-        self._source, self._cluster, self._sink_limits = source, source.cluster, sink_limits
-        self._cluster_id = source.cluster.description["cluster_id"]
+        self._source, self._cluster = source, source.cluster
         if len(source.metadata.topics[source.topics.state].partitions) < 2:
             raise SettingsError(f"topic {source.topics.state} needs at least 2 partitions")
         self._topic = StateTopic(source.cluster, source.topics)
-        self._batch_limit = message_limit(source.cluster, self._topic.name)
-        arguments = source.cluster.arguments("member", "transaction")
-        # With a static name, a restart ends its last life's open transaction at once.
-        self._transactional_id = f"{source.job}-{arguments['group_instance_id'] or uuid.uuid4()}"
-        self._patience = 2 * arguments["transaction_timeout_ms"] / 1000
-        self._producer: Producer | None = None
+        self._sink = TopicSink(source.cluster.id, self._topic.name, source.cluster, owned=True)
         self._loading: tuple[object, Callable[[], dict[str, Entries] | None]] | None = None
+        self._being_loaded: list[TopicPartition] = []
+        self._transactions = Transactions(source, lambda: self._being_loaded)
+        self._too_large: str | None = None  # a topic that has taken nothing since it refused one
 
     def manifest(self) -> bytes | None:
         return self._topic.first(MANIFEST)
@@ -129,66 +128,76 @@ class KafkaState(State):
         """Each proposal has its own key, so that compaction never removes the first."""
         if (kept := self._topic.first(name)) is not None:
             return kept
-        with explained(self._cluster):
-            producer = Producer(self._cluster, self._batch_limit)
-            try:
-                producer.send(self._topic.name, 0, f"{name}/{uuid.uuid4().hex}".encode(), record)
-                producer.flush()
-            finally:
-                producer.close()
+        key = f"{name}/{uuid.uuid4().hex}".encode()
+        self._sink.write([MessageBatch(key, record, (len(record),), partition=0)])
+        self._sink.close()
         return self._topic.first(name) or record
 
     def reserve(self, size: int) -> None:
-        make_room(self._cluster, self._topic.name, size, owned=True)
+        self._sink.reserve(size)
 
     def load(self, partitions: Collection[str]) -> dict[str, Entries] | None:
-        request = (tuple(partitions), self._source.status.rebalances)
-        with suppress(Unreachable):
-            if self._producer is None:
-                self._open_producer()
+        request = tuple(partitions), self._source.status.rebalances
+        try:
+            self._being_loaded = self._topic.places(partitions)
+            if not self._transactions.settled(_LOAD_SLICE):
+                return None
             if self._loading is None or self._loading[0] != request:
                 self._loading = request, self._topic.loader(partitions)
-            if (found := self._loading[1]()) is not None:
-                self._loading = None
-                return found
-        return None
+            found = self._loading[1]()
+        except Unreachable as error:
+            self._loading = None
+            self._source.write_stall.note(f"the state cannot be loaded: {error}")
+            time.sleep(_LOAD_SLICE)
+            return None
+        if found is not None:
+            self._loading, self._being_loaded = None, []
+        return found
 
     def commit(self, checkpoint: Checkpoint) -> None:
-        inside: dict[Sink, list[MessageBatch]] = {
+        inside = {
             sink: batches
             for sink, batches in checkpoint.outputs.items()
-            if isinstance(sink, TopicSink) and sink.cluster_id == self._cluster_id
+            if isinstance(sink, TopicSink) and sink.cluster_id == self._cluster.id
         }
         for sink in checkpoint.outputs.keys() - inside.keys():
             # These cannot join the transaction. They go first, so that a crash repeats them.
             if checkpoint.changes and not self._source.still_member(checkpoint.generation):
+                self._loading = None
                 raise CheckpointLost("this daemon is no longer a member of its group")
             sink.write(checkpoint.outputs[sink])
-        checkpoint.outputs = inside
         if not (checkpoint.changes or inside):
+            self._source.pace.restart()
+            if not any(self._source.status.lag.values()):
+                self._source.write_stall.clear()
             return
-        topics = [sink.topic for sink in inside if isinstance(sink, TopicSink)]
         try:
-            await_write(lambda: self._transact(checkpoint), self._cluster, topics, self._patience)
-        except (errors.KafkaError, TimeoutError) as error:
-            self._recover(error)
+            self._transactions.commit(partial(self._write, checkpoint, inside))
+        except WriteFailed as error:
+            self._loading = None
+            if isinstance(error, MessageTooLarge):
+                self._make_room([self._sink, *inside], *error.args)
+            raise CheckpointLost(str(error)) from error
+        if self._too_large in (sink.topic for sink in (*inside, self._sink)) and inside:
+            self._too_large = None
 
     def close(self) -> None:
+        self._transactions.close()
         self._topic.close()
-        if self._producer:
-            self._producer.close()
+        self._sink.close()
 
-    def _transact(self, checkpoint: Checkpoint) -> None:
-        producer = self._producer
-        assert producer
-        producer.client.begin_transaction()
+    def _write(
+        self,
+        checkpoint: Checkpoint,
+        outputs: dict[TopicSink, list[MessageBatch]],
+        producer: Producer,
+    ) -> None:
         for partition, changes in checkpoint.changes.items():
             number = self._topic.partition_for(partition)
             for name, value in changes.items():
                 producer.send(self._topic.name, number, f"{partition}:{name}".encode(), value)
-        for sink, batches in checkpoint.outputs.items():
-            assert isinstance(sink, TopicSink)
-            producer.send_batches(sink, batches)
+        for sink, batches in outputs.items():
+            producer.send_batches(sink.topic, sink.place(batches))
         # All is on the broker before the fence is passed, so the next owner will wait for it.
         producer.flush()
         offsets = {
@@ -197,37 +206,15 @@ class KafkaState(State):
         }
         if offsets:
             producer.client.send_offsets_to_transaction(offsets, checkpoint.generation)
-        producer.client.commit_transaction()
 
-    def _recover(self, error: Exception) -> None:
-        """A new producer of the same name settles the transaction, one way or the other. Loading
-        the state again then shows which."""
-        self._loading = None
-        producer, self._producer = self._producer, None
-        if producer:
-            producer.close()
-        for cause in (error, *error.args):
-            if isinstance(cause, _LASTING):
-                raise RfmError(f"{self._cluster} refused a checkpoint: {cause}") from error
-            if "Authorization" in type(cause).__name__ or isinstance(
-                cause, errors.FencedInstanceIdError
-            ):
-                with explained(self._cluster):
-                    raise cause
-        with suppress(Unreachable):  # if not now, then before the next load
-            self._open_producer()
-        raise CheckpointLost(str(error) or type(error).__name__) from error
-
-    def _open_producer(self) -> None:
-        limits = [self._batch_limit, *self._sink_limits]
-        with explained(self._cluster):
-            producer = Producer(self._cluster, min(limits), self._transactional_id)
-            try:
-                await_write(producer.client.init_transactions, self._cluster, [], self._patience)
-            except BaseException as error:
-                producer.close()
-                if isinstance(error, TimeoutError):
-                    log.warning("%s has no transaction coordinator for us yet", self._cluster)
-                    raise Unreachable(f"{self._cluster} gives no answer") from error
-                raise
-        self._producer = producer
+    def _make_room(self, sinks: list[TopicSink], topic: str, size: int) -> None:
+        """A limit was lowered under us. The job's own is raised again, and dead letters are cut to
+        fit. A message that is refused once more ends the run."""
+        if self._too_large == topic:
+            raise too_small(topic, size)
+        with suppress(Unreachable):
+            for sink in (each for each in sinks if each.topic == topic):
+                with suppress(SettingsError):
+                    sink.reserve(size)
+                sink.largest = message_limit(self._cluster, topic) - BATCH_OVERHEAD
+            self._too_large = topic

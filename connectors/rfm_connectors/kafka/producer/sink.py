@@ -1,89 +1,23 @@
-"""A topic as a sink, and the producer under it."""
+"""A topic as a sink."""
 
-from collections import defaultdict
+import logging
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
-from kafka import KafkaProducer, TopicPartition
-from kafka.errors import KafkaError
 from kafka.partitioner import murmur2
 
-from rfm_connectors.kafka import seam
-from rfm_connectors.kafka.cluster.client import Cluster, explained
-from rfm_connectors.kafka.cluster.topics import BATCH_OVERHEAD, make_room, message_limit
-from rfm_connectors.kafka.config.clients import LARGEST_MESSAGE
-from rfm_connectors.kafka.producer.waiting import await_write
-from rfm_connectors.kafka.records.packing import as_messages, pack
-from rfm_connectors.kafka.records.wire import HEADER_BYTES
-from rfm_stream.blocks import Messages
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.stalls import Stall
+from rfm_connectors.kafka.cluster.topics import BATCH_OVERHEAD, make_room, message_limit, too_small
+from rfm_connectors.kafka.producer.client import MessageTooLarge, Producer, WriteFailed
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output.encoding import MessageBatch
 
-_FOR_EVER_MS = 2**31 - 1
-# A partition has one batch in flight at a time, so large ones save round trips.
-_BATCH_BYTES = 4 * 1024 * 1024
+log = logging.getLogger(__name__)
 
-
-class Producer:
-    """Waits out an outage, however long: its caller has a thread to itself."""
-
-    def __init__(
-        self, cluster: Cluster, smallest_limit: int, transactional_id: str | None = None
-    ) -> None:
-        kinds = ("producer", "transaction") if transactional_id else ("producer",)
-        self.client = KafkaProducer(
-            **cluster.arguments(*kinds),
-            transactional_id=transactional_id,
-            enable_idempotence=True,
-            batch_size=min(_BATCH_BYTES, smallest_limit),
-            linger_ms=1000,  # every write ends in a flush
-            retry_backoff_ms=10,
-            max_request_size=LARGEST_MESSAGE,
-            delivery_timeout_ms=_FOR_EVER_MS,
-            metrics_enabled=False,
-        )
-        seam.never_create_topics(self.client)
-        self._batch_bytes = self.client.config["batch_size"] - HEADER_BYTES
-        self._waiting: dict[tuple[str, int], list[MessageBatch]] = defaultdict(list)
-
-    def send(self, topic: str, partition: int, key: bytes, value: bytes | None) -> None:
-        ends = () if value is None else (len(value),)
-        self._waiting[topic, partition].append(MessageBatch(key, value or b"", ends))
-
-    def send_batches(self, sink: "TopicSink", batches: Iterable[MessageBatch]) -> None:
-        for batch in batches:
-            partition = sink.partition_of(batch.key) if batch.partition is None else batch.partition
-            self._waiting[sink.topic, partition].append(batch)
-
-    def flush(self) -> None:
-        waiting, self._waiting = self._waiting, defaultdict(list)
-        for topic in {topic for topic, _ in waiting}:
-            self.client.partitions_for(topic)
-        futures = [
-            future
-            for place, batches in waiting.items()
-            for future in self._hand_over(TopicPartition(*place), as_messages(batches))
-        ]
-        self.client.flush()
-        for future in futures:
-            future.get()
-
-    def close(self) -> None:
-        with suppress(KafkaError):
-            self.client.close(timeout=0)
-        seam.abandon(self.client)
-
-    def _hand_over(self, place: TopicPartition, messages: Messages) -> Iterator[Any]:
-        if seam.can_send_whole_batches():
-            for batch in pack(messages, self._batch_bytes):
-                yield seam.send_whole_batch(self.client, place, batch)
-            return
-        for index in range(len(messages)):
-            value, key = messages.value(index), messages.key(index)
-            yield self.client.send(place.topic, value, key, partition=place.partition)
+_RETRY_SECONDS = 0.5
 
 
 @lru_cache(maxsize=1 << 17)
@@ -103,29 +37,47 @@ class TopicSink(Sink):
 
     def __post_init__(self) -> None:
         self.partitions = len(self.cluster.topic(self.topic).partitions)
-        self.limit = message_limit(self.cluster, self.topic)
-        self.largest = self.limit - BATCH_OVERHEAD
+        self.largest = message_limit(self.cluster, self.topic) - BATCH_OVERHEAD
+        self._stall = Stall(self.cluster.status, f"sink {self.topic}", "writes go through again")
         self._producer: Producer | None = None
         self._turn = 0
 
-    def partition_of(self, key: bytes | None) -> int:
-        if key is not None:
-            return _hash(key) % self.partitions
-        self._turn += 1
-        return self._turn % self.partitions
+    def place(self, batches: Iterable[MessageBatch]) -> Iterator[tuple[int, MessageBatch]]:
+        """Each batch with its partition."""
+        for batch in batches:
+            if batch.partition is not None:
+                yield batch.partition, batch
+            elif batch.key is not None:
+                yield _hash(batch.key) % self.partitions, batch
+            else:
+                self._turn += 1
+                yield self._turn % self.partitions, batch
 
     def reserve(self, size: int) -> None:
         make_room(self.cluster, self.topic, size, owned=self.owned)
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        def open_producer() -> Producer:
-            return Producer(self.cluster, self.limit)
-
-        self._producer = self._producer or self.cluster.ask(open_producer, float("inf"))
-        with explained(self.cluster):
-            self._producer.send_batches(self, batches)
-            await_write(self._producer.flush, self.cluster, [self.topic])
+        """Waits out an outage, however long: its caller has a thread to itself."""
+        while True:
+            self._producer = self._producer or Producer(self.cluster, self._stall)
+            self._producer.send_batches(self.topic, self.place(batches))
+            try:
+                self._producer.run(self._producer.flush)
+            except MessageTooLarge as error:
+                self._producer = None
+                raise too_small(*error.args) from None
+            except WriteFailed as error:
+                self._producer = None
+                log.warning(
+                    "writing to %s again, so some may be there twice: %s", self.topic, error
+                )
+                self._stall.note(f"writes to {self.topic} fail: {error}")
+            else:
+                self._stall.clear()
+                return
+            time.sleep(_RETRY_SECONDS)
 
     def close(self) -> None:
-        if self._producer:
-            self._producer.close()
+        producer, self._producer = self._producer, None
+        if producer:
+            producer.close()

@@ -37,9 +37,17 @@ class Fetched:
     messages: Messages
     offset: int  # where the fetch began
     next_offset: int
-    leader_epoch: int = -1
+    epoch: int = -1  # the leader epoch of the record before `offset`
+    epochs: Ints | None = None  # for each batch, the offset after it and its leader epoch
     rejections: list[Rejection] = field(default_factory=list)
     corrupt: bool = False  # it stopped before a batch with a wrong checksum
+
+    def epoch_before(self, offset: int) -> int:
+        """The leader epoch under which the record before this offset was written, or -1."""
+        if self.epochs is None or offset <= self.offset:
+            return self.epoch
+        index = min(int(np.searchsorted(self.epochs[:, 0], offset)), len(self.epochs) - 1)
+        return int(self.epochs[index, 1])
 
 
 def unpack(
@@ -73,7 +81,7 @@ def unpack(
         fetched.corrupt &= used == len(table)
         table, wanted = table[:used], wanted[:used]
     fetched.next_offset = max(offset, int(table[-1, NEXT]))
-    fetched.leader_epoch = int(table[-1, wire.EPOCH])
+    fetched.epochs = table[:, NEXT : wire.EPOCH + 1]
     fetched.messages = _split(raw, data, table[wanted], fetched, timed)
     return fetched
 
