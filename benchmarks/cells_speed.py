@@ -2,6 +2,8 @@
 
 python -m venv /tmp/robpy && /tmp/robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
 python -m benchmarks.cells_speed /tmp/robpy/bin/python [WINDOWS]
+
+The cases take turns, a window each. robpy needs about 40 s for one, so the default is one.
 """
 
 import json
@@ -54,8 +56,9 @@ def errors(scatter: Floats) -> tuple[float, float]:
 def main(python: str, count: int = 1) -> None:
     print("| Window | Times as fast | Frobenius error | robpy's | Divergence | robpy's |")
     print("|---" * 6 + "|")
-    for name, spoilers in CASES.items():
-        windows = np.array([spoilt(TRUTH, spoilers, 1000, seed)[0] for seed in range(count)])
+    for number, (name, spoilers) in enumerate(list(CASES.items())[:count]):
+        seeds = range(len(range(number, count, len(CASES))))
+        windows = np.array([spoilt(TRUTH, spoilers, 1000, seed)[0] for seed in seeds])
         ours(windows[0])  # loads the kernels
         own, peer = (
             np.mean([(seconds, *errors(scatter)) for seconds, scatter in fits], axis=0)

@@ -67,19 +67,28 @@ def joined_covariance(triangles: Floats, known: Flags, cells: Ints, mean: Floats
         whole = whole and (counts[j, order[: place + 1]] == len(known)).all()
         if whole or not scale[j]:
             continue
-        if not np.array_equal(windows, known[:, cells[j, j]]):
-            windows = known[:, cells[j, j]]
+        partners, having = earlier[seen[j, earlier]], known[:, cells[j, j]]
+        together = having & known[:, cells[j, partners]].all(axis=1)
+        fitting = together.any() and together.sum() >= tuning.LEAST_OF_USUAL * having.sum()
+        having = together if fitting else having
+        if not np.array_equal(windows, having):
+            windows = having
             within = mean_of_known(triangles[windows], known[windows], mean)
             with np.errstate(over="ignore"):
                 own = np.clip(within[cells] / unit / unit[:, None], -1e6, 1e6)
-        partners = earlier[seen[j, earlier]]
-        among = own[np.ix_(partners, partners)]
-        unseen = ~seen[np.ix_(partners, partners)]
-        among[unseen] = joined[np.ix_(partners, partners)][unseen]
+        block = np.ix_(partners, partners)
+        among, across = own[block], own[j, partners]
+        if (
+            not fitting
+        ):  # the partners' entries are of other windows, so only correlations carry over
+            across = across * np.sqrt(
+                joined[block].diagonal() / np.maximum(among.diagonal(), 1e-12)
+            )
+            among = joined[block]
         values, vectors = np.linalg.eigh(among)
         usable = values > max(1e-11, -2 * values.min(initial=0))
-        weights = vectors[:, usable] @ (own[j, partners] @ vectors[:, usable] / values[usable])
-        explained = weights @ own[j, partners]
+        weights = vectors[:, usable] @ (across @ vectors[:, usable] / values[usable])
+        explained = weights @ across
         if explained > own[j, j] * (1 + 1e-6):  # its pairs contradict each other
             weights *= (tuning.MOST_EXPLAINED * own[j, j] / explained) ** 0.5
             explained = tuning.MOST_EXPLAINED * own[j, j]

@@ -105,7 +105,7 @@ def for_fields(scorer: Predicting, fields: Mapping[str, Any]) -> Scorer:
     return CellScorer.of(scorer, fields) if "thresholds" in fields else scorer
 
 
-class Sample:
+class SampledRows:
     """The sampled rows that calibrate a threshold, measured as if they were complete."""
 
     def __init__(self, rows: Floats, absent: Flags | None) -> None:

@@ -70,6 +70,10 @@ class Correlated(_Scaled):
     def residuals(self, filled: Floats) -> Floats:
         return np.abs(self._scaled(filled) @ self._precision) / self._precision.diagonal() ** 0.5
 
+    def departures(self, filled: Floats) -> Floats:
+        """Each cell less its prediction, in its own unit."""
+        return self._scaled(filled) @ self._precision / self._precision.diagonal() / self._inverse
+
     def bad_cells(self, rows: Floats, limit: float) -> Flags:
         """Cells that are far on their own go first, since two of them can vouch for each other."""
         scaled = self._scaled(rows)

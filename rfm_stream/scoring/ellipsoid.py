@@ -41,11 +41,14 @@ class Ellipsoid:
             self._inverse_scale /= stretch
 
     def conditional(self) -> Conditional:
-        scaling = self._centre, self._inverse_scale
         if self._whitener.size:
-            precision = self._whitener.T @ self._whitener
-            return Correlated(*scaling, self._spread.diagonal() > 0, precision)
-        return Factored(*scaling, self._spread > 0, np.empty((len(self._centre), 0)), 1.0)
+            return self.correlated()
+        no_axes = np.empty((len(self._centre), 0))
+        return Factored(self._centre, self._inverse_scale, self._spread > 0, no_axes, 1.0)
+
+    def correlated(self) -> Correlated:
+        varying, precision = self._spread.diagonal() > 0, self._whitener.T @ self._whitener
+        return Correlated(self._centre, self._inverse_scale, varying, precision)
 
     def law(self, cells: int, freedom: int) -> CellLaw:
         if self._whitener.size:

@@ -21,7 +21,7 @@ from rfm_stream.fusion.covariance import orient, principal_components
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured, array_field
 from rfm_stream.scoring.cell_counts import CellLaw
-from rfm_stream.scoring.cells import Sample
+from rfm_stream.scoring.cells import SampledRows
 from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored
 from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
 from rfm_stream.scoring.shares import as_shares
@@ -55,7 +55,7 @@ class Metric:
 
     @classmethod
     def fit(
-        cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int, sample: Sample
+        cls, mean: Floats, scale: Floats, spectrum: Spectrum, curves: int, sample: SampledRows
     ) -> tuple[Self, int]:
         """From the spectrum of the correlations of so many curves. Also its degrees of freedom."""
         values, points = spectrum.values, int(np.count_nonzero(scale))

@@ -23,7 +23,7 @@ from rfm_stream.scoring.calibration import (
     grid_step,
     normal_threshold,
 )
-from rfm_stream.scoring.cells import Sample, for_fields
+from rfm_stream.scoring.cells import SampledRows, for_fields
 from rfm_stream.scoring.drift import Drifting, take_in_drift
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import listed
@@ -73,7 +73,7 @@ class CentredMethod(AveragedMethod, Drifting):
         self.estimator.estimate(windows, estimates)
 
     def freedom(
-        self, sample: Sample, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
+        self, sample: SampledRows, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
     ) -> int:
         """Degrees of freedom of the squared distances of normal rows."""
         return rank
@@ -87,11 +87,11 @@ class CentredMethod(AveragedMethod, Drifting):
         rows = _sampled_rows(estimates, familiar, self.sample_at, self.width)
         location, rank, absent = fused[: self.width], scorer.rank, self.absent(estimates)
         present = np.ones(self.width, dtype=np.bool_) if absent is None else ~absent
-        sample = Sample(rows, ~present if self.by_cell else absent)
+        sample = SampledRows(rows, ~present if self.by_cell else absent)
         spread, scorer = _with_rounding(sample, location, spread, scorer)
         if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
             bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
-            sample = Sample(np.where(bad, np.nan, sample.rows), ~present)
+            sample = SampledRows(np.where(bad, np.nan, sample.rows), ~present)
         stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, int(kept.sum()))
         own = self.report(fused, spread, rank, present)
         if stretch is not None:
@@ -101,7 +101,7 @@ class CentredMethod(AveragedMethod, Drifting):
 
     def _calibrate(
         self,
-        sample: Sample,
+        sample: SampledRows,
         scorer: Ellipsoid,
         fused: Floats,
         spread: Floats,
@@ -133,7 +133,7 @@ def ellipsoid_of(fields: Mapping[str, Any], location: Floats, spread: Floats) ->
 
 
 def _with_rounding(
-    sample: Sample, location: Floats, spread: Floats, scorer: Ellipsoid
+    sample: SampledRows, location: Floats, spread: Floats, scorer: Ellipsoid
 ) -> tuple[Floats, Ellipsoid]:
     thin = scorer.thin_columns()
     if not len(thin):

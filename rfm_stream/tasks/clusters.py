@@ -25,7 +25,7 @@ from rfm_stream.fusion.verdicts import find_shift, newest_verdict
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.calibration import check_sensitivity, grid_step
 from rfm_stream.scoring.cell_counts import freedom_if_complete
-from rfm_stream.scoring.cells import Sample, for_fields
+from rfm_stream.scoring.cells import SampledRows, for_fields
 from rfm_stream.scoring.cluster_threshold import cluster_freedom, cluster_threshold
 from rfm_stream.scoring.nearest import NearestCentre
 from rfm_stream.tasks.base import Method, Scorer, Task
@@ -250,7 +250,7 @@ class _ClustersFuser:
         """The threshold, and notes on what the sampled rows say of the settings."""
         method, task, estimates = self._method, self._method.task, self._store.rows
         absent, scorer, unit = method.absent(estimates), NearestCentre(centres), radius or 1.0
-        sample = Sample(method.sampled_rows(estimates, kept), absent)
+        sample = SampledRows(method.sampled_rows(estimates, kept), absent)
         rows = sample.filled(scorer)
         distances, labels = scorer.nearest(rows)
         with np.errstate(over="ignore"):

@@ -19,7 +19,7 @@ from rfm_stream.estimators.gaps.scaled import never_together
 from rfm_stream.estimators.registry import descriptions, estimators_of
 from rfm_stream.fusion.covariance import triangle_cells
 from rfm_stream.scoring.calibration import calibrate, least_threshold, normal_threshold
-from rfm_stream.scoring.cells import Sample, for_fields
+from rfm_stream.scoring.cells import SampledRows, for_fields
 from rfm_stream.scoring.functional import (
     DENSE_LENGTH,
     Metric,
@@ -187,7 +187,7 @@ class _CurvesMethod(AveragedMethod):
         else:
             own, spread = factored_spectra(layout, fused, estimates, windows, drift, scale)
         absent = self.absent(estimates)
-        sample = Sample(self.sampled_rows(estimates, kept), absent)
+        sample = SampledRows(self.sampled_rows(estimates, kept), absent)
         metric, freedom = Metric.fit(mean, scale, spread, curves, sample)
         sample.settle(metric, freedom, self.sensitivity)
         distances = sample.distances(metric)

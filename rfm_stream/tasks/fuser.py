@@ -10,22 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.registry import estimators_of
 from rfm_stream.fusion.consensus import find_consensus
 from rfm_stream.fusion.depth import Depths
 from rfm_stream.fusion.gaps import (
-    joined_covariance,
-    mean_of_known,
-    median_of_known,
     stand_in,
-    usual_shares,
 )
 from rfm_stream.fusion.rules import average, choose_deepest
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
-from rfm_stream.scoring.notes import listed
+from rfm_stream.tasks.gaps import Gaps, usual_support
 from rfm_stream.tasks.sampled import SampledMethod
 
 
@@ -103,11 +98,11 @@ class AveragingFuser:
         estimates = store.rows
         if not len(estimates):
             raise ValueError("there is no result before the first window")
-        gaps = _Gaps.among(estimates, method)
+        gaps = Gaps.among(estimates, method)
         estimates = gaps.estimates if gaps else estimates
         coordinates, noise = method.describe(estimates)
         if method.keeps:
-            noise /= np.sqrt(_usual_support(estimates, method))
+            noise /= np.sqrt(usual_support(estimates, method))
         if gaps:
             stand_in(coordinates, gaps.known[:, method.sources].T, noise)
         consensus = find_consensus(coordinates, noise)
@@ -142,63 +137,3 @@ def _depths_of(points: Floats, order: int) -> Depths:
     depths = Depths(len(points), points.shape[1], order)
     depths.extend(points)
     return depths
-
-
-def _usual_support(estimates: Floats, method: AveragedMethod) -> Floats:
-    """The share of a window's rows behind each coordinate."""
-    usual = np.append(usual_shares(estimates[:, method.shares]), 1.0)
-    first, second = (columns[method.sources] for columns in method.described)
-    return usual[first] * np.where(first == second, 1.0, usual[second])
-
-
-class _Gaps:
-    """A copy of a store in which some windows lack a column or a pair, with those filled in."""
-
-    def __init__(self, estimates: Floats, known: Flags, method: AveragedMethod) -> None:
-        self.estimates, self.known, self._method = estimates.copy(), known, method
-        self._own = self.estimates[:, : method.fused_size]
-        self._partial = partial = np.flatnonzero(~known.all(axis=0))
-        middle = median_of_known(self._own[:, partial], known[:, partial])
-        self._own[:, partial] = np.where(known[:, partial], self._own[:, partial], middle)
-
-    @classmethod
-    def among(cls, estimates: Floats, method: AveragedMethod) -> "_Gaps | None":
-        if not method.keeps:
-            return None
-        shares, known = estimates[:, method.shares], ~np.isnan(estimates[:, : method.fused_size])
-        held = shares >= tuning.LEAST_OF_USUAL * usual_shares(shares)
-        if not held.all():
-            held = np.column_stack([held, np.ones(len(held), dtype=np.bool_)])
-            known &= held[:, method.described[0]] & held[:, method.described[1]]
-        return None if known.all() else cls(estimates, known, method)
-
-    def average(self, chosen: Flags, part: slice, fused: Floats) -> None:
-        """Mend the mean of the chosen windows. What none of them knows stays the median of all."""
-        cells, partial = self._method.cells, self._partial
-        own, known = self._own[chosen], self.known[chosen]
-        partial = partial[(part.start <= partial) & (partial < part.stop)]
-        fused[partial] = mean_of_known(own[:, partial], known[:, partial], fused[partial])
-        if cells is not None and part.start <= cells[0, 0] < part.stop:
-            known[:, ~known.any(axis=0) & self.known.any(axis=0)] = True
-            joined = joined_covariance(own, known, cells, fused)
-            fused[cells], first = joined, self._method.described[0]
-            copies = partial[(partial >= len(cells)) & (partial < cells[0, 0])]
-            fused[copies] = joined.diagonal()[first[copies]]  # curves also store their variances
-
-    def centre_on(self, fused: Floats, kept: Flags) -> None:
-        """Unknown entries show no drift, so the known locations show that of them all."""
-        own, width = self._own, self._method.width
-        np.copyto(own, fused, where=~self.known)
-        for j in self._partial[self._partial < width].tolist():
-            factor = (np.count_nonzero(kept) / max(np.count_nonzero(self.known[kept, j]), 1)) ** 0.5
-            with np.errstate(over="ignore"):
-                own[kept, j] = np.nan_to_num(fused[j] + (own[kept, j] - fused[j]) * factor)
-
-    def notes(self) -> list[str]:
-        cells, names = self._method.cells, self._method.names
-        if cells is None:
-            return []
-        seen = self.known.any(axis=0)[cells]
-        apart = np.argwhere(np.triu(~seen & seen.diagonal() & seen.diagonal()[:, None]))
-        pairs = listed([f"{names[j]} with {names[k]}" for j, k in apart.tolist()])
-        return [f"never seen together, so related only through others: {pairs}"] if pairs else []

@@ -19,7 +19,7 @@ from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.cell_counts import freedom_if_complete
-from rfm_stream.scoring.cells import Sample
+from rfm_stream.scoring.cells import SampledRows
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.centred import CentredMethod, CentredTask, ellipsoid_of, flat_notes
@@ -102,7 +102,7 @@ class _LocationMethod(CentredMethod):
         return scale
 
     def freedom(
-        self, sample: Sample, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
+        self, sample: SampledRows, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
     ) -> int:
         found = _effective_columns(sample.filled(scorer), sample.distances(scorer), fused, spread)
         if (present := sample.present(spread > 0)) < 1:

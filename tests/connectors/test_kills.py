@@ -3,6 +3,7 @@
 import random
 import signal
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,25 +13,35 @@ from tests.support.data import TASKS, expected, numbers, rows_of
 from tests.support.kafka import impatient, name, packed
 
 KILLS = 30
+# With missing cells and a probe that is out for longer than the store lasts, and fewer kills.
+GAPPED = {"cellwise": "scatter", "gapped clusters": "clusters"}
 
 
-def setting(task):
+def setting(case):
+    task = GAPPED.get(case, case)
     model, settings, flags = TASKS[task]
     rows = rows_of(model, 100 * 730, bursts=0.1, burst_length=200)
     flags = ["--task", task, *flags, "--window", 200, "--store", 25, "--interval", 0.005]
-    return rows, flags, settings
+    if case in GAPPED:
+        gaps = np.random.default_rng(0).random(rows.shape) < 0.15
+        gaps[1500:7000, 1], gaps[:, 0] = True, False
+        rows, settings = np.where(gaps, np.nan, rows), replace(settings, missing="keep")
+        flags += ["--missing", "keep"]
+    if case == "cellwise":
+        flags, settings = [*flags, "--estimator", case], replace(settings, estimator=case)
+    return rows, flags, settings, 12 if case in GAPPED else KILLS
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [*TASKS, *GAPPED])
 def test_sqlite(task, daemons, tmp_path):
-    rows, flags, settings = setting(task)
+    rows, flags, settings, wanted = setting(task)
     chance, file = random.Random(task), write_csv(tmp_path / "rows.csv", rows[:730])
     command = "run", file, *flags, "--state", tmp_path / "state", "--each"
     daemons.run(*command)
     began, kills, end = time.monotonic(), 0, 730
     daemons.run(*command)
     span, progress = 1.3 * (time.monotonic() - began), set()
-    while kills < KILLS:
+    while kills < wanted:
         with file.open("a") as growing:
             growing.writelines(",".join(map(str, row)) + "\n" for row in rows[end:][:730].tolist())
         end = min(end + 730, len(rows))
@@ -47,10 +58,10 @@ def test_sqlite(task, daemons, tmp_path):
     assert numbers(daemons.run(*command).results[-1]) == expected(rows[:end], 200, 25, settings)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [*TASKS, *GAPPED])
 def test_kafka(task, kafka, daemons, tmp_path):
-    rows, flags, settings = setting(task)
-    parts = np.array_split(rows[: 730 * (KILLS + 1)], KILLS + 1)
+    rows, flags, settings, wanted = setting(task)
+    parts = np.array_split(rows[: 730 * (wanted + 1)], wanted + 1)
     chance, topic, job = random.Random(task), kafka.create(), name("job")
     client = impatient(tmp_path, group_instance_id="only", session_timeout_ms=20_000)
     command = "run", kafka.url(topic), "--job", job, *flags, *client

@@ -12,8 +12,8 @@ from rfm_stream.estimators.gaps.conditional import fill_from_axes, loadings_of
 from rfm_stream.estimators.gaps.scaled import ScaledWindow
 
 _MOST_AXES, _CURVES_AN_AXIS = 20, 5
-_MOST_ROUNDS = 16
-_SETTLED = 0.95  # the residual variance falls by less than this in a round
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 24
+_SETTLED = 0.01  # the start is forgotten at the rate of the missing share, down to this
 
 
 def complete_curves(window: Floats) -> Floats:
@@ -22,7 +22,8 @@ def complete_curves(window: Floats) -> Floats:
     missing = np.ascontiguousarray(scaled.missing[:, live])
     curves = np.ascontiguousarray(np.clip(np.nan_to_num(scaled.values[:, live]), -1e30, 1e30))
     count, length = curves.shape
-    squares, before = (curves**2).sum(axis=1) / np.maximum((~missing).sum(axis=1), 1), np.inf
+    squares = (curves**2).sum(axis=1) / np.maximum((~missing).sum(axis=1), 1)
+    share, before = missing.mean(axis=0).max(initial=0), np.inf
     freedom = 2
     for turn in range(_MOST_ROUNDS if missing.any() else 0):
         # A cut that hardly any normal curve meets, however few its degrees of freedom.
@@ -34,7 +35,7 @@ def complete_curves(window: Floats) -> Floats:
         moved = curves - mean - noise
         fill_from_axes(loadings_of(axes, variances, residual), moved, missing)
         np.copyto(curves, np.clip(moved + noise + mean, -1e30, 1e30), where=missing)
-        if residual > _SETTLED * before and turn > 2:
+        if turn >= _LEAST_ROUNDS and share ** (turn / 2) < _SETTLED and residual > 0.9 * before:
             break
         along = ((curves - mean) @ axes.T) ** 2
         away = np.maximum(((curves - mean) ** 2).sum(axis=1) - along.sum(axis=1), 0)

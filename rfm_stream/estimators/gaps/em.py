@@ -96,7 +96,8 @@ class CellFit:
             filled, extra = np.zeros((count, width)), np.zeros((width, width))
             near = np.zeros(width)
             state = self.masked, self.kept, filled, extra, near
-            _expect(self._rows - self.mean, self._precision, limits, table, *state)
+            most_bad = self._most_bad() if by_cell else 0
+            _expect(self._rows - self.mean, self._precision, limits, table, most_bad, *state)
             kept = np.count_nonzero(self.kept)
             if kept <= max(width, count // 8):
                 return
@@ -110,6 +111,14 @@ class CellFit:
             self._adopt(self.mean + move, covariance)
             if np.mean(change**2) * count < _SETTLED**2:
                 return
+
+    def _most_bad(self) -> int:
+        """A row with more bad cells than chance gives about one row in 50 is a bad row.
+
+        Else masking could pare the rows of a tight group down until the rest of them fits.
+        """
+        counts = (self.masked & ~self._missing).sum(axis=1)
+        return int(1.5 + 2.2 * np.minimum(counts, np.median(counts) + 1).mean())
 
     def _lost(self, cuts: Floats) -> Floats:
         """The variance that masking takes from each column of normal rows.
@@ -152,6 +161,7 @@ def _expect(
     precision: Floats,
     limits: Floats,
     table: Floats,
+    most_bad: int,
     masked: Flags,
     kept: Flags,
     filled: Floats,
@@ -172,7 +182,9 @@ def _expect(
             squared += 0.0 if masked[i, j] else work[FILLED, j] * work[PULL, j]
             bad += masked[i, j] and not math.isnan(rows[i, j])
         cells = width - count
-        kept[i] = squared <= table[cells, 0] and 2 * bad < cells + 2 and cells > 0
+        kept[i] = (
+            squared <= table[cells, 0] and bad <= min(most_bad, (cells + 1) // 2) and cells > 0
+        )
         if not kept[i]:
             continue
         for j in range(width):

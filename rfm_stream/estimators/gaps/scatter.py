@@ -1,7 +1,7 @@
 """The location and scatter of a window with missing cells.
 
-A column with too few cells to be predicted by the others gets only its median and scale. A pair
-that too few rows hold together has no covariance: it is NaN in the estimate.
+A column with too few cells to be predicted by the others gets only its own mean and variance.
+A pair that too few rows hold together has no covariance: it is NaN in the estimate.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.gaps.em import CellFit
 from rfm_stream.estimators.gaps.scaled import ScaledWindow, never_together
+
+_NEAR = 5  # robust scales, which a few cells can understate by far
 
 
 def estimate_window(
@@ -42,6 +44,10 @@ def estimate_window(
         estimate[width + len(triangle)] = 1 - fit.kept.mean() if fit else 0.0
     if scaled.missing.any():
         triangle[never_together(scaled.missing | thin)] = np.nan
-        alone = np.flatnonzero(scaled.counts * thin)
-        estimate[alone] = scaled.centre[alone]
-        triangle[alone * (alone + 3) // 2] = scale[alone] ** 2
+        for j in np.flatnonzero(scaled.counts * thin).tolist():
+            own = scaled.values[:, j]
+            near = own[np.abs(own) <= max(_NEAR, np.nanmin(np.abs(own)))]
+            estimate[j] = scaled.centre[j] + scale[j] * near.mean()
+            triangle[j * (j + 3) // 2] = (
+                scale[j] ** 2 * near.var() * len(near) / max(len(near) - 1, 1)
+            )
