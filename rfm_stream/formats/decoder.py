@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 from msgspec.structs import replace
 
-from rfm_stream.blocks import Block, Messages
+from rfm_stream.blocks import ABSENT, Block, Messages
 from rfm_stream.formats.assembly import Assembly, Bulk, Keys
 from rfm_stream.formats.columns.newcomers import Newcomers
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
@@ -71,8 +71,12 @@ class MessageDecoder:
             block = Block(bulk.rows, messages.spans[:, 0].copy(), bulk.codes, keys)
         else:
             assembly = Assembly(self._picker, self._keys, messages.spans[:, 0])
-            for at in bulk.left:
-                self._decode_one(messages, at, assembly)
+            view, spans = messages.data.data, messages.spans[list(bulk.left), :3].tolist()
+            for at, (position, start, end) in zip(bulk.left, spans, strict=True):
+                if start == ABSENT:
+                    assembly.tombstones += 1
+                else:
+                    self._decode_one(messages, at, position, bytes(view[start:end]), assembly)
             block = assembly.finish(bulk)
         self._look_for_new_fields(messages, block)
         self._warn_of_blank(block)
@@ -85,18 +89,17 @@ class MessageDecoder:
         codes = None if self._keys is None else nothing
         return Bulk(np.empty((0, len(self._layout.columns))), nothing, codes, range(len(messages)))
 
-    def _decode_one(self, messages: Messages, at: int, assembly: Assembly) -> None:
-        raw, key = messages.value(at), None
-        if raw is None:
-            assembly.tombstones += 1
-            return
+    def _decode_one(
+        self, messages: Messages, at: int, position: int, raw: bytes, assembly: Assembly
+    ) -> None:
+        key = None
         message_key = messages.key(at) if MESSAGE_KEY in self._picker.labels else None
         may_be_skipped = message_key is None and self._reading.shaping.where
         try:
             if self._picker.key_fields == (MESSAGE_KEY,) and not may_be_skipped:
                 key = key_text(message_key)
             framed = self._records.payloads.framed(raw, messages, at, self._layout.format)
-            rows = self._records.rows(framed, messages.spans.item(at, 0))
+            rows = self._records.rows(framed, position)
         except Refused as refusal:
             assembly.reject(at, refusal, raw, key)
         else:

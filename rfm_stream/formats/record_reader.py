@@ -73,8 +73,9 @@ class RecordReader:
             return rows_in(payloads.parse(raw, format), times)
         except Refused as refusal:
             may_change = self._may_change and refusal.reason == UNREADABLE
-            other = payloads.announced(raw) if may_change else None
-            if other is None or other == format:
+            is_foreign = may_change and not payloads.codecs[format].announces(raw)
+            other = payloads.announced(raw) if is_foreign else None
+            if other is None:
                 raise
             try:  # the producers may have moved to another format
                 return rows_in(payloads.parse(raw, other), times)

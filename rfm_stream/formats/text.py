@@ -49,7 +49,7 @@ def is_binary(data: bytes) -> bool:
 
 
 def is_utf8(data: bytes) -> bool:
-    return data.decode(errors="ignore").encode() == data
+    return data.isascii() or data.decode(errors="ignore").encode() == data
 
 
 def encoding_hint(data: bytes) -> str:

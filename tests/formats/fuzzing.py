@@ -40,6 +40,8 @@ def check_messages(random, format, shape, count, **settings):
     values = [mutate(random, value) if random.random() < 0.5 else value for value in values]
     values += [random.randbytes(random.randrange(30)) for _ in range(count // 20)] + [None]
     random.shuffle(values)
+    for raw in random.sample(values[: count // 2], count // 10):  # as a pattern for damaged copies
+        values += [raw, raw and mutate(random, raw), raw, raw and mutate(random, raw)]
     keys = [random.choice([None, b"", b"a", b"a longer key", random.randbytes(2)]) for _ in values]
     settings = {"key": key} | settings
     together = decode(values, keys, layout, **settings)

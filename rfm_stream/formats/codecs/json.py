@@ -22,6 +22,7 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 
+_CUT_SHORT = "Input data was truncated"
 _decode = msgspec.json.Decoder().decode
 
 
@@ -41,8 +42,10 @@ class Json(Codec):
         if self._is_utf8:
             try:  # msgspec is quicker, and takes nothing that Python would read otherwise
                 return self._envelopes.parse(raw) or _decode(raw)
-            except (ValueError, RecursionError, msgspec.DecodeError):
-                pass
+            except (ValueError, RecursionError, msgspec.DecodeError) as error:
+                # Python takes long to say the same. Half a surrogate pair passes there, though.
+                if str(error) == _CUT_SHORT and raw.isascii() and b"\\u" not in raw:
+                    raise Refused(UNREADABLE, "not JSON: it is cut short") from None
         try:
             return json.loads(self.text(raw))
         except RecursionError:

@@ -119,7 +119,11 @@ def _report(survey: Survey, columns: Sequence[str], keys: Sequence[str]) -> None
     ]:
         log.warning("left out, since inside a text: %s; see --columns", listed(inside))
     filled = set(survey.numeric())
-    warn_of_left_out({name: survey.values[name] for name in left_out if name not in filled})
+    is_event = bool(change_event_columns(survey.values, columns))  # the rest only describes it
+    unexplained = (
+        n for n in left_out if n not in filled and (not is_event or n.startswith("after."))
+    )
+    warn_of_left_out({name: survey.values[name] for name in unexplained})
     warn_of_suspects({name: survey.values[name] for name in columns})
 
 

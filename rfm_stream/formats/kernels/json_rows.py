@@ -20,6 +20,8 @@ from rfm_stream.formats.kernels.plan import (
     MAX_ITEMS,
     NO_SCALE,
     NONE,
+    PARTIAL,
+    READ,
     ROOT,
     SCALE,
     UNUSUAL,
@@ -27,11 +29,15 @@ from rfm_stream.formats.kernels.plan import (
     bare_node,
     field_node,
     fits_length,
+    forget_labels,
     item_node,
     may_open,
     note_label,
+    note_value,
     outcome_of,
+    pattern_end,
     put_cell,
+    skip_known,
     visit,
 )
 from rfm_stream.formats.kernels.words import (
@@ -156,10 +162,12 @@ def _read_row(
     message: int,
     rows: Floats,
     labels: Ints,
-) -> int:
-    """How many columns held numbers, or `DECLINED`."""
+) -> tuple[int, bool]:
+    """How many columns held numbers, or `DECLINED`; and whether it left a pattern."""
+    after_last, values = at, 0
     byte, at = _next_token(data, at, end)
-    node = integer(ROOT) if byte | 0x20 == OPEN_OBJECT else bare_node(plan)
+    is_bare = byte | 0x20 != OPEN_OBJECT
+    node = bare_node(plan) if is_bare else integer(ROOT)
     parent, index, closing = integer(IGNORED), integer(0), 0  # of the innermost container
     depth = filled = 0
     for _ in range(MAX_ITEMS):
@@ -181,17 +189,19 @@ def _read_row(
             if column != NONE:
                 filled += put_cell(value, at, after, message, column, rows)
             note_label(plan, node, at, after, message, labels)
-            at = after
+            values = note_value(stack, values, after_last, at, node)
+            at = after_last = after
 
         byte, at = _next_token(data, at, end)
         while depth > 0 and byte == closing:
             if closing == OPEN_ARRAY + _TO_CLOSING and not fits_length(plan, parent, index):
-                return DECLINED
+                return DECLINED, False
             depth, has_opened = depth - 1, False
             parent, index, closing = stack[depth, 0], stack[depth, 1], stack[depth, 2]
             byte, at = _next_token(data, at + 1, end)
         if depth == 0:
-            return filled if at == end else DECLINED
+            is_pattern = pattern_end(stack, values, after_last, end)
+            return filled if at == end else DECLINED, is_pattern and not is_bare
         if not has_opened:
             if byte != COMMA:
                 break
@@ -201,7 +211,33 @@ def _read_row(
         else:
             node, at = _scan_name(plan, parent, data, at, end, message)
         index += 1
-    return DECLINED
+    return DECLINED, False
+
+
+@step
+def _read_by_pattern(
+    plan: ScanPlan,
+    data: Bytes,
+    at: int,
+    end: int,
+    stack: Ints,
+    message: int,
+    rows: Floats,
+    labels: Ints,
+) -> int:
+    filled = 0
+    for entry in range(MAX_DEPTH, len(stack)):
+        node, at = stack[entry, 2], skip_known(stack, entry, data, at, end)
+        if node == ROOT or at == DECLINED:
+            break
+        value, after = _scan_scalar(plan, node, data, at, end)
+        if after == DECLINED:
+            return DECLINED
+        if plan.nodes[node, COLUMN] != NONE:
+            filled += put_cell(value, at, after, message, plan.nodes[node, COLUMN], rows)
+        note_label(plan, node, at, after, message, labels)
+        at = after
+    return filled if at == end and node == ROOT else DECLINED
 
 
 @scanner
@@ -214,13 +250,21 @@ def read_json(
     labels: Ints,
     outcomes: Bytes,
 ) -> None:
+    has_pattern = False
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
         if start < 0:
             continue
+        if has_pattern:
+            filled = _read_by_pattern(plan, data, start, end, stack, message, rows, labels)
+            if filled != DECLINED:
+                outcomes[message] = READ if filled == rows.shape[1] else PARTIAL
+                continue
+            forget_labels(message, labels)
         byte, at = _next_token(data, start, end)
         if byte == OPEN_ARRAY and _next_token(data, at + 1, end)[0] | 0x20 == OPEN_OBJECT:
             outcomes[message] = BATCH
         else:
-            filled = _read_row(plan, data, at, end, stack, message, rows, labels)
+            filled, has_pattern = _read_row(plan, data, start, end, stack, message, rows, labels)
             outcomes[message] = outcome_of(plan, filled, message, rows, labels)
+            has_pattern &= outcomes[message] == READ

@@ -13,17 +13,22 @@ from rfm_stream.formats.kernels.plan import (
     MAX_DEPTH,
     MAX_ITEMS,
     NONE,
+    PARTIAL,
     READ,
     ROOT,
     ScanPlan,
     bare_node,
     field_node,
     fits_length,
+    forget_labels,
     item_node,
     may_open,
     note_label,
+    note_value,
     outcome_of,
+    pattern_end,
     put_cell,
+    skip_known,
     visit,
 )
 from rfm_stream.formats.kernels.words import (
@@ -120,9 +125,11 @@ def _read_row(
     message: int,
     rows: Floats,
     labels: Ints,
-) -> int:
-    """How many columns held numbers, or `DECLINED`."""
-    node = integer(ROOT) if ARRAY <= scan_token(data, at, end)[0] <= MAP else bare_node(plan)
+) -> tuple[int, bool]:
+    """How many columns held numbers, or `DECLINED`; and whether it left a pattern."""
+    is_bare = not ARRAY <= scan_token(data, at, end)[0] <= MAP
+    node = bare_node(plan) if is_bare else integer(ROOT)
+    after_last, values = at, 0
     parent, index, count, is_array = (
         integer(IGNORED),
         integer(0),
@@ -153,6 +160,7 @@ def _read_row(
                     break
                 filled += put_cell(value, at, after, message, column, rows)
             note_label(plan, node, at, after, message, labels)
+            values, after_last = note_value(stack, values, after_last, at, node), after
         at = after
 
         while depth > 0 and index == count:
@@ -160,7 +168,8 @@ def _read_row(
             parent, index = stack[depth, 0], stack[depth, 1]
             count, is_array = stack[depth, 2], stack[depth, 3] != 0
         if depth == 0:
-            return filled if at == end else DECLINED
+            is_pattern = pattern_end(stack, values, after_last, end)
+            return filled if at == end else DECLINED, is_pattern and not is_bare
         if is_array:
             node = item_node(plan, parent, index)
         else:
@@ -169,7 +178,34 @@ def _read_row(
                 break
             node = field_node(plan, parent, data, at - size, at, message)
         index += 1
-    return DECLINED
+    return DECLINED, False
+
+
+@step
+def _read_by_pattern(
+    plan: ScanPlan,
+    data: Bytes,
+    at: int,
+    end: int,
+    stack: Ints,
+    message: int,
+    rows: Floats,
+    labels: Ints,
+) -> int:
+    filled = 0
+    for entry in range(MAX_DEPTH, len(stack)):
+        node, at = stack[entry, 2], skip_known(stack, entry, data, at, end)
+        if node == ROOT or at == DECLINED:
+            break
+        kind, argument, after = scan_token(data, at, end)
+        if ARRAY <= kind <= MAP or not _is_sound(kind, argument, data, after):
+            return DECLINED
+        if plan.nodes[node, COLUMN] != NONE:
+            value = _number(kind, argument, data, after, plan.nodes[node, MARK])
+            filled += put_cell(value, at, after, message, plan.nodes[node, COLUMN], rows)
+        note_label(plan, node, at, after, message, labels)
+        at = after
+    return filled if at == end and node == ROOT else DECLINED
 
 
 @step
@@ -203,6 +239,7 @@ def read_msgpack(
     labels: Ints,
     outcomes: Bytes,
 ) -> None:
+    has_pattern = False
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
         if start < 0:
@@ -215,8 +252,16 @@ def read_msgpack(
             and _read_doubles(plan, data, after, count, message, rows) == rows.shape[1]
         ):
             outcomes[message] = READ
-        elif kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
+            continue
+        if has_pattern:
+            filled = _read_by_pattern(plan, data, start, end, stack, message, rows, labels)
+            if filled != DECLINED:
+                outcomes[message] = READ if filled == rows.shape[1] else PARTIAL
+                continue
+            forget_labels(message, labels)
+        if kind == ARRAY and count > 0 and ARRAY <= scan_token(data, after, end)[0] <= MAP:
             outcomes[message] = BATCH
         else:
-            filled = _read_row(plan, data, start, end, stack, message, rows, labels)
+            filled, has_pattern = _read_row(plan, data, start, end, stack, message, rows, labels)
             outcomes[message] = outcome_of(plan, filled, message, rows, labels)
+            has_pattern &= outcomes[message] == READ

@@ -4,6 +4,9 @@ Each wanted name, and each dotted prefix of one, is a node. A field is found by 
 and its own name, and an array's item by its index. `a.b` may be one field or two, so a node is
 entered under every ancestor.
 
+Most messages differ from the one before in their values alone. So the bytes between the values of
+the last whole one are its pattern, and a message that repeats them needs no name looked up.
+
 A cell in which a kernel finds no number is odd: a NaN whose spare bits say where its bytes are, or
 that it is absent. No NaN of the input is ever stored, and no odd cell reaches a block.
 """
@@ -15,7 +18,15 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.names import UNKNOWN, VALUE, Names, find_slot
-from rfm_stream.formats.kernels.words import DECLINED, byte_at, double_of_bits, scanner, step
+from rfm_stream.formats.kernels.words import (
+    DECLINED,
+    byte_at,
+    double_of_bits,
+    integer,
+    scanner,
+    step,
+    word_at,
+)
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import folded, prefixes
 
@@ -41,6 +52,7 @@ _QUIET_NAN = 0x7FF8 << 48
 _SIZE_BITS = 8
 LONGEST_ODD = 2**_SIZE_BITS - 1  # bytes; one of this size may have been cut
 _NEAR_SIZE = 4096
+_PATTERN_VALUES = 2000
 
 
 class ScanPlan(NamedTuple):
@@ -55,7 +67,8 @@ Spell = Callable[[str], list[str]]
 
 
 def new_stack() -> Ints:
-    return np.zeros((MAX_DEPTH, 4), dtype=np.int64)
+    """The open containers, and after them the last whole message's pattern."""
+    return np.zeros((MAX_DEPTH + _PATTERN_VALUES + 1, 4), dtype=np.int64)
 
 
 def make_plan(
@@ -182,10 +195,50 @@ def put_cell(value: float, start: int, end: int, message: int, column: int, rows
 
 
 @step
+def note_value(stack: Ints, count: int, after_last: int, start: int, node: int) -> int:
+    """Add to the pattern the bytes before a value, or with the node ROOT, those after the last."""
+    if MAX_DEPTH + count < len(stack):
+        entry = MAX_DEPTH + count
+        stack[entry, 0], stack[entry, 1], stack[entry, 2] = after_last, start - after_last, node
+    return count + 1
+
+
+@step
+def pattern_end(stack: Ints, count: int, after_last: int, end: int) -> bool:
+    """Whether the pattern is whole, and that of more than a bare value."""
+    return (
+        note_value(stack, count, after_last, end, integer(ROOT)) <= len(stack) - MAX_DEPTH
+        and count > 0
+    )
+
+
+@step
+def skip_known(stack: Ints, entry: int, data: Bytes, at: int, end: int) -> int:
+    """Past the bytes before a value, if they are those of the pattern."""
+    known, size = stack[entry, 0], stack[entry, 1]
+    if at + size > end:
+        return DECLINED
+    differences, word = np.uint64(0), 0
+    while word < size:
+        ours, theirs = (
+            word_at(data, at + word, at + size),
+            word_at(data, known + word, known + size),
+        )
+        differences, word = differences | (ours ^ theirs), word + 8
+    return DECLINED if differences else at + size
+
+
+@step
 def note_label(plan: ScanPlan, node: int, start: int, end: int, message: int, labels: Ints) -> None:
     slot = plan.nodes[node, LABEL]
     if slot != NONE:
         labels[message, slot], labels[message, slot + 1] = start, end
+
+
+@step
+def forget_labels(message: int, labels: Ints) -> None:
+    for slot in range(labels.shape[1]):
+        labels[message, slot] = NONE
 
 
 @step

@@ -56,7 +56,7 @@ def byte_at(typing: Any, data: Any, at: Any) -> Any:
 
 
 @_built_in
-def _whole_word_at(typing: Any, data: Any, at: Any) -> Any:
+def whole_word_at(typing: Any, data: Any, at: Any) -> Any:
     return types.uint64(data, types.int64), _loader(8)
 
 
@@ -141,11 +141,11 @@ def high_product(typing: Any, left: Any, right: Any) -> Any:
 def word_at(data: Bytes, at: int, end: int) -> np.uint64:
     """The bytes from `at`, with zeros for those from `end` on."""
     if at + 8 <= end:
-        return _whole_word_at(data, at)
+        return whole_word_at(data, at)
     if at >= end:
         return np.uint64(0)
     if end >= 8:
-        return _whole_word_at(data, end - 8) >> np.uint64(8 * (at + 8 - end))
+        return whole_word_at(data, end - 8) >> np.uint64(8 * (at + 8 - end))
     word = 0
     for back in range(end - at):
         word = word << 8 | byte_at(data, end - 1 - back)

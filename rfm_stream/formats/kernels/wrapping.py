@@ -4,7 +4,14 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.formats.kernels.packing import scan_varint, unzigzag
-from rfm_stream.formats.kernels.words import DECLINED, byte_at, scanner, step, word_at
+from rfm_stream.formats.kernels.words import (
+    DECLINED,
+    byte_at,
+    scanner,
+    step,
+    whole_word_at,
+    word_at,
+)
 
 _CLOSING = ord("}")
 _ID_FRAME_BYTES = 5
@@ -14,9 +21,10 @@ _APICURIO = np.uint64(int.from_bytes(b"apicurio", "little"))
 @step
 def _starts_with(data: Bytes, at: int, prefix: Bytes) -> bool:
     size, differences = len(prefix), np.uint64(0)
-    for word in range(0, size, 8):
-        differences |= word_at(data, at + word, at + size) ^ word_at(prefix, word, size)
-    return differences == 0
+    for word in range(size >> 3):  # with no branch, so that it takes whole vectors
+        differences |= whole_word_at(data, at + 8 * word) ^ whole_word_at(prefix, 8 * word)
+    rest = size & -8
+    return differences == 0 and word_at(data, at + rest, at + size) == word_at(prefix, rest, size)
 
 
 @scanner

@@ -35,7 +35,10 @@ class EnvelopeStarts:
         rest = raw[len(start) :].rstrip(b" \t\r\n")
         if not rest.endswith(b"}"):
             return None
-        return {"schema": self._schemas[start], "payload": _decode(rest[:-1])}
+        try:
+            return {"schema": self._schemas[start], "payload": _decode(rest[:-1])}
+        except msgspec.DecodeError:  # such as for a third field
+            return None
 
     def _start_of(self, raw: bytes) -> bytes | None:
         if (opening := _START.match(raw)) is None:
