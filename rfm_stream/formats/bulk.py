@@ -227,7 +227,7 @@ class BulkReader:
         )
 
 
-def _joined(parts: list[tuple[Floats, Any, Ints, Any]]) -> tuple[Floats, Ints, Ints, Ints]:
+def _joined(parts: list[Any]) -> tuple[Floats, Ints, Ints, Ints]:
     rows, owners, codes = (np.concatenate([part[at] for part in parts]) for at in range(3))
     faults = [np.full(len(part[0]), _SOUND) if part[3] is None else part[3] for part in parts]
     return rows, owners, codes, np.concatenate(faults)

@@ -73,7 +73,8 @@ class Files:
             try:
                 if not (history and history.is_read):
                     for block, last in self._own_blocks(layout, history, offset):
-                        yield FileBlock(block, history and history.position(last), self._done())
+                        position = history.position(last) if history else None
+                        yield FileBlock(block, position, self._done())
                 has_records = True
             except NoRecords as error:
                 if not has_records and self._index + 1 >= len(self._paths):

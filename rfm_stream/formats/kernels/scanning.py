@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,10 +58,10 @@ class Scanner:
         owners = np.flatnonzero(outcomes >= READ)
         if len(owners) == len(rows):
             return Scanned(rows, chosen, labels, np.flatnonzero(outcomes == PARTIAL))
-        found = rows.take(owners, 0), labels.take(owners, 0), outcomes[owners], owners
+        found: list[Any] = [rows.take(owners, 0), labels.take(owners, 0), outcomes[owners], owners]
         if len(batches := np.flatnonzero(outcomes == BATCH)):
             more = self._scan_batches(plan, data, spans, batches)
-            found = tuple(map(np.concatenate, zip(found, more, strict=True)))  # type: ignore[assignment]
+            found = [np.concatenate(pair) for pair in zip(found, more, strict=True)]
         rows, labels, outcomes, owners = found
         owners = owners if chosen is None else chosen[owners]
         return Scanned(rows, owners, labels, np.flatnonzero(outcomes == PARTIAL))

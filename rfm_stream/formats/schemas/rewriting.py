@@ -45,7 +45,9 @@ class Rewriter:
         )
 
     def _parts(self, messages: Messages) -> list[Part]:
-        found = [(self._program_of(reader), *rest) for reader, *rest in self._groups(messages)]
+        found = [
+            (self._program_of(reader), at, spans) for reader, at, spans in self._groups(messages)
+        ]
         work = [(program, chosen, spans) for program, chosen, spans in found if program]
         names = sum((len(spans) + 2) * (len(program.text) + ROOM) for program, _, spans in work)
         size = min(_GROWTH * len(messages.data) + names, _MOST_BYTES)
