@@ -1,6 +1,7 @@
 """Settle a shape on messages and decode them, as a source would."""
 
 import json
+from datetime import datetime
 
 from msgspec.structs import fields
 
@@ -89,3 +90,14 @@ def assert_is_the_plant(series, rows):
             (column,) = (column for own, column in series if own == key and name in column)
             found = sorted((int(time), value) for time, value in series[key, column])
             assert found == [(t, values[name]) for t, own, values in rows if own == host]
+
+
+def series_of_rows(rows):
+    """As `by_series`, of what `inspect --rows` prints."""
+    found = {}
+    for row in rows:
+        time = datetime.fromisoformat(row["time"]).timestamp()
+        for column, value in row["values"].items():
+            if value is not None:
+                found.setdefault((row["key"], column), []).append((time, value))
+    return found

@@ -11,14 +11,14 @@ from rfm_stream.formats.options import Reading
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.samples.gathering import Gathering
 from rfm_stream.formats.samples.kernels.cells import NO_OFFSET
-from rfm_stream.formats.samples.kernels.filling import JSON, OTLP, UNSEEN, Rules
+from rfm_stream.formats.samples.kernels.filling import GRAPHITE, JSON, OTLP, UNSEEN, Rules
 from rfm_stream.formats.samples.line_templates import LineTemplates, fits_lines
 from rfm_stream.formats.samples.templates import MOST_SLOTS, Templates
 from rfm_stream.reasons import MAX_MESSAGE_VALUES, Refused
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.records.shaper import Shaper
 
-_SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": ord(" "), "influx": 0}
+_SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": GRAPHITE, "influx": 0}
 _ROUNDS = 4  # a skeleton, its series, a value that was empty at first, and the reading itself
 _MOST_BYTES = 2**27  # of a table, which then starts anew
 # Learning a message costs as much as reading four the slow way, and is lost if none like it comes.
@@ -26,7 +26,7 @@ _MOST_BYTES = 2**27  # of a table, which then starts anew
 _FIRST_CREDIT, _PER_FAST, _PER_SLOW = 10_000, 1 / 4, 1 / 40
 
 
-class BulkReader:
+class TemplateReader:
     def __init__(
         self, reading: Reading, reader: RecordReader, shaper: Shaper, missing: Floats
     ) -> None:

@@ -21,7 +21,7 @@ from rfm_stream.reasons import Refused
 from rfm_stream.shaping.records.shaper import Shaper
 
 if TYPE_CHECKING:
-    from rfm_stream.formats.samples.bulk import BulkReader
+    from rfm_stream.formats.samples.bulk import TemplateReader
 
 # So many records are read sooner without kernels than these compile.
 _FEW_RECORDS, _QUICK_LOOK_RECORDS = 50_000, 500_000
@@ -47,10 +47,10 @@ class SampleDecoder:
         self._is_utf8 = file_name is not None or reading.encoding is None
 
     @cached_property
-    def _bulk(self) -> "BulkReader":
-        from rfm_stream.formats.samples.bulk import BulkReader
+    def _bulk(self) -> "TemplateReader":
+        from rfm_stream.formats.samples.bulk import TemplateReader
 
-        return BulkReader(self._reading, self._reader, self._shaper, self._missing.numbers)
+        return TemplateReader(self._reading, self._reader, self._shaper, self._missing.numbers)
 
     def decode(self, messages: Messages) -> Samples:
         """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""

@@ -5,6 +5,7 @@ other slot counts as part of the series' name, so that a change there leads to a
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from rfm_stream.formats.samples.kernels.filling import (
     FROM_KAFKA,
     FROM_POSITION,
     NO_SERIES,
+    OTLP,
     NOT_YET_NAMED,
     SLOW,
     STEP_SIZE,
     Rules,
 )
-from rfm_stream.formats.samples.kernels.slots import TEXT
-from rfm_stream.formats.samples.tracing import Slot, Traced, Tracer, leaves_in, marked, slots_in
+from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE, TEXT
+from rfm_stream.formats.samples.tracing import Slot, Traced, Tracer, leaves_in, marked, slots_in, untraced
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.records.roles import Roles
 from rfm_stream.shaping.records.shaper import Shaper
@@ -45,7 +47,7 @@ class Templates:
     def __init__(self, reader: RecordReader, shaper: Shaper, rules: Rules) -> None:
         self._reader, self._shaper, self._rules = reader, shaper, rules
         self.table = HashTable()
-        self.slots = np.zeros((MOST_SLOTS, 3), dtype=np.int64)
+        self.slots = np.zeros((MOST_SLOTS, SLOT_SIZE), dtype=np.int64)
         self.numbers = np.zeros(MOST_SLOTS)
         self._places: dict[int, Any] = {}
         self._remembered = 0
@@ -55,27 +57,42 @@ class Templates:
         _, start, end, *key_span = messages.spans[at].tolist()
         raw, data, table = messages.value(at) or b"", messages.data, self.table
         count, skeleton = filling.split(
-            data, start, end, self._rules.syntax, self.slots, self.numbers
+            data, start, end, self._rules.syntax, 0, 0, self.slots, self.numbers
         )
-        slots = (self.slots[:count] - (start, start, 0)).tolist()
+        slots = (self.slots[:count, :3] - (start, start, 0)).tolist()
         records = self._reader.read(messages, at)
         if not records:
             return
         tracer = Tracer(raw, slots, self._shaper.zone)
         traced = tracer.traced(records, self._places_of(skeleton, raw, slots))
+        if tracer.has_opened and self._cells(traced) != self._cells(records):
+            table.put(skeleton, SLOW)
+            return
         free, steps = self._steps(traced, slots, messages.key(at))
         free -= {leaf.slot for leaf in tracer.leaves if leaf.is_examined}
-        names = table.get(skeleton)
-        known = (
-            set() if names is None else set(table.code[names + 1 :][: table.code[names]].tolist())
-        )
-        needed = set(range(count)) - free
-        if names is None or not needed <= known:
-            names = table.add_code(len(needed | known), sorted(needed | known))
-            table.put(skeleton, names)
+        names = self._naming_slots(skeleton, set(range(count)) - free)
         key_start, key_end = key_span if self._rules.uses_key else (start, start)
         series = filling.identify(data, key_start, key_end, self.slots, table.code, names)
         table.put(series, SLOW if steps is None else table.add_code(len(steps) // STEP_SIZE, steps))
+
+    def _cells(self, records: Any) -> list[list[Any]]:
+        return [untraced(cells) for _, _, cells in self._shaper.rows(records, None)]
+
+    def _naming_slots(self, skeleton: int, needed: set[int]) -> int:
+        """Where the skeleton's list of them starts. A longer list outdates all its templates."""
+        table, names = self.table, self.table.get(skeleton)
+        if names is not None and names != SLOW:
+            runs = table.code[names + 1 :][: 2 * table.code[names]].reshape(-1, 2).tolist()
+            known = {slot for first, last in runs for slot in range(first, last + 1)}
+            if needed <= known:
+                return names
+            needed = needed | known
+        joins = needed if self._rules.syntax != OTLP else ()  # there, unread fields lie between
+        firsts = sorted(slot for slot in needed if slot - 1 not in joins)
+        lasts = sorted(slot for slot in needed if slot + 1 not in joins)
+        names = table.add_code(len(firsts), [*chain(*zip(firsts, lasts, strict=True))])
+        table.put(skeleton, names)
+        return names
 
     def _places_of(self, skeleton: int, raw: bytes, slots: Sequence[Slot]) -> Any:
         if skeleton not in self._places:
@@ -112,7 +129,7 @@ class Templates:
         self, roles: Roles, cells: list[Any], kind: str, slots: Sequence[Slot]
     ) -> list[int]:
         shaper, steps = self._shaper, []
-        plain = [each.plain if isinstance(each, Traced) else each for each in cells]
+        plain = untraced(cells)
         if not roles.values or not shaper.is_chosen(roles, plain):
             return []
         group, time = shaper.group(roles, plain, kind), None

@@ -75,12 +75,14 @@ class Tracer:
     def __init__(self, raw: bytes, slots: Sequence[Slot], zone: tzinfo) -> None:
         self._raw, self._slots, self._zone = raw, slots, zone
         self.leaves: list[Traced] = []
+        self.has_opened = False  # JSON in a string, which the reference path may leave as text
 
     def traced(self, value: Any, places: Any) -> Any:
         """`places` is what `slots_in` gave for a message with the same skeleton."""
         if type(places) is int:
             return self._leaf(value, places) if places < len(self._slots) else value
         inner = opened(value) if places and isinstance(value, str) else value
+        self.has_opened |= inner is not value
         if isinstance(inner, dict) and isinstance(places, dict):
             return {name: self.traced(each, places.get(name)) for name, each in inner.items()}
         if isinstance(inner, list) and isinstance(places, list) and len(inner) == len(places):
@@ -108,6 +110,10 @@ class Tracer:
         vars(leaf).update(traits, slot=slot, plain=value)
         self.leaves.append(leaf)
         return leaf
+
+
+def untraced(cells: Sequence[Any]) -> list[Any]:
+    return [each.plain if isinstance(each, Traced) else each for each in cells]
 
 
 def leaves_in(value: Any) -> Iterator[Traced]:

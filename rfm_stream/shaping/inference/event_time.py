@@ -101,7 +101,7 @@ def _given(
         return []
     names = [option] if option in survey.fields else [x.strip() for x in option.split(",")]
     names = [name for name in names if name != KAFKA_TIME or name in survey.fields]
-    fields = [survey.fields[name] for name in survey.resolve("--time", names)]
+    fields = [survey.fields[name] for each in names for name in survey.resolve("--time", [each])]
     units = [found.get(each) or _unit_of(each, survey, is_given=True) for each in fields]
     is_calendar = len(fields) > 2 and all(
         each.is_numeric and each.finite.max() < 3000 for each in fields
@@ -230,7 +230,7 @@ def _unit_of(field: SurveyedField, survey: FieldSurvey, is_given: bool = False) 
     if field.is_numeric:
         return _unit_of_numbers(field, survey, is_given)
     some = _some(field.values)
-    if is_named and _is_time_of_day(field):
+    if is_named and _is_time_of_day(field) and not _NUMERIC_DATE.search(str(some[0])):
         return "s"
     if not (is_named or words.is_time(field.name)):  # a version such as 1.2.10 spells a date too
         some = [
@@ -263,6 +263,9 @@ def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_given: bool) 
             is_pair = field.array != "" and field.name.rpartition(".")[2].isdigit()
             if is_called or is_even or is_pair:
                 return times.EPOCH
+    is_serial = _SERIALS[0] <= low and high <= _SERIALS[1]
+    if is_serial and is_named and "date" in words.words_of(field.name):
+        return times.SERIAL
     if not is_given and not (is_named and (rises or len(steps) < 3)):
         return None
     if (
@@ -271,7 +274,7 @@ def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_given: bool) 
         return None
     spelt = re.findall(r"[a-z]+", field.name.rpartition(".")[2].lower())
     unit = next((_UNIT_WORDS[word] for word in spelt if word in _UNIT_WORDS), None)
-    return unit or (times.SERIAL if _SERIALS[0] <= low and high <= _SERIALS[1] else "s")
+    return unit or (times.SERIAL if is_serial else "s")
 
 
 def _is_called_time(field: SurveyedField) -> bool:

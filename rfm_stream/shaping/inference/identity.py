@@ -92,7 +92,8 @@ class Identity:
     def _preferred_key(self) -> list[str]:
         fields = self._survey.fields
         present = (names for names in self._producer.keys if names[0] in fields)
-        return next((list(x) for x in present if self._evidence.share(fields[x[0]]) > 0.5), [])
+        common = (names for names in present if self._evidence.share(fields[names[0]]) > 0.5)
+        return [name for name in next(common, ()) if name in fields]
 
     def _label_holders(self) -> list[str]:
         """Objects such as `tags`: whatever stands in them names a series, even if it is new."""
@@ -277,7 +278,8 @@ def _is_nameless(value: SurveyedField, values: Sequence[SurveyedField]) -> bool:
 
 
 def _may_identify(each: SurveyedField) -> bool:
-    if isinstance(each.values[0], bool) or words.is_sequence(each.name):
+    is_in_vector = re.search(r"\.\d+\.", each.name)
+    if isinstance(each.values[0], bool) or words.is_sequence(each.name) or is_in_vector:
         return False
     if words.is_metadata(each.name):
         return words.key_rank(each.name)[0] > 2 and not each.is_numeric and bool(each.texts)

@@ -1,5 +1,6 @@
 """A sample's rows, field by field."""
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -17,6 +18,8 @@ from rfm_stream.shaping.options import KAFKA_KEY, Shape
 from rfm_stream.shaping.producers import KnownProducer
 from rfm_stream.shaping.records.fields import find_fields, label_text, split_parts
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
+
+log = logging.getLogger(__name__)
 
 _MAX_CELLS = 150_000
 _RUN = 40  # records that stay together when a sample is thinned, so that their cadence shows
@@ -116,21 +119,26 @@ class FieldSurvey:
     def filled(self) -> list[SurveyedField]:
         return [each for each in self.fields.values() if each.own]
 
-    def resolve(self, flag: str, given: Iterable[str]) -> list[str]:
+    def resolve(self, flag: str, given: Sequence[str]) -> list[str]:
         """An option's fields as the records spell them. A pattern stays, to fit later ones."""
-        resolved = []
+        resolved, doubts = [], []
         for each in given:
             name, parts = (each, None) if each in self.fields else split_parts(each)
             found = find_fields(name, self.fields) or find_fields(name + ".*", self.fields)
             if not found:
                 known = listed([*self.fields], 30)
-                raise SettingsError(f"{flag}: the first records have no {name!r}, only {known}")
-            if parts is not None:
+                doubts.append(f"{flag}: the first records have no {name!r}, only {known}")
+                resolved.append(each)
+            elif parts is not None:
                 resolved.append(found[0] + each[len(name) :])
             elif "*" in name and all(re.match(re.escape(name.split("*")[0]), x) for x in found):
                 resolved.append(name)
             else:
                 resolved += found
+        if len(doubts) == len(given):
+            raise SettingsError(doubts[0])
+        for doubt in doubts:  # a field may yet come
+            log.warning("%s", doubt)
         return resolved
 
     def grouped(self, fields: Collection[SurveyedField]) -> Ints:

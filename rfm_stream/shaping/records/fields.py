@@ -90,4 +90,6 @@ def label_text(value: object) -> str:
         text = "" if value is None else str(value)
     if len(text) > MAX_KEY_LENGTH:
         raise Refused(TOO_LARGE, f"a key or a name is over {MAX_KEY_LENGTH} characters long")
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.encode(errors="backslashreplace").decode())

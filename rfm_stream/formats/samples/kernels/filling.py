@@ -1,14 +1,14 @@
 """Turn messages into samples by templates, which `formats.samples.templates` writes.
 
-A skeleton's hash leads to a list of the slots that name series: a count, then the slots. The hash
-of those slots leads to a template: a count, then a step for each value. A step is the value's slot,
-its time's slot, its series' code, and how to read them.
+A skeleton's hash leads to the runs of slots that name series: a count, then the first and last of
+each. The hash of those leads to a template: a count, then a step for each value. A step is the
+value's slot, its time's slot, its series' code, and how to read them.
 """
 
 from typing import NamedTuple
 
 from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.formats.kernels.decimals import whole_decimal
+from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
 from rfm_stream.formats.kernels.words import DECLINED, integer, scanner, step, word_at
 from rfm_stream.formats.samples.kernels.cells import (
     NO_TIME,
@@ -27,7 +27,7 @@ from rfm_stream.formats.samples.kernels.slots import (
     otlp_slots,
 )
 
-JSON, OTLP = -1, -2  # in place of a delimiter
+JSON, OTLP, GRAPHITE = -1, -2, -3  # in place of a delimiter
 # What became of a message, where it is not a count of its samples.
 SLOW, UNSEEN = -1, -2
 # In place of a series' code, and of a time's slot.
@@ -58,21 +58,26 @@ def is_among(number: float, numbers: Floats) -> bool:
 
 @scanner
 def split(
-    data: Bytes, start: int, end: int, syntax: int, slots: Ints, numbers: Floats
+    data: Bytes, start: int, end: int, syntax: int, before: int, count: int, slots: Ints, numbers: Floats
 ) -> tuple[int, int]:
+    """`count` is that of the slots which are left in `slots` from the message at `before`."""
     if syntax == JSON:
-        return json_slots(data, start, end, slots, numbers)
+        return json_slots(data, start, end, before, count, slots, numbers)
     if syntax == OTLP:
         return otlp_slots(data, start, end, slots, numbers)
-    return cell_slots(data, start, end, syntax, slots)
+    count, digest = cell_slots(data, start, end, ord(" ") if syntax == GRAPHITE else syntax, slots)
+    for at in range(1, count if syntax == GRAPHITE else 0):  # its value and time, used or not
+        if not abs(whole_decimal(data, slots[at, 0], slots[at, 1], integer(POINT))) >= 0:
+            return DECLINED, digest
+    return count, digest
 
 
 @scanner
 def identify(data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints, names: int) -> int:
-    """The hash of the key, and of the slots that are listed at `names` in `code`."""
+    """The hash of the key, and of the runs of slots that are listed at `names` in `code`."""
     digest = hashed(mixed(integer(0), names), data, key_start, key_end)
-    for at in range(names + 1, names + 1 + code[names]):
-        digest = hashed(digest, data, slots[code[at], 0], slots[code[at], 1])
+    for at in range(names + 1, names + 1 + 2 * code[names], 2):
+        digest = hashed(digest, data, slots[code[at], 0], slots[code[at + 1], 1])
     return digest
 
 
@@ -96,13 +101,14 @@ def fill(
     `outcomes` gets each message's, and the hash that was not found. `samples` has three rows:
     times, codes and positions.
     """
-    filled = integer(0)
+    filled, before, count = integer(0), integer(0), integer(0)
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
         outcomes[message, 0] = SLOW
         if start < 0 or end - start > rules.most_bytes:
             continue
-        count, digest = split(data, start, end, rules.syntax, slots, numbers)
+        count, digest = split(data, start, end, rules.syntax, before, count, slots, numbers)
+        before = start
         if count == DECLINED:
             continue
         found = look_up(table, digest)
@@ -116,7 +122,7 @@ def fill(
             continue
         if filled + code[found] > len(values):
             return message, filled
-        first, timed_by, time, outcome = filled, integer(DECLINED - 9), integer(NO_TIME), integer(0)
+        first, timed_by, time, outcome = filled, len(slots), integer(NO_TIME), integer(0)
         for at in range(found + 1, found + 1 + STEP_SIZE * code[found], STEP_SIZE):
             slot = code[at]
             start, end, number = slots[slot, 0], slots[slot, 1], numbers[slot]

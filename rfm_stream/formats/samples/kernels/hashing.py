@@ -20,7 +20,7 @@ def mixed(digest: int, word: int) -> int:
     return integer(high_product(factor, _ODD) ^ (factor * _ODD))
 
 
-@scanner
+@step
 def hashed(digest: int, data: Bytes, start: int, end: int) -> int:
     digest = mixed(digest, end - start)
     while start < end:

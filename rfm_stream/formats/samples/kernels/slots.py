@@ -10,7 +10,7 @@ of each that is not text. It returns their count, or `DECLINED`, and the skeleto
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.formats.kernels.decimals import JSON_GRAMMAR, whole_decimal
+from rfm_stream.formats.kernels.decimals import JSON_GRAMMAR, scan_decimal
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
@@ -25,9 +25,10 @@ from rfm_stream.formats.kernels.words import (
 from rfm_stream.formats.samples.kernels.hashing import hashed, mixed
 
 U = np.uint64
+SLOT_SIZE = 5  # a start, an end and a kind; then, for JSON, the state of the scan there
 TEXT, NUMBER, FIXED_INTEGER, FIXED_DOUBLE = range(4)
 TAB, LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH, COLON, MINUS, ZERO, NINE = b'\t\n\r "\\:-09'
-BRACE, LOWER_E, LOWER_U, LOWER_W, LOWER_Y, UPPER_W = b"{euwyW"
+BRACE, LOWER_E, LOWER_N, LOWER_W, LOWER_Y, UPPER_W = b"{enwyW"
 _ONES, _HIGHS = U(0x0101010101010101), U(0x8080808080808080)
 
 
@@ -55,30 +56,49 @@ def _may_open(data: Bytes, at: int, end: int) -> bool:
     first, second = peek(data, at, end), peek(data, at + 1, end)
     is_base64 = first == LOWER_E and (second in (LOWER_Y, LOWER_W))
     return (
-        first | 0x20 == BRACE or first == SPACE or is_base64 or (first == UPPER_W and second == 51)
+        first | 0x20 == BRACE or first == SPACE or is_base64 or (first == UPPER_W and second == ord("3"))
     )
 
 
 @step
-def _is_in_number(byte: int) -> bool:
-    return (43 <= byte <= NINE and byte != 44) or byte | 0x20 == LOWER_E  # + - . / digits e E
+def _slots_in_common(data: Bytes, at: int, end: int, before: int, count: int, slots: Ints) -> int:
+    """Moves over the slots that lie in the start which this message shares with the one before."""
+    shared, most = integer(0), min(end - at, slots[count - 1, 1] - before) if count > 0 else 0
+    while shared + 8 <= most and word_at(data, at + shared, end) == word_at(data, before + shared, len(data)):
+        shared += 8
+    kept = integer(0)
+    while kept < count - 1 and slots[kept + 1, 0] - before < shared:
+        slots[kept, 0] += at - before
+        slots[kept, 1] += at - before
+        kept += 1
+    return kept
 
 
 @scanner
-def json_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> tuple[int, int]:
-    """An object inside a string has slots too. Its quotes have a backslash before them."""
-    count, digest, unhashed, escape = integer(0), integer(0), at, integer(0)
+def json_slots(
+    data: Bytes, at: int, end: int, before: int, count: int, slots: Ints, numbers: Floats
+) -> tuple[int, int]:
+    """`slots` holds the `count` slots of the message that starts at `before`.
+
+    An object inside a string has slots too. Its quotes have a backslash before them.
+    """
+    count = _slots_in_common(data, at, end, before, count, slots)
+    digest, unhashed, escape = integer(0), at, integer(0)
+    if count:  # so a schema that comes with each message is not read again
+        digest, unhashed, escape = slots[count - 1, 3], slots[count - 1, 1], slots[count - 1, 4]
+        at = unhashed + (1 + escape) * (slots[count - 1, 2] == TEXT)
     while at < end:
         byte = byte_at(data, at)
-        start, kind = at, integer(NUMBER)
         if escape and byte == QUOTE:
             at, escape = at + 1, integer(0)
             continue
         if escape and byte == BACKSLASH:
             at += 1
             byte = peek(data, at, end)
-            if byte in (LOWER_U, BACKSLASH):
+            if byte != QUOTE and byte != LOWER_N:
                 return DECLINED, digest
+        if count == len(slots):
+            return DECLINED, digest
         if byte == QUOTE:
             start, kind = at + 1, integer(TEXT)
             stop = plain_end(data, start, end, QUOTE)
@@ -96,23 +116,24 @@ def json_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> 
             at = stop + escape + 1
             while at < end and byte_at(data, at) <= SPACE:
                 at += 1
-            if peek(data, at, end) == COLON or _may_open(data, start, stop):
+            if peek(data, at, end) == COLON:
+                at += 1
+                continue
+            if _may_open(data, start, stop):
                 continue
         elif ZERO <= byte <= NINE or byte == MINUS:
-            while _is_in_number(peek(data, at, end)):
-                at += 1
-            start, stop = start + (byte_at(data, start) == BACKSLASH), at
+            start, kind = at, integer(NUMBER)
+            numbers[count], at = scan_decimal(data, at, end, integer(JSON_GRAMMAR))
+            if at == DECLINED:
+                return DECLINED, digest
+            stop = at
         else:
             at += 1
             continue
-        if count == len(slots):
-            return DECLINED, digest
-        if kind == NUMBER:
-            numbers[count] = whole_decimal(data, start, stop, integer(JSON_GRAMMAR))
-            if numbers[count] != numbers[count]:
-                return DECLINED, digest
+        digest, unhashed = hashed(digest + kind, data, unhashed, start), stop
         slots[count, 0], slots[count, 1], slots[count, 2] = start, stop, kind
-        count, digest, unhashed = count + 1, hashed(digest + kind, data, unhashed, start), stop
+        slots[count, 3], slots[count, 4] = digest, escape
+        count += 1
     return count, hashed(digest, data, unhashed, end)
 
 
@@ -171,6 +192,7 @@ _OTLP_FIELDS = {
 }
 _OTLP = np.array([[_OTLP_FIELDS[x].get(field, _HASHED) for field in range(16)] for x in range(12)])
 _VARINT, _FIXED64, _SIZED = range(3)
+_BUCKETS = 6 << 3 | _SIZED  # packed, eight bytes each
 OTLP_DEPTH = 8
 
 
@@ -204,7 +226,7 @@ def otlp_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> 
         if wire != _FIXED64:
             size, at = _varint(data, start, end)
             start, at = (at, at + size) if wire == _SIZED else (start, at)
-        if at > end:
+        if at > end or (message == _SPREAD and tag == _BUCKETS and (at - start) % 8):
             break
         if use >= 0 and wire == _SIZED:
             top -= 1
