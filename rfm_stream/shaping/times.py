@@ -161,7 +161,9 @@ def time_of_day(value: object) -> int:
 def is_clock_time(value: object) -> bool:
     """Whether it is a time of day and no more."""
     if isinstance(value, str):
-        return bool(re.fullmatch(r"\d\d?(:\d\d|\.\d\d\.\d\d(?!\d))[\d:.,]*\s*[A-Za-z. ]{0,5}", value))
+        return bool(
+            re.fullmatch(r"\d\d?(:\d\d|\.\d\d\.\d\d(?!\d))[\d:.,]*\s*[A-Za-z. ]{0,5}", value)
+        )
     return isinstance(value, time | timedelta)
 
 

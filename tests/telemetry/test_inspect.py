@@ -27,13 +27,13 @@ def inspect(daemons, tmp_path):
 @pytest.mark.parametrize("name", plant.SHAPES)
 def test_rows_of_a_file(name, inspect, tmp_path):
     rows = json_lines(inspect("--rows", plant.write(tmp_path, name, ROWS)))
-    assert [row["time"] for row in rows] == 2 * [iso(t) for t, _, _ in ROWS[::2]]
+    assert [row["time"] for row in rows] == [iso(t) for t, _, _ in ROWS]
     assert_is_the_plant(series_of_rows(rows), ROWS)
 
 
 @pytest.fixture
 def network(tmp_path):
-    """A counter, a gap of ten minutes, a line that is broken, and names that differ at their end."""
+    """A counter, a gap of ten minutes, a broken line, and names that differ at their end."""
     long = "/srv/" + "x" * 150
     lines = [
         f"{series} {START + 60 * n}\n"
@@ -52,11 +52,18 @@ def test_findings(inspect, network):
     found = json.loads(inspect("--json", network))
     assert (found["format"], found["key"], found["whole"]) == ("influx", ["tags.host"], True)
     assert (found["records"], found["samples"]) == (151, 150)
-    assert [(x["reason"], x["first"][:8]) for x in found["rejected"]] == [("unreadable", "line 151")]
+    assert [(x["reason"], x["first"][:8]) for x in found["rejected"]] == [
+        ("unreadable", "line 151")
+    ]
     (key,) = found["keys"]
     assert (key["rows"], key["every"], key["gaps"], key["longest_gap"]) == (50, 60, 1, 660)
     rate = found["columns"][-1]
-    assert (rate["name"], rate["kind"], rate["low"], rate["high"]) == ("net.bytes_recv", "counter", 10, 10)
+    assert (rate["name"], rate["kind"], rate["low"], rate["high"]) == (
+        "net.bytes_recv",
+        "counter",
+        10,
+        10,
+    )
 
 
 def test_the_text_has_whole_names_and_options_that_give_the_same_rows(inspect, network, tmp_path):
@@ -86,7 +93,11 @@ def test_a_date_in_doubt_is_refused_with_the_way_to_settle_it(inspect, daemons, 
     file.write_text("time,temp\n03/04/2026 10:00,1.5\n03/04/2026 10:01,2.5\n")
     assert "--date-order dmy or mdy" in daemons.error_of("inspect", file, code=2)
     rows = inspect("--rows", file, "--date-order", "dmy", "--timezone", "Europe/Paris")
-    assert json_lines(rows)[0] == {"time": "2026-04-03T08:00:00Z", "key": None, "values": {"temp": 1.5}}
+    assert json_lines(rows)[0] == {
+        "time": "2026-04-03T08:00:00Z",
+        "key": None,
+        "values": {"temp": 1.5},
+    }
 
 
 def test_it_loads_no_compiler(tmp_path):

@@ -27,9 +27,10 @@ from tests.telemetry.test_producers import metric, otlp
 ROWS = plant.readings(8)
 TOKEN = re.compile(rb'[^\s,;:={}\[\]"\\]+')
 ODD = [
-    *b'0 -0 1e3 1E400 01 1. .5 +7 1_0 -200 1,5 7i 7u 1.5i t true false null NaN nan -Infinity x'.split(),
-    *b'kiln-b kiln-c temp flow 192 24 e 1e 12345678901234567890123 1790000040 1790000040.5 -1'.split(),
-    *b'2026-02-29T00:00:00Z 2028-02-29T00:00:00+01:00 eyJhIjoxfQ== AEdy //8= {} [] [1] \\u0031'.split(),
+    *b"0 -0 1e3 1E400 01 1. .5 +7 1_0 -200 1,5 7i 7u 1.5i t true false null NaN nan".split(),
+    *b"-Infinity x kiln-b kiln-c temp flow 192 24 e 1e 12345678901234567890123 -1".split(),
+    *b"1790000040 1790000040.5 2026-02-29T00:00:00Z 2028-02-29T00:00:00+01:00".split(),
+    *b"eyJhIjoxfQ== AEdy //8= {} [] [1] \\u0031".split(),
     *(b"", b" ", b'"', b'""', b'"7"', b'"a b"', b"\\", b"\n", b"\t", "é".encode(), b"\xff", b"\0"),
 ]
 OPTIONS = [
@@ -62,7 +63,9 @@ def assert_alike(clean, dirty, layout, options, chance):
     for lines in (dirty[: len(dirty) // 2], clean, dirty):
         messages = messages_of(lines, [chance.choice([None, b"a", b"b", b"skip"]) for _ in lines])
         found, expected = outcome(fast.decode(messages)), outcome(slow.decode(messages))
-        differing = {*found[0]} ^ {*expected[0]} | {(x.position,) for x in expected[3] if x not in found[3]}
+        differing = {*found[0]} ^ {*expected[0]} | {
+            (x.position,) for x in expected[3] if x not in found[3]
+        }
         assert found == expected, [lines[each[0]] for each in differing]
 
 
@@ -81,7 +84,9 @@ def test_lines_whose_fields_come_in_any_order_and_any_number():
         values = ["1.5", "2i", "true", '"ok"', '"3"']
         fields = [f"{name}={chance.choice(values)}" for name in "abcdea"]
         chosen = ",".join(chance.sample(fields, chance.randrange(1, 6)))
-        return f"m,host={chance.choice('xy')} {chosen} {plant.START + chance.randrange(99)}".encode()
+        return (
+            f"m,host={chance.choice('xy')} {chosen} {plant.START + chance.randrange(99)}".encode()
+        )
 
     clean = [b"\n".join(line() for _ in range(chance.randrange(1, 3))) for _ in range(150)]
     dirty = [spoiled(each, chance) for each in clean]
@@ -114,7 +119,9 @@ def test_spoiled_protobuf():
 @pytest.mark.parametrize("name", [*plant.SHAPES, "graphite", "datadog", "metricbeat", "protobuf"])
 def test_usual_messages_never_reach_the_reference_path_again(name, monkeypatch):
     is_binary = name == "protobuf"
-    messages = messages_of(protobuf_requests() if is_binary else plant.lines(RENDERINGS[name], ROWS))
+    messages = messages_of(
+        protobuf_requests() if is_binary else plant.lines(RENDERINGS[name], ROWS)
+    )
     layout = settled(messages, reading_of(), unshaped("otlp") if is_binary else unshaped_for(name))
     decoder = SampleDecoder(reading_of(), layout)
     first = outcome(decoder.decode(messages))
@@ -128,9 +135,15 @@ def test_times_as_the_reference_reads_them():
     for _ in range(3000):
         day = f"{chance.randrange(1895, 2105)}-{chance.randrange(14):02}-{chance.randrange(33):02}"
         clock = ":".join(f"{chance.randrange(most):02}" for most in (25, 62, 62))
-        end = chance.choice(["", ".", ".5", ".123456789"]) + chance.choice(["", "Z", "-03:30", "+25:00"])
+        end = chance.choice(["", ".", ".5", ".123456789"]) + chance.choice(
+            ["", "Z", "-03:30", "+25:00"]
+        )
         digits = str(chance.randrange(10 ** chance.randrange(8, 21)))
-        for text in (f"{day}{chance.choice('T x')}{clock}{end}", digits, f"{digits[:10]}.{digits[10:]}"):
+        for text in (
+            f"{day}{chance.choice('T x')}{clock}{end}",
+            digits,
+            f"{digits[:10]}.{digits[10:]}",
+        ):
             data = np.frombuffer(bytearray(text.encode()), dtype=np.uint8)
             if (time := time_of(data, 0, len(data), 0)) != NO_TIME:
                 assert time == read_time(text), text

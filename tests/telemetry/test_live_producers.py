@@ -85,7 +85,9 @@ def test_collectd(kafka, daemons, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["protobuf", "json"])
-@pytest.mark.parametrize("temporality", [AggregationTemporality.CUMULATIVE, AggregationTemporality.DELTA])
+@pytest.mark.parametrize(
+    "temporality", [AggregationTemporality.CUMULATIVE, AggregationTemporality.DELTA]
+)
 def test_the_opentelemetry_sdk(form, temporality, kafka, daemons):
     reader = InMemoryMetricReader(dict.fromkeys((Counter, Histogram), temporality))
     provider = MeterProvider([reader], Resource.create({"host.name": "kiln-a"}))
@@ -101,7 +103,9 @@ def test_the_opentelemetry_sdk(form, temporality, kafka, daemons):
         for metric in request.resource_metrics[0].scope_metrics[0].metrics:  # a minute apart
             for point in getattr(metric, metric.WhichOneof("data")).data_points:
                 point.time_unix_nano = (START + 60 * n) * 10**9
-        messages.append(request.SerializeToString() if form == "protobuf" else MessageToJson(request))
+        messages.append(
+            request.SerializeToString() if form == "protobuf" else MessageToJson(request)
+        )
     provider.shutdown()
     topic = kafka.create()
     kafka.send(topic, messages)
@@ -109,6 +113,13 @@ def test_the_opentelemetry_sdk(form, temporality, kafka, daemons):
     assert [row["key"] for row in rows] == ["kiln-a"] * 40
     seconds = 60 if temporality == AggregationTemporality.CUMULATIVE else 1
     for n, row in [*enumerate(rows)][1:]:
-        assert {name.partition("{")[0]: value for name, value in row["values"].items()} == pytest.approx(
-            {"tank.level": n % 5 + 0.5, "tank.drawn": 120 / seconds, "fill.took.count": 3 / seconds, "fill.took.mean": n + 2}
+        assert {
+            name.partition("{")[0]: value for name, value in row["values"].items()
+        } == pytest.approx(
+            {
+                "tank.level": n % 5 + 0.5,
+                "tank.drawn": 120 / seconds,
+                "fill.took.count": 3 / seconds,
+                "fill.took.mean": n + 2,
+            }
         )

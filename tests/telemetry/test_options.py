@@ -77,7 +77,9 @@ def test_an_option_that_fits_nothing_is_refused(options, message):
 
 
 def test_counters_and_angles(caplog):
-    records = [{"ts": START + n, "bytes": n * n, "wind_dir": n % 7.0, "phase": 0.5} for n in range(9)]
+    records = [
+        {"ts": START + n, "bytes": n * n, "wind_dir": n % 7.0, "phase": 0.5} for n in range(9)
+    ]
 
     def kinds_with(**options):
         return list(kinds(decoded(records, **options)[1]).values())
@@ -100,14 +102,18 @@ def test_empty_cells_give_no_sample_and_no_dead_letter(caplog):
 
 
 def test_text_spoils_its_cell_and_is_warned_of_once(caplog):
-    records = [{"ts": START + n, "temp": "I/O Timeout" if n else 1.5, "flow": 7.5} for n in range(4)]
+    records = [
+        {"ts": START + n, "temp": "I/O Timeout" if n else 1.5, "flow": 7.5} for n in range(4)
+    ]
     _, samples = decoded([*records, {"ts": START + 4, "temp": "E7"}], first=1)
     assert [len(each) for each in by_series(samples).values()] == [1, 4]
     assert [(x.position, x.reason) for x in samples.rejections] == [(4, "not_a_number")]
     assert caplog.text.count("'temp' holds 'I/O Timeout'") == 1
 
 
-@pytest.mark.parametrize(("good", "bad"), [(192, 0), (192, 24), (0, 0x80340000), (True, False), ("Good", "BadTimeout")])
+@pytest.mark.parametrize(
+    ("good", "bad"), [(192, 0), (192, 24), (0, 0x80340000), (True, False), ("Good", "BadTimeout")]
+)
 def test_a_value_of_bad_quality_is_no_sample(good, bad):
     records = [
         {"ts": START + n, "tag": "temp", "value": n + 0.5, "quality": bad if n == 2 else good}
@@ -118,7 +124,13 @@ def test_a_value_of_bad_quality_is_no_sample(good, bad):
 
 def test_fields_and_arrays_that_come_later_are_new_columns():
     first = {"ts": START, "host": "a", "temp": 1.5}
-    later = first | {"rpm": "900", "seq": 1, "msgId": 7, "note": "hi", "more": [{"name": "oil", "value": 3}]}
+    later = first | {
+        "rpm": "900",
+        "seq": 1,
+        "msgId": 7,
+        "note": "hi",
+        "more": [{"name": "oil", "value": 3}],
+    }
     assert names([first, later], first=1) == {("a", "temp"), ("a", "rpm"), ("a", "oil")}
 
 
@@ -142,7 +154,12 @@ def test_a_decimal_mark_is_settled_or_asked_for():
 
 def traced(count, start=0):
     return [
-        {"name": "http", "tags": {"host": "a", "request": fresh_id()}, "fields": {"ms": 1.5}, "timestamp": START + n}
+        {
+            "name": "http",
+            "tags": {"host": "a", "request": fresh_id()},
+            "fields": {"ms": 1.5},
+            "timestamp": START + n,
+        }
         for n in range(start, start + count)
     ]
 
@@ -170,7 +187,9 @@ def test_a_shape_is_stored_whole_and_one_from_the_future_is_refused():
         SampleDecoder(reading_of(), later)
 
 
-@pytest.mark.parametrize("options", [{}, {"timezone": "Asia/Tokyo", "where": ("host!=b",), "missing_values": ("2",)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"timezone": "Asia/Tokyo", "where": ("host!=b",), "missing_values": ("2",)}]
+)
 def test_a_table_gives_what_its_rows_do(options):
     columns = {
         "time": np.array([START, START, "NaT", START + 60, START + 60, START + 120], "M8[s]"),

@@ -27,7 +27,9 @@ def test_telegraf_names_and_counters():
     }
 
 
-@pytest.mark.parametrize(("tag", "key"), [("device_id", {"x", "y"}), ("device", {"a"}), ("cpu", {"a"})])
+@pytest.mark.parametrize(
+    ("tag", "key"), [("device_id", {"x", "y"}), ("device", {"a"}), ("cpu", {"a"})]
+)
 def test_the_devices_that_a_collector_reads_are_keys_and_its_own_parts_are_not(tag, key):
     lines = [f"m,host=a,{tag}={each} v=1.5 {START + n}".encode() for n in range(9) for each in "xy"]
     assert {each.key for each in decoded(lines, unshaped("influx"))[1].series} == key
@@ -40,18 +42,27 @@ def test_prometheus_counters_and_stale_values():
 
     records = [sample("errors_total", "0", code="500"), sample("up", "1"), sample("up", "NaN")]
     _, samples = decoded([*records, sample("job:errors_total", "+Inf"), sample("job:x_sum", "2")])
-    assert kinds(samples) == {"errors_total{code=500}": "counter", "up": "auto", "job:x_sum": "auto"}
+    assert kinds(samples) == {
+        "errors_total{code=500}": "counter",
+        "up": "auto",
+        "job:x_sum": "auto",
+    }
     assert (samples.records, samples.skipped, samples.rejections) == (3, 2, [])
 
 
 def otlp(*metrics, **resource):
-    attributes = [{"key": x.replace("_", "."), "value": {"stringValue": resource[x]}} for x in resource]
+    attributes = [
+        {"key": x.replace("_", "."), "value": {"stringValue": resource[x]}} for x in resource
+    ]
     scoped = {"resource": {"attributes": attributes}, "scopeMetrics": [{"metrics": list(metrics)}]}
     return {"resourceMetrics": [scoped]}
 
 
 def metric(name, form, point, **more):
-    return {"name": name, form: {"dataPoints": [{"timeUnixNano": f"{START}000000000", **point}], **more}}
+    return {
+        "name": name,
+        form: {"dataPoints": [{"timeUnixNano": f"{START}000000000", **point}], **more},
+    }
 
 
 def test_otlp_kinds():
@@ -105,16 +116,29 @@ def test_collectd_sends_counters_or_their_rates(values, kind):
 
 def test_debezium_updates_of_a_table_of_current_values():
     def change(n, after):
-        return {"op": "u" if after else "d", "after": after, "source": {"ts_ms": (START + n) * 1000}}
+        return {
+            "op": "u" if after else "d",
+            "after": after,
+            "source": {"ts_ms": (START + n) * 1000},
+        }
 
     rows = [{"id": each, "created_at": "2021-03-04T00:00:00Z", "temp": 1.5} for each in (1, 2)]
     _, samples = decoded([*(change(n, row) for n in range(30) for row in rows), change(30, None)])
-    assert by_series(samples) == {(key, "temp"): [(START + n, 1.5) for n in range(30)] for key in "12"}
+    assert by_series(samples) == {
+        (key, "temp"): [(START + n, 1.5) for n in range(30)] for key in "12"
+    }
     assert (samples.skipped, samples.rejections) == (1, [])
 
 
 def test_senml_bases():
-    pack = [{"bn": "dev1/", "bt": START, "bv": 100, "n": "v", "v": 1}, {"n": "v", "t": 5, "v": 2}, {"n": "e", "s": 9}]
+    pack = [
+        {"bn": "dev1/", "bt": START, "bv": 100, "n": "v", "v": 1},
+        {"n": "v", "t": 5, "v": 2},
+        {"n": "e", "s": 9},
+    ]
     _, samples = decoded([pack])
-    assert by_series(samples) == {("dev1", "v"): [(START, 101), (START + 5, 102)], ("dev1", "e.sum"): [(START, 9)]}
+    assert by_series(samples) == {
+        ("dev1", "v"): [(START, 101), (START + 5, 102)],
+        ("dev1", "e.sum"): [(START, 9)],
+    }
     assert kinds(samples)["e.sum"] == "counter"

@@ -77,7 +77,9 @@ def test_the_message_key_and_timestamp_serve_records_that_have_neither():
 
 
 def test_a_message_key_that_is_the_name_or_random_is_no_key():
-    records = [{"ts": t, "metric": x, "value": values[x]} for t, _, values in ROWS[::2] for x in values]
+    records = [
+        {"ts": t, "metric": x, "value": values[x]} for t, _, values in ROWS[::2] for x in values
+    ]
     for keys in ([x["metric"].encode() for x in records], [fresh_id().encode() for _ in records]):
         assert decoded(messages_of(records, keys))[0].key == ()
 
@@ -91,7 +93,9 @@ def test_a_number_can_be_the_key(field):
 
 
 def test_a_fleet_in_which_each_device_has_come_once():
-    records = [{"ts": START * 1000 + 7 * n, "deviceId": fresh_id(), "temp": n / 7} for n in range(99)]
+    records = [
+        {"ts": START * 1000 + 7 * n, "deviceId": fresh_id(), "temp": n / 7} for n in range(99)
+    ]
     assert decoded(records)[0].key == ("deviceId",)
 
 
@@ -100,7 +104,15 @@ def test_devices_that_report_at_random_are_told_apart_by_their_values():
     for _ in range(200):
         t, level = t + chance.expovariate(1), chance.randrange(3)
         colour = chance.choice(["red", "blue"])
-        records.append({"ts": t, "wer": "xyz"[level], "farbe": colour, "temp": chance.gauss(50 + 9 * level, 1), "flow": 1.5})
+        records.append(
+            {
+                "ts": t,
+                "wer": "xyz"[level],
+                "farbe": colour,
+                "temp": chance.gauss(50 + 9 * level, 1),
+                "flow": 1.5,
+            }
+        )
     shape, _ = decoded(records)
     assert (shape.key, shape.names) == (("wer",), ())
 
@@ -109,7 +121,13 @@ def test_devices_that_report_at_random_are_told_apart_by_their_values():
 def test_a_text_that_parts_nothing_names_nothing(step):
     chance = random.Random(2)
     records = [
-        {"ts": int(START + n * step), "shift": "ABC"[n // 70], "mood": chance.choice(["calm", "busy"]), "gear": chance.randrange(6), "temp": chance.gauss(9, 1)}
+        {
+            "ts": int(START + n * step),
+            "shift": "ABC"[n // 70],
+            "mood": chance.choice(["calm", "busy"]),
+            "gear": chance.randrange(6),
+            "temp": chance.gauss(9, 1),
+        }
         for n in range(200)
     ]
     shape, _ = decoded(records)
@@ -156,5 +174,7 @@ def test_measurements_with_the_names_or_sizes_of_bookkeeping_stay():
 
 
 def test_items_without_names_or_times_go_by_their_place():
-    records = [{"ts": t, "phases": [{"volts": v} for v in values.values()]} for t, _, values in ROWS[::2]]
+    records = [
+        {"ts": t, "phases": [{"volts": v} for v in values.values()]} for t, _, values in ROWS[::2]
+    ]
     assert list(kinds(decoded(records)[1])) == [f"phases.{at}.volts" for at in range(3)]

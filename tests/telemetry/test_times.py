@@ -97,7 +97,9 @@ def microseconds(all_moments):
 MARCH_FOURTH = datetime(2026, 3, 4, 12, tzinfo=UTC)
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d-%m-%y %H:%M", "%y/%m/%d %H:%M"])
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d-%m-%y %H:%M", "%y/%m/%d %H:%M"]
+)
 def test_a_date_that_could_be_two_is_refused_until_something_settles_it(form):
     one_day, past_midnight = moments(MARCH_FOURTH, 60), moments(MARCH_FOURTH, 3600)
     with pytest.raises(SettingsError, match="set --date-order dmy or"):
@@ -105,7 +107,9 @@ def test_a_date_that_could_be_two_is_refused_until_something_settles_it(form):
     order = form[1:8:3].lower()
     told = times_of("time", [each.strftime(form) for each in one_day], date_order=order)
     assert told == microseconds(one_day)
-    assert times_of("time", [x.strftime(form) for x in past_midnight]) == microseconds(past_midnight)
+    assert times_of("time", [x.strftime(form) for x in past_midnight]) == microseconds(
+        past_midnight
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,16 +13,29 @@ from rfm_stream.shaping.options import KAFKA_TIME
 from rfm_stream.shaping.ticks import KeyRows
 
 _MOST_KEYS, _MOST_COLUMNS, _MOST_CELLS = 10, 100, 6
+_SORTED_BYTES, _LINE_BYTES = 2**25, 150
 _KINDS = {"counter": "counter, as a rate a second", "auto": "gauge", "mean": "mean of a histogram"}
 
 
 def print_rows(all_rows: Iterable[KeyRows], as_text: bool) -> None:
+    """Each key's come in the order of time. So do all, within each stretch of a long source."""
+    lines: list[tuple[int, str, bytes]] = []
+    size = 0
     for rows in all_rows:
-        if as_text:
-            for row in row_objects(rows):
-                print(_row_line(row, len(rows.columns)))
-        else:
-            sys.stdout.buffer.writelines(orjson.dumps(row) + b"\n" for row in row_objects(rows))
+        for time, row in zip(rows.times.tolist(), row_objects(rows), strict=True):
+            line = _row_line(row, len(rows.columns)).encode() if as_text else orjson.dumps(row)
+            lines.append((time, rows.key, line))
+            size += len(line) + _LINE_BYTES
+            if size > _SORTED_BYTES:
+                _flush(lines)
+                size = 0
+    _flush(lines)
+
+
+def _flush(lines: list[tuple[int, str, bytes]]) -> None:
+    lines.sort()
+    sys.stdout.buffer.writelines(line + b"\n" for _, _, line in lines)
+    lines.clear()
 
 
 def print_findings(found: Mapping[str, Any]) -> None:

@@ -18,14 +18,22 @@ from rfm_stream.formats.samples.kernels.filling import (
     FROM_KAFKA,
     FROM_POSITION,
     NO_SERIES,
-    OTLP,
     NOT_YET_NAMED,
+    OTLP,
     SLOW,
     STEP_SIZE,
     Rules,
 )
 from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE, TEXT
-from rfm_stream.formats.samples.tracing import Slot, Traced, Tracer, leaves_in, marked, slots_in, untraced
+from rfm_stream.formats.samples.tracing import (
+    Slot,
+    Traced,
+    Tracer,
+    leaves_in,
+    marked,
+    slots_in,
+    untraced,
+)
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.records.roles import Roles
 from rfm_stream.shaping.records.shaper import Shaper

@@ -58,7 +58,14 @@ def is_among(number: float, numbers: Floats) -> bool:
 
 @scanner
 def split(
-    data: Bytes, start: int, end: int, syntax: int, before: int, count: int, slots: Ints, numbers: Floats
+    data: Bytes,
+    start: int,
+    end: int,
+    syntax: int,
+    before: int,
+    count: int,
+    slots: Ints,
+    numbers: Floats,
 ) -> tuple[int, int]:
     """`count` is that of the slots which are left in `slots` from the message at `before`."""
     if syntax == JSON:

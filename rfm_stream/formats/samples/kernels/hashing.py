@@ -6,7 +6,7 @@ A hash stands for its bytes. Among a million entries, two share one about once i
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.kernels.words import high_product, integer, scanner, step, word_at
+from rfm_stream.formats.kernels.words import high_product, integer, step, word_at
 
 U = np.uint64
 NOT_FOUND = -(2**62)

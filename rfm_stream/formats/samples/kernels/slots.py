@@ -56,7 +56,10 @@ def _may_open(data: Bytes, at: int, end: int) -> bool:
     first, second = peek(data, at, end), peek(data, at + 1, end)
     is_base64 = first == LOWER_E and (second in (LOWER_Y, LOWER_W))
     return (
-        first | 0x20 == BRACE or first == SPACE or is_base64 or (first == UPPER_W and second == ord("3"))
+        first | 0x20 == BRACE
+        or first == SPACE
+        or is_base64
+        or (first == UPPER_W and second == ord("3"))
     )
 
 
@@ -64,7 +67,9 @@ def _may_open(data: Bytes, at: int, end: int) -> bool:
 def _slots_in_common(data: Bytes, at: int, end: int, before: int, count: int, slots: Ints) -> int:
     """Moves over the slots that lie in the start which this message shares with the one before."""
     shared, most = integer(0), min(end - at, slots[count - 1, 1] - before) if count > 0 else 0
-    while shared + 8 <= most and word_at(data, at + shared, end) == word_at(data, before + shared, len(data)):
+    while shared + 8 <= most and word_at(data, at + shared, end) == word_at(
+        data, before + shared, len(data)
+    ):
         shared += 8
     kept = integer(0)
     while kept < count - 1 and slots[kept + 1, 0] - before < shared:
