@@ -128,6 +128,11 @@ def test_json_inside_a_field(raw):
     )
 
 
+def test_one_damaged_record_does_not_turn_the_wrapping_into_columns():
+    values = [as_json({"qos": qos, "body": INNER}) for qos in [None, "n/a", 0, *[1] * 30]]
+    assert decode(values).columns == ("body.temp", "body.v.0", "body.v.1")
+
+
 def test_json_beside_measurements_is_mentioned_and_can_be_named(caplog):
     values = [as_json({"a": at, "note": json.dumps({"b": -at, "unit": "u"})}) for at in range(3)]
     assert decode(values).columns == ("a",) and "inside a text: 'note.b'" in caplog.text

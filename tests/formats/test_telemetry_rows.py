@@ -129,6 +129,7 @@ def test_an_influx_export_is_read_under_each_tables_header():
     outcome = read(text, key="_measurement,host,_field")
     assert (outcome.columns, outcome.positions[0], outcome.faults) == (("_value",), 5, [])
     assert (outcome.rows[-1], outcome.keys[-1]) == ([90], "plant/a/flow")
+    assert read("Export of Monday\n\n" + text, key="_field").rows == outcome.rows
     assert sorted(value for *_, value in samples_of(text.encode())) == [1.5] * 300 + [90] * 300
 
 

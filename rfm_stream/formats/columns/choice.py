@@ -17,6 +17,7 @@ from rfm_stream.formats.columns.newcomers import Newcomers
 from rfm_stream.formats.columns.roles import (
     bookkeeping,
     change_event_columns,
+    numbers_in,
     warn_of_left_out,
     warn_of_suspects,
 )
@@ -105,7 +106,9 @@ def _measurements(survey: Survey, reading: Reading, keys: Sequence[str]) -> list
 
 
 def _is_constant(values: Sequence[Any]) -> bool:
-    return all(value == values[0] for value in values)
+    """But for a damaged record or two."""
+    counts = Counter(numbers_in(values))
+    return max(counts.values(), default=0) >= 0.95 * counts.total()
 
 
 def _report(survey: Survey, columns: Sequence[str], keys: Sequence[str]) -> None:

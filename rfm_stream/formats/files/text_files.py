@@ -19,7 +19,7 @@ from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, SHAPE
 from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import Table, find_table
 from rfm_stream.formats.files.reader import NoNumbers, NoRecords, Opening, RowReader
-from rfm_stream.formats.framing.annotated import annotated_delimiter, annotated_records
+from rfm_stream.formats.framing.annotated import annotated_records, annotated_start
 from rfm_stream.formats.framing.feed import LINGER_SECONDS, Feed
 from rfm_stream.formats.framing.json_shape import json_shape
 from rfm_stream.formats.framing.lines import (
@@ -112,13 +112,10 @@ def _open(opening: Opening, count: int) -> RowReader:
 
         return opening.read_records(json_records(opening), "json")
     opening.position_word = "line"
-    if (
-        format in ("auto", "csv")
-        and (delimiter := annotated_delimiter(lines))
-        and not _was_csv(opening)
-    ):
+    if format in ("auto", "csv") and (start := annotated_start(lines)) and not _was_csv(opening):
         feed.linger()
-        chunks = read_lines(feed, reading.max_record_bytes, quoting=Quoting(delimiter, None))
+        first_line, delimiter = start
+        chunks = read_lines(feed, reading.max_record_bytes, first_line, Quoting(delimiter, None))
         records = annotated_records(chunks, feed.name, delimiter, keeps_all=opening.is_shaped)
         return opening.read_records(records, "json")
     if format == "auto":

@@ -14,15 +14,18 @@ from rfm_stream.formats.csv.dialect import cells_or_none
 from rfm_stream.formats.text import decode_leniently
 
 _START = re.compile(
-    r'"?(?:#(?:group|datatype|default)"?([,;\t])|"?([,;\t])"?result"?\2"?table"?\2)'
+    r'"?(?:#(?:group|datatype|default)"?([,;\t])|"?([,;\t])"?result"?\2"?table"?\2)', re.IGNORECASE
 )
+_MOST_TITLE_LINES = 20
 _BOOKKEEPING = ("result", "table")
 
 
-def annotated_delimiter(lines: Sequence[str]) -> str | None:
-    """None for any other file."""
-    start = _START.match(next((line for line in lines if line.strip()), ""))
-    return start and (start[1] or start[2])
+def annotated_start(lines: Sequence[str]) -> tuple[int, str] | None:
+    """The line where the first table starts, below any title, and its delimiter. Else None."""
+    for number, line in enumerate(lines[:_MOST_TITLE_LINES], 1):
+        if start := _START.match(line):
+            return number, start[1] or start[2]
+    return None
 
 
 def annotated_records(
@@ -40,7 +43,7 @@ def annotated_records(
             if not text.strip(" \t,;"):
                 continue
             if cells and cells[0].startswith("#"):
-                defaults = cells if cells[0] == "#default" else [] if header else defaults
+                defaults = cells if cells[0].lower() == "#default" else [] if header else defaults
                 header = []
             elif not header or tuple(cells[1:3]) == _BOOKKEEPING:
                 header, defaults = cells, ([] if header else defaults) + [""] * len(cells)
@@ -50,7 +53,7 @@ def annotated_records(
                 record = {
                     field: cell or default
                     for field, cell, default in zip(header, cells, defaults, strict=False)
-                    if field and (keeps_all or field not in _BOOKKEEPING)
+                    if field and (keeps_all or field.lower() not in _BOOKKEEPING)
                 }
                 records.append((line, msgspec.json.encode(record), None))
         yield Messages.of(records)
