@@ -26,7 +26,7 @@ _SKIPPED, _DECLINED, _SOUND = -2, -3, -4
 _ENTRY_BYTES = 200  # of Python's objects for one span, roughly
 
 
-class BulkReader:
+class KernelReader:
     def __init__(
         self,
         kernel: RowKernel,

@@ -53,10 +53,10 @@ class MessageDecoder:
     def _load_kernels(self) -> None:
         codec = self._records.payloads.codecs.get(self._layout.format)
         if kernel := codec and codec.kernel(self._layout, self._picker.labels):
-            from rfm_stream.formats.bulk import BulkReader
+            from rfm_stream.formats.bulk import KernelReader
 
             self._keys = None if self._keys is None else Keys()
-            reader = BulkReader(kernel, self._records, self._picker, self._keys, self._reading)
+            reader = KernelReader(kernel, self._records, self._picker, self._keys, self._reading)
             self._read_bulk, self._table_bytes = reader.read, reader.table_bytes
 
     def decode(self, messages: Messages) -> Block:
