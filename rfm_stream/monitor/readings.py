@@ -7,11 +7,12 @@ any amount of merging. Arrays are replaced and never changed, so a copy can be r
 
 import copy
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from rfm_stream.arrays import Floats
+from rfm_stream.arrays import Floats, Ints
 
 if TYPE_CHECKING:  # a run of another task must not load the detector's kernels
     from rfm_stream.tasks.series import Trace
@@ -20,6 +21,7 @@ TIME, SCORE, _LEADING = 0, 1, 2
 PARTS = "value", "expected", "low", "high"
 # For each number of a row of room: up to 1.5 exact ones, and the two ends of a merged one.
 _BYTES_A_NUMBER = 8 * 3.5
+_LONG_SPAN = 8  # rows
 
 
 class Ranges(NamedTuple):
@@ -31,14 +33,19 @@ class Ranges(NamedTuple):
 
     def extended(self, rows: Floats, most: int) -> "Ranges":
         """With later rows, in at most this many spans."""
-        least, greatest = (np.concatenate([ends, rows]) for ends in self[:2])
-        times, step = least[:, TIME].astype(np.int64), self.step
+        times, step = np.append(self.least[:, TIME], rows[:, TIME]).astype(np.int64), self.step
         if not len(times):
             return self
         while len(starts := np.flatnonzero(np.diff(times // step)) + 1) >= max(most, 2):
             step *= 2
-        starts = np.append(0, starts)
-        return Ranges(np.fmin.reduceat(least, starts), np.fmax.reduceat(greatest, starts), step)
+        # With the same step, only the last span can gain rows.
+        settled = max(len(self.least) - 1, 0) if step == self.step else 0
+        starts = np.append(0, starts)[settled:] - settled
+        least, greatest = (
+            np.concatenate([old[:settled], _reduce(end, np.vstack([old[settled:], rows]), starts)])
+            for end, old in ((np.fmin, self.least), (np.fmax, self.greatest))
+        )
+        return Ranges(least, greatest, step)
 
 
 def rows_of(trace: "Trace") -> Floats:
@@ -109,6 +116,13 @@ class Readings:
             self._merged = (self._merged or Ranges(older[:0], older[:0])).extended(older, room)
         else:
             self._merged = None
+
+
+def _reduce(end: np.ufunc, rows: Floats, starts: Ints) -> Floats:
+    if len(rows) < _LONG_SPAN * len(starts):
+        return end.reduceat(rows, starts)
+    # reduceat goes column by column, which is many times slower on long spans.
+    return np.array([end.reduce(rows[a:b]) for a, b in pairwise([*starts.tolist(), len(rows)])])
 
 
 def _width(columns: int) -> int:
