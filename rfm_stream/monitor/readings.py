@@ -61,6 +61,14 @@ def places_of(column: int) -> range:
     return range(_width(column), _width(column + 1))
 
 
+def select(rows: Floats, columns: Sequence[str], wanted: Sequence[str]) -> Floats:
+    """The rows with other columns. One that they lack is missing throughout."""
+    place = {name: at for at, name in enumerate(columns)}
+    own = [at for name in wanted for at in places_of(place.get(name, len(columns)))]
+    places = np.array([TIME, SCORE, *own])
+    return np.where(places < rows.shape[1], rows.take(places, axis=1, mode="clip"), np.nan)
+
+
 def room_in(size: float, columns: int) -> int:
     """The room that fits in this many bytes."""
     return int(size / (_BYTES_A_NUMBER * _width(columns)))
@@ -74,16 +82,12 @@ class Readings:
         self._newest = bytearray()
         self._merged: Ranges | None = None
 
-    def widen(self, columns: Sequence[str]) -> None:
-        """A key's columns only grow. If these are others, the key has begun anew."""
-        if tuple(columns[: len(self.columns)]) != tuple(self.columns):
-            self._newest, self._merged = bytearray(), None
-        elif self._newest or self._merged:
-            more = (0, 0), (0, _width(len(columns)) - _width(len(self.columns)))
-            self._newest = bytearray(np.pad(self.newest(), more, constant_values=np.nan).tobytes())
-            if merged := self._merged:
-                least, greatest = (np.pad(e, more, constant_values=np.nan) for e in merged[:2])
-                self._merged = Ranges(least, greatest, merged.step)
+    def change_columns(self, columns: Sequence[str]) -> None:
+        """Those that stay keep their past."""
+        self._newest = bytearray(select(self.newest(), self.columns, columns).tobytes())
+        if merged := self._merged:
+            least, greatest = (select(ends, self.columns, columns) for ends in merged[:2])
+            self._merged = Ranges(least, greatest, merged.step)
         self.columns = columns
 
     def add(self, rows: Floats, room: int) -> None:

@@ -20,7 +20,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.status import Observer
-from rfm_stream.monitor.readings import SCORE, TIME, Readings, places_of, room_in, rows_of
+from rfm_stream.monitor.readings import SCORE, TIME, Readings, room_in, rows_of, select
 
 if TYPE_CHECKING:
     from rfm_stream.tasks.series import Trace
@@ -42,7 +42,7 @@ class Excerpt:
     """Some columns, from before an incident until after it."""
 
     readings: Readings
-    places: list[int] | None = None  # of their numbers in the key's rows, once it has begun
+    has_begun: bool = False
     rows_after: int = 0
 
 
@@ -116,7 +116,7 @@ class Recorder(Observer):
             if record.last is not None and trace.times[0] <= record.last:
                 record.readings, record.first = Readings(), None  # it has begun anew, and earlier
             if record.readings.columns != trace.columns:
-                record.readings.widen(trace.columns)
+                record.readings.change_columns(trace.columns)
             record.last = int(trace.times[-1])
             if record.first is None:
                 record.first = int(trace.times[0])
@@ -173,6 +173,8 @@ class Recorder(Observer):
 
     def _fill(self, record: RecordedKey, rows: Floats) -> None:
         for incident in record.filling:
+            if incident.opened > rows[-1, TIME]:
+                continue  # its rows are in a later trace
             if incident.closed is None:
                 scores = rows[rows[:, TIME] >= incident.opened, SCORE]
                 incident.peak = float(np.fmax.reduce(scores, initial=incident.peak))
@@ -207,16 +209,13 @@ def id_of(message: Mapping[str, Any]) -> str:
 
 def _extend(excerpt: Excerpt, incident: RecordedIncident, key: Readings, rows: Floats) -> bool:
     """Give it its share of a key's new rows. False if it could show nothing of the incident."""
-    if excerpt.places is None:
-        names = excerpt.readings.columns = [n for n in excerpt.readings.columns if n in key.columns]
-        own = (at for name in names for at in places_of(key.columns.index(name)))
-        excerpt.places = [TIME, SCORE, *own]
-        rows = np.concatenate([key.newest()[:, excerpt.places], rows[:, excerpt.places]])
+    rows = select(rows, key.columns, excerpt.readings.columns)
+    if not excerpt.has_begun:
+        rows = np.concatenate([select(key.newest(), key.columns, excerpt.readings.columns), rows])
         if incident.closed is not None and rows[0, TIME] > incident.closed:
             return False
         rows = rows[max(rows[:, TIME].searchsorted(incident.opened) - ROWS_BEFORE, 0) :]
-    else:
-        rows = rows[:, excerpt.places]
+        excerpt.has_begun = True
     if incident.closed is not None:
         # The calm rows by which it closed may be here already.
         held = int((excerpt.readings.newest()[:, TIME] > incident.closed).sum())

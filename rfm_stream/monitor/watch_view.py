@@ -56,7 +56,7 @@ def incident_detail(recorder: Recorder, name: str) -> dict[str, Any] | None:
         incident = recorder.closed.get(name) or next(still_open, None)
         if incident is None:
             return None
-        excerpts = [each.readings.copy() for each in incident.excerpts if each.places]
+        excerpts = [each.readings.copy() for each in incident.excerpts if each.has_begun]
         columns = {each["name"]: each for each in incident.opening["columns"]}
         columns |= {c["name"]: c for c in incident.message["columns"] if c["name"] not in columns}
         detail = _brief(incident) | {"accepted": incident.message.get("accepted")}

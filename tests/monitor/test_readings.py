@@ -24,12 +24,12 @@ def test_merging_keeps_every_extreme_however_the_rows_came(step):
     assert np.array_equal(readings.newest()[-100:], rows[-100:], equal_nan=True)
 
 
-def test_a_new_column_is_missing_in_the_past_and_other_columns_begin_anew():
+def test_a_column_keeps_its_past_as_others_come_and_go():
     rows, readings = rows_with_a_spike(2000), Readings(["a"])
     readings.add(rows, 100)
-    before = readings.copy()
-    readings.widen(["a", "b"])
+    before = readings.ranges(100).least
+    readings.change_columns(["b", "a"])
     least = readings.ranges(100).least
-    assert np.array_equal(least[:, :6], before.ranges(100).least) and np.isnan(least[:, 6:]).all()
-    readings.widen(["b"])
-    assert len(readings.ranges(100).least) == 0
+    assert np.array_equal(least[:, 6:], before[:, 2:]) and np.isnan(least[:, 2:6]).all()
+    readings.change_columns(["a"])
+    assert np.array_equal(readings.ranges(100).least, before)

@@ -75,6 +75,16 @@ def test_a_column_that_only_the_closing_names_is_plotted_too():
     assert np.isnan(second[0]["least"]).tolist() == [True] * 10 + [False] * 10
 
 
+def test_an_incident_waits_for_its_rows_and_outlasts_its_column():
+    recorder = by_score()
+    told(recorder, "a", 500, names=["c2"])
+    for start, stop, width in ((0, 400, 1), (400, 510, 3), (510, 600, 2)):
+        recorder.trace("a", trace(start, stop, width))
+    (group,) = watch_view.incident_detail(recorder, "a/500")["groups"]
+    assert group["time"].tolist() == list(range(500 - ROWS_BEFORE, 504 + ROWS_AFTER))
+    assert group["time"][np.isfinite(group["plots"][0]["least"])].tolist() == list(range(400, 510))
+
+
 def test_memory_is_bounded_and_the_highest_scores_are_kept(monkeypatch):
     for name, limit in {"READINGS_BYTES": 2**21, "MOST_CLOSED": 100, "MOST_PLOTTED": 10}.items():
         monkeypatch.setattr(module, name, limit)
