@@ -12,12 +12,12 @@ from rfm_stream.scoring.series.columns import rearranged
 from rfm_stream.scoring.series.layout import (
     JUMP,
     MEAN16,
-    POOLED,
     SEASON,
     SPANS,
     TRUST,
     VALUE,
     VIEWS,
+    WORST,
 )
 from rfm_stream.scoring.series.partners import Partners
 from rfm_stream.scoring.series.season import DAY, Season
@@ -39,8 +39,8 @@ class Baseline:
         self.season = Season(period, every, timezone, season != "none", tuning)
         self.windows = Windows(max(period / every, 1.0))
         self.partners = Partners(tuning)
-        self.bounds = np.zeros((layout.BOUNDS, 2, VIEWS))
-        self.last_row = np.zeros((2, 2, VIEWS))
+        self.bounds = np.zeros((layout.BOUNDS, 1, VIEWS))
+        self.last_row = np.zeros((2, 1, VIEWS))
         self.carried = np.zeros((0, layout.CARRIED))
         self.rings = np.zeros((0, layout.SIGNALS, layout.RING, 3))
         self.signed = np.zeros(0)  # by column: 1 if it had been negative when the bounds were fused
@@ -49,7 +49,7 @@ class Baseline:
 
     def rearrange(self, sources: Ints) -> None:
         """Column i is now the old column `sources[i]`, or a new one where that is -1."""
-        with_key = np.append(sources, [len(self.carried), len(self.carried) + 1])
+        with_key = np.append(sources, len(self.carried))
         self.season.rearrange(sources)
         self.partners.rearrange(sources)
         self.windows.rearrange(with_key)
@@ -101,10 +101,10 @@ class Baseline:
         self.signed[:] = self.carried[:, layout.LEAST] < 0
         # Learning lasts until some column can be scored, and does not come back.
         self.learning &= (
-            self.rows < self.tuning.learning_rows or not self.bounds[TRUST, :POOLED].any()
+            self.rows < self.tuning.learning_rows or not self.bounds[TRUST, :WORST].any()
         )
         if self.learning:
-            self.bounds[TRUST, POOLED:] = 0
+            self.bounds[layout.UP, WORST] = 0
 
     def accept(self, stay: float) -> None:
         """Makes the present state normal for the columns that have lately been abnormal."""
@@ -114,7 +114,6 @@ class Baseline:
         carried[moved, layout.LEVEL] = seen[moved, VALUE * SPANS + MEAN16]
         carried[moved, layout.FILLED + SEASON] = carried[moved, layout.FILLED + JUMP] = 0
         carried[moved, layout.RUN] = np.nan  # until its value changes
-        settling = np.append(moved, POOLED)
-        self.windows.open[:, settling] = EMPTY
-        self.windows.settling[settling] = self.tuning.settle_windows
-        self.bounds[TRUST, settling] = 0
+        self.windows.open[:, moved] = EMPTY
+        self.windows.settling[moved] = self.tuning.settle_windows
+        self.bounds[TRUST, moved] = 0

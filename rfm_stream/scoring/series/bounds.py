@@ -2,7 +2,7 @@
 
 The median of the windows' extremes is what most windows bring, whatever the distribution, and a
 minority of bad windows cannot move it. A bound lies some way beyond; `tuning` says how far and why.
-Windows in which a column's change was accepted are never outvoted.
+Windows in which a column's change was accepted are not outvoted, for as long as the change lasts.
 """
 
 import math
@@ -22,7 +22,6 @@ from rfm_stream.scoring.series.layout import (
     LOWEST,
     MEAN16,
     ROW,
-    SHARE,
     SIGNALS,
     SPANS,
     STEP,
@@ -45,45 +44,48 @@ _TINY = 1e-290
 
 
 def fuse(store: Floats, accepted: Floats, carried: Floats, tuning: Tuning) -> Floats:
-    """From the store, (windows, 4, columns + 2, views), to (BOUNDS, columns + 2, views)."""
+    """From the store, (windows, 4, columns + 1, views), to (BOUNDS, columns + 1, views)."""
     windows, _, rows, _ = store.shape
     lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
-    _gather(store, accepted, lists, facts)
+    _gather(store, accepted, tuning.lately, lists, facts)
     lists.sort()
     bounds = np.zeros((BOUNDS, rows, VIEWS))
     _bound_columns(lists, facts, carried, tuning, bounds)
-    _bound_key(lists, facts, tuning, bounds)
+    _bound_key(lists[WORST, :, _HIGHS], rows - 1, tuning, bounds)
     return bounds
 
 
 @kernel
-def _gather(store: Floats, accepted: Floats, lists: Floats, facts: Floats) -> None:
+def _gather(store: Floats, accepted: Floats, lately: int, lists: Floats, facts: Floats) -> None:
     """A window votes on a view if it saw a quarter as much of it as the fullest one."""
     rows = store.shape[2]
     for j in range(rows):
         for v in range(VIEWS):
             most = cells = votes = 0.0
-            high = low = -math.inf
+            high = low = late_high = late_low = -math.inf
             for w in range(len(store)):
                 most = max(most, store[w, COUNT, j, v])
             for w in range(len(store)):
-                count, highest = store[w, COUNT, j, v], store[w, HIGHEST, j, v]
+                count = store[w, COUNT, j, v]
+                highest, lowest = store[w, HIGHEST, j, v], store[w, LOWEST, j, v]
                 blank = 0.0 if 4 * count > most else math.nan
                 lists[j, v, _HIGHS, w] = blank + highest
-                lists[j, v, _LOWS, w] = blank - store[w, LOWEST, j, v]
+                lists[j, v, _LOWS, w] = blank - lowest
                 lists[j, v, _MEANS, w] = blank + store[w, TOTAL, j, v] / count
                 cells += count
                 votes += 4 * count > most
                 if accepted[w, j]:
-                    high, low = max(high, highest), max(low, -store[w, LOWEST, j, v])
-            facts[j, v, _HIGHS], facts[j, v, _LOWS] = high, low
+                    high, low = max(high, highest), max(low, -lowest)
+                if w >= len(store) - lately:
+                    late_high, late_low = max(late_high, highest), max(late_low, -lowest)
+            facts[j, v, _HIGHS], facts[j, v, _LOWS] = min(high, late_high), min(low, late_low)
             facts[j, v, _CELLS], facts[j, v, _VOTES] = cells, votes
 
 
 @kernel
 def _spread(extremes: Floats) -> float:
     """Taken below the bad windows, which are the largest."""
-    return ranked(extremes, 0.6) - ranked(extremes, 0.15)
+    return ranked(extremes, 0.5) - ranked(extremes, 0.1)
 
 
 @kernel
@@ -101,9 +103,10 @@ def _bound_columns(
         step = carried[j, STEP] if carried[j, CHANGES] else 0.0
         highs, lows = lists[j, ROW, _HIGHS], lists[j, ROW, _LOWS]
         least = _ROUNDING * abs(ranked(lists[j, ROW, _MEANS], 0.5)) + _TINY
-        loud = ranked(highs, 0.65) + ranked(lows, 0.65) + step + least
+        loud = ranked(highs, 0.55) + ranked(lows, 0.55) + step + least
         quiet = ranked(highs, 0.15) + ranked(lows, 0.15) + step + least
         wild = min(max(loud / quiet, 1.0), t.widest) ** (t.wild * math.log(width))
+        rare = (1 + t.rare / carried[j, CHANGES]) ** (1 + math.log(width))
         for v in range(STUCK):
             cells, votes = facts[j, v, _CELLS], facts[j, v, _VOTES]
             if not votes:
@@ -126,13 +129,17 @@ def _bound_columns(
                 far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
                 far = max(far, top * t.beyond[span])
                 if span != HELD:
-                    far *= 1 + t.rare / carried[j, CHANGES]
+                    far *= rare
                     if span != ROW:
                         far = max(far, t.of_row[span] / bounds[UP + side, j, v - span])
-                elif v < APART:
-                    far *= wild
+                else:
+                    # Windows inside the bound are sound, and push it out. Those past a gap are not.
+                    for extreme in extremes:
+                        if extreme - middle <= far:
+                            far = max(far, (extreme - middle) * t.beyond[HELD])
+                    far *= wild if v < APART else 1.0
                 bounds[UP + side, j, v] = 1 / far
-            weight = t.weights[v // SPANS] / (1 + t.many * math.log(width))
+            weight = t.weights[v // SPANS] / (1 + t.many * math.sqrt(math.log(width)))
             bounds[TRUST, j, v] = weight * _trust(cells, votes, t)
 
         plain = bounds[USUAL_UP, j, MEAN16] + bounds[USUAL_DOWN, j, MEAN16]
@@ -142,34 +149,15 @@ def _bound_columns(
                 bounds[TRUST, j, v] = 0.0
         if facts[j, STUCK, _CELLS] >= t.fewest_cells:
             # Squared, since a column that often repeats itself now and then does so for very long.
-            run = max(ranked(lists[j, STUCK, _HIGHS], 0.6), facts[j, STUCK, _HIGHS])
+            run = max(ranked(lists[j, STUCK, _HIGHS], 0.5), facts[j, STUCK, _HIGHS])
             bounds[UP, j, STUCK] = 1 / (t.stuck_rows + run * (run + 2))
             bounds[TRUST, j, STUCK] = 1.0
 
 
-@kernel
-def _bound_key(lists: Floats, facts: Floats, t: Tuning, bounds: Floats) -> None:
-    width = len(lists) - 2
-    for v in range(APART):
-        others = -1
-        for j in range(width):
-            others += bounds[UP, j, v] > 0
-        if others < 1:
-            continue
-        bounds[SHARE, width, v] = 1 / others
-        if facts[width, v, _VOTES]:
-            highs = lists[width, v, _HIGHS]
-            centre = bounds[CENTRE, width, v] = ranked(lists[width, v, _MEANS], 0.5)
-            usual = ranked(highs, 0.5) - centre
-            top = max(ranked(highs, t.rank[SPANS]), facts[width, v, _HIGHS]) - centre
-            far = max(usual + t.spreads[SPANS] * _spread(highs), usual * t.margin[SPANS])
-            floor = math.sqrt(t.pool_floor * math.log(1 + t.pool_gain) / others) - centre
-            bounds[UP, width, v] = 1 / max(max(far, top * t.beyond[SPANS]), max(floor, 0.01))
-            bounds[TRUST, width, v] = _trust(facts[width, v, _CELLS], facts[width, v, _VOTES], t)
+def _bound_key(highs: Floats, width: int, t: Tuning, bounds: Floats) -> None:
+    """Eases a span's scores by as much as the key's worst column reaches in most windows."""
     for span in range(SPANS):
-        highs = lists[WORST, span, _HIGHS]
-        usual = ranked(highs, 0.5)
-        level = usual * (usual / ranked(highs, 0.2)) ** t.worst_spreads
-        level = t.worst_beyond * max(level, ranked(highs, t.worst_rank[span]))
-        bounds[UP, WORST, span] = 1 / level if level > 1 else 1.0
-        bounds[TRUST, WORST, span] = 1.0
+        usual = ranked(highs[span], 0.5)
+        level = usual * (usual / ranked(highs[span], 0.2)) ** t.worst_spreads
+        level = t.worst_beyond * max(level, ranked(highs[span], t.worst_rank[span]))
+        bounds[UP, WORST, span] = level ** (1 / width - 1) if level > 1 else 1.0

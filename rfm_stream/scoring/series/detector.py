@@ -140,14 +140,11 @@ class Detector:
         messages = []
         rows, width = values.shape
         traced = np.full((rows, 2 * width + 1), np.nan) if shown else _NO_TRACE
-        patience = self._tuning.accept_rows * baseline.every
-        if self._accept_after is not None:
-            patience = round(self._accept_after * 1e6)
         start = 0
         while start < rows:
             stop, alarm, due = rows, self._threshold, math.inf
             if self._began is not None:
-                due = self._began + patience
+                due = self._began + self._patience(baseline)
                 stop = min(rows, max(start, int(times.searchsorted(due))) + 1)
                 alarm = self._min_score if self._opened is None else math.inf
             calm = self._began is None
@@ -174,6 +171,13 @@ class Detector:
             baseline.fuse_if_due()
             start = end
         return messages
+
+    def _patience(self, baseline: Baseline) -> int:
+        """How long a change lasts before it is accepted, in microseconds."""
+        if self._accept_after is not None:
+            return round(self._accept_after * 1e6)
+        rows = round(self._tuning.accept_windows * baseline.windows.length)
+        return max(rows, self._tuning.accept_rows) * baseline.every
 
     def _message(self, baseline: Baseline, closed: int | None) -> dict[str, Any]:
         assert self._opened is not None

@@ -9,7 +9,7 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.scoring.series import layout
 from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.layout import APART, HELD, PARTNER, POOLED, SPANS, TRUST
+from rfm_stream.scoring.series.layout import APART, HELD, PARTNER, SPANS, TRUST, WORST
 from rfm_stream.scoring.series.season import DAY
 
 _MOST_NAMED = 8
@@ -27,7 +27,7 @@ def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:
 
     `bases` and `levels` are by column, for one row or many.
     """
-    centre, _, _, trust, above, below = baseline.bounds[:, :POOLED, :APART:SPANS].transpose(0, 2, 1)
+    centre, _, _, trust, above, below = baseline.bounds[:, :WORST, :APART:SPANS].transpose(0, 2, 1)
     seasonal = (trust[layout.SEASON] > 0) & (bases == bases)
     moving = (trust[layout.JUMP] > 0) & (levels == levels)
     signal = np.where(seasonal, layout.SEASON, np.where(moving, layout.JUMP, layout.VALUE))
@@ -44,8 +44,8 @@ def band_now(baseline: Baseline) -> Floats:
 def culprits(baseline: Baseline, columns: Sequence[str], row: Floats) -> list[dict[str, Any]]:
     """The columns that stand out in the row just scored, the farthest first."""
     bounds = baseline.bounds
-    eased = bounds[layout.UP, layout.WORST, _SPAN_OF]
-    scores = baseline.last_row[layout.REACH, :POOLED] * bounds[TRUST, :POOLED] * eased
+    eased = bounds[layout.UP, WORST, _SPAN_OF]
+    scores = baseline.last_row[layout.REACH, :WORST] * bounds[TRUST, :WORST] * eased
     apart = scores[:, APART].copy()
     scores[:, APART] = 0
     own = scores.max(1)
@@ -79,7 +79,7 @@ def _reason(baseline: Baseline, columns: Sequence[str], column: int, view: int) 
 def season_name(baseline: Baseline) -> str | None:
     """The cycle that some column is judged by, if any is yet."""
     season = baseline.season
-    if not baseline.bounds[layout.TRUST, :POOLED, layout.SEASON * SPANS].any():
+    if not baseline.bounds[layout.TRUST, :WORST, layout.SEASON * SPANS].any():
         return None
     if season.period != DAY:
         return f"{season.period / 1e6:g}s"

@@ -2,8 +2,8 @@
 
 A column gives three signals: its value, its departure from the season, and its jump from the recent
 level. Each is seen over four spans, which makes twelve views. Two more watch its partner and its
-runs of equal values. Arrays by column and view end with two more rows, for the key as a whole:
-POOLED has each view over all columns, and WORST each span's highest score of any column.
+runs of equal values. Arrays by column and view end with one more row, WORST, for the key as a
+whole: each span's highest score of any column.
 """
 
 VALUE, SEASON, JUMP = range(3)
@@ -11,15 +11,14 @@ ROW, MEAN4, MEAN16, HELD = range(4)
 SIGNALS, SPANS = 3, 4
 APART, STUCK = SIGNALS * SPANS, SIGNALS * SPANS + 1  # both count as held
 VIEWS = STUCK + 1
-POOLED, WORST = -2, -1
+WORST = -1
 
 # A window's estimate of a view.
 HIGHEST, LOWEST, TOTAL, COUNT = range(4)
 
 # A view's fused bounds. UP and DOWN are 1 over the distance to the bound, or 0 if none is known.
-# Its score is its reach times TRUST. USUAL is the range shown to people. SHARE: of a pooled column.
+# Its score is its reach times TRUST. USUAL is the range shown to people.
 CENTRE, UP, DOWN, TRUST, USUAL_UP, USUAL_DOWN = range(6)
-SHARE = USUAL_UP
 BOUNDS = 6
 
 # The last row: each view, and how far it reached towards its bound.

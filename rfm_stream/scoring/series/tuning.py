@@ -19,18 +19,18 @@ RELINK = 4  # windows between searches for partners, which cost the square of th
 
 class Tuning(NamedTuple):
     # A bound lies at the farthest of three distances from the centre. Each tuple has an entry for
-    # one row, the mean of 4, the mean of 16, the held value, and the pooled columns.
+    # one row, the mean of 4, the mean of 16, and the held value.
     # 1. The usual extreme, plus this many spreads of the windows' extremes: for long tails.
-    spreads: tuple[float, ...] = (3.2, 3.2, 3.2, 4.1, 3.1)
+    spreads: tuple[float, ...] = (3.2, 3.2, 3.2, 4.1)
     # 2. This many times the usual extreme: for short tails, whose extremes hardly vary.
-    margin: tuple[float, ...] = (1.8, 1.8, 1.8, 2.0, 1.8)
+    margin: tuple[float, ...] = (1.8, 1.8, 1.8, 2.0)
     # 3. This far beyond the window of this rank. Something brief has to beat nearly all windows.
     # Something that holds has to beat only most, so a third of them may have had the same fault.
-    rank: tuple[float, ...] = (0.95, 0.93, 0.93, 0.6, 0.75)
-    beyond: tuple[float, ...] = (1.5, 1.13, 1.13, 1.3, 1.2)
+    rank: tuple[float, ...] = (0.95, 0.93, 0.93, 0.5)
+    beyond: tuple[float, ...] = (1.5, 1.13, 1.13, 1.6)
     # The tail beyond the windows seen is extrapolated as a power law, out to `horizon` rows of
     # every column. `heavy` is about 1 over the logarithm of the windows.
-    heavy: float = 0.27
+    heavy: float = 0.2
     horizon: float = 3000.0
     # A column that is quiet in some windows and wild in others gets room to hold a burst too,
     # the more so the more columns there are.
@@ -38,35 +38,31 @@ class Tuning(NamedTuple):
     widest: float = 100.0  # neither of the two above counts a ratio of more than this
 
     # Floors under the usual extreme.
-    steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35, 0.0)  # of the column's smallest step
+    steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35)  # of the column's smallest step
     side: float = 0.29  # of both sides together, since a skewed column's short side is unsure
     held: float = 0.24  # of one row's: the held value of noise hardly leaves the centre
     # A mean's bound is at least this share of one row's, so that one spike counts only once.
-    of_row: tuple[float, ...] = (0.0, 0.3, 0.1, 0.0, 0.0)
+    of_row: tuple[float, ...] = (0.0, 0.2, 0.05, 0.0)
     rare: float = 20.0  # changes that a nearly constant column makes before its blips are known
 
     # Scores are divided by 1 + young_windows / windows + young_rows / rows, since little history
     # shows little of the tail, and by 1 + many * log(columns), as more columns take more chances.
-    young_windows: float = 0.4
-    young_rows: float = 200.0
-    many: float = 0.1
+    young_windows: float = 0.3
+    young_rows: float = 50.0
+    many: float = 0.4
     learning_rows: int = 200  # of the key, before any incident
     fewest_cells: int = 100  # of a view, before it is scored
 
     # The weights of value, season, jump and partner. The last three rest on a fit, which can err.
-    weights: tuple[float, ...] = (1.0, 0.93, 0.6, 0.8)
+    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 0.9)
     helps: float = 0.75  # season and jump count only where they narrow the range to this share
     level_rows: float = 96.0  # the recent level's memory: long beside the 16 rows to an incident
     shift_windows: float = 1.5  # the season follows a trend over this many full windows
     gap_ticks: float = 64.0  # after a longer gap the recent level is no longer recent
 
-    # Columns are pooled as log(1 + pool_gain * reach^2), so that no few drown the rest. The pool's
-    # bound is at least what `pool_floor` more columns give at their own.
-    pool_gain: float = 30.0
-    pool_floor: float = 3.6
     # A key whose worst column comes near its bound in most windows has all its bounds moved out.
     worst_spreads: float = 1.7
-    worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.6)
+    worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.5)
     worst_beyond: float = 1.5
 
     days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
@@ -77,8 +73,11 @@ class Tuning(NamedTuple):
     stuck_rows: float = 10.0  # equal values in a row, for a column that usually never repeats
 
     stay: float = 0.62  # an incident lasts while above this share of the threshold,
-    calm_rows: int = 48  # and closes after this many rows below: one fault, one incident
-    accept_rows: int = 120  # the default of accept_after, in ticks
+    calm_rows: int = 36  # and closes after this many rows below: one fault, one incident
+    # The default of accept_after: this share of a window, which grows to a day, or these ticks.
+    accept_windows: float = 0.5
+    accept_rows: int = 64
+    lately: int = 3  # windows: an accepted change is forgotten once so many have been without it
     settle_windows: int = 2  # an accepted column is learnt anew for the open window and one more
 
 

@@ -42,7 +42,6 @@ from rfm_stream.scoring.series.layout import (
     SCORE,
     SEASON,
     SEEN,
-    SHARE,
     SHIFT,
     SIGNALS,
     SLACK_ABOVE,
@@ -138,44 +137,21 @@ def _measure(
 
 
 @kernel
-def _tally(window: Floats, bounds: Floats, last_row: Floats, first: int, last: int) -> None:
-    """Adds these views to the window, and finds their reach. Short loops use the vector units."""
-    seen, reach = last_row[SEEN, first:last], last_row[REACH, first:last]
-    highest, lowest = window[HIGHEST, first:last], window[LOWEST, first:last]
-    total, count = window[TOTAL, first:last], window[COUNT, first:last]
-    centre, up, down = bounds[CENTRE, first:last], bounds[UP, first:last], bounds[DOWN, first:last]
-    for c in range(len(seen)):
+def _tally(window: Floats, bounds: Floats, last_row: Floats, size: int) -> None:
+    """Adds the views to the window, and finds their reach. Simple loops use the vector units."""
+    seen, reach = last_row[SEEN], last_row[REACH]
+    highest, lowest, total, count = window[HIGHEST], window[LOWEST], window[TOTAL], window[COUNT]
+    centre, up, down = bounds[CENTRE], bounds[UP], bounds[DOWN]
+    for c in range(size):
         u = seen[c]
         highest[c], lowest[c] = _high(u, highest[c]), _low(u, lowest[c])
-    for c in range(len(seen)):
+    for c in range(size):
         u = seen[c]
         total[c] += u if u == u else 0.0
         count[c] += 1.0 if u == u else 0.0
-    for c in range(len(seen)):
+    for c in range(size):
         offset = seen[c] - centre[c]
         reach[c] = _low(_high(_high(offset * up[c], -offset * down[c]), 0.0), _HIGHEST_SCORE)
-
-
-@kernel
-def _pool(width: int, bounds: Floats, last_row: Floats, gain: float) -> None:
-    """The key's own views. The farthest column is left out of the pool: it speaks for itself."""
-    seen, reach, trust = last_row[SEEN], last_row[REACH], bounds[TRUST]
-    pooled, worst = width * VIEWS, (width + 1) * VIEWS
-    for v in range(VIEWS):
-        product, logs, largest, highest = 1.0, 0.0, 0.0, 0.0
-        for j in range(width):
-            c = j * VIEWS + v & _INDEX
-            z = reach[c]
-            largest, highest = _high(z, largest), _high(z * trust[c], highest)
-            product *= 1.0 + gain * z * z
-            if product > 1e250:
-                product, logs = 1.0, logs + math.log(product)
-        if highest > 0.0:
-            c = worst + (v % SPANS if v < APART else HELD)
-            seen[c] = _high(seen[c], highest)
-        if largest > 0.0 and bounds[SHARE, pooled + v] > 0.0:
-            logs += math.log(product / (1.0 + gain * largest * largest))
-            seen[pooled + v] = math.sqrt(_high(logs, 0.0) * bounds[SHARE, pooled + v])
 
 
 @kernel
@@ -209,7 +185,7 @@ def score_rows(
     gets each row's seasonal bases, its levels and its score.
     """
     width = values.shape[1]
-    pooled, worst = width * VIEWS, (width + 1) * VIEWS
+    worst = width * VIEWS
     seen, reach, trust = last_row[SEEN], last_row[REACH], bounds[TRUST]
     follow, follow_season = 1 / t.level_rows, 1 / (t.shift_windows * full_window)
     fade = 1 - 1 / t.calm_rows
@@ -220,12 +196,17 @@ def score_rows(
                 carried[j, LEVEL] = math.nan
         clock[PREVIOUS] = times[i]
         _measure(values[i], profile[slot], links, carried, rings, bounds[CENTRE], seen, t.farthest)
-        _tally(window, bounds, last_row, 0, pooled)
-        _pool(width, bounds, last_row, t.pool_gain)
-        _tally(window, bounds, last_row, pooled, worst + SPANS)
+        _tally(window, bounds, last_row, worst)
         score = 0.0
-        for c in range(pooled, worst + SPANS):
-            score = _high(reach[c] * trust[c], score)
+        for v in range(VIEWS):
+            highest, at = 0.0, worst + (v % SPANS if v < APART else HELD)
+            for j in range(width):
+                c = j * VIEWS + v & _INDEX
+                highest = _high(reach[c] * trust[c], highest)
+            if highest > 0.0:
+                window[HIGHEST, at] = _high(highest, window[HIGHEST, at])
+                window[COUNT, at] = 1.0
+                score = _high(highest * bounds[UP, at], score)
 
         for j in range(width):
             x, own, first = values[i, j], 0.0, j * VIEWS & _INDEX

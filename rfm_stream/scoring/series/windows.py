@@ -22,11 +22,11 @@ class Windows:
         self.halvings = int(math.log2(self.full / FIRST_WINDOW))
         self.filled = 0  # rows in the open window
         self.sequence = 0  # windows closed
-        self.open = np.tile(EMPTY, (1, 2, VIEWS))
-        self.store = np.empty((0, 4, 2, VIEWS))
+        self.open = np.tile(EMPTY, (1, 1, VIEWS))
+        self.store = np.empty((0, 4, 1, VIEWS))
         # By column: the windows that it still has to settle for, and those that it settled in.
-        self.settling = np.zeros(2)
-        self.accepted = np.zeros((0, 2))
+        self.settling = np.zeros(1)
+        self.accepted = np.zeros((0, 1))
 
     @property
     def length(self) -> int:
