@@ -96,7 +96,9 @@ class Baseline:
             return
         windows.close()
         self.partners.close(windows.sequence)
-        self.bounds = fuse(windows.store, windows.accepted, self.carried, self.tuning)
+        self.bounds = fuse(
+            windows.store, windows.accepted, self.carried, not windows.halvings, self.tuning
+        )
         self.bounds[TRUST, windows.settling > 0] = 0
         self.signed[:] = self.carried[:, layout.LEAST] < 0
         # Learning lasts until some column can be scored, and does not come back.

@@ -22,7 +22,6 @@ from rfm_stream.scoring.series.layout import (
     LOWEST,
     MEAN16,
     ROW,
-    SIGNALS,
     SPANS,
     STEP,
     STUCK,
@@ -41,9 +40,10 @@ _HIGHS, _LOWS, _MEANS = range(3)  # a view's lists, an entry a window; lows are 
 _CELLS, _VOTES = 2, 3  # its facts; the first two are its accepted high and low
 _ROUNDING = 1e-9  # of a column's size: a smaller change is the noise of arithmetic
 _TINY = 1e-290
+_CLOSEST = 0.1  # of the usual distance from a partner's line, for a pair that is exactly on it
 
 
-def fuse(store: Floats, accepted: Floats, carried: Floats, tuning: Tuning) -> Floats:
+def fuse(store: Floats, accepted: Floats, carried: Floats, full: bool, tuning: Tuning) -> Floats:
     """From the store, (windows, 4, columns + 1, views), to (BOUNDS, columns + 1, views)."""
     windows, _, rows, _ = store.shape
     lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
@@ -51,7 +51,9 @@ def fuse(store: Floats, accepted: Floats, carried: Floats, tuning: Tuning) -> Fl
     lists.sort()
     bounds = np.zeros((BOUNDS, rows, VIEWS))
     _bound_columns(lists, facts, carried, tuning, bounds)
-    _bound_key(lists[WORST, :, _HIGHS], rows - 1, tuning, bounds)
+    bounds[UP, WORST] = 1.0
+    if full:
+        _bound_key(lists[WORST, :, _HIGHS], rows - 1, tuning, bounds)
     return bounds
 
 
@@ -83,81 +85,93 @@ def _gather(store: Floats, accepted: Floats, lately: int, lists: Floats, facts: 
 
 
 @kernel
-def _spread(extremes: Floats) -> float:
-    """Taken below the bad windows, which are the largest."""
-    return ranked(extremes, 0.5) - ranked(extremes, 0.1)
+def _pushed(far: float, extremes: Floats, middle: float, beyond: float) -> float:
+    """Windows inside the bound are sound, and push it further out. Those past a gap cannot."""
+    for extreme in extremes:
+        if extreme - middle <= far:
+            far = max(far, (extreme - middle) * beyond)
+    return far
 
 
 @kernel
-def _trust(cells: float, votes: float, t: Tuning) -> float:
-    known = votes >= 2 and cells >= t.fewest_cells
-    return known / (1 + t.young_windows / votes + t.young_rows / cells)
+def _before_gap(extremes: Floats, middle: float, usual: float, gap: float) -> int:
+    """How many extremes come before one that is `gap` times as far out as all below it."""
+    for w in range(len(extremes)):
+        if not extremes[w] - middle <= gap * usual:
+            return w
+        usual = max(usual, extremes[w] - middle)
+    return len(extremes)
+
+
+@kernel
+def _bound_view(
+    lists: Floats, facts: Floats, v: int, floor: float, rare: float, t: Tuning, bounds: Floats
+) -> None:
+    """Of one column. `floor` is the least that its usual extreme is taken to be."""
+    span = v % SPANS if v < APART else HELD
+    centre = bounds[CENTRE, v] = ranked(lists[v, _MEANS], 0.5)
+    floor = max(floor, t.side * (ranked(lists[v, _HIGHS], 0.5) + ranked(lists[v, _LOWS], 0.5)))
+    for side in range(2 if v < APART else 1):
+        extremes, middle = lists[v, side], -centre if side else centre
+        median, kept = ranked(extremes, 0.5), facts[v, side] - middle
+        # The spread is taken below the median, since bad windows lie above it.
+        usual, spread = max(median - middle, floor), median - ranked(extremes, 0.1)
+        bounds[USUAL_UP + side, v] = max(usual + spread, kept)
+        if span == HELD and v < APART:
+            usual = max(usual, t.held * bounds[USUAL_UP + side, v - HELD])
+        far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
+        far = max(far, kept * t.beyond[span])
+        if span == HELD:
+            far = _pushed(far, extremes, middle, t.beyond[HELD])
+        else:
+            sound = extremes[: _before_gap(extremes, middle, usual, t.freak)]
+            far = rare * max(far, (ranked(sound, t.rank[span]) - middle) * t.beyond[span])
+            if span != ROW:
+                far = max(far, t.of_row[span] / bounds[UP + side, v - span])
+        bounds[UP + side, v] = 1 / far
 
 
 @kernel
 def _bound_columns(
     lists: Floats, facts: Floats, carried: Floats, t: Tuning, bounds: Floats
 ) -> None:
-    width = len(carried)
-    for j in range(width):
+    crowd = math.log(len(carried))
+    for j in range(len(carried)):
+        own, seen = bounds[:, j], facts[j]
         step = carried[j, STEP] if carried[j, CHANGES] else 0.0
-        highs, lows = lists[j, ROW, _HIGHS], lists[j, ROW, _LOWS]
         least = _ROUNDING * abs(ranked(lists[j, ROW, _MEANS], 0.5)) + _TINY
+        rare = 1 + t.rare / carried[j, CHANGES]
+        highs, lows = lists[j, ROW, _HIGHS], lists[j, ROW, _LOWS]
         loud = ranked(highs, 0.55) + ranked(lows, 0.55) + step + least
         quiet = ranked(highs, 0.15) + ranked(lows, 0.15) + step + least
-        wild = min(max(loud / quiet, 1.0), t.widest) ** (t.wild * math.log(width))
-        rare = (1 + t.rare / carried[j, CHANGES]) ** (1 + math.log(width))
+        doubt = min(max(loud / quiet / t.tame, 1.0), t.wildest) ** (t.wild * crowd)
+        doubt *= 1 + t.many * math.sqrt(crowd)
         for v in range(STUCK):
-            cells, votes = facts[j, v, _CELLS], facts[j, v, _VOTES]
-            if not votes:
-                continue
-            span = v % SPANS if v < APART else HELD
-            centre = bounds[CENTRE, j, v] = ranked(lists[j, v, _MEANS], 0.5)
-            floor = t.side * (ranked(lists[j, v, _HIGHS], 0.5) + ranked(lists[j, v, _LOWS], 0.5))
-            floor = max(floor, max(step * t.steps[span], least) if v < APART else 0.1)
-            heavy = t.heavy * max(math.log(width * t.horizon / cells), 0.0)
-            for side in range(2 if v < APART else 1):
-                extremes, middle = lists[j, v, side], -centre if side else centre
-                usual, spread = max(ranked(extremes, 0.5) - middle, floor), _spread(extremes)
-                kept = facts[j, v, side] - middle
-                top = max(ranked(extremes, t.rank[span]) - middle, kept)
-                bounds[USUAL_UP + side, j, v] = max(usual + spread, kept)
-                if span != HELD:
-                    top *= min(max(top / usual, 1.0), t.widest) ** heavy
-                elif v < APART:
-                    usual = max(usual, t.held * bounds[USUAL_UP + side, j, v - HELD])
-                far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
-                far = max(far, top * t.beyond[span])
-                if span != HELD:
-                    far *= rare
-                    if span != ROW:
-                        far = max(far, t.of_row[span] / bounds[UP + side, j, v - span])
-                else:
-                    # Windows inside the bound are sound, and push it out. Those past a gap are not.
-                    for extreme in extremes:
-                        if extreme - middle <= far:
-                            far = max(far, (extreme - middle) * t.beyond[HELD])
-                    far *= wild if v < APART else 1.0
-                bounds[UP + side, j, v] = 1 / far
-            weight = t.weights[v // SPANS] / (1 + t.many * math.sqrt(math.log(width)))
-            bounds[TRUST, j, v] = weight * _trust(cells, votes, t)
+            cells, votes = seen[v, _CELLS], seen[v, _VOTES]
+            if votes >= 2 and cells >= t.fewest_cells:
+                floor = max(step * t.steps[v % SPANS], least) if v < APART else _CLOSEST
+                _bound_view(lists[j], seen, v, floor, rare, t, own)
+                youth = 1 + t.young_windows / votes + t.young_rows / cells
+                own[TRUST, v] = t.weights[v // SPANS] / youth / doubt
 
-        plain = bounds[USUAL_UP, j, MEAN16] + bounds[USUAL_DOWN, j, MEAN16]
-        for v in range(SPANS, SIGNALS * SPANS):
+        plain = own[USUAL_UP, MEAN16] + own[USUAL_DOWN, MEAN16]
+        for v in range(SPANS, APART):
             mean = v - v % SPANS + MEAN16
-            if bounds[USUAL_UP, j, mean] + bounds[USUAL_DOWN, j, mean] >= t.helps * plain:
-                bounds[TRUST, j, v] = 0.0
-        if facts[j, STUCK, _CELLS] >= t.fewest_cells:
+            if own[USUAL_UP, mean] + own[USUAL_DOWN, mean] >= t.helps * plain:
+                own[TRUST, v] = 0.0
+        if seen[STUCK, _CELLS] >= t.fewest_cells:
             # Squared, since a column that often repeats itself now and then does so for very long.
-            run = max(ranked(lists[j, STUCK, _HIGHS], 0.5), facts[j, STUCK, _HIGHS])
-            bounds[UP, j, STUCK] = 1 / (t.stuck_rows + run * (run + 2))
-            bounds[TRUST, j, STUCK] = 1.0
+            runs = lists[j, STUCK, _HIGHS]
+            run = max(ranked(runs, 0.5), seen[STUCK, _HIGHS])
+            own[UP, STUCK] = 1 / _pushed(t.stuck_rows + run * (run + 2), runs, 0.0, t.stuck_beyond)
+            own[TRUST, STUCK] = 1.0
 
 
+@kernel
 def _bound_key(highs: Floats, width: int, t: Tuning, bounds: Floats) -> None:
     """Eases a span's scores by as much as the key's worst column reaches in most windows."""
-    for span in range(SPANS):
-        usual = ranked(highs[span], 0.5)
-        level = usual * (usual / ranked(highs[span], 0.2)) ** t.worst_spreads
-        level = t.worst_beyond * max(level, ranked(highs[span], t.worst_rank[span]))
+    for span in range(VIEWS):
+        kind, usual = min(span, HELD), ranked(highs[span], 0.5)
+        level = usual * (usual / max(ranked(highs[span], 0.2), usual / 3)) ** t.worst_spreads
+        level = t.worst_beyond[kind] * max(level, ranked(highs[span], t.worst_rank[kind]))
         bounds[UP, WORST, span] = level ** (1 / width - 1) if level > 1 else 1.0

@@ -9,7 +9,7 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.scoring.series import layout
 from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.layout import APART, HELD, PARTNER, SPANS, TRUST, WORST
+from rfm_stream.scoring.series.layout import APART, PARTNER, SPANS, TRUST, WORST
 from rfm_stream.scoring.series.season import DAY
 
 _MOST_NAMED = 8
@@ -19,7 +19,7 @@ _SIGNALS = (
     ("fell", "rose"),
 )
 _SPANS = ("", " over 4 rows", " over 16 rows", " and stayed")
-_SPAN_OF = [*range(SPANS)] * layout.SIGNALS + [HELD, HELD]
+_SPAN_OF = [*range(SPANS)] * layout.SIGNALS + [APART, layout.STUCK]
 
 
 def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:

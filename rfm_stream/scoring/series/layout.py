@@ -3,7 +3,7 @@
 A column gives three signals: its value, its departure from the season, and its jump from the recent
 level. Each is seen over four spans, which makes twelve views. Two more watch its partner and its
 runs of equal values. Arrays by column and view end with one more row, WORST, for the key as a
-whole: each span's highest score of any column.
+whole: the highest score of any column in each span, and in APART and STUCK.
 """
 
 VALUE, SEASON, JUMP = range(3)

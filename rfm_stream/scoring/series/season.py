@@ -79,7 +79,11 @@ class Season:
         recent = self.days[-self.tuning.days :]
         daily = quantile(recent.transpose(1, 2, 0))
         daily[(recent == recent).sum(0) < 2] = np.nan
-        expected, other = self._by_weekday(daily) if self.period == DAY else (daily, daily)
+        usual = quantile(quantile(np.abs(self.days[-7:] - daily).transpose(2, 0, 1), 0.75))
+        expected, other = self._by_weekday(daily, usual) if self.period == DAY else (daily, daily)
+        if len(daily) > 1:  # the days of a column that only wanders differ more than its hours do
+            swing = np.fmax.reduce(daily) - np.fmin.reduce(daily)
+            expected[:, swing < self.tuning.swing * usual] = np.nan
         self.profile[..., EXPECTED] = expected
         # Slack towards the neighbouring slots forgives a steep edge that comes a little early.
         for side, pick in ((SLACK_BELOW, np.fmin), (SLACK_ABOVE, np.fmax)):
@@ -88,11 +92,10 @@ class Season:
             nearby = pick(pick(ring[:-2], ring[2:]), edge)
             self.profile[..., side] = edge - expected + self.tuning.slack * (nearby - edge)
 
-    def _by_weekday(self, daily: Floats) -> tuple[Floats, Floats]:
+    def _by_weekday(self, daily: Floats, usual: Floats) -> tuple[Floats, Floats]:
         """What to expect today, and what else would be no surprise."""
         same = self.days[(self.today - self.numbers) % 7 == 0]
         weekly = quantile(same.transpose(1, 2, 0))
-        usual = quantile(quantile(np.abs(self.days[-7:] - daily).transpose(2, 0, 1), 0.75))
         differs = quantile(np.abs(weekly - daily).T, 0.75) > self.tuning.weekly * usual
         unseen = weekly != weekly
         expected = np.where(differs & ~unseen, weekly, daily)

@@ -23,26 +23,26 @@ class Tuning(NamedTuple):
     # 1. The usual extreme, plus this many spreads of the windows' extremes: for long tails.
     spreads: tuple[float, ...] = (3.2, 3.2, 3.2, 4.1)
     # 2. This many times the usual extreme: for short tails, whose extremes hardly vary.
-    margin: tuple[float, ...] = (1.8, 1.8, 1.8, 2.0)
+    margin: tuple[float, ...] = (1.8, 1.9, 2.1, 2.0)
     # 3. This far beyond the window of this rank. Something brief has to beat nearly all windows.
-    # Something that holds has to beat only most, so a third of them may have had the same fault.
-    rank: tuple[float, ...] = (0.95, 0.93, 0.93, 0.5)
-    beyond: tuple[float, ...] = (1.5, 1.13, 1.13, 1.6)
-    # The tail beyond the windows seen is extrapolated as a power law, out to `horizon` rows of
-    # every column. `heavy` is about 1 over the logarithm of the windows.
-    heavy: float = 0.2
-    horizon: float = 3000.0
-    # A column that is quiet in some windows and wild in others gets room to hold a burst too,
-    # the more so the more columns there are.
-    wild: float = 0.31
-    widest: float = 100.0  # neither of the two above counts a ratio of more than this
+    # Something that holds has to beat only those inside the first two distances, so the same fault
+    # may have been in up to half of them.
+    rank: tuple[float, ...] = (1.0, 0.93, 0.93)
+    beyond: tuple[float, ...] = (2.0, 1.13, 1.13, 1.6)
+    freak: float = 30.0  # a window this many times as far out as all others is a glitch, not a tail
+    # A column whose louder windows span over `tame` times its quieter ones will be louder still.
+    # Its scores are divided by the excess, up to `wildest`, to the power of wild * log(columns):
+    # a key of many such columns always has one in a burst.
+    tame: float = 1.5
+    wild: float = 1.0
+    wildest: float = 100.0
 
     # Floors under the usual extreme.
     steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35)  # of the column's smallest step
     side: float = 0.29  # of both sides together, since a skewed column's short side is unsure
     held: float = 0.24  # of one row's: the held value of noise hardly leaves the centre
     # A mean's bound is at least this share of one row's, so that one spike counts only once.
-    of_row: tuple[float, ...] = (0.0, 0.2, 0.05, 0.0)
+    of_row: tuple[float, ...] = (0.0, 0.25, 0.07, 0.0)
     rare: float = 20.0  # changes that a nearly constant column makes before its blips are known
 
     # Scores are divided by 1 + young_windows / windows + young_rows / rows, since little history
@@ -54,22 +54,24 @@ class Tuning(NamedTuple):
     fewest_cells: int = 100  # of a view, before it is scored
 
     # The weights of value, season, jump and partner. The last three rest on a fit, which can err.
-    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 0.9)
+    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 0.7)
     helps: float = 0.75  # season and jump count only where they narrow the range to this share
-    level_rows: float = 96.0  # the recent level's memory: long beside the 16 rows to an incident
+    level_rows: float = 32.0  # the recent level's memory: longer ones lag a warming machine
     shift_windows: float = 1.5  # the season follows a trend over this many full windows
     gap_ticks: float = 64.0  # after a longer gap the recent level is no longer recent
 
     # A key whose worst column comes near its bound in most windows has all its bounds moved out.
-    worst_spreads: float = 1.7
+    worst_spreads: float = 1.0
     worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.5)
-    worst_beyond: float = 1.5
+    worst_beyond: tuple[float, ...] = (3.5, 3.5, 3.5, 2.8)
 
     days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
+    swing: float = 2.0  # a cycle counts if it is this many times a usual day's distance from it
     weekly: float = 2.0  # a weekday has its own profile if it differs this many times the usual
     slack: float = 0.5  # of the way to the neighbouring slots: an edge may come a little early
     related: float = 0.7  # the least correlation of partners; below it the line adds little
     farthest: float = 8.0  # cap on one row's distance from that line, so a spike is no parting
+    stuck_beyond: float = 3.0  # times the longest sound run: the tail of runs is geometric
     stuck_rows: float = 10.0  # equal values in a row, for a column that usually never repeats
 
     stay: float = 0.62  # an incident lasts while above this share of the threshold,

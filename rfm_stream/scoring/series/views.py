@@ -53,6 +53,8 @@ from rfm_stream.scoring.series.layout import (
     TOTAL,
     TRUST,
     UP,
+    USUAL_DOWN,
+    USUAL_UP,
     VALUE,
     VIEWS,
 )
@@ -155,6 +157,15 @@ def _tally(window: Floats, bounds: Floats, last_row: Floats, size: int) -> None:
 
 
 @kernel
+def _pull(seen: Floats, bounds: Floats, view: int) -> float:
+    """A row's pull on a level: within the usual range, so that a spike leaves no wake."""
+    u, centre = seen[view], bounds[CENTRE, view]
+    if bounds[USUAL_UP, view] > 0.0:
+        u = _low(centre + bounds[USUAL_UP, view], _high(centre - bounds[USUAL_DOWN, view], u))
+    return u if u == u else 0.0
+
+
+@kernel
 def score_rows(
     times: Ints,
     values: Floats,
@@ -199,14 +210,13 @@ def score_rows(
         _tally(window, bounds, last_row, worst)
         score = 0.0
         for v in range(VIEWS):
-            highest, at = 0.0, worst + (v % SPANS if v < APART else HELD)
+            highest, at = 0.0, worst + (v % SPANS if v < APART else v)
             for j in range(width):
                 c = j * VIEWS + v & _INDEX
                 highest = _high(reach[c] * trust[c], highest)
-            if highest > 0.0:
-                window[HIGHEST, at] = _high(highest, window[HIGHEST, at])
-                window[COUNT, at] = 1.0
-                score = _high(highest * bounds[UP, at], score)
+            window[HIGHEST, at] = _high(highest, window[HIGHEST, at])
+            window[COUNT, at] += 1.0
+            score = _high(highest * bounds[UP, at], score)
 
         for j in range(width):
             x, own, first = values[i, j], 0.0, j * VIEWS & _INDEX
@@ -217,17 +227,14 @@ def score_rows(
                 continue
             if score >= stay:
                 for v in range(VIEWS):
-                    eased = bounds[UP, worst + (v % SPANS if v < APART else HELD)]
+                    eased = bounds[UP, worst + (v % SPANS if v < APART else v)]
                     own = _high(reach[first + v] * trust[first + v] * eased, own)
             carried[j, RECENT] = _high(_low(own, 1.0), carried[j, RECENT] * fade)
             slots[0, slot, j] += x - carried[j, SHIFT]
             slots[1, slot, j] += 1.0
             if own < 1.0:  # the levels stand still in an incident, so that its end is no jump
-                jump, season = first + JUMP * SPANS, first + SEASON * SPANS
-                pull = seen[jump] / _high(2 * reach[jump + MEAN16], 1.0)
-                carried[j, LEVEL] += follow * pull if pull == pull else 0.0
-                pull = seen[season] / _high(2 * reach[season + MEAN16], 1.0)
-                carried[j, SHIFT] += follow_season * pull if pull == pull else 0.0
+                carried[j, LEVEL] += follow * _pull(seen, bounds, first + JUMP * SPANS)
+                carried[j, SHIFT] += follow_season * _pull(seen, bounds, first + SEASON * SPANS)
 
         episode[SCORE] = score
         if len(trace):
