@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import RfmError
-from rfm_stream.cli.score.replay import read_models
+from rfm_stream.cli.score.saved import read_models
 from rfm_stream.engine.state import stored
 from tests.stored.record import ALL, CASES, FIRST, JOB, flags_of, records_of
 
