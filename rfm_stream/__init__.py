@@ -7,7 +7,7 @@ from rfm_stream.errors import InputError, RfmError, SettingsError
 from rfm_stream.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from rfm_stream.library.estimates import Estimates
+    from rfm_stream.library.estimates import WindowEstimates
     from rfm_stream.library.fusion import Fusion
     from rfm_stream.library.incident import Incident
     from rfm_stream.library.result import Result, Scores
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 __all__ = [
     "Clusters",
     "Curves",
-    "Estimates",
     "Fusion",
     "Incident",
     "InputError",
@@ -32,13 +31,14 @@ __all__ = [
     "Scores",
     "SettingsError",
     "Watcher",
+    "WindowEstimates",
 ]
 
 # Loaded on first use, so that `rfm-stream --help` does not wait for numba.
 _HOMES = {
     "Clusters": "tasks.clusters",
     "Curves": "tasks.curves",
-    "Estimates": "library.estimates",
+    "WindowEstimates": "library.estimates",
     "Fusion": "library.fusion",
     "Incident": "library.incident",
     "Location": "tasks.location",

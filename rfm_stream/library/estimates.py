@@ -29,7 +29,7 @@ class _Partition(stored.Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
+class WindowEstimates:
     """What `Fusion.estimate` makes of some rows, for `Fusion.add`. It can be pickled.
 
     `len()` gives the number of windows.
@@ -53,11 +53,11 @@ class Estimates:
 
     Examples
     --------
-    >>> from rfm_stream import Estimates, Fusion, Scatter
+    >>> from rfm_stream import Fusion, Scatter, WindowEstimates
     >>> rows = np.random.default_rng(0).normal(size=(2500, 2))
     >>> data = Fusion(Scatter()).estimate(rows).to_bytes()
-    >>> Estimates.from_bytes(data)
-    <Estimates of scatter: 2 windows of 1,000, 500 rows left over, 0 skipped>
+    >>> WindowEstimates.from_bytes(data)
+    <WindowEstimates of scatter: 2 windows of 1,000, 500 rows left over, 0 skipped>
     """
 
     settings: dict[str, Any]
@@ -78,9 +78,9 @@ class Estimates:
 
     def __repr__(self) -> str:
         return (
-            f"<Estimates of {self.settings['task']}: {len(self):,} window{'s' * (len(self) != 1)} "
-            f"of {self.settings['window']:,}, {len(self.rows):,} rows left over, "
-            f"{self.rejected:,} skipped>"
+            f"<WindowEstimates of {self.settings['task']}: {len(self):,} "
+            f"window{'s' * (len(self) != 1)} of {self.settings['window']:,}, "
+            f"{len(self.rows):,} rows left over, {self.rejected:,} skipped>"
         )
 
     def __reduce__(self) -> tuple[Any, tuple[bytes]]:
@@ -108,12 +108,14 @@ def _unpacked(count: int, width: int, data: bytes) -> Floats:
     return np.frombuffer(data, "<f8").astype(np.float64).reshape(count, width)
 
 
-def listed_estimates(given: Any) -> list[Estimates]:
+def listed_estimates(given: Any) -> list[WindowEstimates]:
     is_one = isinstance(given, _BYTES) or not isinstance(given, Iterable)
     parts = [given] if is_one else given
-    parts = [Estimates.from_bytes(part) if isinstance(part, _BYTES) else part for part in parts]
+    parts = [
+        WindowEstimates.from_bytes(part) if isinstance(part, _BYTES) else part for part in parts
+    ]
     for part in parts:
-        if not isinstance(part, Estimates):
+        if not isinstance(part, WindowEstimates):
             raise InputError(
                 f"add takes what Fusion.estimate gives, not {type(part).__name__}: "
                 "rows go to update"
@@ -128,7 +130,9 @@ def settings_of(task: Task, window: int, missing_values: tuple[float, ...]) -> d
     return {"task": task.name, "window": window, **shaping, "missing_values": [*missing_values]}
 
 
-def check_fit(estimates: Estimates, settings: dict[str, Any], columns: tuple[str, ...]) -> None:
+def check_fit(
+    estimates: WindowEstimates, settings: dict[str, Any], columns: tuple[str, ...]
+) -> None:
     """Refuse by the name of the first setting that differs. No columns fit any."""
     theirs, ours = dict(estimates.settings), dict(settings)
     if estimates.format > stored.FORMAT:
@@ -143,7 +147,7 @@ def check_fit(estimates: Estimates, settings: dict[str, Any], columns: tuple[str
             )
 
 
-def check_shapes(estimates: Estimates, size: int, width: int) -> None:
+def check_shapes(estimates: WindowEstimates, size: int, width: int) -> None:
     """Kernels trust the shapes that they are given."""
     for name, wanted in zip(_ARRAYS, (size, width, 1), strict=True):
         array = getattr(estimates, name)

@@ -20,7 +20,7 @@ from rfm_stream.engine.pool import share_out
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.columns.roles import suspicions
 from rfm_stream.library.estimates import (
-    Estimates,
+    WindowEstimates,
     check_fit,
     check_shapes,
     listed_estimates,
@@ -56,8 +56,8 @@ class Fusion:
     workers : int, optional
         Threads that estimate. By default one for each CPU.
     missing : {"reject", "keep"}, optional
-        Whether a row with a missing cell (NaN or null) is skipped, or used with the cells that it
-        has. By default as the task says, which is "reject".
+        Whether a row with a missing cell (NaN, null or infinity) is skipped, or used with the cells
+        that it has. By default as the task says, which is "reject".
     missing_values : float or list of float, optional
         Values that stand for a missing cell, such as -200.
 
@@ -127,7 +127,7 @@ class Fusion:
 
     @property
     def rejected(self) -> int:
-        """Rows that were skipped: for infinity, or for missing cells."""
+        """Rows that were skipped for their missing cells."""
         return self._rejected
 
     def update(self, rows: Any) -> None:
@@ -142,12 +142,12 @@ class Fusion:
         for matrix, stream in self._matrices(rows):
             so_far = self._rejected
             self._estimate(self._usable(matrix), stream.bound, stream.extend)
-            if self._rejected > so_far:
-                bad = np.isinf(matrix) if self._keeps_missing else ~np.isfinite(matrix)
-                spoilt |= dict.fromkeys(compress(stream.bound.columns, bad.any(axis=0)))
+            if self._rejected > so_far and not self._keeps_missing:
+                is_spoilt = ~np.isfinite(matrix).all(axis=0)
+                spoilt |= dict.fromkeys(compress(stream.bound.columns, is_spoilt))
         self._warn_of_skipped(self._rejected - before, list(spoilt))
 
-    def estimate(self, rows: Any) -> Estimates:
+    def estimate(self, rows: Any) -> WindowEstimates:
         """Estimate the windows of one partition, in any process. This object does not change.
 
         Parameters
@@ -157,14 +157,14 @@ class Fusion:
 
         Returns
         -------
-        Estimates
+        WindowEstimates
             For `add`. They include the last rows, which did not fill a window.
         """
         twin, parts = copy.copy(self), list[Floats]()
         twin._reset()
         for matrix, stream in twin._matrices(rows):
             twin._estimate(twin._usable(matrix), stream.bound, parts.append)
-        return Estimates(
+        return WindowEstimates(
             self._settings(),
             twin._columns or (),
             np.concatenate(parts) if parts else np.empty((0, 0)),
@@ -173,7 +173,7 @@ class Fusion:
             twin._rejected,
         )
 
-    def add(self, estimates: Estimates | bytes | Iterable[Estimates | bytes]) -> None:
+    def add(self, estimates: WindowEstimates | bytes | Iterable[WindowEstimates | bytes]) -> None:
         """Fuse what `estimate` made elsewhere, in the order given.
 
         Rows that were left over join those that wait here, and make windows with them. Where each
@@ -181,7 +181,7 @@ class Fusion:
 
         Parameters
         ----------
-        estimates : Estimates, their bytes, or an iterable of either
+        estimates : WindowEstimates, their bytes, or an iterable of either
 
         Raises
         ------
@@ -272,14 +272,15 @@ class Fusion:
         size = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
         for start in range(0, len(matrix), size):
             rows = matrix[start : start + size]
+            if self._keeps_missing and np.isinf(rows).any():
+                rows = np.where(np.isinf(rows), np.nan, rows)
             if getattr(self._task, "curve_length", None):
                 usable, _, spoiled = self._windower.fold("", rows, np.arange(len(rows)))
                 self._rejected += len(spoiled)
             elif (finite := np.isfinite(rows)).all():
                 usable = rows
             else:
-                partly = self._keeps_missing and finite.any(axis=1) & ~np.isinf(rows).any(axis=1)
-                usable = rows[finite.all(axis=1) | partly]
+                usable = rows[finite.any(axis=1) if self._keeps_missing else finite.all(axis=1)]
                 self._rejected += len(rows) - len(usable)
             yield usable
 
@@ -301,7 +302,7 @@ class Fusion:
 
     def _warn_of_skipped(self, count: int, columns: list[str]) -> None:
         if count:
-            cause = "infinity or no value" if self._keeps_missing else "NaN or infinity"
+            cause = "no value" if self._keeps_missing else "NaN or infinity"
             where = f", in {listed(columns)}" if columns else ""
             warnings.warn(f"skipped {count:,} rows that hold {cause}{where}", stacklevel=3)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rfm_stream import Curves, Estimates, Fusion, InputError, Location, Scatter
+from rfm_stream import Curves, Fusion, InputError, Location, Scatter, WindowEstimates
 from tests.support.data import TASKS, expected, numbers, rows_of
 
 ROWS = rows_of(count=3000)
@@ -115,7 +115,9 @@ def test_a_series_must_be_cut_between_curves():
 
 
 def test_estimates_of_the_first_format_still_open():
-    estimates = Estimates.from_bytes((Path(__file__).parent / "estimates-1.msgpack").read_bytes())
+    estimates = WindowEstimates.from_bytes(
+        (Path(__file__).parent / "estimates-1.msgpack").read_bytes()
+    )
     fusion = Fusion(Scatter(), 100)
     fusion.add(estimates)
     assert (fusion.result().records, fusion.waiting) == (400, 5)

@@ -225,11 +225,11 @@ def test_rows_with_missing_cells_are_kept_if_asked(task):
     )
 
 
-def test_a_row_with_no_value_or_with_infinity_is_skipped_all_the_same():
+def test_a_row_with_no_value_is_skipped_all_the_same():
     fusion = Fusion(Scatter(), missing="keep")
-    with pytest.warns(UserWarning, match="skipped 2 rows that hold infinity or no value, in 'x2'"):
-        fusion.update([[np.nan, np.nan], [1, np.inf], [1, None], [1, 2]])
-    assert (fusion.rejected, fusion.waiting) == (2, 2)
+    with pytest.warns(UserWarning, match="skipped 1 rows that hold no value$"):
+        fusion.update([[np.nan, np.inf], [1, np.inf], [1, None], [1, 2]])
+    assert (fusion.rejected, fusion.waiting) == (1, 3)
 
 
 def test_a_missing_value_rejects_its_row_by_default():
