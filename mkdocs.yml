@@ -51,6 +51,10 @@ nav:
       - Commands and settings: settings.md
       - Input formats: formats.md
       - Results: results.md
+  - From Python:
+      - The library: library.md
+      - scikit-learn and River: sklearn.md
+      - Dask and Spark: distributed.md
   - Methods:
       - Which to choose: methods/README.md
       - Location and scatter: methods/location-scatter.md

@@ -15,6 +15,7 @@ _NUMBERED = {
     "centres": "cluster",
     "weights": "cluster",
 }
+_BY_COLUMN = "location", "mean", "scale", "stretch", "completeness"
 
 
 class Labelled(NamedTuple):
@@ -44,6 +45,8 @@ def labelled(fields: Mapping[str, Any], name: str) -> Labelled:
     columns = {name: array} if array.ndim == 1 else dict(zip(names, array.T, strict=True))
     if name == "coefficients":
         return Labelled("column", fields["predictors"], columns)
+    if name == "thresholds":
+        return Labelled("cells", range(1, len(array) + 1), columns)
     if name in _NUMBERED or len(array) != len(names):
         return Labelled(_NUMBERED.get(name, "row"), range(len(array)), columns)
     return Labelled("column", names, columns)
@@ -61,7 +64,7 @@ def summary(fields: Mapping[str, Any]) -> Labelled:
             columns["deviation"] = np.sqrt(fields[name].diagonal())
         elif name == "variance":
             columns["deviation"] = np.sqrt(fields[name])
-        elif name not in (*_NUMBERED, "coefficients") and fields[name].shape == (len(names),):
+        elif name in _BY_COLUMN:
             columns[name] = fields[name]
     return Labelled("column", names, columns)
 

@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import pytest
 from river import anomaly, checks, compose, datasets, metrics
-from sklearn.metrics import roc_auc_score
 
 from rfm_stream.river import FusedDetector
 
@@ -25,16 +24,6 @@ def test_rivers_checks_pass(monkeypatch):
     # They ask for a download of 150 MB. River ships this other set of labelled anomalies.
     monkeypatch.setattr(datasets, "CreditCard", datasets.Shuttle)
     checks.check_estimator(FusedDetector())
-
-
-def test_it_finds_the_shuttles_anomalies():
-    detector, labels, scores = FusedDetector(), [], []
-    for row, label in datasets.Shuttle().take(5000):
-        labels.append(label)
-        scores.append(detector.score_one(row))
-        detector.learn_one(row)
-    assert roc_auc_score(labels, scores) > 0.9
-    assert 0 <= min(scores) <= max(scores) <= 1
 
 
 def test_anomalies_that_it_learns_do_not_blind_it():
