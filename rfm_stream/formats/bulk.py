@@ -19,10 +19,12 @@ from rfm_stream.formats.options import MESSAGE_KEY, Reading
 from rfm_stream.formats.picking import NO_CELL, Picker
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.records import folded
-from rfm_stream.reasons import Refused
+from rfm_stream.reasons import MAX_MESSAGE_VALUES, UNREADABLE, Refused
 
 # What became of a row, unless it is a key's code. Of a cell, unless it is a fault's index.
 _SKIPPED, _DECLINED, _SOUND = -2, -3, -4
+_NO_CELL, _UNREADABLE = range(2)  # the first faults
+_NO_KEY = -1
 _ENTRY_BYTES = 200  # of Python's objects for one span, roughly
 
 
@@ -45,7 +47,11 @@ class KernelReader:
         self._cell_codes = SpanCodes(self._cell_code)
         self._numbers: list[float] = []  # for each distinct odd cell
         self._verdicts: list[int] = []
-        self._faults = [NO_CELL]
+        self._faults = [
+            NO_CELL,
+            Refused(UNREADABLE, kernel.unreadable[1] if kernel.unreadable else ""),
+        ]
+        self._max_bytes = min(reading.max_record_bytes, MAX_MESSAGE_VALUES)
         self._tables = np.empty(0), np.empty(0, dtype=np.int64)
 
     def table_bytes(self) -> int:
@@ -109,7 +115,7 @@ class KernelReader:
             self._settle_sentinels(some, verdicts, is_sentinel)
         rows[gaps] = some
         first = verdicts[np.arange(len(gaps)), (verdicts != _SOUND).argmax(axis=1)]
-        first[(first == _SOUND) & np.isnan(some).all(axis=1)] = self._faults.index(NO_CELL)
+        first[(first == _SOUND) & np.isnan(some).all(axis=1)] = _NO_CELL
         first[(verdicts == _DECLINED).any(axis=1)] = _DECLINED
         faults = np.full(len(rows), _SOUND)
         faults[gaps] = first
@@ -147,27 +153,52 @@ class KernelReader:
             if faults is None
             else self._rejections(messages, owners[bad], codes[bad], faults[bad])
         )
+        rejected = owners[bad].tolist()
+        if len(unreadable := self._unreadable(messages, np.flatnonzero(is_left))):
+            keys = np.full(len(unreadable), _NO_KEY)
+            if self._picker.key_fields == (MESSAGE_KEY,):
+                keys = self._label_codes[0].codes(messages.data, messages.spans[unreadable], 3)
+                unreadable, keys = unreadable[keys >= 0], keys[keys >= 0]
+            rejections += self._rejections(
+                messages, unreadable, keys, np.full_like(keys, _UNREADABLE)
+            )
+            rejected += unreadable.tolist()
+            is_left[unreadable] = False
         return Bulk(
             rows if len(kept) == len(rows) else rows.take(kept, 0),
             owners[kept],
             None if self._keys is None else codes[kept],
             np.flatnonzero(is_left).tolist(),
             rejections,
-            owners[bad].tolist(),
+            rejected,
             int(np.count_nonzero(is_settled & (codes == _SKIPPED))),
         )
+
+    def _unreadable(self, messages: Messages, left: Ints) -> Ints:
+        """Those of the declined messages that no library needs to look at."""
+        has_own_key = self._picker.key_fields == (MESSAGE_KEY,)
+        if self._kernel.unreadable is None or (has_own_key and self._fields):
+            return left[:0]
+        starts, ends = messages.spans[left, 1], messages.spans[left, 2]
+        fits = (starts >= 0) & (starts < ends) & (ends - starts <= self._max_bytes)
+        return left[fits][self._kernel.unreadable[0](messages.data, starts[fits], ends[fits])]
 
     def _rejections(
         self, messages: Messages, owners: Ints, codes: Ints, faults: Ints
     ) -> list[Rejection]:
         view, known = messages.data.data, self._faults
-        keys = (None,) if self._keys is None else self._keys.texts()
+        keys = () if self._keys is None else self._keys.texts()
         found = zip(
             messages.spans[owners, :3].tolist(), codes.tolist(), faults.tolist(), strict=True
         )
         return [
             Rejection(
-                at, known[fault].reason, known[fault].detail, bytes(view[start:end]), 0, keys[code]
+                at,
+                known[fault].reason,
+                known[fault].detail,
+                bytes(view[start:end]),
+                0,
+                keys[code] if keys and code >= 0 else None,
             )
             for (at, start, end), code, fault in found
         ]

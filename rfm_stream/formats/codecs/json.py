@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout, Reading
@@ -22,7 +24,8 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 
-_CUT_SHORT = "Input data was truncated"
+_OPENING, _MAY_END = ord("{"), b"} \t\r\n"
+_UNCLOSED = "not JSON: it is cut short, or text follows its end"
 _decode = msgspec.json.Decoder().decode
 
 
@@ -42,10 +45,9 @@ class Json(Codec):
         if self._is_utf8:
             try:  # msgspec is quicker, and takes nothing that Python would read otherwise
                 return self._envelopes.parse(raw) or _decode(raw)
-            except (ValueError, RecursionError, msgspec.DecodeError) as error:
-                # Python takes long to say the same. Half a surrogate pair passes there, though.
-                if str(error) == _CUT_SHORT and raw.isascii() and b"\\u" not in raw:
-                    raise Refused(UNREADABLE, "not JSON: it is cut short") from None
+            except (ValueError, RecursionError, msgspec.DecodeError):
+                if raw[0] == _OPENING and raw[-1] not in _MAY_END:
+                    raise Refused(UNREADABLE, _UNCLOSED) from None
         try:
             return json.loads(self.text(raw))
         except RecursionError:
@@ -72,7 +74,14 @@ class Json(Codec):
             self._envelopes.parts, layout.columns, labels, self.reading.max_record_bytes
         )
         split = splitting.split_json_batches
-        return RowKernel(json_rows.read_json, (plan.new_stack(),), _spellings, split, prepare)
+        return RowKernel(
+            json_rows.read_json,
+            (plan.new_stack(),),
+            _spellings,
+            split,
+            prepare,
+            unreadable=(_are_unclosed, _UNCLOSED),
+        )
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
         return [msgspec.json.encode(dict(zip(names, row, strict=True))) + b"\n" for row in rows]
@@ -80,3 +89,7 @@ class Json(Codec):
 
 def _spellings(name: str) -> list[str]:
     return [json.dumps(name, ensure_ascii=only_ascii)[1:-1] for only_ascii in (False, True)]
+
+
+def _are_unclosed(data: Bytes, starts: Ints, ends: Ints) -> Flags:
+    return (data[starts] == _OPENING) & ~np.isin(data[ends - 1], list(_MAY_END))

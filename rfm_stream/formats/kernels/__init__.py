@@ -7,7 +7,7 @@ declines the message. It reads only through `words`, whose loads obey NUMBA_BOUN
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import Messages
 
 
@@ -29,3 +29,5 @@ class RowKernel(NamedTuple):
     split_batches: Callable[..., int] | None = None
     prepare: Callable[[Messages], list[Part]] | None = None  # a message in no part is declined
     format: str | None = None  # of the prepared messages, if it is another
+    # Tells by their starts and ends some messages that `parse` would refuse, and its words for it.
+    unreadable: tuple[Callable[[Bytes, Ints, Ints], Flags], str] | None = None
