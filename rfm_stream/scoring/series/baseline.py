@@ -96,8 +96,9 @@ class Baseline:
             return
         windows.close()
         self.partners.close(windows.sequence)
+        cycles = self.rows * self.every / self.season.period
         self.bounds = fuse(
-            windows.store, windows.accepted, self.carried, not windows.halvings, self.tuning
+            windows.store, windows.accepted, self.carried, cycles, not windows.halvings, self.tuning
         )
         self.bounds[TRUST, windows.settling > 0] = 0
         self.signed[:] = self.carried[:, layout.LEAST] < 0

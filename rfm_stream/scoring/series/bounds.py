@@ -43,14 +43,16 @@ _TINY = 1e-290
 _CLOSEST = 0.1  # of the usual distance from a partner's line, for a pair that is exactly on it
 
 
-def fuse(store: Floats, accepted: Floats, carried: Floats, full: bool, tuning: Tuning) -> Floats:
+def fuse(
+    store: Floats, accepted: Floats, carried: Floats, cycles: float, full: bool, tuning: Tuning
+) -> Floats:
     """From the store, (windows, 4, columns + 1, views), to (BOUNDS, columns + 1, views)."""
     windows, _, rows, _ = store.shape
     lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
     _gather(store, accepted, tuning.lately, lists, facts)
     lists.sort()
     bounds = np.zeros((BOUNDS, rows, VIEWS))
-    _bound_columns(lists, facts, carried, tuning, bounds)
+    _bound_columns(lists, facts, carried, cycles, tuning, bounds)
     bounds[UP, WORST] = 1.0
     if full:
         _bound_key(lists[WORST, :, _HIGHS], rows - 1, tuning, bounds)
@@ -133,9 +135,11 @@ def _bound_view(
 
 @kernel
 def _bound_columns(
-    lists: Floats, facts: Floats, carried: Floats, t: Tuning, bounds: Floats
+    lists: Floats, facts: Floats, carried: Floats, cycles: float, t: Tuning, bounds: Floats
 ) -> None:
     crowd = math.log(len(carried))
+    climbing = t.still < cycles < 1
+    weights = t.first_weights if climbing else t.weights
     for j in range(len(carried)):
         own, seen = bounds[:, j], facts[j]
         step = carried[j, STEP] if carried[j, CHANGES] else 0.0
@@ -152,18 +156,18 @@ def _bound_columns(
                 floor = max(step * t.steps[v % SPANS], least) if v < APART else _CLOSEST
                 _bound_view(lists[j], seen, v, floor, rare, t, own)
                 youth = 1 + t.young_windows / votes + t.young_rows / cells
-                own[TRUST, v] = t.weights[v // SPANS] / youth / doubt
+                own[TRUST, v] = weights[v // SPANS] / youth / doubt
 
         plain = own[USUAL_UP, MEAN16] + own[USUAL_DOWN, MEAN16]
         for v in range(SPANS, APART):
             mean = v - v % SPANS + MEAN16
-            if own[USUAL_UP, mean] + own[USUAL_DOWN, mean] >= t.helps * plain:
+            if own[USUAL_UP, mean] + own[USUAL_DOWN, mean] >= t.helps * plain and not climbing:
                 own[TRUST, v] = 0.0
         if seen[STUCK, _CELLS] >= t.fewest_cells:
             # Squared, since a column that often repeats itself now and then does so for very long.
             runs = lists[j, STUCK, _HIGHS]
             run = max(ranked(runs, 0.5), seen[STUCK, _HIGHS])
-            own[UP, STUCK] = 1 / _pushed(t.stuck_rows + run * (run + 2), runs, 0.0, t.stuck_beyond)
+            own[UP, STUCK] = 1 / _pushed(t.stuck_rows + run * run, runs, 0.0, t.stuck_beyond)
             own[TRUST, STUCK] = 1.0
 
 
