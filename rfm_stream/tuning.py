@@ -76,6 +76,7 @@ NEIGHBOURS, ROUND_WITHIN = 6, 4.0  # pairs a row; 4 / sqrt(pairs) is two standar
 
 # Missing and bad cells.
 LEAST_OF_USUAL = 0.25  # of a column's usual cells: a window with fewer is over twice as noisy
+TIGHT = 0.02  # of a column's variance: what is left below this would drown in the windows' noise
 MOST_EXPLAINED = 0.9  # of a column's variance, where its pairs contradict each other
 TAIL_ROUNDS, TAIL_SETTLED = 4, 0.05  # a smaller change of the tail moves a threshold by 3% at most
 CELL_ROUNDS, NEAR_WORST = 12, 0.6  # cells this near a row's worst are bad with it, to save rounds

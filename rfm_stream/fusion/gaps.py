@@ -4,6 +4,8 @@ An entry comes from the windows that have it. A window that holds only a few of 
 cells counts as lacking it, since it would bring more noise than knowledge.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from rfm_stream import tuning
@@ -60,39 +62,44 @@ def joined_covariance(triangles: Floats, known: Flags, cells: Ints, mean: Floats
     unit = np.where(scale > 0, scale, np.inf)
     seen, counts = known.any(axis=0)[cells], known.sum(axis=0)[cells]
     order = np.lexsort((-counts.diagonal(), -seen.sum(axis=0)))
-    joined = np.clip(mean[cells] / unit / unit[:, None], -1, 1)
-    windows, own, whole = np.zeros(0), joined, True
+    joined, whole = np.clip(mean[cells] / unit / unit[:, None], -1, 1), True
+
+    @lru_cache(maxsize=2)
+    def within(flags: bytes) -> Floats:
+        windows = np.frombuffer(flags, np.bool_)
+        own = mean_of_known(triangles[windows], known[windows], mean)
+        with np.errstate(over="ignore"):
+            return np.clip(own[cells] / unit / unit[:, None], -1e6, 1e6)
+
     for place, j in enumerate(order.tolist()):
         earlier = order[:place]
         whole = whole and (counts[j, order[: place + 1]] == len(known)).all()
         if whole or not scale[j]:
             continue
         partners, having = earlier[seen[j, earlier]], known[:, cells[j, j]]
-        together = having & known[:, cells[j, partners]].all(axis=1)
-        fitting = together.any() and together.sum() >= tuning.LEAST_OF_USUAL * having.sum()
-        having = together if fitting else having
-        if not np.array_equal(windows, having):
-            windows = having
-            within = mean_of_known(triangles[windows], known[windows], mean)
-            with np.errstate(over="ignore"):
-                own = np.clip(within[cells] / unit / unit[:, None], -1e6, 1e6)
-        block = np.ix_(partners, partners)
-        among, across = own[block], own[j, partners]
-        if (
-            not fitting
-        ):  # the partners' entries are of other windows, so only correlations carry over
-            across = across * np.sqrt(
-                joined[block].diagonal() / np.maximum(among.diagonal(), 1e-12)
-            )
-            among = joined[block]
-        values, vectors = np.linalg.eigh(among)
-        usable = values > max(1e-11, -2 * values.min(initial=0))
-        weights = vectors[:, usable] @ (across @ vectors[:, usable] / values[usable])
-        explained = weights @ across
-        if explained > own[j, j] * (1 + 1e-6):  # its pairs contradict each other
-            weights *= (tuning.MOST_EXPLAINED * own[j, j] / explained) ** 0.5
-            explained = tuning.MOST_EXPLAINED * own[j, j]
+        block, together = np.ix_(partners, partners), having & known[:, cells[j, partners]].all(1)
+        # Only the windows that have all these columns can keep a nearly exact relation.
+        left = np.inf
+        if together.any():
+            own = within(together.tobytes())
+            weights, left = _regression(own[block], own[j, partners], own[j, j])
+        if not together.any() or (left > tuning.TIGHT and (having != together).any()):
+            own, among = within(having.tobytes()), joined[block]
+            units = np.sqrt(among.diagonal() / np.maximum(own[block].diagonal(), 1e-12))
+            weights, left = _regression(among, own[j, partners] * units, own[j, j])
         joined[j, earlier] = joined[earlier, j] = weights @ joined[np.ix_(partners, earlier)]
-        joined[j, j] = weights @ joined[partners, j] + max(own[j, j] - explained, 0.0)
+        joined[j, j] = weights @ joined[partners, j] + left
     with np.errstate(over="ignore"):
         return np.clip(joined * np.outer(scale, scale), -1e304, 1e304)
+
+
+def _regression(among: Floats, across: Floats, variance: float) -> tuple[Floats, float]:
+    """The weights of the partners, and the variance that they leave."""
+    values, vectors = np.linalg.eigh(among)
+    usable = values > max(1e-11, -2 * values.min(initial=0))
+    weights = vectors[:, usable] @ (across @ vectors[:, usable] / values[usable])
+    explained = weights @ across
+    if explained > variance * (1 + 1e-6):  # the pairs contradict each other
+        weights *= (tuning.MOST_EXPLAINED * variance / explained) ** 0.5
+        explained = tuning.MOST_EXPLAINED * variance
+    return weights, max(variance - explained, 0.0)

@@ -29,11 +29,14 @@ from rfm_stream.estimators.scatter import mcd
 from rfm_stream.jit import REORDER_SUMS, kernel
 
 _START_CUT = 2.6  # robust standard deviations, of a cell on its own
+_CORE_START, _CORE_STEPS = 0.75, 4  # a median's scale is up to a third too wide at 20% bad cells
+_WITHIN_TWO = 0.7737  # the variance of normal values within two standard deviations
 _START_STEPS, _MOST_STEPS = 3, 40
 _THINNEST_START = 0.03  # pairwise correlations say little of thinner directions
 _STRICT, _LENIENT = 2.7, 3.6  # conditional standard deviations
 _NEAR = 3.2, 4.6  # bad cells in this band are the tail of others that lie within it
 _ROWS_BEYOND = {True: 0.003, False: 0.01}  # the share of normal rows left out, by `by_cell`
+_IN_A_GROUP = 0.0005  # and those taken for part of a group
 _SETTLED = 0.1  # sampling errors
 _RIDGE = 1e-9  # keeps the precision of exactly collinear columns within what floats can solve
 _NONE = np.empty(0)
@@ -48,14 +51,20 @@ class CellFit:
         self._floor = (0.5 * scaled.step[columns] / scaled.scale[columns]) ** 2
         self._least = scaled.least[columns] ** 2
         count, width = rows.shape
-        self.masked = ~(np.abs(rows) <= _START_CUT * np.maximum(scaled.least[columns], 1))
+        centre, deviation = _core(rows, np.maximum(scaled.least[columns], 2 * self._floor**0.5))
+        self.masked = ~(np.abs(rows - centre) <= _START_CUT * deviation)
         self.kept = np.ones(count, dtype=np.bool_)
         self._cuts = np.full(width, _STRICT)
-        self._adopt(np.zeros(width), _pairwise(np.where(self.masked, 0.0, rows), self.masked))
+        self._adopt(centre, _pairwise(np.where(self.masked, 0.0, rows - centre), self.masked))
         self._iterate(True, _START_STEPS)
         if not by_cell:
-            self.masked, self.kept[:] = self._missing.copy(), True
-        self._leave_out_groups()
+            self.masked = self._missing.copy()
+            self._iterate(False, 1)
+        far = self._find_groups()
+        if by_cell and 2 * np.count_nonzero(far) < count - width:
+            # For good, or masking would let a group back in, row after row.
+            self._rows, self._missing = rows[~far], self._missing[~far]
+            self.masked, self.kept = self.masked[~far], self.kept[~far]
         self._iterate(by_cell, _MOST_STEPS)
 
     def drawn(self) -> Floats:
@@ -73,9 +82,13 @@ class CellFit:
         factorise(covariance + _RIDGE * np.eye(len(mean)), self._floor, self._whitener)
         self._precision = self._whitener.T @ self._whitener
 
-    def _leave_out_groups(self) -> None:
-        """A group of bad rows can be ordinary in every cell. `mcd` finds it in completed rows."""
-        rows, width = self.drawn(), len(self.mean)
+    def _find_groups(self) -> Flags:
+        """A group of bad rows can be ordinary in every cell. `mcd` finds it in completed rows.
+
+        Takes on its fit, and returns the rows that are far from it.
+        """
+        rows = drawn = self.drawn()
+        width = len(self.mean)
         if np.count_nonzero(self.kept) >= max(2 * width + 2, len(rows) // 2):
             rows = rows[self.kept]
         estimate, lower = np.empty((1, width * (width + 3) // 2 + 1)), np.tri(width, dtype=bool)
@@ -84,12 +97,17 @@ class CellFit:
         covariance[lower] = covariance.T[lower] = estimate[0, width:-1]
         if covariance.diagonal().max() < 1e6:  # else it broke down, as cells alone do not
             self._adopt(estimate[0, :width], covariance)
+        squares = (((drawn - self.mean) @ self._whitener.T) ** 2).sum(axis=1)
+        return squares > _row_table(width, _IN_A_GROUP)[-1, 0] * self._doubt() ** 2
+
+    def _doubt(self) -> float:
+        """A masked cell or a row left out has not pulled the fit its way, and so looks further."""
+        width = len(self.mean)
+        held = np.count_nonzero(~self._missing) / width
+        return (held + width) / max(held - width, held / 3)
 
     def _iterate(self, by_cell: bool, steps: int) -> None:
-        count, width = self._rows.shape
-        # A masked cell or a row left out has not pulled the fit its way, and so looks further.
-        held = count * (1 - self._missing.mean())
-        doubt = (held + width) / max(held - width, held / 3)
+        (count, width), doubt = self._rows.shape, self._doubt()
         table = _row_table(width, _ROWS_BEYOND[by_cell]) * [doubt, 1]
         for step in range(steps):
             limits = self._cuts**2 * doubt if by_cell else _NONE
@@ -138,6 +156,21 @@ def _cuts_for(near: Floats, rows: int) -> Floats:
     """A low cut costs accuracy, so it goes only as low as the near bad cells of a column ask."""
     excess = np.maximum(near / rows - erfc(_NEAR[0] / math.sqrt(2)), 1e-9)
     return np.clip(np.sqrt(-2 * np.log(np.minimum(excess, 1))), _STRICT, _LENIENT)
+
+
+def _core(rows: Floats, least: Floats) -> tuple[Floats, Floats]:
+    """Each column's mean and standard deviation, from the cells within two of those.
+
+    Bad cells that are near and on one side move a median, and widen its scale until they fit.
+    """
+    centre, deviation = np.zeros(len(least)), np.maximum(least, _CORE_START)
+    for _ in range(_CORE_STEPS):
+        inside = np.abs(rows - centre) <= 2 * deviation
+        offsets, counts = np.where(inside, rows - centre, 0.0), np.maximum(inside.sum(axis=0), 1)
+        move = offsets.sum(axis=0) / counts
+        variance = np.maximum((offsets**2).sum(axis=0) / counts - move**2, 0) / _WITHIN_TWO
+        centre, deviation = centre + move, np.maximum(variance**0.5, np.maximum(least, 0.6))
+    return centre, deviation
 
 
 def _pairwise(rows: Floats, masked: Flags) -> Floats:

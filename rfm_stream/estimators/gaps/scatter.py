@@ -12,6 +12,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.estimators.gaps.em import CellFit
 from rfm_stream.estimators.gaps.scaled import ScaledWindow, never_together
 
+_FURTHER = 4
 _NEAR = 5  # robust scales, which a few cells can understate by far
 
 
@@ -31,6 +32,11 @@ def estimate_window(
     scale = np.minimum(scaled.scale, 1e150)  # its square is still a float
     if estimator is not None:
         completed = scaled.completed(joint, fit.drawn() if fit else np.empty((rows, 0)))
+        if fit and 0 < np.count_nonzero(~fit.kept) < (rows - width) // 2:
+            # Bad rows that lack their worst cell are a bridge to the others, unless those are far.
+            with np.errstate(over="ignore"):
+                further = scaled.centre + _FURTHER * (completed[~fit.kept] - scaled.centre)
+            completed[~fit.kept] = np.nan_to_num(further)
         completed[:, thin] = 0.0
         estimator(completed[None], estimate[None])
     else:
@@ -41,7 +47,7 @@ def estimate_window(
             estimate[:width][joint] += scaled.scale[joint] * fit.mean if fit else 0.0
             triangle[:] = np.clip(covariance * np.outer(scale, scale), -1e304, 1e304)[lower]
         estimate[:width] = np.nan_to_num(estimate[:width])
-        estimate[width + len(triangle)] = 1 - fit.kept.mean() if fit else 0.0
+        estimate[width + len(triangle)] = 1 - np.count_nonzero(fit.kept) / rows if fit else 0.0
     if scaled.missing.any():
         triangle[never_together(scaled.missing | thin)] = np.nan
         for j in np.flatnonzero(scaled.counts * thin).tolist():
