@@ -239,6 +239,8 @@ def otlp_slots(data: Bytes, at: int, end: int, slots: Ints, numbers: Floats) -> 
             at, end, message, digest = start, at, use, mixed(digest, tag)
         elif use <= _INTEGER and wire == _FIXED64:
             bits = word_at(data, start, end)
+            if use == _INTEGER and message != _NUMBER and integer(bits) < 0:  # a count has no sign
+                break
             numbers[count] = double_of_bits(bits) if use == _DOUBLE else float(integer(bits))
             slots[count, 0], slots[count, 1] = start, at
             slots[count, 2] = FIXED_DOUBLE if use == _DOUBLE else FIXED_INTEGER
