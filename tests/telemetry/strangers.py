@@ -441,6 +441,47 @@ def device_shadow(t, host, values):
 
 
 @stranger
+def mongo_time_series(t, host, values):
+    head = {"_id": {"$oid": fresh_id()}, "ts": {"$date": t * 1000}}
+    yield head | {"metadata": {"sensorId": host, "type": "kiln"}, **values}
+
+
+@stranger
+def sensu(t, host, values):
+    points = [{"name": name, "value": value, "timestamp": t} for name, value in shuffled(values)]
+    yield {"entity": {"metadata": {"name": host}}, "metrics": {"points": points}}
+
+
+@stranger
+def cloud_monitoring(t, host, values):
+    for name, value in shuffled(values):
+        span = {"startTime": iso(t - 60), "endTime": iso(t)}
+        yield {
+            "metric": {"type": f"custom/{name}"},
+            "resource": {"labels": {"instance_id": host, "zone": "a"}},
+            "points": [{"interval": span, "value": {"doubleValue": value}}],
+        }
+
+
+@stranger
+def cloud_event(t, host, values):
+    head = {"specversion": "1.0", "type": "reading", "source": f"/plant/{host}", "id": fresh_id()}
+    yield head | {"time": iso(t), "data": values}
+
+
+@stranger
+def change_log(t, host, values):
+    head = {"op_type": "I", "op_ts": iso(t), "current_ts": iso(t + 3)}
+    yield head | {"pos": f"{serial(t, host) * 211:020}", "after": {"HOST": host, **values}}
+
+
+@stranger
+def gnmi(t, host, values):
+    updates = [{"Path": name, "values": {name: value}} for name, value in shuffled(values)]
+    yield {"source": f"{host}:57400", "timestamp": t * 10**9, "updates": updates}
+
+
+@stranger
 def graphite(t, host, values):
     for name, value in values.items():
         yield f"servers.{host}.plant.{name} {value} {t}"
@@ -502,6 +543,13 @@ def long_with_paths(t, host, values):
 @table("x1,x2,x3,x4,x5")
 def long_without_a_header(t, host, values):
     yield from historian(t, host, values)
+
+
+@table("VarName;TimeString;VarValue;Validity")
+def long_with_underscores(t, host, values):
+    for name, value in values.items():
+        number = str(value).replace(".", ",")
+        yield f'"{host}_{name}";"{spelt(t, "%d.%m.%Y %H:%M:%S")}";{number};1'
 
 
 @table("a,b,c,d")

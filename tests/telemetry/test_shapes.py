@@ -57,7 +57,7 @@ def test_the_options_that_inspect_gives_pin_the_shape(name):
     inferred = settled(messages_of(lines), reading_of(), layout)
     options = tomllib.loads(as_toml(pinned(inferred, reading_of(), None, [], [])))
     options = {name: tuple(x) if isinstance(x, list) else x for name, x in options.items()}
-    _, samples = decoded(lines, layout, first=1, **options)
+    _, samples = decoded(lines, layout, first=2, **options)
     assert by_series(samples) == by_series(decoded(lines, layout)[1])
 
 
@@ -90,6 +90,13 @@ def test_a_number_can_be_the_key(field):
     assert {each[:2] for each in decoded(records)[1].series} == {
         (key, name) for key in ("17", "18") for name in ("temp", "flow", "pressure")
     }
+
+
+@pytest.mark.parametrize("field", ["id", "serial", "reading_id"])
+def test_what_numbers_the_records_is_no_key(field):
+    cells = [(t, host, *each) for t, host, values in ROWS for each in values.items()]
+    records = [dict(zip((field, "a", "b", "c", "value"), (n, *x), strict=True)) for n, x in enumerate(cells)]
+    assert_is_the_plant(by_series(decoded(records)[1]), ROWS)
 
 
 def test_a_fleet_in_which_each_device_has_come_once():

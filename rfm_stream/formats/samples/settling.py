@@ -12,6 +12,7 @@ from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.reasons import Refused, listed
 from rfm_stream.shaping.inference import Given, Sampled, infer_shape
 from rfm_stream.shaping.options import Shape
+from rfm_stream.shaping.producers import PRODUCERS
 from rfm_stream.shaping.records.fields import fits_any
 from rfm_stream.shaping.records.shaper import Shaper
 
@@ -44,6 +45,14 @@ def settle_shape(
     if shape is None:
         return None
     _check_patterns(sample, shape, reading)
+    log.info(
+        "reading %s; time: %s; key: %s; named by: %s",
+        PRODUCERS[shape.producer].title,
+        *(
+            listed(fields) or "none"
+            for fields in ([x for each in shape.time for x in each.fields], shape.key, shape.names)
+        ),
+    )
     return replace(layout, columns=(), key=",".join(shape.key) or None, shape=shape)
 
 

@@ -62,15 +62,15 @@ class Templates:
 
     def learn(self, messages: Messages, at: int) -> None:
         """Raises `Refused` for a message that teaches nothing."""
+        records = self._reader.read(messages, at)
+        if not records:
+            return
         _, start, end, *key_span = messages.spans[at].tolist()
         raw, data, table = messages.value(at) or b"", messages.data, self.table
         count, skeleton = filling.split(
             data, start, end, self._rules.syntax, 0, 0, self.slots, self.numbers
         )
         slots = (self.slots[:count, :3] - (start, start, 0)).tolist()
-        records = self._reader.read(messages, at)
-        if not records:
-            return
         tracer = Tracer(raw, slots, self._shaper.zone)
         traced = tracer.traced(records, self._places_of(skeleton, raw, slots))
         if tracer.has_opened and self._cells(traced) != self._cells(records):

@@ -143,12 +143,13 @@ class Identity:
             tier = 0.5
         share, varies = self._evidence.share(each), len(each.texts) > 1
         is_unit = words.is_description(each.name) and all(map(words.looks_like_unit, each.texts))
-        never_repeats = len(each.texts) > max(2, 0.9 * len(each.own))
         if not tier or each.name in self.names or self._names_values(each):
             return None
         if (is_unit or each in self._values) and not self._separates(each):
             return None
-        if tier < 2 and (share <= 0.5 or (never_repeats and not self._separates(each))):
+        if words.is_metadata(each.name) and tier < 1.5:
+            return None
+        if (tier < 2 and share <= 0.5) or (tier < 3 and _numbers_records(each)):
             return None
         # Where the host is a collector and stays the same, the device that it reads is the key.
         return tier + 3 * (share >= _MOST_ROWS) + 1.25 * (varies and tier > 2), varies, place
@@ -262,8 +263,8 @@ class Identity:
             and fits(each.texts[0])
             and self._evidence.share(each) >= _MOST_ROWS
             and not (each.is_numeric or each.name == KAFKA_KEY or words.is_protocol(each.name))
-            and not (words.is_description(each.name) or words.is_metadata(each.name))
-            and not words.is_message_id(each.name)
+            and not (words.is_description(each.name) or words.is_message_id(each.name))
+            and (not words.is_metadata(each.name) or each.name.endswith("data.name"))
         ][:1]
 
 
@@ -281,8 +282,8 @@ def _may_identify(each: SurveyedField) -> bool:
     is_in_vector = re.search(r"\.\d+\.", each.name)
     if isinstance(each.values[0], bool) or words.is_sequence(each.name) or is_in_vector:
         return False
-    if words.is_metadata(each.name):
-        return words.key_rank(each.name)[0] > 2 and not each.is_numeric and bool(each.texts)
+    if words.is_metadata(each.name) and each.is_numeric:
+        return words.is_id(each.name) and words.key_rank(each.name)[0] > 1
     if not each.is_numeric:
         return bool(each.texts)
     is_called = words.is_id(each.name) or words.key_rank(each.name)[0] >= 2
@@ -291,6 +292,13 @@ def _may_identify(each: SurveyedField) -> bool:
         and not words.is_quality(each.name)
         and (is_called or len(each.texts) <= len(each.own) / 3)
     )
+
+
+def _numbers_records(field: SurveyedField) -> bool:
+    """Whether it never repeats, and is not a fleet's names of which each has come once."""
+    is_serial = field.is_numeric or bool(_RANDOM_ID.fullmatch(field.texts[0]))
+    is_fleet = not is_serial and words.are_ids(field.texts)
+    return len(field.texts) > max(2, 0.9 * len(field.own)) and not is_fleet
 
 
 def _is_lone_host(field: SurveyedField, key: Sequence[SurveyedField]) -> bool:

@@ -54,6 +54,14 @@ def is_sequence(each: SurveyedField, groups: Sequence[Ints], times: Floats) -> b
     return False
 
 
+def is_envelope_number(each: SurveyedField, values: Sequence[SurveyedField]) -> bool:
+    """Whether it stands outside the record's payload and only ever rises, as a log position does."""
+    if "." in each.name or not each.is_whole or len(each.finite) < 20:
+        return False
+    has_payload = any(x.name.count(".") >= len(words.without_wrappers(x.name)) for x in values)
+    return has_payload and bool(np.mean(np.diff(each.finite) > 0) >= 0.95)
+
+
 def is_code(each: SurveyedField, values: Sequence[SurveyedField]) -> bool:
     """Beside a named value, a whole number that takes few values describes that value."""
     if words.is_value(each.name) or words.is_statistic(each.name) or not each.is_whole:

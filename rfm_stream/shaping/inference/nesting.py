@@ -50,13 +50,14 @@ def not_exploded(survey: FieldSurvey, option: str | None, labels: Sequence[str])
 
 
 def nameless_arrays(survey: FieldSurvey, shape: Shape) -> tuple[str, ...]:
-    """Items with no time or name of their own go by their place, if their number is fixed."""
+    """Items with no time or name of their own go by their place, if all are alike."""
     own = [name for each in shape.time for name in each.fields]
     own += [split_parts(each)[0] for each in (*shape.key, *shape.names)]
     told = [survey.fields[name].array for name in own if name in survey.fields]
     nameless = []
     for array in shape.exploded:
-        if not any(f"{each}.".startswith(f"{array}.") for each in told):
+        layouts = {tuple(row.fields) for row in survey.rows if row.array == array}
+        if len(layouts) == 1 and not any(f"{x}.".startswith(f"{array}.") for x in told):
             is_item = np.array([False, *(row.array == array for row in survey.rows), False])
             lengths = set(np.diff(np.flatnonzero(np.diff(is_item)))[::2].tolist())
             if len(lengths) == 1 and lengths != {1}:

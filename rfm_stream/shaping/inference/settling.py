@@ -99,6 +99,7 @@ def _infer(
         or not (
             (identity.names and measurements.is_code(each, values))
             or measurements.is_sequence(each, groups, timing.times)
+ or measurements.is_envelope_number(each, values)
         )
     ] or values
     if not values:
@@ -159,4 +160,5 @@ def _values(
 def _has_states(values: Sequence[SurveyedField], is_named: bool) -> bool:
     """Where series are named, some of them may be texts, such as on and off."""
     texts = sum(len(each.own) - len(each.finite) for each in values)
-    return is_named and texts > 0.02 * sum(len(each.own) for each in values)
+    has_truths = any(isinstance(cell, bool) for each in values for cell in each.values)
+    return is_named and (has_truths or texts > 0.02 * sum(len(each.own) for each in values))

@@ -67,7 +67,7 @@ def split_parts(given: str) -> tuple[str, slice | None]:
 
 
 def separator_of(path: str) -> str:
-    return next((sign for sign in "/\\." if sign in path), ":")
+    return next((sign for sign in "/\\.:" if sign in path), "_")
 
 
 def label_text(value: object) -> str:

@@ -30,13 +30,30 @@ class Value(NamedTuple):
     quality: int | None  # the place of the field that says whether it is good
 
 
+class FieldLists:
+    """Says in which of a shape's lists a field is. A whole name in one beats a pattern in any."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        lists = {"": (*shape.ignored, *shape.quality), "value": shape.values, "name": shape.names}
+        self._listed = {name: role for role, names in lists.items() for name in names}
+        starred = {role: tuple(x for x in lists[role] if "*" in x) for role in ("", "name", "value")}
+        self._patterns = {role: matcher(patterns) for role, patterns in starred.items()}
+        self.value_patterns = starred["value"]
+
+    def role(self, field: str) -> str | None:
+        if field in self._listed:
+            return self._listed[field]
+        return next((role for role, each in self._patterns.items() if each.fullmatch(field)), None)
+
+
 class Roles:
     """A place counts the row's fields. The place after the last holds the message's key."""
 
     def __init__(
-        self, shape: Shape, where: Where, fields: Sequence[str], inherited: int, array: str
+        self, lists: FieldLists, where: Where, fields: Sequence[str], inherited: int, array: str
     ) -> None:
-        self.fields = fields
+        self.fields, shape = fields, lists.shape
         places = {KAFKA_KEY: len(fields)} | {name: at for at, name in enumerate(fields)}
         self.conditions = [
             (condition, None if name is None else places[name])
@@ -46,17 +63,16 @@ class Roles:
         self.key = _texts(shape.key, places)
         taken = {each.place for each in self.key if each.parts is None}
         taken.update(place for _, parts in self.times for place in parts)
-        names, values = _sort(shape, fields, taken, inherited)
+        names, values = _sort(lists, fields, taken, inherited)
         self.names = _named(shape, names, [fields[at] for at in values], places)
         is_named = any(not each.label for each in self.names)
-        own_names = _value_names(shape, [fields[at] for at in values], is_named, array)
-        known = matcher(shape.values)
+        own_names = _value_names(lists, [fields[at] for at in values], is_named, array)
         qualities = {name.rpartition(".")[0]: places.get(name) for name in shape.quality}
         self.values = [
             Value(
                 at,
                 name,
-                bool(known.fullmatch(fields[at])),
+                lists.role(fields[at]) == "value",
                 qualities.get(fields[at].rpartition(".")[0]),
             )
             for at, name in zip(values, own_names, strict=True)
@@ -121,18 +137,14 @@ def _times(shape: Shape, places: dict[str, int]) -> list[tuple[TimeField, list[i
 
 
 def _sort(
-    shape: Shape, fields: Sequence[str], taken: set[int], inherited: int
+    lists: FieldLists, fields: Sequence[str], taken: set[int], inherited: int
 ) -> tuple[list[int], list[int]]:
-    """The places of names, and of values. A whole name in a list beats a pattern in any."""
-    lists = {"name": shape.names, "value": shape.values, "": (*shape.ignored, *shape.quality)}
-    listed = {name: role for role, names in reversed(lists.items()) for name in names}
-    patterns = {role: tuple(x for x in lists[role] if "*" in x) for role in ("", "name", "value")}
+    """The places of names, and of values."""
     is_long = any(map(words.is_value, fields[inherited:]))
     names, values = [], []
     for at, field in enumerate(fields):
-        fitting = (role for role, each in patterns.items() if matcher(each).fullmatch(field))
-        role = listed[field] if field in listed else next(fitting, None)
-        if role is None and shape.is_open:
+        role = lists.role(field)
+        if role is None and lists.shape.is_open:
             role = _role_by_name(field, is_long and at >= inherited)
         if at not in taken and role == "name":
             names.append(at)
@@ -177,11 +189,11 @@ def _named(shape: Shape, names: list[int], values: list[str], places: dict[str, 
     return texts
 
 
-def _value_names(shape: Shape, fields: list[str], is_named: bool, array: str) -> list[str]:
+def _value_names(lists: FieldLists, fields: list[str], is_named: bool, array: str) -> list[str]:
     """Short names, except where two would be the same."""
     names = []
     for field in fields:
-        if holder := _holder(field, shape.values):
+        if holder := _holder(field, lists.value_patterns):
             name = field.removeprefix(holder)
             names.append("" if is_named and name == "value" else name)
             continue

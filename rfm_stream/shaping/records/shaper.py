@@ -17,7 +17,7 @@ from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE_TIME, Refused, listed, shown
 from rfm_stream.shaping.options import KAFKA_TIME, Shape, Shaping
 from rfm_stream.shaping.producers import PRODUCERS
-from rfm_stream.shaping.records.roles import Roles, Value
+from rfm_stream.shaping.records.roles import FieldLists, Roles, Value
 from rfm_stream.shaping.records.series_table import LEFT_OUT, SeriesTable
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 from rfm_stream.shaping.times import read_parts, zone_of
@@ -63,6 +63,7 @@ class Shaper:
         self._shaping, self._columns = shaping, columns
         self._producer = PRODUCERS[shape.producer]
         self._unfolder = Unfolder(shape)
+        self._lists = FieldLists(shape)
         self._where = Where(shaping.where)
         self._warned: set[str] = set()
         self._start_table()
@@ -137,7 +138,7 @@ class Shaper:
         layout = tuple(row.fields), row.inherited, row.array
         roles = self._roles.get(layout)
         if roles is None:
-            roles = self._roles[layout] = Roles(self.shape, self._where, *layout)
+            roles = self._roles[layout] = Roles(self._lists, self._where, *layout)
             self._field_count += len(row.fields)
         return roles
 

@@ -22,7 +22,7 @@ def _set(text: str) -> frozenset[str]:
 _WRAPPERS = _set(
     "fields payload data body values value object decodedpayload uplinkmessage telemetry metrics "
     "readings measurements messages message series points datapoints records items results result "
-    "state reported newstate event eventdata d samples sensors tags"
+    "after state reported newstate event eventdata d samples sensors tags"
 )
 _LABEL_HOLDERS = _set("tags labels dimensions metric tag dims")
 _METADATA = _set(
@@ -33,7 +33,8 @@ _METADATA = _set(
 _VALUE = _set(
     "value values val v reading measurement measure state payload gauge counter doublevalue "
     "floatvalue intvalue longvalue numericvalue numvalue valuenum metricvalue measurevalue "
-    "tagvalue asdouble asint double float body result wert messwert valeur valor pv"
+    "tagvalue varvalue sensorvalue pointvalue datavalue "
+    "asdouble asint double float body result wert messwert valeur valor pv"
 )
 _STATISTICS = _set("min max sum count mean avg average median minimum maximum stddev last rate")
 
@@ -66,7 +67,7 @@ _NAMES = _set(
     "param signal point pointname item n series property quantity displayname browsename path "
     "channel datapoint kpi indicator attribute"
 )
-_NAMED_THINGS = _set("metric tag signal point variable property parameter")
+_NAMED_THINGS = _set("metric tag signal point variable var property parameter counter")
 _WEAK_NAMES = _set("id key type nodeid sensor sensortype sensorname kind label topic address alias")
 _PARTS = _set("interface mountpoint mount cpu core disk queue phase channel axis volume namespace")
 
@@ -81,13 +82,13 @@ _MESSAGES = _set(
 )
 _SEQUENCES = _set(
     "seq seqno seqnum sequence sequencenumber sequenceno seqnumber bdseq lsn fcnt msgcount "
-    "messagecount messagenumber msgno msgnum rownumber rownum idx unnamed"
+    "xid scn revision messagecount messagenumber msgno msgnum rownumber rownum idx unnamed"
 )
 _PROTOCOL = _set(
     "qos retain fport port version type datatype alias ns nanos interval period uptime partition "
     "offset index row dr spreadingfactor pid schemaversion checksum crc flags"
 )
-_QUALITY = _set("quality q qc qual statuscode qualitycode opcquality")
+_QUALITY = _set("quality q qc qual statuscode qualitycode opcquality validity")
 _VERDICTS = _set("label class outlier anomaly changepoint isanomaly isoutlier")
 _ANGLES = _set("winddir winddirection winddeg windbearing wdir wd heading azimuth yaw")
 _MEASURE_UNITS = _set(
@@ -188,7 +189,7 @@ def time_rank(field: str) -> int:
     """When a thing was measured counts for more than when its message came."""
     words = set(words_of(field))
     if words & _OTHER_TIMES:
-        return 0
+        return 0 if "end" in words else -1  # a span's value is known at its end
     if is_metadata(field):
         return 1
     return 2 if words & _LATER_TIMES else 4 if is_time(field) else 3
@@ -272,7 +273,7 @@ def is_sequence(field: str) -> bool:
 def is_protocol(field: str) -> bool:
     """Whether a whole number there would tell of the message or its format."""
     squashed = _squashed(field)
-    return squashed in _PROTOCOL or squashed in _VERDICTS or _last(field) in ("version", "uptime")
+    return squashed in _PROTOCOL or squashed in _VERDICTS or _last(field).endswith(("version", "uptime"))
 
 
 def is_quality(field: str) -> bool:
