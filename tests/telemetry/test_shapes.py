@@ -95,7 +95,10 @@ def test_a_number_can_be_the_key(field):
 @pytest.mark.parametrize("field", ["id", "serial", "reading_id"])
 def test_what_numbers_the_records_is_no_key(field):
     cells = [(t, host, *each) for t, host, values in ROWS for each in values.items()]
-    records = [dict(zip((field, "a", "b", "c", "value"), (n, *x), strict=True)) for n, x in enumerate(cells)]
+    records = [
+        dict(zip((field, "a", "b", "c", "value"), (n, *x), strict=True))
+        for n, x in enumerate(cells)
+    ]
     assert_is_the_plant(by_series(decoded(records)[1]), ROWS)
 
 

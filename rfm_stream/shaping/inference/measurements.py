@@ -55,7 +55,7 @@ def is_sequence(each: SurveyedField, groups: Sequence[Ints], times: Floats) -> b
 
 
 def is_envelope_number(each: SurveyedField, values: Sequence[SurveyedField]) -> bool:
-    """Whether it stands outside the record's payload and only ever rises, as a log position does."""
+    """Whether it stands outside the record's payload and only rises, as a log position does."""
     if "." in each.name or not each.is_whole or len(each.finite) < 20:
         return False
     has_payload = any(x.name.count(".") >= len(words.without_wrappers(x.name)) for x in values)

@@ -99,7 +99,7 @@ def _infer(
         or not (
             (identity.names and measurements.is_code(each, values))
             or measurements.is_sequence(each, groups, timing.times)
- or measurements.is_envelope_number(each, values)
+            or measurements.is_envelope_number(each, values)
         )
     ] or values
     if not values:

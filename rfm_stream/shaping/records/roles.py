@@ -37,7 +37,9 @@ class FieldLists:
         self.shape = shape
         lists = {"": (*shape.ignored, *shape.quality), "value": shape.values, "name": shape.names}
         self._listed = {name: role for role, names in lists.items() for name in names}
-        starred = {role: tuple(x for x in lists[role] if "*" in x) for role in ("", "name", "value")}
+        starred = {
+            role: tuple(x for x in lists[role] if "*" in x) for role in ("", "name", "value")
+        }
         self._patterns = {role: matcher(patterns) for role, patterns in starred.items()}
         self.value_patterns = starred["value"]
 

@@ -273,7 +273,11 @@ def is_sequence(field: str) -> bool:
 def is_protocol(field: str) -> bool:
     """Whether a whole number there would tell of the message or its format."""
     squashed = _squashed(field)
-    return squashed in _PROTOCOL or squashed in _VERDICTS or _last(field).endswith(("version", "uptime"))
+    return (
+        squashed in _PROTOCOL
+        or squashed in _VERDICTS
+        or _last(field).endswith(("version", "uptime"))
+    )
 
 
 def is_quality(field: str) -> bool:
