@@ -1,6 +1,5 @@
 """The kernels give the samples, counts and dead letters of the reference path, whatever comes."""
 
-import json
 import random
 import re
 
@@ -95,7 +94,7 @@ def test_lines_whose_fields_come_in_any_order_and_any_number():
         assert_alike(clean, dirty, unshaped("influx"), options, chance)
 
 
-def otlp_requests():
+def protobuf_requests():
     requests = []
     for n, (_, host, values) in enumerate(ROWS, 1):
         spread = {"count": n, "sum": values["flow"], "bucketCounts": [n, 0], "max": values["temp"]}
@@ -103,25 +102,10 @@ def otlp_requests():
             metric("temp", "gauge", {"asDouble": values["temp"], "startTimeUnixNano": n + 1}),
             metric("sent", "sum", {"asInt": n * n - 3}, isMonotonic=True, aggregationTemporality=2),
             metric("took", "histogram", spread, aggregationTemporality=2),
-            metric(
-                "lately", "histogram", spread | {"count": str(n % 3 + 1)}, aggregationTemporality=1
-            ),
             host_name=host,
         )
-        requests.append(record)
+        requests.append(ParseDict(record, ExportMetricsServiceRequest()).SerializeToString())
     return requests
-
-
-def protobuf_requests():
-    return [
-        ParseDict(x, ExportMetricsServiceRequest()).SerializeToString() for x in otlp_requests()
-    ]
-
-
-def test_spoiled_histograms():
-    chance, clean = random.Random(0), [json.dumps(each).encode() for each in otlp_requests()]
-    dirty = [spoiled(chance.choice(clean), chance) for _ in range(300)]
-    assert_alike(clean, dirty, unshaped(), {}, chance)
 
 
 def test_spoiled_protobuf():

@@ -33,9 +33,9 @@ SLOW, UNSEEN = -1, -2
 # In place of a series' code, and of a time's slot.
 NO_SERIES, NOT_YET_NAMED = -1, -3
 FROM_KAFKA, FROM_POSITION = -1, -2
-# The parts of a step. The last three are -1, 0 and -1 where they do not apply.
-STEP_SIZE = 7
-_SLOT, _TIME, _SERIES, _ALLOWS_WORDS, _SCALE, _TIME_LENGTH, _DIVISOR = range(STEP_SIZE)
+STEP_SIZE = (
+    6  # slot, time's slot, code, whether words are no fault, scale or -1, time's length or 0
+)
 
 
 class Rules(NamedTuple):
@@ -131,39 +131,27 @@ def fill(
             return message, filled
         first, timed_by, time, outcome = filled, len(slots), integer(NO_TIME), integer(0)
         for at in range(found + 1, found + 1 + STEP_SIZE * code[found], STEP_SIZE):
-            slot = code[at + _SLOT]
+            slot = code[at]
             start, end, number = slots[slot, 0], slots[slot, 1], numbers[slot]
             if slots[slot, 2] == TEXT:
-                if code[at + _SCALE] >= 0:
-                    number = scaled_decimal(data, start, end, code[at + _SCALE])
+                if code[at + 4] >= 0:
+                    number = scaled_decimal(data, start, end, code[at + 4])
                 else:
                     number = whole_decimal(data, start, end, rules.mark)
-                    if (
-                        number != number
-                        and code[at + _DIVISOR] < 0
-                        and (
-                            is_absent(data, start, end)
-                            or (code[at + _ALLOWS_WORDS] and is_words(data, start, end))
-                        )
+                    if number != number and (
+                        is_absent(data, start, end) or (code[at + 3] and is_words(data, start, end))
                     ):
                         continue
-            if (slot := code[at + _DIVISOR]) >= 0:
-                below = numbers[slot]
-                if slots[slot, 2] == TEXT:
-                    below = whole_decimal(data, slots[slot, 0], slots[slot, 1], integer(POINT))
-                if below == 0 and number == number:
-                    continue
-                number /= below
             if not abs(number) < 1e308:
                 outcome = integer(SLOW)
                 break
             if is_among(number, missing):
                 continue
-            if code[at + _SERIES] == NOT_YET_NAMED:
+            if code[at + 2] == NOT_YET_NAMED:
                 outcome, outcomes[message, 1] = integer(UNSEEN), digest
                 break
-            if code[at + _TIME] != timed_by:
-                timed_by = code[at + _TIME]
+            if code[at + 1] != timed_by:
+                timed_by = code[at + 1]
                 if timed_by == FROM_POSITION:
                     time = spans[message, 0] * 10**6
                 elif timed_by == FROM_KAFKA:
@@ -172,15 +160,15 @@ def fill(
                     start, end = slots[timed_by, 0], slots[timed_by, 1]
                     if slots[timed_by, 2] == FIXED_INTEGER:
                         time = epoch_time(integer(word_at(data, start, end)))
-                    elif code[at + _TIME_LENGTH] and code[at + _TIME_LENGTH] != end - start:
+                    elif code[at + 5] and code[at + 5] != end - start:
                         time = NO_TIME
                     else:
                         time = time_of(data, start, end, rules.offset)
             if time == NO_TIME:
                 outcome = integer(SLOW)
                 break
-            if code[at + _SERIES] != NO_SERIES:
-                samples[0, filled], samples[1, filled] = time, code[at + _SERIES]
+            if code[at + 2] != NO_SERIES:
+                samples[0, filled], samples[1, filled] = time, code[at + 2]
                 samples[2, filled], values[filled] = spans[message, 0], number
                 filled += 1
         # A line of CSV without a number may be a blank one or a header, which is no record.
