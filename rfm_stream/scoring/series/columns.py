@@ -1,4 +1,4 @@
-"""Following columns as they come and go."""
+"""Reshaping a key's arrays, as its columns and its stored estimates come and go."""
 
 from typing import Any
 
@@ -13,3 +13,14 @@ def rearranged(array: Floats, axis: int, sources: Ints, fill: Any) -> Floats:
     shape[axis] = 1
     padded = np.concatenate([array, np.broadcast_to(fill, shape)], axis)
     return np.ascontiguousarray(padded.take(sources, axis))
+
+
+def appended(stack: Floats, entry: Floats | float, most: int) -> Floats:
+    """With `entry` last, and without the oldest beyond `most`. A full stack is reused."""
+    if len(stack) < most:
+        return np.concatenate([stack, [entry]])
+    flat = stack.reshape(-1)  # NumPy moves overlapping memory without a copy only if it is flat
+    size = len(flat) // most
+    flat[:-size] = flat[size:]
+    stack[-1] = entry
+    return stack

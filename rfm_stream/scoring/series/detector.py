@@ -128,7 +128,7 @@ class Detector:
             expected, low, high = np.full((3, *values.shape), np.nan)
             score = np.full(len(times), np.nan)
             shown = Trace(times, self._columns, values.copy(), expected, low, high, score, [])
-        np.minimum(np.maximum(values, -_LARGEST, out=values), _LARGEST, out=values)
+        values.clip(-_LARGEST, _LARGEST, out=values)
         sequence = baseline.windows.sequence
         with np.errstate(all="ignore"):
             messages = self._follow(baseline, times, values, shown)

@@ -6,7 +6,7 @@ It is fitted on rows sampled evenly from the recent windows, outside incidents, 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.columns import appended, rearranged
 from rfm_stream.scoring.series.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
 from rfm_stream.scoring.series.quantiles import quantile
 from rfm_stream.scoring.series.tuning import RELINK, SAMPLE, SAMPLED_WINDOWS, Tuning
@@ -37,14 +37,15 @@ class Partners:
         self.open[first : first + len(picked)] = picked
 
     def close(self, sequence: int) -> None:
-        self.samples = np.concatenate([self.samples[1 - SAMPLED_WINDOWS :], self.open[None]])
+        self.samples = appended(self.samples, self.open, SAMPLED_WINDOWS)
         self.open[:] = np.nan
-        if sequence % RELINK == 0 and len(self.links) > 1:
+        pause = RELINK if sequence < 2 * SAMPLED_WINDOWS else 2 * RELINK
+        if sequence % pause == 0 and len(self.links) > 1:
             self._link()
 
     def _link(self) -> None:
         width = len(self.links)
-        columns = self.samples.reshape(-1, width).T
+        columns = np.ascontiguousarray(self.samples.reshape(-1, width).T)
         centre = quantile(columns)
         columns = columns - centre[:, None]
         scale = quantile(np.abs(columns), 0.75)

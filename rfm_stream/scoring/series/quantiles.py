@@ -34,3 +34,30 @@ def quantile(values: Floats, share: float = 0.5) -> Floats:
     out = np.empty(values.shape[:-1])
     _rank_each(ordered.reshape(out.size, values.shape[-1]), share, out.reshape(-1))
     return out
+
+
+@kernel
+def _median_of_rows(rows: Floats, fewest: int, ordered: Floats, out: Floats) -> None:
+    """An insertion sort of all columns at once has no branch, and so uses the vector units."""
+    for i in range(len(rows)):
+        row, new = rows[i], ordered[i]
+        for c in range(len(out)):
+            x = row[c]
+            new[c] = x if x == x else math.inf
+            out[c] += x == x
+        for k in range(i):
+            old = ordered[k]
+            for c in range(len(out)):
+                a, b = old[c], new[c]
+                old[c], new[c] = (a if a < b else b), (b if a < b else a)
+    for c in range(len(out)):
+        n = int(out[c])
+        out[c] = (ordered[(n - 1) // 2, c] + ordered[n // 2, c]) / 2 if n >= fewest else math.nan
+
+
+def median_over(stack: Floats, fewest: int = 1) -> Floats:
+    """Along the first axis, which is short. NaN where it has under `fewest` values."""
+    out = np.zeros(stack.shape[1:])
+    rows = np.ascontiguousarray(stack).reshape(len(stack), out.size)
+    _median_of_rows(rows, fewest, np.empty_like(rows), out.reshape(-1))
+    return out

@@ -11,15 +11,21 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.columns import appended, rearranged
 from rfm_stream.scoring.series.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
-from rfm_stream.scoring.series.quantiles import quantile
+from rfm_stream.scoring.series.quantiles import median_over, quantile
 from rfm_stream.scoring.series.tuning import SLOTS, STORE, Tuning
 
 DAY = 86_400_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _SATURDAY = 2  # the epoch was a Thursday
+
+
+def _distance(days: Floats, profile: Floats) -> Floats:
+    """How far each column is from the profile for a quarter of the day, judged by 24 slots."""
+    stride = -(-len(profile) // 24)
+    return quantile(np.abs(days[..., ::stride, :] - profile[::stride]).swapaxes(-1, -2), 0.75)
 
 
 class Season:
@@ -60,9 +66,8 @@ class Season:
         if today <= self.today:
             return
         if self.slots[1].any():
-            kept = 1 - STORE
-            self.days = np.concatenate([self.days[kept:], (self.slots[0] / self.slots[1])[None]])
-            self.numbers = np.append(self.numbers[kept:], self.today)
+            self.days = appended(self.days, self.slots[0] / self.slots[1], STORE)
+            self.numbers = appended(self.numbers, self.today, STORE)
             self.slots[:] = 0
         self.today = today
         if len(self.days) >= 2:
@@ -76,10 +81,8 @@ class Season:
         return (local.utcoffset() or timedelta()) // _MICROSECOND
 
     def _expect(self) -> None:
-        recent = self.days[-self.tuning.days :]
-        daily = quantile(recent.transpose(1, 2, 0))
-        daily[(recent == recent).sum(0) < 2] = np.nan
-        usual = quantile(quantile(np.abs(self.days[-7:] - daily).transpose(2, 0, 1), 0.75))
+        daily = median_over(self.days[-self.tuning.days :], fewest=2)
+        usual = median_over(_distance(self.days[-7:], daily))
         expected, other = self._by_weekday(daily, usual) if self.period == DAY else (daily, daily)
         if len(daily) > 1:  # the days of a column that only wanders differ more than its hours do
             swing = np.fmax.reduce(daily) - np.fmin.reduce(daily)
@@ -95,8 +98,8 @@ class Season:
     def _by_weekday(self, daily: Floats, usual: Floats) -> tuple[Floats, Floats]:
         """What to expect today, and what else would be no surprise."""
         same = self.days[(self.today - self.numbers) % 7 == 0]
-        weekly = quantile(same.transpose(1, 2, 0))
-        differs = quantile(np.abs(weekly - daily).T, 0.75) > self.tuning.weekly * usual
+        weekly = median_over(same)
+        differs = _distance(weekly, daily) > self.tuning.weekly * usual
         unseen = weekly != weekly
         expected = np.where(differs & ~unseen, weekly, daily)
         if (self.today - _SATURDAY) % 7 < 2:  # working days say nothing of the first weekend

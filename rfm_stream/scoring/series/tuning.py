@@ -14,7 +14,7 @@ STORE = 28  # windows, and days of the season: four of each weekday
 SLOTS = 96  # of a day. Half-hours blur the morning's edge; finer ones cost memory
 SAMPLE = 32  # rows that a window keeps for finding partners
 SAMPLED_WINDOWS = 12  # 384 rows fix a correlation to about 0.05
-RELINK = 4  # windows between searches for partners, which cost the square of the columns
+RELINK = 4  # windows between searches for partners, which are costly; twice as many later
 
 
 class Tuning(NamedTuple):

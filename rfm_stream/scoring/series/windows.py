@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.scoring.series.columns import rearranged
+from rfm_stream.scoring.series.columns import appended, rearranged
 from rfm_stream.scoring.series.layout import HIGHEST, LOWEST, VIEWS
 from rfm_stream.scoring.series.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 
@@ -39,9 +39,8 @@ class Windows:
         self.accepted = rearranged(self.accepted, 1, sources, 0.0)
 
     def close(self) -> None:
-        kept = 1 - STORE
-        self.store = np.concatenate([self.store[kept:], self.open[None]])
-        self.accepted = np.concatenate([self.accepted[kept:], self.settling[None]])
+        self.store = appended(self.store, self.open, STORE)
+        self.accepted = appended(self.accepted, self.settling, STORE)
         self.open[:] = EMPTY
         self.settling = np.maximum(self.settling - 1, 0)
         self.filled = 0
