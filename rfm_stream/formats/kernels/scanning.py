@@ -60,7 +60,7 @@ class Scanner:
             return Scanned(rows, chosen, labels, np.flatnonzero(outcomes == PARTIAL))
         found: list[Any] = [rows.take(owners, 0), labels.take(owners, 0), outcomes[owners], owners]
         if len(batches := np.flatnonzero(outcomes == BATCH)):
-            more = self._scan_batches(plan, data, spans, batches)
+            more: Any = self._scan_batches(plan, data, spans, batches)
             found = [np.concatenate(pair) for pair in zip(found, more, strict=True)]
         rows, labels, outcomes, owners = found
         owners = owners if chosen is None else chosen[owners]
