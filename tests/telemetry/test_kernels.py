@@ -1,5 +1,6 @@
 """The kernels give the samples, counts and dead letters of the reference path, whatever comes."""
 
+import json
 import random
 import re
 
@@ -70,11 +71,16 @@ def assert_alike(clean, dirty, layout, options, chance):
 
 
 @pytest.mark.parametrize("name", RENDERINGS)
-def test_spoiled_messages(name, rounds=1, seed=0):
-    chance, clean = random.Random(f"{name}{seed}"), plant.lines(RENDERINGS[name], ROWS)
-    for options in chance.sample(OPTIONS, rounds):
-        dirty = [spoiled(chance.choice(clean), chance) for _ in range(120)]
-        assert_alike(clean, dirty, unshaped_for(name), options, chance)
+def test_spoiled_messages(name):
+    chance, clean = random.Random(name), plant.lines(RENDERINGS[name], ROWS)
+    dirty = [spoiled(chance.choice(clean), chance) for _ in range(120)]
+    assert_alike(clean, dirty, unshaped_for(name), chance.choice(OPTIONS), chance)
+
+
+def test_a_quoted_number_is_none_in_graphite():
+    clean = plant.lines(RENDERINGS["graphite"], ROWS)
+    dirty = [re.sub(rb" (\S+) ", rb' "\1" ', line) for line in clean]
+    assert_alike(clean, dirty, unshaped("graphite"), {}, random.Random(0))
 
 
 def test_lines_whose_fields_come_in_any_order_and_any_number():
@@ -94,7 +100,7 @@ def test_lines_whose_fields_come_in_any_order_and_any_number():
         assert_alike(clean, dirty, unshaped("influx"), options, chance)
 
 
-def protobuf_requests():
+def otlp_requests():
     requests = []
     for n, (_, host, values) in enumerate(ROWS, 1):
         spread = {"count": n, "sum": values["flow"], "bucketCounts": [n, 0], "max": values["temp"]}
@@ -102,10 +108,25 @@ def protobuf_requests():
             metric("temp", "gauge", {"asDouble": values["temp"], "startTimeUnixNano": n + 1}),
             metric("sent", "sum", {"asInt": n * n - 3}, isMonotonic=True, aggregationTemporality=2),
             metric("took", "histogram", spread, aggregationTemporality=2),
+            metric(
+                "lately", "histogram", spread | {"count": str(n % 3 + 1)}, aggregationTemporality=1
+            ),
             host_name=host,
         )
-        requests.append(ParseDict(record, ExportMetricsServiceRequest()).SerializeToString())
+        requests.append(record)
     return requests
+
+
+def protobuf_requests():
+    return [
+        ParseDict(x, ExportMetricsServiceRequest()).SerializeToString() for x in otlp_requests()
+    ]
+
+
+def test_spoiled_histograms():
+    chance, clean = random.Random(0), [json.dumps(each).encode() for each in otlp_requests()]
+    dirty = [spoiled(chance.choice(clean), chance) for _ in range(300)]
+    assert_alike(clean, dirty, unshaped(), {}, chance)
 
 
 def test_spoiled_protobuf():

@@ -24,7 +24,7 @@ from rfm_stream.formats.samples.kernels.filling import (
     STEP_SIZE,
     Rules,
 )
-from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE, TEXT
+from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE
 from rfm_stream.formats.samples.tracing import (
     Slot,
     Traced,
@@ -35,6 +35,7 @@ from rfm_stream.formats.samples.tracing import (
     untraced,
 )
 from rfm_stream.reasons import Refused
+from rfm_stream.shaping.producers.base import Quotient
 from rfm_stream.shaping.records.roles import Roles
 from rfm_stream.shaping.records.shaper import Shaper
 from rfm_stream.shaping.times import EPOCH
@@ -76,7 +77,7 @@ class Templates:
         if tracer.has_opened and self._cells(traced) != self._cells(records):
             table.put(skeleton, SLOW)
             return
-        free, steps = self._steps(traced, slots, messages.key(at))
+        free, steps = self._steps(traced, messages.key(at))
         free -= {leaf.slot for leaf in tracer.leaves if leaf.is_examined}
         names = self._naming_slots(skeleton, set(range(count)) - free)
         key_start, key_end = key_span if self._rules.uses_key else (start, start)
@@ -116,9 +117,7 @@ class Templates:
             self._remembered += len(slots) + 1
         return self._places[skeleton]
 
-    def _steps(
-        self, records: Any, slots: Sequence[Slot], key: bytes | None
-    ) -> tuple[set[int], list[int] | None]:
+    def _steps(self, records: Any, key: bytes | None) -> tuple[set[int], list[int] | None]:
         """The slots that are free to change, and the template, if there can be one."""
         seen: set[int] = set()
         naming: set[int] = set()
@@ -127,15 +126,13 @@ class Templates:
             seen.update(leaf.slot for leaf in leaves_in([*cells, row.unused]))
             naming.update(leaf.slot for leaf in leaves_in([cells[at] for at in roles.deciding]))
             try:
-                own = self._row_steps(roles, cells, row.kind, slots)
+                own = self._row_steps(roles, cells, row.kind)
                 steps = None if steps is None else steps + own
             except _NoTemplate:
                 steps = None
         return seen - naming, steps
 
-    def _row_steps(
-        self, roles: Roles, cells: list[Any], kind: str, slots: Sequence[Slot]
-    ) -> list[int]:
+    def _row_steps(self, roles: Roles, cells: list[Any], kind: str) -> list[int]:
         shaper, steps = self._shaper, []
         plain = untraced(cells)
         if not roles.values or not shaper.is_chosen(roles, plain):
@@ -146,6 +143,12 @@ class Templates:
             number = shaper.number(roles, value, plain, faults)
             if value.quality is not None and shaper.is_bad(plain[value.quality]):
                 continue
+            divisor = -1
+            if isinstance(cell, Quotient):
+                cell, below = cell.parts
+                if not isinstance(cell, Traced) or not isinstance(below, Traced):
+                    raise _NoTemplate
+                divisor = below.slot
             if not isinstance(cell, Traced) or cell.length:
                 if number is not None or faults:
                     raise _NoTemplate
@@ -154,17 +157,9 @@ class Templates:
             if code is None and number is not None:
                 code = shaper.code(roles, group, at)
             time = time or self._time(roles, cells)
-            allows_words = shaper.shape.has_states or not value.is_known
+            allows_words = (shaper.shape.has_states or not value.is_known) and divisor < 0
             code = NOT_YET_NAMED if code is None else max(code, NO_SERIES)
-            is_scaled = slots[cell.slot][2] == TEXT and cell.scale >= 0
-            steps += (
-                cell.slot,
-                time[0],
-                code,
-                allows_words,
-                cell.scale if is_scaled else -1,
-                time[1],
-            )
+            steps += cell.slot, time[0], code, allows_words, cell.scale, time[1], divisor
         return steps
 
     def _time(self, roles: Roles, cells: list[Any]) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from typing import Any
 from rfm_stream.formats.samples.kernels.cells import MOST_DECIMALS
 from rfm_stream.formats.samples.kernels.slots import FIXED_DOUBLE, FIXED_INTEGER, TEXT
 from rfm_stream.reasons import Refused
+from rfm_stream.shaping.producers.base import Quotient
 from rfm_stream.shaping.records.unfolding import opened
 from rfm_stream.shaping.times import read_time
 
@@ -119,6 +120,8 @@ def untraced(cells: Sequence[Any]) -> list[Any]:
 def leaves_in(value: Any) -> Iterator[Traced]:
     if isinstance(value, Traced):
         yield value
+    elif isinstance(value, Quotient):
+        yield from leaves_in(value.parts)
     elif isinstance(value, dict | list | tuple):
         for each in value.values() if isinstance(value, dict) else value:
             yield from leaves_in(each)

@@ -3,11 +3,13 @@
 What a description leaves out is inferred, as for any record, and a user's option beats both.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from rfm_stream.blocks import AUTO, COUNTER
+from rfm_stream.numerals import to_number
 from rfm_stream.reasons import MISSING_FIELD, Refused
 from rfm_stream.shaping.records.unfolding import Row, Unfolder, items_of
 
@@ -45,6 +47,18 @@ class KnownProducer:
         except (LookupError, TypeError, AttributeError, ValueError) as error:
             lack = f": it has no {error}" if isinstance(error, KeyError) else ""
             raise Refused(MISSING_FIELD, f"the record is not {self.title}{lack}") from None
+
+
+class Quotient(float):
+    """A value that is one field over another, and NaN over zero. The fast path can repeat it."""
+
+    parts: tuple[Any, Any]
+
+    def __new__(cls, above: Any, below: Any) -> Self:
+        divisor = to_number(below)
+        quotient = super().__new__(cls, float(above) / divisor if divisor else math.nan)
+        quotient.parts = above, below
+        return quotient
 
 
 def prefixed(prefix: str, fields: Item | None) -> Item:

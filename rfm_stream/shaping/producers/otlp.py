@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rfm_stream.blocks import COUNTER, GAUGE, MEAN
-from rfm_stream.numerals import to_number
-from rfm_stream.shaping.producers.base import Item, KnownProducer
+from rfm_stream.shaping.producers.base import Item, KnownProducer, Quotient
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 _DELTA = (1, "AGGREGATION_TEMPORALITY_DELTA")
@@ -70,8 +69,8 @@ def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
         )
         if is_cumulative:
             yield Row(fields | {"mean": total}, kind=MEAN)
-        elif total is not None and count not in (0, "0"):
-            yield Row(fields | {"mean": to_number(total) / to_number(count)}, kind=GAUGE)
+        elif total is not None and "count" in point:
+            yield Row(fields | {"mean": Quotient(total, count)}, kind=GAUGE)
 
 
 OTLP = KnownProducer(

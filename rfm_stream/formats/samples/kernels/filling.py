@@ -7,6 +7,8 @@ value's slot, its time's slot, its series' code, and how to read them.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
 from rfm_stream.formats.kernels.words import DECLINED, integer, scanner, step, word_at
@@ -33,9 +35,9 @@ SLOW, UNSEEN = -1, -2
 # In place of a series' code, and of a time's slot.
 NO_SERIES, NOT_YET_NAMED = -1, -3
 FROM_KAFKA, FROM_POSITION = -1, -2
-STEP_SIZE = (
-    6  # slot, time's slot, code, whether words are no fault, scale or -1, time's length or 0
-)
+# The parts of a step. The last three are -1, 0 and -1 where they do not apply.
+STEP_SIZE = 7
+_SLOT, _TIME, _SERIES, _ALLOWS_WORDS, _SCALE, _TIME_LENGTH, _DIVISOR = range(STEP_SIZE)
 
 
 class Rules(NamedTuple):
@@ -88,6 +90,46 @@ def identify(data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints,
     return digest
 
 
+@step
+def _number(data: Bytes, slots: Ints, numbers: Floats, slot: int, mark: int) -> float:
+    if slots[slot, 2] == TEXT:
+        return whole_decimal(data, slots[slot, 0], slots[slot, 1], mark)
+    return numbers[slot]
+
+
+@step
+def _value(data: Bytes, slots: Ints, numbers: Floats, code: Ints, at: int, mark: int) -> float:
+    """Of the step at `at`. NaN for an empty cell, and infinity if the reference path must say."""
+    slot, divisor = code[at + _SLOT], code[at + _DIVISOR]
+    start, end = slots[slot, 0], slots[slot, 1]
+    if code[at + _SCALE] >= 0:
+        number = scaled_decimal(data, start, end, code[at + _SCALE])
+    else:
+        number = _number(data, slots, numbers, slot, mark)
+    if number != number:
+        is_empty = is_absent(data, start, end)
+        if code[at + _ALLOWS_WORDS]:
+            is_empty |= is_words(data, start, end)
+        is_plain = slots[slot, 2] == TEXT and divisor < 0 and code[at + _SCALE] < 0
+        return np.nan if is_empty and is_plain else np.inf
+    if divisor >= 0:
+        below = _number(data, slots, numbers, divisor, integer(POINT))
+        if below == 0:
+            return np.nan
+        number /= below
+    return number if abs(number) < np.inf else np.inf
+
+
+@step
+def _time(data: Bytes, slots: Ints, slot: int, length: int, offset: int) -> int:
+    start, end = slots[slot, 0], slots[slot, 1]
+    if slots[slot, 2] == FIXED_INTEGER:
+        return epoch_time(integer(word_at(data, start, end)))
+    if length and length != end - start:
+        return NO_TIME
+    return time_of(data, start, end, offset)
+
+
 @scanner
 def fill(
     data: Bytes,
@@ -131,44 +173,28 @@ def fill(
             return message, filled
         first, timed_by, time, outcome = filled, len(slots), integer(NO_TIME), integer(0)
         for at in range(found + 1, found + 1 + STEP_SIZE * code[found], STEP_SIZE):
-            slot = code[at]
-            start, end, number = slots[slot, 0], slots[slot, 1], numbers[slot]
-            if slots[slot, 2] == TEXT:
-                if code[at + 4] >= 0:
-                    number = scaled_decimal(data, start, end, code[at + 4])
-                else:
-                    number = whole_decimal(data, start, end, rules.mark)
-                    if number != number and (
-                        is_absent(data, start, end) or (code[at + 3] and is_words(data, start, end))
-                    ):
-                        continue
-            if not abs(number) < 1e308:
+            number = _value(data, slots, numbers, code, at, rules.mark)
+            if number == np.inf:
                 outcome = integer(SLOW)
                 break
-            if is_among(number, missing):
+            if number != number or is_among(number, missing):
                 continue
-            if code[at + 2] == NOT_YET_NAMED:
+            if code[at + _SERIES] == NOT_YET_NAMED:
                 outcome, outcomes[message, 1] = integer(UNSEEN), digest
                 break
-            if code[at + 1] != timed_by:
-                timed_by = code[at + 1]
+            if code[at + _TIME] != timed_by:
+                timed_by = code[at + _TIME]
                 if timed_by == FROM_POSITION:
                     time = spans[message, 0] * 10**6
                 elif timed_by == FROM_KAFKA:
                     time = timestamps[message] * 1000 if timestamps[message] >= 0 else NO_TIME
                 else:
-                    start, end = slots[timed_by, 0], slots[timed_by, 1]
-                    if slots[timed_by, 2] == FIXED_INTEGER:
-                        time = epoch_time(integer(word_at(data, start, end)))
-                    elif code[at + 5] and code[at + 5] != end - start:
-                        time = NO_TIME
-                    else:
-                        time = time_of(data, start, end, rules.offset)
+                    time = _time(data, slots, timed_by, code[at + _TIME_LENGTH], rules.offset)
             if time == NO_TIME:
                 outcome = integer(SLOW)
                 break
-            if code[at + 2] != NO_SERIES:
-                samples[0, filled], samples[1, filled] = time, code[at + 2]
+            if code[at + _SERIES] != NO_SERIES:
+                samples[0, filled], samples[1, filled] = time, code[at + _SERIES]
                 samples[2, filled], values[filled] = spans[message, 0], number
                 filled += 1
         # A line of CSV without a number may be a blank one or a header, which is no record.

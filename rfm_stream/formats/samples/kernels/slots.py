@@ -163,7 +163,7 @@ def cell_slots(data: Bytes, at: int, end: int, delimiter: int, slots: Ints) -> t
             return DECLINED, digest
         while stop > start and byte_at(data, stop - 1) == SPACE:
             stop -= 1
-        if stop == start and delimiter == SPACE:
+        if delimiter == SPACE and (stop == start or is_quoted):  # Graphite has no quotes
             return DECLINED, digest
         if not is_plain or _may_open(data, start, stop):
             digest = hashed(digest + count, data, start, stop)
