@@ -33,7 +33,7 @@ REASONS = tuple(dict.fromkeys([*reasons.REASONS, *estimate_stage.REASONS, *ticks
 Series = Mapping[tuple[str, ...], float]  # by the values of the labels
 
 
-class Described(NamedTuple):
+class MetricHelp(NamedTuple):
     help: str
     labels: tuple[str, ...] = ()
 
@@ -41,73 +41,75 @@ class Described(NamedTuple):
 # A name that ends in _total is a counter, and any other a gauge. Users' alerts depend on them all.
 METRICS = {
     # Work, counted when its checkpoint is committed.
-    "rfm_records_total": Described("Records read, rejected ones among them."),
-    "rfm_records_rejected_total": Described("Records that gave no row.", ("reason",)),
-    "rfm_tombstones_total": Described("Messages with no value, which are skipped."),
-    "rfm_records_skipped_total": Described("Records left out by --where, or that hold no metric."),
-    "rfm_samples_total": Described("Samples that reached their key."),
-    "rfm_rows_total": Described("Rows made of those samples."),
-    "rfm_windows_total": Described("Windows fused."),
-    "rfm_windows_outlying_total": Described("Windows judged outlying when they were fused."),
-    "rfm_records_scored_total": Described("Rows scored for --outliers."),
-    "rfm_outliers_total": Described("Scored rows that were beyond the threshold."),
-    "rfm_results_total": Described("Results computed and committed."),
-    "rfm_keys_expired_total": Described("Keys forgotten after --key-expiry."),
-    "rfm_last_result_timestamp_seconds": Described("Unix time of the last result, or 0."),
+    "rfm_records_total": MetricHelp("Records read, rejected ones among them."),
+    "rfm_records_rejected_total": MetricHelp("Records that gave no row.", ("reason",)),
+    "rfm_tombstones_total": MetricHelp("Messages with no value, which are skipped."),
+    "rfm_records_skipped_total": MetricHelp("Records left out by --where, or that hold no metric."),
+    "rfm_samples_total": MetricHelp("Samples that reached their key."),
+    "rfm_rows_total": MetricHelp("Rows made of those samples."),
+    "rfm_windows_total": MetricHelp("Windows fused."),
+    "rfm_windows_outlying_total": MetricHelp("Windows judged outlying when they were fused."),
+    "rfm_records_scored_total": MetricHelp("Rows scored for --outliers."),
+    "rfm_outliers_total": MetricHelp("Scored rows that were beyond the threshold."),
+    "rfm_results_total": MetricHelp("Results computed and committed."),
+    "rfm_keys_expired_total": MetricHelp("Keys forgotten after --key-expiry."),
+    "rfm_last_result_timestamp_seconds": MetricHelp("Unix time of the last result, or 0."),
     # The source.
-    "rfm_consumer_lag": Described(
+    "rfm_consumer_lag": MetricHelp(
         "Offsets not yet committed, or for a run without state not yet read.",
         ("topic", "partition"),
     ),
-    "rfm_offsets_read_total": Described("Offsets read, in the unit of the lag."),
-    "rfm_rebalances_total": Described("Assignments received from the consumer group."),
-    "rfm_gaps_total": Described("Times that records were deleted before they were read."),
-    "rfm_lost_offsets_total": Described("Offsets passed over in those gaps."),
+    "rfm_offsets_read_total": MetricHelp("Offsets read, in the unit of the lag."),
+    "rfm_rebalances_total": MetricHelp("Assignments received from the consumer group."),
+    "rfm_gaps_total": MetricHelp("Times that records were deleted before they were read."),
+    "rfm_lost_offsets_total": MetricHelp("Offsets passed over in those gaps."),
     # The loop.
-    "rfm_ready": Described("1 if /readyz succeeds."),
-    "rfm_loop_age_seconds": Described("Time since the loop last came round."),
-    "rfm_stage_seconds_total": Described("Time in each stage, over all threads.", ("stage",)),
-    "rfm_checkpoints_total": Described("Checkpoints committed."),
-    "rfm_checkpoints_failed_total": Described("Checkpoints lost, whose work was done again."),
-    "rfm_checkpoint_pending_seconds": Described("Age of the commit under way, or 0."),
+    "rfm_ready": MetricHelp("1 if /readyz succeeds."),
+    "rfm_loop_age_seconds": MetricHelp("Time since the loop last came round."),
+    "rfm_stage_seconds_total": MetricHelp("Time in each stage, over all threads.", ("stage",)),
+    "rfm_checkpoints_total": MetricHelp("Checkpoints committed."),
+    "rfm_checkpoints_failed_total": MetricHelp("Checkpoints lost, whose work was done again."),
+    "rfm_checkpoint_pending_seconds": MetricHelp("Age of the commit under way, or 0."),
     # What is held, and the room for it.
-    "rfm_pool_windows": Described("Windows with the workers."),
-    "rfm_pool_capacity_windows": Described("Windows with the workers at which reading pauses."),
-    "rfm_store_windows": Described("Windows in the stores of all keys."),
-    "rfm_store_capacity_windows": Described("Windows that those stores hold when full."),
-    "rfm_waiting_rows": Described("Rows that wait for a full window."),
-    "rfm_waiting_values": Described("Values that wait for a full curve."),
-    "rfm_waiting_samples": Described("Samples in ticks that have not closed."),
-    "rfm_keys": Described("Keys held."),
-    "rfm_keys_limit": Described("The value of --max-keys."),
-    "rfm_held_bytes": Described("Memory of waiting rows and stores."),
-    "rfm_held_limit_bytes": Described("The value of --max-memory."),
+    "rfm_pool_windows": MetricHelp("Windows with the workers."),
+    "rfm_pool_capacity_windows": MetricHelp("Windows with the workers at which reading pauses."),
+    "rfm_store_windows": MetricHelp("Windows in the stores of all keys."),
+    "rfm_store_capacity_windows": MetricHelp("Windows that those stores hold when full."),
+    "rfm_waiting_rows": MetricHelp("Rows that wait for a full window."),
+    "rfm_waiting_values": MetricHelp("Values that wait for a full curve."),
+    "rfm_waiting_samples": MetricHelp("Samples in ticks that have not closed."),
+    "rfm_keys": MetricHelp("Keys held."),
+    "rfm_keys_limit": MetricHelp("The value of --max-keys."),
+    "rfm_held_bytes": MetricHelp("Memory of waiting rows and stores."),
+    "rfm_held_limit_bytes": MetricHelp("The value of --max-memory."),
     # Incidents, of `watch`. Those with the highest scores have series of their own.
-    "rfm_incidents_total": Described("Incidents that opened.", ("kind",)),
-    "rfm_open_incidents": Described("Incidents that are open."),
-    "rfm_incident_score": Described("Peak score of an open incident.", ("key", "kind")),
-    "rfm_learning_keys": Described("Keys that have too few rows to raise an incident."),
-    "rfm_newest_row_timestamp_seconds": Described("Event time of the newest row of any key."),
+    "rfm_incidents_total": MetricHelp("Incidents that opened.", ("kind",)),
+    "rfm_open_incidents": MetricHelp("Incidents that are open."),
+    "rfm_incident_score": MetricHelp("Peak score of an open incident.", ("key", "kind")),
+    "rfm_learning_keys": MetricHelp("Keys that have too few rows to raise an incident."),
+    "rfm_newest_row_timestamp_seconds": MetricHelp("Event time of the newest row of any key."),
     # Notifications, by the kind, host and port of each --notify.
-    "rfm_notifications_total": Described("Notifications that were taken.", ("receiver",)),
-    "rfm_notifications_failed_total": Described("Requests that failed.", ("receiver",)),
-    "rfm_waiting_notifications": Described("Incidents with news not yet taken.", ("receiver",)),
-    "rfm_past_incidents_total": Described("Incidents of a backlog, which notified nobody."),
+    "rfm_notifications_total": MetricHelp("Notifications that were taken.", ("receiver",)),
+    "rfm_notifications_failed_total": MetricHelp("Requests that failed.", ("receiver",)),
+    "rfm_waiting_notifications": MetricHelp("Incidents with news not yet taken.", ("receiver",)),
+    "rfm_past_incidents_total": MetricHelp("Incidents of a backlog, which notified nobody."),
     # Shifts. Keys in a shift have places of their own, so that an alert can name them.
-    "rfm_shifts_total": Described("Shifts that began, or that this daemon took over."),
-    "rfm_shifted_keys": Described("Keys whose latest result reports a shift."),
-    "rfm_shift_windows": Described("Windows since the key's shift began, or 0.", ("key",)),
+    "rfm_shifts_total": MetricHelp("Shifts that began, or that this daemon took over."),
+    "rfm_shifted_keys": MetricHelp("Keys whose latest result reports a shift."),
+    "rfm_shift_windows": MetricHelp("Windows since the key's shift began, or 0.", ("key",)),
     # The latest result of each exported key. `centre` numbers the clusters, since many sites
     # keep the label `cluster` for their machines.
-    "rfm_fused_location": Described("Location, mean curve or centre.", ("key", "column", "centre")),
-    "rfm_fused_deviation": Described("Standard deviation of a column.", ("key", "column")),
-    "rfm_fused_weight_ratio": Described("Share of the rows in a cluster.", ("key", "centre")),
-    "rfm_fused_threshold": Described("Distance beyond which a row is an outlier.", ("key",)),
-    "rfm_fused_used_ratio": Described("Share of the stored windows that was fused.", ("key",)),
-    "rfm_fused_complete_ratio": Described("Share of a column's cells present.", ("key", "column")),
-    "rfm_newest_trimmed_ratio": Described("Share of the newest window's rows trimmed.", ("key",)),
+    "rfm_fused_location": MetricHelp(
+        "Location, mean curve or centre.", ("key", "column", "centre")
+    ),
+    "rfm_fused_deviation": MetricHelp("Standard deviation of a column.", ("key", "column")),
+    "rfm_fused_weight_ratio": MetricHelp("Share of the rows in a cluster.", ("key", "centre")),
+    "rfm_fused_threshold": MetricHelp("Distance beyond which a row is an outlier.", ("key",)),
+    "rfm_fused_used_ratio": MetricHelp("Share of the stored windows that was fused.", ("key",)),
+    "rfm_fused_complete_ratio": MetricHelp("Share of a column's cells present.", ("key", "column")),
+    "rfm_newest_trimmed_ratio": MetricHelp("Share of the newest window's rows trimmed.", ("key",)),
     # The program. Prometheus keeps the label `job` for itself.
-    "rfm_build_info": Described("Always 1.", ("version", "python", "task", "rfm_job")),
+    "rfm_build_info": MetricHelp("Always 1.", ("version", "python", "task", "rfm_job")),
 }
 
 

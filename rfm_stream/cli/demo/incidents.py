@@ -103,9 +103,10 @@ class IncidentNarrator(Sink):
     def conclude(self, rows: int) -> None:
         self._tell_until(np.inf)
         found = sum(any(_is_of(each, fault) for each in self._raised) for fault in self._planted)
+        others = len(self._raised) - found
         self._console.print(
             f"\nIn {rows:,} rows it raised {found} of the {len(self._planted)} planted faults, "
-            f"and {len(self._raised) - found or 'no'} other incidents.\n"
+            f"and {others or 'no'} other incident{'s' * (others > 1)}.\n"
         )
 
     def _tell_until(self, moment: float) -> None:
