@@ -31,7 +31,7 @@ PEER_SEEDS: Seeds = {
     (rows, columns): seeds
     for rows, seeds in {50: 40, 200: 20, 1000: 10, 10_000: 4, 100_000: 2}.items()
     for columns in (2, 5, 20, 50)
-} | {(100_000, 2): 6, (100_000, 5): 6}
+}
 CLEAN_SEEDS: Seeds = {
     (100_000, 2): 30,
     (100_000, 5): 30,

@@ -137,12 +137,12 @@ class ScoresDisplay:
 
 def _html(table: Labelled) -> str:
     names = list(table.columns)[:_MOST_COLUMNS]
-    lines = [_cells("th", [table.index_name, *names])]
-    for at, label in enumerate(table.index[:_MOST_ROWS]):
+    lines = [_cells("th", [table.heading, *names])]
+    for at, label in enumerate(table.labels[:_MOST_ROWS]):
         values = (f"{table.columns[name][at]:.5g}" for name in names)
         lines.append(_cells("th", [label]) + _cells("td", values))
-    shape = f"<p>The first of {len(table.index):,} rows and {len(table.columns):,} columns</p>"
-    is_cut = len(table.index) > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS
+    shape = f"<p>The first of {len(table.labels):,} rows and {len(table.columns):,} columns</p>"
+    is_cut = len(table.labels) > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS
     body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
     head = f"<thead><tr>{lines[0]}</tr></thead>"
     return f'<table class="dataframe">{head}<tbody>{body}</tbody></table>{shape * is_cut}'

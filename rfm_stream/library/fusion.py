@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import compress
 from numbers import Real
 from typing import Any, Literal
 
@@ -110,7 +109,8 @@ class Fusion:
             raise SettingsError(f"columns must be a list of names, such as [{columns!r}]")
         if missing not in (None, "reject", "keep"):
             raise SettingsError(f"missing must be 'reject' or 'keep', not {missing!r}")
-        self._task = task if missing is None else replace(task, missing=missing)
+        changes: dict[str, Any] = {"missing": missing}
+        self._task = task if missing is None else replace(task, **changes)
         self._window = _positive("window", window)
         self._store = _positive("store", store)
         self._workers = available_cpus() if workers is None else _positive("workers", workers)
@@ -138,13 +138,13 @@ class Fusion:
         rows : array-like or table
             An array, a list, a pandas, Polars or Arrow table, or an iterator of tables.
         """
-        before, spoilt = self._rejected, {}
+        before, spoilt = self._rejected, dict[str, None]()
         for matrix, stream in self._matrices(rows):
             so_far = self._rejected
             self._estimate(self._usable(matrix), stream.bound, stream.extend)
             if self._rejected > so_far and not self._keeps_missing:
-                is_spoilt = ~np.isfinite(matrix).all(axis=0)
-                spoilt |= dict.fromkeys(compress(stream.bound.columns, is_spoilt))
+                places = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
+                spoilt |= {stream.bound.columns[at]: None for at in places}
         self._warn_of_skipped(self._rejected - before, list(spoilt))
 
     def estimate(self, rows: Any) -> WindowEstimates:
@@ -240,7 +240,7 @@ class Fusion:
 
     @property
     def _keeps_missing(self) -> bool:
-        return self._task.missing == "keep"
+        return getattr(self._task, "missing", None) == "keep"
 
     def _settings(self) -> dict[str, Any]:
         return settings_of(self._task, self._window, self._missing_values)

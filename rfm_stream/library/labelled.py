@@ -19,8 +19,8 @@ _BY_COLUMN = "location", "mean", "scale", "stretch", "completeness"
 
 
 class Labelled(NamedTuple):
-    index_name: str
-    index: Sequence[Any]
+    heading: str
+    labels: Sequence[Any]
     columns: dict[str, Floats]
 
 
@@ -74,9 +74,9 @@ def as_frame(table: Labelled, library: str) -> Any:
     if library == "pandas":
         import pandas as pd
 
-        return pd.DataFrame(table.columns, pd.Index(table.index, name=table.index_name))
-    label = f"({table.index_name})" if table.index_name in table.columns else table.index_name
-    columns = {label: np.asarray(table.index), **table.columns}
+        return pd.DataFrame(table.columns, pd.Index(table.labels, name=table.heading))
+    label = f"({table.heading})" if table.heading in table.columns else table.heading
+    columns = {label: np.asarray(table.labels), **table.columns}
     if library == "polars":
         import polars as pl
 

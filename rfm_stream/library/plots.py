@@ -114,17 +114,21 @@ def _points(ax: Axes, scored: Scored | None, pair: list[int], outline: Floats) -
     if scored.cluster is not None:
         labels = scored.cluster[ordinary]
         style["color"] = np.where(labels < 0, _TRIMMED, np.take(_CLUSTERS, labels, mode="wrap"))
-    ax.scatter(*points[ordinary].T, s=8, alpha=0.5, linewidths=0, **style)
+    x, y = points[ordinary].T
+    ax.scatter(x, y, s=8, alpha=0.5, linewidths=0, **style)
     pinned = np.clip(points[outliers], low, high)
     is_off = (np.abs(pinned - points[outliers]) > 0).any(axis=1)
-    ax.scatter(*pinned[~is_off].T, s=12, marker="x", linewidths=0.7, **outlier_style)
+    x, y = pinned.T
+    ax.scatter(x[~is_off], y[~is_off], s=12, marker="x", linewidths=0.7, **outlier_style)
     if off := np.count_nonzero(((points < low) | (points > high))[scored.outlier].any(axis=1)):
-        edge = {
+        edge: dict[str, Any] = {
             "color": _OUTLIERS,
             "label": f"of them, beyond the edge ({off:,})",
             "clip_on": False,
         }
-        ax.scatter(*pinned[is_off].T, s=22, marker="D", facecolors="none", linewidths=0.7, **edge)
+        ax.scatter(
+            x[is_off], y[is_off], s=22, marker="D", facecolors="none", linewidths=0.7, **edge
+        )
 
 
 def _spread(fields: Fields) -> Floats:

@@ -29,6 +29,7 @@ class FusedEstimator(BaseEstimator, ABC):
     store: int
     n_jobs: int | None
     random_state: Any
+    result_: Result
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -51,7 +52,8 @@ class FusedEstimator(BaseEstimator, ABC):
         -------
         self
         """
-        vars(self).pop("result_", None)
+        if self.__sklearn_is_fitted__():
+            del self.result_
         return self.partial_fit(X)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -100,7 +102,7 @@ class FusedEstimator(BaseEstimator, ABC):
         """A shuffled copy, without the rows that have no value."""
         order = self._random.permutation(len(rows))
         if (absent := np.isnan(rows)).any():
-            order = order[~absent.all(axis=1)[order]]
+            order = order[~absent[order].all(axis=1)]
         return rows.take(order, axis=0)
 
     def _fuse(self, task: Task, rows: Floats) -> Result:

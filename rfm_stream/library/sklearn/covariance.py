@@ -18,6 +18,7 @@ from rfm_stream.library.sklearn.scatter import (
     log_densities,
     normal_model,
 )
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
 
 _RECENT_ROWS = 5000  # on which `partial_fit` meets `contamination`
@@ -151,7 +152,7 @@ class FusedCovariance(ScatterEstimator, EmpiricalCovariance):
         if self.assume_centered:
             location, covariance = 0 * location, covariance + np.outer(location, location)
             self._model = normal_model(location, covariance)
-        if self._model.scorer.rank < len(location):
+        if Ellipsoid(location, covariance).rank < len(location):
             why = "".join(f"; {note}" for note in result.notes)
             warnings.warn(f"the covariance is not of full rank{why}", stacklevel=4)
         self.raw_location_, self.raw_covariance_ = self._raw

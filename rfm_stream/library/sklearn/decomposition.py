@@ -138,7 +138,7 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
         shares = variances / (variances.sum() or 1.0)
         count = self.n_components or min(len(variances), result.records)
         if count < 1:
-            count = np.searchsorted(shares.cumsum()[:-1], count, side="right") + 1
+            count = int(np.searchsorted(shares.cumsum()[:-1], count, side="right")) + 1
         count = self.n_components_ = int(count)
         largest = components[np.arange(count), np.abs(components[:count]).argmax(axis=1)]
         self.components_ = components[:count] * np.sign(largest)[:, None]

@@ -11,6 +11,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.fusion.covariance import principal_components
 from rfm_stream.library.result import Result
 from rfm_stream.library.sklearn.base import FusedEstimator
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.tasks.curves import Curves
 from rfm_stream.tasks.scatter import Scatter
 
@@ -119,9 +120,9 @@ def _reweighted(rows: Floats, location: Floats, covariance: Floats) -> dict[str,
     That is Gervini and Yohai's adaptive cut-off. It takes back the 2.5% of clean rows that the
     windows trim, whose loss shows in few columns.
     """
-    model = normal_model(location, covariance)
-    rank = max(model.scorer.rank, 1)
-    squares = model.scorer.measure(rows).distance ** 2
+    ellipsoid = Ellipsoid(location, covariance)
+    rank = max(ellipsoid.rank, 1)
+    squares = ellipsoid.measure(rows).distance ** 2
     tail = np.sort(squares[squares > chdtri(rank, _TAIL)])
     beyond = np.arange(len(tail), 0, -1)
     near = np.searchsorted(tail, chdtri(rank, _FAR_TAIL))
