@@ -3,6 +3,7 @@
 import csv
 import difflib
 import inspect
+import logging
 import math
 import os
 import re
@@ -21,8 +22,10 @@ from rfm_stream.formats.text import decode_text
 from rfm_stream.settings import Settings, TaskOptions
 from rfm_stream.shaping.options import Shaping
 
+log = logging.getLogger(__name__)
+
 Command = TypeVar("Command", bound=Callable[..., None])
-_SOURCE_HELP = "A file, - for standard input, or kafka://HOST:PORT/TOPIC."
+_SOURCE_HELP = "A file, folder or glob, - for standard input, or kafka://HOST:PORT/TOPIC."
 _PASTED = {
     "[\u2018-\u201f]": "write plain quotes, not curly ones",
     "[\u00a0\u2000-\u200b\u202f]": "replace its non-breaking or invisible spaces",
@@ -163,12 +166,18 @@ def resolve(
 
 
 def _combined(option: Option, given: Any) -> Any:
-    """A flag that is given several times adds to a list. Two values for one place are refused."""
+    """A flag that is given several times adds to a list. Two texts for one place are refused.
+
+    Of two numbers the last holds, since scripts override a size by adding the flag again.
+    """
     if not isinstance(given, list):
         return given
     if isinstance(option.kind, types.VarTupleType):
         return [item for text in given for item in _items(option, text)] if given else None
     distinct = list(dict.fromkeys(given))
+    if len(distinct) > 1 and isinstance(option.kind, types.IntType | types.FloatType):
+        log.warning("%s is given twice: the last, %s, holds", option.flag, given[-1])
+        return given[-1]
     if len(distinct) > 1 and "joined" not in option.traits:
         shown = "" if "secret" in option.traits else f", as {distinct[0]!r} and {distinct[1]!r}"
         raise SettingsError(f"{option.flag} is given twice{shown}: give it once")

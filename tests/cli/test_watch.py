@@ -113,6 +113,17 @@ def test_a_wrong_option_is_named(daemons, file, flags, cause):
     assert cause in daemons.error_of("watch", file, *flags, code=2)
 
 
+def test_an_option_that_is_given_twice_is_never_dropped_in_silence(daemons, tmp_path):
+    rows = [[site, unit, at % 7, at % 5] for at in range(40) for site in "ns" for unit in "ab"]
+    file = write_csv(tmp_path / "rows.csv", rows, ["site", "unit", "x", "y"])
+    twice = "--key site --key unit --columns y --columns x --window 10 --window 20"
+    done = daemons.run("run", file, *twice.split())
+    assert [each["key"] for each in done.results] == ["n/a", "n/b", "s/a", "s/b"]
+    assert (done.results[0]["columns"], done.results[0]["window"]) == (["y", "x"], 20)
+    assert "--window is given twice: the last, 20, holds" in done.log
+    assert "--to is given twice" in daemons.error_of("run", file, "--to", "a", "--to", "b", code=2)
+
+
 def frame():
     long = pd.DataFrame(plant.records(SAMPLES))
     long["time"] = pd.to_datetime(long["time"])
