@@ -22,7 +22,7 @@ from benchmarks.incident_cases import (
     verdict,
 )
 from rfm_stream.errors import Foreign, SettingsError
-from rfm_stream.scoring.series.quantiles import quantile
+from rfm_stream.scoring.series.quantiles import median_over, quantile
 from rfm_stream.tasks.series import Series, incident_message
 
 MINUTE = 60 * SECOND
@@ -284,3 +284,20 @@ def test_quantiles_are_numpys(share):
     values = np.random.default_rng(0).normal(size=(5, 40, 4))
     values[values > 0] = np.nan
     np.testing.assert_allclose(quantile(values, share), np.nanquantile(values, share, axis=-1))
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+def test_medians_over_a_stack_are_numpys():
+    values = np.random.default_rng(0).normal(size=(7, 40, 3))
+    values[values > -0.3] = np.nan
+    np.testing.assert_allclose(median_over(values), np.nanmedian(values, axis=0))
+
+
+def test_one_glitch_does_not_hide_the_next_spike():
+    case = noise(5000, every=5 * MINUTE)
+    case.values[[3000, 4000], 0] = 65535, 20
+    assert opened(case) == [3000, 4000]
+
+
+def test_the_first_morning_is_no_incident():
+    assert opened(healthy("daily cycle", 100, 1440, 4, seconds=60)) == []

@@ -94,7 +94,7 @@ class Baseline:
         windows = self.windows
         if windows.filled < windows.length:
             return
-        windows.close()
+        windows.close(self.tuning.lately)
         self.partners.close(windows.sequence)
         cycles = self.rows * self.every / self.season.period
         self.bounds = fuse(

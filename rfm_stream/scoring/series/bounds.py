@@ -2,7 +2,7 @@
 
 The median of the windows' extremes is what most windows bring, whatever the distribution, and a
 minority of bad windows cannot move it. A bound lies some way beyond; `tuning` says how far and why.
-Windows in which a column's change was accepted are not outvoted, for as long as the change lasts.
+An accepted change is not outvoted, for as long as it lasts.
 """
 
 import math
@@ -49,7 +49,7 @@ def fuse(
     """From the store, (windows, 4, columns + 1, views), to (BOUNDS, columns + 1, views)."""
     windows, _, rows, _ = store.shape
     lists, facts = np.empty((rows, VIEWS, 3, windows)), np.empty((rows, VIEWS, 4))
-    _gather(store, accepted, tuning.lately, lists, facts)
+    _gather(store, accepted, lists, facts)
     lists.sort()
     bounds = np.zeros((BOUNDS, rows, VIEWS))
     _bound_columns(lists, facts, carried, cycles, tuning, bounds)
@@ -60,29 +60,22 @@ def fuse(
 
 
 @kernel
-def _gather(store: Floats, accepted: Floats, lately: int, lists: Floats, facts: Floats) -> None:
+def _gather(store: Floats, accepted: Floats, lists: Floats, facts: Floats) -> None:
     """A window votes on a view if it saw a quarter as much of it as the fullest one."""
-    rows = store.shape[2]
-    for j in range(rows):
+    for j in range(store.shape[2]):
         for v in range(VIEWS):
             most = cells = votes = 0.0
-            high = low = late_high = late_low = -math.inf
             for w in range(len(store)):
                 most = max(most, store[w, COUNT, j, v])
             for w in range(len(store)):
                 count = store[w, COUNT, j, v]
-                highest, lowest = store[w, HIGHEST, j, v], store[w, LOWEST, j, v]
                 blank = 0.0 if 4 * count > most else math.nan
-                lists[j, v, _HIGHS, w] = blank + highest
-                lists[j, v, _LOWS, w] = blank - lowest
+                lists[j, v, _HIGHS, w] = blank + store[w, HIGHEST, j, v]
+                lists[j, v, _LOWS, w] = blank - store[w, LOWEST, j, v]
                 lists[j, v, _MEANS, w] = blank + store[w, TOTAL, j, v] / count
                 cells += count
                 votes += 4 * count > most
-                if accepted[w, j]:
-                    high, low = max(high, highest), max(low, -lowest)
-                if w >= len(store) - lately:
-                    late_high, late_low = max(late_high, highest), max(late_low, -lowest)
-            facts[j, v, _HIGHS], facts[j, v, _LOWS] = min(high, late_high), min(low, late_low)
+            facts[j, v, _HIGHS], facts[j, v, _LOWS] = accepted[0, j, v], accepted[1, j, v]
             facts[j, v, _CELLS], facts[j, v, _VOTES] = cells, votes
 
 

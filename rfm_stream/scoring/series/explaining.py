@@ -34,7 +34,7 @@ def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:
     expected = np.where(seasonal, bases, np.where(moving, levels, 0)) + signal.choose(centre)
     bands = np.array([expected, expected - signal.choose(below), expected + signal.choose(above)])
     bands = np.maximum(bands, np.where(baseline.signed, -np.inf, 0))
-    return np.where(trust[layout.VALUE] > 0, bands, np.nan)
+    return np.where((trust[layout.VALUE] > 0) & np.isfinite(bands), bands, np.nan)
 
 
 def band_now(baseline: Baseline) -> Floats:

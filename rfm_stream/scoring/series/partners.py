@@ -52,9 +52,11 @@ class Partners:
         columns /= np.where(scale > 0, scale, np.nan)[:, None]
         # Small whole numbers multiply and add exactly, so every BLAS picks the same partners.
         coarse = np.where(columns == columns, np.rint(32 * columns.clip(-3, 3)), 0).astype("f4")
-        products = coarse @ coarse.T
-        sizes = np.sqrt(products.diagonal()) + 1
-        related = np.abs(products) / sizes / sizes[:, None]
+        related = coarse @ coarse.T  # the square of the columns in size, so changed in place
+        sizes = np.sqrt(related.diagonal()) + 1
+        np.abs(related, out=related)
+        related /= sizes
+        related /= sizes[:, None]
         np.fill_diagonal(related, 0)
         partner = related.argmax(1)
         other = columns[partner]

@@ -53,8 +53,8 @@ class Tuning(NamedTuple):
     learning_rows: int = 200  # of the key, before any incident
     fewest_cells: int = 100  # of a view, before it is scored
 
-    # The weights of value, season, jump and partner. The last three rest on a fit, which can err.
-    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 0.7)
+    # The weights of value, season, jump and partner. Season and jump rest on a fit that can lag.
+    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 1.0)
     helps: float = 0.75  # season and jump count only where they narrow the range to this share
     # In the first cycle, once this share of it has passed, a slow climb may be only the morning.
     # So jumps count for more, in every column, and the value for less.
@@ -67,7 +67,7 @@ class Tuning(NamedTuple):
     # A key whose worst column comes near its bound in most windows has all its bounds moved out.
     worst_spreads: float = 1.0
     worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.5)
-    worst_beyond: tuple[float, ...] = (3.5, 3.5, 3.5, 2.8)
+    worst_beyond: tuple[float, ...] = (3.5, 3.5, 3.5, 3.0)
 
     days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
     swing: float = 2.0  # a cycle counts if it is this many times a usual day's distance from it
@@ -83,7 +83,7 @@ class Tuning(NamedTuple):
     # The default of accept_after: this share of a window, which grows to a day, or these ticks.
     accept_windows: float = 0.5
     accept_rows: int = 64
-    lately: int = 3  # windows: an accepted change is forgotten once so many have been without it
+    lately: int = 7  # windows: an accepted change is forgotten after a whole week without it
     settle_windows: int = 2  # an accepted column is learnt anew for the open window and one more
 
 

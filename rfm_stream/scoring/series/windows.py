@@ -2,6 +2,9 @@
 
 Windows start short, so that a new key soon has several to vote. Whenever the store has twice the
 fewest, pairs are merged, until a window holds whole cycles. Only then do old ones drop out.
+
+The extremes of a column's first whole window after an accepted change are kept beside the store,
+where they cannot be outvoted. They shrink to the latest windows', so they go when the change does.
 """
 
 import math
@@ -14,6 +17,7 @@ from rfm_stream.scoring.series.layout import HIGHEST, LOWEST, VIEWS
 from rfm_stream.scoring.series.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 
 EMPTY = np.array([-np.inf, np.inf, 0.0, 0.0]).reshape(4, 1, 1)
+_SIGNS = np.array([1.0, -1.0]).reshape(2, 1, 1)
 
 
 class Windows:
@@ -24,9 +28,8 @@ class Windows:
         self.sequence = 0  # windows closed
         self.open = np.tile(EMPTY, (1, 1, VIEWS))
         self.store = np.empty((0, 4, 1, VIEWS))
-        # By column: the windows that it still has to settle for, and those that it settled in.
-        self.settling = np.zeros(1)
-        self.accepted = np.zeros((0, 1))
+        self.settling = np.zeros(1)  # by column: windows to go until its change has been learnt
+        self.accepted = np.full((2, 1, VIEWS), -np.inf)  # the highs and negated lows of that change
 
     @property
     def length(self) -> int:
@@ -36,11 +39,11 @@ class Windows:
         self.open = rearranged(self.open, 1, sources, EMPTY)
         self.store = rearranged(self.store, 2, sources, EMPTY)
         self.settling = rearranged(self.settling, 0, sources, 0.0)
-        self.accepted = rearranged(self.accepted, 1, sources, 0.0)
+        self.accepted = rearranged(self.accepted, 1, sources, -np.inf)
 
-    def close(self) -> None:
+    def close(self, lately: int) -> None:
         self.store = appended(self.store, self.open, STORE)
-        self.accepted = appended(self.accepted, self.settling, STORE)
+        self._follow_accepted(lately)
         self.open[:] = EMPTY
         self.settling = np.maximum(self.settling - 1, 0)
         self.filled = 0
@@ -50,5 +53,12 @@ class Windows:
             self.store = first + second
             self.store[:, HIGHEST] = np.maximum(first[:, HIGHEST], second[:, HIGHEST])
             self.store[:, LOWEST] = np.minimum(first[:, LOWEST], second[:, LOWEST])
-            self.accepted = np.maximum(self.accepted[::2], self.accepted[1::2])
             self.halvings -= 1
+
+    def _follow_accepted(self, lately: int) -> None:
+        if (settled := self.settling == 1).any():
+            extremes = _SIGNS * self.open[: LOWEST + 1, settled]
+            extremes[extremes == -np.inf] = np.inf  # a view that was not seen has yet to be learnt
+            self.accepted[:, settled] = np.maximum(self.accepted[:, settled], extremes)
+        late = (_SIGNS * self.store[-lately:, : LOWEST + 1]).max(0)
+        np.minimum(self.accepted, late, out=self.accepted, where=late > -np.inf)
