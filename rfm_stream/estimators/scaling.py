@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.6  # of the other rows' scale
 _FARTHEST = 1e60  # scaled values stop here, so that their squares and sums stay finite
 
 
-@kernel(inline="always")
+@kernel
 def clip(value: float, limit: float) -> float:
     """Into [-limit, limit]. NaN, which only an overflow makes here, becomes `limit`."""
     value = value if value < limit else limit
@@ -67,7 +67,7 @@ def lattice_step(values: Floats, centre: float) -> float:
     return step if step == 1.0 or min(above, below) > 0 or beyond > 0 else 0.0
 
 
-@kernel(inline="always")
+@kernel
 def _repeats_nothing(values: Floats) -> bool:
     """A quick test: none of the first few values occurs again."""
     for j in range(min(4, len(values))):

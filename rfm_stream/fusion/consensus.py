@@ -96,7 +96,7 @@ def majority_scale(ordered: Floats, noise: float) -> tuple[float, float, float]:
     return centre, deviation, far
 
 
-@kernel(inline="always")
+@kernel
 def _least_gap(size: int, share: float, width: float) -> float:
     """How many of the larger group's standard deviations make two groups of one coordinate.
 

@@ -62,5 +62,5 @@ def _is_view(value: Any, kinds: Any) -> bool:
 
 def _is_basic(index: Any) -> bool:
     """Indexing by an array makes a new one."""
-    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
+    parts = getattr(index, "types", [index])  # of a tuple
     return all(isinstance(part, types.Integer | types.SliceType) for part in parts)

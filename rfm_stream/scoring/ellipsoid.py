@@ -119,8 +119,12 @@ def _distances(
     count, width = rows.shape
     # BLAS may round differently for another shape, so wide rows always go in whole blocks.
     block = _BLOCK if count > 64 and width < 16 else 64
-    scaled, white = np.zeros((width, block)), np.empty((width, block))
-    origin, lengths = np.zeros(width), np.empty(block)
+    scaled, white = np.empty((width, block)), np.empty((width, block))
+    origin, lengths = np.empty(width), np.empty(block)
+    for j in range(width):  # np.zeros would take as long to compile as all the rest
+        origin[j] = 0.0
+        for i in range(min(count, block), block):
+            scaled[j, i] = 0.0
     for start in range(0, count, block):
         part = rows[start : start + block]
         for j in range(width):

@@ -4,6 +4,7 @@ They only fill the cache. The command still calls each kernel itself, and compil
 not find, so nothing depends on them and they may be ended at any moment.
 """
 
+import gc
 import os
 import pickle
 import subprocess
@@ -57,6 +58,7 @@ def _start(steps: bytes) -> subprocess.Popen[bytes]:
 
 
 def work() -> None:
+    gc.disable()
     steps = pickle.load(sys.stdin.buffer)
     Thread(target=_end_with_the_command, daemon=True).start()
     for step in steps:

@@ -104,7 +104,7 @@ def _concentrate(fit: Fit, half: int, penalised: bool) -> int:
     return rank
 
 
-@kernel(inline="always")
+@kernel
 def _f_quantile(rank: int, spare: float) -> float:
     """Paulson's approximation to the 0.975 quantile of F(rank, spare)."""
     a, b = 2.0 / (9.0 * rank), 2.0 / (9.0 * spare)
