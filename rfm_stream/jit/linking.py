@@ -19,8 +19,8 @@ from numba.core.typed_passes import IRLegalization
 
 from rfm_stream.jit.borrowing import Borrowing
 
-# LLVM inlines about 50 instructions, or a few times that if the arguments let it drop some.
-_MOST_LINES_INLINED = 400
+# LLVM inlines about 50 instructions, or more if the arguments let it drop some.
+_MOST_LINES_INLINED = 150
 
 _BUILT_IN: Any = types.Function
 _typed_calls: dict[str, dict[Any, Any]] = {}  # for each set of the compiler's flags
