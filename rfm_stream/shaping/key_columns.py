@@ -121,7 +121,8 @@ class KeyColumns:
         while start < len(ticks):
             first, most = ticks.item(start), _SLAB_CELLS // (len(self._active) + 1)
             last = min(ticks.item(min(start + look, len(ticks)) - 1), first + most)
-            new = np.flatnonzero(self.slots[samples.codes[start : _after(ticks, last)]] < 0)
+            stop_at = _after(ticks, last) if len(self._active) < len(self.names) else start
+            new = np.flatnonzero(self.slots[samples.codes[start:stop_at]] < 0)
             look *= 2
             if len(new) or len(switching):  # a tick at which columns come or go stands alone
                 last = first if len(switching) else max(ticks.item(start + new[0]) - 1, first)
@@ -164,9 +165,11 @@ class KeyColumns:
         is_first = np.ones(len(run.ticks), np.bool_)
         is_first[1:] = run.ticks[1:] != run.ticks[:-1]
         starts = np.flatnonzero(is_first)
-        cells, wrong = self._cells(run, np.cumsum(is_first) - 1, len(starts))
+        cells, wrong = self._cells(run, starts)
         done = starts.item(len(cells)) if len(wrong) else len(run.ticks)
-        self._state["seen"][run.codes[:done]] = run.ticks[:done]
+        seen = self._state["seen"].copy()  # a field of records is slow to index
+        seen[run.codes[:done]] = run.ticks[:done]
+        self._state["seen"] = seen
         starts = starts[: len(cells)]
         ticks, origins = run.ticks[starts], np.maximum.reduceat(run.origins[:done], starts)
         if len(self._followed) and not (is_filled := (cells == cells).any(axis=1)).all():
@@ -174,9 +177,11 @@ class KeyColumns:
         slab = Slab(self.columns, self.kinds, ticks, cells, origins, refused)
         return slab, wrong, run.ticks.item(done) if len(wrong) else None
 
-    def _cells(self, samples: Ticked, rows: Ints, count: int) -> tuple[Floats, Ints]:
+    def _cells(self, samples: Ticked, starts: Ints) -> tuple[Floats, Ints]:
+        """`starts` has each tick's first sample."""
         width, times, values = len(self._active), samples.times, samples.values
-        places = rows * width + self.slots[samples.codes]
+        count, places = len(starts), self.slots.take(samples.codes)
+        places += (width * np.arange(count)).repeat(np.diff(starts, append=len(times)))
         if ANGLE in self.kinds:
             own = self._state[samples.codes]
             turns = np.round((values - own["value"]) / 360)

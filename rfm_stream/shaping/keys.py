@@ -62,15 +62,19 @@ class KeySplitter:
             alike = list(run)
             self._learn(alike[0].series)
             codes = np.concatenate([block.codes for block in alike])
-            order, spans = by_key(self._key_of[codes], len(self._keys))
-            times, values, positions = (
-                np.concatenate([getattr(block, name) for block in alike]).take(order)
+            times, values, origins = (
+                np.concatenate([getattr(block, name) for block in alike])
                 for name in ("times", "values", "positions")
             )
-            own_codes, origins = (
-                self._own_code[codes[order]],
-                positions | partition << POSITION_BITS,
-            )
+            origins |= partition << POSITION_BITS
+            if len(self._keys) == 1:
+                yield KeySamples(
+                    *self._keys[0], times, codes, values, origins
+                ).without_unused_names()
+                continue
+            order, spans = by_key(self._key_of.take(codes), len(self._keys))
+            times, values, origins = times.take(order), values.take(order), origins.take(order)
+            own_codes = self._own_code.take(codes).take(order)
             for number, start, end in spans:
                 whole = KeySamples(*self._keys[number], times, own_codes, values, origins)
                 yield whole.take(slice(start, end)).without_unused_names()

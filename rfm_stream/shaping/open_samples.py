@@ -15,6 +15,13 @@ from rfm_stream.arrays import Flags, Floats, Ints
 _SMALL_CHUNK = 1024  # samples: one this small takes in the next
 _RECENT = 5  # times that are remembered; the oldest of so many needs no bearing out
 SAMPLE_BYTES = 32
+_EARLIEST, _LATEST = -(2**63), 2**63 - 1  # beside infinity, NumPy would compare times as floats
+
+
+def distinct(times: Ints) -> Ints:
+    """Rising. Times come in runs and mostly in order, where `np.unique` would hash each."""
+    times = times[np.append(True, times[1:] != times[:-1])]
+    return times if (times[1:] > times[:-1]).all() else np.unique(times)
 
 
 class SampleChunk(NamedTuple):
@@ -34,7 +41,7 @@ class SampleChunk(NamedTuple):
         times, codes, values, origins = np.frombuffer(data, "<i8").reshape(4, -1).copy()
         return cls(times, codes, values.view("<f8"), origins)
 
-    def take(self, chosen: Flags) -> "SampleChunk":
+    def take(self, chosen: Flags | slice) -> "SampleChunk":
         return SampleChunk(*(each[chosen] for each in self))  # type: ignore[arg-type]
 
     def dump(self) -> bytes:
@@ -59,8 +66,7 @@ class OpenSamples:
         return max(last for _, last in self._spans.values())
 
     def add(self, chunk: SampleChunk, read_at: float) -> None:
-        times = chunk.times[np.append(True, chunk.times[1:] != chunk.times[:-1])]
-        self.unheard.append((read_at, np.unique(times)[-_RECENT:].tolist()))
+        self.unheard.append((read_at, distinct(chunk.times)[-_RECENT:].tolist()))
         last = self.next_number - 1
         is_small = last in self.chunks and len(self.chunks[last].times) < _SMALL_CHUNK
         # Copied either way, since a view would pin the samples of every other key.
@@ -84,12 +90,17 @@ class OpenSamples:
         met = [at for at, (first, last) in self._spans.items() if first < end and last >= start]
         if not met:
             return None
+        is_all = all(start <= self._spans[at][0] and self._spans[at][1] < end for at in met)
         chunk = SampleChunk.joined([self._pop(number) for number in met])
-        is_within = (chunk.times >= start) & (chunk.times < end)
-        if is_within.all():
+        if is_all:
             return chunk
+        is_within = (chunk.times >= max(start, _EARLIEST)) & (chunk.times < min(end, _LATEST))
+        count = np.count_nonzero(is_within)
+        if is_within[:count].all():  # as usual, so only the few that stay are copied
+            self.put(SampleChunk._make(each[count:].copy() for each in chunk))
+            return chunk.take(slice(count)) if count else None
         self.put(chunk.take(~is_within))
-        return chunk.take(is_within) if is_within.any() else None
+        return chunk.take(is_within)
 
     def recode(self, renumbered: Ints) -> None:
         for chunk in [self._pop(number) for number in list(self.chunks)]:

@@ -17,7 +17,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.shaping.cadence import FIRST_TIMES, Grid, choose_grid, enough_by
 from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
 from rfm_stream.shaping.keys import KeySamples
-from rfm_stream.shaping.open_samples import SAMPLE_BYTES, OpenSamples, SampleChunk
+from rfm_stream.shaping.open_samples import SAMPLE_BYTES, OpenSamples, SampleChunk, distinct
 from rfm_stream.shaping.options import Shaping, seconds_of
 
 LATE, STRAY_TIME, COLUMN_LIMIT, TICK_LIMIT = "late", "stray_time", "column_limit", "tick_limit"
@@ -137,7 +137,7 @@ class TickTable:
             return []
         if self.grid is None:
             return self.close(now, watermark, heard_by, quiet) if self._settle(passed) else []
-        if self.open.newest > now * SECOND + _STRAY_GAP and self._drop_strays(now):
+        if self._drop_strays(now):
             return self.close(now, watermark, heard_by, quiet)
         return self._close_before(self.grid.start_of(int(passed)))
 
@@ -187,14 +187,14 @@ class TickTable:
     def _settle(self, passed: float) -> bool:
         if self._enough_by is None:
             is_few = self.open.count < FIRST_TIMES
-            found = None if is_few else enough_by(*self.open.all()[:2])
+            found = None if is_few else self._first_enough()
             self._enough_by = math.inf if found is None else found
         if self._enough_by > passed:
             return False
         first = self.open.all()
         first = first.take(first.times <= self._enough_by)
         self.grid = choose_grid(first.times, first.codes, self._timing.every)
-        times = np.unique(first.times)
+        times = distinct(first.times)
         if (
             len(gaps := self._wide_gaps(times[: _MOST_STRAYS + 1]))
             and len(times) > 2 * _MOST_STRAYS
@@ -205,9 +205,18 @@ class TickTable:
         self._columns.judge(*first[:3])
         return True
 
+    def _first_enough(self) -> int | None:
+        """Later samples cannot change the answer, so the earliest are tried alone."""
+        times, codes = self.open.all()[:2]
+        is_early = times <= times[: 2 * FIRST_TIMES * len(self._columns.names)].max()
+        found = None if is_early.all() else enough_by(times[is_early], codes[is_early])
+        return enough_by(times, codes) if found is None else found
+
     def _drop_strays(self, now: float) -> bool:
         """Those after a wide gap that ends in the future."""
-        times = np.unique(self.open.all().times)
+        if not self.open.count or self.open.newest <= now * SECOND + _STRAY_GAP:
+            return False
+        times = distinct(self.open.all().times)
         if self._closed_before is not None:
             times = np.append(self._closed_before, times)
         ends = times[self._wide_gaps(times) + 1]
@@ -261,4 +270,4 @@ class TickTable:
 
     def _open_ticks(self) -> int:
         times = self.open.all().times
-        return len(np.unique(self.grid.tick(times) if self.grid else times))
+        return len(distinct(self.grid.tick(times) if self.grid else times))
