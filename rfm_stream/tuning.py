@@ -87,6 +87,7 @@ NOTE_WINDOWS = 32  # their 1,000 sampled rows tell a share to about 1%
 FLOOD_TIMES, FLOOD_SHARE = 10, 0.05  # far too many: ten times the promise, and one row in 20
 FLOOD_WINDOWS, FLOOD_PART = 3, 0.25  # it must recur, in more windows than bursts usually take
 FLOOD_RUN = 8  # or last as long as a shift, up to the newest window
+LAG_FROM = 1.3  # times the spread within a window: a smaller drift takes no row far
 FLOOD_CAUSE = 0.4  # of the first cause's share: a column with less is a bystander
 SENTINEL_OTHERS, SENTINEL_GAP = 5, 0.5  # so many readings, half their quartile range from the value
 SENTINEL_COLUMNS = 32  # bounds the cost in an image, where most pixels are flat

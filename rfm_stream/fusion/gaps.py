@@ -60,7 +60,8 @@ def joined_covariance(triangles: Floats, known: Flags, cells: Ints, mean: Floats
     """
     scale = np.sqrt(mean[cells.diagonal()])
     unit = np.where(scale > 0, scale, np.inf)
-    seen, counts = known.any(axis=0)[cells], known.sum(axis=0)[cells]
+    counts = known.sum(axis=0)[cells]
+    seen = counts > 0
     order = np.lexsort((-counts.diagonal(), -seen.sum(axis=0)))
     joined, whole = np.clip(mean[cells] / unit / unit[:, None], -1, 1), True
 

@@ -248,7 +248,7 @@ class Result(ResultDisplay):
                     self.cell_scorer,
                     np.isinf(matrix).any(axis=1) | ~finite.any(axis=1),
                 )
-            matrix = np.where(broken[:, None], 0.0, matrix)
+            matrix = np.where(np.reshape(broken, (-1, 1)), 0.0, matrix)
         distance, nearest = scorer.measure(matrix)
         if broken is not None:
             distance[broken] = np.inf

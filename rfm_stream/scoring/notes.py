@@ -59,6 +59,23 @@ def flood_notes(
     return [flood_text(share, sensitivity, causes, names)]
 
 
+def lag_notes(
+    arrivals: list[tuple[Scorer, Floats]],
+    threshold: float,
+    sensitivity: float,
+    names: Sequence[str],
+) -> list[str]:
+    """The same for the samples of some windows, each with the scorer of the windows before it."""
+    flagged = [scorer.measure(rows).distance > threshold for scorer, rows in arrivals]
+    shares, level = np.array([each.mean() for each in flagged]), flood_level(sensitivity)
+    if np.count_nonzero(shares >= level) < tuning.FLOOD_WINDOWS or shares.mean() < level:
+        return []
+    pairs = zip(arrivals, flagged, strict=True)
+    causes = np.vstack([scorer.shares(rows[own]) for (scorer, rows), own in pairs]).sum(axis=0)
+    text = flood_text(shares.mean(), sensitivity, causes, names)
+    return [f"the result lags behind a drift, so as they arrive, {text}"]
+
+
 def sentinel_notes(rows: Floats, flat: Ints, names: Sequence[str]) -> list[str]:
     """For those of the `flat` columns whose one value lies far from all their other values."""
     found: dict[float, list[str]] = {}

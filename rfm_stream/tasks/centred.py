@@ -7,6 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.fusion.rules import check_rule
+from rfm_stream.fusion.rules import average, check_rule
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.calibration import (
@@ -97,7 +98,37 @@ class CentredMethod(AveragedMethod, Drifting):
         if stretch is not None:
             own["stretch"], scorer = stretch, Ellipsoid(location, spread, stretch)
         own |= sample.fields(scorer, threshold, self.sensitivity)
-        return self.review(estimates, own, scorer, _deviations(spread))
+        arrivals = partial(self._arrivals, estimates, fused, familiar, spread, own)
+        return self.review(estimates, own, scorer, _deviations(spread), arrivals)
+
+    def _arrivals(
+        self, estimates: Floats, fused: Floats, familiar: Flags, spread: Floats, own: dict[str, Any]
+    ) -> list[tuple[Scorer, Floats]]:
+        """In a young store that drifts: a few windows' samples, and the scorers that they met.
+
+        The result has since taken the drift in, and would call those rows ordinary.
+        """
+        windows = np.flatnonzero(familiar)[1:]
+        if len(estimates) > tuning.NOTE_WINDOWS or len(windows) < tuning.FLOOD_WINDOWS:
+            return []
+        within = (
+            fused[self.width :] if self.cells is None else np.sqrt(fused[self.cells.diagonal()])
+        )
+        if (_deviations(spread) / tuning.LAG_FROM <= within).all():
+            return []
+        arrivals, then = [], fused.copy()
+        for at in windows[:: math.ceil(len(windows) / tuning.FLOOD_RUN)].tolist():
+            average(estimates[:at], familiar[:at], 0, then[: self.width])
+            widened = self.spread(then, estimates[:at], familiar[:at])
+            scorer = Ellipsoid(then[: self.width].copy(), widened, own.get("stretch"))
+            fields = (
+                own
+                if not self.keeps
+                else own | {"completeness": estimates[:at, self.shares].mean(axis=0)}
+            )
+            rows = estimates[at, self.sample_at :].reshape(-1, self.width)
+            arrivals.append((for_fields(scorer, fields), rows))
+        return arrivals
 
     def _calibrate(
         self,

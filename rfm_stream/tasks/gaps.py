@@ -96,7 +96,7 @@ class Gaps:
         cells, names = self._method.cells, self._method.names
         if cells is None:
             return []
-        seen = self.known.any(axis=0)[cells]
+        seen = self.known.sum(axis=0)[cells] > 0
         apart = np.argwhere(np.triu(~seen & seen.diagonal() & seen.diagonal()[:, None]))
         pairs = listed([f"{names[j]} with {names[k]}" for j, k in apart.tolist()])
         return [f"never seen together, so related only through others: {pairs}"] if pairs else []

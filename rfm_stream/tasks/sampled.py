@@ -6,6 +6,7 @@ column that it lacked, is NaN. A complete window gives the same floats, kept or 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.gaps.scaled import least_cells
+from rfm_stream.scoring.base import Scorer
 from rfm_stream.scoring.calibration import sample_positions
 from rfm_stream.scoring.cells import Predicting, for_fields
-from rfm_stream.scoring.notes import flood_notes, listed, looked_at, sentinel_notes
+from rfm_stream.scoring.notes import flood_notes, lag_notes, listed, looked_at, sentinel_notes
 
 _MOST_VALUES = 2**19  # that calibrate one threshold
 
@@ -72,7 +74,7 @@ class SampledMethod(ABC):
 
     def absent(self, estimates: Floats) -> Flags | None:
         """The columns that no stored window has, or None if no cell can be missing."""
-        return ~estimates[:, self.shares].any(axis=0) if self.keeps else None
+        return estimates[:, self.shares].max(axis=0) == 0 if self.keeps else None
 
     def sampled_rows(self, estimates: Floats, kept: Flags) -> Floats:
         """The samples of the kept windows, or of an even spread of them that ends in the newest."""
@@ -83,7 +85,12 @@ class SampledMethod(ABC):
         return estimates[windows, self.sample_at :].reshape(-1, self.width)
 
     def review(
-        self, estimates: Floats, fields: dict[str, Any], scorer: Predicting, spreads: Floats
+        self,
+        estimates: Floats,
+        fields: dict[str, Any],
+        scorer: Predicting,
+        spreads: Floats,
+        arrivals: Callable[[], list[tuple[Scorer, Floats]]] = list,
     ) -> dict[str, Any]:
         """Add `completeness`, and what the sampled rows of all windows have to say."""
         notes, flat = fields["notes"], spreads == 0
@@ -96,5 +103,6 @@ class SampledMethod(ABC):
         if flat.any():
             notes += sentinel_notes(samples.reshape(-1, self.width), flat.nonzero()[0], self.names)
         judge = for_fields(scorer, fields)
-        notes += flood_notes(samples, judge, fields["threshold"], self.sensitivity, self.names)
+        promise = fields["threshold"], self.sensitivity, self.names
+        notes += flood_notes(samples, judge, *promise) or lag_notes(arrivals(), *promise)
         return fields

@@ -116,7 +116,7 @@ class CellFit:
             state = self.masked, self.kept, filled, extra, near
             most_bad = self._most_bad() if by_cell else 0
             _expect(self._rows - self.mean, self._precision, limits, table, most_bad, *state)
-            kept = np.count_nonzero(self.kept)
+            kept = int(np.count_nonzero(self.kept))
             if kept <= max(width, count // 8):
                 return
             move = filled.sum(axis=0) / kept
