@@ -1,6 +1,7 @@
 """Notes that tell a user why the outliers are not what they expect, and what to do."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def flood_level(sensitivity: float) -> float:
 
 def flood_text(share: float, sensitivity: float, causes: Floats, names: Sequence[str]) -> str:
     """`causes` are the columns' summed shares in the distances of the flagged rows."""
-    order = np.argsort(-causes, kind="stable")[:3]
+    order = (-causes).argsort(kind="stable")[:3].tolist()
     named = [names[j] for j in order if causes[j] >= tuning.FLOOD_CAUSE * causes[order[0]]]
     return (
         f"about {share:.0%} of the rows are flagged, window after window, where --sensitivity "
@@ -32,6 +33,7 @@ def flood_text(share: float, sensitivity: float, causes: Floats, names: Sequence
     )
 
 
+@lru_cache(maxsize=256)
 def looked_at(stored: int) -> Ints:
     """The windows that a note looks at: an even spread, and then the newest ones."""
     recent = min(stored, tuning.FLOOD_RUN)
@@ -48,14 +50,17 @@ def flood_notes(
         return []
     rows = samples.reshape(-1, samples.shape[2])
     flagged = (scorer.measure(rows).distance > threshold).reshape(samples.shape[:2])
-    flooded = flagged.sum(axis=1) >= flood_level(sensitivity) * samples.shape[1]
+    level = flood_level(sensitivity)
+    if np.count_nonzero(flagged) < tuning.FLOOD_WINDOWS * level * samples.shape[1]:
+        return []  # as nearly always, and at little cost
+    flooded = flagged.sum(axis=1) >= level * samples.shape[1]
     if np.count_nonzero(flooded) < max(tuning.FLOOD_WINDOWS, tuning.FLOOD_PART * len(flooded)):
         if not flooded[-tuning.FLOOD_RUN :].all():
             return []
         flagged = flagged[-tuning.FLOOD_RUN :]
-    if (share := float(flagged.mean())) < flood_level(sensitivity):
+    if (share := np.count_nonzero(flagged) / flagged.size) < level:
         return []
-    causes = scorer.shares(rows[-flagged.size :][flagged.ravel()]).sum(axis=0)
+    causes = scorer.shares(rows[-flagged.size :].compress(flagged.ravel(), axis=0)).sum(axis=0)
     return [flood_text(share, sensitivity, causes, names)]
 
 
@@ -66,6 +71,8 @@ def lag_notes(
     names: Sequence[str],
 ) -> list[str]:
     """The same for the samples of some windows, each with the scorer of the windows before it."""
+    if not arrivals:
+        return []
     flagged = [scorer.measure(rows).distance > threshold for scorer, rows in arrivals]
     shares, level = np.array([each.mean() for each in flagged]), flood_level(sensitivity)
     if np.count_nonzero(shares >= level) < tuning.FLOOD_WINDOWS or shares.mean() < level:

@@ -56,9 +56,10 @@ class CentredTask(Task):
 
 
 def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:
-    names = listed([columns[j] for j in np.flatnonzero(flat)])
+    if not np.count_nonzero(flat):
+        return []
     cause = "no spread, since most rows of a window hold one value, and any other is an outlier"
-    return [f"{cause}: {names}"] if flat.any() else []
+    return [f"{cause}: {listed([columns[j] for j in np.flatnonzero(flat)])}"]
 
 
 class CentredMethod(AveragedMethod, Drifting):
@@ -67,6 +68,7 @@ class CentredMethod(AveragedMethod, Drifting):
     ) -> None:
         self.fused_size = self.trimmed_at = len(columns) + spread_size
         super().__init__(task, columns, window, self.trimmed_at + 1)
+        self._every_column = np.ones(self.width, dtype=np.bool_)
         self.by_cell = getattr(self.estimator, "BY_CELL", False)
         self.parts = [DepthPart(slice(0, self.width), slice(0, self.width))]
 
@@ -87,13 +89,15 @@ class CentredMethod(AveragedMethod, Drifting):
         spread, scorer, familiar = take_in_drift(self, estimates, fused, kept)
         rows = _sampled_rows(estimates, familiar, self.sample_at, self.width)
         location, rank, absent = fused[: self.width], scorer.rank, self.absent(estimates)
-        present = np.ones(self.width, dtype=np.bool_) if absent is None else ~absent
+        present = self._every_column if absent is None else ~absent
         sample = SampledRows(rows, ~present if self.by_cell else absent)
         spread, scorer = _with_rounding(sample, location, spread, scorer)
         if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
             bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
             sample = SampledRows(np.where(bad, np.nan, sample.rows), ~present)
-        stretch, threshold = self._calibrate(sample, scorer, fused, spread, rank, int(kept.sum()))
+        stretch, threshold = self._calibrate(
+            sample, scorer, fused, spread, rank, int(np.count_nonzero(kept))
+        )
         own = self.report(fused, spread, rank, present)
         if stretch is not None:
             own["stretch"], scorer = stretch, Ellipsoid(location, spread, stretch)
@@ -108,15 +112,14 @@ class CentredMethod(AveragedMethod, Drifting):
 
         The result has since taken the drift in, and would call those rows ordinary.
         """
-        windows = np.flatnonzero(familiar)[1:]
-        if len(estimates) > tuning.NOTE_WINDOWS or len(windows) < tuning.FLOOD_WINDOWS:
+        if not tuning.FLOOD_WINDOWS < len(estimates) <= tuning.NOTE_WINDOWS:
             return []
         within = (
             fused[self.width :] if self.cells is None else np.sqrt(fused[self.cells.diagonal()])
         )
-        if (_deviations(spread) / tuning.LAG_FROM <= within).all():
+        if not np.count_nonzero(_deviations(spread) / tuning.LAG_FROM > within):
             return []
-        arrivals, then = [], fused.copy()
+        arrivals, then, windows = [], fused.copy(), np.flatnonzero(familiar)[1:]
         for at in windows[:: math.ceil(len(windows) / tuning.FLOOD_RUN)].tolist():
             average(estimates[:at], familiar[:at], 0, then[: self.width])
             widened = self.spread(then, estimates[:at], familiar[:at])

@@ -93,15 +93,17 @@ class SampledMethod(ABC):
         arrivals: Callable[[], list[tuple[Scorer, Floats]]] = list,
     ) -> dict[str, Any]:
         """Add `completeness`, and what the sampled rows of all windows have to say."""
-        notes, flat = fields["notes"], spreads == 0
-        samples = estimates[looked_at(len(estimates)), self.sample_at :]
+        notes, samples = fields["notes"], estimates[:, self.sample_at :]
+        if len(samples) > tuning.NOTE_WINDOWS:
+            samples = samples[looked_at(len(samples))]
         samples = samples.reshape(len(samples), -1, self.width)
         if self.keeps:
             fields["completeness"] = completeness = estimates[:, self.shares].mean(axis=0)
             if absent := [self.names[j] for j in np.flatnonzero(completeness == 0)]:
                 notes.append(f"no baseline, since no stored window has them: {listed(absent)}")
-        if flat.any():
-            notes += sentinel_notes(samples.reshape(-1, self.width), flat.nonzero()[0], self.names)
+        if np.count_nonzero(spreads) < self.width:
+            flat = np.flatnonzero(spreads == 0)
+            notes += sentinel_notes(samples.reshape(-1, self.width), flat, self.names)
         judge = for_fields(scorer, fields)
         promise = fields["threshold"], self.sensitivity, self.names
         notes += flood_notes(samples, judge, *promise) or lag_notes(arrivals(), *promise)
