@@ -48,6 +48,8 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Using it:
+      - Watching for incidents: watch.md
+      - Telemetry: telemetry.md
       - Commands and settings: settings.md
       - Input formats: formats.md
       - Results: results.md
@@ -67,6 +69,7 @@ nav:
       - From samples to rows: rows.md
       - Guarantees: guarantees.md
       - Deploying: deploying.md
+      - Kafka clusters: clusters.md
       - Security: security.md
       - Monitoring: monitoring.md
       - Operating: operating.md

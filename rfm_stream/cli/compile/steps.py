@@ -21,7 +21,8 @@ def every_step() -> Iterator[tuple[str, Callable[[], None]]]:
     """By name. Each can be pickled, for another process to take."""
     from rfm_stream.engine.connectors import installed
     from rfm_stream.engine.protocols import Connector
-    from rfm_stream.formats.compiling import compile_steps
+    from rfm_stream.formats import compiling as rows
+    from rfm_stream.formats.samples import compiling as samples
     from rfm_stream.tasks.registry import TASKS, task_class
 
     for name in TASKS:
@@ -34,7 +35,8 @@ def every_step() -> Iterator[tuple[str, Callable[[], None]]]:
                 flags = "".join(f" --{option} {value}" for option, value in variant.items())
                 yield f"--task {name}{flags}", partial(_compile_widths, kind(**variant), widths)
     yield "watch", _compile_series
-    yield from compile_steps()
+    yield from rows.compile_steps()
+    yield from samples.compile_steps()
     for scheme, connector in installed().items():
         if connector.compile is not Connector.compile:
             yield f"the {scheme} connector", connector.compile
