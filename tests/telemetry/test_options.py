@@ -51,6 +51,20 @@ def test_columns():
     assert {x for _, x in names(FLAT, columns=("Temp", "seq"))} == {"temp", "seq"}
 
 
+def test_a_change_events_fields_are_named_as_the_message_has_them():
+    changes = plant.lines(plant.debezium, ROWS)
+    told = {"key": "payload.after.host", "time": "source.ts_ms", "columns": ("after.temp",)}
+    assert names(changes, where=("op=c", "table=readings"), **told) == {
+        ("kiln-a", "temp"),
+        ("kiln-b", "temp"),
+    }
+
+
+def test_numbers_with_a_unit_are_not_left_out_in_silence(caplog):
+    assert names([{"ts": START, "temp": 1.5, "load": "12 %"}]) == {("", "temp")}
+    assert "'load' is left out, since values such as '12 %' carry a unit" in caplog.text
+
+
 def test_where():
     _, samples = decoded(TELEGRAF, where=("host=*-a|other", "name!=oven"))
     assert set(by_series(samples)) == {("kiln-a", "pump.flow"), ("kiln-a", "pump.pressure")}

@@ -55,9 +55,9 @@ def print_findings(found: Mapping[str, Any]) -> None:
         ("columns", f"{len(columns):,}; counters among them: {len(found['counters']):,}"),
     ]
     _print_table([fact for fact in facts if fact[1]])
-    header = "key", "rows", "columns", "every", "from", "to", "gaps", "empty"
+    header = ["key", "rows", "columns", "every", "from", "to", "gaps", "empty"]
     _print_some(header, [_key_cells(each) for each in keys], _MOST_KEYS, "keys")
-    header = "column", "kind", "keys", "lowest", "highest", "empty"
+    header = ["column", "kind", "keys", "lowest", "highest", "empty"]
     _print_some(header, [_column_cells(each) for each in columns], _MOST_COLUMNS, "columns")
     print("\nSome rows (--rows prints all):")
     for row in found["rows"]:

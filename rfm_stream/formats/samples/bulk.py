@@ -60,7 +60,7 @@ class TemplateReader:
         """Returns the indices of the messages that it has left."""
         if self._series is not self._shaper.series or self._templates.table.nbytes > _MOST_BYTES:
             self._start_anew()
-        waiting, left = np.arange(len(messages)), []
+        waiting, left = np.arange(len(messages)), list[Ints]()
         for rounds_left in reversed(range(_ROUNDS)):
             outcomes = self._fill(messages.take(waiting) if left else messages, into)
             is_unseen = outcomes[:, 0] == UNSEEN

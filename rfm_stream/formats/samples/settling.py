@@ -8,7 +8,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from rfm_stream.errors import SettingsError
+from rfm_stream.formats.columns.roles import warn_of_left_out
 from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.numerals import is_missing, is_numeric
 from rfm_stream.reasons import Refused, listed
 from rfm_stream.shaping.inference import Given, Sampled, infer_shape
 from rfm_stream.shaping.options import Shape
@@ -45,6 +47,7 @@ def settle_shape(
     if shape is None:
         return None
     _check_patterns(sample, shape, reading)
+    warn_of_left_out(_texts_left_out(records[:50], shape))
     log.info(
         "reading %s; time: %s; key: %s; named by: %s",
         PRODUCERS[shape.producer].title,
@@ -54,6 +57,18 @@ def settle_shape(
         ),
     )
     return replace(layout, columns=(), key=",".join(shape.key) or None, shape=shape)
+
+
+def _texts_left_out(records: Sequence[Any], shape: Shape) -> dict[str, list[Any]]:
+    """They may be numbers with a unit."""
+    named = [each for each in records if isinstance(each, dict)]
+    cells = {name: [each[name] for each in named if each.get(name)] for name in shape.ignored}
+    return {
+        name: own
+        for name, own in cells.items()
+        if own and all(isinstance(each, str) and not is_numeric(each) for each in own)
+        if not all(map(is_missing, own))
+    }
 
 
 def _check_patterns(sample: Sequence[Sampled], shape: Shape, reading: Reading) -> None:

@@ -133,7 +133,7 @@ class Templates:
         return seen - naming, steps
 
     def _row_steps(self, roles: Roles, cells: list[Any], kind: str) -> list[int]:
-        shaper, steps = self._shaper, []
+        shaper, steps = self._shaper, list[int]()
         plain = untraced(cells)
         if not roles.values or not shaper.is_chosen(roles, plain):
             return []

@@ -49,7 +49,7 @@ _TRACED = {
 
 
 def marked(raw: bytes, slots: Sequence[Slot]) -> bytes:
-    parts, at = [], 0
+    parts, at = list[bytes](), 0
     for mark, (start, end, kind) in enumerate(slots, _FIRST_MARK):
         parts += raw[at:start], struct.pack(_FIXED[kind], mark) if kind in _FIXED else b"%d" % mark
         at = end

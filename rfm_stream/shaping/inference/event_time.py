@@ -5,9 +5,8 @@ by running past midnight. A date with dots has its day first wherever it is used
 """
 
 import logging
-import re
-from collections.abc import Iterator, Sequence
-from datetime import UTC, date, tzinfo
+from collections.abc import Iterator
+from datetime import UTC, tzinfo
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,27 +17,21 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import Refused, shown
 from rfm_stream.shaping import times
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
+from rfm_stream.shaping.inference.time_units import (
+    CALENDAR,
+    NUMERIC_DATE,
+    follows,
+    is_called_time,
+    is_date,
+    is_time_of_day,
+    unit_of,
+)
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, TimeField
 from rfm_stream.shaping.records import words
 from rfm_stream.shaping.times import DAY, read_parts
 
 log = logging.getLogger(__name__)
 
-_YEAR = 365.25 * DAY
-_NUMERIC_DATE = re.compile(r"(?<![\d:./-])\d\d?([-/.]) ?\d\d?\1 ?(\d{4}|\d\d)(?![\d./-])")
-_CALENDAR = (
-    {"year", "yr", "yyyy"},
-    {"month", "mon", "mo"},
-    {"day", "dy"},
-    {"hour", "hr"},
-    {"minute", "min"},
-    {"second", "sec"},
-)
-_UNIT_WORDS = {
-    **{unit: unit for unit in times.ELAPSED},
-    **{"sec": "s", "secs": "s", "seconds": "s", "millis": "ms", "minutes": "min", "hours": "h"},
-}
-_SERIALS = 25_569, 73_050  # the years 1970 to 2099, in a spreadsheet's days
 _KAFKA = TimeField((KAFKA_TIME,))
 
 
@@ -53,7 +46,7 @@ def find_time(
 ) -> FoundTime:
     """`rows` are those that need a time. `is_timed` says that messages have Kafka timestamps."""
     zone = times.zone_of(given.timezone)
-    found = {each: unit for each in survey.filled() if (unit := _unit_of(each, survey))}
+    found = {each: unit for each in survey.filled() if (unit := unit_of(each, survey))}
     if given.time == NO_TIME:
         candidates = []
     elif given.time:
@@ -81,7 +74,7 @@ def find_time(
     moments[np.isinf(moments)] = np.nan
     clocks = {each.name for each, unit in found.items() if _is_surely_time(each, unit)}
     clocks.update(name for each in (*chosen, *candidates[:1]) for name in each.fields)
-    clocks.update(each.name for each in survey.filled() if _follows(each, moments))
+    clocks.update(each.name for each in survey.filled() if follows(each, moments))
     return FoundTime(tuple(chosen), moments, clocks)
 
 
@@ -102,7 +95,7 @@ def _given(
     names = [option] if option in survey.fields else [x.strip() for x in option.split(",")]
     names = [name for name in names if name != KAFKA_TIME or name in survey.fields]
     fields = [survey.fields[name] for each in names for name in survey.resolve("--time", [each])]
-    units = [found.get(each) or _unit_of(each, survey, is_given=True) for each in fields]
+    units = [found.get(each) or unit_of(each, survey, is_given=True) for each in fields]
     is_calendar = len(fields) > 2 and all(
         each.is_numeric and each.finite.max() < 3000 for each in fields
     )
@@ -110,7 +103,7 @@ def _given(
         return [TimeField(tuple(each.name for each in fields))]
     if len(fields) == 2:
         for day, clock in (fields, fields[::-1]):
-            if _is_time_of_day(clock) and not _is_time_of_day(day):
+            if is_time_of_day(clock) and not is_time_of_day(day):
                 return [TimeField((day.name, clock.name), units[fields.index(day)] or times.EPOCH)]
     return [
         TimeField((each.name,), unit or times.EPOCH)
@@ -139,7 +132,7 @@ def _inferred(
     complete = [TimeField((each.name,), whole[each]) for each in ranked]
     if composite := next(_composites(survey, whole), None):
         full = [
-            x for x in ranked[:1] if x.name not in composite.fields and not _is_date(x, whole[x])
+            x for x in ranked[:1] if x.name not in composite.fields and not is_date(x, whole[x])
         ]
         return [composite] if not full or words.time_rank(full[0].name) < 3 else complete
     if complete:
@@ -155,11 +148,11 @@ def _inferred(
 def _composites(survey: FieldSurvey, whole: dict[SurveyedField, str]) -> Iterator[TimeField]:
     fields = survey.filled()
     for day, unit in whole.items():
-        if _is_date(day, unit):
-            clocks = (each for each in fields if each is not day and _is_time_of_day(each, True))
+        if is_date(day, unit):
+            clocks = (each for each in fields if each is not day and is_time_of_day(each, True))
             yield from (TimeField((day.name, each.name), unit) for each in clocks)
     parts = []
-    for names in _CALENDAR:
+    for names in CALENDAR:
         fitting = [x for x in fields if x.is_numeric and "".join(words.words_of(x.name)) in names]
         if not fitting:
             break
@@ -168,28 +161,11 @@ def _composites(survey: FieldSurvey, whole: dict[SurveyedField, str]) -> Iterato
         yield TimeField(tuple(parts))
 
 
-def _is_date(field: SurveyedField, unit: str) -> bool:
-    """Whether it has no time of day."""
-    moments = [_any_reading(value, unit) for value in _some(field.values)]
-    return all(each % DAY == 0 for each in moments if each is not None)
-
-
-def _is_time_of_day(field: SurveyedField, needs_name: bool = False) -> bool:
-    if not field.is_numeric or times.is_clock_time(field.values[0]):
-        return 2 * sum(map(times.is_clock_time, some := _some(field.values))) > len(some)
-    name = "".join(words.words_of(field.name))
-    is_hour = (
-        field.is_whole and field.finite.max() <= 24 and (name in _CALENDAR[3] or not needs_name)
-    )
-    is_share = field.finite.max() < 1 and (words.is_only_time(field.name) or not needs_name)
-    return bool(field.finite.min() >= 0 and (is_hour or is_share))
-
-
 def _refuse_unread(survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool) -> None:
     """A field that is called the time, but cannot be read, must not be passed over in silence."""
     for each in survey.filled():
         has_digits = any(sign.isdigit() for sign in str(each.values[0]))
-        if _is_called_time(each) and has_digits and each not in found and not each.is_numeric:
+        if is_called_time(each) and has_digits and each not in found and not each.is_numeric:
             if not is_timed:
                 raise _unreadable(survey, TimeField((each.name,)), UTC)
             log.warning("%s cannot be read as a time, so Kafka's is used", shown(each.name))
@@ -206,100 +182,6 @@ def _unreadable(survey: FieldSurvey, field: TimeField, zone: tzinfo) -> Settings
         f"{shown(','.join(field.fields))} {detail}. Write it as 2026-09-21T14:14:00Z, name another "
         "field with --time, or count the records with --time none"
     )
-
-
-def _some(values: Sequence[Any], count: int = 20) -> Sequence[Any]:
-    return values[:: max(1, len(values) // count)]
-
-
-def _any_reading(value: Any, unit: str = times.EPOCH) -> int | None:
-    for order in times.ORDERS:
-        try:
-            return times.read_time(value, UTC, unit, order)
-        except Refused as refusal:
-            if "--timezone" in refusal.detail and re.search(r"\d [A-Z]{3,4}\b", value):
-                return 1  # a time, though only --timezone can say which
-    return None
-
-
-def _unit_of(field: SurveyedField, survey: FieldSurvey, is_given: bool = False) -> str | None:
-    """None if it tells no time."""
-    if not field.own:
-        return None
-    is_named = is_given or _is_called_time(field)
-    if field.is_numeric:
-        return _unit_of_numbers(field, survey, is_given)
-    some = _some(field.values)
-    if is_named and _is_time_of_day(field) and not _NUMERIC_DATE.search(str(some[0])):
-        return "s"
-    if not (is_named or words.is_time(field.name)):  # a version such as 1.2.10 spells a date too
-        some = [
-            x if isinstance(x, date) or re.search(r"\d{4}|\d:\d\d", str(x)) else None for x in some
-        ]
-    return times.EPOCH if 2 * sum(_any_reading(x) is not None for x in some) > len(some) else None
-
-
-def _unit_of_numbers(field: SurveyedField, survey: FieldSurvey, is_given: bool) -> str | None:
-    is_named = is_given or _is_called_time(field)
-    low, high = np.percentile(field.finite, [20, 80], method="nearest")
-    steps = np.diff(field.finite)
-    usual = np.percentile(np.abs(steps), 99, method="lower") if len(steps) else 0
-    rises = field.finite.min() < field.finite.max() and np.mean(steps > -0.1 * usual) >= 0.95
-    is_called = is_named or words.is_time(field.name)
-    if is_called and field.is_whole and low >= 19_000_000:
-        # Ten such digits are also a Unix time from 2030 on, and so need to prove more.
-        read = [_any_reading(value, times.DIGITS) for value in _some(field.values, 100)]
-        if None not in read and (not 1e9 <= low < 1e10 or 2.0e9 <= low < 2.1e9):
-            return times.DIGITS
-    for unit, start in times.TICKS.items():
-        if is_called and start + 300 * _YEAR <= low and high <= start + 800 * _YEAR:
-            return unit
-    if low > 0 and high < 1e19:
-        first, last = (times.epoch_microseconds(float(each)) for each in (low, high))
-        if is_named and first >= 3 * _YEAR and last <= 200 * _YEAR:
-            return times.EPOCH
-        if first >= 30 * _YEAR and last <= 70 * _YEAR and last - first < 20 * _YEAR:
-            is_even = rises and _is_even(field.finite) and np.isnan(survey.timestamps).all()
-            is_pair = field.array != "" and field.name.rpartition(".")[2].isdigit()
-            if is_called or is_even or is_pair:
-                return times.EPOCH
-    is_serial = _SERIALS[0] <= low and high <= _SERIALS[1]
-    if is_serial and is_named and "date" in words.words_of(field.name):
-        return times.SERIAL
-    if not is_given and not (is_named and (rises or len(steps) < 3)):
-        return None
-    if (
-        len(field.name) <= 2 and not is_given and not _is_even(field.finite)
-    ):  # T is a temperature too
-        return None
-    spelt = re.findall(r"[a-z]+", field.name.rpartition(".")[2].lower())
-    unit = next((_UNIT_WORDS[word] for word in spelt if word in _UNIT_WORDS), None)
-    return unit or (times.SERIAL if is_serial else "s")
-
-
-def _is_called_time(field: SurveyedField) -> bool:
-    return words.is_only_time(field.name) or words.is_timestamp(field.name)
-
-
-def _is_even(numbers: Floats) -> bool:
-    """Whether they rise as a clock does, and not as a count of bytes. Small steps are jitter."""
-    steps = np.diff(np.unique(numbers))
-    if not len(steps):
-        return False
-    steps = steps[steps >= 0.2 * np.percentile(steps, 90, method="higher")]
-    return bool(np.mean(np.abs(steps - np.median(steps)) <= 0.03 * np.median(steps)) >= 0.7)
-
-
-def _follows(field: SurveyedField, moments: Floats) -> bool:
-    """Whether it is a Unix time that keeps close to the rows' own."""
-    if not field.is_numeric or not 1e8 < np.median(field.finite) < 1e19:
-        return False
-    middle = float(np.median(field.finite))
-    own = field.numbers * (times.epoch_microseconds(middle) / middle)
-    lag = (own - moments[field.own])[np.isfinite(own + moments[field.own])]
-    if len(lag) < 2 or abs(np.median(lag)) > DAY:
-        return False
-    return bool(np.std(lag) < 0.5 * np.nanstd(own))
 
 
 def _read(field: TimeField, survey: FieldSurvey, zone: tzinfo) -> Floats:
@@ -319,7 +201,7 @@ def _read(field: TimeField, survey: FieldSurvey, zone: tzinfo) -> Floats:
 
 def _with_order(field: TimeField, survey: FieldSurvey, given: Shaping) -> TimeField:
     texts = survey.fields[field.fields[0]].texts
-    dates = [match for text in texts if (match := _NUMERIC_DATE.search(text))]
+    dates = [match for text in texts if (match := NUMERIC_DATE.search(text))]
     if given.date_order or 2 * len(dates) <= len(texts) or field.unit != times.EPOCH:
         return TimeField(field.fields, field.unit, given.date_order or "")
     zone, scores = times.zone_of(given.timezone), {}

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _MOST_ROWS = 0.9
 _OTHER_QUANTITY = 0.35  # a spread of logarithms from which series measure different things
+_AMOUNT = re.compile(r"\W?-?[\d.,]+ ?\D{0,5}")  # a number with a unit, or a version
 _RANDOM_ID = re.compile(r"[0-9a-fA-F-]{16,}")
 
 
@@ -248,7 +249,7 @@ class Identity:
             paths = [name for name in self.names if name in fields]
         for name in paths:
             is_name = name in self.names or (self._long.any() and not self._is_named())
-            if parts := key_in_paths(fields[name].texts, is_name):
+            if parts := key_in_paths(fields[name].texts, bool(is_name)):
                 self.key = [*(each for each in self.key if each != name), name + parts]
                 if name not in self.names and not parts.endswith(":]"):
                     self.names.append(name)
@@ -261,6 +262,7 @@ class Identity:
             for each in self._free()
             if len(each.texts) == 1
             and fits(each.texts[0])
+            and not _AMOUNT.fullmatch(each.texts[0])
             and self._evidence.share(each) >= _MOST_ROWS
             and not (each.is_numeric or each.name == KAFKA_KEY or words.is_protocol(each.name))
             and not (words.is_description(each.name) or words.is_message_id(each.name))

@@ -32,6 +32,12 @@ def matcher(patterns: tuple[str, ...]) -> re.Pattern[str]:
     return re.compile("|".join(spelt) or "(?!)", re.DOTALL)
 
 
+def _spellings(given: str) -> list[str]:
+    """The closest first. A description may have taken the record out of its envelope."""
+    name = _fold(given).removeprefix("__")
+    return [name, "*." + name, *re.findall(r"^(?:payload\.|after\.)+(.+)", name)]
+
+
 def find_fields(given: str, fields: Collection[str]) -> list[str]:
     """The fields that fit best: by their whole path, or else in any case, or else by its end.
 
@@ -40,15 +46,16 @@ def find_fields(given: str, fields: Collection[str]) -> list[str]:
     """
     if given in fields:
         return [given]
-    for pattern in (_fold(given), "*." + _fold(given)):
-        if found := [name for name in fields if matcher((pattern,)).fullmatch(_fold(name))]:
+    for pattern in _spellings(given):
+        fits = matcher((pattern,)).fullmatch
+        if found := [name for name in fields if fits(_fold(name).removeprefix("__"))]:
             return found
     return []
 
 
 def fits_any(patterns: Iterable[str], *names: str) -> bool:
     """Whether a pattern fits one of the names, or the end of its path."""
-    folded = tuple(start + _fold(each) for each in patterns for start in ("", "*."))
+    folded = tuple(spelling for each in patterns for spelling in _spellings(each))
     return any(matcher(folded).fullmatch(_fold(name)) for name in names)
 
 

@@ -89,7 +89,8 @@ class Roles:
 
     def name_of(self, cells: Sequence[Any]) -> tuple[str, str]:
         """What stands before a value's own name, and what stands after it."""
-        names, labels = [], []
+        names: list[str] = []
+        labels: list[str] = []
         for each in self.names:
             if text := self._name_text(each, cells):
                 (labels if each.label else names).append(
