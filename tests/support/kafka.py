@@ -3,10 +3,18 @@
 import ctypes
 import json
 import uuid
+from contextlib import suppress
 from functools import reduce
 
 import msgpack
-from confluent_kafka import Consumer, ElectionType, KafkaError, Producer, TopicPartition
+from confluent_kafka import (
+    Consumer,
+    ElectionType,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import (
     AdminClient,
     AlterConfigOpType,
@@ -78,6 +86,12 @@ class Kafka:
 
     def elect_preferred_leaders(self):
         self.admin.elect_leaders(ElectionType.PREFERRED).result()
+
+    def elect_uncleanly(self, topic):
+        """If its one partition has no leader. Returns the leader."""
+        with suppress(KafkaException):
+            self.admin.elect_leaders(ElectionType.UNCLEAN, [TopicPartition(topic, 0)]).result()
+        return self.topics()[topic].partitions[0].leader
 
     def all_in_sync(self):
         partitions = [

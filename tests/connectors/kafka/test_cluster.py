@@ -97,9 +97,7 @@ def test_the_transaction_coordinator_dies_and_a_stall_is_named(cluster, kafka, n
 
 
 def test_an_unclean_election_cuts_the_log_back(cluster, kafka, daemons, tmp_path):
-    topic = kafka.create(
-        replicas=[[2, 3]], min_insync_replicas=1, unclean_leader_election_enable="true"
-    )
+    topic = kafka.create(replicas=[[2, 3]], min_insync_replicas=1)
     live, stopped = (Job(kafka, daemons, tmp_path, topic=topic) for _ in "ab")
     live.send(ROWS[:1000])
     running = live.start("--on-gap", "skip", http=True)
@@ -114,7 +112,7 @@ def test_an_unclean_election_cuts_the_log_back(cluster, kafka, daemons, tmp_path
     cluster.isolate(2, "all")
     cluster.brokers[3].freeze(False)
     live.kafka = stopped.kafka = kafka = others(cluster, 2)
-    wait_for(lambda: kafka.topics()[topic].partitions[0].leader == 3)
+    wait_for(lambda: kafka.elect_uncleanly(topic) == 3)
     assert len(kafka.read(topic)) in (1000, 1001)
     # Past the old position, so that only the leader epoch shows the change.
     live.send(ROWS[2000:])

@@ -163,7 +163,7 @@ def attempt(secured, keys, tokens, daemons, tmp_path):
         path.write_text("\n".join(lines).replace("KEYS", str(keys)).replace("URL", tokens.url))
         url = f"kafka://{host}:{secured.ports[listener]}/rows"
         flags = "--job", job or name("job"), "--kafka-config", path
-        flags += "--log-level", "debug"
+        flags += ("--log-level", "debug") * ("run" in command)
         daemon = daemons.start(*command, url, *flags, forked=True, prepare=prepare)
         assert daemon.process.wait(120) == code, daemon.log
         assert SECRET not in daemon.log + str(daemon.results)

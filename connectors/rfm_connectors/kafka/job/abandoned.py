@@ -58,7 +58,8 @@ class AbandonedTransactions:
                 self._look()
 
     def _look(self) -> None:
-        source, loading = self._source, self._loading()
+        source = self._source
+        loading = self._loading() if source.status.phase == "restoring" else ()
         relayed = [each for each in source.owned.values() if each.topic == source.topics.relay]
         replicas = replicas_among(source.metadata.topics, [*relayed, *loading])
         answers = self._cluster.ask_leaders(replicas, _describe_producers, _ANSWER_SECONDS)

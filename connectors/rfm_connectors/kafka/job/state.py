@@ -178,7 +178,7 @@ class KafkaState(State):
             if isinstance(error, MessageTooLarge):
                 self._make_room([self._sink, *inside], *error.args)
             raise CheckpointLost(str(error)) from error
-        if self._too_large in (sink.topic for sink in (*inside, self._sink)) and inside:
+        if inside and self._too_large in [sink.topic for sink in (*inside, self._sink)]:
             self._too_large = None
 
     def close(self) -> None:

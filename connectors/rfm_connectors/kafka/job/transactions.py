@@ -83,7 +83,7 @@ class Transactions:
         self._closed = True
         self._abandoned.close()
         if self._producer:
-            self._producer.add_done_callback(lambda done: done.exception() or done.result().close())
+            self._producer.add_done_callback(_close_if_opened)
 
     def _open(self) -> Producer:
         while True:
@@ -105,3 +105,8 @@ class Transactions:
         if self._timeout == self._given_timeout:
             raise SettingsError(f"{self._cluster} refuses this transaction.timeout.ms")
         self._timeout = self._longest_timeout = max(self._timeout / 2, self._given_timeout)
+
+
+def _close_if_opened(opening: Future[Producer]) -> None:
+    if not opening.exception():
+        opening.result().close()
