@@ -170,7 +170,9 @@ def attempt(secured, keys, tokens, daemons, tmp_path):
         run.log = daemon.log
         if not code and "run" in command:
             assert numbers(daemon.results[0]) == expected(ROWS, 1000)
-        return next((line for line in daemon.log.splitlines()[::-1] if " error: " in line), "")
+        return next(
+            (line for line in daemon.log.splitlines()[::-1] if " error: " in f" {line}"), ""
+        )
 
     return run
 

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 _RESULTS_PERIOD = 0.05
 _END_CHECK_PERIOD = 0.05
-_JOIN_SLICE = 0.5
+_JOIN_SLICE = 0.25
 _USUAL_JOIN = 1.75  # living members notice at their next heartbeat, and commit first
 
 
