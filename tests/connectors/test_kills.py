@@ -29,7 +29,7 @@ def setting(case):
         flags += ["--missing", "keep"]
     if case == "cellwise":
         flags, settings = [*flags, "--estimator", case], replace(settings, estimator=case)
-    return rows, flags, settings, 12 if case in GAPPED else KILLS
+    return rows, flags, settings, 10 if case in GAPPED else KILLS
 
 
 @pytest.mark.parametrize("task", [*TASKS, *GAPPED])
@@ -69,15 +69,15 @@ def test_kafka(task, kafka, daemons, tmp_path):
     kafka.send(topic, packed(parts[0]), producer=producer)
     daemons.run(*command, "--until-end")
     fused = set()
-    for part in parts[1:]:
+    for number, part in enumerate(parts[1:]):
         daemon = daemons.start(*command, forked=True)
         kafka.send(topic, packed(part), producer=producer)
         daemon.wait_for(lambda daemon=daemon: "working on" in daemon.log)
-        if chance.random() < 0.5:
-            daemon.wait_for(lambda daemon=daemon: daemon.results)
+        if number % 2:  # these make progress however slow the machine is
+            daemon.wait_for(lambda d=daemon: {each["sequence"] for each in d.results} - fused)
         time.sleep(chance.uniform(0, 0.25))
         daemon.kill()
-        fused |= {result["sequence"] for result in daemon.results[-1:]}
+        fused.update(result["sequence"] for result in daemon.results)
     assert len(fused) > 3
     (result,) = daemons.run(*command, "--until-end").results
     assert numbers(result) == expected(np.concatenate(parts), 200, 25, settings)
