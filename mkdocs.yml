@@ -64,6 +64,7 @@ nav:
       - Clusters: methods/clusters.md
       - Fusion: methods/fusion.md
       - Scoring: methods/scoring.md
+      - Missing and bad cells: methods/missing-cells.md
       - The paper's tables: methods/paper.md
   - Running it:
       - From samples to rows: rows.md
