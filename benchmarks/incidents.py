@@ -135,7 +135,7 @@ def main(what: str = "synthetic", folder: str = "") -> None:
     row("Without", *head, "False in 10,000", "Faults right, of 10", head=True)
     for name, changes in WITHOUT.items():
         with tuned(TUNING._replace(**changes)):
-            false = np.mean([false_rate(kind, 3) for kind in HEALTHY])
+            false = np.mean([false_rate(kind, 2) for kind in HEALTHY])
             right = sum(verdicts(kind, 0.3, 2)["right"] for kind in FAULTS[:5])
             row(name, *cells(labelled(data)), f"{false:.2f}", str(right))
 

@@ -173,11 +173,12 @@ def test_the_season_follows_the_local_clock_across_its_change():
     assert [row // 288 for row in opened(case) if row > 2000][:1] == [23]
 
 
-def test_a_weekday_with_a_weekends_traffic_is_an_incident():
-    case = healthy("office hours", 100, 30 * 288, 1)
+@pytest.mark.parametrize("width", [1, 20])
+def test_a_weekday_with_a_weekends_traffic_is_an_incident(width):
+    case = healthy("office hours", 100, 30 * 288, width)
     wednesday = 21 + (2 - (case.times[0] - MONDAY) // DAY) % 7
     nine = wednesday * 288 + 108
-    case.values[nine : nine + 96] /= 5
+    case.values[nine : nine + 96, 0] /= 5
     (row,) = [row for row in opened(case) if row > 2000]
     assert nine <= row < nine + 16
 

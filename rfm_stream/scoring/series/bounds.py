@@ -99,6 +99,19 @@ def _before_gap(extremes: Floats, middle: float, usual: float, gap: float) -> in
 
 
 @kernel
+def _wildness(lists: Floats, votes: float, least: float, even: float) -> float:
+    """How many times a loud window's range is a quiet one's. If either half of that way is
+    flat, there are only two kinds of window, such as working days and weekends."""
+    if votes < 3:
+        return 1.0
+    middle, apart = int(0.35 * votes), max(int(0.2 * votes), 1)
+    quiet = lists[_HIGHS, middle - apart] + lists[_LOWS, middle - apart] + least
+    between = lists[_HIGHS, middle] + lists[_LOWS, middle] + least
+    loud = lists[_HIGHS, middle + apart] + lists[_LOWS, middle + apart] + least
+    return min(loud / quiet, min(loud / between, between / quiet) ** even)
+
+
+@kernel
 def _bound_view(
     lists: Floats, facts: Floats, v: int, floor: float, rare: float, t: Tuning, bounds: Floats
 ) -> None:
@@ -138,11 +151,9 @@ def _bound_columns(
         step = carried[j, STEP] if carried[j, CHANGES] else 0.0
         least = _ROUNDING * abs(ranked(lists[j, ROW, _MEANS], 0.5)) + _TINY
         rare = 1 + t.rare / carried[j, CHANGES]
-        highs, lows = lists[j, ROW, _HIGHS], lists[j, ROW, _LOWS]
-        loud = ranked(highs, 0.55) + ranked(lows, 0.55) + step + least
-        quiet = ranked(highs, 0.15) + ranked(lows, 0.15) + step + least
-        doubt = min(max(loud / quiet / t.tame, 1.0), t.wildest) ** (t.wild * crowd)
-        doubt *= 1 + t.many * math.sqrt(crowd)
+        wild = _wildness(lists[j, ROW], seen[ROW, _VOTES], step + least, t.even)
+        wild = min(max(wild / t.tame, 1.0), t.wildest) ** (t.wild * crowd)
+        doubt = wild * (1 + t.many * math.sqrt(crowd))
         for v in range(STUCK):
             cells, votes = seen[v, _CELLS], seen[v, _VOTES]
             if votes >= 2 and cells >= t.fewest_cells:
@@ -161,7 +172,7 @@ def _bound_columns(
             runs = lists[j, STUCK, _HIGHS]
             run = max(ranked(runs, 0.5), seen[STUCK, _HIGHS])
             own[UP, STUCK] = 1 / _pushed(t.stuck_rows + run * run, runs, 0.0, t.stuck_beyond)
-            own[TRUST, STUCK] = 1.0
+            own[TRUST, STUCK] = 1 / wild
 
 
 @kernel

@@ -33,9 +33,10 @@ class Tuning(NamedTuple):
     # A column whose louder windows span over `tame` times its quieter ones will be louder still.
     # Its scores are divided by the excess, up to `wildest`, to the power of wild * log(columns):
     # a key of many such columns always has one in a burst.
-    tame: float = 1.5
-    wild: float = 1.0
+    tame: float = 1.25
+    wild: float = 1.25
     wildest: float = 100.0
+    even: float = 8.0  # the ratio counts up to this power of that of its flatter half
 
     # Floors under the usual extreme.
     steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35)  # of the column's smallest step
@@ -46,15 +47,15 @@ class Tuning(NamedTuple):
     rare: float = 20.0  # changes that a nearly constant column makes before its blips are known
 
     # Scores are divided by 1 + young_windows / windows + young_rows / rows, since little history
-    # shows little of the tail, and by 1 + many * log(columns), as more columns take more chances.
+    # shows little of the tail, and by 1 + many * sqrt(log(columns)), as more take more chances.
     young_windows: float = 0.3
     young_rows: float = 50.0
-    many: float = 0.4
+    many: float = 0.35
     learning_rows: int = 200  # of the key, before any incident
     fewest_cells: int = 100  # of a view, before it is scored
 
-    # The weights of value, season, jump and partner. Season and jump rest on a fit that can lag.
-    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 1.0)
+    # The weights of value, season, jump and partner. The last three rest on a fit that can lag.
+    weights: tuple[float, ...] = (1.0, 0.85, 0.5, 0.9)
     helps: float = 0.75  # season and jump count only where they narrow the range to this share
     # In the first cycle, once this share of it has passed, a slow climb may be only the morning.
     # So jumps count for more, in every column, and the value for less.
@@ -66,7 +67,7 @@ class Tuning(NamedTuple):
 
     # A key whose worst column comes near its bound in most windows has all its bounds moved out.
     worst_spreads: float = 1.0
-    worst_rank: tuple[float, ...] = (0.75, 0.75, 0.75, 0.5)
+    worst_rank: tuple[float, ...] = (0.85, 0.85, 0.85, 0.5)
     worst_beyond: tuple[float, ...] = (3.5, 3.5, 3.5, 3.0)
 
     days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
