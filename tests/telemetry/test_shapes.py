@@ -17,6 +17,7 @@ from tests.telemetry.helpers import (
     messages_of,
     reading_of,
     settled,
+    unshaped,
     unshaped_for,
 )
 from tests.telemetry.plant import START, iso
@@ -100,6 +101,17 @@ def test_what_numbers_the_records_is_no_key(field):
         for n, x in enumerate(cells)
     ]
     assert_is_the_plant(by_series(decoded(records)[1]), ROWS)
+
+
+@pytest.mark.parametrize("stray", [b"Unit,TagName,Timestamp,Value,Quality", b"a,b,c,c,d"])
+def test_a_line_of_words_amid_a_topic_of_csv(stray):
+    lines = plant.lines(plant.historian, ROWS)
+    messages = messages_of([*lines[:9], stray, *lines[9:]])
+    messages.timestamps = np.zeros(len(messages), dtype=np.int64)
+    shape, samples = decoded(messages, unshaped("csv"))
+    assert shape.key == (("Unit",) if b"Unit" in stray else ("x1",))
+    assert [each.position for each in samples.rejections] == [9]
+    assert_is_the_plant(by_series(samples), ROWS)
 
 
 def test_a_fleet_in_which_each_device_has_come_once():

@@ -1,6 +1,7 @@
 """Give a layout its shape."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -36,10 +37,17 @@ def settle_shape(
     `timed` says that the messages have Kafka timestamps. `keys` and `timestamps` are those of each
     record's message.
     """
+    is_table = layout.format == "csv"
+    may_have_header = is_table and timed and not layout.places and reading.header != "no"
+    if may_have_header and (header := _header(records)):
+        layout = replace(layout, places=header)
+        records = [dict(zip(header, each.values(), strict=False)) for each in records]
     absent = [None] * len(records)
     beside = (absent if each is None else each for each in (keys, timestamps))
     sample = [Sampled(*each) for each in zip(records, *beside, strict=True)]
-    delimiter = layout.delimiter if layout.format == "csv" else None
+    if is_table:  # a line of words would seem to be one more key and one more series
+        sample = [each for each in sample if _has_number(each.record)]
+    delimiter = layout.delimiter if is_table else None
     mark = DECIMAL_MARKS.get(reading.decimal)
     shape = infer_shape(
         sample, Given(reading.shaping, reading.key, reading.columns, mark, delimiter, timed)
@@ -57,6 +65,18 @@ def settle_shape(
         ),
     )
     return replace(layout, columns=(), key=",".join(shape.key) or None, shape=shape)
+
+
+def _has_number(row: dict[str, Any]) -> bool:
+    return any(map(is_numeric, row.values()))
+
+
+def _header(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
+    """A file that is piped into several partitions has its header anywhere in a sample."""
+    lines = {tuple(each.values()) for each in rows if not _has_number(each)}
+    usual = Counter(map(len, rows)).most_common(1)
+    fitting = [cells for cells in lines if len({*cells} - {""}) == len(cells) == usual[0][0] > 1]
+    return fitting[0] if len(fitting) == 1 else ()
 
 
 def _texts_left_out(records: Sequence[Any], shape: Shape) -> dict[str, list[Any]]:
