@@ -1,6 +1,6 @@
 """Which other column each column moves with, and along what line.
 
-It is fitted on rows sampled evenly from the recent windows, outside incidents, by medians alone.
+It is fitted on rows sampled evenly from the recent windows, outside incidents, by quantiles alone.
 """
 
 import numpy as np
@@ -48,7 +48,7 @@ class Partners:
         columns = np.ascontiguousarray(self.samples.reshape(-1, width).T)
         centre = quantile(columns)
         columns = columns - centre[:, None]
-        scale = quantile(np.abs(columns), 0.75)
+        scale = quantile(np.abs(columns), self.tuning.bulk)
         columns /= np.where(scale > 0, scale, np.nan)[:, None]
         # Small whole numbers multiply and add exactly, so every BLAS picks the same partners.
         coarse = np.where(columns == columns, np.rint(32 * columns.clip(-3, 3)), 0).astype("f4")
@@ -61,9 +61,9 @@ class Partners:
         partner = related.argmax(1)
         other = columns[partner]
         # Gnanadesikan and Kettenring's correlation, from the spreads of the sum and the difference.
-        plus, minus = quantile(np.abs([columns + other, columns - other])) ** 2
+        plus, minus = quantile(np.abs([columns + other, columns - other]), self.tuning.bulk) ** 2
         slope = (plus - minus) / (plus + minus)
-        misses = quantile(np.abs(columns - slope[:, None] * other), 0.75)
+        misses = quantile(np.abs(columns - slope[:, None] * other), self.tuning.bulk)
         slope *= scale / scale[partner]
         self.links[:, PARTNER] = partner
         self.links[:, INTERCEPT] = centre - slope * centre[partner]

@@ -75,6 +75,7 @@ class Tuning(NamedTuple):
     weekly: float = 2.0  # a weekday has its own profile if it differs this many times the usual
     slack: float = 0.5  # of the way to the neighbouring slots: an edge may come a little early
     related: float = 0.7  # the least correlation of partners; below it the line adds little
+    bulk: float = 0.85  # of the rows set that line and its scale: office hours are a quarter
     farthest: float = 8.0  # cap on one row's distance from that line, so a spike is no parting
     stuck_beyond: float = 3.0  # times the longest sound run: the tail of runs is geometric
     stuck_rows: float = 10.0  # equal values in a row, for a column that usually never repeats
