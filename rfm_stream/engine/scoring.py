@@ -15,16 +15,13 @@ from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.estimate_stage import EstimateStage, Group
 from rfm_stream.engine.floods import FloodWatch
 from rfm_stream.engine.output.outbox import Outbox
+from rfm_stream.engine.staleness import refresh_after
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.output.encoding import decode, is_result
 from rfm_stream.formats.output.outliers import OutlierEncoder
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.base import Scorer
 from rfm_stream.tuning import SENSITIVITY
-
-# Fusing anew for every window would cost more than the estimator, and change little.
-_STALE_SHARE_OF_SEQUENCE = 16
-_STALE_SHARE_OF_STORE = 32
 
 
 class _Baseline(NamedTuple):
@@ -127,11 +124,8 @@ class Scoring:
         model = self._model(key)
         if model is None:
             return 0
-        stale = model.sequence // _STALE_SHARE_OF_SEQUENCE
         # A stand-in gets that far only in a backlog, where published results lag by much more.
-        if key not in self._stand_ins:
-            stale = min(stale, self._bound.store // _STALE_SHARE_OF_STORE)
-        return model.sequence + max(stale, 1)
+        return refresh_after(model.sequence, None if key in self._stand_ins else self._bound.store)
 
     def _model(self, key: str) -> _Baseline | None:
         known = self._models.get(key)

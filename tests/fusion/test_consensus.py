@@ -93,3 +93,8 @@ def test_one_wide_or_drifting_group_is_not_split(size, width, drift):
 def test_one_skewed_group_is_not_split(size, shape, side):
     coordinates = side * 1.5 * np.random.default_rng(0).gamma(shape, size=(20, size)) / shape**0.5
     assert find_consensus(coordinates, np.ones(20)).kept.mean() > 0.95
+
+
+def test_a_clear_majority_of_100_windows_needs_no_wide_gap():
+    moved = normal(100, 1, 100) + 4.5 * (np.arange(100) < 35)
+    assert np.mean([find_consensus(each, np.ones(1)).kept[:35] for each in moved]) < 0.2

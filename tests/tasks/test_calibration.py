@@ -142,3 +142,7 @@ def test_a_stretch_is_for_scoring_and_leaves_the_scale_as_it_was():
     assert result.stretch[0] > 1.3 and result.stretch[1:].tolist() == [1, 1]
     saved = Result.from_dict(result.to_dict())
     assert saved.score(rows).distance.tolist() == result.score(rows).distance.tolist()
+
+
+def test_the_lumps_of_rare_counts_do_not_pass_for_a_long_tail():
+    assert fit(np.random.default_rng(0).poisson(0.3, (40, 500, 3)).astype(float)).threshold < 8
