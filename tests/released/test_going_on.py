@@ -1,6 +1,7 @@
 """A job that a release began goes on to the result that one undisturbed run gives today."""
 
 import gzip
+import re
 from pathlib import Path
 
 import msgpack
@@ -44,7 +45,7 @@ def test_a_state_file(release, job, daemons, tmp_path):
     state.write_bytes(gzip.decompress((release / f"{job}.state.gz").read_bytes()))
     wanted = undisturbed(job, daemons, file)
     continued = daemons.run("run", file, *flags(job), "--state", state)
-    assert f"\n{ALL - FIRST} records read" in continued.log
+    assert re.search(rf"\s{ALL - FIRST} records read", continued.log)
     assert_same(by_key(continued), wanted)
 
 
@@ -74,7 +75,7 @@ def test_a_kafka_job(release, job, kafka, daemons, tmp_path):
     dump = msgpack.unpackb(gzip.decompress((release / f"{job}.topics.gz").read_bytes()))
     put_back(kafka, topic, dump)
     continued = daemons.run("run", kafka.url(topic), *flags(job), "--job", topic, "--until-end")
-    assert f"\n{ALL - FIRST} records read" in continued.log
+    assert re.search(rf"\s{ALL - FIRST} records read", continued.log)
     wanted = undisturbed(job, daemons, tmp_path / "rows.jsonl")
     assert_same(by_key(continued), wanted)
     assert_same(kafka.latest(topic), wanted)
