@@ -182,4 +182,4 @@ def _bound_key(highs: Floats, width: int, t: Tuning, bounds: Floats) -> None:
         kind, usual = min(span, HELD), ranked(highs[span], 0.5)
         level = usual * (usual / max(ranked(highs[span], 0.2), usual / 3)) ** t.worst_spreads
         level = t.worst_beyond[kind] * max(level, ranked(highs[span], t.worst_rank[kind]))
-        bounds[UP, WORST, span] = level ** (1 / width - 1) if level > 1 else 1.0
+        bounds[UP, WORST, span] = level ** (t.worst_power * (1 / width - 1)) if level > 1 else 1.0

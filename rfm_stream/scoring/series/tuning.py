@@ -66,9 +66,12 @@ class Tuning(NamedTuple):
     gap_ticks: float = 64.0  # after a longer gap the recent level is no longer recent
 
     # A key whose worst column comes near its bound in most windows has all its bounds moved out.
+    # That is, by worst_beyond times its score in the window of this rank, or in the median one
+    # times their spread; to a power, so that a key of plain noise is hardly eased.
+    worst_power: float = 1.5
     worst_spreads: float = 1.0
     worst_rank: tuple[float, ...] = (0.85, 0.85, 0.85, 0.5)
-    worst_beyond: tuple[float, ...] = (3.5, 3.5, 3.5, 3.0)
+    worst_beyond: tuple[float, ...] = (2.5, 2.5, 2.5, 2.6)
 
     days: int = 14  # in the daily profile: a fault at one hour of three days in a week is outvoted
     swing: float = 2.0  # a cycle counts if it is this many times a usual day's distance from it
