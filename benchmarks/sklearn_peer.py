@@ -105,12 +105,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=["speed", "error", "clean"], default="speed")
     parser.add_argument("--rows", type=int, default=1_000_000, help="the most, for errors")
+    parser.add_argument("--seeds", type=int, default=1, help="the fewest, against the peer")
     parser.add_argument("--cache", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # both warn of 50 rows in 50 columns
     if arguments.table == "speed":
         report(speeds(TIMED))
     elif arguments.table == "error":
-        print_errors(PEER_SEEDS, arguments.rows, partial(peer_fit, cache=arguments.cache))
+        seeds = {shape: max(count, arguments.seeds) for shape, count in PEER_SEEDS.items()}
+        print_errors(seeds, arguments.rows, partial(peer_fit, cache=arguments.cache))
     else:
         print_errors(CLEAN_SEEDS, arguments.rows, clean_fit)
