@@ -186,7 +186,7 @@ def prometheus(host: str) -> list[str]:
 
 
 def otlp(count: int) -> Batches:
-    """A message for each host and tick, with its 19 series as gauges."""
+    """A message for each host and tick, with its 19 series as gauges: the counters as rates."""
     marks = 0x5555_5555_5555_5555, 1.0 / 3  # where the time and the value go
     parts = []
     for host in HOSTS:
@@ -205,7 +205,9 @@ def otlp(count: int) -> Batches:
         np.flatnonzero((eights == np.frombuffer(mark, np.uint8)).all(axis=1))[:, None] + range(8)
         for mark in (struct.pack("<q", marks[0]), struct.pack("<d", marks[1]))
     )
+    before = np.zeros((KEYS, 4), np.int64)
     for time, shares, whole in _ticks(count // KEYS):
+        whole[:, -4:], before = whole[:, -4:] - before, whole[:, -4:].copy()
         data[times] = np.frombuffer(struct.pack("<q", time * 10**9), np.uint8)
         data[values] = np.hstack([pool[shares], whole]).view(np.uint8).reshape(-1, 8)
         yield template._replace(data=data.tobytes())
