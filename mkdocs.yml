@@ -59,6 +59,7 @@ nav:
       - Dask and Spark: distributed.md
   - Methods:
       - Which to choose: methods/README.md
+      - Incidents: methods/incidents.md
       - Location and scatter: methods/location-scatter.md
       - Curves: methods/curves.md
       - Clusters: methods/clusters.md
