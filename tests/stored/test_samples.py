@@ -13,7 +13,8 @@ from rfm_stream.engine.state import stored
 from tests.stored.record import ALL, CASES, FIRST, JOB, flags_of, records_of
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))
-each_version = pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+# Jobs of complete rows are still stored as version 1. See test_version_2.py for the others.
+each_version = pytest.mark.parametrize("version", VERSIONS[:1], ids=lambda path: path.name)
 
 
 def unpacked(path, folder):
