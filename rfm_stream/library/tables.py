@@ -76,6 +76,8 @@ def _index_columns(frame: Any) -> Iterator[tuple[Any, Any]]:
 def _converted(name: str, values: Any, timezone: str) -> Iterator[tuple[str, NDArray[Any]]]:
     if not _is_column(values):
         raise InputError(f"column {name!r} is a single {type(values).__name__}, not a sequence")
+    if str(getattr(values, "dtype", "")).startswith("period"):
+        values = getattr(values, "dt", values).to_timestamp()
     try:
         is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
         column = values if is_arrow else pa.array(values, from_pandas=True)

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from msgspec.structs import replace
 from rfm_stream.blocks import Rejection
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.samples import SampleDecoder, settle_shape
 from rfm_stream.library.incident import Incident
 from rfm_stream.reasons import listed
 from rfm_stream.shaping.keys import KeySplitter
@@ -46,7 +48,8 @@ class Watcher:
 
     They are those that `rfm-stream watch` gives for the same rows, however these are split between
     calls. What is not given is worked out from the first rows. A duration is text such as "5m",
-    seconds, or a timedelta. One instance serves one thread at a time.
+    seconds, or a timedelta. One instance serves one thread at a time, and can be pickled for the
+    same release.
 
     Parameters
     ----------
@@ -189,9 +192,9 @@ class Watcher:
         return self._take(is_last=True)
 
     def _take(self, is_last: bool) -> list[Incident]:
+        if self._decoder is None and not (self._early and self._settle(self._early, is_last)):
+            return []
         tables, self._early = self._early, []
-        if self._decoder is None and tables:
-            self._settle(tables)
         blocks = []
         for columns in tables:
             blocks.append(self._decoder.decode_columns(columns, self._position))
@@ -216,23 +219,36 @@ class Watcher:
 
     def _closed(self, ticks: TickTable, is_last: bool) -> list[KeyRows]:
         if is_last:
-            return ticks.close_all(clock.time())
+            return ticks.close_all(clock.time(), more_may_come=True)
         rows = ticks.close(clock.time())
         return rows if self._timing.grace else rows + ticks.close_complete()
 
-    def _settle(self, tables: list[Columns]) -> None:
-        from rfm_stream.formats.samples import SampleDecoder, settle_shape
-
+    def _settle(self, tables: list[Columns], is_last: bool) -> bool:
         reading = self._reading
-        records = [record for columns in tables for record in _records(columns)]
-        layout = settle_shape(records[:_SAMPLED_ROWS], Layout(columns=()), reading, False)
+        records = list(
+            islice(chain.from_iterable(map(_records, filter(_has_numbers, tables))), _SAMPLED_ROWS)
+        )
+        layout = settle_shape(records, Layout(columns=()), reading, False)
         if layout is None or layout.shape is None:
+            may_fill = any(values.dtype.kind == "f" for values in tables[-1].values())
+            if may_fill and not is_last:
+                return False
+            self._early = []
             raise InputError(f"no column holds metrics: there are {listed(list(tables[0]))}")
         self._timing = Timing.of(reading.shaping, layout.shape.timed, grace=0)
         fields = [name for each in layout.shape.time for name in each.fields]
         if len(fields) == 1 and tables[0].get(fields[0], np.empty(0)).dtype.kind == "M":
             reading = replace(reading, shaping=replace(reading.shaping, timezone="UTC"))  # by now
-        self._decoder = SampleDecoder(reading, layout, "the table", False)
+        self._decoding = reading, layout, "the table", False
+        self._decoder = SampleDecoder(*self._decoding)
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_decoder": self._decoder is not None, "_splitter": KeySplitter()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state
+        self._decoder = SampleDecoder(*self._decoding) if state["_decoder"] else None
 
     def _warn_of(self, rejections: list[Rejection]) -> None:
         self.rejected.update(each.reason for each in rejections)
@@ -256,6 +272,11 @@ def _records(columns: Columns) -> Iterable[dict[str, Any]]:
     ]
     rows = zip(*cells, strict=True)
     return ({n: v for n, v in zip(heads, row, strict=True) if v == v} for row in rows)
+
+
+def _has_numbers(columns: Columns) -> bool:
+    floats = [values for values in columns.values() if values.dtype.kind == "f"]
+    return not floats or not all(np.isnan(values).all() for values in floats)
 
 
 def _has(columns: Columns, name: str) -> bool:

@@ -66,10 +66,10 @@ def choose_grid(times: Ints, codes: Ints, every: int | None) -> Grid:
 
 
 def _cadence(times: Ints, codes: Ints) -> int:
-    """That of the middle column, so a fast one is averaged and a slow one has gaps."""
+    """That of most samples, so a faster column is averaged and a slower one has gaps."""
     columns = [each for each in _times_by_column(times, codes) if len(each) > 1]
     columns = columns or [np.append(np.unique(times), times.max() + SECOND)]
-    usual = _lower_median(np.array([_lower_median(np.diff(each)) for each in columns]))
+    usual = _lower_median(np.concatenate([np.diff(each) for each in columns]))
     nearest = _ROUND.item(np.abs(_ROUND - usual).argmin())
     if abs(nearest - usual) <= _JITTER * nearest:
         return nearest

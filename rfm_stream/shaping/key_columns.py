@@ -14,7 +14,7 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, SECOND
-from rfm_stream.shaping.rates import LATER_RISES, looks_cumulative, steps
+from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART, looks_cumulative, steps
 
 MAX_COLUMNS = 5000
 _RETIRED_AFTER = 7 * 86_400 * SECOND  # unseen, and for at least so many ticks:
@@ -223,8 +223,12 @@ class KeyColumns:
         found = steps(lasts[:, slots], times[:, slots], own["value"], own["time"])
         is_counter = _is_cumulative(own["kind"])
         rises = own["rises"] + np.cumsum(found.rises, axis=0)
+        restarts = found.falls & ~found.dips & is_counter
+        if restarts.any():
+            rises -= np.maximum.accumulate(rises * restarts, axis=0)
         has_fallen = np.logical_or.accumulate(found.falls, axis=0) & ~is_counter
-        is_wrong = np.where(is_counter, found.dips, (rises >= LATER_RISES) & ~has_fallen)
+        dips = found.dips & (rises >= RISES_SINCE_RESTART)
+        is_wrong = np.where(is_counter, dips, (rises >= LATER_RISES) & ~has_fallen)
         is_wrong &= own["guessed"]
         count, switching = len(means), codes[:0]
         if is_wrong.any():

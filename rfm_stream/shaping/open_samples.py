@@ -1,7 +1,7 @@
 """One key's samples whose ticks have not closed, and how far in event time the key has come.
 
 Samples are held in chunks that never change, so a checkpoint writes each just once. A jump in time
-counts only once a later sample bears it out, so one record from the future closes nothing.
+counts only once several times in a row bear it out, so a record from the future closes nothing.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 
 _SMALL_CHUNK = 1024  # samples: one this small takes in the next
-_RECENT = 5  # times that are remembered; the oldest of so many needs no bearing out
+_RECENT = 5  # times that are remembered, and so that bear out a jump
 SAMPLE_BYTES = 32
 _EARLIEST, _LATEST = -(2**63), 2**63 - 1  # beside infinity, NumPy would compare times as floats
 
@@ -46,6 +46,13 @@ class SampleChunk(NamedTuple):
 
     def dump(self) -> bytes:
         return b"".join(each.tobytes() for each in self)
+
+
+def before_jump(times: list[int], jump: int) -> float:
+    """Of the last few of some rising times, the last before a gap that is wider than `jump`."""
+    last = times[-_RECENT:]
+    jumps = (earlier for earlier, later in pairwise(last) if later - earlier > jump)
+    return next(jumps, last[-1] if last else -np.inf)
 
 
 class OpenSamples:
@@ -112,15 +119,14 @@ class OpenSamples:
             times[:] = [time for time in times if time < start]
 
     def progress(self, heard_by: float, jump: int) -> float:
-        """The newest time that is within `jump` of the one before, of those read by `heard_by`."""
+        """The newest time before any gap wider than `jump`, of those read by `heard_by`."""
         if self.unheard and min(self.unheard)[0] <= heard_by:
-            heard = {time for at, times in self.unheard if at <= heard_by for time in times}
-            self.recent = sorted(heard.union(self.recent))[-_RECENT:]
+            for times in (times for at, times in self.unheard if at <= heard_by and times):
+                # A jump that later samples do not follow is forgotten, so strays never add up.
+                reach = max(before_jump(self.recent, jump), times[-1] + jump)
+                self.recent = sorted({*times, *(t for t in self.recent if t <= reach)})[-_RECENT:]
             self.unheard = [each for each in self.unheard if each[0] > heard_by]
-        for later, earlier in pairwise(reversed(self.recent)):
-            if later - earlier <= jump:
-                return later
-        return self.recent[0] if len(self.recent) == _RECENT else -np.inf
+        return before_jump(self.recent, jump)
 
     def pieces(self) -> Iterator[tuple[int, Callable[[], bytes]]]:
         return ((number, chunk.dump) for number, chunk in self.chunks.items())

@@ -15,6 +15,7 @@ from rfm_stream.blocks import SECOND
 # but seldom in whole numbers.
 _WHOLE_RISES, _FRACTIONAL_RISES = 8, 24
 LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
+RISES_SINCE_RESTART = 4  # before which a dip may be one more restart, as in a crash loop
 
 
 class Steps(NamedTuple):

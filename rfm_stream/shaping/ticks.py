@@ -5,6 +5,7 @@ sample whose tick has closed is late, and is rejected.
 """
 
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,13 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.shaping.cadence import FIRST_TIMES, Grid, choose_grid, enough_by
 from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
 from rfm_stream.shaping.keys import KeySamples
-from rfm_stream.shaping.open_samples import SAMPLE_BYTES, OpenSamples, SampleChunk, distinct
+from rfm_stream.shaping.open_samples import (
+    SAMPLE_BYTES,
+    OpenSamples,
+    SampleChunk,
+    before_jump,
+    distinct,
+)
 from rfm_stream.shaping.options import Shaping, seconds_of
 
 LATE, STRAY_TIME, COLUMN_LIMIT, TICK_LIMIT = "late", "stray_time", "column_limit", "tick_limit"
@@ -28,11 +35,12 @@ _MOST_NAMES = 4 * MAX_COLUMNS  # with those that wait for their first tick
 _JUMP_TICKS = 10
 # A time that is this far from the rest of its key's is from a clock that was not set.
 _STRAY_GAP, _STRAY_GAP_TICKS, _MOST_STRAYS = 365 * 86_400 * SECOND, 1000, 3
+_MOST_AHEAD, _FUTURE_GAP_TICKS = 3600 * SECOND, 50  # and so is a leap past the present
 _NAME_BYTES = 200
 _TOO_MANY_COLUMNS = f"its key has {MAX_COLUMNS:,} columns: narrow --names, --columns or --where"
 _DETAILS = {
-    LATE: "its tick had closed: raise --grace, or if this is a file, give its path and no pipe",
-    STRAY_TIME: "its time is over a year from those of its key's other samples",
+    LATE: "its tick had closed: raise --grace, or add --until-end to sort a pipe by time",
+    STRAY_TIME: "its time is in the future, or over a year before its key's others",
     COLUMN_LIMIT: _TOO_MANY_COLUMNS,
     TICK_LIMIT: f"its key has {MAX_OPEN_TICKS:,} open ticks: lower --grace, or raise --every",
 }
@@ -153,11 +161,16 @@ class TickTable:
         is_whole = np.array_equal(np.sort(slots), np.arange(len(self._columns.columns)))
         return self._close_before(math.inf) if is_next and is_whole else []
 
-    def close_all(self, now: float) -> list[KeyRows]:
-        """At the end of the input."""
-        if self.open.count and (self.grid or self._settle(math.inf)):
-            self._drop_strays(now)
-        return self._close_before(math.inf)
+    def close_all(self, now: float, more_may_come: bool = False) -> list[KeyRows]:
+        """At the end of the input. A later run may yet show the cadence, or undo a last jump."""
+        by = sys.float_info.max if more_may_come else math.inf
+        if not (self.open.count and (self.grid or self._settle(by))):
+            return []
+        self._drop_strays(now)
+        if not (more_may_come and self.grid and self.open.count):
+            return self._close_before(math.inf)
+        reached = before_jump(self._open_times().tolist(), _JUMP_TICKS * self.grid.every)
+        return self._close_before(self.grid.start_of(int(reached)) + self.grid.every)
 
     def pieces(self) -> Pieces:
         listing, state = self._columns.dump()
@@ -213,18 +226,22 @@ class TickTable:
         return enough_by(times, codes) if found is None else found
 
     def _drop_strays(self, now: float) -> bool:
-        """Those after a wide gap that ends in the future."""
-        if not self.open.count or self.open.newest <= now * SECOND + _STRAY_GAP:
+        """Those after a gap that leads from the past into the future."""
+        future = now * SECOND + _MOST_AHEAD
+        if not (self.grid and self.open.count) or self.open.newest <= future:
             return False
-        times = distinct(self.open.all().times)
-        if self._closed_before is not None:
-            times = np.append(self._closed_before, times)
-        ends = times[self._wide_gaps(times) + 1]
-        if not len(ends := ends[ends > now * SECOND + _STRAY_GAP]):
+        times = self._open_times()
+        is_wide = np.diff(times) > max(_MOST_AHEAD, _FUTURE_GAP_TICKS * self.grid.every)
+        if not len(ends := times[1:][is_wide & (times[:-1] <= future) & (times[1:] > future)]):
             return False
         self._reject(self.open.remove(ends.item(0), math.inf), STRAY_TIME)
         self.open.disown(ends.item(0))
         return True
+
+    def _open_times(self) -> Ints:
+        """Distinct, after the last that is closed."""
+        times = distinct(self.open.all().times)
+        return times if self._closed_before is None else np.append(self._closed_before - 1, times)
 
     def _wide_gaps(self, times: Ints) -> Ints:
         assert self.grid

@@ -1,4 +1,5 @@
 import json
+import pickle
 import random
 import time
 
@@ -149,6 +150,20 @@ def test_the_library_judges_a_whole_row_at_once(wanted):
     assert [each.id for each in watcher.open_incidents] == [opening.id]
     with pytest.warns(UserWarning, match="raise `grace`"):
         watcher.update(wide[:1])
+
+
+def test_the_library_waits_for_values_takes_periods_and_can_be_pickled(wanted):
+    wide = frame()[1]
+    wide["time"] = wide["time"].dt.tz_localize(None).dt.to_period("min")
+    empty = wide[:400].assign(time=wide["time"] - 1000, temp=np.nan, flow=np.nan, sent=np.nan)
+    watcher = Watcher(time="time", key="host")
+    assert watcher.update(empty) == watcher.update(wide[:2000]) == []
+    assert plant.by_key(pickle.loads(pickle.dumps(watcher)).update(wide[2000:])) == wanted
+
+
+def test_two_things_that_are_taken_for_one_are_warned_of(daemons, file):
+    done = daemons.run("watch", file, "--key", "none", "--names", "metric", "--values", "value")
+    assert "4 samples of a column in each tick of 60 s" in done.log
 
 
 def test_the_library_names_what_is_wrong():

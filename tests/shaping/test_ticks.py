@@ -146,6 +146,39 @@ def test_a_record_from_tomorrow_closes_nothing():
     assert len(plain(table.close(NOW))) == 99
 
 
+@pytest.mark.parametrize(
+    ("ahead", "every_nth", "in_a_row"), [(86_400, 20, 1), (86_400, 150, 3), (30 * 86_400, 150, 9)]
+)
+def test_a_clock_that_is_ahead_for_a_while_makes_nothing_late(ahead, every_nth, in_a_row):
+    table, rows = TickTable("", Timing.of(Shaping())), []
+    for at in range(300):
+        is_stray = at > 50 and at % every_nth < in_a_row
+        add(table, [(60 * at + ahead * is_stray, "", "v", at)])
+        rows += table.close(NOW)
+    assert "late" not in {each.reason for each in table.rejections}
+    assert column(plain(rows))[-1] == 298
+
+
+@pytest.mark.parametrize("first", [series([0]), [*series(range(100)), (86_400, "", "v", 5)]])
+def test_the_end_of_a_run_settles_nothing_that_a_later_one_would_regret(first):
+    table = TickTable("", Timing.of(Shaping()))
+    add(table, first)
+    rows = table.close_all(NOW, more_may_come=True)
+    add(table, series(range(200))[min(len(first), 100) :])
+    rows += table.close_all(NOW, more_may_come=True)
+    assert (plain(rows), table.rejections) == (rows_of(series(range(200))), [])
+
+
+def test_a_crash_loop_leaves_a_counter_a_counter():
+    rows = rows_of(series([*range(60, 6000, 60), 60, 55, *range(115, 3000, 60)]), "auto")
+    assert set(column(rows)) == {1}
+
+
+def test_most_samples_set_the_cadence():
+    hourly = [*series([1] * 10, 3600, "a"), *series([1] * 10, 3600, "b")]
+    assert column(rows_of(hourly + series(range(600)))) == list(range(600))
+
+
 def test_a_tick_waits_for_the_watermark_and_the_grace_and_then_samples_are_late():
     table = TickTable("", Timing.of(Shaping(grace="2m")))
     add(table, series(range(100)), read_at=5.0)

@@ -4,10 +4,12 @@ A model is large and a tick is small. So a checkpoint logs the new rows, and onl
 the model written and the log dropped. Restoring replays the log, whose outputs went out before.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
+import numpy as np
 
 from rfm_stream.blocks import SECOND, Rejection
 from rfm_stream.engine.estimate_stage import KEY_LIMIT
@@ -29,6 +31,9 @@ from rfm_stream.engine.state.stored import (
 from rfm_stream.shaping.keys import KeySamples
 from rfm_stream.shaping.ticks import KeyRows, TickTable, Timing
 
+log = logging.getLogger(__name__)
+
+_CROWDED, _CROWDING_ROWS = 1.5, 20  # samples a cell, over so many rows
 _MOST_LOGGED, _LEAST_LOG_BYTES = 128, 64 * 1024
 _KEY_BYTES = 5000  # the objects behind one key
 
@@ -56,6 +61,7 @@ class KeyState:
         if pieces:
             self._restore(pieces)
         self.silence = rules.silence and rules.silence(self.standing, key)
+        self.closed = np.zeros(3, np.int64)  # samples, cells and rows of late
         self.touched = False  # by samples, since the last checkpoint
         self.model_bytes = self.model.nbytes
 
@@ -124,6 +130,7 @@ class KeyStage:
         self.name, self._rules = name, rules
         self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
         self.watermarks = Watermarks()
+        self._warned = False
         self.held = 0  # samples since the last checkpoint
         self.rejections: list[Rejection] = []
         self._saved = msgspec.structs.replace(self.progress)
@@ -161,9 +168,10 @@ class KeyStage:
         expired = rules.expiry is not None and quiet > rules.expiry * SECOND
         open_before = table.open.count
         if final or expired:
-            rows = table.close_all(now)
+            rows = table.close_all(now, more_may_come=rules.durable and not expired)
         else:
             rows = table.close(now, marks.watermark, marks.heard_by, quiet)
+        self._note_crowding(state, open_before - table.open.count, rows)
         incidents = []
         if state.silence and table.grid:
             for each in rows:
@@ -180,6 +188,25 @@ class KeyStage:
             del self.keys[state.key]
             return KeyWork(state, rows, outcome, expired=True)
         return KeyWork(state, rows, outcome, state.tick_changes())
+
+    def _note_crowding(self, state: KeyState, samples: int, rows: list[KeyRows]) -> None:
+        """Averaging that nobody asked for may mean that two things are taken for one."""
+        if not rows or self._warned or self._rules.timing.every:
+            return
+        state.closed += (samples, sum(r.values.size for r in rows), sum(len(r.times) for r in rows))
+        samples, cells, count = state.closed.tolist()
+        if count < _CROWDING_ROWS:
+            return
+        state.closed[:] = 0
+        if samples > _CROWDED * cells:
+            self._warned = True
+            log.warning(
+                "%s has %.0f samples of a column in each tick of %g s, which are averaged: if they "
+                "are of different things, tell them apart with --key or --names; or give --every",
+                f"key {state.key!r}" if state.key else "the source",
+                samples / cells,
+                rows[-1].every / SECOND,
+            )
 
     def _quiet(self, state: KeyState) -> int:
         return (
