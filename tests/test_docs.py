@@ -49,9 +49,8 @@ def test_commands(page, tmp_path):
 
 @named([page for page in PAGES if blocks(page, "python")])
 def test_code(page):
-    done = subprocess.run(
-        [sys.executable, "-c", "\n".join(blocks(page, "python"))], capture_output=True
-    )
+    whole = [block for block in blocks(page, "python") if not block.startswith(" ")]  # no fragment
+    done = subprocess.run([sys.executable, "-c", "\n".join(whole)], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
 
