@@ -60,7 +60,7 @@ class Tuning(NamedTuple):
     # In the first cycle, once this share of it has passed, a slow climb may be only the morning.
     # So jumps count for more, in every column, and the value for less.
     still: float = 1 / 24
-    first_weights: tuple[float, ...] = (0.3, 0.0, 0.6, 0.5)
+    first_weights: tuple[float, ...] = (0.3, 0.0, 0.5, 0.5)
     level_rows: float = 32.0  # the recent level's memory: longer ones lag a warming machine
     shift_windows: float = 1.5  # the season follows a trend over this many full windows
     gap_ticks: float = 64.0  # after a longer gap the recent level is no longer recent
