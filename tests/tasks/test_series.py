@@ -302,3 +302,13 @@ def test_one_glitch_does_not_hide_the_next_spike():
 
 def test_the_first_morning_is_no_incident():
     assert opened(healthy("daily cycle", 100, 1440, 4, seconds=60)) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_glitches_in_most_windows_do_not_hide_a_fault_that_holds(seed, sign):
+    case = noise(5000, every=5 * MINUTE, seed=seed)
+    case.values[100:4500:300] = 65535
+    case.values[4700:4720] += 15 * sign
+    (row,) = [row for row in opened(case) if row > 4500]
+    assert 4700 <= row < 4716

@@ -126,7 +126,10 @@ def _bound_view(
         usual, spread = max(median - middle, floor), median - ranked(extremes, 0.1)
         bounds[USUAL_UP + side, v] = max(usual + spread, kept)
         if span == HELD and v < APART:
-            usual = max(usual, t.held * bounds[USUAL_UP + side, v - HELD])
+            # One row's range sets a floor, unless it comes from lone spikes: a mean of 16 rows
+            # then has a sixteenth of it and little more.
+            row, mean = bounds[USUAL_UP + side, v - HELD], bounds[USUAL_UP + side, v - 1]
+            usual = max(usual, min(t.held * row, t.held_of_mean * (mean - row / 16)))
         far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
         far = max(far, kept * t.beyond[span])
         if span == HELD:

@@ -42,6 +42,7 @@ class Tuning(NamedTuple):
     steps: tuple[float, ...] = (1.0, 0.5, 0.25, 0.35)  # of the column's smallest step
     side: float = 0.29  # of both sides together, since a skewed column's short side is unsure
     held: float = 0.24  # of one row's: the held value of noise hardly leaves the centre
+    held_of_mean: float = 4.0  # caps that floor; high enough to bind only under lone spikes
     # A mean's bound is at least this share of one row's, so that one spike counts only once.
     of_row: tuple[float, ...] = (0.0, 0.25, 0.07, 0.0)
     rare: float = 20.0  # changes that a nearly constant column makes before its blips are known
