@@ -35,7 +35,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the test that a signal helps": {"helps": NEVER},
     "partners": {"related": 2.0},
     "runs of equal values": {"stuck_rows": NEVER},
-    "the held value": {"held": NEVER},
+    "the held value": {"held": NEVER, "held_of_mean": NEVER},
     "beating earlier windows": {"rank": (0.5, 0.5, 0.5)},
     "room for wild columns": {"wild": 0.0},
     "room for rare changes": {"rare": 0.0},
