@@ -58,6 +58,7 @@ def megabytes_a_key(seconds: int, keys: int = 100) -> float:
 
 
 def main() -> None:
+    megabytes = megabytes_a_key(300)  # first, or it would fill memory that the timings freed
     ratios = []
     for seconds in (60, 300):
         case = healthy("daily cycle", 0, 100_000, WIDTH, seconds)
@@ -68,7 +69,7 @@ def main() -> None:
         for shingle, cost in zip((1, 4, 8), theirs, strict=True):
             ratios.append(Ratio(work, f"krcf, shingles of {shingle}", ours, cost, 200, "µs a row"))
     report(ratios)
-    print(f"\nA key of 20 columns with 30 days of history: {megabytes_a_key(300):.2f} MB resident")
+    print(f"\nA key of 20 columns with 30 days of history: {megabytes:.2f} MB resident")
 
 
 if __name__ == "__main__":
