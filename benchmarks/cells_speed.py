@@ -1,7 +1,7 @@
 """`cellwise` against robpy's CellMCD, on windows of 1,000 x 20: CPU time and scatter error.
 
-python -m venv /tmp/robpy && /tmp/robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
-python -m benchmarks.cells_speed /tmp/robpy/bin/python [WINDOWS]
+python -m venv ../robpy && ../robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
+python -m benchmarks.cells_speed ../robpy/bin/python [WINDOWS]
 
 The cases take turns, a window each. robpy needs about 40 s for one, so the default is one.
 """

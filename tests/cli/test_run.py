@@ -120,8 +120,8 @@ def test_a_rejected_value_drops_its_whole_curve(tmp_path, daemons):
     values[45][1] = "n/a"
     file = write_csv(tmp_path / "series.csv", values, ["time", "value"])
     flags = "--task", "curves", "--curve-length", 20, "--window", 100
-    assert "--columns" in daemons.error_of("run", file, *flags, code=2)
-    daemons.run("run", file, *flags, "--columns", "value", "--to", model, "--dead-letters", letters)
+    assert "--columns" in daemons.error_of("run", file, *flags, "--columns", "time,value", code=2)
+    daemons.run("run", file, *flags, "--to", model, "--dead-letters", letters)
     assert (
         json.loads(model.read_text())["mean"]
         == expected(np.delete(curves, 2, 0), 100, task=Curves())["mean"]

@@ -156,5 +156,6 @@ def test_a_redirected_file_is_not_read_twice(tmp_path, state):
     assert json_lines(output.decode())[0]["records"] == 6000
 
 
-def test_a_state_address_that_keeps_nothing_is_refused(feed, state):
-    assert "--state takes the path" in feed(ROWS, "--state", f"file://{state}", code=2).log
+def test_a_state_address_that_keeps_nothing_is_refused(daemons, tmp_path, state):
+    command = "run", write_csv(tmp_path / "rows.csv", ROWS), "--state", f"file://{state}"
+    assert "--state takes the path" in daemons.error_of(*command, code=2)

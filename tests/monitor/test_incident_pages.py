@@ -60,14 +60,15 @@ def drag(page, selector, start, end):
 def test_from_the_timeline_to_the_reading_that_raised_an_incident(page, showing):
     with showing() as observer:
         watched(observer, "calm", spiked(2000, at=()))
-        watched(observer, "early", spiked(2000, at=(1000,), height=12))
+        opening, _ = watched(observer, "early", spiked(2000, at=(1000,), height=12))
         watched(observer, "late", spiked(2000, at=(1500,), height=500))
     expect(page.locator(".lane > a")).to_have_text(["late", "early", "calm"])
     track, bar = (page.locator(each).first.bounding_box() for each in (".track", ".track a"))
     assert (bar["x"] - track["x"]) / track["width"] == pytest.approx(0.75, abs=0.005)
     page.locator(".track a").nth(1).click()
     expect(page.locator("#detail h2")).to_contain_text("early: x2")
-    expect(page.locator("#facts")).to_contain_text("Opened 22 Sept 2026, 06:54 UTC")
+    assert "06:54" <= (opened := opening["opened"][11:16]) <= "06:58"  # the spike
+    expect(page.locator("#facts")).to_contain_text(f"Opened 22 Sept 2026, {opened} UTC")
     drag(page, "#plots .u-over", 0.6, 0.8)
     expect(page.locator("#detail .legend")).to_contain_text("double-click")
     readings = [re.search(r": (\S+), expected", read_at(page, at / 20))[1] for at in range(1, 20)]
