@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count, pairwise
 from pathlib import Path
+from typing import Any
 from threading import Event, Thread
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
@@ -92,17 +93,26 @@ class Trial:
     def rival(self, coordinator: int) -> Callable[[], None]:
         names = (f"{self.job}-rival-{number}" for number in count())
         own = next(each for each in names if self.kafka.coordinator(each) == coordinator)
-        producer = self.kafka.producer(transactional_id=own, transaction_timeout_ms=TRANSACTION_MS)
-        producer.init_transactions()
+
+        def connect() -> Any:
+            fresh = self.kafka.producer(transactional_id=own, transaction_timeout_ms=TRANSACTION_MS)
+            fresh.init_transactions()
+            return fresh
+
+        producer = connect()
 
         def transact() -> None:
+            nonlocal producer
             producer.begin_transaction()
             try:
                 for partition in range(PARTITIONS):
                     producer.produce(self.rival_topic, b"1", f"{RIVAL}{partition}", partition)
                 producer.commit_transaction()
-            except KafkaException:
-                producer.abort_transaction()
+            except KafkaException as error:
+                if error.args[0].fatal():  # fenced, since its transaction timed out
+                    producer = connect()
+                else:
+                    producer.abort_transaction()
 
         return transact
 
