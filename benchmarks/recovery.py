@@ -13,8 +13,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count, pairwise
 from pathlib import Path
-from typing import Any
 from threading import Event, Thread
+from typing import Any
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from kafka.partitioner import murmur2

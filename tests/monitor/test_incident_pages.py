@@ -67,7 +67,8 @@ def test_from_the_timeline_to_the_reading_that_raised_an_incident(page, showing)
     assert (bar["x"] - track["x"]) / track["width"] == pytest.approx(0.75, abs=0.005)
     page.locator(".track a").nth(1).click()
     expect(page.locator("#detail h2")).to_contain_text("early: x2")
-    assert "06:54" <= (opened := opening["opened"][11:16]) <= "06:58"  # the spike
+    opened = opening["opened"][11:16]
+    assert "06:54" <= opened <= "06:58"  # the spike
     expect(page.locator("#facts")).to_contain_text(f"Opened 22 Sept 2026, {opened} UTC")
     drag(page, "#plots .u-over", 0.6, 0.8)
     expect(page.locator("#detail .legend")).to_contain_text("double-click")
