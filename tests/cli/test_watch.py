@@ -201,7 +201,8 @@ def test_three_daemons_under_kills_give_the_files_incidents_once(
 
 def test_a_key_of_a_live_topic_falls_silent(kafka, daemons):
     topic, job, producer = kafka.create(partitions=2), name("job"), kafka.producer()
-    daemon = daemons.start("watch", kafka.url(topic), "--job", job, "--grace", "1s", forked=True)
+    only_silence = "--grace", "1s", "--min-score", 1000
+    daemon = daemons.start("watch", kafka.url(topic), "--job", job, *only_silence, forked=True)
 
     def send(hosts, times):
         records = ({"time": t, "host": host, "temp": t % 7 + 0.5} for t in times for host in hosts)

@@ -15,7 +15,7 @@ def readings(hosts=2, minutes=900, seed=0):
     sent = np.cumsum(chance.poisson(6000, (minutes, hosts)), axis=0)
     for minute in range(minutes):
         for host in range(hosts):
-            temp = chance.normal(180 + 30 * (minute in FAULT and host % 2 == 0), 2)
+            temp = chance.normal(180 + 60 * (minute in FAULT and host % 2 == 0), 2)
             values = {"temp": temp, "flow": chance.normal(120, 5), "sent": sent[minute, host]}
             time = START + 60 * minute
             found += [(time, f"kiln-{host}", n, round(float(v), 2)) for n, v in values.items()]
