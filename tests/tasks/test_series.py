@@ -312,3 +312,10 @@ def test_glitches_in_most_windows_do_not_hide_a_fault_that_holds(seed, sign):
     case.values[4700:4720] += 15 * sign
     (row,) = [row for row in opened(case) if row > 4500]
     assert 4700 <= row < 4716
+
+
+@pytest.mark.parametrize("period", [3, 7, 13])
+def test_a_short_cycle_that_never_changes_raises_nothing(period):
+    seconds = 1_797_000_000 + np.arange(700)
+    values = (seconds % period + 0.5)[:, None]
+    assert Series().detector().update(seconds * 10**6, values, ["temp"], 10**6).incidents == []

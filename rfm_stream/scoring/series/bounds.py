@@ -126,10 +126,12 @@ def _bound_view(
         usual, spread = max(median - middle, floor), median - ranked(extremes, 0.1)
         bounds[USUAL_UP + side, v] = max(usual + spread, kept)
         if span == HELD and v < APART:
-            # One row's range sets a floor, unless it comes from lone spikes: a mean of 16 rows
-            # then has a sixteenth of it and little more.
-            row, mean = bounds[USUAL_UP + side, v - HELD], bounds[USUAL_UP + side, v - 1]
-            usual = max(usual, min(t.held * row, t.held_of_mean * (mean - row / 16)))
+            # One row's range sets a floor, unless it comes from lone spikes: the means of 4 and 16
+            # rows then have a quarter and a sixteenth of it, and little more.
+            row = bounds[USUAL_UP + side, v - HELD]
+            four, sixteen = bounds[USUAL_UP + side, v - 2], bounds[USUAL_UP + side, v - 1]
+            lasting = max(four - row / 4, sixteen - row / 16)
+            usual = max(usual, min(t.held * row, t.held_of_mean * lasting))
         far = max(usual + t.spreads[span] * spread, usual * t.margin[span])
         far = max(far, kept * t.beyond[span])
         if span == HELD:
