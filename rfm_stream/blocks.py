@@ -13,6 +13,8 @@ ABSENT = -1
 SECOND = 1_000_000  # event time is in microseconds since the Unix epoch
 GAUGE, COUNTER, ANGLE, AUTO = "gauge", "counter", "angle", "auto"
 MEAN = "mean"  # `x.mean{labels}` holds a cumulative sum, and `x.count{labels}` its count
+SAMPLE_BYTES = 32
+_ROW_BYTES, _REJECTION_BYTES = 16, 200  # besides their values
 
 
 @dataclass(slots=True)
@@ -96,6 +98,10 @@ class Rejection:
     key: str | None = None  # where it could still be read
 
 
+def _bytes_of(rejections: list[Rejection]) -> int:
+    return _REJECTION_BYTES * len(rejections) + sum(len(each.raw) for each in rejections)
+
+
 @dataclass(slots=True)
 class Block:
     """Decoded rows of one partition, in order. Every value is finite, or NaN for a missing cell.
@@ -112,6 +118,10 @@ class Block:
     rejections: list[Rejection] = field(default_factory=list)
     tombstones: int = 0
     skipped: int = 0  # records that --where left out
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + _ROW_BYTES * len(self.rows) + _bytes_of(self.rejections)
 
 
 class SeriesName(NamedTuple):
@@ -136,6 +146,10 @@ class Samples:
     tombstones: int = 0
     records: int = 0  # that gave samples
     skipped: int = 0  # records that --where left out, or that hold no metric
+
+    @property
+    def nbytes(self) -> int:
+        return SAMPLE_BYTES * len(self.times) + _bytes_of(self.rejections)
 
     @classmethod
     def none(

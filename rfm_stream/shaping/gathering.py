@@ -6,7 +6,6 @@ from rfm_stream.blocks import Block
 
 _ROWS_A_KEY = 2000  # from which a key's overhead does not show
 _MOST_BYTES = 16 * 1024 * 1024
-_ROW_BYTES, _REJECTION_BYTES = 16, 200  # besides their values
 
 
 class GatheredBlocks:
@@ -19,8 +18,7 @@ class GatheredBlocks:
     def add(self, block: Block) -> None:
         self._blocks.append(block)
         self._rows += len(block.rows)
-        self.nbytes += block.rows.nbytes + _ROW_BYTES * len(block.rows)
-        self.nbytes += sum(_REJECTION_BYTES + len(each.raw) for each in block.rejections)
+        self.nbytes += block.nbytes
 
     def is_enough(self, all_bytes: int) -> bool:
         """`all_bytes` is what is gathered of all partitions."""

@@ -14,7 +14,6 @@ from rfm_stream.arrays import Flags, Floats, Ints
 
 _SMALL_CHUNK = 1024  # samples: one this small takes in the next
 _RECENT = 5  # times that are remembered, and so that bear out a jump
-SAMPLE_BYTES = 32
 _EARLIEST, _LATEST = -(2**63), 2**63 - 1  # beside infinity, NumPy would compare times as floats
 
 

@@ -13,13 +13,12 @@ import msgspec
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.blocks import SECOND, Rejection
+from rfm_stream.blocks import SAMPLE_BYTES, SECOND, Rejection
 from rfm_stream.errors import SettingsError
 from rfm_stream.shaping.cadence import FIRST_TIMES, Grid, choose_grid, enough_by
 from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
 from rfm_stream.shaping.keys import KeySamples
 from rfm_stream.shaping.open_samples import (
-    SAMPLE_BYTES,
     OpenSamples,
     SampleChunk,
     before_jump,

@@ -7,6 +7,7 @@ from rfm_connectors.kafka.cluster.topics import ROOMY, JobTopics, TopicSpec, ens
 from rfm_connectors.kafka.config.address import parse
 from rfm_connectors.kafka.config.clients import load_config
 from rfm_connectors.kafka.consumer.group import GroupSource
+from rfm_connectors.kafka.consumer.read_ahead import ReadAhead
 from rfm_connectors.kafka.consumer.source import TopicSource
 from rfm_connectors.kafka.job import admin
 from rfm_connectors.kafka.job.state import KafkaState
@@ -43,10 +44,10 @@ class KafkaConnector(Connector):
         cluster, topic = self._locate(address)
         self._input = cluster.id, topic
         if not settings.job:
-            return TopicSource(cluster, topic, settings, self.status)
+            return ReadAhead(TopicSource(cluster, topic, settings, self.status))
         topics = admin.prepare(cluster, topic, settings.job, settings)
         self._group = GroupSource(cluster, topic, topics, settings, self.status)
-        return self._group
+        return ReadAhead(self._group)
 
     def sink(self, address: str, *, create: bool = False) -> TopicSink:
         cluster, topic = self._locate(address)

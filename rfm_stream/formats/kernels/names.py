@@ -9,10 +9,11 @@ import secrets
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.kernels.words import integer, scanner, step, word_at
+from rfm_stream.formats.kernels.words import expect_read, integer, scanner, step, word_at
 
 UNKNOWN = -1
 VALUE, SCOPE, SIZE, HEAD, START = range(5)  # the columns of a slot
+_LOOK_AHEAD = 24  # spans
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -69,6 +70,7 @@ def _look_up(
     unknown = 0
     for at in range(len(spans)):
         start, end = spans[at, column], spans[at, column + 1]
+        expect_read(data, spans[min(at + _LOOK_AHEAD, len(spans) - 1), column])
         scope = secret + 2 * (scopes[at] if len(scopes) else 0) + (start < 0)
         if start < 0:
             start = end = 0

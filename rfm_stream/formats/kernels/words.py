@@ -96,6 +96,21 @@ def copy_bytes(typing: Any, source: Any, start: Any, end: Any, target: Any, at: 
 
 
 @_built_in
+def expect_read(typing: Any, data: Any, at: Any) -> Any:
+    """Asks the CPU to load the bytes there into its cache. `at` may lie outside `data`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address, flag = builder.gep(array.data, [arguments[1]]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [address, flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(data, types.int64), generate
+
+
+@_built_in
 def leading_zeros(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), _operation(lambda b, x: b.ctlz(x, _DEFINED_AT_ZERO))
 

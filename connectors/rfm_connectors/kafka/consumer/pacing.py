@@ -22,6 +22,10 @@ class Pace:
         self._read = Counter[str]()
         self._throttled_at = -math.inf
 
+    @property
+    def is_limited(self) -> bool:
+        return bool(self._limits)
+
     def room(self, topic: str) -> float:
         return self._limits.get(topic, math.inf) - self._read[topic]
 

@@ -40,6 +40,7 @@ class Reader:
         self._whole = compiled and seam.fetch_whole_batches(self.consumer, timed=timed)
         self.positions: dict[TopicPartition, int] = {}
         self.epochs: dict[TopicPartition, int] = {}  # of the record before each position
+        self.fetched_much = False
         self._not_before = 0.0
 
     def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
@@ -57,6 +58,7 @@ class Reader:
 
     def poll(self, timeout: float, *, gather: bool = False) -> dict[TopicPartition, Fetched]:
         """With `gather`, a trickle is left to build up: a small fetch costs as much as any."""
+        self.fetched_much = False
         early = self._not_before - time.monotonic()
         if gather and early > 0:
             time.sleep(min(early, timeout))
@@ -75,6 +77,7 @@ class Reader:
             self.positions[partition] = each.next_offset
             self.epochs[partition] = each.epoch_before(each.next_offset)
         if sum(len(each.messages.data) for each in found.values()) >= _LARGE_FETCH:
+            self.fetched_much = True
             if self._whole:
                 with suppress(KafkaError):  # the next poll will meet it again
                     seam.prefetch(self.consumer)

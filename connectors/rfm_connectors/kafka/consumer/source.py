@@ -77,6 +77,11 @@ class TopicSource(Source):
         """Where a finite run stops."""
         return self.tracker.ends
 
+    @property
+    def has_backlog(self) -> bool:
+        """The last fetch was large, so the next will not wait, and no quota holds us back."""
+        return self.reader.fetched_much and not (self.pace.is_limited or self.status.outages)
+
     def open_reader(self) -> Reader:
         compiled = self.settings.reading.shaping.compiled
         return Reader(self.cluster, timed=self.timed, compiled=compiled)

@@ -51,7 +51,7 @@ class Fetched:
 
 
 def unpack(
-    raw: bytes,
+    raw: bytes | memoryview,
     offset: int,
     aborted: Iterable[tuple[int, int]],
     *,
@@ -62,7 +62,8 @@ def unpack(
 
     `timed` messages have their timestamps and headers.
     """
-    data = np.frombuffer(bytearray(raw), np.uint8)
+    raw = memoryview(bytearray(raw) if isinstance(raw, bytes) else raw)  # a view is writable
+    data = np.frombuffer(raw, np.uint8)
     table = np.empty((len(data) // wire.HEADER_BYTES + 1, wire.COLUMNS), np.int64)
     table = table[: wire.list_batches(data, table)]
     if len(table) and table[-1, wire.MAGIC] != 2:
@@ -106,14 +107,14 @@ def _committed_data(table: Ints, aborted: list[tuple[int, int]]) -> Flags:
     return wanted
 
 
-def _unpack_bodies(raw: bytes, table: Ints, wanted: Flags, fetched: Fetched) -> tuple[Bytes, int]:
+def _unpack_bodies(raw: memoryview, table: Ints, wanted: Flags, fetched: Fetched) -> tuple[Bytes, int]:
     """Join the plain bodies and point the table at them. Also returns how many batches it did."""
     joined = bytearray()
     for index in np.flatnonzero(wanted).tolist():
         if len(joined) > _ENOUGH_UNPACKED:
             return np.frombuffer(joined, np.uint8), index
         batch = table[index]
-        body, codec = raw[batch[BODY] : batch[END]], int(batch[FLAGS]) & wire.CODEC_BITS
+        body, codec = bytes(raw[batch[BODY] : batch[END]]), int(batch[FLAGS]) & wire.CODEC_BITS
         try:
             body = decompress(codec, body, LARGEST_BATCH) if codec else body
         except TooLarge:
@@ -129,7 +130,7 @@ def _unpack_bodies(raw: bytes, table: Ints, wanted: Flags, fetched: Fetched) -> 
     return np.frombuffer(joined, np.uint8), len(table)
 
 
-def _split(raw: bytes, data: Bytes, table: Ints, fetched: Fetched, timed: bool) -> Messages:
+def _split(raw: memoryview, data: Bytes, table: Ints, fetched: Fetched, timed: bool) -> Messages:
     # A count that lies cannot claim more room than the bytes could fill.
     most = np.clip(
         table[:, COUNT], 0, (table[:, BODY_END] - table[:, BODY]) // wire.SMALLEST_RECORD
@@ -148,7 +149,7 @@ def _split(raw: bytes, data: Bytes, table: Ints, fetched: Fetched, timed: bool) 
     )
 
 
-def _skip_corrupt(raw: bytes, batch: Ints, fetched: Fetched) -> Fetched:
+def _skip_corrupt(raw: memoryview, batch: Ints, fetched: Fetched) -> Fetched:
     """Its header is suspect too, so its extent is believed only where two fields agree."""
     first = max(int(batch[BASE]), fetched.offset)
     agreed = batch[NEXT] - batch[BASE] == batch[COUNT]
@@ -157,6 +158,7 @@ def _skip_corrupt(raw: bytes, batch: Ints, fetched: Fetched) -> Fetched:
     return fetched
 
 
-def _rejection(raw: bytes, batch: Ints, offset: int, reason: str, cause: str) -> Rejection:
+def _rejection(raw: memoryview, batch: Ints, offset: int, reason: str, cause: str) -> Rejection:
     detail = f"a batch of {batch[COUNT]} records {cause}"
-    return Rejection(max(int(batch[BASE]), offset), reason, detail, raw[batch[START] : batch[END]])
+    whole = bytes(raw[batch[START] : batch[END]])
+    return Rejection(max(int(batch[BASE]), offset), reason, detail, whole)

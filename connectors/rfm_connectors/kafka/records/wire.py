@@ -6,6 +6,7 @@ No read goes outside its buffer: every length is checked against what is left be
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.formats.kernels.words import byte_at, expect_read
 from rfm_stream.jit import kernel
 
 HEADER_BYTES = 61
@@ -16,6 +17,7 @@ CODEC_BITS, APPEND_TIME, TRANSACTIONAL, CONTROL = 0x07, 0x08, 0x10, 0x20
 START, END, BASE, NEXT, EPOCH, MAGIC, CRC, FLAGS, PRODUCER, COUNT, BODY, BODY_END = range(12)
 TIME = 12  # the first record's, or with APPEND_TIME that of all
 COLUMNS = 13
+_LOOK_AHEAD = 16  # records
 
 
 def _crc_tables() -> Ints:
@@ -90,7 +92,7 @@ def _varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """A zigzag number and the place after it, which is past `end` if the number does not end."""
     value, shift = np.int64(0), 0
     while at < end and shift < 64:
-        byte = np.int64(data[at])
+        byte = byte_at(data, at)
         at += 1
         value |= (byte & 0x7F) << shift
         if byte < 0x80:
@@ -131,6 +133,9 @@ def split_records(
                 whole = False
                 break
             stop = at + size
+            # Each record tells where the next is, so the CPU would wait for them one by one.
+            expect_read(data, at + _LOOK_AHEAD * (size + 2))
+            expect_read(data, at + _LOOK_AHEAD * (size + 2) + 64)
             later, at = _varint(data, at + 1, stop)
             delta, at = _varint(data, at, stop)
             key_start, key_end, at = _field(data, at, stop)

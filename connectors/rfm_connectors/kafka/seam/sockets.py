@@ -6,39 +6,51 @@ What was read together with a hang-up is delivered first, since it may be the br
 import socket
 import ssl
 import sys
-from typing import Any
+from functools import cached_property
 
 from kafka.errors import KafkaConnectionError
 from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 
-_LEAST_READ, _MOST_AWAITED = 64 * 1024, 4 * 1024 * 1024
-_TLS_RECORD = 16 * 1024
+from rfm_connectors.kafka.seam.frames import LARGE, Frames
+
+_MOST_AWAITED = 4 * 1024 * 1024
 _LATER = BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 _Received = tuple[bytes, Exception | None]
 
 
-class PlainTransport(KafkaTCPTransport):
+class _Framing(KafkaTCPTransport):
+    @cached_property
+    def _frames(self) -> Frames:
+        return Frames(self._protocol.parser)
+
+
+class PlainTransport(_Framing):
     _waits_for_many = False
 
     def _sock_recv(self) -> _Received:
-        parser = self._protocol.parser
-        missing = len(parser._rbuffer) - parser._rbuffer.tell() if parser._receiving else 0
+        data, room = b"", self._frames.room
         try:
-            data = self._sock.recv(max(missing, _LEAST_READ))
+            if room:
+                self._frames.took(count := self._sock.recv_into(room))
+            else:
+                count = len(data := self._sock.recv(LARGE))
             # Elsewhere the mark may exceed the socket's buffer, and never be reached.
-            if sys.platform == "linux" and (missing > _LEAST_READ or self._waits_for_many):
-                # Wake us when the rest of this answer is here, and not for each piece of it.
-                enough = min(max(missing - len(data), 1), _MOST_AWAITED)
-                self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, enough)
-                self._waits_for_many = enough > 1
+            if room and sys.platform == "linux":
+                self._wake_at(min(max(len(room) - count, 1), _MOST_AWAITED))
         except _LATER:
             return b"", None
         except OSError as error:
             return b"", KafkaConnectionError(error)
-        return data, None if data else KafkaConnectionError(EOFError())
+        return data, None if count else KafkaConnectionError(EOFError())
+
+    def _wake_at(self, size: int) -> None:
+        """When the rest of an answer is here, and not for each piece of it."""
+        if size > 1 or self._waits_for_many:
+            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
+        self._waits_for_many = size > 1
 
 
-class TlsTransport(KafkaSSLTransport):
+class TlsTransport(_Framing, KafkaSSLTransport):
     async def shake_hands(self, deadline: float) -> None:
         """The client's own handshake waits for a hung broker for ever."""
         while True:
@@ -49,15 +61,27 @@ class TlsTransport(KafkaSSLTransport):
             except ssl.SSLWantWriteError:
                 await self._net.wait_write(self._sock, timeout_at=deadline)
 
+    def write(self, data: bytes) -> None:
+        """As a view: the client would copy what is left after each 16 KB that it sends."""
+        super().write(memoryview(data))
+
     def _sock_recv(self) -> _Received:
-        parts: list[bytes] = []
-        cause: Any = EOFError()
+        """A call gives one TLS record. None may be left half read, or no event would tell of it."""
+        room, count, data = self._frames.room or memoryview(b""), 0, b""
+        cause: Exception | None = None
         try:
-            while part := self._sock.recv(_TLS_RECORD):
-                parts.append(part)
+            while count < len(room):
+                count += (size := self._sock.recv_into(room[count:]))
+                if not size:
+                    raise EOFError
+            if not room or self._sock.pending():
+                data = self._sock.recv(LARGE)
+                cause = None if data else EOFError()
         except _LATER:
-            cause = None
-        except OSError as error:
+            pass
+        except (OSError, EOFError) as error:
             cause = error
+        if count:
+            self._frames.took(count)
         # The next read finds a hang-up again.
-        return b"".join(parts), KafkaConnectionError(cause) if cause and not parts else None
+        return data, KafkaConnectionError(cause) if cause and not count else None
