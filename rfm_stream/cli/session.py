@@ -49,7 +49,7 @@ def tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_TRIM_THRESHOLD, 256 << 20)
         mallopt(_ARENA_MAX, 1)
     gc.freeze()  # or each full collection walks all that numba has imported
 

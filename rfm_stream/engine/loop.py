@@ -13,6 +13,7 @@ from rfm_stream.engine.output.committer import Committer
 from rfm_stream.engine.output.outbox import Outbox, PendingCommit
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import (
+    INPUT,
     Assigned,
     CheckpointLost,
     Ended,
@@ -31,7 +32,7 @@ _IDLE_WAIT = 0.5
 _BUSY_WAIT = 0.01
 _KEEPALIVE = 0.25  # between polls while paused
 _FAR_BEHIND = 1_000_000  # offsets
-_CATCH_UP_SPACING = 0.5
+_CATCH_UP_SPACING, _LAST_SPACING = 0.5, 0.05
 _TICK_PERIOD = 1.0
 _FIRST_EXPLANATION, _EXPLANATION_PERIOD = 10.0, 300.0  # of why there is no result yet
 _REBALANCE_PATIENCE = 3.0
@@ -57,6 +58,7 @@ class Loop:
         self._committer = Committer(state, status)
         self._own = set() if outbox.sinks.relay else {LOCAL_STORE}
         self._assigned: frozenset[str] = frozenset()
+        self._inputs: set[str] = set()  # among those
         self._generation = None
         self._unloaded = set(self._own)
         self._queued = False  # a checkpoint is in the pool
@@ -102,6 +104,8 @@ class Loop:
 
     def _spacing(self) -> float:
         """Far behind, results are old news, and fewer checkpoints catch up sooner."""
+        if self._source.finite and self._inputs and self._inputs <= {*self._source.caught_up()}:
+            return min(self._interval, _LAST_SPACING)  # no more records will come to share it
         least = max(self._interval, self._pipeline.least_spacing if self._interval else 0.0)
         if sum(self._status.lag.values()) > _FAR_BEHIND:
             return max(least, min(5 * self._interval, _CATCH_UP_SPACING))
@@ -135,6 +139,7 @@ class Loop:
             self._start_over()
         pipeline.drop(leaving)
         self._assigned, self._generation = event.partitions, event.generation
+        self._inputs = {each for each in event.partitions if each.startswith(INPUT)}
         self._unloaded = {*event.partitions, *self._own} - pipeline.partitions
         self._status.phase = "restoring" if self._unloaded else "running"
 

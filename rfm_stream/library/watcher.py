@@ -3,7 +3,7 @@
 import time as clock
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from itertools import chain, islice
 from typing import Any
@@ -27,6 +27,7 @@ Duration = str | float | timedelta | None
 Columns = dict[str, np.ndarray]
 _SETTLING_ROWS = 200  # are held until there are so many, and no incident comes sooner
 _SAMPLED_ROWS = 2000
+_PART_CELLS = 2**17
 
 
 def series_task(
@@ -155,9 +156,9 @@ class Watcher:
         ]
         self._early: list[Columns] = []
         self._decoder: Any = None
-        self._splitter = KeySplitter()
+        self._splitter = KeySplitter(compiled=True)
         self._keys: dict[str, tuple[TickTable, Detector]] = {}
-        self._position = 1
+        self._position, self._time_column = 1, ""
         self.rejected: Counter[str] = Counter()
 
     @property
@@ -195,27 +196,52 @@ class Watcher:
         if self._decoder is None and not (self._early and self._settle(self._early, is_last)):
             return []
         tables, self._early = self._early, []
-        blocks = []
+        found: list[Incident] = []
+        rejections: list[Rejection] = []
+        touched = dict.fromkeys(self._keys if is_last else ())
+        for parts, is_more in self._in_parts(tables):
+            fed = self._add(parts, rejections)
+            touched |= fed
+            for ticks, detector in map(self._keys.__getitem__, fed if is_more else touched):
+                for rows in ticks.close(clock.time()) if is_more else self._closed(ticks, is_last):
+                    update = detector.update(rows.times, rows.values, rows.columns, rows.every)
+                    found += map(Incident, update.incidents)
+                rejections += ticks.rejections
+                ticks.rejections = []
+        self._warn_of(rejections)
+        places = {key or None: place for place, key in enumerate(self._keys if found else ())}
+        return sorted(
+            found,
+            key=lambda each: (datetime.fromisoformat(each.closed or each.opened), places[each.key]),
+        )
+
+    def _in_parts(self, tables: list[Columns]) -> Iterator[tuple[list[Columns], bool]]:
+        """Each with whether more follow. A part of a long table stays in the CPU's cache, but only
+        rows in the order of time can be judged before the rest are seen."""
+        times = tables[0].get(self._time_column) if len(tables) == 1 else None
+        if times is not None and times.dtype.kind == "M" and (times[1:] >= times[:-1]).all():
+            table, start = tables[0], 0
+            rows_a_key = _PART_CELLS // len(table) + 1
+            while (end := start + rows_a_key * max(len(self._keys), 1)) < len(times):
+                yield [{name: values[start:end] for name, values in table.items()}], True
+                start = end
+            tables = [{name: values[start:] for name, values in table.items()}]
+        yield tables, False
+
+    def _add(self, tables: list[Columns], rejections: list[Rejection]) -> dict[str, None]:
+        """Returns the keys that got samples."""
+        blocks, fed = [], dict[str, None]()
         for columns in tables:
             blocks.append(self._decoder.decode_columns(columns, self._position))
             self._position += _length(columns)
-        rejections = [rejection for block in blocks for rejection in block.rejections]
-        touched = dict.fromkeys(self._keys if is_last else ())
+            rejections += blocks[-1].rejections
         for samples in self._splitter.split(blocks):
             if samples.key not in self._keys:
-                detector = self._task.detector(samples.key or None, self._job)
-                self._keys[samples.key] = TickTable(samples.key, self._timing), detector
+                ticks = TickTable(samples.key, self._timing, compiled=True)
+                self._keys[samples.key] = ticks, self._task.detector(samples.key or None, self._job)
             self._keys[samples.key][0].add(samples)
-            touched[samples.key] = None
-        found: list[Incident] = []
-        for ticks, detector in map(self._keys.__getitem__, touched):
-            for rows in self._closed(ticks, is_last):
-                update = detector.update(rows.times, rows.values, rows.columns, rows.every)
-                found += map(Incident, update.incidents)
-            rejections += ticks.rejections
-            ticks.rejections = []
-        self._warn_of(rejections)
-        return sorted(found, key=lambda each: datetime.fromisoformat(each.closed or each.opened))
+            fed[samples.key] = None
+        return fed
 
     def _closed(self, ticks: TickTable, is_last: bool) -> list[KeyRows]:
         if is_last:
@@ -239,12 +265,16 @@ class Watcher:
         fields = [name for each in layout.shape.time for name in each.fields]
         if len(fields) == 1 and tables[0].get(fields[0], np.empty(0)).dtype.kind == "M":
             reading = replace(reading, shaping=replace(reading.shaping, timezone="UTC"))  # by now
+            self._time_column = fields[0]
         self._decoding = reading, layout, "the table", False
         self._decoder = SampleDecoder(*self._decoding)
         return True
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_decoder": self._decoder is not None, "_splitter": KeySplitter()}
+        return self.__dict__ | {
+            "_decoder": self._decoder is not None,
+            "_splitter": KeySplitter(compiled=True),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = state

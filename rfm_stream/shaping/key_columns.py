@@ -14,11 +14,14 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, SECOND
+from rfm_stream.shaping.cadence import Grid
+from rfm_stream.shaping.open_samples import Part
 from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART, looks_cumulative, steps
 
 MAX_COLUMNS = 5000
 _RETIRED_AFTER = 7 * 86_400 * SECOND  # unseen, and for at least so many ticks:
 _RETIRED_AFTER_TICKS = 100
+_SPARSEST = 8  # cells a sample
 _SLAB_CELLS = 2**20
 _FIRST_LOOK = 8192  # samples that are searched for a new name, doubling while there is none
 _KINDS = (GAUGE, COUNTER, ANGLE, AUTO, MEAN)
@@ -63,6 +66,7 @@ class KeyColumns:
     """A code stands for each name that was met. A column is a name that has had a tick."""
 
     _listing: bytes | None
+    _cumulative: Flags  # by place
     _followed: Ints  # the places of counters, and of columns that may yet prove to be
     _sums: Ints  # and of histograms' sums,
     _counts: Ints  # with those of their counts
@@ -114,6 +118,36 @@ class KeyColumns:
             elif state["kind"][code] == _ANGLE and np.isnan(state["value"][code]):
                 centre = np.angle(np.exp(1j * np.radians(own)).sum(), deg=True)
                 state["value"][code] = (round(centre) + 45) % 360 - 45
+
+    def usual_rows(self, parts: list[Part], grid: Grid) -> tuple[Ints, Floats, Ints] | None:
+        """Times, cells and origins as `slabs` gives them, if a kernel can: where the columns stay
+        as they are, no cell has two samples, and most have one."""
+        from rfm_stream.shaping import kernels
+
+        start, every = grid.start_of(min(part.span.first for part in parts)), grid.every
+        first = (start - grid.border) // every
+        shape = (max(part.span.last for part in parts) - start) // every + 1, len(self._active)
+        most = _SPARSEST * sum(len(part.samples.times) for part in parts)
+        if not 0 < shape[0] * shape[1] <= most or ANGLE in self.kinds:
+            return None
+        cells, cell_times = np.empty(shape), np.empty(shape, np.int64)
+        times, origins = np.empty((2, len(cells)), np.int64)
+        for at, (samples, _) in enumerate(parts):
+            if not kernels.fill_cells(
+                *samples, self.slots, start, every, at == 0, cells, cell_times, origins
+            ):
+                return None
+        state = np.frombuffer(bytearray(self._state.tobytes()), _STATE)
+        if not kernels.follow_columns(
+            cells, cell_times, first, self._active, self._cumulative, state
+        ):
+            return None
+        self._state = state
+        self._followed = (self._cumulative | state["guessed"][self._active]).nonzero()[0]
+        self._divide_sums(cells)
+        time = first * grid.every + grid.phase
+        count = kernels.drop_empty_rows(cells, origins, time, grid.every, times)
+        return times[:count], cells[:count], origins[:count]
 
     def slabs(self, samples: Ticked, every: int) -> Iterator[Slab]:
         ticks, start, look = samples.ticks, 0, _FIRST_LOOK
@@ -235,9 +269,7 @@ class KeyColumns:
             count = int(is_wrong.any(axis=1).argmax())
             switching = codes[is_wrong[count]]
         means[:, slots[is_counter]] = found.rates[:, is_counter]
-        if len(self._sums):
-            counts = np.where(self._counts < 0, 0, means[:, self._counts])
-            means[:, self._sums] /= np.where(counts > 0, counts, np.nan)
+        self._divide_sums(means)
         if count:
             last = count - 1
             own["value"], own["time"] = found.latest_values[last], found.latest_times[last]
@@ -247,6 +279,11 @@ class KeyColumns:
             self._followed = slots[is_counter | own["guessed"]]
         return means[:count], switching
 
+    def _divide_sums(self, rates: Floats) -> None:
+        if len(self._sums):
+            counts = np.where(self._counts < 0, 0, rates[:, self._counts])
+            rates[:, self._sums] /= np.where(counts > 0, counts, np.nan)
+
     def _arrange(self, active: Ints) -> None:
         own = self._state[active]
         self._active = active
@@ -255,7 +292,8 @@ class KeyColumns:
         self.slots[active] = np.arange(len(active))
         self.columns = tuple(self.names[code] for code in active.tolist())
         self.kinds = tuple(_KINDS[kind] for kind in own["kind"].tolist())
-        self._followed = np.flatnonzero(_is_cumulative(own["kind"]) | own["guessed"])
+        self._cumulative = _is_cumulative(own["kind"])
+        self._followed = np.flatnonzero(self._cumulative | own["guessed"])
         self._sums = np.flatnonzero(own["kind"] == _MEAN)
         slot_of = {name: slot for slot, name in enumerate(self.columns) if len(self._sums)}
         counts = (re.sub(r"mean(\{|$)", r"count\1", self.columns[at], count=1) for at in self._sums)

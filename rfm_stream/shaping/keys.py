@@ -11,6 +11,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import Rejection, Samples, SeriesName
 
 POSITION_BITS = 48  # an origin is a partition's number, and below it a position
+WORTH_A_KERNEL = 2**14  # samples at once
 
 
 class KeySamples(NamedTuple):
@@ -53,7 +54,8 @@ class KeySamples(NamedTuple):
 class KeySplitter:
     """Remembers each series' key for as long as the source keeps its table of them."""
 
-    def __init__(self) -> None:
+    def __init__(self, compiled: bool = False) -> None:
+        self._compiled = compiled
         self._forget(())
 
     def split(self, blocks: Sequence[Samples], partition: int = 0) -> Iterator[KeySamples]:
@@ -61,6 +63,9 @@ class KeySplitter:
         for _, run in groupby(filled, lambda block: id(block.series)):
             alike = list(run)
             self._learn(alike[0].series)
+            if self._compiled and sum(len(block.times) for block in alike) >= WORTH_A_KERNEL:
+                yield from self._dealt_out(alike, partition << POSITION_BITS)
+                continue
             codes = np.concatenate([block.codes for block in alike])
             times, values, origins = (
                 np.concatenate([getattr(block, name) for block in alike])
@@ -78,6 +83,25 @@ class KeySplitter:
             for number, start, end in spans:
                 whole = KeySamples(*self._keys[number], times, own_codes, values, origins)
                 yield whole.take(slice(start, end)).without_unused_names()
+
+    def _dealt_out(self, blocks: list[Samples], origin: int) -> Iterator[KeySamples]:
+        from rfm_stream.shaping import kernels
+
+        by_series = np.zeros(len(self._key_of), np.int64)
+        for block in blocks:
+            kernels.count_codes(block.codes, by_series)
+        counts = np.bincount(self._key_of, by_series).astype(np.int64)
+        partial = set(self._key_of[by_series == 0].tolist())  # keys with a series that is not here
+        ends = np.cumsum(counts) - counts
+        dealt, values = np.empty((3, counts.sum()), np.int64), np.empty(counts.sum())
+        for block in blocks:
+            arrays = block.times, block.codes, block.values, block.positions
+            kernels.deal_out(*arrays, origin, self._key_of, self._own_code, ends, dealt, values)
+        for number in np.flatnonzero(counts).tolist():
+            own = slice(ends.item(number) - counts.item(number), ends.item(number))
+            times, codes, origins = dealt[:, own]
+            samples = KeySamples(*self._keys[number], times, codes, values[own], origins)
+            yield samples.without_unused_names() if number in partial else samples
 
     def _forget(self, series: Sequence[SeriesName]) -> None:
         self._series = series

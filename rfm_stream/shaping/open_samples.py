@@ -12,9 +12,8 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 
-_SMALL_CHUNK = 1024  # samples: one this small takes in the next
+_SMALL_CHUNK = 1024  # samples: two this small are joined
 _RECENT = 5  # times that are remembered, and so that bear out a jump
-_EARLIEST, _LATEST = -(2**63), 2**63 - 1  # beside infinity, NumPy would compare times as floats
 
 
 def distinct(times: Ints) -> Ints:
@@ -41,7 +40,8 @@ class SampleChunk(NamedTuple):
         return cls(times, codes, values.view("<f8"), origins)
 
     def take(self, chosen: Flags | slice) -> "SampleChunk":
-        return SampleChunk(*(each[chosen] for each in self))  # type: ignore[arg-type]
+        times, codes, values, origins = self
+        return SampleChunk(times[chosen], codes[chosen], values[chosen], origins[chosen])
 
     def dump(self) -> bytes:
         return b"".join(each.tobytes() for each in self)
@@ -54,6 +54,55 @@ def before_jump(times: list[int], jump: int) -> float:
     return next(jumps, last[-1] if last else -np.inf)
 
 
+class Span(NamedTuple):
+    first: int
+    last: int
+    in_order: bool
+
+    @classmethod
+    def of(cls, times: Ints) -> "Span":
+        if np.count_nonzero(times[1:] < times[:-1]):
+            return cls(int(times.min()), int(times.max()), False)
+        return cls(times.item(0), times.item(-1), True)
+
+
+class Part(NamedTuple):
+    samples: SampleChunk
+    span: Span
+
+    @classmethod
+    def of(cls, samples: SampleChunk) -> "Part":
+        return cls(samples, Span.of(samples.times))
+
+    def split(self, at: float) -> tuple["Part | None", "Part | None"]:
+        """The samples before a time, and the rest."""
+        samples, (first, last, in_order) = self
+        if not first < at <= last:
+            return (None, self) if at <= first else (self, None)
+        if not in_order:
+            is_early = samples.times < at
+            return Part.of(samples.take(is_early)), Part.of(samples.take(~is_early))
+        count = int(samples.times.searchsorted(at))
+        return (
+            Part(samples.take(slice(count)), Span(first, samples.times.item(count - 1), True)),
+            Part(samples.take(slice(count, None)), Span(samples.times.item(count), last, True)),
+        )
+
+    def newest_times(self) -> list[int]:
+        """The last few distinct ones, rising."""
+        if not self.span.in_order:
+            return distinct(self.samples.times)[-_RECENT:].tolist()
+        times, found, end = self.samples.times, list[int](), len(self.samples.times)
+        while end and len(found) < _RECENT:
+            found.append(times.item(end - 1))
+            end = int(times.searchsorted(found[-1]))
+        return found[::-1]
+
+
+def joined(parts: list[Part]) -> SampleChunk | None:
+    return SampleChunk.joined([part.samples for part in parts]) if parts else None
+
+
 class OpenSamples:
     def __init__(self) -> None:
         self.chunks: dict[int, SampleChunk] = {}
@@ -61,56 +110,54 @@ class OpenSamples:
         self.next_number = 0
         self.recent: list[int] = []  # the newest distinct times that count, rising
         self.unheard: list[tuple[float, list[int]]] = []  # times that do not yet, by when read
-        self._spans: dict[int, tuple[int, int]] = {}
-
-    @property
-    def oldest(self) -> int:
-        return min(self._spans.values())[0]
+        self._spans: dict[int, Span] = {}
+        self._borrowed: set[int] = set()  # views, which pin the samples of every other key
 
     @property
     def newest(self) -> int:
-        return max(last for _, last in self._spans.values())
+        return max(span.last for span in self._spans.values())
 
     def add(self, chunk: SampleChunk, read_at: float) -> None:
-        self.unheard.append((read_at, distinct(chunk.times)[-_RECENT:].tolist()))
-        last = self.next_number - 1
-        is_small = last in self.chunks and len(self.chunks[last].times) < _SMALL_CHUNK
-        # Copied either way, since a view would pin the samples of every other key.
-        if is_small:
-            self.put(SampleChunk.joined([self._pop(last), chunk]))
+        """The chunk is only borrowed: call `keep` before the caller's arrays should be freed."""
+        part, last = Part.of(chunk), self.next_number - 1
+        self.unheard.append((read_at, part.newest_times()))
+        if (
+            last in self.chunks
+            and max(len(self.chunks[last].times), len(chunk.times)) < _SMALL_CHUNK
+        ):
+            self.put(SampleChunk.joined([self._pop(last).samples, chunk]))
         else:
-            self.put(SampleChunk._make(map(np.array, chunk)))
+            self._borrowed.add(self._put(part))
+
+    def keep(self) -> None:
+        for number in self._borrowed & self.chunks.keys():
+            self.chunks[number] = SampleChunk._make(map(np.array, self.chunks[number]))
+        self._borrowed.clear()
 
     def put(self, chunk: SampleChunk, number: int | None = None) -> None:
-        if number is None:
-            number, self.next_number = self.next_number, self.next_number + 1
-        self.chunks[number] = chunk
-        self._spans[number] = int(chunk.times.min()), int(chunk.times.max())
-        self.count += len(chunk.times)
+        self._put(Part.of(chunk), number)
 
     def all(self) -> SampleChunk:
         return SampleChunk.joined(list(self.chunks.values()))
 
-    def remove(self, start: float, end: float) -> SampleChunk | None:
+    def remove(self, start: float, end: float) -> list[Part]:
         """The samples from `start` until before `end`."""
-        met = [at for at, (first, last) in self._spans.items() if first < end and last >= start]
-        if not met:
-            return None
-        is_all = all(start <= self._spans[at][0] and self._spans[at][1] < end for at in met)
-        chunk = SampleChunk.joined([self._pop(number) for number in met])
-        if is_all:
-            return chunk
-        is_within = (chunk.times >= max(start, _EARLIEST)) & (chunk.times < min(end, _LATEST))
-        count = np.count_nonzero(is_within)
-        if is_within[:count].all():  # as usual, so only the few that stay are copied
-            self.put(SampleChunk._make(each[count:].copy() for each in chunk))
-            return chunk.take(slice(count)) if count else None
-        self.put(chunk.take(~is_within))
-        return chunk.take(is_within)
+        met = [at for at, span in self._spans.items() if span.first < end and span.last >= start]
+        removed, staying = [], []
+        for part in map(self._pop, met):
+            before, rest = part.split(start)
+            within, after = rest.split(end) if rest else (None, None)
+            removed += [within] if within else []
+            staying += filter(None, (before, after))
+        if len(staying) == 1:
+            self._borrowed.add(self._put(staying[0]))
+        elif chunk := joined(staying):
+            self.put(chunk)
+        return removed
 
     def recode(self, renumbered: Ints) -> None:
-        for chunk in [self._pop(number) for number in list(self.chunks)]:
-            self.put(chunk._replace(codes=renumbered[chunk.codes]))
+        for chunk in [self._pop(number).samples for number in list(self.chunks)]:
+            self._borrowed.add(self._put(Part.of(chunk._replace(codes=renumbered[chunk.codes]))))
 
     def disown(self, start: int) -> None:
         """Times from this one on were strays."""
@@ -130,7 +177,13 @@ class OpenSamples:
     def pieces(self) -> Iterator[tuple[int, Callable[[], bytes]]]:
         return ((number, chunk.dump) for number, chunk in self.chunks.items())
 
-    def _pop(self, number: int) -> SampleChunk:
-        del self._spans[number]
+    def _put(self, part: Part, number: int | None = None) -> int:
+        if number is None:
+            number, self.next_number = self.next_number, self.next_number + 1
+        self.chunks[number], self._spans[number] = part
+        self.count += len(part.samples.times)
+        return number
+
+    def _pop(self, number: int) -> Part:
         self.count -= len(self.chunks[number].times)
-        return self.chunks.pop(number)
+        return Part(self.chunks.pop(number), self._spans.pop(number))

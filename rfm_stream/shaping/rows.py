@@ -20,7 +20,7 @@ def rows_by_key(
     timing, sorter, splitter, now = (
         Timing.of(shaping, timed),
         TimeSorter(),
-        KeySplitter(),
+        KeySplitter(shaping.compiled),
         time.time(),
     )
     tables: dict[str, TickTable] = {}
@@ -36,7 +36,7 @@ def rows_by_key(
     for block in sorter.blocks():
         for samples in splitter.split([block]):
             if samples.key not in tables:
-                tables[samples.key] = TickTable(samples.key, timing)
+                tables[samples.key] = TickTable(samples.key, timing, shaping.compiled)
             table = tables[samples.key]
             table.add(samples)
             yield from noted(table, table.close(now))

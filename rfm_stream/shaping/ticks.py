@@ -20,9 +20,11 @@ from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
 from rfm_stream.shaping.keys import KeySamples
 from rfm_stream.shaping.open_samples import (
     OpenSamples,
+    Part,
     SampleChunk,
     before_jump,
     distinct,
+    joined,
 )
 from rfm_stream.shaping.options import Shaping, seconds_of
 
@@ -103,8 +105,8 @@ class _Standing(msgspec.Struct):
 
 
 class TickTable:
-    def __init__(self, key: str, timing: Timing) -> None:
-        self.key, self._timing = key, timing
+    def __init__(self, key: str, timing: Timing, compiled: bool = False) -> None:
+        self.key, self._timing, self._compiled = key, timing, compiled
         self.grid: Grid | None = None
         self.open = OpenSamples()
         self.rejections: list[Rejection] = []  # for the caller to take
@@ -116,19 +118,18 @@ class TickTable:
     def nbytes(self) -> int:
         return SAMPLE_BYTES * self.open.count + _NAME_BYTES * len(self._columns.names)
 
-    def add(self, samples: KeySamples, read_at: float = 0.0) -> bool:
-        """Returns whether any was in time."""
-        if self._closed_before is not None and samples.times.min() < self._closed_before:
-            samples = self._without(samples, samples.times < self._closed_before, LATE)
+    def add(self, samples: KeySamples, read_at: float = 0.0) -> None:
+        before = self._closed_before
+        if before is not None and np.count_nonzero(is_late := samples.times < before):
+            samples = self._without(samples, is_late, LATE)
         if len(self._columns.names) + len(samples.names) > _MOST_NAMES:
             samples = self._within_names(samples)
         if self.open.count > MAX_OPEN_TICKS and self._open_ticks() > MAX_OPEN_TICKS:
             samples = self._without(samples, samples.times > self.open.newest, TICK_LIMIT)
         if len(samples.times):
-            codes = self._columns.codes_of(samples.names, samples.kinds)[samples.codes]
+            codes = self._columns.codes_of(samples.names, samples.kinds).take(samples.codes)
             self.open.add(SampleChunk(samples.times, codes, *samples[5:]), read_at)
             self._enough_by = None
-        return len(samples.times) > 0
 
     def close(
         self, now: float, watermark: float = math.inf, heard_by: float = math.inf, quiet: int = 0
@@ -138,15 +139,9 @@ class TickTable:
         Only samples that were read by `heard_by` move the key on, and so does the time for which it
         has been `quiet`. `now` and `heard_by` are Unix times.
         """
-        jump = _JUMP_TICKS * self.grid.every if self.grid else 0
-        passed = min(watermark, self.open.progress(heard_by, jump) + quiet) - self._timing.grace
-        if not self.open.count or passed == -math.inf:
-            return []
-        if self.grid is None:
-            return self.close(now, watermark, heard_by, quiet) if self._settle(passed) else []
-        if self._drop_strays(now):
-            return self.close(now, watermark, heard_by, quiet)
-        return self._close_before(self.grid.start_of(int(passed)))
+        rows = self._close(now, watermark, heard_by, quiet)
+        self.open.keep()
+        return rows
 
     def close_complete(self) -> list[KeyRows]:
         """Close the one open tick if it has a sample of each column, and none ever had two."""
@@ -162,6 +157,7 @@ class TickTable:
 
     def close_all(self, now: float, more_may_come: bool = False) -> list[KeyRows]:
         """At the end of the input. A later run may yet show the cadence, or undo a last jump."""
+        self.open.keep()
         by = sys.float_info.max if more_may_come else math.inf
         if not (self.open.count and (self.grid or self._settle(by))):
             return []
@@ -196,6 +192,17 @@ class TickTable:
             if name.startswith("open."):
                 self.open.put(SampleChunk.loaded(data), int(name.removeprefix("open.")))
 
+    def _close(self, now: float, watermark: float, heard_by: float, quiet: int) -> list[KeyRows]:
+        jump = _JUMP_TICKS * self.grid.every if self.grid else 0
+        passed = min(watermark, self.open.progress(heard_by, jump) + quiet) - self._timing.grace
+        if not self.open.count or passed == -math.inf:
+            return []
+        if self.grid is None:
+            return self._close(now, watermark, heard_by, quiet) if self._settle(passed) else []
+        if self._drop_strays(now):
+            return self._close(now, watermark, heard_by, quiet)
+        return self._close_before(self.grid.start_of(int(passed)))
+
     def _settle(self, passed: float) -> bool:
         if self._enough_by is None:
             is_few = self.open.count < FIRST_TIMES
@@ -211,7 +218,7 @@ class TickTable:
             len(gaps := self._wide_gaps(times[: _MOST_STRAYS + 1]))
             and len(times) > 2 * _MOST_STRAYS
         ):
-            self._reject(self.open.remove(-math.inf, times[gaps[-1] + 1]), STRAY_TIME)
+            self._reject(joined(self.open.remove(-math.inf, times[gaps[-1] + 1])), STRAY_TIME)
             self.grid = self._enough_by = None
             return self._settle(passed)
         self._columns.judge(*first[:3])
@@ -233,7 +240,7 @@ class TickTable:
         is_wide = np.diff(times) > max(_MOST_AHEAD, _FUTURE_GAP_TICKS * self.grid.every)
         if not len(ends := times[1:][is_wide & (times[:-1] <= future) & (times[1:] > future)]):
             return False
-        self._reject(self.open.remove(ends.item(0), math.inf), STRAY_TIME)
+        self._reject(joined(self.open.remove(ends.item(0), math.inf)), STRAY_TIME)
         self.open.disown(ends.item(0))
         return True
 
@@ -247,9 +254,32 @@ class TickTable:
         return np.flatnonzero(np.diff(times) > max(_STRAY_GAP, _STRAY_GAP_TICKS * self.grid.every))
 
     def _close_before(self, end: float) -> list[KeyRows]:
-        grid, columns = self.grid, self._columns
-        if grid is None or (chunk := self.open.remove(-math.inf, end)) is None:
+        grid = self.grid
+        if grid is None or not (parts := self.open.remove(-math.inf, end)):
             return []
+        if not self._compiled:
+            return self._rows_of(parts, grid)
+        if (rows := self._usual_rows_of(parts, grid)) is not None:
+            return rows
+        # Most often only the first tick is unusual, as it brings the columns.
+        second = grid.start_of(min(part.span.first for part in parts)) + grid.every
+        halves = zip(*(part.split(second) for part in parts), strict=True)
+        first, rest = ([*filter(None, half)] for half in halves)
+        if not rest or self._columns.crowded:
+            return self._rows_of(parts, grid)
+        head, rows = self._rows_of(first, grid), self._usual_rows_of(rest, grid)
+        return head + (self._rows_of(rest, grid) if rows is None else rows)
+
+    def _usual_rows_of(self, parts: list[Part], grid: Grid) -> list[KeyRows] | None:
+        columns = self._columns
+        if (made := columns.usual_rows(parts, grid)) is None:
+            return None
+        self._closed_before = grid.start_of(max(part.span.last for part in parts)) + grid.every
+        rows = KeyRows(self.key, columns.columns, columns.kinds, grid.every, *made)
+        return [rows] if len(rows.times) else []
+
+    def _rows_of(self, parts: list[Part], grid: Grid) -> list[KeyRows]:
+        columns, chunk = self._columns, SampleChunk.joined([part.samples for part in parts])
         samples = Ticked(grid.tick(chunk.times), *chunk)
         if (samples.ticks[1:] < samples.ticks[:-1]).any():
             samples = samples.take(np.argsort(samples.ticks, kind="stable"))

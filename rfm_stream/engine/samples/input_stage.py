@@ -22,7 +22,7 @@ class InputStage:
         self.watermark = InputWatermark()
         self.held = 0  # samples and rejections since the last checkpoint
         self._blocks: list[Samples] = []
-        self._splitter = KeySplitter()
+        self._splitter = KeySplitter(compiled=True)
         self._ahead: deque[tuple[float, float, int]] = deque()  # watermark, when sent, samples
 
     def accept(self, block: Samples, position: Position) -> None:

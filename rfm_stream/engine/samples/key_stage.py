@@ -53,7 +53,7 @@ class KeyRules:
 class KeyState:
     def __init__(self, key: str, rules: KeyRules, pieces: Mapping[str, bytes] = {}) -> None:
         self.key, self._durable = key, rules.durable
-        self.table, self.model = TickTable(key, rules.timing), rules.model(key)
+        self.table, self.model = TickTable(key, rules.timing, compiled=True), rules.model(key)
         self._ticks, self._snapshot, self._log, self._own = (
             PieceSet(key, prefix) for prefix in ("ticks.", "model.", "log.", STANDING)
         )
@@ -84,7 +84,7 @@ class KeyState:
             self.model_bytes = self.model.nbytes
         if not (self._durable and rows):
             return
-        room = max(self._snapshot.nbytes // 2, _LEAST_LOG_BYTES) - self._log.nbytes
+        room = max(self._snapshot.nbytes or self.model_bytes, _LEAST_LOG_BYTES) - self._log.nbytes
         is_long = (
             len(self._log) + len(rows) > _MOST_LOGGED or sum(r.values.nbytes for r in rows) > room
         )

@@ -14,11 +14,21 @@ from rfm_stream.blocks import Samples
 from rfm_stream.engine.limits import check_memory, key_refusal
 from rfm_stream.engine.output.outbox import Outbox, PendingCommit
 from rfm_stream.engine.pool import Pool
-from rfm_stream.engine.protocols import INPUT, Entries, Estimates, Position, Results, Rows, Source
+from rfm_stream.engine.protocols import (
+    ESTIMATES,
+    INPUT,
+    Entries,
+    Estimates,
+    Position,
+    Results,
+    Rows,
+    Source,
+)
 from rfm_stream.engine.samples import relay
 from rfm_stream.engine.samples.delivery import Delivery
 from rfm_stream.engine.samples.input_stage import InputStage
 from rfm_stream.engine.samples.key_stage import KeyRules, KeyStage, KeyState, KeyWork
+from rfm_stream.engine.samples.shortcuts import Shortcuts
 from rfm_stream.engine.stages import LOCAL_STORE, Stages
 from rfm_stream.engine.state.stored import Mark, Relayed, own_messages
 from rfm_stream.engine.status import Status
@@ -56,6 +66,7 @@ class SamplePipeline(Stages):
         )
         self.inputs: dict[str, InputStage] = {}
         self.stages: dict[str, KeyStage] = {}
+        self._shortcuts = Shortcuts()
         self._marks_due = True
         self._final: list[str] | None = None
 
@@ -64,6 +75,7 @@ class SamplePipeline(Stages):
         return {*self.inputs, *self.stages}
 
     def restore(self, partition: str, entries: Entries) -> Position | None:
+        self._shortcuts.drop([partition])
         if partition.startswith(INPUT):
             self.inputs[partition] = InputStage(partition, entries)
             return self.inputs[partition].progress.position
@@ -78,6 +90,7 @@ class SamplePipeline(Stages):
     def drop(self, partitions: Collection[str]) -> None:
         if self._notifier:
             self._notifier.drop(partitions)
+        self._shortcuts.drop(partitions)
         for partition in partitions:
             self.inputs.pop(partition, None)
             stage = self.stages.pop(partition, None)
@@ -98,6 +111,9 @@ class SamplePipeline(Stages):
             stage = self.stages[event.partition]
             for message in own_messages(event.messages, Relayed, event.partition):
                 self._add(stage, map(relay.unpack, message.keys), message.mark, message.sent)
+                if message.mark:
+                    source = f"{INPUT}{message.mark.partition}"
+                    self._shortcuts.note_arrived(source, stage.name, message.sent)
             stage.progress.position = dict(event.position)
         else:
             block = event.block
@@ -112,7 +128,8 @@ class SamplePipeline(Stages):
         marks = next((stage.watermarks for stage in self.stages.values()), None)
         most, now = _AHEAD_SAMPLES // self._source.inputs(), self._clock()
         ahead = [name for name, each in self.inputs.items() if each.ahead_of(marks, now) > most]
-        self._source.hold(ahead)
+        waiting = self._shortcuts.waiting(self.inputs, self.stages) if self._relay else ()
+        self._source.hold({*ahead, *waiting})
 
     def tick(self) -> None:
         self._marks_due = self.dirty = True
@@ -127,7 +144,7 @@ class SamplePipeline(Stages):
             mark = Mark(
                 each.number, self._source.inputs(), each.watermark.value, each.name in caught_up
             )
-            self._pass_on(keys, mark, now)
+            self._pass_on(each.name, keys, mark, now)
             if self._rules.durable:
                 checkpoint.change(each.name, changes, each.progress.position)
         self._marks_due = False
@@ -191,16 +208,23 @@ class SamplePipeline(Stages):
             f"has over {most:,}. See --window"
         )
 
-    def _pass_on(self, keys: list[KeySamples], mark: Mark, now: float) -> None:
+    def _pass_on(self, source: str, keys: list[KeySamples], mark: Mark, now: float) -> None:
         if self._relay is None:
             self._add(self.stages[LOCAL_STORE], iter(keys), mark, now)
             return
         sink, shares = self._relay.estimates, defaultdict(list)
         for samples in keys:
             shares[relay.partition_of(samples.key, sink.partitions)].append(samples)
-        for partition in range(sink.partitions) if self._marks_due else sorted(shares):
-            batch = MessageBatch.of(None, list(relay.pack(shares[partition], mark, now)))
-            self._outbox.send(sink, batch._replace(partition=partition))
+        for partition in range(sink.partitions):
+            name, share = f"{ESTIMATES}{partition}", shares[partition]
+            is_own, shortcuts = name in self.stages, self._shortcuts
+            if shortcuts.is_open(source, name):
+                self._add(self.stages[name], iter(share), mark, now)
+            elif share or (not shortcuts.is_awaited(source, name) if is_own else self._marks_due):
+                batch = MessageBatch.of(None, list(relay.pack(share, mark, now)))
+                self._outbox.send(sink, batch._replace(partition=partition))
+                if is_own:
+                    shortcuts.note_sent(source, name, now)
 
     def _add(
         self, stage: KeyStage, keys: Iterator[KeySamples], mark: Mark | None, sent: float

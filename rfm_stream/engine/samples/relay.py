@@ -30,7 +30,7 @@ def pack(keys: Iterable[KeySamples], mark: Mark, sent: float) -> Iterator[bytes]
 
 def unpack(part: RelayedKey) -> KeySamples:
     times, origins, counts = np.frombuffer(part.runs, "<i8").reshape(3, -1)
-    codes, values = np.frombuffer(part.codes, "<u2"), np.frombuffer(part.values, "<f8")
+    codes, values = np.frombuffer(part.codes, "<u2"), np.frombuffer(part.values, "<f8").copy()
     names = part.key, part.names, part.kinds
     return KeySamples(*names, times.repeat(counts), codes, values, origins.repeat(counts))
 

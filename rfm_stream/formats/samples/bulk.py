@@ -20,6 +20,7 @@ from rfm_stream.shaping.records.shaper import Shaper
 
 _SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": GRAPHITE, "influx": 0}
 _ROUNDS = 4  # a skeleton, its series, a value that was empty at first, and the reading itself
+_SPARE_ROOM = 1.25
 _MOST_BYTES = 2**27  # of a table, which then starts anew
 # Learning a message costs as much as reading four the slow way, and is lost if none like it comes.
 # So it is paid for from credit, which messages earn: much if a template read them, else little.
@@ -46,6 +47,7 @@ class TemplateReader:
             self._is_lines and (self._rules.uses_key or not fits_lines(shape))
         )
         self._credit = float(_FIRST_CREDIT)
+        self._yield = 1.0  # samples a message, of late
         self._start_anew()
 
     def _start_anew(self) -> None:
@@ -84,8 +86,8 @@ class TemplateReader:
         if messages.timestamps is not None and self._shaper.has_kafka_time:
             timestamps[:] = messages.timestamps
         outcomes = np.empty((len(spans), 2), dtype=np.int64)
-        # Pages that no sample reaches are never touched.
-        room, done = int((spans[:, 2] - spans[:, 1]).sum()) // 8 + 16, 0
+        most = len(messages.data) // 2  # a sample takes two bytes at least
+        room, done = min(round(_SPARE_ROOM * self._yield * len(spans)), most) + 16, 0
         while done < len(spans):
             samples, values = np.empty((3, room), dtype=np.int64), np.empty(room)
             read, count = templates.fill(
@@ -96,7 +98,9 @@ class TemplateReader:
             into.add_bulk(
                 samples[0, :count], samples[1, :count], values[:count], samples[2, :count]
             )
-            done, room = done + read, max(room, MOST_SLOTS) * (1 if read else 2)
+            done, self._yield = done + read, count / read if count else self._yield
+            rest = min(round(_SPARE_ROOM * self._yield * (len(spans) - done)), most) + MOST_SLOTS
+            room = rest if read else max(2 * room, rest)
         into.records += int(np.count_nonzero(outcomes[:, 0] > 0))
         into.skipped += int(np.count_nonzero(outcomes[:, 0] == 0))
         return outcomes

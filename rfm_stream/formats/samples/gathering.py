@@ -35,8 +35,10 @@ class Gathering:
         times, codes, values, positions = self._parts[0]
         if len(self._parts) > 1:
             joined = [np.concatenate(each) for each in zip(*self._parts, strict=True)]
-            order = np.argsort(joined[3], kind="stable")
-            times, codes, values, positions = (each[order] for each in joined)
+            if (joined[3][1:] < joined[3][:-1]).any():
+                order = np.argsort(joined[3], kind="stable")
+                joined = [each[order] for each in joined]
+            times, codes, values, positions = joined
         self.rejections.sort(key=lambda each: each.position)
         counts = self.tombstones, self.records, self.skipped
         return Samples(times, codes, values, positions, series, self.rejections, *counts)

@@ -74,9 +74,10 @@ def _read_in_bulk(
     is_simple = all(arrays[x.place].dtype.kind in "fiu" and x.quality is None for x in roles.values)
     if not roles.values or not is_simple:
         return np.ones(len(positions), dtype=np.bool_)
-    values = np.column_stack([arrays[each.place] for each in roles.values]).astype(np.float64)
+    values = np.array([arrays[each.place] for each in roles.values], np.float64).T.copy()
     times, is_left = _times(shaper, roles, arrays, positions)
-    is_sample = np.isfinite(values) & ~is_left[:, None]
+    is_sample = np.isfinite(values)
+    is_sample[is_left] = False
     if len(missing):
         is_sample &= ~np.isin(values, missing)
     codes = np.full(values.shape, LEFT_OUT)
@@ -84,16 +85,20 @@ def _read_in_bulk(
         if shaper.is_chosen(roles, cells):
             try:
                 group = shaper.group(roles, cells, "")
-                for at in np.flatnonzero(is_sample[rows].any(axis=0)).tolist():
+                own = np.full(values.shape[1], LEFT_OUT)
+                is_used = is_sample[rows].all() or is_sample[rows].any(axis=0)
+                for at in np.flatnonzero(np.broadcast_to(is_used, own.shape)).tolist():
                     known = group.codes[at]
-                    codes[rows, at] = shaper.code(roles, group, at) if known is None else known
+                    own[at] = shaper.code(roles, group, at) if known is None else known
+                codes[rows] = own
             except Refused:
                 is_left[rows], is_sample[rows] = True, False
     is_sample &= codes != LEFT_OUT
-    counts = is_sample.sum(axis=1)
-    into.add_bulk(
-        times.repeat(counts), codes[is_sample], values[is_sample], positions.repeat(counts)
-    )
+    if is_sample.all():
+        counts, found = np.full(len(times), values.shape[1]), (codes.ravel(), values.ravel())
+    else:
+        counts, found = is_sample.sum(axis=1), (codes[is_sample], values[is_sample])
+    into.add_bulk(times.repeat(counts), *found, positions.repeat(counts))
     into.records += int(np.count_nonzero(counts))
     into.skipped += int(np.count_nonzero((counts == 0) & ~is_left))
     return is_left

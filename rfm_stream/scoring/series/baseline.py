@@ -22,8 +22,9 @@ from rfm_stream.scoring.series.layout import (
 from rfm_stream.scoring.series.partners import Partners
 from rfm_stream.scoring.series.season import DAY, Season
 from rfm_stream.scoring.series.tuning import Tuning
-from rfm_stream.scoring.series.views import score_rows
+from rfm_stream.scoring.series.views import Pace, score_rows
 from rfm_stream.scoring.series.windows import EMPTY, Windows
+from rfm_stream.scoring.series.workspace import new_room
 
 _UNSEEN = np.zeros(layout.CARRIED)
 _UNSEEN[[layout.LAST, layout.LEVEL, layout.BASE]] = np.nan
@@ -39,6 +40,8 @@ class Baseline:
         self.season = Season(period, every, timezone, season != "none", tuning)
         self.windows = Windows(max(period / every, 1.0))
         self.partners = Partners(tuning)
+        following = 1 / tuning.level_rows, 1 / (tuning.shift_windows * self.windows.full)
+        self._pace = Pace(*following, tuning.calm_rows, tuning.gap_ticks * every, tuning.farthest)
         self.bounds = np.zeros((layout.BOUNDS, 1, VIEWS))
         self.last_row = np.zeros((2, 1, VIEWS))
         self.carried = np.zeros((0, layout.CARRIED))
@@ -79,10 +82,10 @@ class Baseline:
         if times[stop - 1] >= season.until:
             stop = start + max(1, int(times[start:stop].searchsorted(season.until)))
         end = score_rows(
-            times, values, start, stop, windows.open.reshape(4, -1),
-            self.bounds.reshape(layout.BOUNDS, -1), self.last_row.reshape(2, -1), self.carried,
+            times, values, start, stop, windows.open, self.bounds, self.last_row, self.carried,
             self.rings, self.partners.links, season.profile, season.slots, self.episode, self.clock,
-            season.origin, season.period, self.every, windows.full, stay, alarm, self.tuning, trace,
+            season.origin, season.period, stay, alarm, self._pace,
+            new_room(values.shape[1]), trace,
         )  # fmt: skip
         if calm:
             self.partners.sample(values[start:end], windows.filled, length)
@@ -100,10 +103,11 @@ class Baseline:
         self.bounds = fuse(
             windows.store, windows.accepted, self.carried, cycles, not windows.halvings, self.tuning
         )
-        self.bounds[TRUST, windows.settling > 0] = 0
-        self.signed[:] = self.carried[:, layout.LEAST] < 0
+        if np.count_nonzero(windows.settling):
+            self.bounds[TRUST, windows.settling > 0] = 0
+        np.less(self.carried[:, layout.LEAST], 0, out=self.signed)
         # Learning lasts until some column can be scored, and does not come back.
-        self.learning &= (
+        self.learning = self.learning and (
             self.rows < self.tuning.learning_rows or not self.bounds[TRUST, :WORST].any()
         )
         if self.learning:

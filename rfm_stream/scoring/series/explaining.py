@@ -7,9 +7,22 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.jit import kernel
 from rfm_stream.scoring.series import layout
 from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.layout import APART, PARTNER, SPANS, TRUST, WORST
+from rfm_stream.scoring.series.layout import (
+    APART,
+    CENTRE,
+    JUMP,
+    PARTNER,
+    SEASON,
+    SPANS,
+    TRUST,
+    USUAL_DOWN,
+    USUAL_UP,
+    VALUE,
+    WORST,
+)
 from rfm_stream.scoring.series.season import DAY
 
 _MOST_NAMED = 8
@@ -25,20 +38,34 @@ _SPAN_OF = [*range(SPANS)] * layout.SIGNALS + [APART, layout.STUCK]
 def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:
     """Expected, low and high: the usual range of the season, else of the level, else of the value.
 
-    `bases` and `levels` are by column, for one row or many.
+    `bases` and `levels` are (rows, columns).
     """
-    centre, _, _, trust, above, below = baseline.bounds[:, :WORST, :APART:SPANS].transpose(0, 2, 1)
-    seasonal = (trust[layout.SEASON] > 0) & (bases == bases)
-    moving = (trust[layout.JUMP] > 0) & (levels == levels)
-    signal = np.where(seasonal, layout.SEASON, np.where(moving, layout.JUMP, layout.VALUE))
-    expected = np.where(seasonal, bases, np.where(moving, levels, 0)) + signal.choose(centre)
-    bands = np.array([expected, expected - signal.choose(below), expected + signal.choose(above)])
-    bands = np.maximum(bands, np.where(baseline.signed, -np.inf, 0))
-    return np.where((trust[layout.VALUE] > 0) & np.isfinite(bands), bands, np.nan)
+    bands = np.empty((3, *bases.shape))
+    _bands(baseline.bounds, baseline.signed, *map(np.ascontiguousarray, (bases, levels)), bands)
+    return bands
+
+
+@kernel
+def _bands(bounds: Floats, signed: Floats, bases: Floats, levels: Floats, bands: Floats) -> None:
+    for i in range(len(bases)):
+        for j in range(len(signed)):
+            view, start = VALUE * SPANS, 0.0
+            if bounds[TRUST, j, SEASON * SPANS] > 0 and bases[i, j] == bases[i, j]:
+                view, start = SEASON * SPANS, bases[i, j]
+            elif bounds[TRUST, j, JUMP * SPANS] > 0 and levels[i, j] == levels[i, j]:
+                view, start = JUMP * SPANS, levels[i, j]
+            expected = start + bounds[CENTRE, j, view]
+            sides = expected - bounds[USUAL_DOWN, j, view], expected + bounds[USUAL_UP, j, view]
+            for part in range(3):
+                edge = sides[part - 1] if part else expected
+                edge = 0.0 if edge <= 0 and not signed[j] else edge
+                is_known = bounds[TRUST, j, VALUE * SPANS] > 0 and abs(edge) < math.inf
+                bands[part, i, j] = edge if is_known else math.nan
 
 
 def band_now(baseline: Baseline) -> Floats:
-    return band(baseline, baseline.carried[:, layout.BASE], baseline.carried[:, layout.LEVEL])
+    carried = baseline.carried.T[:, None]
+    return band(baseline, carried[layout.BASE], carried[layout.LEVEL])[:, 0]
 
 
 def culprits(baseline: Baseline, columns: Sequence[str], row: Floats) -> list[dict[str, Any]]:
@@ -70,16 +97,14 @@ def _reason(baseline: Baseline, columns: Sequence[str], column: int, view: int) 
         return f"apart from {columns[int(baseline.partners.links[column, PARTNER])]}"
     if view == layout.STUCK:
         return "stuck"
-    above = (
-        baseline.last_row[layout.SEEN, column, view] > baseline.bounds[layout.CENTRE, column, view]
-    )
+    above = baseline.last_row[layout.SEEN, column, view] > baseline.bounds[CENTRE, column, view]
     return _SIGNALS[view // SPANS][int(above)] + _SPANS[view % SPANS]
 
 
 def season_name(baseline: Baseline) -> str | None:
     """The cycle that some column is judged by, if any is yet."""
     season = baseline.season
-    if not baseline.bounds[layout.TRUST, :WORST, layout.SEASON * SPANS].any():
+    if not baseline.bounds[TRUST, :WORST, SEASON * SPANS].any():
         return None
     if season.period != DAY:
         return f"{season.period / 1e6:g}s"

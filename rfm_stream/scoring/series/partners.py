@@ -3,9 +3,12 @@
 It is fitted on rows sampled evenly from the recent windows, outside incidents, by quantiles alone.
 """
 
+import math
+
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.jit import kernel
 from rfm_stream.scoring.series.columns import appended, rearranged
 from rfm_stream.scoring.series.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
 from rfm_stream.scoring.series.quantiles import quantile
@@ -44,29 +47,76 @@ class Partners:
             self._link()
 
     def _link(self) -> None:
-        width = len(self.links)
-        columns = np.ascontiguousarray(self.samples.reshape(-1, width).T)
-        centre = quantile(columns)
-        columns = columns - centre[:, None]
-        scale = quantile(np.abs(columns), self.tuning.bulk)
-        columns /= np.where(scale > 0, scale, np.nan)[:, None]
+        rows, bulk = self.samples.reshape(-1, len(self.links)), self.tuning.bulk
+        columns, coarse = np.empty(rows.T.shape), np.empty(rows.T.shape, np.float32)
+        units, scratch = np.empty((2, len(columns))), np.empty((3, len(rows)))
+        _standardise(rows, bulk, units, columns, coarse, scratch)
         # Small whole numbers multiply and add exactly, so every BLAS picks the same partners.
-        coarse = np.where(columns == columns, np.rint(32 * columns.clip(-3, 3)), 0).astype("f4")
-        related = coarse @ coarse.T  # the square of the columns in size, so changed in place
-        sizes = np.sqrt(related.diagonal()) + 1
-        np.abs(related, out=related)
-        related /= sizes
-        related /= sizes[:, None]
-        np.fill_diagonal(related, 0)
-        partner = related.argmax(1)
-        other = columns[partner]
+        _draw_lines(
+            coarse @ coarse.T, self.tuning.related, bulk, units, columns, scratch, self.links
+        )
+
+
+@kernel
+def _standardise(
+    rows: Floats, bulk: float, units: Floats, columns: Floats, coarse: Floats, scratch: Floats
+) -> None:
+    """`units` gets each column's centre and scale."""
+    for j in range(len(columns)):
+        own, rounded, spare = columns[j], coarse[j], scratch[2]
+        for i in range(len(own)):
+            own[i] = rows[i, j]
+        centre = units[0, j] = quantile(own, 0.5, scratch)
+        for i in range(len(own)):
+            spare[i] = abs(own[i] - centre)
+        scale = units[1, j] = quantile(spare, bulk, scratch)
+        scale = scale if scale > 0 else math.nan
+        for i in range(len(own)):
+            x = own[i] = (own[i] - centre) / scale
+            rounded[i] = np.rint(32 * min(max(x, -3.0), 3.0)) if x == x else 0.0
+
+
+@kernel
+def _spread(own: Floats, weight: float, other: Floats, bulk: float, scratch: Floats) -> float:
+    spare = scratch[2]
+    for i in range(len(own)):
+        spare[i] = abs(own[i] + weight * other[i])
+    return quantile(spare, bulk, scratch)
+
+
+@kernel
+def _draw_lines(
+    products: Floats,
+    least: float,
+    bulk: float,
+    units: Floats,
+    columns: Floats,
+    scratch: Floats,
+    links: Floats,
+) -> None:
+    width = len(links)
+    sizes = np.empty(width, np.float32)
+    for j in range(width):
+        sizes[j] = np.sqrt(products[j, j]) + np.float32(1)
+    for j in range(width):
+        partner, best = 0, np.float32(0)
+        for k in range(width):
+            related = abs(products[j, k]) / sizes[k] / sizes[j]
+            if related > best and k != j:
+                partner, best = k, related
+        if not best >= np.float32(least):
+            for fact in range(4):
+                links[j, fact] = _UNLINKED[fact]
+            continue
+        own, other = columns[j], columns[partner]
         # Gnanadesikan and Kettenring's correlation, from the spreads of the sum and the difference.
-        plus, minus = quantile(np.abs([columns + other, columns - other]), self.tuning.bulk) ** 2
-        slope = (plus - minus) / (plus + minus)
-        misses = quantile(np.abs(columns - slope[:, None] * other), self.tuning.bulk)
-        slope *= scale / scale[partner]
-        self.links[:, PARTNER] = partner
-        self.links[:, INTERCEPT] = centre - slope * centre[partner]
-        self.links[:, SLOPE] = slope
-        self.links[:, PRECISION] = 1 / (np.maximum(misses, 0.02) * scale)
-        self.links[~(related.max(1) >= self.tuning.related)] = _UNLINKED
+        plus, minus = (
+            _spread(own, 1.0, other, bulk, scratch),
+            _spread(own, -1.0, other, bulk, scratch),
+        )
+        slope = (plus * plus - minus * minus) / (plus * plus + minus * minus)
+        miss = _spread(own, -slope, other, bulk, scratch)
+        slope *= units[1, j] / units[1, partner]
+        links[j, PARTNER], links[j, SLOPE] = partner, slope
+        links[j, INTERCEPT] = units[0, j] - slope * units[0, partner]
+        links[j, PRECISION] = 1 / ((0.02 if miss < 0.02 else miss) * units[1, j])

@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
 from rfm_stream.arrays import Floats
+from rfm_stream.estimators.selection import count_up_to, select
 from rfm_stream.jit import kernel
 
 
@@ -17,47 +16,23 @@ def ranked(ordered: Floats, share: float) -> float:
     if last < 0:
         return math.nan
     below = int(last * share)
-    low, high = ordered[below], ordered[below + (below < last)]
-    return low + (last * share - below) * (high - low)
+    least, most = ordered[below], ordered[below + (below < last)]
+    return least + (last * share - below) * (most - least)
 
 
 @kernel
-def _rank_each(ordered: Floats, share: float, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = ranked(ordered[i], share)
-
-
-def quantile(values: Floats, share: float = 0.5) -> Floats:
-    """Along the last axis. `numpy.nanquantile` loops in Python, and is a hundred times slower."""
-    ordered = np.array(values, order="C")
-    ordered.sort()
-    out = np.empty(values.shape[:-1])
-    _rank_each(ordered.reshape(out.size, values.shape[-1]), share, out.reshape(-1))
-    return out
-
-
-@kernel
-def _median_of_rows(rows: Floats, fewest: int, ordered: Floats, out: Floats) -> None:
-    """An insertion sort of all columns at once has no branch, and so uses the vector units."""
-    for i in range(len(rows)):
-        row, new = rows[i], ordered[i]
-        for c in range(len(out)):
-            x = row[c]
-            new[c] = x if x == x else math.inf
-            out[c] += x == x
-        for k in range(i):
-            old = ordered[k]
-            for c in range(len(out)):
-                a, b = old[c], new[c]
-                old[c], new[c] = (a if a < b else b), (b if a < b else a)
-    for c in range(len(out)):
-        n = int(out[c])
-        out[c] = (ordered[(n - 1) // 2, c] + ordered[n // 2, c]) / 2 if n >= fewest else math.nan
-
-
-def median_over(stack: Floats, fewest: int = 1) -> Floats:
-    """Along the first axis, which is short. NaN where it has under `fewest` values."""
-    out = np.zeros(stack.shape[1:])
-    rows = np.ascontiguousarray(stack).reshape(len(stack), out.size)
-    _median_of_rows(rows, fewest, np.empty_like(rows), out.reshape(-1))
-    return out
+def quantile(values: Floats, share: float, scratch: Floats) -> float:
+    """As `ranked`, of one long list in any order. `scratch` has two rows as long."""
+    present, count = scratch[0], 0
+    for value in values:
+        present[count & 0xFFFFFFFF] = value  # the mask spares a test for a negative index
+        count += value == value
+    if not count:
+        return math.nan
+    below = int((count - 1) * share)
+    least = most = select(present[:count], below, scratch[1])
+    if count_up_to(present, count, least) == below + 1 < count:
+        most = math.inf
+        for i in range(count):
+            most = min(most, present[i] if present[i] > least else math.inf)
+    return least + ((count - 1) * share - below) * (most - least)

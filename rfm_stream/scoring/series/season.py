@@ -6,14 +6,15 @@ cycle of another length, read "cycle" for "day"; there are no weekdays then.
 """
 
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Ints
 from rfm_stream.scoring.series.columns import appended, rearranged
-from rfm_stream.scoring.series.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
-from rfm_stream.scoring.series.quantiles import median_over, quantile
+from rfm_stream.scoring.series.profile import JUDGED_SLOTS, Chosen, expect
+from rfm_stream.scoring.series.sorting import network
 from rfm_stream.scoring.series.tuning import SLOTS, STORE, Tuning
 
 DAY = 86_400_000_000
@@ -22,10 +23,9 @@ _MICROSECOND = timedelta(microseconds=1)
 _SATURDAY = 2  # the epoch was a Thursday
 
 
-def _distance(days: Floats, profile: Floats) -> Floats:
-    """How far each column is from the profile for a quarter of the day, judged by 24 slots."""
-    stride = -(-len(profile) // 24)
-    return quantile(np.abs(days[..., ::stride, :] - profile[::stride]).swapaxes(-1, -2), 0.75)
+@lru_cache(maxsize=256)
+def _chosen(places: range | tuple[int, ...]) -> Chosen:
+    return Chosen(np.array(places, np.int64), network(len(places)))
 
 
 class Season:
@@ -81,27 +81,11 @@ class Season:
         return (local.utcoffset() or timedelta()) // _MICROSECOND
 
     def _expect(self) -> None:
-        daily = median_over(self.days[-self.tuning.days :], fewest=2)
-        usual = median_over(_distance(self.days[-7:], daily))
-        expected, other = self._by_weekday(daily, usual) if self.period == DAY else (daily, daily)
-        if len(daily) > 1:  # the days of a column that only wanders differ more than its hours do
-            swing = np.fmax.reduce(daily) - np.fmin.reduce(daily)
-            expected[:, swing < self.tuning.swing * usual] = np.nan
-        self.profile[..., EXPECTED] = expected
-        # Slack towards the neighbouring slots forgives a steep edge that comes a little early.
-        for side, pick in ((SLACK_BELOW, np.fmin), (SLACK_ABOVE, np.fmax)):
-            edge = pick(expected, other)
-            ring = np.concatenate([edge[-1:], edge, edge[:1]])
-            nearby = pick(pick(ring[:-2], ring[2:]), edge)
-            self.profile[..., side] = edge - expected + self.tuning.slack * (nearby - edge)
-
-    def _by_weekday(self, daily: Floats, usual: Floats) -> tuple[Floats, Floats]:
-        """What to expect today, and what else would be no surprise."""
-        same = self.days[(self.today - self.numbers) % 7 == 0]
-        weekly = median_over(same)
-        differs = _distance(weekly, daily) > self.tuning.weekly * usual
-        unseen = weekly != weekly
-        expected = np.where(differs & ~unseen, weekly, daily)
-        if (self.today - _SATURDAY) % 7 < 2:  # working days say nothing of the first weekend
-            expected[:, unseen.all(0)] = np.nan
-        return expected, (expected if len(same) >= 3 else daily)
+        tuning, slots, days = self.tuning, len(self.profile), range(len(self.days))
+        weekly, numbers = self.period == DAY, self.numbers.tolist()
+        same = tuple(at for at in days if weekly and (self.today - numbers[at]) % 7 == 0)
+        judged = range(0, slots, -(-slots // JUDGED_SLOTS))
+        chosen = map(_chosen, (days[-tuning.days :], days[-7:], same, judged))
+        unsure, weekend = weekly and len(same) < 3, weekly and (self.today - _SATURDAY) % 7 < 2
+        weights = float(tuning.weekly), float(tuning.swing), float(tuning.slack)
+        expect(self.days, *chosen, unsure, weekend, *weights, self.profile)  # type: ignore[call-arg]

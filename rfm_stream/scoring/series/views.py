@@ -1,16 +1,36 @@
 """The kernel that measures each row's views, scores them, and adds them to the open window.
 
 A column's views advance only when it has a value, so a slow column is like any other. A view that
-cannot be had is NaN, which no comparison passes.
+cannot be had is NaN, which no comparison passes. Eight columns go at once, as a block's lanes.
 """
 
 import math
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.jit import kernel
+from rfm_stream.jit.lanes import (
+    LANES,
+    Lanes,
+    absolute,
+    any_of,
+    first_aligned,
+    high,
+    highest_of,
+    lanes_of,
+    load,
+    load_some,
+    low,
+    store,
+    store_some,
+    where,
+)
 from rfm_stream.scoring.series.layout import (
     APART,
     BASE,
+    BOUNDS,
     CALM,
     CENTRE,
     CHANGES,
@@ -57,112 +77,191 @@ from rfm_stream.scoring.series.layout import (
     USUAL_UP,
     VALUE,
     VIEWS,
+    WORST,
 )
-from rfm_stream.scoring.series.tuning import Tuning
+from rfm_stream.scoring.series.workspace import (
+    BLOCK,
+    BOUND,
+    HEADS,
+    LAST_ROW,
+    LINKS,
+    OTHER,
+    OTHERS_KEPT,
+    OWN,
+    PROFILE,
+    RINGS,
+    VALUES_KEPT,
+    WINDOW,
+    WORST_OF,
+    turn_in,
+    turn_out,
+    turn_rings,
+)
 
 _HIGHEST_SCORE = 1e6  # a constant that moves is infinitely far out, which JSON cannot say
-_INDEX = 0xFFFFFFFF  # masking an index spares the test for a negative one
+_SEEN = LAST_ROW + SEEN * VIEWS
+_inlined = kernel(forceinline=True)
+_integer: Any = np.int64  # numba compiles a kernel anew for each constant that is not cast
 
 
-@kernel
-def _high(a: float, b: float) -> float:
-    return a if a > b else b  # b, if a is NaN
+class Pace(NamedTuple):
+    """What `score_rows` needs of the tuning, for one key."""
+
+    follow: float  # the share of a pull by which the level moves,
+    follow_season: float  # and the season's shift
+    calm_rows: int
+    gap: float  # microseconds
+    farthest: float
 
 
-@kernel
-def _low(a: float, b: float) -> float:
-    return a if a < b else b
+@_inlined
+def _median3(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    return high(low(a, b), low(high(a, b), c))
 
 
-@kernel
-def _median3(a: float, b: float, c: float) -> float:
-    return _high(_low(a, b), _low(_high(a, b), c))
+@_inlined
+def _measure_column(block: Floats, x: Lanes, farthest: float) -> Lanes:
+    """The views of runs and of the partner. Returns the departure from the season."""
+    present, step = x == x, absolute(x - load(block, LAST))
+    moved, run, least_step = step > 0.0, load(block, RUN), load(block, STEP)
+    run = where(moved, 0.0, where(step == 0.0, run + 1.0, run))
+    store(block, LAST, where(present, x, load(block, LAST)))
+    store(block, LEAST, low(x, load(block, LEAST)))
+    store(block, RUN, run)
+    store(block, STEP, where(moved, low(step, least_step), least_step))
+    store(block, CHANGES, load(block, CHANGES) + where(moved, 1.0, 0.0))
+    store(block, _SEEN + STUCK, where(present, run, math.nan))
+
+    line = load(block, LINKS + INTERCEPT) + load(block, LINKS + SLOPE) * load(block, OTHER)
+    miss, usual = absolute(x - line) * load(block, LINKS + PRECISION), load(block, MISS)
+    usual = where(miss == miss, usual + (low(miss, farthest) - usual) / 8.0, usual)
+    store(block, MISS, usual)
+    store(block, _SEEN + APART, where(miss == miss, usual, math.nan))
+
+    level, base = load(block, LEVEL), load(block, PROFILE + EXPECTED) + load(block, SHIFT)
+    store(block, LEVEL, where(present & (level != level), x, level))
+    store(block, BASE, where(present, base, load(block, BASE)))
+    below, above = load(block, PROFILE + SLACK_BELOW), load(block, PROFILE + SLACK_ABOVE)
+    return (x - base) - low(high(x - base, below), above)
 
 
-@kernel
-def _measure(
-    row: Floats,
-    profile: Floats,
-    links: Floats,
-    carried: Floats,
-    rings: Floats,
-    centres: Floats,
-    seen: Floats,
-    farthest: float,
-) -> None:
-    for c in range(len(seen)):
-        seen[c] = math.nan
-    for j in range(len(row)):
-        x, first = row[j], j * VIEWS & _INDEX
-        if x != x:
-            continue
-        step = abs(x - carried[j, LAST])
-        carried[j, LAST], carried[j, LEAST] = x, _low(x, carried[j, LEAST])
-        if step > 0.0:
-            carried[j, RUN], carried[j, STEP] = 0.0, _low(step, carried[j, STEP])
-            carried[j, CHANGES] += 1.0
-        elif step == 0.0:
-            carried[j, RUN] += 1.0
-        seen[first + STUCK] = carried[j, RUN]
-        line = links[j, INTERCEPT] + links[j, SLOPE] * row[int(links[j, PARTNER])]
-        miss = abs(x - line) * links[j, PRECISION]
-        if miss == miss:
-            carried[j, MISS] += (_low(miss, farthest) - carried[j, MISS]) / 8
-            seen[first + APART] = carried[j, MISS]
-        if carried[j, LEVEL] != carried[j, LEVEL]:
-            carried[j, LEVEL] = x
-        carried[j, BASE] = profile[j, EXPECTED] + carried[j, SHIFT]
-        departure = x - carried[j, BASE]
-        departure -= _low(_high(departure, profile[j, SLACK_BELOW]), profile[j, SLACK_ABOVE])
+@_inlined
+def _past(block: Floats, ring: int, at: int) -> Lanes:
+    return load(block, ring + (at & RING - 1))
+
+
+@_inlined
+def _measure_signal(block: Floats, s: int, y: Lanes) -> None:
+    """Its four spans."""
+    has, count, first = y == y, load(block, FILLED + s), s * SPANS
+    if not any_of(has):
+        for span in range(SPANS):
+            store(block, _SEEN + first + span, math.nan)
+        return
+    n, values = int(block[HEADS * LANES + s]), RINGS + 3 * s * RING
+    means, medians = values + RING, values + 2 * RING
+    before, earlier = _past(block, values, n - 1), _past(block, values, n - 2)
+    four = (y + before + earlier + _past(block, values, n - 3)) / 4.0
+    three = _median3(y, before, earlier)
+    older = _past(block, means, n - 4) + _past(block, means, n - 8) + _past(block, means, n - 12)
+    # Held: how far from the centre four of the last five medians of three rows all are.
+    a, b = _past(block, medians, n - 3), _past(block, medians, n - 6)
+    d, e = _past(block, medians, n - 9), _past(block, medians, n - 12)
+    a, b, d, e = low(a, b), high(a, b), low(d, e), high(d, e)
+    inner, outer = high(a, d), low(b, e)
+    lower = _median3(three, low(a, d), low(inner, outer))
+    upper = _median3(three, high(b, e), high(inner, outer))
+    held = low(high(load(block, BOUND + CENTRE * VIEWS + first), lower), upper)
+    ready = has & (count >= RING)
+    store(block, _SEEN + first + ROW, where(ready, y, math.nan))
+    store(block, _SEEN + first + MEAN4, where(ready, four, math.nan))
+    store(block, _SEEN + first + MEAN16, where(ready, (four + older) / 4.0, math.nan))
+    store(block, _SEEN + first + HELD, where(ready, held, math.nan))
+
+    store(block, values + n, where(has, y, 0.0))
+    store(block, means + n, where(has, four, 0.0))
+    store(block, medians + n, where(has, three, 0.0))
+    store(block, FILLED + s, count + where(has, 1.0, 0.0))
+    block[HEADS * LANES + s] = n + 1 & RING - 1
+    if any_of((y != y) & (count > 0.0)):  # a column without a value keeps up with the head
+        for ring in range(values, medians + 1, RING):
+            for at in range(n, n - (VALUES_KEPT if ring == values else OTHERS_KEPT), -1):
+                moved = where(has, _past(block, ring, at), _past(block, ring, at - 1))
+                store(block, ring + (at & RING - 1), moved)
+
+
+@_inlined
+def _reach(block: Floats, view: int) -> Lanes:
+    offset = load(block, _SEEN + view) - load(block, BOUND + CENTRE * VIEWS + view)
+    up, down = load(block, BOUND + UP * VIEWS + view), load(block, BOUND + DOWN * VIEWS + view)
+    return low(high(high(offset * up, (0.0 - offset) * down), 0.0), _HIGHEST_SCORE)
+
+
+@_inlined
+def _tally(block: Floats, view: int) -> Lanes:
+    """Adds a view to the window, and gives its score."""
+    u, at = load(block, _SEEN + view), WINDOW + view
+    if not any_of(u == u):
+        return lanes_of(0.0)
+    store(block, at + HIGHEST * VIEWS, high(u, load(block, at + HIGHEST * VIEWS)))
+    store(block, at + LOWEST * VIEWS, low(u, load(block, at + LOWEST * VIEWS)))
+    store(block, at + TOTAL * VIEWS, load(block, at + TOTAL * VIEWS) + where(u == u, u, 0.0))
+    store(block, at + COUNT * VIEWS, load(block, at + COUNT * VIEWS) + where(u == u, 1.0, 0.0))
+    return _reach(block, view) * load(block, BOUND + TRUST * VIEWS + view)
+
+
+@_inlined
+def _score(block: Floats, eased: Floats) -> Lanes:
+    own = lanes_of(0.0)
+    for span in range(SPANS):
+        worst = lanes_of(0.0)
         for s in range(SIGNALS):
-            y = x if s == VALUE else departure if s == SEASON else x - carried[j, LEVEL]
-            if y != y:
-                continue
-            n, ring, at = int(carried[j, FILLED + s]), rings[j, s], first + s * SPANS
-            carried[j, FILLED + s] = n + 1
-            before, earlier = ring[n - 1 & 15, 0], ring[n - 2 & 15, 0]
-            four = (y + before + earlier + ring[n - 3 & 15, 0]) / 4
-            three = _median3(y, before, earlier)
-            ring[n & 15, 0], ring[n & 15, 1], ring[n & 15, 2] = y, four, three
-            if n < RING:
-                continue
-            older = ring[n - 4 & 15, 1] + ring[n - 8 & 15, 1] + ring[n - 12 & 15, 1]
-            seen[at + ROW], seen[at + MEAN4], seen[at + MEAN16] = y, four, (four + older) / 4
-            # Held: how far from the centre four of the last five medians of three rows all are.
-            a, b = ring[n - 3 & 15, 2], ring[n - 6 & 15, 2]
-            d, e = ring[n - 9 & 15, 2], ring[n - 12 & 15, 2]
-            a, b, d, e = _low(a, b), _high(a, b), _low(d, e), _high(d, e)
-            inner, outer = _high(a, d), _low(b, e)
-            lower = _median3(three, _low(a, d), _low(inner, outer))
-            upper = _median3(three, _high(b, e), _high(inner, outer))
-            seen[at + HELD] = _low(_high(centres[at], lower), upper)
+            worst = high(_tally(block, s * SPANS + span), worst)
+        store(block, WORST_OF + span, high(worst, load(block, WORST_OF + span)))
+        own = high(worst * eased[span], own)
+    for view in range(APART, VIEWS):
+        worst = _tally(block, view)
+        store(block, WORST_OF + view, high(worst, load(block, WORST_OF + view)))
+        own = high(worst * eased[view], own)
+    return own
 
 
-@kernel
-def _tally(window: Floats, bounds: Floats, last_row: Floats, size: int) -> None:
-    """Adds the views to the window, and finds their reach. Simple loops use the vector units."""
-    seen, reach = last_row[SEEN], last_row[REACH]
-    highest, lowest, total, count = window[HIGHEST], window[LOWEST], window[TOTAL], window[COUNT]
-    centre, up, down = bounds[CENTRE], bounds[UP], bounds[DOWN]
-    for c in range(size):
-        u = seen[c]
-        highest[c], lowest[c] = _high(u, highest[c]), _low(u, lowest[c])
-    for c in range(size):
-        u = seen[c]
-        total[c] += u if u == u else 0.0
-        count[c] += 1.0 if u == u else 0.0
-    for c in range(size):
-        offset = seen[c] - centre[c]
-        reach[c] = _low(_high(_high(offset * up[c], -offset * down[c]), 0.0), _HIGHEST_SCORE)
-
-
-@kernel
-def _pull(seen: Floats, bounds: Floats, view: int) -> float:
+@_inlined
+def _pull(block: Floats, view: int) -> Lanes:
     """A row's pull on a level: within the usual range, so that a spike leaves no wake."""
-    u, centre = seen[view], bounds[CENTRE, view]
-    if bounds[USUAL_UP, view] > 0.0:
-        u = _low(centre + bounds[USUAL_UP, view], _high(centre - bounds[USUAL_DOWN, view], u))
-    return u if u == u else 0.0
+    u, centre = load(block, _SEEN + view), load(block, BOUND + CENTRE * VIEWS + view)
+    above = load(block, BOUND + USUAL_UP * VIEWS + view)
+    below = load(block, BOUND + USUAL_DOWN * VIEWS + view)
+    u = where(above > 0.0, low(centre + above, high(centre - below, u)), u)
+    return where(u == u, u, 0.0)
+
+
+@_inlined
+def _follow(block: Floats, present: Lanes, own: Lanes, pace: Pace) -> None:
+    recent, level, shift = load(block, RECENT), load(block, LEVEL), load(block, SHIFT)
+    faded = high(low(own, 1.0), recent * (1 - 1 / pace.calm_rows))
+    store(block, RECENT, where(present, faded, recent))
+    usual = present & (own < 1.0)  # the levels stand still in an incident, so its end is no jump
+    pulls = _pull(block, _integer(JUMP * SPANS)), _pull(block, _integer(SEASON * SPANS))
+    store(block, LEVEL, where(usual, level + pace.follow * pulls[0], level))
+    store(block, SHIFT, where(usual, shift + pace.follow_season * pulls[1], shift))
+
+
+@kernel
+def _hand_back(work: Floats, width: int, rows: int, window: Floats, last_row: Floats) -> None:
+    for fact in range(4):
+        turn_out(window[fact], width, work, WINDOW + fact * VIEWS)
+    for view in range(VIEWS):
+        worst = lanes_of(0.0)
+        for first in range(0, width, LANES):
+            block = work[first // LANES * BLOCK :]
+            store(block, LAST_ROW + REACH * VIEWS + view, _reach(block, view))
+            worst = high(load(block, WORST_OF + view), worst)
+        if not SPANS <= view < APART:
+            window[HIGHEST, WORST, view] = max(highest_of(worst), window[HIGHEST, WORST, view])
+            window[COUNT, WORST, view] += rows * (SIGNALS if view < SPANS else 1)
+    for fact in range(2):
+        turn_out(last_row[fact], width, work, LAST_ROW + fact * VIEWS)
 
 
 @kernel
@@ -183,69 +282,72 @@ def score_rows(
     clock: Ints,
     origin: int,
     period: int,
-    every: int,
-    full_window: float,
     stay: float,
     alarm: float,
-    t: Tuning,
+    pace: Pace,
+    room: Floats,
     trace: Floats,
 ) -> int:
     """Takes rows until one scores `alarm` or the episode ends, and gives the next row's index.
 
-    `window`, `bounds` and `last_row` have columns and views on one axis. `trace`, unless empty,
-    gets each row's seasonal bases, its levels and its score.
+    `room` is from `new_room`. `trace`, unless empty, gets each row's seasonal bases, its levels
+    and its score.
     """
-    width = values.shape[1]
-    worst = width * VIEWS
-    seen, reach, trust = last_row[SEEN], last_row[REACH], bounds[TRUST]
-    follow, follow_season = 1 / t.level_rows, 1 / (t.shift_windows * full_window)
-    fade = 1 - 1 / t.calm_rows
-    for i in range(start, stop):
-        slot = (times[i] - origin) % period * len(profile) // period
-        if times[i] - clock[PREVIOUS] > t.gap_ticks * every:
-            for j in range(width):
-                carried[j, LEVEL] = math.nan
-        clock[PREVIOUS] = times[i]
-        _measure(values[i], profile[slot], links, carried, rings, bounds[CENTRE], seen, t.farthest)
-        _tally(window, bounds, last_row, worst)
-        score = 0.0
-        for v in range(VIEWS):
-            highest, at = 0.0, worst + (v % SPANS if v < APART else v)
-            for j in range(width):
-                c = j * VIEWS + v & _INDEX
-                highest = _high(reach[c] * trust[c], highest)
-            window[HIGHEST, at] = _high(highest, window[HIGHEST, at])
-            window[COUNT, at] += 1.0
-            score = _high(highest * bounds[UP, at], score)
+    width, end, slot = values.shape[1], start, -1
+    work = room[first_aligned(room) :]
+    turn_in(carried, width, work, _integer(0))
+    turn_in(links, width, work, _integer(LINKS))
+    for fact in range(4):
+        turn_in(window[fact], width, work, WINDOW + fact * VIEWS)
+    for fact in range(BOUNDS):
+        turn_in(bounds[fact], width, work, BOUND + fact * VIEWS)
+    turn_rings(rings, carried, work, end > start)
 
+    while end < stop:
+        i, end, scores = end, end + 1, lanes_of(0.0)
+        before, slot = slot, (times[i] - origin) % period * len(profile) // period
+        if slot != before:
+            turn_in(profile[slot], width, work, _integer(PROFILE))
+        after_gap, clock[PREVIOUS] = times[i] - clock[PREVIOUS] > pace.gap, times[i]
         for j in range(width):
-            x, own, first = values[i, j], 0.0, j * VIEWS & _INDEX
-            if len(trace):
-                trace[i, j] = profile[slot, j, EXPECTED] + carried[j, SHIFT]
-                trace[i, width + j] = carried[j, LEVEL]
-            if x != x:
-                continue
-            if score >= stay:
-                for v in range(VIEWS):
-                    eased = bounds[UP, worst + (v % SPANS if v < APART else v)]
-                    own = _high(reach[first + v] * trust[first + v] * eased, own)
-            carried[j, RECENT] = _high(_low(own, 1.0), carried[j, RECENT] * fade)
-            slots[0, slot, j] += x - carried[j, SHIFT]
-            slots[1, slot, j] += 1.0
-            if own < 1.0:  # the levels stand still in an incident, so that its end is no jump
-                carried[j, LEVEL] += follow * _pull(seen, bounds, first + JUMP * SPANS)
-                carried[j, SHIFT] += follow_season * _pull(seen, bounds, first + SEASON * SPANS)
+            work[j // LANES * BLOCK + OTHER * LANES + j % LANES] = values[i, int(links[j, PARTNER])]
+        for first in range(0, width, LANES):
+            block = work[first // LANES * BLOCK :]
+            x = load_some(values, i * width + first, min(width - first, LANES))
+            if after_gap:
+                store(block, LEVEL, math.nan)
+            departure = _measure_column(block, x, pace.farthest)
+            for s in range(SIGNALS):
+                y = x if s == VALUE else departure if s == SEASON else x - load(block, LEVEL)
+                _measure_signal(block, s, y)
+            store(block, OWN, _score(block, bounds[UP, WORST]))
+            scores = high(load(block, OWN), scores)
+        score = episode[SCORE] = highest_of(scores)
 
-        episode[SCORE] = score
-        if len(trace):
-            trace[i, 2 * width] = score
+        for first in range(0, width, LANES):
+            block, count = work[first // LANES * BLOCK :], min(width - first, LANES)
+            x, shift = load_some(values, i * width + first, count), load(block, SHIFT)
+            if len(trace):
+                store_some(trace[i], first, count, load(block, PROFILE + EXPECTED) + shift)
+                store_some(trace[i], width + first, count, load(block, LEVEL))
+                trace[i, 2 * width] = score
+            for part in range(2):
+                at, added = slot * width + first, lanes_of(1.0) if part else x - shift
+                total = load_some(slots[part], at, count)
+                store_some(slots[part], at, count, where(x == x, total + added, total))
+            _follow(block, x == x, load(block, OWN) if score >= stay else lanes_of(0.0), pace)
+
         if score >= stay:
-            episode[CALM], episode[PEAK] = 0.0, _high(score, episode[PEAK])
+            episode[CALM], episode[PEAK] = 0.0, max(score, episode[PEAK])
             clock[LAST_ABNORMAL] = times[i]
             if score >= alarm:
-                return i + 1
+                break
         elif episode[PEAK] > 0.0:
             episode[CALM] += 1.0
-            if episode[CALM] >= t.calm_rows:
-                return i + 1
-    return stop
+            if episode[CALM] >= pace.calm_rows:
+                break
+
+    turn_out(carried, width, work, _integer(0))
+    turn_rings(rings, carried, work, end > start)
+    _hand_back(work, width, end - start, window, last_row)
+    return end

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from rfm_stream.arrays import Ints
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.jit import kernel
 from rfm_stream.scoring.series.columns import appended, rearranged
 from rfm_stream.scoring.series.layout import HIGHEST, LOWEST, VIEWS
 from rfm_stream.scoring.series.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 
 EMPTY = np.array([-np.inf, np.inf, 0.0, 0.0]).reshape(4, 1, 1)
-_SIGNS = np.array([1.0, -1.0]).reshape(2, 1, 1)
 
 
 class Windows:
@@ -43,9 +43,8 @@ class Windows:
 
     def close(self, lately: int) -> None:
         self.store = appended(self.store, self.open, STORE)
-        self._follow_accepted(lately)
+        _follow_accepted(self.store[-lately:], self.settling, self.accepted)
         self.open[:] = EMPTY
-        self.settling = np.maximum(self.settling - 1, 0)
         self.filled = 0
         self.sequence += 1
         if self.halvings and len(self.store) == 2 * FEWEST_WINDOWS:
@@ -55,10 +54,20 @@ class Windows:
             self.store[:, LOWEST] = np.minimum(first[:, LOWEST], second[:, LOWEST])
             self.halvings -= 1
 
-    def _follow_accepted(self, lately: int) -> None:
-        if (settled := self.settling == 1).any():
-            extremes = _SIGNS * self.open[: LOWEST + 1, settled]
-            extremes[extremes == -np.inf] = np.inf  # a view that was not seen has yet to be learnt
-            self.accepted[:, settled] = np.maximum(self.accepted[:, settled], extremes)
-        late = (_SIGNS * self.store[-lately:, : LOWEST + 1]).max(0)
-        np.minimum(self.accepted, late, out=self.accepted, where=late > -np.inf)
+
+@kernel
+def _follow_accepted(latest: Floats, settling: Floats, accepted: Floats) -> None:
+    for j in range(len(settling)):
+        for side in range(2):  # HIGHEST and LOWEST
+            sign = 1.0 - 2.0 * side
+            for v in range(VIEWS):
+                kept = accepted[side, j, v]
+                if settling[j] == 1:
+                    extreme = sign * latest[-1, side, j, v]
+                    # A view that was not seen has yet to be learnt.
+                    kept = max(kept, math.inf if extreme == -math.inf else extreme)
+                late = -math.inf
+                for w in range(len(latest) if kept > late else 0):
+                    late = max(late, sign * latest[w, side, j, v])
+                accepted[side, j, v] = min(kept, late) if late > -math.inf else kept
+        settling[j] = max(settling[j] - 1, 0.0)

@@ -89,7 +89,9 @@ class ReadAhead(Source):
     def caught_up(self) -> Collection[str]:
         with self._changed:
             read = self._caught_up if self._running else self._source.caught_up()
-            unfed = {event.partition for event, _ in self._waiting if not isinstance(event, Results)}
+            unfed = {
+                event.partition for event, _ in self._waiting if not isinstance(event, Results)
+            }
         return {*read} - unfed
 
     def close(self) -> None:

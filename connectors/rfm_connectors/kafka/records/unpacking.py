@@ -107,7 +107,9 @@ def _committed_data(table: Ints, aborted: list[tuple[int, int]]) -> Flags:
     return wanted
 
 
-def _unpack_bodies(raw: memoryview, table: Ints, wanted: Flags, fetched: Fetched) -> tuple[Bytes, int]:
+def _unpack_bodies(
+    raw: memoryview, table: Ints, wanted: Flags, fetched: Fetched
+) -> tuple[Bytes, int]:
     """Join the plain bodies and point the table at them. Also returns how many batches it did."""
     joined = bytearray()
     for index in np.flatnonzero(wanted).tolist():
