@@ -92,6 +92,13 @@ class Stream:
         new, self._judged = self.sequence - self._judged, self.sequence
         return int(np.count_nonzero(self.fuser.outlying[-new:])) if new else 0
 
+    def baseline(self) -> dict[str, Any]:
+        """The fields that a scorer needs. A fuser that can give just these does it sooner."""
+        own = getattr(self.fuser, "baseline", None)
+        if own is None or self.bound.curve_length:
+            return self.fields()
+        return {"columns": self.bound.columns, "sequence": self.sequence} | own()
+
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         bound = self.bound
         fields: dict[str, Any] = {

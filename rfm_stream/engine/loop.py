@@ -159,11 +159,12 @@ class Loop:
         self._status.phase = "running"
 
     def _checkpoint(self) -> None:
-        if self._queued or self._committer.busy:
+        # Full stages begin their work during the last commit. Nothing leaves them before its end.
+        if self._queued or (self._committer.busy and not self._pipeline.full):
             return
         self._queued, self._last_checkpoint = True, time.monotonic()
         self._pipeline.checkpoint(self._commit)
-        self._pool.collect()
+        self._collect()
 
     def _commit(self, commit: PendingCommit) -> None:
         self._queued = False
@@ -178,7 +179,11 @@ class Loop:
             log.warning("going back to the last checkpoint: %s", cause)
             self._status.failed_checkpoints += 1
             self._start_over()
-        self._pool.collect()
+        self._collect()
+
+    def _collect(self) -> None:
+        if not (self._queued and self._committer.busy):
+            self._pool.collect()
 
     def _start_over(self) -> None:
         self._pipeline.drop_all()
@@ -187,7 +192,7 @@ class Loop:
         self._status.phase = "restoring"
 
     def _wait_for_work(self) -> None:
-        if not self._pool.empty:
+        if not (self._pool.empty or (self._queued and self._committer.busy)):
             self._pool.wait(5 * _BUSY_WAIT)
         else:
             self._committer.wait(5 * _BUSY_WAIT)

@@ -117,7 +117,7 @@ class Scoring:
             stream, start = fuse(part), end
             if len(part) == due:
                 with self._status.timing("score"):
-                    self.adopt(key, stream.fields())
+                    self.adopt(key, stream.baseline())
         self._score(stage, key, group.rows[start:], group.positions[start:])
 
     def _next_refresh(self, key: str) -> int:

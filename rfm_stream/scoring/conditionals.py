@@ -12,8 +12,26 @@ import numpy as np
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.gaps.conditional import fill_from_axes, fill_rows
+from rfm_stream.jit import kernel
 
 _NO_LIMITS = np.empty(0)
+
+
+def rescaled(rows: Floats, centre: Floats, inverse: Floats, most: float) -> Floats:
+    """A copy, cut to `most` either way. NaN stays."""
+    scaled = np.array(rows, np.float64, order="C")
+    if scaled.shape[1:] != centre.shape:
+        raise ValueError(f"expected rows of {len(centre)} values, not {scaled.shape}")
+    _rescale(scaled, centre, inverse, most)
+    return scaled
+
+
+@kernel
+def _rescale(rows: Floats, centre: Floats, inverse: Floats, most: float) -> None:
+    for i in range(len(rows)):
+        for j in range(len(centre)):
+            scaled = (rows[i, j] - centre[j]) * inverse[j]
+            rows[i, j] = most if scaled > most else -most if scaled < -most else scaled
 
 
 class Conditional(ABC):
@@ -47,8 +65,7 @@ class _Scaled(Conditional):
         self._centre, self._inverse, self.varying = centre, inverse_scale, varying
 
     def _scaled(self, rows: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.ascontiguousarray(np.clip((rows - self._centre) * self._inverse, -1e90, 1e90))
+        return rescaled(rows, self._centre, self._inverse, 1e90)
 
     def _restored(self, rows: Floats, masked: Flags, scaled: Floats) -> Floats:
         with np.errstate(over="ignore"):

@@ -15,7 +15,7 @@ from rfm_stream.estimators.scaling import clip
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured
 from rfm_stream.scoring.cell_counts import CellLaw
-from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored
+from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored, rescaled
 from rfm_stream.scoring.shares import as_shares
 
 _BLOCK = 256
@@ -81,8 +81,7 @@ class Ellipsoid:
 
     def _solved(self, rows: Floats) -> tuple[Floats, Floats]:
         """z and R^-1 z."""
-        whitener = self._whitener
-        scaled = np.clip((rows - self._centre) * self._inverse_scale, -1e100, 1e100)
+        whitener, scaled = self._whitener, rescaled(rows, self._centre, self._inverse_scale, 1e100)
         return scaled, scaled @ whitener.T @ whitener if whitener.size else scaled
 
 

@@ -3,6 +3,7 @@
 Both follow from the key's first samples in event time, so the order of arrival changes neither.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ def _cadence(times: Ints, codes: Ints) -> int:
     """That of most samples, so a faster column is averaged and a slower one has gaps."""
     columns = [each for each in _times_by_column(times, codes) if len(each) > 1]
     columns = columns or [np.append(np.unique(times), times.max() + SECOND)]
-    usual = _lower_median(np.concatenate([np.diff(each) for each in columns]))
+    usual = _lower_median(np.concatenate([each[1:] - each[:-1] for each in columns]))
     nearest = _ROUND.item(np.abs(_ROUND - usual).argmin())
     if abs(nearest - usual) <= _JITTER * nearest:
         return nearest
@@ -84,5 +85,11 @@ def _times_by_column(times: Ints, codes: Ints) -> list[Ints]:
     """Distinct and rising."""
     order = np.lexsort((times, codes))
     times, codes = times[order], codes[order]
-    is_new = np.append(True, (np.diff(times) != 0) | (np.diff(codes) != 0))
-    return np.split(times[is_new], np.flatnonzero(np.diff(codes[is_new])) + 1)
+    is_new = np.append(True, (times[1:] != times[:-1]) | (codes[1:] != codes[:-1]))
+    return runs_of(times[is_new], codes[is_new])
+
+
+def runs_of(values: np.ndarray, codes: Ints) -> list[np.ndarray]:
+    """Split where the code changes."""
+    edges = [0, *((codes[1:] != codes[:-1]).nonzero()[0] + 1).tolist(), len(codes)]
+    return [values[start:end] for start, end in pairwise(edges)]

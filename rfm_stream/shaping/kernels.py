@@ -1,7 +1,7 @@
-"""Many samples to their keys, and a key's usual samples to its rows.
+"""Many rows or samples to their keys, and a key's usual samples to its rows.
 
-`keys` and `key_columns` do the same in NumPy, take all that is unusual, and have the last word. So
-a small input compiles nothing.
+`keys` and `key_columns` do the same in NumPy. They take all that is unusual, and all of a quick
+look, which compiles nothing.
 """
 
 import math
@@ -31,17 +31,31 @@ def deal_out(
     key_of: Ints,
     own_code: Ints,
     ends: Ints,
-    dealt: Ints,
+    dealt_times: Ints,
+    dealt_codes: Ints,
     dealt_values: Floats,
+    origins: Ints,
 ) -> None:
-    """Each sample to the end of its key's so far. `dealt` has times, codes and origins."""
+    """Each sample to the end of its key's so far."""
     for i in range(len(codes)):
         code = codes[i] & _INDEX
         key = key_of[code] & _INDEX
         at = ends[key] & _INDEX
         ends[key] = at + 1
-        dealt[0, at], dealt[1, at], dealt[2, at] = times[i], own_code[code], positions[i] | origin
-        dealt_values[at] = values[i]
+        dealt_times[at], dealt_codes[at] = times[i], own_code[code]
+        dealt_values[at], origins[at] = values[i], positions[i] | origin
+
+
+@kernel
+def deal_out_rows(
+    rows: Floats, positions: Ints, codes: Ints, ends: Ints, dealt: Floats, dealt_positions: Ints
+) -> None:
+    for i in range(len(codes)):
+        key = codes[i] & _INDEX
+        at = ends[key] & _INDEX
+        ends[key], dealt_positions[at] = at + 1, positions[i]
+        for j in range(rows.shape[1]):
+            dealt[at, j] = rows[i, j]
 
 
 @kernel

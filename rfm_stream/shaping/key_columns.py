@@ -14,7 +14,7 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, SECOND
-from rfm_stream.shaping.cadence import Grid
+from rfm_stream.shaping.cadence import Grid, runs_of
 from rfm_stream.shaping.open_samples import Part
 from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART, looks_cumulative, steps
 
@@ -109,9 +109,12 @@ class KeyColumns:
 
     def judge(self, times: Ints, codes: Ints, values: Floats) -> None:
         """Settle the kinds and centres that are still open, on some first samples."""
-        state, order = self._state, np.lexsort((values, times, codes))
-        distinct, starts = np.unique(codes[order], return_index=True)
-        for code, own in zip(distinct.tolist(), np.split(values[order], starts[1:]), strict=True):
+        state, kinds = self._state, self._state["kind"][codes]
+        if not ((kinds == _AUTO) | (kinds == _ANGLE)).any():
+            return
+        order = np.lexsort((values, times, codes))
+        distinct = np.unique(codes).tolist()
+        for code, own in zip(distinct, runs_of(values[order], codes[order]), strict=True):
             if state["kind"][code] == _AUTO:
                 state["kind"][code] = _COUNTER if looks_cumulative(own) else _GAUGE
                 state["guessed"][code] = True

@@ -93,14 +93,13 @@ class KeySplitter:
         counts = np.bincount(self._key_of, by_series).astype(np.int64)
         partial = set(self._key_of[by_series == 0].tolist())  # keys with a series that is not here
         ends = np.cumsum(counts) - counts
-        dealt, values = np.empty((3, counts.sum()), np.int64), np.empty(counts.sum())
+        dealt = [np.empty(counts.sum(), kind) for kind in ("i8", "i8", "f8", "i8")]
         for block in blocks:
             arrays = block.times, block.codes, block.values, block.positions
-            kernels.deal_out(*arrays, origin, self._key_of, self._own_code, ends, dealt, values)
+            kernels.deal_out(*arrays, origin, self._key_of, self._own_code, ends, *dealt)
         for number in np.flatnonzero(counts).tolist():
             own = slice(ends.item(number) - counts.item(number), ends.item(number))
-            times, codes, origins = dealt[:, own]
-            samples = KeySamples(*self._keys[number], times, codes, values[own], origins)
+            samples = KeySamples(*self._keys[number], *(each[own] for each in dealt))
             yield samples.without_unused_names() if number in partial else samples
 
     def _forget(self, series: Sequence[SeriesName]) -> None:

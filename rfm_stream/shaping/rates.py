@@ -53,7 +53,7 @@ def looks_cumulative(values: Floats) -> bool:
     """`values` are a column's first, in order."""
     before, after = values[:-1], values[1:]
     falls = after < before
-    if falls.sum() > 1 or (after[falls] > before[falls] / 2).any() or values.min() < 0:
+    if np.count_nonzero(falls) > 1 or (after[falls] > before[falls] / 2).any() or values.min() < 0:
         return False
     is_whole = bool((values == np.floor(values)).all())
     return int(np.count_nonzero(after > before)) >= (

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
-from rfm_stream.shaping.keys import by_key
+from rfm_stream.shaping.kernels import deal_out_rows
 from rfm_stream.shaping.waiting import Waiting
 
 
@@ -69,10 +69,14 @@ def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
     if block.key_codes is None:
         yield "", block.rows, block.positions
         return
-    order, spans = by_key(block.key_codes, len(block.keys))
-    rows, positions = block.rows.take(order, axis=0), block.positions.take(order)
-    for code, start, end in spans:
-        yield block.keys[code], rows[start:end], positions[start:end]
+    counts = np.bincount(block.key_codes, minlength=len(block.keys))
+    ends = np.cumsum(counts) - counts
+    rows, positions = np.empty(block.rows.shape), np.empty(len(block.rows), np.int64)
+    given = map(np.ascontiguousarray, (block.rows, block.positions, block.key_codes))
+    deal_out_rows(*given, ends, rows, positions)  # type: ignore[call-arg]
+    for code in np.flatnonzero(counts).tolist():
+        own = slice(ends.item(code) - counts.item(code), ends.item(code))
+        yield block.keys[code], rows[own], positions[own]
 
 
 def with_holes(block: Block) -> Block:

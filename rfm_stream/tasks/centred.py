@@ -5,7 +5,7 @@ An estimate is: the location, the spread, the share of rows trimmed, and what sa
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -85,7 +85,25 @@ class CentredMethod(AveragedMethod, Drifting):
     def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
         """The task's own fields, `notes` among them."""
 
+    def scored_by(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
+        """Of those, at least the ones that a scorer needs."""
+        return self.report(fused, spread, rank, present)
+
+    def baseline(
+        self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags
+    ) -> dict[str, Any]:
+        own = self._fitted(estimates, fused, kept, self.scored_by)[0]
+        return own | {"completeness": self.completeness(estimates)} if self.keeps else own
+
     def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
+        own, scorer, spread, familiar = self._fitted(estimates, fused, kept, self.report)
+        arrivals = partial(self._arrivals, estimates, fused, familiar, spread, own)
+        return self.review(estimates, own, scorer, _deviations(spread), arrivals)
+
+    def _fitted(
+        self, estimates: Floats, fused: Floats, kept: Flags, report: Callable[..., dict[str, Any]]
+    ) -> tuple[dict[str, Any], Ellipsoid, Floats, Flags]:
+        """The fields with their threshold, their scorer, its spread and the windows behind it."""
         spread, scorer, familiar = take_in_drift(self, estimates, fused, kept)
         rows = _sampled_rows(estimates, familiar, self.sample_at, self.width)
         location, rank, absent = fused[: self.width], scorer.rank, self.absent(estimates)
@@ -98,12 +116,11 @@ class CentredMethod(AveragedMethod, Drifting):
         stretch, threshold = self._calibrate(
             sample, scorer, fused, spread, rank, int(np.count_nonzero(kept))
         )
-        own = self.report(fused, spread, rank, present)
+        own = report(fused, spread, rank, present)
         if stretch is not None:
             own["stretch"], scorer = stretch, Ellipsoid(location, spread, stretch)
         own |= sample.fields(scorer, threshold, self.sensitivity)
-        arrivals = partial(self._arrivals, estimates, fused, familiar, spread, own)
-        return self.review(estimates, own, scorer, _deviations(spread), arrivals)
+        return own, scorer, spread, familiar
 
     def _arrivals(
         self, estimates: Floats, fused: Floats, familiar: Flags, spread: Floats, own: dict[str, Any]
@@ -125,9 +142,7 @@ class CentredMethod(AveragedMethod, Drifting):
             widened = self.spread(then, estimates[:at], familiar[:at])
             scorer = Ellipsoid(then[: self.width].copy(), widened, own.get("stretch"))
             fields = (
-                own
-                if not self.keeps
-                else own | {"completeness": estimates[:at, self.shares].mean(axis=0)}
+                own if not self.keeps else own | {"completeness": self.completeness(estimates[:at])}
             )
             rows = estimates[at, self.sample_at :].reshape(-1, self.width)
             arrivals.append((for_fields(scorer, fields), rows))

@@ -63,6 +63,12 @@ class AveragedMethod(SampledMethod):
     def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
         """The task's own fields. `kept` windows agree, and the `chosen` ones are in `fused`."""
 
+    def baseline(
+        self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags
+    ) -> dict[str, Any]:
+        """Of those, at least the ones that a scorer needs."""
+        return self.model(estimates, fused, kept, chosen)
+
 
 class AveragingFuser:
     __slots__ = ("_depths", "_method", "_store", "outlying")
@@ -93,7 +99,11 @@ class AveragingFuser:
         self.extend(estimates)
         self._store.sequence = sequence
 
-    def fields(self) -> dict[str, Any]:
+    def baseline(self) -> dict[str, Any]:
+        """The fields that a scorer needs, and perhaps no others."""
+        return self.fields(to_score=True)
+
+    def fields(self, to_score: bool = False) -> dict[str, Any]:
         method, store = self._method, self._store
         estimates = store.rows
         if not len(estimates):
@@ -122,6 +132,8 @@ class AveragingFuser:
             newest["depth"] = values.item(-1)
         if gaps:
             gaps.centre_on(fused, consensus.kept)
+        if to_score:
+            return method.baseline(estimates, fused, consensus.kept, chosen)
         own = method.model(estimates, fused, consensus.kept, chosen)
         notes = own.pop("notes")
         return {

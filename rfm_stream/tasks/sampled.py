@@ -76,6 +76,9 @@ class SampledMethod(ABC):
         """The columns that no stored window has, or None if no cell can be missing."""
         return estimates[:, self.shares].max(axis=0) == 0 if self.keeps else None
 
+    def completeness(self, estimates: Floats) -> Floats:
+        return estimates[:, self.shares].mean(axis=0)
+
     def sampled_rows(self, estimates: Floats, kept: Flags) -> Floats:
         """The samples of the kept windows, or of an even spread of them that ends in the newest."""
         windows = np.flatnonzero(kept)
@@ -98,7 +101,7 @@ class SampledMethod(ABC):
             samples = samples[looked_at(len(samples))]
         samples = samples.reshape(len(samples), -1, self.width)
         if self.keeps:
-            fields["completeness"] = completeness = estimates[:, self.shares].mean(axis=0)
+            fields["completeness"] = completeness = self.completeness(estimates)
             if absent := [self.names[j] for j in np.flatnonzero(completeness == 0)]:
                 notes.append(f"no baseline, since no stored window has them: {listed(absent)}")
         if np.count_nonzero(spreads) < self.width:

@@ -136,6 +136,9 @@ class _ScatterMethod(CentredMethod):
         add_drift(estimates, chosen, fused, self.window, spread)
         return spread
 
+    def scored_by(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
+        return {"location": fused[: self.width], "scatter": spread}
+
     def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
         location, scatter = fused[: self.width], fused.take(self._cells)
         eigenvalues, components = principal_components(scatter)

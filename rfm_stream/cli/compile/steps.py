@@ -35,7 +35,7 @@ def every_step() -> Iterator[tuple[str, Callable[[], None]]]:
                 flags = "".join(f" --{option} {value}" for option, value in variant.items())
                 yield f"--task {name}{flags}", partial(_compile_widths, kind(**variant), widths)
     yield "watch", _compile_series
-    yield "ticks", _compile_ticks
+    yield "keys and ticks", _compile_shaping
     yield from rows.compile_steps()
     yield from samples.compile_steps()
     for scheme, connector in installed().items():
@@ -130,14 +130,16 @@ def _compile_series() -> None:
     detector.fields()
 
 
-def _compile_ticks() -> None:
+def _compile_shaping() -> None:
     import numpy as np
 
-    from rfm_stream.blocks import SECOND, Samples, SeriesName
+    from rfm_stream.blocks import SECOND, Block, Samples, SeriesName
     from rfm_stream.shaping.keys import WORTH_A_KERNEL
     from rfm_stream.shaping.options import Shaping
     from rfm_stream.shaping.rows import rows_by_key
+    from rfm_stream.shaping.windows import groups
 
     ticks = np.arange(WORTH_A_KERNEL)
     block = Samples(SECOND * ticks, 0 * ticks, np.sin(ticks), ticks, [SeriesName("", "a")])
     list(rows_by_key([block], Shaping()))
+    list(groups(Block(np.zeros((1, 1)), ticks[:1], ticks[:1], ["a"])))

@@ -129,7 +129,7 @@ class SamplePipeline(Stages):
         most, now = _AHEAD_SAMPLES // self._source.inputs(), self._clock()
         ahead = [name for name, each in self.inputs.items() if each.ahead_of(marks, now) > most]
         waiting = self._shortcuts.waiting(self.inputs, self.stages) if self._relay else ()
-        self._source.hold({*ahead, *waiting})
+        self._source.hold(sorted({*ahead, *waiting}))
 
     def tick(self) -> None:
         self._marks_due = self.dirty = True

@@ -6,6 +6,7 @@ so on.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 from rfm_stream.engine.protocols import Entries
@@ -69,8 +70,12 @@ class PieceSet:
             yield self._entry(name, number), None
 
     def _entry(self, name: str, number: int) -> str:
-        name = quote(self._prefix + name, safe="").replace("~", "%7E")
-        return f"{KEY}{name}{f'~{number}' if number else ''}/{self._key}"
+        return f"{KEY}{_quoted(self._prefix + name)}{f'~{number}' if number else ''}/{self._key}"
+
+
+@lru_cache(maxsize=4096)
+def _quoted(name: str) -> str:
+    return quote(name, safe="").replace("~", "%7E")
 
 
 def _parts(length: int) -> int:

@@ -30,6 +30,7 @@ PLUS, MINUS, POINT, ZERO, NINE, LOWER_E, EQUALS = b"+-.09e="
 JSON_GRAMMAR = 0  # in place of a decimal mark: a point, and only what JSON allows
 _LOWEST, _HIGHEST = -342, 308
 _WORD_DIGITS = 19
+_FEW_DIGITS = 3  # are read sooner one by one
 _LONGEST = 400
 
 
@@ -76,20 +77,26 @@ def _nearest(digits: np.uint64, power: int) -> float:
 
 
 @step
+def _append_word(data: Bytes, at: int, most: int, digits: np.uint64) -> tuple[np.uint64, int]:
+    """Up to eight digits, and how many. It takes no branch on their number."""
+    word = word_at(data, at, len(data)) ^ U(0x3030303030303030)
+    count = min(first_marked((word | (word + U(0x7676767676767676))) & U(0x8080808080808080)), most)
+    word = word << U(32 - 4 * count) << U(32 - 4 * count)
+    word = (word * U(10 << 8 | 1)) >> U(8) & U(0x00FF00FF00FF00FF)
+    word = (word * U(100 << 16 | 1)) >> U(16) & U(0x0000FFFF0000FFFF)
+    return digits * _WHOLE_TENS[U(count)] + ((word * U(10000 << 32 | 1)) >> U(32)), count
+
+
+@step
 def _append_digits(data: Bytes, at: int, end: int, digits: np.uint64) -> tuple[np.uint64, int]:
-    """Eight at a time. Past 19 digits the sum wraps around."""
-    while True:
-        word = word_at(data, at, end) ^ U(0x3030303030303030)
-        count = first_marked((word | (word + U(0x7676767676767676))) & U(0x8080808080808080))
-        if count == 0:
-            return digits, at
-        word <<= U(64 - 8 * count)
-        word = (word * U(10 << 8 | 1)) >> U(8) & U(0x00FF00FF00FF00FF)
-        word = (word * U(100 << 16 | 1)) >> U(16) & U(0x0000FFFF0000FFFF)
-        digits = digits * _WHOLE_TENS[U(count)] + ((word * U(10000 << 32 | 1)) >> U(32))
-        if count < 8:
-            return digits, at + count
-        at += 8
+    """Past 19 digits the sum wraps around."""
+    digits, count = _append_word(data, at, end - at, digits)
+    at += count
+    while count == 8:  # two words a round, since a double has about 16
+        digits, second = _append_word(data, at, end - at, digits)
+        digits, count = _append_word(data, at + 8, (end - at - 8) * (second == 8), digits)
+        at += second + count
+    return digits, at
 
 
 @scanner
@@ -127,6 +134,9 @@ def scan_decimal(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int]
     start = at = at + ((sign == MINUS) | ((sign == PLUS) & (not is_json)))
     digits = U(0)
     while ZERO <= peek(data, at, end) <= NINE:
+        if at == start + _FEW_DIGITS:
+            digits, at = _append_digits(data, at, end, digits)
+            break
         digits = digits * U(10) + U(byte_at(data, at) - ZERO)
         at += 1
     whole, fraction = at - start, 0

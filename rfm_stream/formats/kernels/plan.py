@@ -23,9 +23,9 @@ from rfm_stream.formats.kernels.words import (
     byte_at,
     double_of_bits,
     integer,
+    is_repeat,
     scanner,
     step,
-    word_at,
 )
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import folded, prefixes
@@ -216,16 +216,7 @@ def pattern_end(stack: Ints, count: int, after_last: int, end: int) -> bool:
 def skip_known(stack: Ints, entry: int, data: Bytes, at: int, end: int) -> int:
     """Past the bytes before a value, if they are those of the pattern."""
     known, size = stack[entry, 0], stack[entry, 1]
-    if at + size > end:
-        return DECLINED
-    differences, word = np.uint64(0), 0
-    while word < size:
-        ours, theirs = (
-            word_at(data, at + word, at + size),
-            word_at(data, known + word, known + size),
-        )
-        differences, word = differences | (ours ^ theirs), word + 8
-    return DECLINED if differences else at + size
+    return at + size if at + size <= end and is_repeat(data, at, known, size) else DECLINED
 
 
 @step

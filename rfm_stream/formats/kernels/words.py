@@ -27,6 +27,7 @@ step = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wr
 integer: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 _built_in: Callable[[Any], Callable[..., Any]] = intrinsic
+_RUN = 32  # bytes that are compared at once
 _WORD = ir.IntType(64)
 _DEFINED_AT_ZERO = ir.IntType(1)(0)
 
@@ -111,6 +112,26 @@ def expect_read(typing: Any, data: Any, at: Any) -> Any:
 
 
 @_built_in
+def _differences(typing: Any, data: Any, at: Any, other: Any) -> Any:
+    """A bit for each of the `_RUN` bytes from two places that differ, the first one lowest."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, runs = context.make_array(data)(context, builder, arguments[0]), []
+        for start in arguments[1:]:
+            if context.enable_boundscheck:
+                for index in (start, builder.add(start, _WORD(_RUN - 1))):
+                    cgutils.do_boundscheck(context, builder, index, array.nitems)
+            pointer = ir.VectorType(ir.IntType(8), _RUN).as_pointer()
+            runs.append(
+                builder.load(builder.bitcast(builder.gep(array.data, [start]), pointer), align=1)
+            )
+        bits = builder.bitcast(builder.icmp_unsigned("!=", *runs), ir.IntType(_RUN))
+        return builder.zext(bits, _WORD)
+
+    return types.uint64(data, types.int64, types.int64), generate
+
+
+@_built_in
 def leading_zeros(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), _operation(lambda b, x: b.ctlz(x, _DEFINED_AT_ZERO))
 
@@ -165,6 +186,18 @@ def word_at(data: Bytes, at: int, end: int) -> np.uint64:
     for back in range(end - at):
         word = word << 8 | byte_at(data, end - 1 - back)
     return np.uint64(word)
+
+
+@step
+def is_repeat(data: Bytes, at: int, other: int, size: int) -> bool:
+    """Whether so many bytes from two places are the same."""
+    while size > 0 and max(at, other) + _RUN <= len(data):
+        if trailing_zeros(_differences(data, at, other)) < min(size, _RUN):
+            return False
+        at, other, size = at + _RUN, other + _RUN, size - _RUN
+    while size > 0 and byte_at(data, at) == byte_at(data, other):
+        at, other, size = at + 1, other + 1, size - 1
+    return size <= 0
 
 
 @step

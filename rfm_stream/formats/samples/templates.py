@@ -5,6 +5,7 @@ other slot counts as part of the series' name, so that a change there leads to a
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -24,6 +25,7 @@ from rfm_stream.formats.samples.kernels.filling import (
     STEP_SIZE,
     Rules,
 )
+from rfm_stream.formats.samples.kernels.patterns import new_patterns
 from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE
 from rfm_stream.formats.samples.tracing import (
     Slot,
@@ -51,13 +53,12 @@ class _NoTemplate(Exception):
 class Templates:
     """For JSON, CSV and OTLP's Protobuf."""
 
-    fill = staticmethod(filling.fill)
-
     def __init__(self, reader: RecordReader, shaper: Shaper, rules: Rules) -> None:
         self._reader, self._shaper, self._rules = reader, shaper, rules
         self.table = HashTable()
         self.slots = np.zeros((MOST_SLOTS, SLOT_SIZE), dtype=np.int64)
         self.numbers = np.zeros(MOST_SLOTS)
+        self.fill = partial(filling.fill, patterns=new_patterns())
         self._places: dict[int, Any] = {}
         self._remembered = 0
 

@@ -21,6 +21,14 @@ from rfm_stream.formats.samples.kernels.cells import (
     time_of,
 )
 from rfm_stream.formats.samples.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
+from rfm_stream.formats.samples.kernels.patterns import (
+    COUNT,
+    FOLLOWER,
+    SKELETON,
+    forget_patterns,
+    note_pattern,
+    slots_by_pattern,
+)
 from rfm_stream.formats.samples.kernels.slots import (
     FIXED_INTEGER,
     TEXT,
@@ -144,22 +152,32 @@ def fill(
     outcomes: Ints,
     samples: Ints,
     values: Floats,
+    patterns: Ints,
 ) -> tuple[int, int]:
     """Returns how many messages and samples it has done, which is until there is no room.
 
     `outcomes` gets each message's, and the hash that was not found. `samples` has three rows:
     times, codes and positions.
     """
-    filled, before, count = integer(0), integer(0), integer(0)
+    filled, before, count, last = integer(0), integer(0), integer(0), integer(0)
+    forget_patterns(patterns)
     for message in range(len(spans)):
         start, end = spans[message, 1], spans[message, 2]
         outcomes[message, 0] = SLOW
         if start < 0 or end - start > rules.most_bytes:
             continue
-        count, digest = split(data, start, end, rules.syntax, before, count, slots, numbers)
-        before = start
-        if count == DECLINED:
-            continue
+        expected = patterns[last, 0, FOLLOWER]
+        if slots_by_pattern(data, start, end, patterns[expected], slots, numbers):
+            count, digest, last = integer(0), patterns[expected, 0, SKELETON], expected
+        else:
+            count *= patterns[expected, 0, COUNT] < 0  # or the slots may have been changed
+            count, digest = split(data, start, end, rules.syntax, before, count, slots, numbers)
+            before = start
+            if count == DECLINED:
+                continue
+            if rules.syntax == JSON:
+                expected = note_pattern(patterns, digest, start, end, slots, count)
+                patterns[last, 0, FOLLOWER] = last = expected
         found = look_up(table, digest)
         if found >= 0:
             key = (spans[message, 3], spans[message, 4]) if rules.uses_key else (start, start)

@@ -51,7 +51,7 @@ def plain_end(data: Bytes, at: int, end: int, stop: int) -> int:
 
 
 @step
-def _may_open(data: Bytes, at: int, end: int) -> bool:
+def may_open(data: Bytes, at: int, end: int) -> bool:
     """Whether a text starts as JSON does, as it stands or in base64."""
     first, second = peek(data, at, end), peek(data, at + 1, end)
     is_base64 = first == LOWER_E and (second in (LOWER_Y, LOWER_W))
@@ -124,7 +124,7 @@ def json_slots(
             if peek(data, at, end) == COLON:
                 at += 1
                 continue
-            if _may_open(data, start, stop):
+            if may_open(data, start, stop):
                 continue
         elif ZERO <= byte <= NINE or byte == MINUS:
             start, kind = at, integer(NUMBER)
@@ -165,7 +165,7 @@ def cell_slots(data: Bytes, at: int, end: int, delimiter: int, slots: Ints) -> t
             stop -= 1
         if delimiter == SPACE and (stop == start or is_quoted):  # Graphite has no quotes
             return DECLINED, digest
-        if not is_plain or _may_open(data, start, stop):
+        if not is_plain or may_open(data, start, stop):
             digest = hashed(digest + count, data, start, stop)
         slots[count, 0], slots[count, 1], slots[count, 2] = start, stop, TEXT
         count, at = count + 1, at + 1
