@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
+from msgspec import Struct
 
 from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 
@@ -86,8 +87,7 @@ def _varint(stream: io.BytesIO) -> int:
     return (value >> 1) ^ -(value & 1)
 
 
-@dataclass(slots=True)
-class Rejection:
+class Rejection(Struct, gc=False):
     """A record that gave no row."""
 
     position: int
@@ -99,7 +99,7 @@ class Rejection:
 
 
 def _bytes_of(rejections: list[Rejection]) -> int:
-    return _REJECTION_BYTES * len(rejections) + sum(len(each.raw) for each in rejections)
+    return _REJECTION_BYTES * len(rejections) + sum([len(each.raw) for each in rejections])
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ once, by the rules of `Picker`, so a topic of many incomplete or filtered record
 """
 
 import math
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -186,22 +187,20 @@ class KernelReader:
     def _rejections(
         self, messages: Messages, owners: Ints, codes: Ints, faults: Ints
     ) -> list[Rejection]:
-        view, known = messages.data.data, self._faults
-        keys = () if self._keys is None else self._keys.texts()
-        found = zip(
-            messages.spans[owners, :3].tolist(), codes.tolist(), faults.tolist(), strict=True
-        )
-        return [
-            Rejection(
-                at,
-                known[fault].reason,
-                known[fault].detail,
-                bytes(view[start:end]),
-                0,
-                keys[code] if keys and code >= 0 else None,
+        view, keys = messages.data.data, () if self._keys is None else self._keys.texts()
+        positions, starts, ends = messages.spans[owners, :3].T.tolist()
+        known = [self._faults[fault] for fault in faults.tolist()]
+        return list(
+            map(
+                Rejection,
+                positions,
+                [fault.reason for fault in known],
+                [fault.detail for fault in known],
+                [view[start:end].tobytes() for start, end in zip(starts, ends, strict=True)],
+                repeat(0),
+                [keys[code] if keys and code >= 0 else None for code in codes.tolist()],
             )
-            for (at, start, end), code, fault in found
-        ]
+        )
 
     def _token(self, raw: bytes) -> Any:
         layout = self._picker.layout

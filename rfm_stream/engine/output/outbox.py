@@ -12,7 +12,7 @@ from rfm_stream.engine.estimate_stage import Intake
 from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
 from rfm_stream.engine.state.stored import Estimate, dump
 from rfm_stream.engine.status import Tally
-from rfm_stream.formats.output.encoding import MessageBatch, dead_letter, encode
+from rfm_stream.formats.output.encoding import MessageBatch, dead_letters, encode
 from rfm_stream.reasons import MISSING_FIELD, NOT_FINITE, NULL, WRONG_LENGTH
 from rfm_stream.settings import Settings
 
@@ -122,14 +122,13 @@ class Outbox:
         tally.skipped += intake.skipped
         if not (intake.rejections or intake.dropped):
             return
-        tally.rejected.update(rejection.reason for rejection in intake.rejections)
+        tally.rejected.update([rejection.reason for rejection in intake.rejections])
         for rejection, records in intake.dropped:
             tally.rejected[rejection.reason] += records
         rejections = intake.rejections + [rejection for rejection, _ in intake.dropped]
         self._rejection_log.note(partition, rejections)
         if sink := self.sinks.dead_letters:
-            origin = self.origin(partition)
-            letters = (dead_letter(rejection, origin, sink.largest) for rejection in rejections)
+            letters = dead_letters(rejections, self.origin(partition), sink.largest)
             self.send(sink, encode(letters, self._settings.to_format))
 
 
@@ -149,6 +148,10 @@ class RejectionLog:
                     log.warning("%d more were rejected as %s", count - _LOGGED_A_PERIOD, reason)
             self._counts.clear()
             self._since = time.monotonic()
+        counts = Counter([rejection.reason for rejection in rejections])
+        if all(self._counts[each] > _LOGGED_A_PERIOD for each in counts):  # a flood goes on
+            self._counts += counts
+            return
         for rejection in rejections:
             self._counts[rejection.reason] += 1
             if self._counts[rejection.reason] <= _LOGGED_A_PERIOD:

@@ -136,6 +136,7 @@ class SamplePipeline(Stages):
 
     def checkpoint(self, then: Callable[[PendingCommit], None]) -> None:
         now, final, checkpoint = self._clock(), self._final, self._outbox.pending.checkpoint
+        batches_wanted = self._batches_wanted()
         self.dirty, self.full, self._final = False, False, None
         caught_up = set(self._source.caught_up())
         for each in self.inputs.values():
@@ -157,7 +158,7 @@ class SamplePipeline(Stages):
             changes = stage.progress_changes(len(rejections))
             taken.append((stage, works, changes, stage.progress.position))
         everything = [work for _, works, *_ in taken for work in works]
-        count = min(_BATCHES_A_WORKER * self._pool.workers, len(everything))
+        count = min(batches_wanted, len(everything))
 
         def close(_: object) -> None:
             for stage, works, changes, position in taken:
@@ -207,6 +208,13 @@ class SamplePipeline(Stages):
             f"no result yet: a window takes {self._settings.window:,} rows of one key, and no key "
             f"has over {most:,}. See --window"
         )
+
+    def _batches_wanted(self) -> int:
+        """A detector's kernels are short, so in a backlog its threads and the source's would spend
+        their time on handing each other the GIL."""
+        if self.full and self._outbox.sinks.incidents:
+            return max(self._pool.workers // 2, 1)
+        return _BATCHES_A_WORKER * self._pool.workers
 
     def _pass_on(self, source: str, keys: list[KeySamples], mark: Mark, now: float) -> None:
         if self._relay is None:

@@ -88,7 +88,7 @@ def _append_word(data: Bytes, at: int, most: int, digits: np.uint64) -> tuple[np
 
 
 @step
-def _append_digits(data: Bytes, at: int, end: int, digits: np.uint64) -> tuple[np.uint64, int]:
+def append_digits(data: Bytes, at: int, end: int, digits: np.uint64) -> tuple[np.uint64, int]:
     """Past 19 digits the sum wraps around."""
     digits, count = _append_word(data, at, end - at, digits)
     at += count
@@ -135,7 +135,7 @@ def scan_decimal(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int]
     digits = U(0)
     while ZERO <= peek(data, at, end) <= NINE:
         if at == start + _FEW_DIGITS:
-            digits, at = _append_digits(data, at, end, digits)
+            digits, at = append_digits(data, at, end, digits)
             break
         digits = digits * U(10) + U(byte_at(data, at) - ZERO)
         at += 1
@@ -143,7 +143,7 @@ def scan_decimal(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int]
     if is_json and (whole == 0 or (whole > 1 and byte_at(data, start) == ZERO)):
         return np.nan, DECLINED
     if peek(data, at, end) == (POINT if is_json else mark):
-        digits, at = _append_digits(data, at + 1, end, digits)
+        digits, at = append_digits(data, at + 1, end, digits)
         fraction = at - start - whole - 1
         if is_json and fraction == 0:
             return np.nan, DECLINED

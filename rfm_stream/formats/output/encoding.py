@@ -1,6 +1,7 @@
 """Results and dead letters to bytes."""
 
 import base64
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -48,11 +49,11 @@ _MSGPACK = msgspec.msgpack.Encoder(enc_hook=_plain)
 
 
 def encode(documents: Iterable[Any], form: str, key: bytes | None = None) -> MessageBatch:
-    if form == "json":
-        parts = [_JSON.encode(document) + b"\n" for document in documents]
-    else:
-        parts = [_MSGPACK.encode(document) for document in documents]
-    return MessageBatch.of(key, parts, lines=form == "json")
+    if form != "json":
+        return MessageBatch.of(key, [_MSGPACK.encode(document) for document in documents])
+    data = _JSON.encode_lines(documents)
+    ends = (np.frombuffer(data, np.uint8) == ord("\n")).nonzero()[0] + 1
+    return MessageBatch(key, data, ends, lines=True)
 
 
 def is_result(message: bytes) -> bool:
@@ -73,28 +74,27 @@ def result_bytes(numbers: int, columns: Sequence[str], form: str) -> int:
     return numbers * NUMBER_BYTES[form] + 4 * names + _ENVELOPE_BYTES
 
 
-def dead_letter(
-    rejection: Rejection, origin: Mapping[str, Any], largest: int | None
-) -> dict[str, Any]:
+def dead_letters(
+    rejections: Iterable[Rejection], origin: Mapping[str, Any], largest: int | None
+) -> Iterator[dict[str, Any]]:
     """The original bytes stand as `text` if they are UTF-8, else as `base64`."""
-    letter = {
-        "format": DEAD_LETTER_FORMAT,
-        **origin,
-        "position": rejection.position if rejection.position >= 0 else None,
-        "key": rejection.key,
-        "reason": rejection.reason,
-        "detail": rejection.detail,
-    }
-    raw = rejection.raw
-    room = None if largest is None else max(largest - _ENVELOPE_BYTES, 0)
-    try:
-        text = raw.decode()
-        if room is None or len(raw) * _LONGEST_ESCAPE <= room or len(_JSON.encode(text)) <= room:
-            return letter | {"text": text}
-    except UnicodeDecodeError:
-        pass
-    if room is not None and len(raw) > room * 3 // 4:
-        # A letter that its topic refuses would stop the job for good.
-        letter["truncated_from"] = len(raw)
-        raw = raw[: room * 3 // 4]
-    return letter | {"base64": base64.b64encode(raw).decode()}
+    head = {"format": DEAD_LETTER_FORMAT, **origin}
+    room = sys.maxsize if largest is None else max(largest - _ENVELOPE_BYTES, 0)
+    for rejection in rejections:
+        letter, raw = head.copy(), rejection.raw
+        letter["position"] = rejection.position if rejection.position >= 0 else None
+        letter["key"], letter["reason"] = rejection.key, rejection.reason
+        letter["detail"] = rejection.detail
+        try:
+            text = raw.decode()
+            if len(raw) * _LONGEST_ESCAPE <= room or len(_JSON.encode(text)) <= room:
+                letter["text"] = text
+                yield letter
+                continue
+        except UnicodeDecodeError:
+            pass
+        if len(raw) > room * 3 // 4:
+            # A letter that its topic refuses would stop the job for good.
+            letter["truncated_from"] = len(raw)
+            raw = raw[: room * 3 // 4]
+        yield letter | {"base64": base64.b64encode(raw).decode()}

@@ -6,7 +6,9 @@ What was read together with a hang-up is delivered first, since it may be the br
 import socket
 import ssl
 import sys
+from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 from kafka.errors import KafkaConnectionError
 from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
@@ -14,19 +16,28 @@ from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 from rfm_connectors.kafka.seam.frames import LARGE, Frames
 
 _MOST_AWAITED = 4 * 1024 * 1024
+_MOST_AWAITED_TLS = 1024 * 1024  # so that we decrypt while the broker encrypts
+_TLS_RECORD = 16 * 1024
 _LATER = BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 _Received = tuple[bytes, Exception | None]
 
 
 class _Framing(KafkaTCPTransport):
+    _waits_for_many = False
+
     @cached_property
     def _frames(self) -> Frames:
         return Frames(self._protocol.parser)
 
+    def _wake_at(self, size: int) -> None:
+        """When so many bytes of an answer are here, and not for each piece of it."""
+        # Elsewhere the mark may exceed the socket's buffer, and never be reached.
+        if sys.platform == "linux" and (size > 1 or self._waits_for_many):
+            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, max(size, 1))
+            self._waits_for_many = size > 1
+
 
 class PlainTransport(_Framing):
-    _waits_for_many = False
-
     def _sock_recv(self) -> _Received:
         data, room = b"", self._frames.room
         try:
@@ -34,20 +45,12 @@ class PlainTransport(_Framing):
                 self._frames.took(count := self._sock.recv_into(room))
             else:
                 count = len(data := self._sock.recv(LARGE))
-            # Elsewhere the mark may exceed the socket's buffer, and never be reached.
-            if room and sys.platform == "linux":
-                self._wake_at(min(max(len(room) - count, 1), _MOST_AWAITED))
+            self._wake_at(min(len(room or b"") - count, _MOST_AWAITED))
         except _LATER:
             return b"", None
         except OSError as error:
             return b"", KafkaConnectionError(error)
         return data, None if count else KafkaConnectionError(EOFError())
-
-    def _wake_at(self, size: int) -> None:
-        """When the rest of an answer is here, and not for each piece of it."""
-        if size > 1 or self._waits_for_many:
-            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
-        self._waits_for_many = size > 1
 
 
 class TlsTransport(_Framing, KafkaSSLTransport):
@@ -66,22 +69,22 @@ class TlsTransport(_Framing, KafkaSSLTransport):
         super().write(memoryview(data))
 
     def _sock_recv(self) -> _Received:
-        """A call gives one TLS record. None may be left half read, or no event would tell of it."""
-        room, count, data = self._frames.room or memoryview(b""), 0, b""
-        cause: Exception | None = None
-        try:
-            while count < len(room):
-                count += (size := self._sock.recv_into(room[count:]))
-                if not size:
-                    raise EOFError
-            if not room or self._sock.pending():
-                data = self._sock.recv(LARGE)
-                cause = None if data else EOFError()
+        room, count, parts = self._frames.room or memoryview(b""), 0, []
+        cause: Any = EOFError()
+        try:  # a call gives one TLS record
+            while count < len(room) and (size := self._sock.recv_into(room[count:])):
+                count += size
+            while count == len(room) and (part := self._sock.recv(_TLS_RECORD)):
+                parts.append(part)
         except _LATER:
-            pass
-        except (OSError, EOFError) as error:
+            cause = None
+        except OSError as error:
             cause = error
         if count:
             self._frames.took(count)
+        with suppress(OSError):  # OpenSSL may hold part of a record already
+            self._wake_at(min(len(room) - count - 2 * _TLS_RECORD, _MOST_AWAITED_TLS))
         # The next read finds a hang-up again.
-        return data, KafkaConnectionError(cause) if cause and not count else None
+        return b"".join(parts), KafkaConnectionError(cause) if cause and not (
+            count or parts
+        ) else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes
-from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
+from rfm_stream.formats.kernels.decimals import POINT, append_digits, whole_decimal
 from rfm_stream.formats.kernels.words import byte_at, integer, peek, scanner, step
 
 NO_TIME = -(2**63)
@@ -31,13 +31,8 @@ def epoch_time(whole: int) -> int:
 @scanner
 def _digits(data: Bytes, start: int, end: int) -> int:
     """Negative unless the span is all digits, of a number that fits."""
-    whole = integer(0)
-    for at in range(start, end):
-        digit = byte_at(data, at) - ZERO
-        if not 0 <= digit <= 9 or whole > 9 * 10**17:
-            return -1
-        whole = 10 * whole + digit
-    return whole
+    whole, stop = append_digits(data, start, end, np.uint64(0))
+    return integer(whole) if stop == end and end - start <= 19 else -1
 
 
 @step

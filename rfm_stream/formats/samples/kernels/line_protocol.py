@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
+from rfm_stream.formats.kernels.decimals import POINT, append_digits, scan_decimal
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
@@ -25,7 +25,7 @@ from rfm_stream.formats.samples.kernels.filling import (
 from rfm_stream.formats.samples.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
 from rfm_stream.formats.samples.kernels.slots import plain_end
 
-LINE_FEED, RETURN, SPACE, QUOTE, COMMA, EQUALS, BACKSLASH, ZERO, NINE = b'\n\r ",=\\09'
+LINE_FEED, RETURN, SPACE, QUOTE, COMMA, EQUALS, BACKSLASH = b'\n\r ",=\\'
 LOWER_I, LOWER_U, MINUS = b"iu-"
 SLOW_FIELD = -4  # in place of a series' code
 FIELD_SIZE = 5  # a hash, the line's time or NO_TIME, the line's number, the name's start and end
@@ -41,11 +41,23 @@ def _is_truth(data: Bytes, start: int, end: int) -> bool:
 
 
 @step
-def _is_whole(data: Bytes, start: int, end: int) -> bool:
-    is_whole = True
-    for at in range(start + (byte_at(data, start) == MINUS), end):
-        is_whole &= ZERO <= byte_at(data, at) <= NINE
-    return is_whole
+def _digits_end(data: Bytes, at: int, end: int) -> int:
+    return append_digits(data, at, end, np.uint64(0))[1]
+
+
+@step
+def _bare_value(data: Bytes, start: int, end: int) -> tuple[float, int]:
+    """A number, or NaN for a truth; and where it ends, or `DECLINED`."""
+    number, at = scan_decimal(data, start, end, integer(POINT))
+    if at == DECLINED:
+        number, at = np.nan, start
+        while peek(data, at, end) > SPACE and byte_at(data, at) != COMMA:
+            at += 1
+        return number, at if at > start and _is_truth(data, start, at) else DECLINED
+    suffix = peek(data, at, end)
+    if (suffix == LOWER_I) | (suffix == LOWER_U):
+        at += _digits_end(data, start + (byte_at(data, start) == MINUS), end) == at
+    return number, at if peek(data, at, end) <= SPACE or byte_at(data, at) == COMMA else DECLINED
 
 
 @scanner
@@ -79,22 +91,15 @@ def split_fields(data: Bytes, at: int, end: int, fields: Ints, numbers: Floats) 
                 if not (is_closed and (at == start + 2 or is_words(data, start, at))):
                     return DECLINED
             else:
-                at = start
-                while peek(data, at, end) > SPACE and byte_at(data, at) != COMMA:
-                    at += 1
-                last = byte_at(data, at - 1)
-                stop = at - ((last in (LOWER_I, LOWER_U)) and _is_whole(data, start, at - 1))
-                number = whole_decimal(data, start, stop, integer(POINT))
-                if number != number and not _is_truth(data, start, at):
+                number, at = _bare_value(data, start, end)
+                if at == DECLINED:
                     return DECLINED
             numbers[count], count = number, count + 1
         time = integer(NO_TIME)
         if peek(data, at, end) == SPACE:
-            start = at = at + 1
-            while ZERO <= peek(data, at, end) <= NINE and at < start + 19:
-                at += 1
+            start, at = at + 1, _digits_end(data, at + 1, end)
             time = time_of(data, start, at, integer(0))
-            if time == NO_TIME:
+            if time == NO_TIME or at - start > 19:
                 return DECLINED
         at += peek(data, at, end) == RETURN
         if at < end and byte_at(data, at) != LINE_FEED:
