@@ -109,6 +109,22 @@ def whiten(data: Floats, mean: Floats, whitener: Floats, white: Floats) -> None:
 
 
 @kernel(fastmath={"contract"})
+def multiply(matrix: Floats, data: Floats, product: Floats) -> None:
+    """product = matrix @ data, for a square `matrix`."""
+    columns, rows = data.shape
+    if columns >= _WIDE:
+        np.dot(matrix, data, product)
+        return
+    for j in range(columns):
+        for i in range(rows):
+            product[j, i] = 0.0
+        for k in range(columns):
+            weight = matrix[j, k]
+            for i in range(rows):
+                product[j, i] += weight * data[k, i]
+
+
+@kernel(fastmath={"contract"})
 def squared_lengths(data: Floats, lengths: Floats) -> None:
     """Of each row of data held as (columns, rows). Always finite."""
     columns, rows = data.shape

@@ -10,6 +10,8 @@
 
 import math
 
+import numpy as np
+
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.selection import count_up_to, median, select
 from rfm_stream.jit import kernel
@@ -129,3 +131,9 @@ def standardise(values: Floats, deviations: Floats, scratch: Floats) -> tuple[fl
     for i in range(len(values)):
         values[i] = clip((values[i] - centre) * inverse, _FARTHEST)
     return centre, scale, step
+
+
+def finite(values: Floats) -> Floats:
+    """As `numpy.nan_to_num`, which is slow to find that there is nothing to do."""
+    is_finite = np.count_nonzero(np.isfinite(values)) == values.size
+    return values if is_finite else np.nan_to_num(values)

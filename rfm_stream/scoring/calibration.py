@@ -24,6 +24,7 @@ from rfm_stream.jit import kernel
 # Columns of `_log_quantiles`. As plain ints, each would compile the kernels anew.
 _AT_COUNTED: Any = np.int64(1)
 _AT_THRESHOLD: Any = np.int64(2)
+_TAILS = np.linspace(0, 1, 21)  # of its rows
 
 
 def check_sensitivity(sensitivity: float) -> None:
@@ -103,7 +104,7 @@ def tail_of(ordered: Floats, threshold: float, dimensions: int, sensitivity: flo
     if not 0 < middle < threshold:
         return 0.0
     logs = _log_quantiles(dimensions, sensitivity)[:, _AT_THRESHOLD]
-    return float(np.interp(math.log(threshold / middle), logs, np.linspace(0, 1, len(logs))))
+    return float(np.interp(math.log(threshold / middle), logs, _TAILS))
 
 
 @kernel
@@ -130,7 +131,7 @@ def grid_step(rows: Floats, deviations: Floats) -> float:
 def _log_quantiles(dimensions: int, sensitivity: float) -> Floats:
     """log(quantile / median) of the distance at three levels, a row a tail, from the lightest."""
     beyond = np.array([0.5, 1 - tuning.UPPER, 1 - tuning.COUNTED, sensitivity])
-    freedom = tuning.HEAVIEST / np.linspace(0, 1, 21)[1:, None]
+    freedom = tuning.HEAVIEST / _TAILS[1:, None]
     squared = np.vstack([chdtri(dimensions, beyond), 1 / fdtri(freedom, dimensions, beyond)])
     return 0.5 * np.log(squared[:, 1:] / squared[:, :1])
 

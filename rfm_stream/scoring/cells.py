@@ -12,6 +12,7 @@ import numpy as np
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError
+from rfm_stream.estimators.scaling import finite
 from rfm_stream.scoring.base import Measured, Scorer, array_field
 from rfm_stream.scoring.calibration import tail_of
 from rfm_stream.scoring.cell_counts import CellLaw
@@ -30,6 +31,11 @@ class Predicting(Scorer, Protocol):
 class BadCells(NamedTuple):
     bad: Flags
     expected: Floats  # the rows, with their bad and missing cells predicted from the others
+
+
+def _counts(flags: Flags) -> Ints:
+    """In each row. NumPy's own sum takes as long for a short row as for a hundred flags."""
+    return (flags.astype(np.float32) @ np.ones(flags.shape[1], np.float32)).astype(np.int64)
 
 
 class CellScorer:
@@ -61,10 +67,10 @@ class CellScorer:
         filled, gaps = self._filled(rows)
         measured = self._scorer.measure(filled)
         if len(gaps) and self._factors is not None:
-            cells = (~np.isnan(rows[gaps]) & self._counted).sum(axis=1)
+            cells = _counts(~np.isnan(rows.take(gaps, 0)) & self._counted)
             with np.errstate(over="ignore"):
                 moved = measured.distance[gaps] * self._factors[np.maximum(cells, 1) - 1]
-            measured.distance[gaps] = np.nan_to_num(moved)
+            measured.distance[gaps] = finite(moved)
         return measured
 
     def shares(self, rows: Floats) -> Floats:
@@ -76,7 +82,9 @@ class CellScorer:
         """Those beyond the threshold for one cell. Of `outliers`, at least the worst is bad."""
         rows, conditional = np.where(self._absent, np.nan, rows), self._conditional
         missing, bad = np.isnan(rows), conditional.bad_cells(rows, self._one_cell)
-        if outliers and len(unnamed := np.flatnonzero(~bad.any(axis=1) & ~missing.all(axis=1))):
+        if outliers and len(
+            unnamed := np.flatnonzero((_counts(bad) == 0) & (_counts(~missing) > 0))
+        ):
             residuals = conditional.residuals(conditional.fill(rows[unnamed], missing[unnamed]))
             bad[unnamed, np.where(missing[unnamed], -1, residuals).argmax(axis=1)] = True
         return BadCells(bad, conditional.fill(rows, missing | bad))
@@ -93,10 +101,10 @@ class CellScorer:
         if rows.ndim != 2 or rows.shape[1] != len(self._absent):
             raise ValueError(f"expected rows of {len(self._absent)} values, not {rows.shape}")
         masked = np.isnan(rows) | self._absent
-        gaps = np.flatnonzero(masked.any(axis=1))
+        gaps = _counts(masked).nonzero()[0]
         if len(gaps):
             rows = rows.copy()
-            rows[gaps] = self._conditional.fill(rows[gaps], masked[gaps])
+            rows[gaps] = self._conditional.fill(rows.take(gaps, 0), masked.take(gaps, 0))
         return rows, gaps
 
 
@@ -113,8 +121,10 @@ class SampledRows:
         self._absent, self._missing = absent, None
         self._law: CellLaw | None = None
         self._tail = 0.0
+        self._filled: tuple[Predicting, Floats] | None = None  # by the last scorer
+        self._moved: tuple[Predicting, Floats] | None = None  # its distances
         if absent is not None and (missing := np.isnan(rows) | absent).any():
-            usable = ~missing.all(axis=1) | missing.all()
+            usable = (_counts(~missing) > 0) | missing.all()
             rows, self._missing = np.where(missing, np.nan, rows)[usable], missing[usable]
         self.rows = rows
 
@@ -127,24 +137,28 @@ class SampledRows:
     def filled(self, scorer: Predicting) -> Floats:
         if self._missing is None:
             return self.rows
-        return scorer.conditional().fill(self.rows, self._missing)
+        if self._filled is None or self._filled[0] is not scorer:
+            self._filled = scorer, scorer.conditional().fill(self.rows, self._missing)
+        return self._filled[1]
 
     def settle(self, scorer: Predicting, freedom: int, sensitivity: float) -> None:
         """From now on, `distances` allows for the cells that each row has."""
         if self._absent is None:
             return
         counted = scorer.conditional().varying & ~self._absent
-        self._law = scorer.law(int(counted.sum()), freedom)
+        self._law, self._moved = scorer.law(int(counted.sum()), freedom), None
         if self._missing is not None:
-            self._cells = (~self._missing & counted).sum(axis=1)
+            self._cells = _counts(~self._missing & counted)
             own = scorer.measure(self.filled(scorer)).distance
             self._tail = self._law.fitted_tail(own, self._cells, sensitivity)
 
     def distances(self, scorer: Predicting) -> Floats:
-        own = scorer.measure(self.filled(scorer)).distance
         if self._missing is None or self._law is None:
-            return own
-        return self._law.as_if_complete(own, self._cells, self._tail)
+            return scorer.measure(self.filled(scorer)).distance
+        if self._moved is None or self._moved[0] is not scorer:
+            own = scorer.measure(self.filled(scorer)).distance
+            self._moved = scorer, self._law.as_if_complete(own, self._cells, self._tail)
+        return self._moved[1].copy()
 
     def fields(self, scorer: Predicting, threshold: float, sensitivity: float) -> dict[str, Any]:
         """A result's `threshold`, and its `thresholds` if cells can be missing."""

@@ -15,6 +15,7 @@ from rfm_stream.estimators.gaps.conditional import fill_from_axes, fill_rows
 from rfm_stream.jit import kernel
 
 _NO_LIMITS = np.empty(0)
+_LARGEST = float(np.finfo(float).max)
 
 
 def rescaled(rows: Floats, centre: Floats, inverse: Floats, most: float) -> Floats:
@@ -32,6 +33,16 @@ def _rescale(rows: Floats, centre: Floats, inverse: Floats, most: float) -> None
         for j in range(len(centre)):
             scaled = (rows[i, j] - centre[j]) * inverse[j]
             rows[i, j] = most if scaled > most else -most if scaled < -most else scaled
+
+
+@kernel
+def _restore(rows: Floats, masked: Flags, centre: Floats, inverse: Floats, scaled: Floats) -> None:
+    """In place: the masked cells in their own units and finite, and the others from `rows`."""
+    for i in range(len(rows)):
+        for j in range(len(centre)):
+            own = centre[j] + scaled[i, j] / inverse[j] if masked[i, j] else 0.0
+            own = min(max(own, -_LARGEST), _LARGEST) if own == own else 0.0
+            scaled[i, j] = own if masked[i, j] else rows[i, j]
 
 
 class Conditional(ABC):
@@ -68,8 +79,9 @@ class _Scaled(Conditional):
         return rescaled(rows, self._centre, self._inverse, 1e90)
 
     def _restored(self, rows: Floats, masked: Flags, scaled: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.where(masked, np.nan_to_num(self._centre + scaled / self._inverse), rows)
+        rows, scaled = np.require(rows, np.float64, ("C", "W")), np.ascontiguousarray(scaled)
+        _restore(rows, np.ascontiguousarray(masked), self._centre, self._inverse, scaled)
+        return scaled
 
 
 class Correlated(_Scaled):

@@ -63,7 +63,7 @@ class SampledMethod(ABC):
         return estimates
 
     def _estimate_one(self, window: Floats, estimate: Floats) -> None:
-        counts = self.window - np.isnan(window).sum(axis=0)
+        counts = self.window - np.isnan(window.T.copy()).sum(axis=1)
         if counts.min() == self.window:
             self.estimate_complete(window[None], estimate[None])
             return

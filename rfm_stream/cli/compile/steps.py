@@ -103,15 +103,8 @@ def _report(stream: "Stream", rows: "Floats", progress: Callable[[], None]) -> N
 
     scorer = stream.bound.task.scorer(stream.fields())
     progress()
-    OutlierEncoder(stream.bound.row_names, "json").encode(
-        b"",
-        key=None,
-        partition=0,
-        sequence=1,
-        positions=np.arange(len(rows)),
-        distances=scorer.measure(rows).distance,
-        shares=scorer.shares(rows),
-    )
+    encoder, positions = OutlierEncoder(stream.bound.row_names, "json"), np.arange(len(rows))
+    encoder.flag(scorer, -1.0, rows, b"", positions=positions, key=None, partition=0, sequence=1)
 
 
 def _compile_series() -> None:

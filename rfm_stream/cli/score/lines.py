@@ -10,7 +10,7 @@ import numpy as np
 from rfm_stream.blocks import Block
 from rfm_stream.cli.score.saved import Models
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.output.outliers import OutlierEncoder
+from rfm_stream.formats.output.bad_cells import NamedCells
 from rfm_stream.library.result import Result
 from rfm_stream.shaping.ticks import KeyRows
 from rfm_stream.shaping.times import rfc3339
@@ -126,6 +126,7 @@ class ScoreLines:
         return lines
 
     def _name_bad_cells(self, model: Result, rows: Any, lines: Iterator[dict[str, Any]]) -> None:
-        encoder = OutlierEncoder(point_names(tuple(model.columns), self._length), "json")
-        for line, cells in zip(lines, encoder.bad_cells(model.cell_scorer, rows), strict=True):
+        scorer, names = model.cell_scorer, point_names(tuple(model.columns), self._length)
+        found = NamedCells.of(scorer, rows, scorer.shares(rows)).documents(names)
+        for line, cells in zip(lines, found, strict=True):
             line["cells"] = cells

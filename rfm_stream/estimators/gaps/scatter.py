@@ -10,7 +10,8 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.gaps.em import CellFit
-from rfm_stream.estimators.gaps.scaled import ScaledWindow, never_together
+from rfm_stream.estimators.gaps.scaled import ScaledWindow, lower_triangle, never_together
+from rfm_stream.estimators.scaling import finite
 
 _FURTHER = 4
 _NEAR = 5  # robust scales, which a few cells can understate by far
@@ -26,17 +27,17 @@ def estimate_window(
     """
     scaled, (rows, width) = ScaledWindow(window), window.shape
     thin = scaled.counts < min(2 * width + 2, scaled.counts.max() / 2)
-    joint, lower = (scaled.scale > 0) & ~thin, np.tri(width, dtype=bool)
+    joint, lower = (scaled.scale > 0) & ~thin, lower_triangle(width)
     triangle = estimate[width : width * (width + 3) // 2]
     fit = CellFit(scaled, joint, by_cell=estimator is None) if joint.any() else None
     scale = np.minimum(scaled.scale, 1e150)  # its square is still a float
     if estimator is not None:
         completed = scaled.completed(joint, fit.drawn() if fit else np.empty((rows, 0)))
-        if fit and 0 < np.count_nonzero(~fit.kept) < (rows - width) // 2:
+        if fit and 0 < len(bad := np.flatnonzero(~fit.kept)) < (rows - width) // 2:
             # Bad rows that lack their worst cell are a bridge to the others, unless those are far.
             with np.errstate(over="ignore"):
-                further = scaled.centre + _FURTHER * (completed[~fit.kept] - scaled.centre)
-            completed[~fit.kept] = np.nan_to_num(further)
+                further = scaled.centre + _FURTHER * (completed.take(bad, 0) - scaled.centre)
+            completed[bad] = finite(further)
         completed[:, thin] = 0.0
         estimator(completed[None], estimate[None])
     else:

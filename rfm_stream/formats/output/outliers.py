@@ -9,6 +9,7 @@ import orjson
 
 from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 from rfm_stream.formats.kernels.words import byte_at, copy_bytes, integer, scanner, step
+from rfm_stream.formats.output.bad_cells import NO_CELLS, NamedCells
 from rfm_stream.formats.output.encoding import MessageBatch, encode
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Scorer
@@ -16,8 +17,9 @@ from rfm_stream.scoring.cells import CellScorer
 
 OUTLIER_FORMAT = 1
 MOST_COLUMNS = 3
-MOST_CELLS = 32
 _LEAST_OF_LARGEST_SHARE = 0.25
+_JOINTS = b',"distance": ,"columns":[ ],"cells":[ {"name": ,"value": ,"expected": } ]}'.split()
+_DISTANCE, _COLUMNS, _CELLS, _NAME, _VALUE, _EXPECTED, _CELL_END, _END, _NAMES = range(9)
 _COMMA, _NEWLINE = ord(","), ord("\n")
 
 
@@ -28,9 +30,9 @@ class OutlierEncoder:
         self._names = names
         self._form = form
         self._quoted = [msgspec.json.encode(name) for name in names]
-        self._joints = _bytes(b',"distance":' + b',"columns":[' + b"]}" + b"".join(self._quoted))
-        self._joint_ends = np.cumsum([0, 12, 12, 2, *map(len, self._quoted)], dtype=np.int64)
-        self._longest = 64 + MOST_COLUMNS * (max(map(len, self._quoted)) + 1)
+        self._joints = _bytes(b"".join([*_JOINTS, *self._quoted]))
+        self._joint_ends = np.cumsum([0, *map(len, (*_JOINTS, *self._quoted))], dtype=np.int64)
+        self._longest_name = max(map(len, self._quoted)) + 1
 
     def flag(
         self,
@@ -52,12 +54,15 @@ class OutlierEncoder:
         if not len(flagged := np.flatnonzero(beyond)):
             return None
         outliers = rows.take(flagged, axis=0)
+        shares = scorer.shares(outliers)
         return self.encode(
             message_key,
             positions=positions.take(flagged),
             distances=distances.take(flagged),
-            shares=scorer.shares(outliers),
-            cells=self.bad_cells(scorer, outliers) if isinstance(scorer, CellScorer) else None,
+            shares=shares,
+            cells=NamedCells.of(scorer, outliers, shares)
+            if isinstance(scorer, CellScorer)
+            else None,
             times=None if time_of is None else [time_of(at) for at in flagged.tolist()],
             **origin,
         )
@@ -72,7 +77,7 @@ class OutlierEncoder:
         positions: Ints,
         distances: Floats,
         shares: Floats,
-        cells: list[list[dict[str, Any]]] | None = None,
+        cells: NamedCells | None = None,
         times: list[str] | None = None,
     ) -> MessageBatch:
         head: dict[str, object]
@@ -80,7 +85,7 @@ class OutlierEncoder:
         head |= self._origin
         columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
         rank_columns(shares, columns)
-        if self._form != "json" or cells or times:
+        if self._form != "json" or times:
             names = ([self._names[at] for at in row if at >= 0] for row in columns.tolist())
             documents = [
                 head | {"position": position, "distance": distance, "columns": named}
@@ -88,32 +93,23 @@ class OutlierEncoder:
                     positions.tolist(), distances.tolist(), names, strict=True
                 )
             ]
-            for name, values in (("time", times), ("cells", cells)):
+            for name, values in (
+                ("time", times),
+                ("cells", cells and cells.documents(self._names)),
+            ):
                 for document, value in zip(documents, values or (), strict=False):
                     document[name] = value
             return encode(documents, self._form, message_key)
         opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
         # The library writes the numbers; the kernel only deals them out.
-        places, lengths = _json_array(positions), _json_array(distances)
-        room = len(places) + len(lengths) + len(columns) * (len(opening) + self._longest)
-        text = np.empty(room, np.uint8)
-        ends = np.empty(len(columns), np.int64)
-        _write_lines(opening, places, lengths, self._joints, self._joint_ends, columns, text, ends)
+        cells = cells or NO_CELLS
+        numbers: Any = [*map(_json_array, (positions, distances, cells.values, cells.expected))]
+        room = sum(map(len, numbers)) + len(cells.columns) * (32 + self._longest_name)
+        room += len(columns) * (len(opening) + 64 + MOST_COLUMNS * self._longest_name)
+        text, ends = np.empty(room, np.uint8), np.empty(len(columns), np.int64)
+        texts = opening, self._joints, self._joint_ends
+        _write_lines(*texts, *numbers, columns, cells.counts, cells.columns, text, ends)
         return MessageBatch(message_key, text[: ends[-1]].tobytes(), ends, lines=True)
-
-    def bad_cells(self, scorer: CellScorer, rows: Floats) -> list[list[dict[str, Any]]]:
-        """For each of these outliers, with the largest shares in its distance first."""
-        found = scorer.bad_cells(rows, outliers=True)
-        at = row, column = found.bad.nonzero()
-        order = np.lexsort((-scorer.shares(rows)[at], row))
-        parts = (part[order].tolist() for part in (column, rows[at], found.expected[at]))
-        cells = [
-            {"name": self._names[j], "value": value, "expected": expected}
-            for j, value, expected in zip(*parts, strict=True)
-        ]
-        ends = np.cumsum(found.bad.sum(axis=1)).tolist()
-        spans = zip([0, *ends], ends, strict=False)
-        return [cells[start : min(end, start + MOST_CELLS)] for start, end in spans]
 
 
 def _json_array(values: Ints | Floats) -> Bytes:
@@ -153,33 +149,52 @@ def _copy_number(numbers: Bytes, start: int, text: Bytes, at: int) -> tuple[int,
     return end + 1, copy_bytes(numbers, start, end, text, at)
 
 
+@step
+def _copy_joint(joints: Bytes, ends: Ints, which: int, text: Bytes, at: int) -> int:
+    return copy_bytes(joints, ends[which], ends[which + 1], text, at)
+
+
 @scanner
 def _write_lines(
     opening: Bytes,
+    joints: Bytes,
+    edges: Ints,
     positions: Bytes,
     distances: Bytes,
-    joints: Bytes,
-    joint_ends: Ints,
+    values: Bytes,
+    expected: Bytes,
     columns: Ints,
+    cell_counts: Ints,
+    cell_columns: Ints,
     text: Bytes,
     ends: Ints,
 ) -> None:
-    """`positions` and `distances` are JSON arrays. `joints` holds the text before a distance,
-    before the columns and after them, and then each column's name."""
-    at, position, distance = integer(0), integer(1), integer(1)
+    """The numbers are in JSON arrays. `joints` holds `_JOINTS`, and then each column's name."""
+    at = cell = integer(0)
+    position = distance = value = prediction = integer(1)
     for row in range(len(columns)):
         at = copy_bytes(opening, 0, len(opening), text, at)
         position, at = _copy_number(positions, position, text, at)
-        at = copy_bytes(joints, joint_ends[0], joint_ends[1], text, at)
+        at = _copy_joint(joints, edges, integer(_DISTANCE), text, at)
         distance, at = _copy_number(distances, distance, text, at)
-        at = copy_bytes(joints, joint_ends[1], joint_ends[2], text, at)
+        at = _copy_joint(joints, edges, integer(_COLUMNS), text, at)
         for place in range(MOST_COLUMNS):
-            column = columns[row, place]
-            if column >= 0:
+            if columns[row, place] >= 0:
                 text[at] = _COMMA
                 at += place > 0
-                at = copy_bytes(joints, joint_ends[column + 3], joint_ends[column + 4], text, at)
-        at = copy_bytes(joints, joint_ends[2], joint_ends[3], text, at)
+                at = _copy_joint(joints, edges, _NAMES + columns[row, place], text, at)
+        if len(cell_counts):
+            at = _copy_joint(joints, edges, integer(_CELLS), text, at)
+            for place in range(cell_counts[row]):
+                text[at] = _COMMA
+                at = _copy_joint(joints, edges, integer(_NAME), text, at + (place > 0))
+                at = _copy_joint(joints, edges, _NAMES + cell_columns[cell], text, at)
+                at = _copy_joint(joints, edges, integer(_VALUE), text, at)
+                value, at = _copy_number(values, value, text, at)
+                at = _copy_joint(joints, edges, integer(_EXPECTED), text, at)
+                prediction, at = _copy_number(expected, prediction, text, at)
+                at, cell = _copy_joint(joints, edges, integer(_CELL_END), text, at), cell + 1
+        at = _copy_joint(joints, edges, integer(_END), text, at)
         text[at] = _NEWLINE
         at += 1
         ends[row] = at
