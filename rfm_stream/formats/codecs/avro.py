@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgpack
 
@@ -11,11 +11,14 @@ from rfm_stream.blocks import Messages
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.framing.feed import OpenFile
-from rfm_stream.formats.kernels import RowKernel
-from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.options import Reading
 from rfm_stream.formats.schemas.avro import container_records
+from rfm_stream.formats.schemas.base import Wanted
 from rfm_stream.formats.schemas.frames import Schemas, is_framed
 from rfm_stream.reasons import UNREADABLE, Refused
+
+if TYPE_CHECKING:
+    from rfm_stream.formats.schemas.rewriting import Rewriter
 
 
 class Avro(Codec):
@@ -54,10 +57,10 @@ class Avro(Codec):
         records = ((at, raw, None) for at, raw in enumerate(packed, 1))
         return map(Messages.of, iter(lambda: list(islice(records, 4096)), []))
 
-    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
+    def rewriter(self, wanted: Wanted) -> "Rewriter | None":
         from rfm_stream.formats.schemas.rewriting import FrameGroups, Rewriter
 
         if self.schemas is None:
             return None
         groups = FrameGroups(self.schemas, has_paths=False)
-        return Rewriter(groups, layout, labels, self.reading.max_record_bytes).kernel()
+        return Rewriter(groups, wanted, self.reading.max_record_bytes)

@@ -5,7 +5,7 @@ formats, so it imports a kernel or an optional library only where it uses one.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -15,7 +15,11 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.framing.feed import BLOCK_ROWS, OpenFile
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.schemas.base import Wanted
 from rfm_stream.formats.schemas.frames import Schemas
+
+if TYPE_CHECKING:
+    from rfm_stream.formats.schemas.rewriting import Rewriter
 from rfm_stream.formats.text import decode_leniently, encoding_hint
 from rfm_stream.reasons import UNREADABLE, Refused
 
@@ -98,6 +102,11 @@ class Codec:
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
         """A compiled reader of the usual message, which gives what `parse` would."""
+        rewriter = self.rewriter(Wanted(layout.columns, labels))
+        return rewriter and rewriter.kernel()
+
+    def rewriter(self, wanted: Wanted) -> "Rewriter | None":
+        """For a format whose messages the kernels read once they are rewritten as msgpack."""
         return None
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:

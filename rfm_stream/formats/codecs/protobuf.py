@@ -5,19 +5,22 @@ A file holds records that each follow their size as a varint, as `writeDelimited
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.framing.feed import OpenFile, sized_records
-from rfm_stream.formats.kernels import RowKernel
-from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.options import Reading
+from rfm_stream.formats.schemas.base import Wanted
 from rfm_stream.formats.schemas.frames import ID_FRAME_BYTES, Schemas, is_framed
 from rfm_stream.formats.schemas.protobuf import protobuf_reader, share_unknown
 from rfm_stream.formats.schemas.protoc import local_files
 from rfm_stream.formats.schemas.wire import varint, wire_fields
 from rfm_stream.reasons import UNREADABLE, Refused, listed
+
+if TYPE_CHECKING:
+    from rfm_stream.formats.schemas.rewriting import Rewriter
 
 _HIGHEST_USUAL_FIELD = 2047  # the last whose tag takes two bytes
 
@@ -86,7 +89,7 @@ class Protobuf(Codec):
     def split_file(self, file: OpenFile) -> Iterator[Messages]:
         return sized_records(file.feed, varint, self.reading.max_record_bytes)
 
-    def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
+    def rewriter(self, wanted: Wanted) -> "Rewriter | None":
         from rfm_stream.formats.schemas.rewriting import FrameGroups, Groups, Rewriter
 
         groups: Groups
@@ -98,7 +101,7 @@ class Protobuf(Codec):
             groups = FrameGroups(self.schemas, has_paths=True)
         else:
             return None
-        return Rewriter(groups, layout, labels, self.reading.max_record_bytes).kernel()
+        return Rewriter(groups, wanted, self.reading.max_record_bytes)
 
 
 def _frame_size(raw: bytes) -> int:

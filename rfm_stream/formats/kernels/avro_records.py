@@ -45,7 +45,7 @@ from rfm_stream.formats.kernels.words import (
     ITEM,  # goes on to an item, or else to a step
     # These start with a varint.
     LONG,
-    TIME,  # from the least to the most that the library takes
+    TIME,  # from the least to the most that the library takes, and whether to keep its number
     CHOICE,  # one of so many jumps, which follow
     SIZED,  # a string or bytes, by this first byte
     UUID,
@@ -119,6 +119,8 @@ def _rewrite(
             return to if at == end else DECLINED
         elif operation == TIME and first <= value <= second:
             out[to], to = packing.EMPTY_MAP, to + 1
+            if steps[now - 1, 3]:
+                to = put_token(integer(packing.SIGNED), value, integer(8), out, to - 1)
         elif operation == BOOLEAN and at < end:
             out[to], to, at = packing.FALSE + (byte_at(data, at) != 0), to + 1, at + 1
         elif operation == DECIMAL or operation == FIXED_DECIMAL:

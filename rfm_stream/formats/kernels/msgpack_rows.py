@@ -103,7 +103,7 @@ def _is_sound(kind: int, argument: int, data: Bytes, after: int) -> bool:
 
 
 @step
-def _number(kind: int, argument: int, data: Bytes, after: int, mark: int) -> float:
+def number_of(kind: int, argument: int, data: Bytes, after: int, mark: int) -> float:
     if kind == DOUBLE:
         return double_of_bits(np.uint64(argument))
     if kind == SINGLE:
@@ -155,7 +155,7 @@ def _read_row(
             if depth == 0 and column == NONE:
                 break
             if column != NONE:
-                value = _number(kind, argument, data, after, plan.nodes[node, MARK])
+                value = number_of(kind, argument, data, after, plan.nodes[node, MARK])
                 if depth == 0 and not np.isfinite(value):
                     break
                 filled += put_cell(value, at, after, message, column, rows)
@@ -201,7 +201,7 @@ def _read_by_pattern(
         if ARRAY <= kind <= MAP or not _is_sound(kind, argument, data, after):
             return DECLINED
         if plan.nodes[node, COLUMN] != NONE:
-            value = _number(kind, argument, data, after, plan.nodes[node, MARK])
+            value = number_of(kind, argument, data, after, plan.nodes[node, MARK])
             filled += put_cell(value, at, after, message, plan.nodes[node, COLUMN], rows)
         note_label(plan, node, at, after, message, labels)
         at = after

@@ -6,7 +6,7 @@ from rfm_stream.blocks import Messages
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.samples.hash_table import HashTable
 from rfm_stream.formats.samples.kernels import line_protocol
-from rfm_stream.formats.samples.kernels.filling import NO_SERIES, NOT_YET_NAMED
+from rfm_stream.formats.samples.kernels.filling import NO_SERIES, NOT_YET_NAMED, Rules
 from rfm_stream.formats.samples.kernels.line_protocol import FIELD_SIZE, SLOW_FIELD
 from rfm_stream.formats.samples.templates import MOST_SLOTS
 from rfm_stream.shaping.options import KAFKA_TIME, Shape, TimeField
@@ -32,8 +32,8 @@ class LineTemplates:
         self.slots = np.zeros((MOST_SLOTS, FIELD_SIZE), dtype=np.int64)
         self.numbers = np.zeros(MOST_SLOTS)
 
-    def learn(self, messages: Messages, at: int) -> None:
-        """Raises `Refused` for a message that teaches nothing."""
+    def learn(self, given: Messages, messages: Messages, at: int, rules: Rules) -> None:
+        """As `Templates.learn`."""
         _, start, end, _, _ = messages.spans[at].tolist()
         count = line_protocol.split_fields(messages.data, start, end, self.slots, self.numbers)
         lines: dict[int, dict[str, int]] = {}

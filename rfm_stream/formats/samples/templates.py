@@ -4,7 +4,7 @@ A slot is free to change only where tracing shows that it is a value, a time, or
 other slot counts as part of the series' name, so that a change there leads to another template.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -18,6 +18,7 @@ from rfm_stream.formats.samples.kernels import filling
 from rfm_stream.formats.samples.kernels.filling import (
     FROM_KAFKA,
     FROM_POSITION,
+    MSGPACK,
     NO_SERIES,
     NOT_YET_NAMED,
     OTLP,
@@ -25,6 +26,7 @@ from rfm_stream.formats.samples.kernels.filling import (
     STEP_SIZE,
     Rules,
 )
+from rfm_stream.formats.samples.kernels.packed import TOKEN
 from rfm_stream.formats.samples.kernels.patterns import new_patterns
 from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE
 from rfm_stream.formats.samples.tracing import (
@@ -33,6 +35,7 @@ from rfm_stream.formats.samples.tracing import (
     Tracer,
     leaves_in,
     marked,
+    marked_msgpack,
     slots_in,
     untraced,
 )
@@ -50,11 +53,16 @@ class _NoTemplate(Exception):
     """The reference path does something with such messages that the kernel cannot."""
 
 
-class Templates:
-    """For JSON, CSV and OTLP's Protobuf."""
+def _slots_of(leaves: Iterable[Traced]) -> set[int]:
+    return {slot for leaf in leaves for slot in leaf.slots}
 
-    def __init__(self, reader: RecordReader, shaper: Shaper, rules: Rules) -> None:
-        self._reader, self._shaper, self._rules = reader, shaper, rules
+
+class Templates:
+    """For JSON, CSV, OTLP's Protobuf, and msgpack with all that is rewritten as it."""
+
+    def __init__(self, reader: RecordReader, prober: RecordReader, shaper: Shaper) -> None:
+        """`prober` reads the format that the kernel sees."""
+        self._reader, self._prober, self._shaper = reader, prober, shaper
         self.table = HashTable()
         self.slots = np.zeros((MOST_SLOTS, SLOT_SIZE), dtype=np.int64)
         self.numbers = np.zeros(MOST_SLOTS)
@@ -62,33 +70,32 @@ class Templates:
         self._places: dict[int, Any] = {}
         self._remembered = 0
 
-    def learn(self, messages: Messages, at: int) -> None:
-        """Raises `Refused` for a message that teaches nothing."""
-        records = self._reader.read(messages, at)
+    def learn(self, given: Messages, messages: Messages, at: int, rules: Rules) -> None:
+        """`messages` are as the kernel sees them. Raises `Refused` for one that teaches nothing."""
+        records = self._reader.read(given, at)
         if not records:
             return
         _, start, end, *key_span = messages.spans[at].tolist()
         raw, data, table = messages.value(at) or b"", messages.data, self.table
-        count, skeleton = filling.split(
-            data, start, end, self._rules.syntax, 0, 0, self.slots, self.numbers
-        )
+        count, skeleton = filling.split(data, start, end, rules, 0, 0, self.slots, self.numbers)
         slots = (self.slots[:count, :3] - (start, start, 0)).tolist()
         tracer = Tracer(raw, slots, self._shaper.zone)
-        traced = tracer.traced(records, self._places_of(skeleton, raw, slots))
+        tokens = (self.slots[:count, TOKEN] - start).tolist() if rules.syntax == MSGPACK else None
+        traced = tracer.traced(records, self._places_of(skeleton, raw, slots, tokens))
         if tracer.has_opened and self._cells(traced) != self._cells(records):
             table.put(skeleton, SLOW)
             return
         free, steps = self._steps(traced, messages.key(at))
-        free -= {leaf.slot for leaf in tracer.leaves if leaf.is_examined}
-        names = self._naming_slots(skeleton, set(range(count)) - free)
-        key_start, key_end = key_span if self._rules.uses_key else (start, start)
+        free -= _slots_of(leaf for leaf in tracer.leaves if leaf.is_examined)
+        names = self._naming_slots(skeleton, set(range(count)) - free, rules.syntax)
+        key_start, key_end = key_span if rules.uses_key else (start, start)
         series = filling.identify(data, key_start, key_end, self.slots, table.code, names)
         table.put(series, SLOW if steps is None else table.add_code(len(steps) // STEP_SIZE, steps))
 
     def _cells(self, records: Any) -> list[list[Any]]:
         return [untraced(cells) for _, _, cells in self._shaper.rows(records, None)]
 
-    def _naming_slots(self, skeleton: int, needed: set[int]) -> int:
+    def _naming_slots(self, skeleton: int, needed: set[int], syntax: int) -> int:
         """Where the skeleton's list of them starts. A longer list outdates all its templates."""
         table, names = self.table, self.table.get(skeleton)
         if names is not None and names != SLOW:
@@ -97,22 +104,29 @@ class Templates:
             if needed <= known:
                 return names
             needed = needed | known
-        joins = needed if self._rules.syntax != OTLP else ()  # there, unread fields lie between
+        joins = needed if syntax != OTLP else ()  # there, unread fields lie between
         firsts = sorted(slot for slot in needed if slot - 1 not in joins)
         lasts = sorted(slot for slot in needed if slot + 1 not in joins)
         names = table.add_code(len(firsts), [*chain(*zip(firsts, lasts, strict=True))])
         table.put(skeleton, names)
         return names
 
-    def _places_of(self, skeleton: int, raw: bytes, slots: Sequence[Slot]) -> Any:
+    def _places_of(
+        self, skeleton: int, raw: bytes, slots: Sequence[Slot], tokens: Sequence[int] | None
+    ) -> Any:
         if skeleton not in self._places:
             if self._remembered > _MOST_REMEMBERED:
                 self._places, self._remembered = {}, 0
             layout = self._reader.layout
             width = len(layout.places) if layout.format == "csv" and layout.places else None
             try:
-                probe = Messages.of([(0, marked(raw, slots[:width]), None)])
-                self._places[skeleton] = slots_in(self._reader.read(probe, 0))
+                probe = (
+                    marked(raw, slots[:width])
+                    if tokens is None
+                    else marked_msgpack(raw, slots, tokens)
+                )
+                records = self._prober.read(Messages.of([(0, probe, None)]), 0)
+                self._places[skeleton] = slots_in(records)
             except Refused:
                 self._places[skeleton] = None
             self._remembered += len(slots) + 1
@@ -124,8 +138,8 @@ class Templates:
         naming: set[int] = set()
         steps: list[int] | None = []
         for row, roles, cells in self._shaper.rows(records, key):
-            seen.update(leaf.slot for leaf in leaves_in([*cells, row.unused]))
-            naming.update(leaf.slot for leaf in leaves_in([cells[at] for at in roles.deciding]))
+            seen |= _slots_of(leaves_in([*cells, row.unused]))
+            naming |= _slots_of(leaves_in([cells[at] for at in roles.deciding]))
             try:
                 own = self._row_steps(roles, cells, row.kind)
                 steps = None if steps is None else steps + own

@@ -11,9 +11,13 @@ from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
+
+import msgpack
 
 from rfm_stream.formats.samples.kernels.cells import MOST_DECIMALS
-from rfm_stream.formats.samples.kernels.slots import FIXED_DOUBLE, FIXED_INTEGER, TEXT
+from rfm_stream.formats.samples.kernels.packed import WITH_NANOS
+from rfm_stream.formats.samples.kernels.slots import FIXED_DOUBLE, FIXED_INTEGER, PACKED, TEXT
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.producers.base import Quotient
 from rfm_stream.shaping.records.unfolding import opened
@@ -31,6 +35,10 @@ class Traced:
     scale = -1  # of a decimal in base64
     length = 0  # of a time whose unit is declared, so that its size must not change
     is_examined = False
+
+    @property
+    def slots(self) -> range:
+        return range(self.slot, self.slot + 1 + (self.length == WITH_NANOS))
 
 
 def _examining(kind: type, method: str) -> Callable[..., Any]:
@@ -52,6 +60,14 @@ def marked(raw: bytes, slots: Sequence[Slot]) -> bytes:
     parts, at = list[bytes](), 0
     for mark, (start, end, kind) in enumerate(slots, _FIRST_MARK):
         parts += raw[at:start], struct.pack(_FIXED[kind], mark) if kind in _FIXED else b"%d" % mark
+        at = end
+    return b"".join([*parts, raw[at:]])
+
+
+def marked_msgpack(raw: bytes, slots: Sequence[Slot], tokens: Sequence[int]) -> bytes:
+    parts, at = list[bytes](), 0
+    for mark, (token, (_, end, kind)) in enumerate(zip(tokens, slots, strict=True), _FIRST_MARK):
+        parts += raw[at:token], msgpack.packb(str(mark) if kind == TEXT else mark)
         at = end
     return b"".join([*parts, raw[at:]])
 
@@ -82,6 +98,8 @@ class Tracer:
         """`places` is what `slots_in` gave for a message with the same skeleton."""
         if type(places) is int:
             return self._leaf(value, places) if places < len(self._slots) else value
+        if isinstance(value, datetime) and isinstance(places, dict):
+            return self._timestamp(value, places)
         inner = opened(value) if places and isinstance(value, str) else value
         self.has_opened |= inner is not value
         if isinstance(inner, dict) and isinstance(places, dict):
@@ -95,18 +113,42 @@ class Tracer:
         start, end, kind = self._slots[slot]
         text = self._raw[start:end].decode("latin-1")
         stand_in, traits = value, {}
+        if kind == PACKED:
+            text = str(number := self._packed(slot))
         if isinstance(value, Decimal) and kind == TEXT:
             stand_in, traits = float(value), {"scale": -int(value.as_tuple().exponent)}
             is_same = 0 <= traits["scale"] <= MOST_DECIMALS
         elif isinstance(value, datetime) and text.isdigit() and kind != TEXT:
             stand_in, traits = int(text), {"length": len(text)}
             is_same = (value.tzinfo or self._zone) is UTC and _time(text) == _time(value)
+        elif kind == PACKED:
+            stand_in = float(value) if isinstance(value, Decimal) else value
+            is_same = stand_in == number or (stand_in != stand_in and number != number)
+        elif isinstance(value, UUID):
+            stand_in, is_same = text, str(value) == text
         elif isinstance(value, str):
             is_same = kind in _FIXED or value == text
         else:
             is_same = kind != TEXT or _number(text) == value
         if not is_same or type(stand_in) not in _TRACED:
             return value
+        return self._swapped(value, stand_in, slot, **traits)
+
+    def _timestamp(self, value: datetime, places: dict[str, Any]) -> Any:
+        """Protobuf's, which is two numbers."""
+        slot = places.get("seconds")
+        if type(slot) is not int or places != {"seconds": slot, "nanos": slot + 1}:
+            return value
+        seconds, nanos = self._packed(slot), self._packed(slot + 1)
+        if _time(value) != seconds * 10**6 + nanos // 1000:
+            return value
+        return self._swapped(value, seconds, slot, length=WITH_NANOS)
+
+    def _packed(self, slot: int) -> Any:
+        start, end, _ = self._slots[slot]
+        return msgpack.unpackb(self._raw[start:end])
+
+    def _swapped(self, value: Any, stand_in: Any, slot: int, **traits: int) -> Traced:
         leaf = _TRACED[type(stand_in)](stand_in)
         vars(leaf).update(traits, slot=slot, plain=value)
         self.leaves.append(leaf)

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rfm_stream.errors import InputError
@@ -10,7 +10,7 @@ from rfm_stream.formats.envelopes import VARIABLE_DECIMAL, ScaledDecimal, decima
 from rfm_stream.formats.extras import optional
 from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.formats.records import Renamed, folded
-from rfm_stream.formats.schemas.base import Program, SchemaReader
+from rfm_stream.formats.schemas.base import Program, SchemaReader, Wanted
 from rfm_stream.reasons import (
     MAX_MESSAGE_VALUES,
     TOO_LARGE,
@@ -65,13 +65,13 @@ def avro_reader(texts: Iterable[str]) -> SchemaReader:
             raise ValueError
         return Renamed(record, aliases) if aliases else record
 
-    def program(columns: Sequence[str], labels: Sequence[str]) -> Program | None:
+    def program(wanted: Wanted) -> Program | None:
         from rfm_stream.formats.schemas.avro_program import compile_avro
 
-        outermost = {folded(name).partition(".")[0] for name in (*columns, *labels)}
+        outermost = {folded(name).partition(".")[0] for name in (*wanted.columns, *wanted.labels)}
         if shape.is_recursive or not outermost.isdisjoint(map(folded, aliases)):
             return None
-        return compile_avro(schema, named, labels, fastavro.read.LOGICAL_READERS)
+        return compile_avro(schema, named, wanted, fastavro.read.LOGICAL_READERS)
 
     return SchemaReader(read, program)
 

@@ -10,7 +10,7 @@ import numpy as np
 from rfm_stream.formats.kernels import avro_records as op
 from rfm_stream.formats.kernels import packing
 from rfm_stream.formats.records import folded
-from rfm_stream.formats.schemas.base import Program
+from rfm_stream.formats.schemas.base import Program, Wanted
 
 _MOST_STEPS = 100_000  # a type is spelt out wherever it is used
 _DAY, _FIRST_DAY, _LAST_DAY = 86_400, -719_000, 2_932_000  # within Python's years 1 and 9999
@@ -35,12 +35,10 @@ class _LeftToLibrary(Exception):
 
 
 def compile_avro(
-    schema: Any, named: Mapping[str, Any], labels: Sequence[str], logical_types: Container[str]
+    schema: Any, named: Mapping[str, Any], wanted: Wanted, logical_types: Container[str]
 ) -> Program | None:
     """`logical_types` are those that the library turns into objects, as in `long-time-micros`."""
-    compiler = _Compiler(
-        named, {part for name in labels for part in folded(name).split(".")}, logical_types
-    )
+    compiler = _Compiler(named, wanted, logical_types)
     try:
         compiler.value(schema, "")
     except _LeftToLibrary:
@@ -52,9 +50,10 @@ def compile_avro(
 
 class _Compiler:
     def __init__(
-        self, named: Mapping[str, Any], labels: set[str], logical_types: Container[str]
+        self, named: Mapping[str, Any], wanted: Wanted, logical_types: Container[str]
     ) -> None:
-        self._named, self._labels, self._logical_types = named, labels, logical_types
+        self._named, self._times, self._logical_types = named, wanted.times, logical_types
+        self._labels = {part for name in wanted.labels for part in folded(name).split(".")}
         self.steps: list[list[int]] = []
         self.text = bytearray()
 
@@ -121,7 +120,7 @@ class _Compiler:
     def _logical(self, schema: dict[str, Any], field: str) -> None:
         logical = schema["logicalType"]
         if logical in _TIME_RANGES:
-            self.add(op.TIME, *_TIME_RANGES[logical])
+            self.add(op.TIME, *_TIME_RANGES[logical], self._times)
         elif logical == "uuid" and schema["type"] == "string":
             self.add(op.UUID, 0, packing.STRING)
         elif (

@@ -14,7 +14,14 @@ class Program(NamedTuple):
     text: Bytes  # the constant parts of the msgpack, such as names
 
 
+class Wanted(NamedTuple):
+    """Of the records that a program rewrites."""
+
+    columns: Sequence[str]
+    labels: Sequence[str]
+    times: bool = False  # as the numbers that they were sent as
+
+
 class SchemaReader(NamedTuple):
     read: Callable[[bytes], Any]
-    # Takes the columns and the labels. None where the library must read every record.
-    program: Callable[[Sequence[str], Sequence[str]], Program | None] = lambda columns, labels: None
+    program: Callable[[Wanted], Program | None] = lambda wanted: None  # None: only the library can

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from rfm_stream.formats.envelopes import decimal_of
-from rfm_stream.formats.schemas.base import Program, SchemaReader
+from rfm_stream.formats.schemas.base import Program, SchemaReader, Wanted
 from rfm_stream.formats.schemas.protobuf_types import JSON_TYPES, WRAPPERS, is_map, is_repeated
 from rfm_stream.formats.schemas.protoc import library
 from rfm_stream.reasons import MAX_MESSAGE_VALUES, TOO_LARGE, UNREADABLE, Refused
@@ -49,7 +49,7 @@ def protobuf_reader(descriptor: Any) -> SchemaReader:
             raise Refused(TOO_LARGE, f"a Protobuf record is over {MAX_MESSAGE_VALUES:,} bytes")
         return convert(parse(datum))
 
-    def program(columns: Sequence[str], labels: Sequence[str]) -> Program | None:
+    def program(wanted: Wanted) -> Program | None:
         from rfm_stream.formats.schemas.protobuf_program import compile_protobuf
 
         return compile_protobuf(descriptor)

@@ -1,6 +1,6 @@
 """Read records that have a schema by the kernel of msgpack, as which they are first rewritten."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 
@@ -12,8 +12,7 @@ from rfm_stream.formats.kernels import Part, RowKernel, msgpack_rows, plan, spli
 from rfm_stream.formats.kernels.packing import DEPTH, ROOM
 from rfm_stream.formats.kernels.scanning import SpanCodes
 from rfm_stream.formats.kernels.wrapping import find_frames
-from rfm_stream.formats.options import Layout
-from rfm_stream.formats.schemas.base import Program, SchemaReader
+from rfm_stream.formats.schemas.base import Program, SchemaReader, Wanted
 from rfm_stream.formats.schemas.frames import SCHEMA_HEADER, HeaderFramed, Schemas
 from rfm_stream.reasons import MAX_MESSAGE_VALUES, Refused
 
@@ -28,12 +27,10 @@ Groups = Callable[[Messages], Iterator[tuple[SchemaReader, Ints | None, Ints]]]
 
 
 class Rewriter:
-    def __init__(
-        self, groups: Groups, layout: Layout, labels: Sequence[str], max_bytes: int
-    ) -> None:
+    def __init__(self, groups: Groups, wanted: Wanted, max_bytes: int) -> None:
         self._groups, self._max_bytes = groups, min(max_bytes, MAX_MESSAGE_VALUES)
         self._program_of: Callable[[SchemaReader], Program | None] = lru_cache(_PROGRAMS)(
-            lambda reader: reader.program(layout.columns, labels)
+            lambda reader: reader.program(wanted)
         )
         self._stack = np.zeros((DEPTH, 5), dtype=np.int64)
         self._out = np.empty(0, dtype=np.uint8)
@@ -45,23 +42,28 @@ class Rewriter:
         )
 
     def _parts(self, messages: Messages) -> list[Part]:
-        found = [
-            (self._program_of(reader), at, spans) for reader, at, spans in self._groups(messages)
+        return [part for _, part in self.by_schema(messages)]
+
+    def by_schema(self, messages: Messages) -> list[tuple[SchemaReader, Part]]:
+        """The parts are good until the next call."""
+        work = [
+            (program, reader, chosen, spans)
+            for reader, chosen, spans in self._groups(messages)
+            if (program := self._program_of(reader))
         ]
-        work = [(program, chosen, spans) for program, chosen, spans in found if program]
-        names = sum((len(spans) + 2) * (len(program.text) + ROOM) for program, _, spans in work)
+        names = sum((len(spans) + 2) * (len(program.text) + ROOM) for program, *_, spans in work)
         size = min(_GROWTH * len(messages.data) + names, _MOST_BYTES)
         if len(self._out) < size:
             self._out = np.empty(size, dtype=np.uint8)
         parts, to = [], 0
-        for program, chosen, spans in work:
+        for program, reader, chosen, spans in work:
             whole = messages.spans if chosen is None else messages.spans[chosen]
             if len(messages.data) > self._max_bytes:
                 spans[whole[:, 2] - whole[:, 1] > self._max_bytes, 1] = ABSENT
             to = program.run(
                 program.steps, program.text, messages.data, spans, self._stack, self._out, to
             )
-            parts.append(Part(chosen, self._out[:to], spans))
+            parts.append((reader, Part(chosen, self._out[:to], spans)))
         return parts
 
 

@@ -28,6 +28,15 @@ def epoch_time(whole: int) -> int:
     return time if time <= _LATEST else NO_TIME
 
 
+@step
+def fractional_time(seconds: float) -> int:
+    if not 1e9 <= seconds < 9e9:
+        return NO_TIME
+    if seconds == np.floor(seconds):
+        return integer(seconds) * 10**6
+    return integer(np.floor(seconds * 1e6 + 0.5))
+
+
 @scanner
 def _digits(data: Bytes, start: int, end: int) -> int:
     """Negative unless the span is all digits, of a number that fits."""
@@ -50,12 +59,7 @@ def time_of(data: Bytes, at: int, end: int, offset: int) -> int:
         whole = _digits(data, at, end)
         if whole >= 0:
             return epoch_time(whole)
-        number = whole_decimal(data, at, end, integer(POINT))
-        if not 1e9 <= number < 9e9:
-            return NO_TIME
-        if number == np.floor(number):
-            return integer(number) * 10**6
-        return integer(np.floor(number * 1e6 + 0.5))
+        return fractional_time(whole_decimal(data, at, end, integer(POINT)))
     year, month, day = _digits(data, at, at + 4), _two(data, at + 5), _two(data, at + 8)
     hour, minute, second = _two(data, at + 11), _two(data, at + 14), _two(data, at + 17)
     between = byte_at(data, at + 10)

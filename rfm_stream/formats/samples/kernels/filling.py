@@ -21,6 +21,7 @@ from rfm_stream.formats.samples.kernels.cells import (
     time_of,
 )
 from rfm_stream.formats.samples.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
+from rfm_stream.formats.samples.kernels.packed import msgpack_slots, packed_time
 from rfm_stream.formats.samples.kernels.patterns import (
     COUNT,
     FOLLOWER,
@@ -31,13 +32,14 @@ from rfm_stream.formats.samples.kernels.patterns import (
 )
 from rfm_stream.formats.samples.kernels.slots import (
     FIXED_INTEGER,
+    PACKED,
     TEXT,
     cell_slots,
     json_slots,
     otlp_slots,
 )
 
-JSON, OTLP, GRAPHITE = -1, -2, -3  # in place of a delimiter
+JSON, OTLP, GRAPHITE, MSGPACK = -1, -2, -3, -4  # in place of a delimiter
 # What became of a message, where it is not a count of its samples.
 SLOW, UNSEEN = -1, -2
 # In place of a series' code, and of a time's slot.
@@ -56,6 +58,7 @@ class Rules(NamedTuple):
     offset: int  # of the zone, in microseconds
     uses_key: int
     most_bytes: int
+    schema: int = 0  # a number for each that msgpack was rewritten from
 
 
 @step
@@ -71,13 +74,16 @@ def split(
     data: Bytes,
     start: int,
     end: int,
-    syntax: int,
+    rules: Rules,
     before: int,
     count: int,
     slots: Ints,
     numbers: Floats,
 ) -> tuple[int, int]:
     """`count` is that of the slots which are left in `slots` from the message at `before`."""
+    syntax = rules.syntax
+    if syntax == MSGPACK:
+        return msgpack_slots(data, start, end, rules.schema, slots, numbers)
     if syntax == JSON:
         return json_slots(data, start, end, before, count, slots, numbers)
     if syntax == OTLP:
@@ -115,6 +121,8 @@ def _value(data: Bytes, slots: Ints, numbers: Floats, code: Ints, at: int, mark:
     else:
         number = _number(data, slots, numbers, slot, mark)
     if number != number:
+        if slots[slot, 2] == PACKED:
+            return np.nan if divisor < 0 else np.inf
         is_empty = is_absent(data, start, end)
         if code[at + _ALLOWS_WORDS]:
             is_empty |= is_words(data, start, end)
@@ -129,8 +137,10 @@ def _value(data: Bytes, slots: Ints, numbers: Floats, code: Ints, at: int, mark:
 
 
 @step
-def _time(data: Bytes, slots: Ints, slot: int, length: int, offset: int) -> int:
+def _time(data: Bytes, slots: Ints, numbers: Floats, slot: int, length: int, offset: int) -> int:
     start, end = slots[slot, 0], slots[slot, 1]
+    if slots[slot, 2] == PACKED:
+        return packed_time(data, slots, numbers, slot, length)
     if slots[slot, 2] == FIXED_INTEGER:
         return epoch_time(integer(word_at(data, start, end)))
     if length and length != end - start:
@@ -171,7 +181,7 @@ def fill(
             count, digest, last = integer(0), patterns[expected, 0, SKELETON], expected
         else:
             count *= patterns[expected, 0, COUNT] < 0  # or the slots may have been changed
-            count, digest = split(data, start, end, rules.syntax, before, count, slots, numbers)
+            count, digest = split(data, start, end, rules, before, count, slots, numbers)
             before = start
             if count == DECLINED:
                 continue
@@ -207,7 +217,9 @@ def fill(
                 elif timed_by == FROM_KAFKA:
                     time = timestamps[message] * 1000 if timestamps[message] >= 0 else NO_TIME
                 else:
-                    time = _time(data, slots, timed_by, code[at + _TIME_LENGTH], rules.offset)
+                    time = _time(
+                        data, slots, numbers, timed_by, code[at + _TIME_LENGTH], rules.offset
+                    )
             if time == NO_TIME:
                 outcome = integer(SLOW)
                 break

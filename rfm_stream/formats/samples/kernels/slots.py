@@ -26,7 +26,7 @@ from rfm_stream.formats.samples.kernels.hashing import hashed, mixed
 
 U = np.uint64
 SLOT_SIZE = 5  # a start, an end and a kind; then, for JSON, the state of the scan there
-TEXT, NUMBER, FIXED_INTEGER, FIXED_DOUBLE = range(4)
+TEXT, NUMBER, FIXED_INTEGER, FIXED_DOUBLE, PACKED = range(5)  # the last is msgpack's number
 TAB, LINE_FEED, RETURN, SPACE, QUOTE, BACKSLASH, COLON, MINUS, ZERO, NINE = b'\t\n\r "\\:-09'
 BRACE, LOWER_E, LOWER_N, LOWER_W, LOWER_Y, UPPER_W = b"{enwyW"
 _ONES, _HIGHS = U(0x0101010101010101), U(0x8080808080808080)
