@@ -107,9 +107,10 @@ class Bench:
 
 class _Registry(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
+        schema = schemas.HOST_AVRO if "/ids/2" in self.path else schemas.AVRO
         self.send_response(200)
         self.end_headers()
-        self.wfile.write(json.dumps({"schema": json.dumps(schemas.AVRO)}).encode())
+        self.wfile.write(json.dumps({"schema": json.dumps(schema)}).encode())
 
     def log_message(self, *arguments: Any) -> None:
         pass

@@ -68,6 +68,8 @@ JOBS = {
                       2_280_000, _WATCH, "prometheus", 1, numbers=1),
     "otlp": Job("`watch`, OTLP, 19 samples a record", work.otlp, 200_000,
                 _WATCH + " --format otlp", "otlp", 1, "protobuf", len(work.SERIES)),
+    "hosts": Job("`watch`, Avro, 19 samples a record", work.hosts_in_avro, 500_000,
+                 _WATCH + " --schema-registry REGISTRY", "hosts", 1, "fastavro", len(work.SERIES)),
     "connect": _form("Connect envelopes", "connect", 1_000_000),
     "debezium": _form("Debezium envelopes", "debezium", 750_000),
     "avro": _form("Avro", "avro", 1_500_000, "fastavro", " --schema-registry REGISTRY"),

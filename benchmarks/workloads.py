@@ -211,3 +211,15 @@ def otlp(count: int) -> Batches:
         data[times] = np.frombuffer(struct.pack("<q", time * 10**9), np.uint8)
         data[values] = np.hstack([pool[shares], whole]).view(np.uint8).reshape(-1, 8)
         yield template._replace(data=data.tobytes())
+
+
+def hosts_in_avro(count: int) -> Batches:
+    """A message for each host and tick, in Confluent's frame with schema 2."""
+    layout = [("head", "u1", 6 + len(HOSTS[0])), ("time", "u1", 6), ("values", "<f8", len(SERIES))]
+    messages, pool = np.zeros(KEYS, layout), _shares()
+    messages["head"] = [[*b"\0\0\0\0\2", 2 * len(host), *host.encode()] for host in HOSTS]
+    ends = messages.itemsize * np.arange(1, KEYS + 1)
+    for time, shares, whole in _ticks(count // KEYS):
+        messages["time"] = [2000 * time >> 7 * at & 0x7F | 0x80 * (at < 5) for at in range(6)]
+        messages["values"] = np.hstack([pool[shares], whole])
+        yield MessageBatch(None, messages.tobytes(), ends)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
-from msgspec import Struct
 
 from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 
@@ -87,7 +86,8 @@ def _varint(stream: io.BytesIO) -> int:
     return (value >> 1) ^ -(value & 1)
 
 
-class Rejection(Struct, gc=False):
+@dataclass(slots=True)
+class Rejection:
     """A record that gave no row."""
 
     position: int

@@ -17,13 +17,14 @@ from confluent_kafka import Consumer, TopicPartition
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 from orjson import loads
 
-from benchmarks.peers.schemas import AVRO, NAMES, reading_class
+from benchmarks.peers.schemas import AVRO, HOST_AVRO, METRICS, NAMES, reading_class
 
 MOST_SECONDS = 1.2  # its rate is steady from the start
 
 _items, _attributes = itemgetter(*NAMES), attrgetter(*NAMES)
 _unpack = msgspec.msgpack.Decoder().decode
 _avro, _read_avro = fastavro.parse_schema(AVRO), fastavro.schemaless_reader
+_host, _metrics = fastavro.parse_schema(HOST_AVRO), itemgetter(*METRICS)
 _protobuf, _otlp = reading_class().FromString, MetricsData.FromString
 
 FORMS: dict[str, Callable[[list[Any]], list[Any]]] = {
@@ -32,6 +33,9 @@ FORMS: dict[str, Callable[[list[Any]], list[Any]]] = {
     "connect": lambda batch: [_items(loads(each.value())["payload"]) for each in batch],
     "debezium": lambda batch: [_items(loads(each.value())["payload"]["after"]) for each in batch],
     "avro": lambda batch: [_items(_read_avro(BytesIO(each.value()[5:]), _avro)) for each in batch],
+    "hosts": lambda batch: [
+        _metrics(_read_avro(BytesIO(each.value()[5:]), _host)) for each in batch
+    ],
     "protobuf": lambda batch: [_attributes(_protobuf(each.value())) for each in batch],
     "telegraf": lambda batch: [
         value for each in batch for value in loads(each.value())["fields"].values()

@@ -1,4 +1,4 @@
-"""One sensor's reading, as Avro and Protobuf describe it."""
+"""One sensor's reading as Avro and Protobuf describe it, and one host's as Avro does."""
 
 from typing import Any
 
@@ -11,6 +11,16 @@ AVRO = {
     "fields": [
         {"name": "sensor", "type": "string"},
         *({"name": name, "type": "double"} for name in NAMES),
+    ],
+}
+METRICS = [f"metric_{at + 1}" for at in range(19)]
+HOST_AVRO = {
+    "type": "record",
+    "name": "Host",
+    "fields": [
+        {"name": "host", "type": "string"},
+        {"name": "time", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+        *({"name": name, "type": "double"} for name in METRICS),
     ],
 }
 

@@ -28,6 +28,7 @@ class _Nowhere(Sink):
 def run_job(make_task: Callable[[], Any], settings: Settings) -> None:
     """The task is made once signals are heeded, since loading it takes a while."""
     status, watching = Status(), settings.task.task == SERIES
+    _check_terminal(settings, watching)
     session.stop_on_signals(status)
     from rfm_stream.engine import runner
 
@@ -72,6 +73,13 @@ def run_job(make_task: Callable[[], Any], settings: Settings) -> None:
         except NothingToRead as cause:
             log.warning("%s", cause)
     log.info("%s", _summary(status, settings))
+
+
+def _check_terminal(settings: Settings, watching: bool) -> None:
+    is_shown = settings.to == "-" or (watching and settings.incidents == "-")
+    if settings.to_format == "msgpack" and is_shown and sys.stdout.isatty():
+        flag = "--incidents" if watching else "--to"
+        raise SettingsError(f"msgpack is not for a terminal: pipe it, or use {flag} FILE")
 
 
 def _open_notifier(settings: Settings, status: Status, stack: ExitStack) -> Any:

@@ -1,13 +1,11 @@
 """rfm-stream watch"""
 
-import sys
 from typing import Any
 
 from msgspec.structs import replace
 
 from rfm_stream.cli import logs
 from rfm_stream.cli.options import OPTIONS, resolve, with_settings
-from rfm_stream.errors import SettingsError
 from rfm_stream.settings import NOWHERE, SERIES, Settings, TaskOptions
 
 _FOR_RUN = {*TaskOptions.__struct_fields__, "window", "store", "outliers", "each"}
@@ -19,12 +17,6 @@ def watch(**flags: Any) -> None:
     settings = resolve(flags, infer=True, defaults={"to": NOWHERE})
     settings = replace(settings, task=TaskOptions(task=SERIES))
     logs.configure(settings.log_format, settings.log_level, timed="://" in settings.source)
-    if (
-        settings.to_format == "msgpack"
-        and "-" in (settings.to, settings.incidents)
-        and sys.stdout.isatty()
-    ):
-        raise SettingsError("msgpack is not for a terminal: pipe it, or use --incidents FILE")
     from rfm_stream.cli import job
 
     job.run_job(lambda: _task(settings), settings)

@@ -67,6 +67,8 @@ def run(
             Loop(stages, pool, outbox, settings, source, state, status).run()
     finally:
         pool.close()
+        if isinstance(source, OrderedSource):
+            source.close()
 
 
 def _reserve_for_rows(bound: BoundTask, settings: Settings, state: State, sinks: Sinks) -> None:

@@ -143,7 +143,7 @@ class OpenSamples:
     def remove(self, start: float, end: float) -> list[Part]:
         """The samples from `start` until before `end`."""
         met = [at for at, span in self._spans.items() if span.first < end and span.last >= start]
-        removed, staying = [], []
+        removed, staying = list[Part](), list[Part]()
         for part in map(self._pop, met):
             before, rest = part.split(start)
             within, after = rest.split(end) if rest else (None, None)

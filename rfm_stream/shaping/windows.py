@@ -72,8 +72,8 @@ def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
     counts = np.bincount(block.key_codes, minlength=len(block.keys))
     ends = np.cumsum(counts) - counts
     rows, positions = np.empty(block.rows.shape), np.empty(len(block.rows), np.int64)
-    given = map(np.ascontiguousarray, (block.rows, block.positions, block.key_codes))
-    deal_out_rows(*given, ends, rows, positions)  # type: ignore[call-arg]
+    given, codes = np.ascontiguousarray(block.rows), np.ascontiguousarray(block.key_codes)
+    deal_out_rows(given, np.ascontiguousarray(block.positions), codes, ends, rows, positions)
     for code in np.flatnonzero(counts).tolist():
         own = slice(ends.item(code) - counts.item(code), ends.item(code))
         yield block.keys[code], rows[own], positions[own]

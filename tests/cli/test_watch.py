@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from rfm_stream import Incident, InputError, SettingsError, Watcher
+from rfm_stream.library import watcher as watcher_module
 from tests.support import plant
 from tests.support.cli import json_lines, write_csv
 from tests.support.kafka import impatient, name
@@ -140,6 +141,15 @@ def test_the_library_gives_the_commands_incidents(wanted, step):
         assert plant.by_key(found) == wanted
         assert isinstance(found[0], Incident)
         assert (watcher.flush(), watcher.open_incidents, watcher.rejected) == ([], [], {})
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_long_table_is_judged_in_parts_only_if_it_is_in_order(wanted, order, monkeypatch):
+    monkeypatch.setattr(watcher_module, "_PART_CELLS", 101)
+    for table in frame():
+        watcher = Watcher(time="time", key="host")
+        found = watcher.update(table[::order])
+        assert (plant.by_key(found), watcher.flush(), watcher.rejected) == (wanted, [], {})
 
 
 def test_the_library_judges_a_whole_row_at_once(wanted):

@@ -145,6 +145,46 @@ def test_incidents_depend_on_neither_partitions_nor_speeds_nor_restarts(seed, mo
     assert (job.incidents, job.results, job.reasons) == (wanted.incidents, wanted.results, [])
 
 
+def test_a_lone_daemons_samples_skip_the_relay():
+    job = Job()
+    job.second()
+    job.send(SAMPLES)
+    job._commit()
+    assert (job.relay.estimates.documents, job.source.held) == ([], [])
+    assert job.finish().incidents == at_once().incidents
+
+
+def test_they_never_overtake_those_that_an_earlier_owner_left_in_it():
+    job, half = Job(), len(SAMPLES) // 2
+    job.send(SAMPLES[:half])
+    job._commit()
+    job.restart()
+    job.now += 1
+    job._commit()
+    earlier, job.relay.estimates.documents = job.relay.estimates.documents, []
+    for partition, messages in earlier[:3]:  # all but the new owner's own marks
+        job.stages.feed(Estimates(f"estimates/{partition}", messages, {}))
+    job.stages.note_reading()
+    assert job.source.held == ["input/0"]
+    job.relay.estimates.documents = earlier[3:]
+    job.now += 1
+    job.send(SAMPLES[half:])  # as if it had been read before the hold
+    job._commit()
+    assert len(job.relay.estimates.documents) > 3
+    assert (job.finish().incidents, job.reasons) == (at_once().incidents, [])
+    assert job.source.held == []
+
+
+def test_a_mark_that_is_lost_holds_the_input_only_for_a_while():
+    job = Job()
+    job._commit()
+    job.relay.estimates.documents = []
+    job.wait(5)
+    assert job.source.held == ["input/0"]
+    job.wait(30)
+    assert job.source.held == []
+
+
 @pytest.mark.parametrize("task", [Scatter(), Location(missing="keep")], ids=["scatter", "location"])
 def test_nor_do_results_and_outliers(task):
     settings = {"window": 50, "store": 8, "outliers": "-", "missing": task.missing}

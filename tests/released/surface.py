@@ -1,7 +1,7 @@
 """What a program can lean on, as lines of text that are found by looking at the running product.
 
 A release adds its own list: `python -m tests.released.surface > tests/released/VERSION.txt`.
-A list is never changed afterwards.
+Lines that an earlier list has may be left out. A list is never changed afterwards.
 """
 
 import inspect

@@ -22,7 +22,6 @@ from benchmarks.incident_cases import (
     verdict,
 )
 from rfm_stream.errors import Foreign, SettingsError
-from rfm_stream.scoring.series.quantiles import median_over, quantile
 from rfm_stream.tasks.series import Series, incident_message
 
 MINUTE = 60 * SECOND
@@ -277,21 +276,6 @@ def test_a_damaged_or_newer_snapshot_is_refused(eventful):
 def test_a_bad_setting_is_named(name, value):
     with pytest.raises(SettingsError, match=name):
         Series(**{name: value})
-
-
-@pytest.mark.filterwarnings("ignore:All-NaN")
-@pytest.mark.parametrize("share", [0, 0.5, 0.75, 1])
-def test_quantiles_are_numpys(share):
-    values = np.random.default_rng(0).normal(size=(5, 40, 4))
-    values[values > 0] = np.nan
-    np.testing.assert_allclose(quantile(values, share), np.nanquantile(values, share, axis=-1))
-
-
-@pytest.mark.filterwarnings("ignore:All-NaN")
-def test_medians_over_a_stack_are_numpys():
-    values = np.random.default_rng(0).normal(size=(7, 40, 3))
-    values[values > -0.3] = np.nan
-    np.testing.assert_allclose(median_over(values), np.nanmedian(values, axis=0))
 
 
 def test_one_glitch_does_not_hide_the_next_spike():

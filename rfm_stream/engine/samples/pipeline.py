@@ -228,7 +228,7 @@ class SamplePipeline(Stages):
             is_own, shortcuts = name in self.stages, self._shortcuts
             if shortcuts.is_open(source, name):
                 self._add(self.stages[name], iter(share), mark, now)
-            elif share or (not shortcuts.is_awaited(source, name) if is_own else self._marks_due):
+            elif share or (shortcuts.needs_mark(source, name, now) if is_own else self._marks_due):
                 batch = MessageBatch.of(None, list(relay.pack(share, mark, now)))
                 self._outbox.send(sink, batch._replace(partition=partition))
                 if is_own:

@@ -4,7 +4,10 @@ They must not overtake those that went through it, from this daemon or an earlie
 first sends a mark, and waits until that has come back.
 """
 
+import math
 from collections.abc import Collection, Iterable
+
+_PATIENCE = 30.0  # seconds, after which a mark may have gone in a gap of the relay
 
 
 class Shortcuts:
@@ -15,8 +18,8 @@ class Shortcuts:
     def is_open(self, source: str, keys: str) -> bool:
         return (source, keys) in self._open
 
-    def is_awaited(self, source: str, keys: str) -> bool:
-        return (source, keys) in self._awaited
+    def needs_mark(self, source: str, keys: str, now: float) -> bool:
+        return abs(now - self._awaited.get((source, keys), -math.inf)) > _PATIENCE
 
     def note_sent(self, source: str, keys: str, sent: float) -> None:
         self._awaited[source, keys] = sent

@@ -42,9 +42,9 @@ class CellFit:
         centred = own - self.mean[:, None]
         shown = np.abs(centred) <= _START_CUT * deviation[:, None]
         self.masked, self.kept = np.ascontiguousarray(~shown.T), np.ones(count, dtype=np.bool_)
-        self.covariance = _pairwise(np.where(shown, centred, 0.0), 1.0 * shown)
-        inverses, cuts = np.empty((2, width, width)), np.full(width, STRICT)
-        self._fit = Normal(self.mean, self.covariance, *inverses, least**2, floor, cuts)
+        self.covariance = _pairwise(np.where(shown, centred, 0.0), shown.astype(float))
+        (whitener, precision), cuts = np.empty((2, width, width)), np.full(width, STRICT)
+        self._fit = Normal(self.mean, self.covariance, whitener, precision, least**2, floor, cuts)
         self._doubt = _doubt_of(own)
         adopt(self._fit)
         self._iterate(True, _START_STEPS)

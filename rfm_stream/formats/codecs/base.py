@@ -103,7 +103,7 @@ class Codec:
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
         """A compiled reader of the usual message, which gives what `parse` would."""
         rewriter = self.rewriter(Wanted(layout.columns, labels))
-        return rewriter and rewriter.kernel()
+        return rewriter.kernel() if rewriter else None
 
     def rewriter(self, wanted: Wanted) -> "Rewriter | None":
         """For a format whose messages the kernels read once they are rewritten as msgpack."""

@@ -103,7 +103,8 @@ class OutlierEncoder:
         opening = _bytes(msgspec.json.encode(head)[:-1] + b',"position":')
         # The library writes the numbers; the kernel only deals them out.
         cells = cells or NO_CELLS
-        numbers: Any = [*map(_json_array, (positions, distances, cells.values, cells.expected))]
+        places, lengths = _json_array(positions), _json_array(distances)
+        numbers = places, lengths, _json_array(cells.values), _json_array(cells.expected)
         room = sum(map(len, numbers)) + len(cells.columns) * (32 + self._longest_name)
         room += len(columns) * (len(opening) + 64 + MOST_COLUMNS * self._longest_name)
         text, ends = np.empty(room, np.uint8), np.empty(len(columns), np.int64)

@@ -41,7 +41,8 @@ def band(baseline: Baseline, bases: Floats, levels: Floats) -> Floats:
     `bases` and `levels` are (rows, columns).
     """
     bands = np.empty((3, *bases.shape))
-    _bands(baseline.bounds, baseline.signed, *map(np.ascontiguousarray, (bases, levels)), bands)
+    bases, levels = np.ascontiguousarray(bases), np.ascontiguousarray(levels)
+    _bands(baseline.bounds, baseline.signed, bases, levels, bands)
     return bands
 
 

@@ -59,7 +59,7 @@ class Partners:
 
 @kernel
 def _standardise(
-    rows: Floats, bulk: float, units: Floats, columns: Floats, coarse: Floats, scratch: Floats
+    rows: Floats, bulk: float, units: Floats, columns: Floats, coarse: np.ndarray, scratch: Floats
 ) -> None:
     """`units` gets each column's centre and scale."""
     for j in range(len(columns)):
@@ -86,7 +86,7 @@ def _spread(own: Floats, weight: float, other: Floats, bulk: float, scratch: Flo
 
 @kernel
 def _draw_lines(
-    products: Floats,
+    products: np.ndarray,
     least: float,
     bulk: float,
     units: Floats,

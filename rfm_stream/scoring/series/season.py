@@ -85,7 +85,7 @@ class Season:
         weekly, numbers = self.period == DAY, self.numbers.tolist()
         same = tuple(at for at in days if weekly and (self.today - numbers[at]) % 7 == 0)
         judged = range(0, slots, -(-slots // JUDGED_SLOTS))
-        chosen = map(_chosen, (days[-tuning.days :], days[-7:], same, judged))
+        chosen = _chosen(days[-tuning.days :]), _chosen(days[-7:]), _chosen(same), _chosen(judged)
         unsure, weekend = weekly and len(same) < 3, weekly and (self.today - _SATURDAY) % 7 < 2
         weights = float(tuning.weekly), float(tuning.swing), float(tuning.slack)
-        expect(self.days, *chosen, unsure, weekend, *weights, self.profile)  # type: ignore[call-arg]
+        expect(self.days, *chosen, unsure, weekend, *weights, self.profile)

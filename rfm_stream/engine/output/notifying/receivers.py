@@ -10,6 +10,7 @@ import hashlib
 import re
 import ssl
 import urllib.request
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from http import HTTPStatus
@@ -57,7 +58,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None
 
 
-class Receiver:
+class Receiver(ABC):
     kind: ClassVar[str]
     batch: ClassVar[int] = 1  # incidents in one request
     repeat_seconds: ClassVar[float | None] = None  # between reminders of an open incident
@@ -78,9 +79,9 @@ class Receiver:
             self._headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
         self._opener = urllib.request.build_opener(_NoRedirects)
 
+    @abstractmethod
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
         """Returns how many messages of each incident the receiver now has."""
-        raise NotImplementedError
 
     def _path(self, given: str) -> str:
         return given
