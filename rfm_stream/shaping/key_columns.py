@@ -15,7 +15,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, SECOND
 from rfm_stream.shaping.cadence import Grid, runs_of
-from rfm_stream.shaping.open_samples import Part
+from rfm_stream.shaping.open_samples import Spanned
 from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART, looks_cumulative, steps
 
 MAX_COLUMNS = 5000
@@ -122,7 +122,7 @@ class KeyColumns:
                 centre = np.angle(np.exp(1j * np.radians(own)).sum(), deg=True)
                 state["value"][code] = (round(centre) + 45) % 360 - 45
 
-    def usual_rows(self, parts: list[Part], grid: Grid) -> tuple[Ints, Floats, Ints] | None:
+    def usual_rows(self, parts: list[Spanned], grid: Grid) -> tuple[Ints, Floats, Ints] | None:
         """Times, cells and origins as `slabs` gives them, if a kernel can: where the columns stay
         as they are, no cell has two samples, and most have one."""
         from rfm_stream.shaping import kernels

@@ -66,26 +66,28 @@ class Span(NamedTuple):
         return cls(times.item(0), times.item(-1), True)
 
 
-class Part(NamedTuple):
+class Spanned(NamedTuple):
+    """A chunk, with what is known of its times."""
+
     samples: SampleChunk
     span: Span
 
     @classmethod
-    def of(cls, samples: SampleChunk) -> "Part":
+    def of(cls, samples: SampleChunk) -> "Spanned":
         return cls(samples, Span.of(samples.times))
 
-    def split(self, at: float) -> tuple["Part | None", "Part | None"]:
+    def split(self, at: float) -> tuple["Spanned | None", "Spanned | None"]:
         """The samples before a time, and the rest."""
         samples, (first, last, in_order) = self
         if not first < at <= last:
             return (None, self) if at <= first else (self, None)
         if not in_order:
             is_early = samples.times < at
-            return Part.of(samples.take(is_early)), Part.of(samples.take(~is_early))
+            return Spanned.of(samples.take(is_early)), Spanned.of(samples.take(~is_early))
         count = int(samples.times.searchsorted(at))
         return (
-            Part(samples.take(slice(count)), Span(first, samples.times.item(count - 1), True)),
-            Part(samples.take(slice(count, None)), Span(samples.times.item(count), last, True)),
+            Spanned(samples.take(slice(count)), Span(first, samples.times.item(count - 1), True)),
+            Spanned(samples.take(slice(count, None)), Span(samples.times.item(count), last, True)),
         )
 
     def newest_times(self) -> list[int]:
@@ -99,7 +101,7 @@ class Part(NamedTuple):
         return found[::-1]
 
 
-def joined(parts: list[Part]) -> SampleChunk | None:
+def joined(parts: list[Spanned]) -> SampleChunk | None:
     return SampleChunk.joined([part.samples for part in parts]) if parts else None
 
 
@@ -119,7 +121,7 @@ class OpenSamples:
 
     def add(self, chunk: SampleChunk, read_at: float) -> None:
         """The chunk is only borrowed: call `keep` before the caller's arrays should be freed."""
-        part, last = Part.of(chunk), self.next_number - 1
+        part, last = Spanned.of(chunk), self.next_number - 1
         self.unheard.append((read_at, part.newest_times()))
         if (
             last in self.chunks
@@ -135,15 +137,15 @@ class OpenSamples:
         self._borrowed.clear()
 
     def put(self, chunk: SampleChunk, number: int | None = None) -> None:
-        self._put(Part.of(chunk), number)
+        self._put(Spanned.of(chunk), number)
 
     def all(self) -> SampleChunk:
         return SampleChunk.joined(list(self.chunks.values()))
 
-    def remove(self, start: float, end: float) -> list[Part]:
+    def remove(self, start: float, end: float) -> list[Spanned]:
         """The samples from `start` until before `end`."""
         met = [at for at, span in self._spans.items() if span.first < end and span.last >= start]
-        removed, staying = list[Part](), list[Part]()
+        removed, staying = list[Spanned](), list[Spanned]()
         for part in map(self._pop, met):
             before, rest = part.split(start)
             within, after = rest.split(end) if rest else (None, None)
@@ -157,7 +159,7 @@ class OpenSamples:
 
     def recode(self, renumbered: Ints) -> None:
         for chunk in [self._pop(number).samples for number in list(self.chunks)]:
-            self._borrowed.add(self._put(Part.of(chunk._replace(codes=renumbered[chunk.codes]))))
+            self._borrowed.add(self._put(Spanned.of(chunk._replace(codes=renumbered[chunk.codes]))))
 
     def disown(self, start: int) -> None:
         """Times from this one on were strays."""
@@ -177,13 +179,13 @@ class OpenSamples:
     def pieces(self) -> Iterator[tuple[int, Callable[[], bytes]]]:
         return ((number, chunk.dump) for number, chunk in self.chunks.items())
 
-    def _put(self, part: Part, number: int | None = None) -> int:
+    def _put(self, part: Spanned, number: int | None = None) -> int:
         if number is None:
             number, self.next_number = self.next_number, self.next_number + 1
         self.chunks[number], self._spans[number] = part
         self.count += len(part.samples.times)
         return number
 
-    def _pop(self, number: int) -> Part:
+    def _pop(self, number: int) -> Spanned:
         self.count -= len(self.chunks[number].times)
-        return Part(self.chunks.pop(number), self._spans.pop(number))
+        return Spanned(self.chunks.pop(number), self._spans.pop(number))

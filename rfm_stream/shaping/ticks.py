@@ -20,8 +20,8 @@ from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns, Ticked
 from rfm_stream.shaping.keys import KeySamples
 from rfm_stream.shaping.open_samples import (
     OpenSamples,
-    Part,
     SampleChunk,
+    Spanned,
     before_jump,
     distinct,
     joined,
@@ -270,7 +270,7 @@ class TickTable:
         head, rows = self._rows_of(first, grid), self._usual_rows_of(rest, grid)
         return head + (self._rows_of(rest, grid) if rows is None else rows)
 
-    def _usual_rows_of(self, parts: list[Part], grid: Grid) -> list[KeyRows] | None:
+    def _usual_rows_of(self, parts: list[Spanned], grid: Grid) -> list[KeyRows] | None:
         columns = self._columns
         if (made := columns.usual_rows(parts, grid)) is None:
             return None
@@ -278,7 +278,7 @@ class TickTable:
         rows = KeyRows(self.key, columns.columns, columns.kinds, grid.every, *made)
         return [rows] if len(rows.times) else []
 
-    def _rows_of(self, parts: list[Part], grid: Grid) -> list[KeyRows]:
+    def _rows_of(self, parts: list[Spanned], grid: Grid) -> list[KeyRows]:
         columns, chunk = self._columns, SampleChunk.joined([part.samples for part in parts])
         samples = Ticked(grid.tick(chunk.times), *chunk)
         if (samples.ticks[1:] < samples.ticks[:-1]).any():

@@ -22,7 +22,7 @@ from rfm_stream.scoring.series.layout import (
 from rfm_stream.scoring.series.partners import Partners
 from rfm_stream.scoring.series.season import DAY, Season
 from rfm_stream.scoring.series.tuning import Tuning
-from rfm_stream.scoring.series.views import Pace, score_rows
+from rfm_stream.scoring.series.views import RowTuning, score_rows
 from rfm_stream.scoring.series.windows import EMPTY, Windows
 from rfm_stream.scoring.series.workspace import new_room
 
@@ -41,7 +41,9 @@ class Baseline:
         self.windows = Windows(max(period / every, 1.0))
         self.partners = Partners(tuning)
         following = 1 / tuning.level_rows, 1 / (tuning.shift_windows * self.windows.full)
-        self._pace = Pace(*following, tuning.calm_rows, tuning.gap_ticks * every, tuning.farthest)
+        self._row_tuning = RowTuning(
+            *following, tuning.calm_rows, tuning.gap_ticks * every, tuning.farthest
+        )
         self.bounds = np.zeros((layout.BOUNDS, 1, VIEWS))
         self.last_row = np.zeros((2, 1, VIEWS))
         self.carried = np.zeros((0, layout.CARRIED))
@@ -84,7 +86,7 @@ class Baseline:
         end = score_rows(
             times, values, start, stop, windows.open, self.bounds, self.last_row, self.carried,
             self.rings, self.partners.links, season.profile, season.slots, self.episode, self.clock,
-            season.origin, season.period, stay, alarm, self._pace,
+            season.origin, season.period, stay, alarm, self._row_tuning,
             new_room(values.shape[1]), trace,
         )  # fmt: skip
         if calm:

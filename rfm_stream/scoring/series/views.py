@@ -104,7 +104,7 @@ _inlined = kernel(forceinline=True)
 _integer: Any = np.int64  # numba compiles a kernel anew for each constant that is not cast
 
 
-class Pace(NamedTuple):
+class RowTuning(NamedTuple):
     """What `score_rows` needs of the tuning, for one key."""
 
     follow: float  # the share of a pull by which the level moves,
@@ -237,14 +237,14 @@ def _pull(block: Floats, view: int) -> Lanes:
 
 
 @_inlined
-def _follow(block: Floats, present: Lanes, own: Lanes, pace: Pace) -> None:
+def _follow(block: Floats, present: Lanes, own: Lanes, tuning: RowTuning) -> None:
     recent, level, shift = load(block, RECENT), load(block, LEVEL), load(block, SHIFT)
-    faded = high(low(own, 1.0), recent * (1 - 1 / pace.calm_rows))
+    faded = high(low(own, 1.0), recent * (1 - 1 / tuning.calm_rows))
     store(block, RECENT, where(present, faded, recent))
     usual = present & (own < 1.0)  # the levels stand still in an incident, so its end is no jump
     pulls = _pull(block, _integer(JUMP * SPANS)), _pull(block, _integer(SEASON * SPANS))
-    store(block, LEVEL, where(usual, level + pace.follow * pulls[0], level))
-    store(block, SHIFT, where(usual, shift + pace.follow_season * pulls[1], shift))
+    store(block, LEVEL, where(usual, level + tuning.follow * pulls[0], level))
+    store(block, SHIFT, where(usual, shift + tuning.follow_season * pulls[1], shift))
 
 
 @kernel
@@ -284,7 +284,7 @@ def score_rows(
     period: int,
     stay: float,
     alarm: float,
-    pace: Pace,
+    tuning: RowTuning,
     room: Floats,
     trace: Floats,
 ) -> int:
@@ -308,7 +308,7 @@ def score_rows(
         before, slot = slot, (times[i] - origin) % period * len(profile) // period
         if slot != before:
             turn_in(profile[slot], width, work, _integer(PROFILE))
-        after_gap, clock[PREVIOUS] = times[i] - clock[PREVIOUS] > pace.gap, times[i]
+        after_gap, clock[PREVIOUS] = times[i] - clock[PREVIOUS] > tuning.gap, times[i]
         for j in range(width):
             work[j // LANES * BLOCK + OTHER * LANES + j % LANES] = values[i, int(links[j, PARTNER])]
         for first in range(0, width, LANES):
@@ -316,7 +316,7 @@ def score_rows(
             x = load_some(values, i * width + first, min(width - first, LANES))
             if after_gap:
                 store(block, LEVEL, math.nan)
-            departure = _measure_column(block, x, pace.farthest)
+            departure = _measure_column(block, x, tuning.farthest)
             for s in range(SIGNALS):
                 y = x if s == VALUE else departure if s == SEASON else x - load(block, LEVEL)
                 _measure_signal(block, s, y)
@@ -335,7 +335,7 @@ def score_rows(
                 at, added = slot * width + first, lanes_of(1.0) if part else x - shift
                 total = load_some(slots[part], at, count)
                 store_some(slots[part], at, count, where(x == x, total + added, total))
-            _follow(block, x == x, load(block, OWN) if score >= stay else lanes_of(0.0), pace)
+            _follow(block, x == x, load(block, OWN) if score >= stay else lanes_of(0.0), tuning)
 
         if score >= stay:
             episode[CALM], episode[PEAK] = 0.0, max(score, episode[PEAK])
@@ -344,7 +344,7 @@ def score_rows(
                 break
         elif episode[PEAK] > 0.0:
             episode[CALM] += 1.0
-            if episode[CALM] >= pace.calm_rows:
+            if episode[CALM] >= tuning.calm_rows:
                 break
 
     turn_out(carried, width, work, _integer(0))
