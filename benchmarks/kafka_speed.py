@@ -58,7 +58,8 @@ JOBS = {
     "readme": Job("`run --outliers --http`, JSON, 200 keys", _JSON, 3_000_000, _README, "json", 2),
     "rejected": _spoilt("10% rejected, to dead letters", work.as_broken),
     "filtered": _spoilt("10% left out by `--where`", work.as_stopped, " --where state=running"),
-    "incomplete": _spoilt("10% incomplete, and kept", work.as_incomplete, " --missing keep"),
+    "incomplete": _spoilt("10% incomplete, to dead letters", work.as_incomplete),
+    "kept": _spoilt("10% incomplete, with `--missing keep`", work.as_incomplete, " --missing keep"),
     "tls": Job("Over TLS", _JSON, 3_000_000, _README, "readme", 0.7, tls=True),
     "telegraf": Job("`watch`, Telegraf JSON, 200 hosts", work.hosts(work.telegraf_json),
                     1_500_000, _WATCH, "telegraf", 1.5, numbers=_A_LINE),
@@ -165,7 +166,7 @@ def _run(bench: Bench, name: str, topic: Topic) -> Cost:
 
 def _check_first_sensor(name: str, records: int, outcome: Outcome) -> None:
     (first,) = (each for each in outcome.results if each["key"] in (None, "sensor-0"))
-    kind = name if name in ("rejected", "filtered", "incomplete", "msgpack") else "clean"
+    kind = name if name in ("rejected", "filtered", "incomplete", "kept", "msgpack") else "clean"
     assert first["scatter"] == _scatter_of(kind, records), "the result is not the library's"
 
 
@@ -173,11 +174,11 @@ def _check_first_sensor(name: str, records: int, outcome: Outcome) -> None:
 def _scatter_of(kind: str, records: int) -> list[list[float]]:
     rows, codes = work.readings()
     rows, wanted = rows.copy(), (codes == 0) | (kind == "msgpack")
-    if kind == "incomplete":
+    if kind == "kept":
         rows[work.SPOILT, -1] = np.nan
-    elif kind in ("rejected", "filtered"):
+    elif kind in ("rejected", "filtered", "incomplete"):
         wanted[work.SPOILT] = False
-    fusion = Fusion(Scatter(missing="keep" if kind == "incomplete" else "reject"))
+    fusion = Fusion(Scatter(missing="keep" if kind == "kept" else "reject"))
     for start in range(0, records, len(rows)):
         fusion.update(rows[: records - start][wanted[: records - start]])
     return fusion.result().scatter.tolist()

@@ -51,6 +51,7 @@ def tune_process() -> None:
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 256 << 20)
         mallopt(_ARENA_MAX, 1)
+    gc.set_threshold(20_000)  # a block's objects mostly go by themselves before that
     gc.freeze()  # or each full collection walks all that numba has imported
 
 

@@ -32,6 +32,10 @@ def setting(case):
     return rows, flags, settings, 10 if case in GAPPED else KILLS
 
 
+def _is_beyond(daemon, sequences):
+    return any(each["sequence"] > max(sequences, default=0) for each in daemon.results)
+
+
 @pytest.mark.parametrize("task", [*TASKS, *GAPPED])
 def test_sqlite(task, daemons, tmp_path):
     rows, flags, settings, wanted = setting(task)
@@ -46,14 +50,14 @@ def test_sqlite(task, daemons, tmp_path):
             growing.writelines(",".join(map(str, row)) + "\n" for row in rows[end:][:730].tolist())
         end = min(end + 730, len(rows))
         daemon = daemons.start(*command, forked=True)
-        # Half of the kills wait for the first output, which is written just before a commit.
+        # Half of the kills wait for the first new output, which is written just before a commit.
         if kills % 2 and end < len(rows):
-            while not daemon.results and daemon.process.poll() is None:
+            while not _is_beyond(daemon, progress) and daemon.process.poll() is None:
                 time.sleep(0.001)
         time.sleep(chance.uniform(0, 0.004 if kills % 2 and end < len(rows) else span))
         daemon.kill()
         kills += daemon.process.poll() == -signal.SIGKILL
-        progress |= {result["sequence"] for result in daemon.results[:1]}
+        progress |= {result["sequence"] for result in daemon.results[-1:]}
     assert len(progress) > 3
     assert numbers(daemons.run(*command).results[-1]) == expected(rows[:end], 200, 25, settings)
 

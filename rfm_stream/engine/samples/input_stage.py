@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Samples
 from rfm_stream.engine.estimate_stage import Intake
 from rfm_stream.engine.protocols import Entries, Position
@@ -43,8 +44,7 @@ class InputStage:
         self.progress.rejected += len(intake.rejections)
         self.progress.tombstones += intake.tombstones
         if filled := [block for block in blocks if len(block.times)]:
-            firsts = (b.times[np.append(True, b.positions[1:] != b.positions[:-1])] for b in filled)
-            self.watermark.advance(np.concatenate(list(firsts)))
+            self.watermark.advance(np.concatenate([*map(_record_times, filled)]))
             reached = -math.inf if self.watermark.value is None else self.watermark.value
             self._ahead.append((reached, now, sum(len(block.times) for block in filled)))
         keys = list(self._splitter.split(filled, self.number))
@@ -64,3 +64,9 @@ class InputStage:
         for _ in range(max(passed, default=0)):
             self._ahead.popleft()
         return sum(count for *_, count in self._ahead)
+
+
+def _record_times(block: Samples) -> Ints:
+    """Of each record's first sample."""
+    later = (block.positions[1:] != block.positions[:-1]).nonzero()[0] + 1
+    return np.append(block.times[0], block.times.take(later))

@@ -103,14 +103,12 @@ class ReadAhead(Source):
         while going_on:
             try:
                 events = self._source.poll(_FETCH_WAIT, paused=False)
-                caught_up = self._source.caught_up()
+                caught_up, has_backlog = self._source.caught_up(), self._source.has_backlog
             except BaseException as error:
-                events, caught_up, self._error = [], (), error
+                events, caught_up, has_backlog, self._error = [], (), False, error
             with self._changed:
-                # The engine's own poll finds the end again, once it has had all before it.
-                self._sort([each for each in events if not isinstance(each, Ended)])
-                is_over = self._news or self._error or not self._source.has_backlog
-                going_on = self._wanted and not is_over and not self._is_full()
+                self._sort(events)
+                going_on = self._wanted and has_backlog and not (self._news or self._is_full())
                 self._caught_up, self._running = caught_up, going_on
                 self._changed.notify()
 
@@ -122,7 +120,7 @@ class ReadAhead(Source):
                 self._waiting.append((event, sum(map(len, event.messages))))
             elif isinstance(event, Results):
                 self._waiting.append((event, sum(len(x or b"") for x in event.messages.values())))
-            elif not (isinstance(event, Ended) and self._waiting):
+            elif not (isinstance(event, Ended) and self._waiting):  # a later poll finds it again
                 self._news.append(event)
 
     def _tell_news(self) -> Sequence[Event]:

@@ -1,5 +1,6 @@
 """A consumer that gives committed messages in bulk, and never moves by itself."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -40,8 +41,14 @@ class Reader:
         self._whole = compiled and seam.fetch_whole_batches(self.consumer, timed=timed)
         self.positions: dict[TopicPartition, int] = {}
         self.epochs: dict[TopicPartition, int] = {}  # of the record before each position
-        self.fetched_much = False
+        self._busy: list[TopicPartition] = []  # of the last fetch, if that was large
         self._not_before = 0.0
+
+    @property
+    def has_backlog(self) -> bool:
+        return any(
+            self.high_watermark(each) > self.positions.get(each, math.inf) for each in self._busy
+        )
 
     def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
         """Outside a group: read just these partitions."""
@@ -58,7 +65,6 @@ class Reader:
 
     def poll(self, timeout: float, *, gather: bool = False) -> dict[TopicPartition, Fetched]:
         """With `gather`, a trickle is left to build up: a small fetch costs as much as any."""
-        self.fetched_much = False
         early = self._not_before - time.monotonic()
         if gather and early > 0:
             time.sleep(min(early, timeout))
@@ -77,12 +83,13 @@ class Reader:
             self.positions[partition] = each.next_offset
             self.epochs[partition] = each.epoch_before(each.next_offset)
         if sum(len(each.messages.data) for each in found.values()) >= _LARGE_FETCH:
-            self.fetched_much = True
+            self._busy = list(found)
             if self._whole:
                 with suppress(KafkaError):  # the next poll will meet it again
                     seam.prefetch(self.consumer)
         elif found:
             self._not_before = time.monotonic() + _GATHER_SECONDS
+            self._busy = [each for each in self._busy if each not in found]
         return found
 
     def high_watermark(self, partition: TopicPartition) -> int:

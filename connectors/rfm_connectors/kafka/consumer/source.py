@@ -79,8 +79,8 @@ class TopicSource(Source):
 
     @property
     def has_backlog(self) -> bool:
-        """The last fetch was large, so the next will not wait, and no quota holds us back."""
-        return self.reader.fetched_much and not (self.pace.is_limited or self.status.outages)
+        """More is waiting after a large fetch, and neither a quota nor an outage holds us back."""
+        return self.reader.has_backlog and not (self.pace.is_limited or self.status.outages)
 
     def open_reader(self) -> Reader:
         compiled = self.settings.reading.shaping.compiled

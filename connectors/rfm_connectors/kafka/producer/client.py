@@ -24,7 +24,7 @@ from rfm_connectors.kafka.cluster.failures import (
 )
 from rfm_connectors.kafka.cluster.stalls import Stall
 from rfm_connectors.kafka.cluster.topics import USUAL_LIMIT
-from rfm_connectors.kafka.records.packing import as_messages, pack
+from rfm_connectors.kafka.records.packing import in_portions, pack
 from rfm_connectors.kafka.records.wire import HEADER_BYTES
 from rfm_connectors.kafka.seam import producing as seam
 from rfm_stream.blocks import Messages
@@ -133,8 +133,9 @@ class Producer:
         for topic in {place.topic for place in waiting}:
             self.client.partitions_for(topic)
         for place, batches in waiting.items():
-            for future in self._hand_over(place, as_messages(batches)):
-                self._acknowledgements.expect(future)
+            for messages in in_portions(batches, _BATCH_BYTES):
+                for future in self._hand_over(place, messages):
+                    self._acknowledgements.expect(future)
         seam.wake(self.client)
         self._acknowledgements.wait()
 

@@ -23,6 +23,19 @@ class PackedBatch(NamedTuple):
     encoded: memoryview
 
 
+def in_portions(batches: Sequence[MessageBatch], size: int) -> Iterator[Messages]:
+    """Of about this many bytes, so that a large checkpoint is never copied whole."""
+    first = held = 0
+    for at, batch in enumerate(batches):
+        own = len(batch.data) + (_RECORD_OVERHEAD + len(batch.key or b"")) * (len(batch.ends) or 1)
+        if held and held + own > size:
+            yield as_messages(batches[first:at])
+            first, held = at, 0
+        held += own
+    if held:
+        yield as_messages(batches[first:])
+
+
 def as_messages(batches: Sequence[MessageBatch]) -> Messages:
     pieces: list[bytes] = []
     facts, at = [], 0
