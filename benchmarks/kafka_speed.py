@@ -20,7 +20,7 @@ from benchmarks.bench import Bench, Cost, Outcome, Topic
 from rfm_stream import Fusion, Scatter
 
 ROUNDS = 3
-SECONDS_A_ROW = 17  # no further round begins that would pass this
+SECONDS_A_ROW = 36  # no further round begins that would pass this
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ _A_LINE = len(work.SERIES) / len(work.MEASUREMENTS)
 
 
 def _spoilt(title: str, spoil: work.Encode, flags: str = "") -> Job:
-    return Job(title, work.sensors(work.as_json, spoil), 3_000_000, _README + flags, "readme", 0.5)
+    return Job(title, work.sensors(work.as_json, spoil), 6_000_000, _README + flags, "readme", 0.5)
 
 
 def _form(title: str, form: str, records: int, library: str = "orjson", flags: str = "") -> Job:
@@ -55,18 +55,18 @@ def _form(title: str, form: str, records: int, library: str = "orjson", flags: s
 
 # fmt: off
 JOBS = {
-    "readme": Job("`run --outliers --http`, JSON, 200 keys", _JSON, 3_000_000, _README, "json", 2),
+    "readme": Job("`run --outliers --http`, JSON, 200 keys", _JSON, 6_000_000, _README, "json", 2),
     "rejected": _spoilt("10% rejected, to dead letters", work.as_broken),
     "filtered": _spoilt("10% left out by `--where`", work.as_stopped, " --where state=running"),
     "incomplete": _spoilt("10% incomplete, to dead letters", work.as_incomplete),
     "kept": _spoilt("10% incomplete, with `--missing keep`", work.as_incomplete, " --missing keep"),
-    "tls": Job("Over TLS", _JSON, 3_000_000, _README, "readme", 0.7, tls=True),
+    "tls": Job("Over TLS", _JSON, 6_000_000, _README, "readme", 0.7, tls=True),
     "telegraf": Job("`watch`, Telegraf JSON, 200 hosts", work.hosts(work.telegraf_json),
-                    1_500_000, _WATCH, "telegraf", 1.5, numbers=_A_LINE),
-    "lines": Job("`watch`, line protocol, 200 hosts", work.hosts(work.line_protocol), 1_500_000,
+                    6_000_000, _WATCH, "telegraf", 1.5, numbers=_A_LINE),
+    "lines": Job("`watch`, line protocol, 200 hosts", work.hosts(work.line_protocol), 6_000_000,
                  _WATCH, "telegraf", 1.5, "orjson, on the JSON", _A_LINE, "telegraf"),
     "prometheus": Job("`watch`, Prometheus, a sample a record", work.hosts(work.prometheus),
-                      2_280_000, _WATCH, "prometheus", 1, numbers=1),
+                      6_080_000, _WATCH, "prometheus", 1, numbers=1),
     "otlp": Job("`watch`, OTLP, 19 samples a record", work.otlp, 200_000,
                 _WATCH + " --format otlp", "otlp", 1, "protobuf", len(work.SERIES)),
     "hosts": Job("`watch`, Avro, 19 samples a record", work.hosts_in_avro, 500_000,

@@ -132,10 +132,11 @@ class Pipeline(Stages):
         self._limits.note_reading(self._clock())
 
     def tick(self) -> None:
-        self._accept(*self._gathered)
         self.dirty |= any(store.has_garbage for store in self.stores.values())
         now = self._clock()
         since, before = self._limits.announce_since(now), self._limits.expire_before(now)
+        if since is not None or before is not None:
+            self._accept(*self._gathered)
         for stage in self.inputs.values():
             young = [] if since is None else stage.without_windows(since)
             keys, intake = ([], Intake()) if before is None else stage.expire(before)

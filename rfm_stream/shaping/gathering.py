@@ -4,8 +4,8 @@ import numpy as np
 
 from rfm_stream.blocks import Block
 
-_ROWS_A_KEY = 2000  # from which a key's overhead does not show
-_MOST_BYTES = 16 * 1024 * 1024
+_ROWS_A_KEY = 4000  # from which a key's overhead does not show
+_MOST_BYTES = 32 * 1024 * 1024
 
 
 class GatheredBlocks:

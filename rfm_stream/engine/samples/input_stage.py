@@ -31,7 +31,9 @@ class InputStage:
         self.held += len(block.times) + sum(8 + len(each.raw) // 32 for each in block.rejections)
         self.progress.position = dict(position)
 
-    def take(self, now: float) -> tuple[list[KeySamples], Intake, dict[str, bytes | None]]:
+    def take(
+        self, now: float, alone: bool
+    ) -> tuple[list[KeySamples], Intake, dict[str, bytes | None]]:
         """The samples, what became of the records, and the state as of the last of them."""
         blocks, self._blocks, self.held = self._blocks, [], 0
         intake = Intake()
@@ -44,7 +46,8 @@ class InputStage:
         self.progress.rejected += len(intake.rejections)
         self.progress.tombstones += intake.tombstones
         if filled := [block for block in blocks if len(block.times)]:
-            self.watermark.advance(np.concatenate([*map(_record_times, filled)]))
+            latest = filled[-1:] if alone else filled  # a lone input's watermark holds up no key
+            self.watermark.advance(np.concatenate([*map(_record_times, latest)]))
             reached = -math.inf if self.watermark.value is None else self.watermark.value
             self._ahead.append((reached, now, sum(len(block.times) for block in filled)))
         keys = list(self._splitter.split(filled, self.number))

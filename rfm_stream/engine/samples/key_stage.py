@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
-import numpy as np
 
 from rfm_stream.blocks import SECOND, Rejection
 from rfm_stream.engine.estimate_stage import KEY_LIMIT
@@ -35,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _CROWDED, _CROWDING_ROWS = 1.5, 20  # samples a cell, over so many rows
 _MOST_LOGGED, _LEAST_LOG_BYTES = 128, 64 * 1024
+_LOG_GROWTH = 2  # times the model's size
 _KEY_BYTES = 5000  # the objects behind one key
 
 
@@ -61,7 +61,7 @@ class KeyState:
         if pieces:
             self._restore(pieces)
         self.silence = rules.silence and rules.silence(self.standing, key)
-        self.closed = np.zeros(3, np.int64)  # samples, cells and rows of late
+        self.closed = (0, 0, 0)  # samples, cells and rows of late
         self.touched = False  # by samples, since the last checkpoint
         self.model_bytes = self.model.nbytes
 
@@ -84,7 +84,7 @@ class KeyState:
             self.model_bytes = self.model.nbytes
         if not (self._durable and rows):
             return
-        room = max(self._snapshot.nbytes or self.model_bytes, _LEAST_LOG_BYTES) - self._log.nbytes
+        room = max(_LOG_GROWTH * self.model_bytes, _LEAST_LOG_BYTES) - self._log.nbytes
         is_long = (
             len(self._log) + len(rows) > _MOST_LOGGED or sum(r.values.nbytes for r in rows) > room
         )
@@ -94,7 +94,7 @@ class KeyState:
             yield from self._log.replace({})
             return
         for each in rows:
-            yield from self._log.put(str(len(self._log)), dump_rows(each))
+            yield from self._log.append(dump_rows(each))
 
     def standing_changes(self) -> Iterator[Change]:
         self.standing.sequence, self.standing.stored = self.model.sequence, self.model.stored
@@ -193,11 +193,12 @@ class KeyStage:
         """Averaging that nobody asked for may mean that two things are taken for one."""
         if not rows or self._warned or self._rules.timing.every:
             return
-        state.closed += (samples, sum(r.values.size for r in rows), sum(len(r.times) for r in rows))
-        samples, cells, count = state.closed.tolist()
+        samples += state.closed[0]
+        cells = state.closed[1] + sum(each.values.size for each in rows)
+        count = state.closed[2] + sum(len(each.times) for each in rows)
+        state.closed = (samples, cells, count) if count < _CROWDING_ROWS else (0, 0, 0)
         if count < _CROWDING_ROWS:
             return
-        state.closed[:] = 0
         if samples > _CROWDED * cells:
             self._warned = True
             log.warning(

@@ -40,7 +40,7 @@ from rfm_stream.shaping.keys import KeySamples
 
 log = logging.getLogger(__name__)
 
-_FULL_SAMPLES = 2**21  # the fewer the checkpoints of a backlog, the less its keys cost
+_FULL_SAMPLES = 3 * 2**20  # the fewer the checkpoints of a backlog, the less its keys cost
 _AHEAD_SAMPLES = 2**22  # that all inputs together may run ahead of the slowest
 _SECONDS_A_KEY, _LONGEST_SPACING = 0.005, 2.0  # ten times what a key costs a checkpoint
 _BATCHES_A_WORKER = 4
@@ -140,7 +140,7 @@ class SamplePipeline(Stages):
         self.dirty, self.full, self._final = False, False, None
         caught_up = set(self._source.caught_up())
         for each in self.inputs.values():
-            keys, intake, changes = each.take(now)
+            keys, intake, changes = each.take(now, alone=self._source.inputs() == 1)
             self._outbox.account(each.name, intake)
             mark = Mark(
                 each.number, self._source.inputs(), each.watermark.value, each.name in caught_up

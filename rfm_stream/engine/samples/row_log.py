@@ -10,7 +10,9 @@ _Plain = tuple[str, tuple[str, ...], tuple[str, ...], int, bytes, bytes, bytes]
 
 def dump_rows(rows: KeyRows) -> bytes:
     arrays = rows.times, rows.values, rows.positions
-    return msgspec.msgpack.encode((*rows[:4], *(each.tobytes() for each in arrays)))
+    return msgspec.msgpack.encode(
+        (*rows[:4], *(np.ascontiguousarray(each).data for each in arrays))
+    )
 
 
 def load_rows(data: bytes) -> KeyRows:

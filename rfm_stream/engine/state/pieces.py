@@ -61,8 +61,15 @@ class PieceSet:
 
     def put(self, name: str, data: bytes) -> Iterator[Change]:
         before, self._saved[name] = self._saved.get(name), (len(data), hash(data))
-        if before == self._saved[name]:
-            return
+        return iter(()) if before == self._saved[name] else self._written(name, data, before)
+
+    def append(self, data: bytes) -> Iterator[Change]:
+        """To a set whose pieces are numbered from 0, and never change."""
+        name = str(len(self))
+        self._saved[name] = len(data), 0
+        return self._written(name, data, None)
+
+    def _written(self, name: str, data: bytes, before: tuple[int, int] | None) -> Iterator[Change]:
         for number in range(_parts(len(data))):
             part = data[number * PIECE_BYTES : (number + 1) * PIECE_BYTES]
             yield self._entry(name, number), dump(Piece(part, format=FORMAT))

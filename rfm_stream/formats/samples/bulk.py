@@ -24,7 +24,7 @@ from rfm_stream.shaping.records.shaper import Shaper
 
 _SYNTAXES = {"json": JSON, "otlp": OTLP, "graphite": GRAPHITE, "msgpack": MSGPACK, "influx": 0}
 _ROUNDS = 4  # a skeleton, its series, a value that was empty at first, and the reading itself
-_SPARE_ROOM = 1.25
+_SPARE_ROOM = 1.1
 _MOST_BYTES = 2**27  # of a table, which then starts anew
 # Learning a message costs as much as reading four the slow way, and is lost if none like it comes.
 # So it is paid for from credit, which messages earn: much if a template read them, else little.
