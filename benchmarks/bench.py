@@ -1,6 +1,7 @@
 """A broker with a plain and a TLS listener, a schema registry, and ways to time what reads them."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -93,8 +94,12 @@ class Bench:
 
     def loop(self, topic: Topic, form: str, numbers_a_record: float) -> Cost:
         command = [sys.executable, "-m", "benchmarks.peers.bare_loop", self.kafka.servers]
-        output = subprocess.check_output([*command, topic.name, str(topic.records), form])
+        quiet = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # an idle one spins, and would count
+        output = subprocess.check_output(
+            [*command, topic.name, str(topic.records), form], env=quiet
+        )
         records, numbers, wall, cpu = map(float, output.split())
+        print(f"the loop on {form}: {1e6 * wall / records:.3g} µs", file=sys.stderr)
         assert abs(numbers / records / numbers_a_record - 1) < 0.01
         return Cost(1e6 * wall / records, 1e6 * cpu / records)
 

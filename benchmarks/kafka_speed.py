@@ -6,7 +6,6 @@ A job of sensors must give the library's result, and a job of hosts must raise t
 import json
 import statistics
 import sys
-import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -18,9 +17,6 @@ import numpy as np
 from benchmarks import workloads as work
 from benchmarks.bench import Bench, Cost, Outcome, Topic
 from rfm_stream import Fusion, Scatter
-
-ROUNDS = 3
-SECONDS_A_ROW = 36  # no further round begins that would pass this
 
 
 @dataclass(frozen=True)
@@ -103,10 +99,9 @@ def _head_of(name: str) -> str:
     return "readme" if _is_variant(name) else JOBS[name].peer_reads or name
 
 
-def measure(bench: Bench, names: list[str], scale: float) -> Iterator[Measured]:
+def measure(bench: Bench, names: list[str], scale: float, turns: int) -> Iterator[Measured]:
     """Of one group."""
-    head = _head_of(names[0])
-    deadline, topics = time.monotonic() + SECONDS_A_ROW * len(names), {}
+    head, topics = _head_of(names[0]), {}
     for job in (JOBS[name] for name in (head, *names)):
         if job.batches not in topics:
             topics[job.batches] = bench.fill(job.batches(int(job.records * scale)))
@@ -120,7 +115,7 @@ def measure(bench: Bench, names: list[str], scale: float) -> Iterator[Measured]:
             contenders["socket", name] = partial(bench.socket, topics[job.batches])
             read = topics[JOBS[head].batches]
             contenders["loop", head] = partial(bench.loop, read, job.peer, job.numbers)
-    costs = dict(zip(contenders, _in_turns([*contenders.values()], deadline), strict=True))
+    costs = dict(zip(contenders, _in_turns([*contenders.values()], turns), strict=True))
     for name in names:
         peer = costs["job" if _is_variant(name) else "loop", head]
         size = topics[JOBS[name].batches].record_bytes
@@ -133,14 +128,8 @@ def _is_variant(name: str) -> bool:
     return JOBS[name].peer == "readme"
 
 
-def _in_turns(contenders: list[Callable[[], Cost]], deadline: float) -> list[Cost]:
-    rounds: list[list[Cost]] = []
-    last = 0.0
-    while not rounds or (len(rounds) < ROUNDS and time.monotonic() + last < deadline):
-        began = time.monotonic()
-        rounds.append([contender() for contender in contenders])
-        last = time.monotonic() - began
-    print(f"{len(rounds)} rounds", file=sys.stderr)
+def _in_turns(contenders: list[Callable[[], Cost]], turns: int) -> list[Cost]:
+    rounds = [[contender() for contender in contenders] for _ in range(turns)]
     return [
         Cost(*map(statistics.median, zip(*each, strict=True))) for each in zip(*rounds, strict=True)
     ]

@@ -102,6 +102,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"of {', '.join([*usual, *ON_REQUEST])}")
     parser.add_argument("--write", action="store_true", help="put the rows into docs/speed.md")
     parser.add_argument("--scale", type=float, default=1, help="times the usual number of records")
+    parser.add_argument("--turns", type=int, default=3, help="that each Kafka job and peer takes")
     parser.add_argument("--file", type=Path, help="a CSV file for `start`, in place of a made one")
     given = parser.parse_args()
     names, scale, failed = given.names or usual, given.scale, False
@@ -112,7 +113,7 @@ def main() -> None:
         bench = cache(lambda: stack.enter_context(running_bench()))
 
         def jobs(group: list[str]) -> Iterator[Row]:
-            return map(_job_row, kafka_speed.measure(bench(), group, scale))
+            return map(_job_row, kafka_speed.measure(bench(), group, scale, given.turns))
 
         def alone(rows: Callable[[], Iterable[Row]]) -> Iterable[Row]:
             stack.close()  # even an idle broker takes a little
