@@ -65,6 +65,7 @@ def compile_later_stages(task: Any, outliers: bool) -> None:
     from rfm_stream.tasks.base import Task
 
     if not isinstance(task, Task):
+        _compile_learning()
         return _compile_series()
     bound, windows = _sample(task, getattr(task, "curve_length", None) or _SHORT)
     estimates = np.random.default_rng(0).uniform(0.2, 0.21, (_WINDOWS, bound.method.size))
@@ -105,6 +106,23 @@ def _report(stream: "Stream", rows: "Floats", progress: Callable[[], None]) -> N
     progress()
     encoder, positions = OutlierEncoder(stream.bound.row_names, "json"), np.arange(len(rows))
     encoder.flag(scorer, -1.0, rows, b"", positions=positions, key=None, partition=0, sequence=1)
+
+
+def _compile_learning() -> None:
+    """What follows a window of scored rows, reached without scoring any."""
+    import numpy as np
+
+    from rfm_stream.blocks import SECOND
+    from rfm_stream.scoring.series.baseline import Baseline
+    from rfm_stream.scoring.series.explaining import band_now
+    from rfm_stream.scoring.series.tuning import RELINK, TUNING
+
+    baseline = Baseline(600 * SECOND, "auto", "UTC", TUNING)
+    baseline.rearrange(np.full(_SHORT, -1))
+    for _ in range(RELINK):
+        baseline.windows.filled = baseline.windows.length
+        baseline.fuse_if_due()
+    band_now(baseline)
 
 
 def _compile_series() -> None:
