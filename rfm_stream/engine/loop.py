@@ -181,8 +181,12 @@ class Loop:
             self._start_over()
         self._collect()
 
+    def _is_behind_commit(self) -> bool:
+        """Whether the checkpoint in the pool must stay there until the last one is committed."""
+        return self._queued and self._committer.busy
+
     def _collect(self) -> None:
-        if not (self._queued and self._committer.busy):
+        if not self._is_behind_commit():
             self._pool.collect()
 
     def _start_over(self) -> None:
@@ -192,7 +196,7 @@ class Loop:
         self._status.phase = "restoring"
 
     def _wait_for_work(self) -> None:
-        if not (self._pool.empty or (self._queued and self._committer.busy)):
+        if not (self._pool.empty or self._is_behind_commit()):
             self._pool.wait(5 * _BUSY_WAIT)
         else:
             self._committer.wait(5 * _BUSY_WAIT)
