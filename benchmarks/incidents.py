@@ -19,8 +19,8 @@ import numpy as np
 from benchmarks import score_incidents
 from benchmarks.incident_cases import FAULTS, HEALTHY, faulty, healthy, openings, row_of, verdict
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series.detector import Detector
-from rfm_stream.scoring.series.tuning import TUNING, Tuning
+from rfm_stream.detection.detector import Detector
+from rfm_stream.detection.tuning import TUNING, Tuning
 from rfm_stream.tasks.series import Series
 
 FIRST_SEED = 1000  # the constants were chosen on lower ones

@@ -6,9 +6,9 @@ from numbers import Real
 from typing import Any, ClassVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from rfm_stream.detection.detector import Detector, Trace, Update
+from rfm_stream.detection.incidents import incident_message
 from rfm_stream.errors import SettingsError
-from rfm_stream.scoring.series.detector import Detector, Trace, Update
-from rfm_stream.scoring.series.incidents import incident_message
 
 __all__ = ["Detector", "Series", "Trace", "Update", "incident_message"]
 

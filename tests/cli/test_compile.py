@@ -43,7 +43,7 @@ def test_no_kernel_is_left_out():
 def test_a_spare_core_reaches_the_learning_kernels_while_watch_compiles_the_scoring():
     script = """
 from rfm_stream.cli.compile import steps
-from rfm_stream.scoring.series import bounds, explaining, partners, views
+from rfm_stream.detection import bounds, explaining, partners, views
 steps._compile_learning()
 kernels = views.score_rows, bounds._fuse, partners._draw_lines, explaining._bands
 print(*(len(each.signatures) for each in kernels))

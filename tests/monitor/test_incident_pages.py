@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from rfm_stream.detection.incidents import incident_message
 from rfm_stream.engine.status import Deliveries, Status
 from rfm_stream.errors import SettingsError
 from rfm_stream.monitor import report
 from rfm_stream.monitor.report import reporting
-from rfm_stream.scoring.series.incidents import incident_message
 from rfm_stream.settings import Settings
 from tests.monitor.browser import expect
 from tests.monitor.support import AWKWARD, SERIES, START, monitoring, spiked, watched

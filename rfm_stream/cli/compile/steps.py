@@ -113,9 +113,9 @@ def _compile_learning() -> None:
     import numpy as np
 
     from rfm_stream.blocks import SECOND
-    from rfm_stream.scoring.series.baseline import Baseline
-    from rfm_stream.scoring.series.explaining import band_now
-    from rfm_stream.scoring.series.tuning import RELINK, TUNING
+    from rfm_stream.detection.baseline import Baseline
+    from rfm_stream.detection.explaining import band_now
+    from rfm_stream.detection.tuning import RELINK, TUNING
 
     baseline = Baseline(600 * SECOND, "auto", "UTC", TUNING)
     baseline.rearrange(np.full(_SHORT, -1))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.blocks import SECOND
+from rfm_stream.detection.incidents import incident_message
 from rfm_stream.engine.state.stored import KeyStanding
-from rfm_stream.scoring.series.incidents import incident_message
 from rfm_stream.shaping.ticks import KeyRows
 
 _DAY = 86_400 * SECOND

@@ -6,10 +6,10 @@ A row is scored by the bounds fused from the windows before its own, and only th
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series import layout
-from rfm_stream.scoring.series.bounds import fuse
-from rfm_stream.scoring.series.columns import rearranged
-from rfm_stream.scoring.series.layout import (
+from rfm_stream.detection import layout
+from rfm_stream.detection.bounds import fuse
+from rfm_stream.detection.columns import rearranged
+from rfm_stream.detection.layout import (
     JUMP,
     MEAN16,
     SEASON,
@@ -19,12 +19,12 @@ from rfm_stream.scoring.series.layout import (
     VIEWS,
     WORST,
 )
-from rfm_stream.scoring.series.partners import Partners
-from rfm_stream.scoring.series.season import DAY, Season
-from rfm_stream.scoring.series.tuning import Tuning
-from rfm_stream.scoring.series.views import RowTuning, score_rows
-from rfm_stream.scoring.series.windows import EMPTY, Windows
-from rfm_stream.scoring.series.workspace import new_room
+from rfm_stream.detection.partners import Partners
+from rfm_stream.detection.season import DAY, Season
+from rfm_stream.detection.tuning import Tuning
+from rfm_stream.detection.views import RowTuning, score_rows
+from rfm_stream.detection.windows import EMPTY, Windows
+from rfm_stream.detection.workspace import new_room
 
 _UNSEEN = np.zeros(layout.CARRIED)
 _UNSEEN[[layout.LAST, layout.LEVEL, layout.BASE]] = np.nan

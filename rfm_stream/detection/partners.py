@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.columns import appended, rearranged
+from rfm_stream.detection.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
+from rfm_stream.detection.quantiles import quantile
+from rfm_stream.detection.tuning import RELINK, SAMPLE, SAMPLED_WINDOWS, Tuning
 from rfm_stream.jit import kernel
-from rfm_stream.scoring.series.columns import appended, rearranged
-from rfm_stream.scoring.series.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
-from rfm_stream.scoring.series.quantiles import quantile
-from rfm_stream.scoring.series.tuning import RELINK, SAMPLE, SAMPLED_WINDOWS, Tuning
 
 _UNLINKED = (0.0, np.nan, np.nan, np.nan)
 

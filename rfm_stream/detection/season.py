@@ -12,10 +12,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.scoring.series.columns import appended, rearranged
-from rfm_stream.scoring.series.profile import JUDGED_SLOTS, Chosen, expect
-from rfm_stream.scoring.series.sorting import network
-from rfm_stream.scoring.series.tuning import SLOTS, STORE, Tuning
+from rfm_stream.detection.columns import appended, rearranged
+from rfm_stream.detection.profile import JUDGED_SLOTS, Chosen, expect
+from rfm_stream.detection.sorting import network
+from rfm_stream.detection.tuning import SLOTS, STORE, Tuning
 
 DAY = 86_400_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

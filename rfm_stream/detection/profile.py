@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
+from rfm_stream.detection.quantiles import ranked
+from rfm_stream.detection.sorting import middle_of, room_for, sort_lanes
 from rfm_stream.jit import kernel
 from rfm_stream.jit.lanes import (
     LANES,
@@ -19,9 +22,6 @@ from rfm_stream.jit.lanes import (
     store,
     where,
 )
-from rfm_stream.scoring.series.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
-from rfm_stream.scoring.series.quantiles import ranked
-from rfm_stream.scoring.series.sorting import middle_of, room_for, sort_lanes
 
 JUDGED_SLOTS = 24  # of a day, at most, by which its distance from a profile is judged
 _RUNS = 8  # slots that are sorted together

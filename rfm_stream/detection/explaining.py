@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.jit import kernel
-from rfm_stream.scoring.series import layout
-from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.layout import (
+from rfm_stream.detection import layout
+from rfm_stream.detection.baseline import Baseline
+from rfm_stream.detection.layout import (
     APART,
     CENTRE,
     JUMP,
@@ -23,7 +22,8 @@ from rfm_stream.scoring.series.layout import (
     VALUE,
     WORST,
 )
-from rfm_stream.scoring.series.season import DAY
+from rfm_stream.detection.season import DAY
+from rfm_stream.jit import kernel
 
 _MOST_NAMED = 8
 _SIGNALS = (

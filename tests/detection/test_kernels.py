@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from rfm_stream.detection.quantiles import quantile
+from rfm_stream.detection.sorting import middle_of, network, sort_lanes
 from rfm_stream.jit import kernel
 from rfm_stream.jit.lanes import LANES, store
-from rfm_stream.scoring.series.quantiles import quantile
-from rfm_stream.scoring.series.sorting import middle_of, network, sort_lanes
 from rfm_stream.tasks.series import Series
 
 MINUTE = 60_000_000

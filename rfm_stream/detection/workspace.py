@@ -6,9 +6,9 @@ A key's arrays have a row for each column, so they are turned over for the lengt
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.detection.layout import BOUNDS, CARRIED, FILLED, RING, SIGNALS, VIEWS
 from rfm_stream.jit import kernel
 from rfm_stream.jit.lanes import LANES
-from rfm_stream.scoring.series.layout import BOUNDS, CARRIED, FILLED, RING, SIGNALS, VIEWS
 
 # Where each array's rows begin. Those of views have a run of VIEWS rows for each of their facts.
 LINKS = CARRIED

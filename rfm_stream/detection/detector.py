@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.series import pieces
-from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.explaining import band, band_now, culprits, season_name
-from rfm_stream.scoring.series.incidents import incident_id, incident_message
-from rfm_stream.scoring.series.layout import CALM, LAST_ABNORMAL, PEAK, SCORE
-from rfm_stream.scoring.series.tuning import TUNING, Tuning
+from rfm_stream.detection import pieces
+from rfm_stream.detection.baseline import Baseline
+from rfm_stream.detection.explaining import band, band_now, culprits, season_name
+from rfm_stream.detection.incidents import incident_id, incident_message
+from rfm_stream.detection.layout import CALM, LAST_ABNORMAL, PEAK, SCORE
+from rfm_stream.detection.tuning import TUNING, Tuning
 
 _NO_TRACE = np.empty((0, 0))
 _LARGEST = 1e290  # values are cut to this, so that a window's total stays finite

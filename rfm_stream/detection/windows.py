@@ -12,10 +12,10 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.columns import appended, rearranged
+from rfm_stream.detection.layout import HIGHEST, LOWEST, VIEWS
+from rfm_stream.detection.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 from rfm_stream.jit import kernel
-from rfm_stream.scoring.series.columns import appended, rearranged
-from rfm_stream.scoring.series.layout import HIGHEST, LOWEST, VIEWS
-from rfm_stream.scoring.series.tuning import FEWEST_WINDOWS, FIRST_WINDOW, FULL_WINDOW, STORE
 
 EMPTY = np.array([-np.inf, np.inf, 0.0, 0.0]).reshape(4, 1, 1)
 

@@ -10,10 +10,7 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.jit import kernel
-from rfm_stream.jit.lanes import LANES, high, lanes_of, load, load_some, where
-from rfm_stream.jit.lanes import store as put
-from rfm_stream.scoring.series.layout import (
+from rfm_stream.detection.layout import (
     APART,
     BOUNDS,
     CENTRE,
@@ -35,9 +32,12 @@ from rfm_stream.scoring.series.layout import (
     VIEWS,
     WORST,
 )
-from rfm_stream.scoring.series.quantiles import ranked
-from rfm_stream.scoring.series.sorting import network, room_for, sort_lanes
-from rfm_stream.scoring.series.tuning import Tuning
+from rfm_stream.detection.quantiles import ranked
+from rfm_stream.detection.sorting import network, room_for, sort_lanes
+from rfm_stream.detection.tuning import Tuning
+from rfm_stream.jit import kernel
+from rfm_stream.jit.lanes import LANES, high, lanes_of, load, load_some, where
+from rfm_stream.jit.lanes import store as put
 
 _HIGHS, _LOWS, _MEANS = range(3)  # a view's lists, an entry a window; lows are negated
 _CELLS, _VOTES = 2, 3  # its facts; the first two are its accepted high and low

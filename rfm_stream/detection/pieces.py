@@ -10,9 +10,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from rfm_stream.detection.baseline import Baseline
+from rfm_stream.detection.tuning import Tuning
 from rfm_stream.errors import Foreign
-from rfm_stream.scoring.series.baseline import Baseline
-from rfm_stream.scoring.series.tuning import Tuning
 
 VERSION = 1
 _STACKS = {"windows.store": "window", "season.days": "day", "partners.samples": "sample"}

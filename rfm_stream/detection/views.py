@@ -10,24 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.jit import kernel
-from rfm_stream.jit.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    any_of,
-    first_aligned,
-    high,
-    highest_of,
-    lanes_of,
-    load,
-    load_some,
-    low,
-    store,
-    store_some,
-    where,
-)
-from rfm_stream.scoring.series.layout import (
+from rfm_stream.detection.layout import (
     APART,
     BASE,
     BOUNDS,
@@ -79,7 +62,7 @@ from rfm_stream.scoring.series.layout import (
     VIEWS,
     WORST,
 )
-from rfm_stream.scoring.series.workspace import (
+from rfm_stream.detection.workspace import (
     BLOCK,
     BOUND,
     HEADS,
@@ -96,6 +79,23 @@ from rfm_stream.scoring.series.workspace import (
     turn_in,
     turn_out,
     turn_rings,
+)
+from rfm_stream.jit import kernel
+from rfm_stream.jit.lanes import (
+    LANES,
+    Lanes,
+    absolute,
+    any_of,
+    first_aligned,
+    high,
+    highest_of,
+    lanes_of,
+    load,
+    load_some,
+    low,
+    store,
+    store_some,
+    where,
 )
 
 _HIGHEST_SCORE = 1e6  # a constant that moves is infinitely far out, which JSON cannot say
