@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from benchmarks.incident_cases import (
+from benchmarks.accuracy.incident_cases import (
     DAY,
     FAULTS,
     HEALTHY,

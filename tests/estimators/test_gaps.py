@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from benchmarks.cells import MODELS, bad_rows, error_ratio, missing, moved, spoilt, stretches
+from benchmarks.accuracy.cells import (
+    MODELS,
+    bad_rows,
+    error_ratio,
+    missing,
+    moved,
+    spoilt,
+    stretches,
+)
 from rfm_stream import Curves, Fusion, Scatter
 from rfm_stream.estimators.gaps.conditional import (
     FILLED,

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.errors import matching_error
+from benchmarks.accuracy.errors import matching_error
 from rfm_stream import Clusters, Fusion, InputError, Result, SettingsError
 from rfm_stream.simulation import MODELS
 from tests.tasks.shapes import drawn, fused

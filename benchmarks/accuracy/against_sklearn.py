@@ -1,8 +1,10 @@
 """FusedCovariance against scikit-learn's MinCovDet: error and time on the same rows.
 
-    python -m benchmarks.sklearn_peer                       # speed, in under a minute
-    python -m benchmarks.sklearn_peer error --cache DIR     # error; the peer takes half an hour
-    python -m benchmarks.sklearn_peer clean                 # error against the clean rows' own
+    python -m benchmarks.accuracy.against_sklearn                       # speed, in under a minute
+    python -m benchmarks.accuracy.against_sklearn error --cache DIR     # error;
+the peer takes half an hour
+    python -m benchmarks.accuracy.against_sklearn clean                 # error
+against the clean rows' own
 
 The rows are the paper's model. `--cache` keeps the peer's answers between runs.
 """
@@ -18,7 +20,7 @@ import numpy as np
 from numpy.linalg import norm
 from sklearn.covariance import MinCovDet
 
-from benchmarks.harness import Ratio, report, seconds_in_turns
+from benchmarks.speed.timing import Ratio, report, seconds_in_turns
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import OUTLIER, Sample, ScatterModel
 from rfm_stream.sklearn import FusedCovariance

@@ -1,4 +1,4 @@
-"""python -m benchmarks.incidents_speed: `Watcher` beside Random Cut Forest, and a key's memory.
+"""python -m benchmarks.speed.watcher: `Watcher` beside Random Cut Forest, and a key's memory.
 
 Both get the same 19 columns with a daily cycle, on one core, and are timed by CPU time. The forest
 is PyPI's krcf with its default trees; it scores each row and then learns it, as `Watcher` does.
@@ -11,8 +11,8 @@ from functools import partial
 import krcf
 import psutil
 
-from benchmarks.harness import Ratio, in_turns, report
-from benchmarks.incident_cases import Case, healthy
+from benchmarks.accuracy.incident_cases import Case, healthy
+from benchmarks.speed.timing import Ratio, in_turns, report
 from rfm_stream import Watcher
 from rfm_stream.tasks.series import Series
 

@@ -13,10 +13,10 @@ import numpy as np
 import psutil
 from confluent_kafka import Consumer, TopicPartition
 
-from benchmarks import workloads
-from benchmarks.bench import Bench
-from benchmarks.cluster import batch, bulk_writer, daemon, wait_until_working
-from benchmarks.harness import Ratio, in_turns
+from benchmarks.speed import workloads
+from benchmarks.speed.bench import Bench
+from benchmarks.speed.daemons import batch, bulk_writer, daemon, wait_until_working
+from benchmarks.speed.timing import Ratio, in_turns
 from rfm_stream.arrays import Floats
 from tests.support.kafka import Kafka, name
 from tools.broker import class_path, free_port
@@ -50,7 +50,7 @@ def frameworks(bench: Bench, scale: float) -> Iterator[Ratio]:
         assert np.isclose(mean, last.mean())
         return 1e6 * seconds / count
 
-    quix = [_quix_python(), "-m", "benchmarks.peers.quix"]
+    quix = [_quix_python(), "-m", "benchmarks.speed.peers.quix"]
     java = ["java", "-XX:+UseParallelGC", "-cp", class_path(), STREAMS]
     ours, quix_cost, java_cost = in_turns(
         lambda: bench.job("run", topic).cost.wall,

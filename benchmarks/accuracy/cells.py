@@ -1,6 +1,6 @@
 """Accuracy with missing and bad cells, on seeded models of 20 columns.
 
-    python -m benchmarks.cells [SECTION ...]
+    python -m benchmarks.accuracy.cells [SECTION ...]
 
 Each section prints a Markdown table. Without a name, all of them run.
 """
@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.accuracy import Table, fit, print_sections
+from benchmarks.accuracy.tasks import Table, fit, print_sections
 from rfm_stream import Clusters, Curves, Location, Scatter
 from rfm_stream.arrays import Floats
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from benchmarks import paper_figures as paper
-from benchmarks.errors import matching_error
+from benchmarks.accuracy import paper_figures as paper
+from benchmarks.accuracy.errors import matching_error
 from rfm_stream import Clusters, Curves, Fusion, Location, Scatter
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.cli.plan.outlook import Load, outlook

@@ -18,12 +18,16 @@ from typing import NamedTuple
 
 import psutil
 
-from benchmarks import engine_speed, kafka_speed, live_speed, scatter_speed, shapes_speed
-from benchmarks.bench import running_bench
-from benchmarks.cluster import COMMAND
-from benchmarks.harness import Ratio
+from benchmarks.speed import engine as engine_speed
+from benchmarks.speed import kafka_jobs as kafka_speed
+from benchmarks.speed import live as live_speed
+from benchmarks.speed import scatter as scatter_speed
+from benchmarks.speed import shapes as shapes_speed
+from benchmarks.speed.bench import running_bench
+from benchmarks.speed.daemons import COMMAND
+from benchmarks.speed.timing import Ratio
 
-PAGE = Path(__file__).parent.parent / "docs/speed.md"
+PAGE = Path(__file__).parents[2] / "docs/speed.md"
 PARTS = ("start", "live", "estimators", "files")
 ON_REQUEST = ("frameworks",)  # it installs Quix Streams, and takes two minutes
 HEADINGS = {

@@ -20,8 +20,8 @@ import psutil
 import trustme
 from cryptography.hazmat.primitives import serialization
 
-from benchmarks.cluster import COMMAND, bulk_writer, wait_until_working
-from benchmarks.peers import bare_socket, schemas
+from benchmarks.speed.daemons import COMMAND, bulk_writer, wait_until_working
+from benchmarks.speed.peers import bare_socket, schemas
 from rfm_stream.formats.output.encoding import MessageBatch
 from tests.support.kafka import Kafka, name
 from tools.broker import Broker
@@ -93,7 +93,7 @@ class Bench:
         return Outcome(cost, [json.loads(text) for _, text in printed], summary)
 
     def loop(self, topic: Topic, form: str, numbers_a_record: float) -> Cost:
-        command = [sys.executable, "-m", "benchmarks.peers.bare_loop", self.kafka.servers]
+        command = [sys.executable, "-m", "benchmarks.speed.peers.bare_loop", self.kafka.servers]
         quiet = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # an idle one spins, and would count
         output = subprocess.check_output(
             [*command, topic.name, str(topic.records), form], env=quiet

@@ -17,7 +17,7 @@ from confluent_kafka import Consumer, TopicPartition
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 from orjson import loads
 
-from benchmarks.peers.schemas import AVRO, HOST_AVRO, METRICS, NAMES, reading_class
+from benchmarks.speed.peers.schemas import AVRO, HOST_AVRO, METRICS, NAMES, reading_class
 
 MOST_SECONDS = 1.2  # its rate is steady from the start
 

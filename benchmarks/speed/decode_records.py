@@ -19,7 +19,7 @@ import numpy as np
 import orjson
 from google.protobuf import message_factory
 
-from benchmarks.harness import Ratio, in_turns, report
+from benchmarks.speed.timing import Ratio, in_turns, report
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Reading

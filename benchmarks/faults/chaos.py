@@ -1,4 +1,4 @@
-"""python -m benchmarks.chaos [FAULTS [SEED]]: the long run of the chaos test.
+"""python -m benchmarks.faults.chaos [FAULTS [SEED]]: the long run of the chaos test.
 
 Three daemons work on three brokers through every kind of fault, network partitions among them. A
 fault takes about ten seconds. A broken guarantee is an AssertionError, and the logs are then kept.

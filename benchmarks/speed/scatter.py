@@ -1,6 +1,6 @@
 """The scatter estimators, each against the same estimator in R and scikit-learn.
 
-    python -m benchmarks.scatter_speed
+    python -m benchmarks.speed.scatter
 
 Everything runs on one thread, on the paper's model with 20% outliers. Needs Rscript with rrcov
 and robustbase (Debian: r-cran-rrcov), and the `bench` extra.
@@ -18,7 +18,7 @@ import numpy as np
 from sklearn.covariance import MinCovDet
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Ratio, median_seconds, report
+from benchmarks.speed.timing import Ratio, median_seconds, report
 from rfm_stream import Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import ScatterModel

@@ -1,6 +1,6 @@
 """Accuracy of the location and scatter tasks, of fusion, and of alerts, on seeded models.
 
-    python -m benchmarks.accuracy [SECTION ...]
+    python -m benchmarks.accuracy.tasks [SECTION ...]
 
 Each section prints a Markdown table. Without a name, all of them run.
 """

@@ -1,4 +1,4 @@
-"""python -m benchmarks.samples_scale [growth|history]: how `watch` grows with samples and keys.
+"""python -m benchmarks.speed.watch_scale [growth|history]: how `watch` grows with samples and keys.
 
 growth: the command on CSV files that list one key after another, at ten times the samples and at
 ten times the keys. history: the engine with 1,000 keys of 20 columns and four weeks of rows.

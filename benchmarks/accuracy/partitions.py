@@ -1,7 +1,8 @@
 """The paper's 10 million rows, estimated in partitions on Dask or Spark and fused in one place.
 
-    python -m benchmarks.partitions             # a local Dask cluster of two processes
-    python -m benchmarks.partitions spark       # Spark's local mode: needs pyspark and Java
+    python -m benchmarks.accuracy.partitions             # a local Dask cluster of two processes
+    python -m benchmarks.accuracy.partitions spark       # Spark's local mode:
+needs pyspark and Java
 
 The rows lie in Parquet files. Each way must give the result of one process, bit for bit.
 """

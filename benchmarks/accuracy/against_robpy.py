@@ -1,7 +1,7 @@
 """`cellwise` against robpy's CellMCD, on windows of 1,000 x 20: CPU time and scatter error.
 
 python -m venv ../robpy && ../robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
-python -m benchmarks.cells_speed ../robpy/bin/python [WINDOWS]
+python -m benchmarks.accuracy.against_robpy ../robpy/bin/python [WINDOWS]
 
 The cases take turns, a window each. robpy needs about 40 s for one, so the default is one.
 """
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cells import MODELS, WIDTH, missing, moved, opposed, spoilt
+from benchmarks.accuracy.cells import MODELS, WIDTH, missing, moved, opposed, spoilt
 from rfm_stream import Fusion, Scatter
 from rfm_stream.arrays import Floats
 
@@ -40,7 +40,7 @@ def ours(window: Floats) -> tuple[float, Floats]:
 def theirs(python: str, windows: Floats) -> list[tuple[float, Floats]]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder, "windows.npy"), windows)
-        command = [python, "-P", str(Path(__file__).parent / "peers/cellmcd.py"), str(file)]
+        command = [python, "-P", str(Path(__file__).parent / "cellmcd.py"), str(file)]
         one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         lines = subprocess.check_output(command, env=one_thread, text=True).splitlines()
     return [(seconds, np.array(matrix)) for seconds, matrix in map(json.loads, lines)]

@@ -1,4 +1,5 @@
-"""Decoding telemetry to samples, against only parsing it: python -m benchmarks.samples_speed"""
+"""Decoding telemetry to samples, against only parsing it: python -m
+benchmarks.speed.decode_samples"""
 
 import random
 import time
@@ -9,7 +10,7 @@ import orjson
 from google.protobuf.json_format import Parse
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
-from benchmarks.harness import Ratio, in_turns, report
+from benchmarks.speed.timing import Ratio, in_turns, report
 from rfm_stream.formats.samples import SampleDecoder
 from tests.telemetry import plant
 from tests.telemetry.helpers import messages_of, reading_of, settled, unshaped, unshaped_for

@@ -15,7 +15,7 @@ import numpy as np
 import orjson
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
-from benchmarks.peers.schemas import NAMES
+from benchmarks.speed.peers.schemas import NAMES
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.formats.output.encoding import MessageBatch
 from tests.support.data import rows_of

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import workloads as work
-from benchmarks.bench import Bench, Cost, Outcome, Topic
+from benchmarks.speed import workloads as work
+from benchmarks.speed.bench import Bench, Cost, Outcome, Topic
 from rfm_stream import Fusion, Scatter
 
 

@@ -1,6 +1,7 @@
 """Run `rfm-stream watch FILE`, with no option, on labelled series, and score its incidents.
 
-    python -m benchmarks.score_incidents --data FOLDER [--command 'rfm-stream watch'] [SET...]
+    python -m benchmarks.accuracy.score_incidents --data FOLDER [--command 'rfm-
+stream watch'] [SET...]
 
 An incident is true if it opens inside a labelled event or within 6 rows of one, and false if not.
 An event is found if a true incident overlaps it, so an alarm that never ends finds nothing.

@@ -1,4 +1,5 @@
-"""python -m benchmarks.recovery [ROUNDS]: how long results stop when a broker or a daemon dies.
+"""python -m benchmarks.faults.recovery [ROUNDS]: how long results stop when a
+broker or a daemon dies.
 
 Three brokers run with Kafka's own timeouts. A librdkafka producer commits a transaction ten times a
 second beside the daemon, with the same coordinator and the same transaction.timeout.ms. Each figure

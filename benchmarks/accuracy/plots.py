@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from benchmarks.paper import drawn
+from benchmarks.accuracy.paper import drawn
 from rfm_stream import Clusters, Curves, Fusion, Location, Result, Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import MODELS, OUTLIER
 from rfm_stream.tasks.base import Task
 
-FOLDER = Path(__file__).parents[1] / "docs" / "methods"
+FOLDER = Path(__file__).parents[2] / "docs" / "methods"
 DEFAULT, PAPER, OTHER, CLASSICAL, DATA = "#0072b2", "#e69f00", "#009e73", "#cc3311", "#bbbbbb"
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks.cluster import COMMAND
-from benchmarks.harness import Ratio, in_turns, median_seconds, seconds_in_turns, seconds_of
+from benchmarks.speed.daemons import COMMAND
+from benchmarks.speed.timing import Ratio, in_turns, median_seconds, seconds_in_turns, seconds_of
 from rfm_stream import Fusion, Scatter
 from rfm_stream.arrays import Floats
 from tests.support.data import expected, numbers, rows_of

@@ -1,4 +1,5 @@
-"""python -m benchmarks.incidents [synthetic] [labelled DATA] [ablation DATA]: how well it detects.
+"""python -m benchmarks.accuracy.incidents [synthetic] [labelled DATA] [ablation
+DATA]: how well it detects.
 
 DATA is a folder of sets, each with its series and `labels.json`. They are scored by the rules of
 `score_incidents`, but in this process, which is a hundred times quicker than a command a series.
@@ -16,8 +17,16 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks import score_incidents
-from benchmarks.incident_cases import FAULTS, HEALTHY, faulty, healthy, openings, row_of, verdict
+from benchmarks.accuracy import score_incidents
+from benchmarks.accuracy.incident_cases import (
+    FAULTS,
+    HEALTHY,
+    faulty,
+    healthy,
+    openings,
+    row_of,
+    verdict,
+)
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.detector import Detector
 from rfm_stream.detection.tuning import TUNING, Tuning

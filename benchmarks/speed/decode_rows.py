@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.harness import Ratio, report, seconds_in_turns
+from benchmarks.speed.timing import Ratio, report, seconds_in_turns
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.files.opening import open_rows

@@ -1,4 +1,5 @@
-"""python -m benchmarks.memory [soak] [keys] [slow-sink]: the resident memory of a Kafka job."""
+"""python -m benchmarks.speed.memory [soak] [keys] [slow-sink]: the resident
+memory of a Kafka job."""
 
 import json
 import subprocess
@@ -13,7 +14,7 @@ import numpy as np
 import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
-from benchmarks.cluster import COMMAND, batch, bulk_writer, daemon, running_broker
+from benchmarks.speed.daemons import COMMAND, batch, bulk_writer, daemon, running_broker
 from rfm_stream.formats.output.encoding import MessageBatch
 from tests.support.data import rows_of
 from tests.support.kafka import Kafka, name

@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Ratio, report, seconds_in_turns
-from benchmarks.paper import drawn
+from benchmarks.accuracy.paper import drawn
+from benchmarks.speed.timing import Ratio, report, seconds_in_turns
 from rfm_stream import Clusters, Curves
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.concentration import MOST_STEPS, concentrate, kept_count, transposed

@@ -1,0 +1,1 @@
+"""Long runs under faults: failing brokers and daemons, and damaged input."""
