@@ -1,6 +1,6 @@
 """The settings of a run. Each field is a flag, an RFM_* variable and a key of the TOML file.
 
-Light to import: `--help` is built from it.
+`--help` is built from this module, so it must stay light to import.
 """
 
 from typing import Annotated, Literal
@@ -13,8 +13,8 @@ from rfm_stream.formats.options import Reading
 OutputFormat = Literal["json", "msgpack"]
 DEFAULT_WINDOW = 1000
 DEFAULT_STORE = 1000
-SERIES = "series"  # the task of `watch`
-NOWHERE = ""  # as a sink
+SERIES = "series"  # the name of the task of `watch`, in results and in stored settings
+NOWHERE = ""  # the address of a sink that is switched off
 
 
 class TaskOptions(Struct, frozen=True, kw_only=True):
@@ -45,6 +45,8 @@ class TaskOptions(Struct, frozen=True, kw_only=True):
 
 
 class Settings(Struct, frozen=True, kw_only=True):
+    """All that a command was told, whether by flags, by variables or in a file."""
+
     source: str = "-"
     task: TaskOptions = field(default_factory=TaskOptions)
     reading: Reading = field(default_factory=Reading)
@@ -125,3 +127,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], Meta(description="Least level to log.")
     ] = "info"
+
+    @property
+    def watching(self) -> bool:
+        """Whether this is a job of `watch`, which reports incidents, and not one of `run`."""
+        return self.task.task == SERIES
