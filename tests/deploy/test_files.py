@@ -16,6 +16,7 @@ from rfm_stream.cli.options import OPTIONS, resolve
 from rfm_stream.engine.output.notifying.receivers import receivers_of
 from rfm_stream.monitor.metrics import METRICS
 from tests.deploy.support import DEPLOY, ROOT, alert_rules, complaints, copy_build_context, load
+from tests.support.cli import rfm
 
 UNIT = DEPLOY / "systemd/rfm-stream@.service"
 MANIFESTS = DEPLOY / "kubernetes/rfm-stream.yaml"
@@ -79,7 +80,24 @@ def test_every_supervisor_waits_for_a_clean_stop():
         int(re.search(r"TimeoutStopSec=(\d+)", UNIT.read_text())[1]),
     ]
     assert min(periods) > CLEAN_STOP_SECONDS
-    assert pod["containers"][0]["image"].endswith(f":{__version__}")
+
+
+def test_every_tag_of_the_image_is_this_release():
+    _, deployment, *_ = yaml.safe_load_all(MANIFESTS.read_text())
+    (container,) = deployment["spec"]["template"]["spec"]["containers"]
+    assert container["image"] == f"rfm-stream:{__version__}"
+    for path in [*DEPLOY.rglob("*"), *ROOT.glob("docs/*.md"), ROOT / "README.md"]:
+        if path.is_file():
+            tags = re.findall(r"rfm-stream:(\d[\d.]*\d)", path.read_text())
+            assert set(tags) <= {__version__}, path
+
+
+def test_the_command_and_the_metrics_name_this_release(daemons):
+    assert rfm("--version").stdout == f"rfm-stream {__version__}\n"
+    daemon = daemons.start("run", "-", http=True)
+    daemon.wait_for(lambda: daemon.metric("rfm_build_info"))
+    labels = re.search(r"^rfm_build_info{(.*)}", daemon.get("/metrics")[1], re.MULTILINE)[1]
+    assert f'version="{__version__}"' in labels.split(",")
 
 
 def test_compose_mounts_files_that_exist():
