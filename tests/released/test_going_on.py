@@ -1,82 +1,208 @@
-"""A job that a release began goes on to the result that one undisturbed run gives today."""
+"""A job that a release began goes on to what one undisturbed run gives today."""
 
 import gzip
+import json
 import re
+from datetime import datetime
 from pathlib import Path
 
-import msgpack
 import numpy as np
 import pytest
 
-from tests.released.begin import IN_KAFKA, JOBS, flags, records, topic_id
-from tests.stored.record import ALL, FIRST
+from tests.released import begin
+from tests.released.topics import put_back
+from tests.stored import record, record_version_2
+from tests.support import plant
+from tests.support.receivers import Webhook
 
-RELEASES = sorted(path for path in Path(__file__).parent.glob("[0-9]*") if path.is_dir())
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+HERE = Path(__file__).parent
+NEW_ROWS = record.ALL - record.FIRST
+NEW_PLANT_RECORDS = begin.HOSTS * (record_version_2.ALL - record_version_2.FIRST)
+
+
+def frozen(jobs, kind):
+    """Run the test on each release's copy of each of these jobs."""
+    paths = [path for job in jobs for path in sorted(HERE.glob(f"[0-9]*/{job}.{kind}.gz"))]
+    assert {job_of(path) for path in paths} == set(jobs)
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{job_of(p)}")
+
+
+def job_of(path):
+    return path.name.partition(".")[0]
+
+
+def beside(path, what):
+    """The frozen job's "incidents" or "input"."""
+    return json.loads(gzip.decompress(path.with_suffix(f".{what}.gz").read_bytes()))
+
+
+def thawed(path, folder):
+    state = folder / "state"
+    state.write_bytes(gzip.decompress(path.read_bytes()))
+    return state
+
+
+@pytest.fixture
+def topic(path, kafka):
+    """The name of the job and of its input. Each release used it, so it is free again after."""
+    name = f"begun-{job_of(path)}"
+    yield name
+    for made in kafka.topics():
+        if made == name or made.startswith(f"{name}."):
+            kafka.delete(made)
+    kafka.admin.delete_consumer_groups([name])[name].result()
 
 
 def assert_same(found, wanted, where="result"):
     """But for the last digits: the release's windows were estimated on another CPU."""
     if isinstance(wanted, dict):
-        assert found.keys() == wanted.keys()
+        assert found.keys() == wanted.keys(), where
         for name in wanted.keys() - {"job"}:
             assert_same(found[name], wanted[name], f"{where}.{name}")
+    elif isinstance(wanted, list) and any(isinstance(item, dict) for item in wanted):
+        assert len(found) == len(wanted), where
+        for number, item in enumerate(wanted):
+            assert_same(found[number], item, f"{where}[{number}]")
     elif np.asarray(wanted).dtype.kind == "f":
         np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-7, err_msg=where)
     else:
         assert found == wanted, where
 
 
-def by_key(daemon):
-    found = {result["key"]: result for result in daemon.results}
-    assert [result["sequence"] for result in found.values()] == [10, 10]
-    return found
+def assert_read(daemon, count):
+    assert re.search(rf"\s{count} records read", daemon.log), daemon.log
 
 
-def undisturbed(job, daemons, file):
-    file.write_text("\n".join(records(job, ALL)) + "\n")
-    return by_key(daemons.run("run", file, *flags(job)))
+def by_key(results):
+    latest = {result["key"]: result for result in results}
+    assert len(latest) == 2
+    return latest
 
 
-@each_release
-@pytest.mark.parametrize("job", JOBS)
-def test_a_state_file(release, job, daemons, tmp_path):
-    file, state = tmp_path / "rows.jsonl", tmp_path / "state"
-    state.write_bytes(gzip.decompress((release / f"{job}.state.gz").read_bytes()))
-    wanted = undisturbed(job, daemons, file)
-    continued = daemons.run("run", file, *flags(job), "--state", state)
-    assert re.search(rf"\s{ALL - FIRST} records read", continued.log)
-    assert_same(by_key(continued), wanted)
+def undisturbed_rows(job, daemons, file):
+    file.write_text("\n".join(begin.row_records(job, record.ALL)) + "\n")
+    wanted = by_key(daemons.run("run", file, *begin.row_flags(job)).results)
+    assert [result["sequence"] for result in wanted.values()] == [10, 10]
+    return wanted
 
 
-def put_back(kafka, topic, dump):
-    """Each message of the relay at its offset. Tombstones stand where transactions' markers did."""
-    producer, new_id = kafka.producer(), topic_id(kafka, topic)
-    for role, kept in dump["topics"].items():
-        policy = "compact" if role in ("state", "results") else "delete"
-        name = kafka.create(f"{topic}.{role}", kept["partitions"], cleanup_policy=policy)
-        reached = {}
-        for partition, offset, key, value in kept["messages"]:
-            if role == "estimates":
-                for _ in range(offset - reached.get(partition, 0)):
-                    producer.produce(name, None, b"", partition)
-                reached[partition] = offset + 1
-            producer.produce(name, value and value.replace(dump["id"], new_id), key, partition)
-        for partition in reached:
-            producer.produce(name, None, b"", partition)
-    assert producer.flush(60) == 0
+@frozen(begin.ROW_JOBS, "state")
+def test_a_state_file(path, daemons, tmp_path):
+    job = job_of(path)
+    file = tmp_path / "rows.jsonl"
+    wanted = undisturbed_rows(job, daemons, file)
+
+    continued = daemons.run("run", file, *begin.row_flags(job), "--state", thawed(path, tmp_path))
+
+    assert_read(continued, NEW_ROWS)
+    assert_same(by_key(continued.results), wanted)
 
 
-@each_release
-@pytest.mark.parametrize("job", IN_KAFKA)
-def test_a_kafka_job(release, job, kafka, daemons, tmp_path):
-    topic = kafka.create(f"begun-{job}")
-    kafka.send(topic, records(job, ALL))
-    dump = msgpack.unpackb(gzip.decompress((release / f"{job}.topics.gz").read_bytes()))
-    put_back(kafka, topic, dump)
-    continued = daemons.run("run", kafka.url(topic), *flags(job), "--job", topic, "--until-end")
-    assert re.search(rf"\s{ALL - FIRST} records read", continued.log)
-    wanted = undisturbed(job, daemons, tmp_path / "rows.jsonl")
-    assert_same(by_key(continued), wanted)
+@frozen(begin.ROW_JOBS_IN_KAFKA, "topics")
+def test_a_kafka_job(path, topic, kafka, daemons, tmp_path):
+    job = job_of(path)
+    wanted = undisturbed_rows(job, daemons, tmp_path / "rows.jsonl")
+    kafka.send(kafka.create(topic), begin.row_records(job, record.ALL))
+    put_back(kafka, topic, path)
+
+    flags = *begin.row_flags(job), "--job", topic, "--until-end"
+    continued = daemons.run("run", kafka.url(topic), *flags)
+
+    assert_read(continued, NEW_ROWS)
+    assert_same(by_key(continued.results), wanted)
     assert_same(kafka.latest(topic), wanted)
     assert len(kafka.documents(f"{topic}.dead-letters")) == 1
+
+
+def run_plant(job, daemons, source, folder, *more):
+    """Returns the daemon, which has printed any incidents, and the last result of each key."""
+    command, *flags = begin.PLANT_JOBS[job]
+    saved = folder / f"results-{len(daemons.started)}.json"
+    if command == "watch":
+        flags += ["--incidents", "-"]
+    daemon = daemons.run(command, source, *flags, "--to", saved, *more)
+    return daemon, by_key(map(json.loads, saved.read_text().splitlines()))
+
+
+def assert_the_open_incident_closed(path, continued, undisturbed):
+    incidents = beside(path, "incidents") + continued.results
+    assert [incident["state"] for incident in incidents] == ["open", "closed"]
+    assert_same(incidents, undisturbed.results, "incidents")
+
+
+@frozen(begin.PLANT_JOBS, "state")
+def test_a_state_file_of_samples_or_missing_cells(path, daemons, tmp_path):
+    job = job_of(path)
+    file = begin.write_plant(tmp_path, record_version_2.ALL)
+    undisturbed, wanted = run_plant(job, daemons, file, tmp_path)
+
+    continued, found = run_plant(job, daemons, file, tmp_path, "--state", thawed(path, tmp_path))
+
+    assert_read(continued, NEW_PLANT_RECORDS)
+    assert_same(found, wanted)
+    if job == "watch":
+        assert_the_open_incident_closed(path, continued, undisturbed)
+
+
+@frozen(begin.PLANT_JOBS, "topics")
+def test_a_kafka_job_of_samples_or_missing_cells(path, topic, kafka, daemons, tmp_path):
+    job = job_of(path)
+    file = begin.write_plant(tmp_path, record_version_2.ALL)
+    letters = tmp_path / "letters"
+    letters.touch()
+    undisturbed, wanted = run_plant(job, daemons, file, tmp_path, "--dead-letters", letters)
+    kafka.create(topic, begin.HOSTS)
+    begin.send_plant(kafka, topic, tmp_path, 0, record_version_2.ALL)
+    put_back(kafka, topic, path)
+
+    flags = "--job", topic, "--until-end"
+    continued, found = run_plant(job, daemons, kafka.url(topic), tmp_path, *flags)
+
+    assert_read(continued, NEW_PLANT_RECORDS)
+    assert_same(found, wanted)
+    assert_same(kafka.latest(topic), wanted)
+    assert len(kafka.documents(f"{topic}.dead-letters")) == len(letters.read_text().splitlines())
+    if job == "watch":
+        assert_the_open_incident_closed(path, continued, undisturbed)
+        assert_same(kafka.documents(f"{topic}.incidents"), undisturbed.results, "incidents")
+
+
+def end_of_the_silence(path):
+    """The Unix time at which the host speaks again: a minute after it was missed."""
+    (opening,) = beside(path, "incidents")
+    return int(datetime.fromisoformat(opening["opened"]).timestamp()) + 60
+
+
+def assert_the_silence_closes(path, daemon, webhook):
+    """It is not announced again, and the receiver gets the opening that it was owed."""
+    daemon.wait_for(lambda: len(webhook.taken) >= 2)
+    daemon.stop()
+
+    (opening,) = beside(path, "incidents")
+    (closing,) = daemon.results
+    assert (opening["kind"], opening["state"]) == ("silence", "open")
+    changed = {"state": "closed", "closed": plant.iso(end_of_the_silence(path))}
+    assert closing == opening | changed | {"score": closing["score"]}
+    assert webhook.taken == [opening, closing]
+
+
+@frozen(["silence"], "state")
+def test_a_state_file_with_a_silence_open(path, daemons, tmp_path):
+    end = end_of_the_silence(path)
+    with Webhook() as webhook:
+        flags = *begin.SILENCE_FLAGS, "--notify", webhook.url
+        daemon = daemons.start("watch", "-", "--state", thawed(path, tmp_path), *flags)
+        daemon.write(begin.heartbeats(range(end, end + 200)))
+        assert_the_silence_closes(path, daemon, webhook)
+
+
+@frozen(["silence"], "topics")
+def test_a_kafka_job_with_a_silence_open(path, topic, kafka, daemons):
+    end = end_of_the_silence(path)
+    kafka.send(kafka.create(topic), beside(path, "input") + begin.heartbeats(range(end, end + 200)))
+    put_back(kafka, topic, path)
+    with Webhook() as webhook:
+        flags = *begin.SILENCE_FLAGS, "--notify", webhook.url
+        daemon = daemons.start("watch", kafka.url(topic), "--job", topic, *flags, forked=True)
+        assert_the_silence_closes(path, daemon, webhook)
+    assert kafka.documents(f"{topic}.incidents") == beside(path, "incidents") + daemon.results

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.released.surface import surface
+from tests.released.surface import promised, surface
 from tests.support.cli import rfm
 
 HERE = Path(__file__).parent
@@ -16,12 +16,13 @@ HERE = Path(__file__).parent
 RENAMED = re.compile(r"rfm_stream\.engine\.protocols\..*\b(tenure|parcels?)\b")
 
 
-@pytest.mark.parametrize("part", ["name", "command", "setting", "message", "http"])
+@pytest.mark.parametrize(
+    "part", ["name", "command", "setting", "message", "sample-message", "http", "watch-http"]
+)
 def test_nothing_released_has_gone(part, daemons, tmp_path):
-    lines = (line for path in HERE.glob("[0-9]*.txt") for line in path.read_text().splitlines())
-    promised = {line.partition(": ")[2] for line in lines if line.startswith(f"{part}: ")}
-    assert promised
-    gone = sorted(filterfalse(RENAMED.match, promised - set(surface(daemons, tmp_path)[part])))
+    lines = promised(part)
+    assert lines
+    gone = sorted(filterfalse(RENAMED.match, lines - set(surface(daemons, tmp_path)[part])))
     assert not gone, "\n".join(gone)
 
 

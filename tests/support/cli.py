@@ -82,6 +82,11 @@ class Daemon:
     def printed(self):
         return self._output.stat().st_size
 
+    def write(self, lines):
+        """Send lines to its standard input, which stays open."""
+        self.process.stdin.write("".join(f"{line}\n" for line in lines).encode())
+        self.process.stdin.flush()
+
     def wait_for(self, condition, seconds=120):
         def alive_and_done():
             ended = self.process.poll() is not None
