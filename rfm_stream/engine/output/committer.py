@@ -10,6 +10,8 @@ from rfm_stream.engine.status import Status
 
 
 class Committer:
+    """The loop calls `start` when it is not `busy`, and `collect` each time that it comes round."""
+
     def __init__(self, state: State, status: Status) -> None:
         self._state = state
         self._status = status
@@ -33,13 +35,17 @@ class Committer:
         """Show what a finished commit did, or raise what it raised."""
         if self._pending is None or not self._pending.done():
             return
-        pending, self._pending = self._pending, None
-        commit, status = pending.result(), self._status
+        finished = self._pending
+        self._pending = None
+        commit = finished.result()
+
+        status = self._status
         status.checkpoints += 1
         status.totals.add(commit.tally)
         status.committed_positions.update(commit.checkpoint.positions)
         if commit.tally.results:
             status.last_result_time = time.time()
+
         for call in commit.after:
             call()
         if status.observer:

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.estimate_stage import Intake
@@ -16,9 +16,13 @@ from rfm_stream.formats.output.encoding import MessageBatch, dead_letters, encod
 from rfm_stream.reasons import MISSING_FIELD, NOT_FINITE, NULL, WRONG_LENGTH
 from rfm_stream.settings import Settings
 
+if TYPE_CHECKING:  # only `watch` loads it
+    from rfm_stream.engine.output.notifying import Notifier
+
 log = logging.getLogger(__name__)
 
 _FULL_BYTES = 32 * 1024 * 1024
+_BATCH_OVERHEAD_BYTES = 200
 _LOGGED_A_PERIOD = 10  # for each reason
 _LOG_PERIOD = 60.0
 _WRONG_COLUMNS = "if the columns were chosen wrongly, start afresh with --columns"
@@ -32,12 +36,19 @@ _HINTS = {
 
 
 class Sinks(NamedTuple):
+    """Where a job's output goes."""
+
     results: Sink
     outliers: Sink | None = None
     dead_letters: Sink | None = None
     relay: Relay | None = None
     incidents: Sink | None = None
-    notifier: Any = None  # a `Notifier`, whose module only `watch` loads
+    notifier: "Notifier | None" = None
+
+    @property
+    def results_are_relayed(self) -> bool:
+        """Whether the sink of results is the job's own topic, which gets every result anyway."""
+        return bool(self.relay and self.relay.results == self.results)
 
 
 @dataclass
@@ -48,11 +59,13 @@ class PendingCommit:
     tally: Tally = field(default_factory=Tally)
     results: dict[str, Mapping[str, Any] | None] = field(default_factory=dict)
     outlying: Counter[str] = field(default_factory=Counter)
-    after: list[Callable[[], None]] = field(default_factory=list)  # to call once it is
+    after: list[Callable[[], None]] = field(default_factory=list)  # to call once it is committed
     nbytes: int = 0
 
 
 class Outbox:
+    """The stages add their output to `pending`, and a checkpoint takes it all at once."""
+
     def __init__(self, settings: Settings, sinks: Sinks, position_word: str) -> None:
         self.sinks = sinks
         self.pending = PendingCommit()
@@ -64,50 +77,57 @@ class Outbox:
         return self.pending.nbytes >= _FULL_BYTES
 
     def take(self) -> PendingCommit:
-        commit, self.pending = self.pending, PendingCommit()
+        commit = self.pending
+        self.pending = PendingCommit()
         return commit
 
     def message_key(self, key: str) -> bytes:
-        """A compacted topic needs one, so an unkeyed run uses its job's name."""
-        is_keyed = key or (self._settings.reading.key and not self._settings.reading.shaped)
-        return (key if is_keyed else self._settings.job or "result").encode()
+        """A compacted topic needs a key on each message, so an unkeyed run uses its job's name."""
+        reading = self._settings.reading
+        if key or (reading.key and not reading.shaped):
+            return key.encode()
+        return (self._settings.job or "result").encode()
 
     def origin(self, partition: str) -> dict[str, Any]:
+        """Return the fields that say where a dead letter came from."""
         number = int(partition.rpartition("/")[2])
         return {"job": self._settings.job, "source": self._settings.source, "partition": number}
 
     def send(self, sink: Sink, batch: MessageBatch) -> None:
         self.pending.checkpoint.send(sink, batch)
-        self.pending.nbytes += len(batch.data) + 200
+        self.pending.nbytes += len(batch.data) + _BATCH_OVERHEAD_BYTES
 
     def result(
         self, key: str, fields: Mapping[str, Any], *, to_sink: bool, outlying: int = 0
     ) -> None:
-        """`outlying` counts such windows since the key's last result."""
-        relay = self.sinks.relay
+        """Publish a key's result. `outlying` counts its outlying windows since the last one."""
         self.pending.outlying[key] += outlying
         self.pending.tally.outlying_windows += outlying
         self.pending.results[key] = fields
         self.pending.tally.results += 1
-        if to_sink or relay:
-            batch = encode([fields], self._settings.to_format, self.message_key(key))
-            if relay:
-                self.send(relay.results, batch)
-            if to_sink and not (relay and relay.results == self.sinks.results):
-                self.send(self.sinks.results, batch)
+
+        relay = self.sinks.relay
+        if not (to_sink or relay):
+            return
+        batch = self._encode_result(key, fields)
+        if relay:
+            self.send(relay.results, batch)
+        if to_sink and not self.sinks.results_are_relayed:
+            self.send(self.sinks.results, batch)
 
     def repeat(self, key: str, fields: Mapping[str, Any]) -> None:
         """Send the sink a result that the job's own topic has already."""
-        batch = encode([fields], self._settings.to_format, self.message_key(key))
-        self.send(self.sinks.results, batch)
+        self.send(self.sinks.results, self._encode_result(key, fields))
 
     def withdraw(self, key: str) -> None:
+        """Delete the result of a key that has expired."""
         self.pending.results[key] = None
         self.pending.tally.expired_keys += 1
         if self.sinks.relay:
             self.send(self.sinks.relay.results, MessageBatch(self.message_key(key), b"", ()))
 
     def relay(self, partition: str, key: str, first: int, payloads: Iterable[bytes | None]) -> None:
+        """Send the estimates of a key's windows, numbered from `first`, to the key's owner."""
         assert self.sinks.relay
         messages = [
             dump(Estimate(key=key, partition=partition, window=window, estimate=payload))
@@ -116,20 +136,27 @@ class Outbox:
         self.send(self.sinks.relay.estimates, MessageBatch.of(self.message_key(key), messages))
 
     def account(self, partition: str, intake: Intake) -> None:
+        """Count what was read from a partition, and log and send on what was rejected."""
         tally = self.pending.tally
         tally.records += intake.records
         tally.tombstones += intake.tombstones
         tally.skipped += intake.skipped
         if not (intake.rejections or intake.dropped):
             return
+
         tally.rejected.update([rejection.reason for rejection in intake.rejections])
         for rejection, records in intake.dropped:
             tally.rejected[rejection.reason] += records
         rejections = intake.rejections + [rejection for rejection, _ in intake.dropped]
         self._rejection_log.note(partition, rejections)
-        if sink := self.sinks.dead_letters:
+
+        sink = self.sinks.dead_letters
+        if sink:
             letters = dead_letters(rejections, self.origin(partition), sink.largest)
             self.send(sink, encode(letters, self._settings.to_format))
+
+    def _encode_result(self, key: str, fields: Mapping[str, Any]) -> MessageBatch:
+        return encode([fields], self._settings.to_format, self.message_key(key))
 
 
 class RejectionLog:
@@ -137,21 +164,19 @@ class RejectionLog:
 
     def __init__(self, position_word: str, keeps_missing: bool = False) -> None:
         self._word = position_word
-        self._hints = dict(_HINTS if not keeps_missing else {WRONG_LENGTH: _WRONG_COLUMNS})
+        self._hints = {WRONG_LENGTH: _WRONG_COLUMNS} if keeps_missing else dict(_HINTS)
         self._counts: Counter[str] = Counter()
         self._since = time.monotonic()
 
     def note(self, partition: str, rejections: Sequence[Rejection]) -> None:
         if time.monotonic() - self._since > _LOG_PERIOD:
-            for reason, count in self._counts.items():
-                if count > _LOGGED_A_PERIOD:
-                    log.warning("%d more were rejected as %s", count - _LOGGED_A_PERIOD, reason)
-            self._counts.clear()
-            self._since = time.monotonic()
+            self._begin_period()
+
         counts = Counter([rejection.reason for rejection in rejections])
-        if all(self._counts[each] > _LOGGED_A_PERIOD for each in counts):  # a flood goes on
+        if all(self._counts[reason] > _LOGGED_A_PERIOD for reason in counts):  # a flood goes on
             self._counts += counts
             return
+
         for rejection in rejections:
             self._counts[rejection.reason] += 1
             if self._counts[rejection.reason] <= _LOGGED_A_PERIOD:
@@ -159,6 +184,13 @@ class RejectionLog:
                 log.warning("rejected %s (%s): %s", where, rejection.reason, rejection.detail)
             elif hint := self._hints.pop(rejection.reason, None):
                 log.warning("%s", hint)
+
+    def _begin_period(self) -> None:
+        for reason, count in self._counts.items():
+            if count > _LOGGED_A_PERIOD:
+                log.warning("%d more were rejected as %s", count - _LOGGED_A_PERIOD, reason)
+        self._counts.clear()
+        self._since = time.monotonic()
 
     def _where(self, partition: str, rejection: Rejection) -> str:
         if rejection.position < 0:

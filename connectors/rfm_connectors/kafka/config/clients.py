@@ -1,4 +1,4 @@
-"""From client.properties to kafka-python's arguments. No message quotes a secret."""
+"""Turns the file of --kafka-config into kafka-python's arguments. No message quotes a secret."""
 
 import logging
 import re
@@ -43,10 +43,13 @@ _TUNABLE: dict[str, dict[str, Any]] = {
 }
 _DEFAULTS = {name: value for kind in _TUNABLE.values() for name, value in kind.items()}
 _SECURITY = ("security.protocol", "sasl.", "ssl.", "https.ca.")
+_PROPERTY_NAME = re.compile(r"[a-z]+(\.[a-z]+)+|acks|retries")
 
 
 @dataclass(frozen=True, repr=False)
 class ClientConfig:
+    """`security` has kafka-python's arguments, and `tuned` the properties that the file set."""
+
     security: Mapping[str, Any] = field(default_factory=dict)
     tuned: Mapping[str, Any] = field(default_factory=dict)
 
@@ -58,16 +61,18 @@ class ClientConfig:
         return self.tuned.get(name, _DEFAULTS[name])
 
     def start_patience(self, usual: float | None) -> float:
-        """The seconds for which a start waits for each answer: `usual`, unless the file says."""
+        """Return the seconds that a start waits for each answer: `usual`, unless the file says."""
         name = "default.api.timeout.ms"
-        return self.value(name) / 1000 if usual is None or name in self.tuned else usual
+        if usual is None or name in self.tuned:
+            return self.value(name) / 1000
+        return usual
 
     def arguments(self, servers: tuple[str, ...], *kinds: str) -> dict[str, Any]:
-        chosen = {
-            name.replace(".", "_"): self.value(name)
-            for kind in ("common", *kinds)
-            for name in _TUNABLE[kind]
-        }
+        """Return the arguments for a client of these kinds, such as "consumer" and "member"."""
+        chosen = {}
+        for kind in ("common", *kinds):
+            for name in _TUNABLE[kind]:
+                chosen[name.replace(".", "_")] = self.value(name)
         fixed = {
             "bootstrap_servers": list(servers),
             "reconnect_backoff_max_ms": 1000,
@@ -85,18 +90,24 @@ def load_config(path: str | None, servers: Sequence[str] = ()) -> ClientConfig:
         tuned.setdefault("heartbeat.interval.ms", min(1000, tuned["session.timeout.ms"] // 4))
     if tuned.get("max.request.size", _SMALLEST_REQUEST) < _SMALLEST_REQUEST:
         raise SettingsError(f"--kafka-config: max.request.size must be {_SMALLEST_REQUEST} or more")
-    # A line that lost its backslash leaves part of a secret where a name should be.
-    unused = [
-        name if re.fullmatch(r"[a-z]+(\.[a-z]+)+|acks|retries", name) else "an unknown name"
-        for name in properties
-        if name not in _DEFAULTS and not name.startswith(_SECURITY)
-    ]
-    if unused:
-        log.info("--kafka-config: not used: %s", ", ".join(dict.fromkeys(unused)))
+
+    _log_unused(properties)
     return ClientConfig(_security(properties, servers), tuned)
 
 
-def _typed(name: str, value: str) -> Any:
+def _log_unused(properties: Mapping[str, str]) -> None:
+    unused = []
+    for name in properties:
+        if name in _DEFAULTS or name.startswith(_SECURITY):
+            continue
+        # A line that lost its backslash leaves part of a secret where a name should be.
+        unused.append(name if _PROPERTY_NAME.fullmatch(name) else "an unknown name")
+    if unused:
+        log.info("--kafka-config: not used: %s", ", ".join(dict.fromkeys(unused)))
+
+
+def _typed(name: str, value: str) -> str | int | None:
+    """Convert a property's text to the type of its default."""
     if name == "compression.type":
         codec = one_of(name, value, ("NONE", "GZIP", "SNAPPY", "LZ4", "ZSTD"))
         return None if codec == "NONE" else codec.lower()
@@ -114,7 +125,8 @@ def _security(properties: Mapping[str, str], servers: Sequence[str]) -> dict[str
     if protocol.endswith("SSL"):
         from rfm_connectors.kafka.config.tls import ssl_context  # slow to import
 
-        security["ssl_context"] = context = ssl_context(properties)
+        context = ssl_context(properties)
+        security["ssl_context"] = context
         security["ssl_check_hostname"] = context.check_hostname
     if protocol.startswith("SASL"):
         security |= sasl_arguments(properties, servers)

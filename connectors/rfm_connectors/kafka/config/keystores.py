@@ -1,23 +1,26 @@
-"""Java's key and trust stores, JKS and PKCS12, as the PEM that OpenSSL takes."""
+"""Reads Java's key and trust stores, JKS and PKCS12, into the PEM that OpenSSL takes."""
 
 import hashlib
 import io
 import secrets
 import struct
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 _JKS_MAGIC = b"\xfe\xed\xfe\xed"
+_JKS_HEAD_BYTES = 8  # the magic and the version
+_JKS_DATE_BYTES = 8
 _JKS_KEY_ENTRY = 1
 _SHA1_BYTES = 20
 
 
 class Keystore(NamedTuple):
-    key: Any
+    key: PrivateKeyTypes | None
     chain: list[x509.Certificate]  # the key's own certificate first
     trusted: list[x509.Certificate]
 
@@ -25,7 +28,7 @@ class Keystore(NamedTuple):
         return _pem([*self.trusted, *self.chain[:1]]).decode()
 
     def identity_pem(self) -> tuple[bytes, str]:
-        """The key and its chain, and a new password, so that no file holds the key in the clear."""
+        """Return the key with its chain, and a new password, so that no file holds a bare key."""
         if self.key is None:
             raise ValueError("it holds no private key")
         password = secrets.token_hex(16)
@@ -38,71 +41,89 @@ class Keystore(NamedTuple):
 
 
 def read_store(data: bytes, password: str | None, key_password: str | None = None) -> Keystore:
-    """Raises ValueError. The content tells the type, as it does for Java."""
+    """Read a store, whose content tells its type, as it does for Java. Raises ValueError."""
     if data.startswith(_JKS_MAGIC):
         try:
             return _read_jks(data, key_password or password)
         except (struct.error, IndexError) as error:
             raise ValueError("it is cut short") from error
+
+    secret = password.encode() if password else None
     try:
-        key, own, others = pkcs12.load_key_and_certificates(
-            data, password.encode() if password else None
-        )
+        key, certificate, others = pkcs12.load_key_and_certificates(data, secret)
     except ValueError:
         with suppress(ValueError):
             return Keystore(None, [], [x509.load_der_x509_certificate(data)])
         raise ValueError("its password is wrong, or it is not JKS, PKCS12 or PEM") from None
-    return Keystore(key, [own, *others] if own else [], others)
+    chain = [certificate, *others] if certificate else []
+    return Keystore(key, chain, others)
 
 
 def _pem(certificates: list[x509.Certificate]) -> bytes:
-    return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in certificates)
+    encoding = serialization.Encoding.PEM
+    return b"".join(certificate.public_bytes(encoding) for certificate in certificates)
 
 
 def _read_jks(data: bytes, key_password: str | None) -> Keystore:
-    stream = io.BytesIO(data[8:])
+    """Read the trusted certificates, and the first key with its chain."""
+    stream = io.BytesIO(data[_JKS_HEAD_BYTES:])
 
-    def number(form: str) -> int:
-        return struct.unpack(form, stream.read(struct.calcsize(form)))[0]
+    def read_short() -> int:
+        return struct.unpack(">H", stream.read(2))[0]
 
-    def certificate() -> x509.Certificate:
-        stream.read(number(">H"))  # its type, always X.509
-        return x509.load_der_x509_certificate(stream.read(number(">I")))
+    def read_int() -> int:
+        return struct.unpack(">I", stream.read(4))[0]
 
-    key, trusted = None, []
+    def read_certificate() -> x509.Certificate:
+        stream.read(read_short())  # its type, always X.509
+        return x509.load_der_x509_certificate(stream.read(read_int()))
+
+    key = None
     chain: list[x509.Certificate] = []
-    for _ in range(number(">I")):
-        kind = number(">I")
-        stream.read(number(">H") + 8)  # alias and date
-        if kind != _JKS_KEY_ENTRY:
-            trusted.append(certificate())
+    trusted = []
+    for _ in range(read_int()):
+        entry_type = read_int()
+        stream.read(read_short())  # its alias
+        stream.read(_JKS_DATE_BYTES)
+        if entry_type != _JKS_KEY_ENTRY:
+            trusted.append(read_certificate())
             continue
-        protected = stream.read(number(">I"))
-        certificates = [certificate() for _ in range(number(">I"))]
+
+        protected_key = stream.read(read_int())
+        certificates = [read_certificate() for _ in range(read_int())]
         if not chain:
             chain = certificates
-            key = _recover_key(protected, key_password) if key_password else None
+            key = _recover_key(protected_key, key_password) if key_password else None
     return Keystore(key, chain, trusted)
 
 
 def _der_body(data: bytes) -> tuple[bytes, bytes]:
-    """The content of the first DER element, and what follows the element."""
-    size, start = data[1], 2
-    if size & 0x80:
+    """Return the content of the first DER element, and what follows the element."""
+    size = data[1]
+    start = 2
+    if size & 0x80:  # the other bits count the bytes of a long size
         start += size & 0x7F
         size = int.from_bytes(data[2:start])
     return data[start : start + size], data[start + size :]
 
 
-def _recover_key(protected: bytes, password: str) -> Any:
+def _recover_key(protected: bytes, password: str) -> PrivateKeyTypes:
     """JKS hides a key under a stream of chained SHA-1 digests, between a salt and a check."""
-    _algorithm, rest = _der_body(_der_body(protected)[0])
-    sealed, secret = _der_body(rest)[0], password.encode("utf-16-be")
-    block, hidden, pad = sealed[:_SHA1_BYTES], sealed[_SHA1_BYTES:-_SHA1_BYTES], b""
+    key_info, _ = _der_body(protected)
+    _algorithm, after_algorithm = _der_body(key_info)
+    sealed, _ = _der_body(after_algorithm)
+    salt = sealed[:_SHA1_BYTES]
+    hidden = sealed[_SHA1_BYTES:-_SHA1_BYTES]
+    check = sealed[-_SHA1_BYTES:]
+
+    secret = password.encode("utf-16-be")
+    digest = salt
+    pad = b""
     while len(pad) < len(hidden):
-        block = hashlib.sha1(secret + block).digest()
-        pad += block
-    plain = bytes(a ^ b for a, b in zip(hidden, pad, strict=False))
-    if hashlib.sha1(secret + plain).digest() != sealed[-_SHA1_BYTES:]:
+        digest = hashlib.sha1(secret + digest).digest()
+        pad += digest
+
+    plain = bytes(byte ^ mask for byte, mask in zip(hidden, pad, strict=False))
+    if hashlib.sha1(secret + plain).digest() != check:
         raise ValueError("the password of its key is wrong")
     return serialization.load_der_private_key(plain, None)

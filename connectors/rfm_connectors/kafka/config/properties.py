@@ -20,35 +20,45 @@ def read_properties(path: str) -> dict[str, str]:
 
 
 def parse_properties(text: str) -> dict[str, str]:
-    r"""
+    r"""Return the properties by their names in lower case.
+
     >>> parse_properties("# note\nsasl.mechanism : PLAIN\nlong=a \\\n   b")
     {'sasl.mechanism': 'PLAIN', 'long': 'a b'}
     """
-    properties, entry = {}, ""
-    for raw in [*re.split(r"\r\n|\r|\n", text), ""]:
-        line = raw.strip()
+    properties = {}
+    entry = ""
+    for raw_line in [*re.split(r"\r\n|\r|\n", text), ""]:  # the empty line ends the last entry
+        line = raw_line.strip()
         if not entry and (not line or line[0] in "#!"):
             continue
         entry += line
-        if (len(line) - len(line.rstrip("\\"))) % 2:
+
+        # An odd backslash at the end joins the next line to this one.
+        last_backslashes = len(line) - len(line.rstrip("\\"))
+        if last_backslashes % 2:
             entry = entry[:-1]
             continue
-        found = _ENTRY.fullmatch(entry)
-        assert found
-        properties[_unescape(found[1]).lower()] = _unescape(found[2])
+
+        parts = _ENTRY.fullmatch(entry)
+        assert parts
+        name, value = parts.groups()
+        properties[_unescape(name).lower()] = _unescape(value)
         entry = ""
     return properties
 
 
 def one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
+    """Return a property's value in upper case, if it is among the choices."""
     if value.upper() not in choices:
         raise SettingsError(f"--kafka-config: {name} must be one of {', '.join(choices)}")
     return value.upper()
 
 
 def _unescape(text: str) -> str:
-    def replace(found: re.Match[str]) -> str:
-        escape = found[1]
-        return chr(int(escape[1:], 16)) if len(escape) > 1 else _CONTROLS.get(escape, escape)
+    def replace(match: re.Match[str]) -> str:
+        escape = match[1]
+        if len(escape) > 1:  # \uXXXX
+            return chr(int(escape[1:], 16))
+        return _CONTROLS.get(escape, escape)
 
     return _ESCAPE.sub(replace, text)

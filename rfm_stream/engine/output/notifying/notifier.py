@@ -30,7 +30,7 @@ _IDLE_SECONDS = 86_400.0  # then a key's pace is forgotten
 
 
 class StoredNotification(stored.Stored):
-    """See `Notification`. Each message is JSON."""
+    """A `Notification` as the job's state holds it. Each message is JSON."""
 
     messages: list[bytes]
     news: bool
@@ -38,6 +38,12 @@ class StoredNotification(stored.Stored):
 
 
 class Notifier:
+    """Holds the notifications of a daemon's partitions, and hands them to a sender for each URL.
+
+    A notification is added, stored by `changes`, released to the senders by `committed`, and
+    deleted by a later `changes` once it has closed and every receiver has it.
+    """
+
     def __init__(
         self, settings: Settings, status: Status, clock: Callable[[], float] = time.time
     ) -> None:
@@ -45,40 +51,42 @@ class Notifier:
         receivers = receivers_of(settings.notify or ())
         grace = settings.reading.shaping.grace
         self._recency = Recency(seconds_of("--grace", grace) if grace else 0.0)
-        self._status, self._clock = status, clock
+        self._status = status
+        self._clock = clock
         self._lock = Condition()
+
         self._held: dict[str, dict[str, Notification]] = {}  # by partition and name
         self._undecided: dict[str, list[Notification]] = {}  # by key: not yet known to be news
         self._changed: dict[str, set[str]] = {}  # names, by partition
         self._committing: dict[Notification, int] = {}  # with the messages that it will release
         self._next_sweep = 0.0
-        self._senders = [Sender(each, self._lock, self._touch, clock) for each in receivers]
-        status.deliveries = {each.receiver.name: each.counts for each in self._senders}
+
+        self._senders = [
+            Sender(receiver, self._lock, self._mark_changed, clock) for receiver in receivers
+        ]
+        status.deliveries = {sender.receiver.name: sender.counts for sender in self._senders}
 
     @property
     def dirty(self) -> bool:
-        """There are changes for a checkpoint."""
+        """Whether there are changes for a checkpoint."""
         return bool(self._changed)
 
     def restore(self, partition: str, entries: Mapping[str, bytes]) -> None:
         """Take up a partition's notifications. Entries of other names are left alone."""
-        names = [name for name in entries if name.startswith(NOTIFY)]
-        records = {name: stored.load(entries[name], StoredNotification) for name in names}
-        found = [
-            Notification(partition, name, list(map(decode, each.messages)), each.news, each.sent)
-            for name, each in records.items()
+        notifications = [
+            _load(partition, name, entries[name]) for name in entries if name.startswith(NOTIFY)
         ]
         with self._lock:
             self.drop([partition])
-            for notification in sorted(found, key=lambda each: _time_of(each.messages[0])):
+            for notification in sorted(notifications, key=_opening_time):
                 self._hold(notification)
                 if notification.news:
                     self._release(notification, len(notification.messages))
                 if self._is_done(notification):
-                    self._touch(notification)
+                    self._mark_changed(notification)
 
     def add(self, partition: str, message: Mapping[str, Any]) -> None:
-        """An incident has opened or closed. Hearing the same again changes nothing."""
+        """Note that an incident has opened or closed. Hearing the same again changes nothing."""
         if not self._senders:
             return
         name = f"{NOTIFY}{message['kind']}/{message['id']}"
@@ -93,48 +101,54 @@ class Notifier:
                 return
             else:
                 notification.messages.append(message)
-            self._touch(notification)
+
+            self._mark_changed(notification)
             self._judge(notification, _time_of(message))
 
     def reached(self, key: str, newest: int, every: int) -> None:
-        """A key's newest row and its tick, in microseconds. Call it after the rows' `add`s."""
+        """Note a key's newest row and its tick, in microseconds. Call it after the rows' `add`s."""
         if not self._senders:
             return
         now = self._clock()
-        self._recency.reached(key, newest / 1e6, every / 1e6, now)
+        newest_seconds = newest / 1e6
+        self._recency.reached(key, newest_seconds, every / 1e6, now)
         if now >= self._next_sweep:
             self._next_sweep = now + _IDLE_SECONDS
             self._recency.forget_idle(now - _IDLE_SECONDS)
-        if key in self._undecided:
-            with self._lock:
-                for each in list(self._undecided[key]):
-                    self._judge(each, _time_of(each.messages[-1]) if each.closed else newest / 1e6)
+
+        if key not in self._undecided:
+            return
+        with self._lock:
+            for notification in list(self._undecided[key]):
+                if notification.closed:
+                    self._judge(notification, _time_of(notification.messages[-1]))
+                else:
+                    self._judge(notification, newest_seconds)
 
     def changes(self, partition: str) -> dict[str, bytes | None]:
-        """What the next checkpoint must store, or with None delete."""
+        """Return what the next checkpoint must store, or with None delete."""
         changes: dict[str, bytes | None] = {}
         with self._lock:
             for name in sorted(self._changed.pop(partition, ())):
-                each = self._held[partition][name]
-                if self._is_done(each):
-                    self._let_go(each)
-                    self._count_if_past(each)
+                notification = self._held[partition][name]
+                if self._is_done(notification):
+                    self._let_go(notification)
+                    self._count_if_past(notification)
                     changes[name] = None
-                    continue
-                messages = [encode([message], "json").data for message in each.messages]
-                record = StoredNotification(messages, each.news, each.sent)
-                changes[name] = stored.dump(record)
-                self._committing[each] = len(messages) if each.news else 0
+                else:
+                    changes[name] = _dump(notification)
+                    releases = len(notification.messages) if notification.news else 0
+                    self._committing[notification] = releases
         return changes
 
     def committed(self) -> None:
-        """All that `changes` has given is safe, and may be sent."""
+        """Send all that `changes` has given, which is safe from here on."""
         with self._lock:
-            for each in sorted(self._committing, key=lambda each: _time_of(each.messages[0])):
-                self._release(each, self._committing.pop(each))
+            for notification in sorted(self._committing, key=_opening_time):
+                self._release(notification, self._committing.pop(notification))
 
     def drop(self, partitions: Collection[str]) -> None:
-        """Whoever restores them goes on from what was committed."""
+        """Forget these partitions. Whoever restores them goes on from what was committed."""
         with self._lock:
             for partition in partitions:
                 for notification in list(self._held.get(partition, {}).values()):
@@ -147,7 +161,7 @@ class Notifier:
             for sender in self._senders:
                 sender.hurry()
             self._lock.notify_all()
-            self._lock.wait_for(lambda: not any(s.counts.waiting for s in self._senders), patience)
+            self._lock.wait_for(self._is_all_delivered, patience)
 
     def close(self, patience: float = 0.0) -> None:
         """Flush, say what is left, and stop."""
@@ -165,53 +179,59 @@ class Notifier:
                     )
             self._lock.notify_all()
 
+    def _is_all_delivered(self) -> bool:
+        return not any(sender.counts.waiting for sender in self._senders)
+
     def _hold(self, notification: Notification) -> None:
         self._held.setdefault(notification.partition, {})[notification.name] = notification
         if not notification.news:
-            self._undecided.setdefault(_key_of(notification), []).append(notification)
+            self._undecided.setdefault(notification.key, []).append(notification)
 
     def _let_go(self, notification: Notification) -> None:
         del self._held[notification.partition][notification.name]
         self._committing.pop(notification, None)
-        self._decided(notification)
+        self._stop_judging(notification)
         for sender in self._senders:
             sender.withdraw(notification)
 
     def _judge(self, notification: Notification, open_at: float) -> None:
-        now, is_silence = self._clock(), notification.messages[0]["kind"] == "silence"
-        if not notification.news and (
-            self._recency.is_recent(_key_of(notification), open_at, now)
-            or (
-                is_silence
-                and not notification.closed
-                and self._recency.is_recent_silence(open_at, now)
-            )
-        ):
+        """Make it news if `open_at`, a time at which its incident was open, is the present."""
+        if notification.news:
+            return
+        now = self._clock()
+        is_present = self._recency.is_recent(notification.key, open_at, now)
+        is_open_silence = notification.messages[0]["kind"] == "silence" and not notification.closed
+        if is_present or (is_open_silence and self._recency.is_recent_silence(open_at, now)):
             notification.news = True
-            self._decided(notification)
-            self._touch(notification)
+            self._stop_judging(notification)
+            self._mark_changed(notification)
 
-    def _decided(self, notification: Notification) -> None:
-        key = _key_of(notification)
-        if others := [each for each in self._undecided.pop(key, ()) if each is not notification]:
-            self._undecided[key] = others
+    def _stop_judging(self, notification: Notification) -> None:
+        undecided = self._undecided.pop(notification.key, ())
+        others = [other for other in undecided if other is not notification]
+        if others:
+            self._undecided[notification.key] = others
 
-    def _release(self, notification: Notification, messages: int) -> None:
-        notification.released = messages
+    def _release(self, notification: Notification, message_count: int) -> None:
+        notification.released = message_count
         for sender in self._senders:
             sender.offer(notification)
         self._lock.notify_all()
 
-    def _touch(self, notification: Notification) -> None:
+    def _mark_changed(self, notification: Notification) -> None:
         # A sender may come back with one whose partition has gone meanwhile.
         if self._held.get(notification.partition, {}).get(notification.name) is notification:
             self._changed.setdefault(notification.partition, set()).add(notification.name)
 
     def _is_done(self, notification: Notification) -> bool:
+        """Whether it has closed, and either is no news or has reached every receiver."""
         if not self._senders:
             return False  # kept for a run that has --notify again
-        sent = (notification.sent.get(each.receiver.id, 0) for each in self._senders)
-        return notification.closed and (not notification.news or min(sent) > 1)
+        if not notification.closed:
+            return False
+        if not notification.news:
+            return True
+        return all(notification.sent.get(sender.receiver.id, 0) > 1 for sender in self._senders)
 
     def _count_if_past(self, notification: Notification) -> None:
         if notification.news:
@@ -224,8 +244,19 @@ class Notifier:
         self._status.past_incidents += 1
 
 
-def _key_of(notification: Notification) -> str:
-    return notification.messages[0].get("key") or ""
+def _dump(notification: Notification) -> bytes:
+    messages = [encode([message], "json").data for message in notification.messages]
+    return stored.dump(StoredNotification(messages, notification.news, notification.sent))
+
+
+def _load(partition: str, name: str, entry: bytes) -> Notification:
+    record = stored.load(entry, StoredNotification)
+    messages = [decode(message) for message in record.messages]
+    return Notification(partition, name, messages, record.news, record.sent)
+
+
+def _opening_time(notification: Notification) -> float:
+    return _time_of(notification.messages[0])
 
 
 def _time_of(message: Mapping[str, Any]) -> float:

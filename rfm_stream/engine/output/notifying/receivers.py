@@ -1,4 +1,4 @@
-"""What each kind of receiver is sent, and the one HTTP request that sends it.
+"""What each kind of receiver is sent: a webhook gets messages, and Alertmanager gets alerts.
 
 Any part of a URL but its host and port may be a secret. So the URL stays in this module: a receiver
 is known elsewhere by `name`, and a failure is described by its kind, never in a library's or the
@@ -8,21 +8,19 @@ server's words, which may quote the request.
 import base64
 import hashlib
 import re
-import ssl
-import urllib.request
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from http import HTTPStatus
-from http.client import HTTPException
-from typing import Any, ClassVar, NamedTuple
-from urllib.error import HTTPError, URLError
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 
 from rfm_stream.engine.output.incident_text import reading, summary
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.output.encoding import encode
-from rfm_stream.version import __version__
+
+if TYPE_CHECKING:
+    from rfm_stream.http_client import NoReply
 
 TIMEOUT_SECONDS = 10.0
 # An alert outlives a restart of its daemon, and ends by itself if the daemon is gone for good.
@@ -32,7 +30,7 @@ _LEAST_FIRING_SECONDS = 60.0
 _ALERTS_PATH = "/api/v2/alerts"
 _HOST = re.compile(r"[\w.:-]+", re.ASCII)
 _URL_MARKS = "!#$%&'()*+,/:;=?@[]~"
-_ABOUT_THE_MESSAGE = {400, 409, 413, 422}
+_STATUSES_OF_A_BAD_MESSAGE = {400, 409, 413, 422}
 _PHRASES = {int(status): status.phrase for status in HTTPStatus}
 
 
@@ -51,53 +49,49 @@ class Unsent(NamedTuple):
     sent: int
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """Following one would turn the POST into a GET, and count the message as delivered."""
-
-    def redirect_request(self, *_: Any, **__: Any) -> None:
-        return None
-
-
 class Receiver(ABC):
+    """One URL of --notify. A subclass says what is posted to it."""
+
     kind: ClassVar[str]
     batch: ClassVar[int] = 1  # incidents in one request
     repeat_seconds: ClassVar[float | None] = None  # between reminders of an open incident
 
     def __init__(self, url: SplitResult) -> None:
-        place = url.netloc.rpartition("@")[2]
-        path, query = (quote(part, _URL_MARKS) for part in (url.path, url.query))
-        self._url = SplitResult(url.scheme, place, self._path(path), query, "").geturl()
-        self.name = f"{self.kind} {place}"
+        host_and_port = url.netloc.rpartition("@")[2]
+        path = self._path(quote(url.path, _URL_MARKS))
+        query = quote(url.query, _URL_MARKS)
+        self._url = SplitResult(url.scheme, host_and_port, path, query, "").geturl()
+
+        self.name = f"{self.kind} {host_and_port}"
         # What the state remembers it by. A new password does not make it another receiver.
         self.id = hashlib.sha256(f"{self.kind} {self._url}".encode()).hexdigest()[:12]
-        self._headers = {
-            "Content-Type": "application/json",
-            "User-Agent": f"rfm-stream/{__version__}",
-        }
+
+        self._headers = {"Content-Type": "application/json"}
         if url.username is not None:
             login = unquote_to_bytes(f"{url.username}:{url.password or ''}")
             self._headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
-        self._opener = urllib.request.build_opener(_NoRedirects)
 
     @abstractmethod
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
-        """Returns how many messages of each incident the receiver now has."""
+        """Return how many messages of each incident the receiver has after this request."""
 
     def _path(self, given: str) -> str:
+        """Return the path to post to, given that of the user's URL."""
         return given
 
     def _post(self, document: Any, headers: Mapping[str, str]) -> None:
+        from rfm_stream.http_client import HttpClient, NoReply  # slow to import
+
+        client = HttpClient(TIMEOUT_SECONDS, longest_body=0)
         body = encode([document], "json").data
-        request = urllib.request.Request(self._url, body, {**self._headers, **headers})
         try:
-            self._opener.open(request, timeout=TIMEOUT_SECONDS).close()
-        except HTTPError as error:
-            error.close()
-            cause = f"it answered {error.code} {_PHRASES.get(error.code, '')}".strip()
-            raise NotDelivered(cause, refused=error.code in _ABOUT_THE_MESSAGE) from None
-        except (OSError, HTTPException, ValueError) as error:
-            cause = _cause(error.reason if isinstance(error, URLError) else error)
-            raise NotDelivered(cause) from None
+            status = client.request("POST", self._url, {**self._headers, **headers}, body).status
+        except NoReply as failure:
+            raise NotDelivered(_describe(failure)) from None
+
+        if not 200 <= status < 300:
+            cause = f"it answered {status} {_PHRASES.get(status, '')}".strip()
+            raise NotDelivered(cause, refused=status in _STATUSES_OF_A_BAD_MESSAGE)
 
 
 class Webhook(Receiver):
@@ -106,11 +100,12 @@ class Webhook(Receiver):
     kind = "webhook"
 
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
-        ((messages, sent),) = incidents
-        message = messages[sent]
+        (incident,) = incidents
+        message = incident.messages[incident.sent]
         identity = repr([message.get(name) for name in ("job", "kind", "id", "state")])
-        self._post(message, {"Idempotency-Key": hashlib.sha256(identity.encode()).hexdigest()[:32]})
-        return [sent + 1]
+        digest = hashlib.sha256(identity.encode()).hexdigest()
+        self._post(message, {"Idempotency-Key": digest[:32]})
+        return [incident.sent + 1]
 
 
 class Alertmanager(Receiver):
@@ -121,47 +116,47 @@ class Alertmanager(Receiver):
     repeat_seconds = 30.0
 
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
-        self._post([_alert(each, now) for each in incidents], {})
-        return [len(each.messages) for each in incidents]
+        self._post([_alert(incident, now) for incident in incidents], {})
+        return [len(incident.messages) for incident in incidents]
 
     def _path(self, given: str) -> str:
         return given.rstrip("/").removesuffix(_ALERTS_PATH) + _ALERTS_PATH
 
 
-_KINDS: dict[str, type[Receiver]] = {"": Webhook, "alertmanager": Alertmanager}
+_BY_SCHEME_PREFIX: dict[str, type[Receiver]] = {"": Webhook, "alertmanager": Alertmanager}
 
 
 def receivers_of(urls: Sequence[str]) -> list[Receiver]:
-    """One for each distinct URL, and no two of one name."""
-    found: dict[str, Receiver] = {}
+    """Return a receiver for each distinct URL. No two have the same name."""
+    by_id: dict[str, Receiver] = {}
     for number, url in enumerate(urls, 1):
-        receiver = _receiver(url, "--notify" if len(urls) == 1 else f"--notify number {number}")
-        if any(receiver.name == other.name for other in found.values()):
+        flag = "--notify" if len(urls) == 1 else f"--notify number {number}"
+        receiver = _receiver(url, flag)
+        if any(receiver.name == other.name for other in by_id.values()):
             receiver.name += f" #{number}"
-        found.setdefault(receiver.id, receiver)
-    return list(found.values())
+        by_id.setdefault(receiver.id, receiver)
+    return list(by_id.values())
 
 
 def _receiver(text: str, flag: str) -> Receiver:
     try:
         url = urlsplit(text.strip())
-        kind, _, scheme = url.scheme.rpartition("+")
-        sound = bool(_HOST.fullmatch(url.hostname or "")) and url.port != 0
+        prefix, _, scheme = url.scheme.rpartition("+")
+        has_address = bool(_HOST.fullmatch(url.hostname or "")) and url.port != 0
     except ValueError:
-        sound = False
-    if not sound or kind not in _KINDS or scheme not in ("http", "https"):
+        has_address = False
+
+    if not has_address or prefix not in _BY_SCHEME_PREFIX or scheme not in ("http", "https"):
         raise SettingsError(
             f"{flag} must be alertmanager+http(s)://HOST:PORT or a webhook's http(s):// URL, "
             "with any / ? # @ in a password percent-encoded"
         )
-    return _KINDS[kind](url._replace(scheme=scheme))
+    return _BY_SCHEME_PREFIX[prefix](url._replace(scheme=scheme))
 
 
 def _alert(incident: Unsent, now: float) -> dict[str, Any]:
+    """Return an incident's latest message in the form of Alertmanager's API."""
     message = incident.messages[-1]
-    ends = now + ALERT_LIFETIME_SECONDS
-    if message["state"] != "open":
-        ends = now if incident.sent else now + _LEAST_FIRING_SECONDS
     labels = {
         "alertname": "RfmIncident",
         "severity": "warning",
@@ -177,8 +172,16 @@ def _alert(incident: Unsent, now: float) -> dict[str, Any]:
         "opened": message["opened"],
         "closed": message.get("closed"),
     }
+
     # A producer's clock may be ahead, and an alert that ends before it starts is refused.
     starts = min(datetime.fromisoformat(message["opened"]).timestamp(), now - 1)
+    if message["state"] == "open":
+        ends = now + ALERT_LIFETIME_SECONDS
+    elif incident.sent:
+        ends = now
+    else:
+        ends = now + _LEAST_FIRING_SECONDS
+
     return {
         "labels": {name: value for name, value in labels.items() if value},
         "annotations": {name: value for name, value in annotations.items() if value},
@@ -187,11 +190,11 @@ def _alert(incident: Unsent, now: float) -> dict[str, Any]:
     }
 
 
-def _cause(error: object) -> str:
-    if isinstance(error, TimeoutError):
+def _describe(failure: "NoReply") -> str:
+    if isinstance(failure.cause, TimeoutError):
         return f"no answer in {TIMEOUT_SECONDS:.0f} s"
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted ({error.verify_message}): see SSL_CERT_FILE"
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    return f"no proper HTTP answer ({type(error).__name__})"
+    if failure.distrust is not None:
+        return f"its certificate is not trusted ({failure.distrust}): see SSL_CERT_FILE"
+    if isinstance(failure.cause, OSError) and failure.cause.strerror:
+        return failure.cause.strerror
+    return f"no proper HTTP answer ({failure.error_name})"

@@ -1,4 +1,4 @@
-"""Is a moment of a key's event time the present, or part of a backlog?
+"""Tells whether a moment of a key's event time is the present, or part of a backlog.
 
 The present is the last few minutes by the wall clock, and longer for a key whose rows are rare. A
 key whose event time has kept pace with the wall clock is in the present too, however far behind it
@@ -18,35 +18,38 @@ _PACE = 0.5  # event time may pass this much faster or slower than the wall cloc
 
 @dataclass(slots=True)
 class _KeyClock:
-    wall: float  # when its pace was last taken
-    event: float  # and where the key stood then
-    every: float
+    """Where a key stood when its pace was last taken."""
+
+    wall: float
+    event: float
+    every: float  # the length of its tick
     delay: float = 0.0  # behind the wall clock, if it has kept pace
 
 
 class Recency:
-    """All times are in seconds."""
+    """Follows each key's event time against the wall clock. All times are in seconds."""
 
     def __init__(self, grace: float) -> None:
         self._grace = grace
         self._clocks: dict[str, _KeyClock] = {}
-        self._last_present: tuple[str, float] | None = None  # a key, and where it stood
+        self._last_present: tuple[str, float] | None = None  # a key, and its event time
 
     def reached(self, key: str, event: float, every: float, now: float) -> None:
+        """Note that a key's newest row has the time `event`."""
         clock = self._clocks.get(key)
         if clock is None:
             self._clocks[key] = _KeyClock(now, event, every)
-        elif (passed := now - clock.wall) >= max(RECENT_SECONDS, _TICKS * every):
-            steady = abs(event - clock.event - passed) <= _PACE * passed
-            # Catching up after an outage is no reason to forget a delay that was known.
-            delay = max(now - event, 0.0) if steady else min(clock.delay, max(now - event, 0.0))
-            self._clocks[key] = _KeyClock(now, event, every, delay)
+        elif now - clock.wall >= max(RECENT_SECONDS, _TICKS * every):
+            self._clocks[key] = _KeyClock(now, event, every, _delay(clock, event, now))
+
         if self.is_recent(key, event, now):
-            self._last_present = key, event
+            self._last_present = (key, event)
 
     def is_recent_silence(self, since: float, now: float) -> bool:
-        is_live = self._last_present is not None and self.is_recent(*self._last_present, now)
-        return is_live and now - since <= _SILENCE_SECONDS
+        if self._last_present is None:
+            return False
+        key, event = self._last_present
+        return self.is_recent(key, event, now) and now - since <= _SILENCE_SECONDS
 
     def is_recent(self, key: str, event: float, now: float) -> bool:
         clock = self._clocks.get(key)
@@ -59,3 +62,14 @@ class Recency:
             for key, clock in self._clocks.items()
             if clock.wall + 2 * _TICKS * clock.every >= before
         }
+
+
+def _delay(clock: _KeyClock, event: float, now: float) -> float:
+    """Return the steady delay of a key that has gone on from `clock` to `event`."""
+    passed = now - clock.wall
+    behind = max(now - event, 0.0)
+    has_kept_pace = abs(event - clock.event - passed) <= _PACE * passed
+    if has_kept_pace:
+        return behind
+    # Catching up after an outage is no reason to forget a delay that was known.
+    return min(clock.delay, behind)

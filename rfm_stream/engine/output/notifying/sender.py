@@ -8,7 +8,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from threading import Condition, Thread
 from typing import Any
 
@@ -34,12 +34,19 @@ class Notification:
     released: int = 0  # messages that are committed and news
 
     @property
+    def key(self) -> str:
+        return self.messages[0].get("key") or ""
+
+    @property
     def closed(self) -> bool:
         return self.messages[-1]["state"] != "open"
 
 
 class Sender:
-    """All calls are made under `lock`, which its thread gives up only to wait or to send."""
+    """Delivers notifications to one receiver, and calls `delivered` for each that it takes.
+
+    All calls are made under `lock`, which its thread gives up only to wait or to send.
+    """
 
     def __init__(
         self,
@@ -48,18 +55,24 @@ class Sender:
         delivered: Callable[[Notification], None],
         clock: Callable[[], float],
     ) -> None:
-        self.receiver, self.counts = receiver, Deliveries()
-        self._lock, self._delivered, self._clock = lock, delivered, clock
-        # Each with the monotonic time from which it is due.
+        self.receiver = receiver
+        self.counts = Deliveries()
+        self._lock = lock
+        self._delivered = delivered
+        self._clock = clock
+
+        # Both queues give the monotonic time from which a notification is due.
         self._unsent: dict[Notification, float] = {}
         self._reminders: dict[Notification, float] = {}
-        self._pause = self._paused_until = self._log_due = 0.0
+        self._pause = 0.0  # doubles with each failure in a row
+        self._paused_until = 0.0
+        self._log_due = 0.0
         self._stopped = False
         Thread(target=self._run, name="notify", daemon=True).start()
 
     def offer(self, notification: Notification) -> None:
         """Queue whatever of it the receiver lacks."""
-        if notification.sent.get(self.receiver.id, 0) < notification.released:
+        if self._taken(notification) < notification.released:
             self._reminders.pop(notification, None)
             self._unsent.setdefault(notification, 0.0)
         elif notification.released == 1 and self.receiver.repeat_seconds:
@@ -72,11 +85,17 @@ class Sender:
         self.counts.waiting = len(self._unsent)
 
     def hurry(self) -> None:
-        self._pause = self._paused_until = 0.0
+        """Make everything that is unsent due at once."""
+        self._pause = 0.0
+        self._paused_until = 0.0
         self._unsent = dict.fromkeys(self._unsent, 0.0)
 
     def stop(self) -> None:
         self._stopped = True
+
+    def _taken(self, notification: Notification) -> int:
+        """Return how many of its messages this receiver has."""
+        return notification.sent.get(self.receiver.id, 0)
 
     def _run(self) -> None:
         while batch := self._next_batch():
@@ -90,51 +109,64 @@ class Sender:
                 self._succeeded(dict(zip(batch, counts, strict=True)))
 
     def _next_batch(self) -> dict[Notification, Unsent]:
-        """Waits for one. It is empty when the sender is stopped."""
+        """Wait until some notifications are due. The batch is empty once the sender is stopped."""
         with self._lock:
             while not self._stopped:
-                now, queues = time.monotonic(), (self._unsent, self._reminders)
+                now = time.monotonic()
                 if now < self._paused_until:
                     self._lock.wait(self._paused_until - now)
                     continue
-                due = (each for queue in queues for each, at in queue.items() if at <= now)
-                if batch := list(islice(due, self.receiver.batch)):
-                    own = self.receiver.id
-                    return {n: Unsent(n.messages[: n.released], n.sent.get(own, 0)) for n in batch}
-                soonest = min((at for queue in queues for at in queue.values()), default=None)
-                self._lock.wait(None if soonest is None else soonest - now)
+
+                queued = chain(self._unsent.items(), self._reminders.items())
+                due = (notification for notification, due_at in queued if due_at <= now)
+                batch = list(islice(due, self.receiver.batch))
+                if batch:
+                    return {notification: self._unsent_of(notification) for notification in batch}
+
+                due_times = [*self._unsent.values(), *self._reminders.values()]
+                self._lock.wait(min(due_times) - now if due_times else None)
         return {}
 
+    def _unsent_of(self, notification: Notification) -> Unsent:
+        return Unsent(notification.messages[: notification.released], self._taken(notification))
+
     def _succeeded(self, counts: Mapping[Notification, int]) -> None:
+        """Record how many messages of each notification the receiver has."""
         with self._lock:
             if self._pause:
                 log.info("%s takes notifications again", self.receiver.name)
-            self._pause, self.counts.fault = 0.0, None
-            again = time.monotonic() + (self.receiver.repeat_seconds or 0)
+            self._pause = 0.0
+            self.counts.fault = None
+
+            remind_at = time.monotonic() + (self.receiver.repeat_seconds or 0)
             for notification, count in counts.items():
-                if count > notification.sent.get(self.receiver.id, 0):
+                if count > self._taken(notification):
                     notification.sent[self.receiver.id] = count
                     self.counts.sent += 1
                     self._delivered(notification)
-                held = notification in self._unsent or notification in self._reminders
-                if held and count == notification.released:
+
+                # While the request was under way, it may have been withdrawn, or have closed.
+                is_queued = notification in self._unsent or notification in self._reminders
+                if is_queued and count == notification.released:
                     self.withdraw(notification)
                     if count == 1 and self.receiver.repeat_seconds:
-                        self._reminders[notification] = again
+                        self._reminders[notification] = remind_at
             self._lock.notify_all()
 
     def _failed(self, batch: Mapping[Notification, Unsent], fault: NotDelivered) -> None:
         with self._lock:
             now = time.monotonic()
-            if now >= self._log_due or not (self.counts.fault or fault.refused):
+            is_new_outage = not (self.counts.fault or fault.refused)
+            if now >= self._log_due or is_new_outage:
                 self._log_due = now + _LOG_SECONDS
                 log.warning("cannot notify %s, and will keep trying: %s", self.receiver.name, fault)
             self.counts.failures += 1
             self.counts.fault = str(fault)
+
             if fault.refused:
                 for queue in (self._unsent, self._reminders):
-                    aside = batch.keys() & queue.keys()
-                    queue.update(dict.fromkeys(aside, now + LONGEST_RETRY_SECONDS))
+                    for notification in batch.keys() & queue.keys():
+                        queue[notification] = now + LONGEST_RETRY_SECONDS
             else:
                 self._pause = min(max(2 * self._pause, FIRST_RETRY_SECONDS), LONGEST_RETRY_SECONDS)
                 self._paused_until = now + self._pause
