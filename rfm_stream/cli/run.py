@@ -1,4 +1,4 @@
-"""rfm-stream run"""
+"""The command `rfm-stream run`."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ def run(**flags: Any) -> None:
     """Estimate a robust baseline of a topic, a file or standard input."""
     settings = resolve(flags)
     logs.configure(settings.log_format, settings.log_level, timed="://" in settings.source)
-    from rfm_stream.cli import job, session
+
+    from rfm_stream.cli import job, session  # not at the top, so that --help is quick
 
     job.run_job(lambda: session.build_task(settings.task, settings.reading.missing), settings)

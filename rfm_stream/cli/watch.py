@@ -1,12 +1,16 @@
-"""rfm-stream watch"""
+"""The command `rfm-stream watch`."""
 
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from rfm_stream.cli import logs
 from rfm_stream.cli.options import OPTIONS, resolve, with_settings
 from rfm_stream.settings import NOWHERE, SERIES, Settings, TaskOptions
+
+if TYPE_CHECKING:
+    from rfm_stream.tasks.series import Series
 
 _FOR_RUN = {*TaskOptions.__struct_fields__, "window", "store", "outliers", "each"}
 
@@ -17,13 +21,14 @@ def watch(**flags: Any) -> None:
     settings = resolve(flags, infer=True, defaults={"to": NOWHERE})
     settings = replace(settings, task=TaskOptions(task=SERIES))
     logs.configure(settings.log_format, settings.log_level, timed="://" in settings.source)
-    from rfm_stream.cli import job
 
-    job.run_job(lambda: _task(settings), settings)
+    from rfm_stream.cli import job  # not at the top, so that --help is quick
+
+    job.run_job(partial(_build_task, settings), settings)
 
 
-def _task(settings: Settings) -> Any:
-    from rfm_stream.library.watcher import series_task
+def _build_task(settings: Settings) -> "Series":
+    from rfm_stream.engine.samples.models.series import series_task
 
     timezone = settings.reading.shaping.timezone
     return series_task(settings.season, settings.min_score, settings.accept_after, timezone)

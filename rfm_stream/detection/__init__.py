@@ -1,3 +1,3 @@
-"""The incident method: one key's rows in, a few incidents out. See docs/methods/incidents.md."""
+"""Finds the incidents in the rows of one key. docs/methods/incidents.md has the method."""
 
 __all__: list[str] = []

@@ -11,12 +11,15 @@ from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.shaping.windows import Windower
 from rfm_stream.tasks.base import Method, Task
+from rfm_stream.tuning import SENSITIVITY
 
 RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True)
 class BoundTask:
+    """A task with all that it needs to run. Making one raises SettingsError if that cannot work."""
+
     task: Task
     columns: tuple[str, ...]
     window: int
@@ -38,13 +41,22 @@ class BoundTask:
     def curve_length(self) -> int | None:
         return getattr(self.task, "curve_length", None)
 
+    @cached_property
+    def estimate_bytes(self) -> int:
+        return np.dtype(np.float64).itemsize * self.method.size
+
+    @property
+    def sensitivity(self) -> float:
+        return getattr(self.task, "sensitivity", SENSITIVITY)
+
     @property
     def width(self) -> int:
-        """Of a row as the task sees it."""
+        """The number of values in a row as the task sees it, which may be a folded curve."""
         return self.curve_length or len(self.columns)
 
     @property
     def row_names(self) -> Sequence[str]:
+        """A name for each of those values."""
         if self.curve_length:
             return [f"{self.columns[0]}[{point}]" for point in range(self.curve_length)]
         return self.columns
@@ -55,11 +67,13 @@ class BoundTask:
 
     def short_result(self, key: str, rows: Floats) -> dict[str, Any]:
         """Estimate rows that fall short of a window as one window of their own."""
-        counted = f"{len(rows):,} {'curve' if self.curve_length else 'row'}{'s' * (len(rows) > 1)}"
+        noun = "curve" if self.curve_length else "row"
+        counted = f"{len(rows):,} {noun}s" if len(rows) > 1 else f"{len(rows)} {noun}"
         try:
             bound = replace(self, window=len(rows))
         except SettingsError as error:
             raise InputError(f"too few to estimate, at {counted}: {error}") from error
+
         stream = Stream(bound, key)
         stream.extend(bound.method.estimate(rows[None].copy()))
         note = f"short of a window of {self.window:,}, so one of {counted} stands in"
@@ -73,9 +87,14 @@ class Stream:
         self.bound = bound
         self.key = key
         self.fuser = bound.method.fuser(bound.store)
-        self.sequence = 0
-        self.stored = 0
-        self._judged = 0
+        self.sequence = 0  # how many windows were fused
+        self.stored = 0  # how many of them are in the store
+        self._judged = 0  # the sequence at the last `judge`
+
+    @property
+    def oldest_stored(self) -> int:
+        """The sequence of the oldest window in the store, counted from 1."""
+        return self.sequence - self.stored + 1
 
     def extend(self, estimates: Floats) -> None:
         self.fuser.extend(estimates)
@@ -84,22 +103,27 @@ class Stream:
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
         self.fuser.restore(estimates, sequence, memory)
-        self.sequence = self._judged = sequence
+        self.sequence = sequence
+        self._judged = sequence
         self.stored = len(estimates)
 
     def judge(self) -> int:
-        """Right after `fields`: how many of the windows since the last call are outlying."""
-        new, self._judged = self.sequence - self._judged, self.sequence
-        return int(np.count_nonzero(self.fuser.outlying[-new:])) if new else 0
+        """Count the outlying windows since the last call. Call it right after `fields`."""
+        new = self.sequence - self._judged
+        self._judged = self.sequence
+        if not new:
+            return 0
+        return int(np.count_nonzero(self.fuser.outlying[-new:]))
 
     def baseline(self) -> dict[str, Any]:
         """The fields that a scorer needs. A fuser that can give just these does it sooner."""
-        own = getattr(self.fuser, "baseline", None)
-        if own is None or self.bound.curve_length:
+        quick_fields = getattr(self.fuser, "baseline", None)
+        if quick_fields is None or self.bound.curve_length:
             return self.fields()
-        return {"columns": self.bound.columns, "sequence": self.sequence} | own()
+        return {"columns": self.bound.columns, "sequence": self.sequence} | quick_fields()
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
+        """The key's result. `notes` go before the fuser's own."""
         bound = self.bound
         fields: dict[str, Any] = {
             "format": RESULT_FORMAT,

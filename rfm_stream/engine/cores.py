@@ -1,4 +1,4 @@
-"""How many threads to run, and keeping BLAS from adding its own."""
+"""Works out how many threads to run, and keeps BLAS from adding its own."""
 
 import math
 import os
@@ -13,26 +13,35 @@ from threadpoolctl import ThreadpoolController
 
 def available_cpus(root: Path = Path("/")) -> int:
     """The CPUs that this process may run on, cut down to its container's quota."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(1, min([cpus, *map(math.ceil, _quotas(root))]))
+    cpus = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cpus = len(os.sched_getaffinity(0))
+    for quota in _quotas(root):
+        cpus = min(cpus, math.ceil(quota))
+    return max(cpus, 1)
 
 
 def _quotas(root: Path) -> Iterator[float]:
+    """Yield each limit, in CPUs, that a control group puts on this process."""
     cgroups = root / "sys/fs/cgroup"
-    own = Path()
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            if line.startswith("0::/"):
-                own = Path(line.removeprefix("0::/"))
-    for group in (own, *own.parents):
+    innermost = _cgroup_of_process(root)
+    for group in (innermost, *innermost.parents):
         with suppress(OSError, ValueError):  # "max" means no quota
             quota, period = (cgroups / group / "cpu.max").read_text().split()
             yield int(quota) / int(period)
+
     with suppress(OSError, ValueError):  # cgroup v1, where -1 means no quota
         micros = int((cgroups / "cpu/cpu.cfs_quota_us").read_text())
         if micros > 0:
             yield micros / int((cgroups / "cpu/cpu.cfs_period_us").read_text())
+
+
+def _cgroup_of_process(root: Path) -> Path:
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            if line.startswith("0::/"):
+                return Path(line.removeprefix("0::/"))
+    return Path()
 
 
 @cache

@@ -1,7 +1,11 @@
-"""One input partition: blocks in, full windows out, and the state of the rows in between."""
+"""The first stage of rows: it cuts one input partition's blocks into windows, key by key.
 
-from collections.abc import Callable, Iterator
+Rows that do not yet fill a window wait here, and are part of the partition's stored state.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -11,13 +15,21 @@ from rfm_stream.blocks import Block, Rejection
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.protocols import Entries, Position
 from rfm_stream.engine.state.journal import Journal
-from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, Progress, dump, load
+from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, dump, stored_progress
 from rfm_stream.shaping.waiting import Waiting
 
-KEY_LIMIT, EXPIRED, BROKEN_CURVE = "key_limit", "expired", "broken_curve"
+# The reasons for which the engine rejects a record that was read well.
+KEY_LIMIT = "key_limit"
+EXPIRED = "expired"
+BROKEN_CURVE = "broken_curve"
 REASONS = (KEY_LIMIT, EXPIRED, BROKEN_CURVE)
+
 NO_POSITION = -1
-_QUEUE_BYTES = 600  # the objects behind one key
+_QUEUE_BYTES = 600  # the Python objects behind one key
+_DETAILS = {
+    EXPIRED: "its key expired before its window was full",
+    BROKEN_CURVE: "another value of this curve was rejected",
+}
 
 
 @dataclass(slots=True)
@@ -28,8 +40,15 @@ class Group:
     rows: Floats
     positions: Ints
     first_window: int  # this partition's count of the key's earlier windows
-    windows: int
+    windows: int  # how many these rows complete
     first_end: int  # how many of `rows` complete the first of them
+
+
+class Dropped(NamedTuple):
+    """Values that were read and later dropped. One dead letter may stand for several records."""
+
+    letter: Rejection
+    records: int
 
 
 @dataclass(slots=True)
@@ -40,27 +59,29 @@ class Intake:
     tombstones: int = 0
     skipped: int = 0
     groups: list[Group] = field(default_factory=list)
-    windows: list[Floats] = field(default_factory=list)
+    windows: list[Floats] = field(default_factory=list)  # in stacks, in the order of the groups
     rejections: list[Rejection] = field(default_factory=list)
-    # Values that were read and later dropped; each stands for several records.
-    dropped: list[tuple[Rejection, int]] = field(default_factory=list)
+    dropped: list[Dropped] = field(default_factory=list)
 
 
 class EstimateStage:
+    """One input partition of rows."""
+
     def __init__(self, name: str, bound: BoundTask, entries: Entries, durable: bool) -> None:
         self.name = name
         self._bound = bound
-        self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
-        self._windower = bound.windower()
-        self.rows, self.points = self._windower.rows, self._windower.points
-        self.unscored = Waiting(bound.width + 1)  # each with its position, until a result exists
         self._durable = durable
-        self._intake_journals = [
-            Journal(self.rows, ROWS, entries),
-            Journal(self.points, POINTS, entries),
-        ]
+        self.progress = stored_progress(entries)
+        self._has_moved = False  # since the last checkpoint
+
+        self._windower = bound.windower()
+        self.rows = self._windower.rows
+        self.points = self._windower.points  # of unfinished curves
+        self.unscored = Waiting(bound.width + 1)  # each after its position, until a result exists
+
+        self._rows_journal = Journal(self.rows, ROWS, entries)
+        self._points_journal = Journal(self.points, POINTS, entries)
         self._unscored_journal = Journal(self.unscored, UNSCORED, entries)
-        self.moved = False
 
     @property
     def nbytes(self) -> int:
@@ -75,87 +96,104 @@ class EstimateStage:
         refusal: Callable[[], str | None],
         keep_rows: bool,
     ) -> Intake:
-        """`refusal` says why no new key may be added, if so. Groups that fill no window are left
-        out unless `keep_rows`."""
+        """Cut the windows that a block fills, and keep the rows that are left.
+
+        `refusal` is asked about each new key, and says why it may not be added. A key that fills no
+        window has a group only with `keep_rows`.
+        """
         intake = Intake(len(block.rows) + len(block.rejections), block.tombstones, block.skipped)
         intake.rejections += block.rejections
-        windower, window = self._windower, self._bound.window
-        for key, rows, positions in windower.split(block):
-            queue = self.rows.queues.get(key)
-            if queue is None and (cause := refusal()):
+
+        for key, rows, positions in self._windower.split(block):
+            cause = None if key in self.rows.queues else refusal()
+            if cause:
                 intake.rejections += _refuse(key, rows, positions, cause)
                 continue
-            rows, positions, spoiled = windower.fold(key, rows, positions)
-            if len(spoiled):
-                intake.dropped += [dropped_letter(key, curve, BROKEN_CURVE) for curve in spoiled]
-            taken, held = queue.taken if queue else 0, self.rows.count(key)
-            windows = (held + len(rows)) // window
-            if windows or keep_rows:
-                group = Group(key, rows, positions, taken // window, windows, window - held)
+
+            folded = self._windower.fold(key, rows, positions)
+            if len(folded.spoiled):
+                intake.dropped += [
+                    dropped_letter(key, curve, BROKEN_CURVE) for curve in folded.spoiled
+                ]
+
+            group = self._group_of(key, folded.rows, folded.positions)
+            if group.windows or keep_rows:
                 intake.groups.append(group)
-            intake.windows += windower.cut(key, rows, now)
+            intake.windows += self._windower.cut(key, folded.rows, now)
+
         self.progress.position = dict(position)
         self._count(intake)
         return intake
 
-    def expire(self, before: float) -> tuple[list[str], Intake]:
-        """Forget the keys last seen before this time. Their waiting rows become dead letters."""
-        keys = [key for key, queue in self.rows.queues.items() if queue.seen < before]
+    def idle_keys(self, before: float) -> list[str]:
+        """The keys whose last row came before this time."""
+        return [key for key, queue in self.rows.queues.items() if queue.seen < before]
+
+    def expire(self, keys: Sequence[str]) -> Intake:
+        """Forget these keys. Their waiting rows become dead letters."""
         intake = Intake()
+        is_folded = bool(self._bound.curve_length)
         for key in keys:
-            lost = [*self.rows.remove(key), self.points.remove(key).ravel()]
-            letters = (
-                dropped_letter(key, values, EXPIRED, self._bound.curve_length) for values in lost
-            )
-            intake.dropped += [letter for letter in letters if letter[1]]
+            for values in (*self.rows.remove(key), self.points.remove(key).ravel()):
+                dropped = dropped_letter(key, values, EXPIRED, is_folded)
+                if dropped.records:
+                    intake.dropped.append(dropped)
         if keys:
             self._count(intake)
-        return keys, intake
+        return intake
 
     def without_windows(self, since: float) -> list[str]:
-        """Keys with a row since then, of which no window has told the fuse stage."""
-        queues = self.rows.queues.items()
-        return [key for key, queue in queues if not queue.taken and queue.seen >= since]
+        """The keys with a row since then, of which no window has told the fuse stage."""
+        queues = self.rows.queues
+        return [key for key, queue in queues.items() if not queue.taken and queue.seen >= since]
 
     def intake_changes(self) -> dict[str, bytes | None]:
-        """The state as of the last block accepted."""
+        """The changes that bring the stored state up to the last block that was accepted."""
         changes: dict[str, bytes | None] = {}
-        if self._durable and self.moved:
+        if self._durable and self._has_moved:
             changes[PROGRESS] = dump(self.progress)
-            for journal in self._intake_journals:
-                changes |= journal.changes()
+            changes |= self._rows_journal.changes()
+            changes |= self._points_journal.changes()
         self.rows.touched.clear()
         self.points.touched.clear()
-        self.moved = False
+        self._has_moved = False
         return changes
 
     def scoring_changes(self) -> dict[str, bytes | None]:
-        """The state as of the last block scored."""
-        touched = self.unscored.touched
-        changes = self._unscored_journal.changes() if self._durable and touched else {}
-        touched.clear()
+        """The changes that bring the stored state up to the last block that was scored."""
+        changes: dict[str, bytes | None] = {}
+        if self._durable and self.unscored.touched:
+            changes = self._unscored_journal.changes()
+        self.unscored.touched.clear()
         return changes
+
+    def _group_of(self, key: str, rows: Floats, positions: Ints) -> Group:
+        """Say which windows these rows will complete, before they are cut."""
+        window = self._bound.window
+        queue = self.rows.queues.get(key)
+        earlier_windows = queue.taken // window if queue else 0
+        held = self.rows.count(key)
+        windows = (held + len(rows)) // window
+        return Group(key, rows, positions, earlier_windows, windows, window - held)
 
     def _count(self, intake: Intake) -> None:
         self.progress.records += intake.records
-        self.progress.rejected += len(intake.rejections) + sum(n for _, n in intake.dropped)
+        self.progress.rejected += len(intake.rejections)
+        self.progress.rejected += sum(dropped.records for dropped in intake.dropped)
         self.progress.tombstones += intake.tombstones
-        self.moved = True
+        self._has_moved = True
 
 
 def _refuse(key: str, rows: Floats, positions: Ints, cause: str) -> Iterator[Rejection]:
-    whole = ~np.isinf(rows[:, 0])  # a hole has been rejected already
-    for row, position in zip(rows[whole].tolist(), positions[whole].tolist(), strict=True):
+    is_real = ~np.isinf(rows[:, 0])  # infinity holds the place of a value that was rejected before
+    for row, position in zip(rows[is_real].tolist(), positions[is_real].tolist(), strict=True):
         yield Rejection(position, KEY_LIMIT, cause, msgspec.json.encode(row), key=key)
 
 
-def dropped_letter(
-    key: str, values: Floats, reason: str, folded: object = True
-) -> tuple[Rejection, int]:
-    """A letter for one row or curve, and the number of records that it stands for."""
-    detail = {
-        EXPIRED: "its key expired before its window was full",
-        BROKEN_CURVE: "another value of this curve was rejected",
-    }[reason]
-    letter = Rejection(NO_POSITION, reason, detail, msgspec.json.encode(values.tolist()), key=key)
-    return letter, int(np.isfinite(values).sum()) if folded else min(len(values), 1)
+def dropped_letter(key: str, values: Floats, reason: str, is_folded: bool = True) -> Dropped:
+    """Make the letter of one row, or of one curve, which was folded from a record a value."""
+    raw = msgspec.json.encode(values.tolist())
+    letter = Rejection(NO_POSITION, reason, _DETAILS[reason], raw, key=key)
+    if is_folded:
+        return Dropped(letter, int(np.isfinite(values).sum()))
+    return Dropped(letter, min(len(values), 1))

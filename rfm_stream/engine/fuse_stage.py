@@ -1,4 +1,4 @@
-"""The stores of the keys of one partition, and their state.
+"""The last stage of rows: it holds the store of each key of one partition, and keeps it in state.
 
 A key's store is kept as segments, each the estimates that one checkpoint added, named by the
 sequence of its first. A segment is deleted once all of its estimates have been evicted.
@@ -6,7 +6,7 @@ sequence of its first. A segment is deleted once all of its estimates have been 
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,22 +17,26 @@ from rfm_stream.engine.state.stored import (
     PIECE_BYTES,
     PROGRESS,
     STORE,
-    Progress,
     Segment,
     dump,
     load,
+    stored_progress,
 )
 from rfm_stream.errors import RfmError
 
-_MOST_DELETIONS = 20_000
-_STREAM_BYTES = 1500  # the objects behind one key
+_MOST_DELETIONS = 20_000  # in one checkpoint
+_STREAM_BYTES = 1500  # the Python objects behind one key
 _SCATTERED = (
     "values came on several partitions, and each is folded on its own: if they are one series, "
     "these curves are wrong, so give its messages one Kafka key"
 )
+# It takes the place of an expired key's newest segment, until all of them have been deleted.
+_GRAVE = Segment(estimates=b"", sequence=0, stored=0, sent=0, sent_to=0, feeders=[], memory=b"")
 
 
 class KeptStream(Stream):
+    """A stream, with what is stored and what was published of it."""
+
     def __init__(self, bound: BoundTask, key: str) -> None:
         super().__init__(bound, key)
         self.sent = 0  # the newest sequence that went to a sink which keeps it
@@ -40,172 +44,220 @@ class KeptStream(Stream):
         self.sent_to = 0  # a checksum of that sink's address, and of the settings
         self.feeders: list[str] = []  # the input partitions that have rows of the key
         self.final: Mapping[str, Any] | None = None  # the last result, kept for the end
-        self.segments: list[int] = []
-        self.unsaved = bytearray()
+        self.segments: list[int] = []  # the first sequence of each
+        self.unsaved = bytearray()  # the estimates since the last checkpoint
         self.nbytes = 0
 
     def fields(self, notes: Sequence[str] = ()) -> dict[str, Any]:
-        scattered = self.bound.curve_length and len(self.feeders) > 1
-        return super().fields([*notes, _SCATTERED] if scattered else notes)
+        if self.bound.curve_length and len(self.feeders) > 1:
+            notes = [*notes, _SCATTERED]
+        return super().fields(notes)
 
 
-def stored_segments(entries: Entries) -> dict[str, list[tuple[int, str]]]:
-    """For each key, the first sequence and the name of each segment, oldest first."""
-    found = defaultdict(list)
+class SegmentEntry(NamedTuple):
+    """Where one segment is in a partition's state."""
+
+    first: int  # the sequence of its first estimate
+    name: str
+
+
+def stored_segments(entries: Entries) -> dict[str, list[SegmentEntry]]:
+    """Find the segments of each key, oldest first."""
+    by_key = defaultdict(list)
     for name in entries:
         if name.startswith(STORE):
             first, _, key = name.removeprefix(STORE).partition("/")
-            found[key].append((int(first), name))
-    return {key: sorted(segments) for key, segments in found.items()}
+            by_key[key].append(SegmentEntry(int(first), name))
+    return {key: sorted(segments) for key, segments in by_key.items()}
 
 
 class FuseStage:
+    """One partition of keys."""
+
     def __init__(self, name: str, bound: BoundTask, entries: Entries, durable: bool) -> None:
         self.name = name
         self._bound = bound
         self._durable = durable
-        self._estimate_bytes = 8 * bound.method.size
-        self.progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
+        self.progress = stored_progress(entries)
         self.streams: dict[str, KeptStream] = {}
+        self.nbytes = 0
+        self.stored = 0  # windows, of all keys
+
+        # What the next checkpoint has to store.
         self.changed: dict[str, KeptStream] = {}
+        self._has_moved = False
         self._pending: dict[str, bytes | None] = {}
         self._expired: dict[str, list[int]] = {}  # the segments that are still to be deleted
-        self.moved = False
-        self.nbytes = 0
-        self.stored = 0
+
         for key, segments in stored_segments(entries).items():
             self._restore(key, segments, entries)
 
     def extend(self, key: str, estimates: Floats, partition: str) -> KeptStream:
+        """Add to a key's store the estimates that came from an input partition."""
         stream = self.streams.get(key)
         if stream is None:
             self._delete_expired(key)
-            stream = self.streams[key] = KeptStream(self._bound, key)
-        self.stored -= stream.stored
+            stream = KeptStream(self._bound, key)
+            self.streams[key] = stream
+
+        stored_before = stream.stored
         stream.extend(estimates)
+        self.stored += stream.stored - stored_before
+        self._measure(stream)
+
         self.fed_by(key, partition)
+        self.changed[key] = stream
         if self._durable:
             stream.unsaved += estimates.tobytes()
-            del stream.unsaved[: -stream.stored * self._estimate_bytes]
-        self.changed[key] = stream
-        self._account(stream)
+            del stream.unsaved[: -stream.stored * self._bound.estimate_bytes]
         return stream
 
     def mark_sent(self, stream: KeptStream, sink: int) -> None:
-        stream.sent, stream.sent_to = stream.sequence, sink
+        stream.sent = stream.sequence
+        stream.sent_to = sink
         self.changed[stream.key] = stream
 
     def advance(self, position: Position) -> None:
+        """Note how far the relay has been read."""
         self.progress.position = dict(position)
-        self.moved = True
+        self._has_moved = True
 
     def fed_by(self, key: str, partition: str) -> None:
+        """Note that an input partition has rows of the key."""
         stream = self.streams.get(key)
         if stream and partition not in stream.feeders:
             stream.feeders.append(partition)
             self.changed[key] = stream
 
     def left_by(self, key: str, partition: str) -> bool:
-        """Returns whether the key has expired, as no input partition feeds it any longer."""
+        """Note that it no longer has. Returns whether it was the last, so that the key expired."""
         stream = self.streams.get(key)
         if stream is None or partition not in stream.feeders:
             return False
         stream.feeders.remove(partition)
-        self.changed[key] = stream
         if stream.feeders:
+            self.changed[key] = stream
             return False
-        del self.streams[key], self.changed[key]
-        self.progress.expired_windows += stream.sequence
-        self.moved = True
-        self.nbytes -= stream.nbytes
-        self.stored -= stream.stored
-        if stream.segments:
-            grave = Segment(
-                estimates=b"", sequence=0, stored=0, sent=0, sent_to=0, feeders=[], memory=b""
-            )
-            self._pending[_name(stream.segments[-1], key)] = dump(grave)
-            self._expired[key] = stream.segments
+        self._expire(stream)
         return True
 
     @property
     def has_garbage(self) -> bool:
+        """Whether segments of expired keys are still to be deleted."""
         return bool(self._expired)
 
     def changes(self) -> dict[str, bytes | None]:
+        """What the next checkpoint must store, or with None delete."""
         # Thousands of keys may expire together, with more segments than one transaction can take.
         deleted = 0
         while self._expired and deleted < _MOST_DELETIONS:
             deleted += self._delete_expired(next(iter(self._expired)))
-        changes, self._pending = self._pending, {}
+
+        changes = self._pending
         if self._durable:
-            if self.moved:
+            if self._has_moved:
                 changes[PROGRESS] = dump(self.progress)
             for stream in self.changed.values():
                 changes.update(self._save(stream))
-        self.changed, self.moved = {}, False
+
+        self._pending = {}
+        self.changed = {}
+        self._has_moved = False
         return changes
 
+    def _expire(self, stream: KeptStream) -> None:
+        key = stream.key
+        del self.streams[key]
+        self.changed.pop(key, None)
+        self.nbytes -= stream.nbytes
+        self.stored -= stream.stored
+        self.progress.expired_windows += stream.sequence
+        self._has_moved = True
+        if stream.segments:
+            self._pending[_segment_name(stream.segments[-1], key)] = dump(_GRAVE)
+            self._expired[key] = stream.segments
+
     def _delete_expired(self, key: str) -> int:
+        """Returns how many segments that was."""
         segments = self._expired.pop(key, [])
-        self._pending |= dict.fromkeys(_name(first, key) for first in segments)
+        for first in segments:
+            self._pending[_segment_name(first, key)] = None
         return len(segments)
 
     def _save(self, stream: KeptStream) -> Iterator[tuple[str, bytes | None]]:
-        size, data, segments = self._estimate_bytes, stream.unsaved, stream.segments
-        first = stream.sequence - len(data) // size + 1
-        step = max(1, PIECE_BYTES // size) * size
+        estimate_bytes = self._bound.estimate_bytes
+        segment_bytes = max(1, PIECE_BYTES // estimate_bytes) * estimate_bytes
+        unsaved = stream.unsaved
+        first_unsaved = stream.sequence - len(unsaved) // estimate_bytes + 1
         memory = stream.fuser.memory()
+
         # With no new estimate the segment is empty, and the next one takes its name.
-        for at in range(0, len(data) or 1, step):
+        for start in range(0, max(len(unsaved), 1), segment_bytes):
+            end = start + segment_bytes
             segment = Segment(
-                estimates=bytes(data[at : at + step]),
+                estimates=bytes(unsaved[start:end]),
                 sequence=stream.sequence,
                 stored=stream.stored,
                 sent=stream.sent,
                 sent_to=stream.sent_to,
                 feeders=stream.feeders,
-                memory=memory if at + step >= len(data) else b"",
+                memory=memory if end >= len(unsaved) else b"",
             )
-            if first + at // size not in segments[-1:]:
-                segments.append(first + at // size)
-            yield _name(segments[-1], stream.key), dump(segment)
+            first = first_unsaved + start // estimate_bytes
+            if not stream.segments or stream.segments[-1] != first:
+                stream.segments.append(first)
+            yield _segment_name(first, stream.key), dump(segment)
         stream.unsaved = bytearray()
-        oldest = stream.sequence - stream.stored + 1
-        while len(segments) > 1 and segments[1] <= oldest:
-            yield _name(segments.pop(0), stream.key), None
 
-    def _restore(self, key: str, names: list[tuple[int, str]], entries: Entries) -> None:
-        segments = [load(entries.pop(name), Segment) for _, name in names]
-        head, size = segments[-1], self._estimate_bytes
-        if not head.stored:
-            self._expired[key] = [first for first, _ in names]
+        while len(stream.segments) > 1 and stream.segments[1] <= stream.oldest_stored:
+            yield _segment_name(stream.segments.pop(0), stream.key), None
+
+    def _restore(self, key: str, places: list[SegmentEntry], entries: Entries) -> None:
+        firsts = [place.first for place in places]
+        segments = [load(entries.pop(place.name), Segment) for place in places]
+        newest = segments[-1]
+        if not newest.stored:
+            self._expired[key] = firsts
             return
-        data = bytearray()
-        expected = names[0][0]
-        for (first, _), segment in zip(names, segments, strict=True):
-            if first != expected or len(segment.estimates) % size:
-                data.clear()
-                break
-            data += segment.estimates
-            expected += len(segment.estimates) // size
-        if expected != head.sequence + 1 or len(data) < head.stored * size:
+
+        estimate_bytes = self._bound.estimate_bytes
+        data = bytearray().join(segment.estimates for segment in segments)
+        is_enough = len(data) >= newest.stored * estimate_bytes
+        if not (is_enough and _are_consecutive(firsts, segments, estimate_bytes)):
             raise RfmError(
                 f"the stored windows of key {key!r} are incomplete: restore the state from a "
                 "backup, or start afresh with `rfm-stream reset`"
             )
-        stream = self.streams[key] = KeptStream(self._bound, key)
-        kept = data[-min(head.stored, self._bound.store) * size :]
-        stream.restore(np.frombuffer(kept).reshape(-1, size // 8), head.sequence, head.memory)
-        stream.sent, stream.sent_to, stream.feeders = head.sent, head.sent_to, head.feeders
-        stream.segments = [first for first, _ in names]
-        self._account(stream)
 
-    def _account(self, stream: KeptStream) -> None:
+        count = min(newest.stored, self._bound.store)
+        estimates = np.frombuffer(data[-count * estimate_bytes :]).reshape(count, -1)
+        stream = KeptStream(self._bound, key)
+        stream.restore(estimates, newest.sequence, newest.memory)
+        stream.sent = newest.sent
+        stream.sent_to = newest.sent_to
+        stream.feeders = newest.feeders
+        stream.segments = firsts
+
+        self.streams[key] = stream
+        self.stored += stream.stored
+        self._measure(stream)
+
+    def _measure(self, stream: KeptStream) -> None:
         nbytes = stream.fuser.nbytes + _STREAM_BYTES
         self.nbytes += nbytes - stream.nbytes
-        self.stored += stream.stored
         stream.nbytes = nbytes
 
 
-def _name(first: int, key: str) -> str:
+def _are_consecutive(firsts: list[int], segments: list[Segment], estimate_bytes: int) -> bool:
+    """Whether each segment begins where the one before ends, up to the key's last estimate."""
+    expected = firsts[0]
+    for first, segment in zip(firsts, segments, strict=True):
+        count, odd_bytes = divmod(len(segment.estimates), estimate_bytes)
+        if first != expected or odd_bytes:
+            return False
+        expected += count
+    return expected == segments[-1].sequence + 1
+
+
+def _segment_name(first: int, key: str) -> str:
     return f"{STORE}{first}/{key}"

@@ -6,16 +6,17 @@ from rfm_stream.engine.estimate_stage import EstimateStage
 from rfm_stream.engine.fuse_stage import FuseStage
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
-from rfm_stream.settings import SERIES, Settings
+from rfm_stream.settings import Settings
 
 _MEGABYTE = 1024 * 1024
 _SHARE_FOR_NEW_KEYS = 0.8  # the rest is room for the keys that we have to grow into
-_LONGEST_POLL = 1.0
-_LONGEST_GRACE = 3600.0
+_LONGEST_POLL = 1.0  # seconds
+_LONGEST_GRACE = 3600.0  # seconds that a backlog gets to show that a key is not idle
+_CHECKS_AN_EXPIRY = 4
 
 
 def key_refusal(settings: Settings, keys: int, held_bytes: int) -> Callable[[], str | None]:
-    """A check to call for each new key of one block. It says why the key is refused, if so."""
+    """Make a check to call for each new key of one block. It says why the key is refused, if so."""
     crowded = held_bytes > _SHARE_FOR_NEW_KEYS * settings.max_memory * _MEGABYTE
 
     def check() -> str | None:
@@ -31,8 +32,9 @@ def key_refusal(settings: Settings, keys: int, held_bytes: int) -> Callable[[], 
 
 
 def check_memory(settings: Settings, status: Status) -> None:
+    """End the run with advice when it holds too much, before the system ends it without any."""
     if status.held_bytes > settings.max_memory * _MEGABYTE:
-        mend = "share the keys among daemons" if settings.task.task == SERIES else "lower --store"
+        mend = "share the keys among daemons" if settings.watching else "lower --store"
         raise RfmError(
             f"{status.keys:,} keys hold {status.held_bytes / _MEGABYTE:,.0f} MB, over "
             f"--max-memory {settings.max_memory}: raise it, or {mend}"
@@ -40,6 +42,8 @@ def check_memory(settings: Settings, status: Status) -> None:
 
 
 class Limits:
+    """Applies the limits to a job of rows. It reads the pipeline's own dicts of stages."""
+
     def __init__(
         self,
         settings: Settings,
@@ -51,7 +55,9 @@ class Limits:
         self._inputs = inputs
         self._stores = stores
         self._status = status
-        self._reading_since = self._last_read = self._announced = 0.0
+        self._reading_since = 0.0  # without a break
+        self._last_read = 0.0
+        self._announced = 0.0
 
     def refusal(self) -> Callable[[], str | None]:
         if self._settings.reading.key is None:
@@ -59,7 +65,9 @@ class Limits:
         return key_refusal(self._settings, self._input_keys(), self._held())
 
     def measure(self) -> None:
-        status, stores = self._status, self._stores.values()
+        """Set the gauges, and check the memory."""
+        status = self._status
+        stores = self._stores.values()
         streams = sum(len(store.streams) for store in stores)
         status.keys = max(self._input_keys(), streams)
         status.waiting_rows = sum(stage.rows.rows for stage in self._inputs.values())
@@ -78,11 +86,14 @@ class Limits:
         self._last_read = now
 
     def announce_since(self, now: float) -> float | None:
-        """Several times in an expiry: since when keys have not been announced to their stores."""
+        """Say when keys were last announced to their stores, if it is time to do so again."""
         expiry = self._settings.key_expiry
-        if expiry is None or now - self._announced < min(expiry, _LONGEST_GRACE) / 4:
+        if expiry is None:
             return None
-        since, self._announced = self._announced, now
+        since = self._announced
+        if now - since < min(expiry, _LONGEST_GRACE) / _CHECKS_AN_EXPIRY:
+            return None
+        self._announced = now
         return since
 
     def expire_before(self, now: float) -> float | None:
@@ -99,7 +110,8 @@ class Limits:
         return now - expiry
 
     def _was_away(self, now: float) -> bool:
-        return now - self._last_read > max((self._settings.key_expiry or 0.0) / 4, _LONGEST_POLL)
+        expiry = self._settings.key_expiry or 0.0
+        return now - self._last_read > max(expiry / _CHECKS_AN_EXPIRY, _LONGEST_POLL)
 
     def _input_keys(self) -> int:
         return sum(len(stage.rows.queues) for stage in self._inputs.values())

@@ -19,9 +19,20 @@ from rfm_stream.settings import Settings
 Position = Mapping[str, Any]  # plain values; only the source that made it reads it
 Entries = dict[str, bytes]  # one partition's state
 
+# How the name of a partition begins: one of the source, or one of keys.
 INPUT = "input/"
 ESTIMATES = "estimates/"
-MANIFEST, ORIGIN = "manifest", "origin"  # the records of a job as a whole
+
+# The names of the records of a job as a whole.
+MANIFEST = "manifest"
+ORIGIN = "origin"
+
+_NO_STATE = "no state is named: give --state FILE, or a kafka:// topic and --job"
+
+
+def partition_number(partition: str) -> int:
+    """The number in a name such as input/3."""
+    return int(partition.rpartition("/")[2])
 
 
 class Rows(NamedTuple):
@@ -33,7 +44,7 @@ class Rows(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Messages that some daemon's estimate stage sent through the relay."""
+    """Estimates or samples that some daemon sent through the relay, to a partition of keys."""
 
     partition: str
     messages: Sequence[bytes]
@@ -51,9 +62,8 @@ class Assigned(NamedTuple):
 
     partitions: frozenset[str]
     kept: frozenset[str] = frozenset()
-    generation: Any = (
-        None  # comes back in each checkpoint, so that the State can refuse a stale one
-    )
+    # It comes back in each checkpoint, so that the State can refuse a stale one.
+    generation: Any = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +89,7 @@ class CheckpointLost(Exception):
 
 
 class Source:
-    """Subclasses write `choose_layout`, `poll` and, to resume, `seek`."""
+    """Where records come from. Subclasses write `choose_layout`, `poll` and, to resume, `seek`."""
 
     finite = False  # publish at the end only
     whole_file = False  # one finite partition, whose samples may be in any order of time
@@ -122,7 +132,7 @@ class Source:
 
 
 class Sink:
-    """Subclasses write `write`."""
+    """Where messages go. Subclasses write `write`."""
 
     keeps = True  # what is written outlasts the run, so an unchanged result is not sent again
     was_empty = False  # then whatever an earlier run sent is gone
@@ -145,6 +155,8 @@ class Sink:
 
 @dataclass
 class Checkpoint:
+    """All that is committed together: changes and positions by partition, and outputs by sink."""
+
     changes: dict[str, dict[str, bytes | None]] = field(default_factory=dict)  # None deletes
     positions: dict[str, Position] = field(default_factory=dict)  # also among the changes
     outputs: dict[Sink, list[MessageBatch]] = field(default_factory=dict)
@@ -153,6 +165,7 @@ class Checkpoint:
     def change(
         self, partition: str, changes: dict[str, bytes | None], position: Position | None
     ) -> None:
+        """Set a partition's changes, and the position that they stand for."""
         if changes:
             self.changes[partition] = changes
             if position is not None:
@@ -197,10 +210,11 @@ class State:
         """Make room for values of this size, or raise SettingsError."""
 
     def load(self, partitions: Collection[str]) -> dict[str, Entries] | None:
-        """None means: not yet, ask again."""
+        """Read the state of these partitions. None means: not yet, ask again."""
         return {partition: {} for partition in partitions}
 
     def commit(self, checkpoint: Checkpoint) -> None:
+        """Commit all of it or none. Raise CheckpointLost unless it is known to have been all."""
         checkpoint.write_outputs()
 
     def close(self) -> None:
@@ -238,10 +252,12 @@ class Connector:
         return None
 
     def inspect(self, address: str) -> JobReport:
-        raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
+        """Read the state at this address, for `rfm-stream status`."""
+        raise SettingsError(_NO_STATE)
 
     def reset(self, address: str) -> None:
-        raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
+        """Delete the state at this address, for `rfm-stream reset`."""
+        raise SettingsError(_NO_STATE)
 
     def close(self) -> None:
         """Release what its sources and sinks shared."""

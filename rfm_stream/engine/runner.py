@@ -1,118 +1,150 @@
-"""Starts a run: settles what the job is, builds its stages, and goes round the loop."""
+"""Starts a run: settles what the job is, builds its pipeline, and goes round the loop."""
 
+from contextlib import ExitStack, closing
 from typing import Any
 
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.cores import available_cpus, single_threaded_blas
+from rfm_stream.engine.job_task import JobTask
 from rfm_stream.engine.loop import Loop
 from rfm_stream.engine.output.outbox import Outbox, Sinks
-from rfm_stream.engine.pipeline import Pipeline
+from rfm_stream.engine.pipeline import RowPipeline
 from rfm_stream.engine.pool import Pool
-from rfm_stream.engine.protocols import (
-    ORIGIN,
-    Source,
-    State,
-)
+from rfm_stream.engine.protocols import ORIGIN, Source, State
 from rfm_stream.engine.samples.ordered_source import OrderedSource
 from rfm_stream.engine.samples.pipeline import SamplePipeline
-from rfm_stream.engine.samples.rules import key_rules
-from rfm_stream.engine.stages import Stages
+from rfm_stream.engine.stages import Pipeline, RunContext
 from rfm_stream.engine.state import stored
 from rfm_stream.engine.state.manifest import check_fit, shaping_settings
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
+from rfm_stream.formats.options import Layout
 from rfm_stream.formats.output.encoding import result_bytes
 from rfm_stream.settings import Settings
+from rfm_stream.tasks.base import Task
+
+_FLOAT_BYTES = 8
+_ENVELOPE_BYTES = 8192  # room for the fields that are stored or relayed round the numbers
+_ESTIMATES_A_SEGMENT = 4  # a segment holds one, and the fuser's memory is no more than a few
 
 
 def run(
-    task: Any, settings: Settings, source: Source, state: State, sinks: Sinks, status: Status
+    task: JobTask, settings: Settings, source: Source, state: State, sinks: Sinks, status: Status
 ) -> None:
-    """Until the source ends or `status.stopping` is set. `task` is a `Task`, or `Series`."""
+    """Run the job until the source ends or `status.stopping` is set."""
     manifest = _settle_manifest(task, settings, source, state, status)
     if manifest is None:
         return
-    workers, outbox = (
-        settings.workers or available_cpus(),
-        Outbox(settings, sinks, source.position_word),
-    )
     layout = manifest.layout
-    stages: Stages
-    if layout.shape is None:
-        keyed = settings.reading.key is not None
-        bound = BoundTask(
-            task, layout.columns, settings.window, settings.store, settings.job, keyed
-        )
-        _reserve_for_rows(bound, settings, state, sinks)
+    workers = settings.workers or available_cpus()
+    outbox = Outbox(settings, sinks, source.position_word)
+
+    with ExitStack() as stack:
+        pipeline: Pipeline
+        if layout.shape is None:
+            bound = _bind(task, layout, settings)
+            _reserve_for_rows(bound, settings, state, sinks)
+            pool = Pool(workers, _FLOAT_BYTES * bound.window * bound.width, status)
+            context = RunContext(settings, source, state, outbox, pool, status)
+            pipeline = RowPipeline(bound, context)
+        else:
+            ordered = source
+            if source.whole_file:
+                ordered = stack.enter_context(closing(OrderedSource(source, status)))
+            pool = Pool(workers, _FLOAT_BYTES * settings.window, status)
+            context = RunContext(settings, ordered, state, outbox, pool, status)
+            pipeline = SamplePipeline(task, layout.shape, context)
+            _reserve_for_samples(state, sinks)
+        stack.callback(pool.close)
+
         source.start(layout, manifest.source)
-        pool = Pool(workers, 8 * bound.window * bound.width, status)
-        stages = Pipeline(
-            bound, settings, outbox, pool, status, durable=state.durable, finite=source.finite
-        )
-    else:
-        rules = key_rules(
-            task, settings, layout.shape, status, durable=state.durable, live=not source.finite
-        )
-        for home in (state, *([sinks.relay.estimates] if sinks.relay else ())):
-            home.reserve(stored.PIECE_BYTES + 8192)
-        source.start(layout, manifest.source)
-        source = OrderedSource(source, status) if source.whole_file else source
-        pool = Pool(workers, 8 * settings.window, status)
-        stages = SamplePipeline(rules, settings, source, outbox, pool, status)
-    # An old result stays until there is a new one, but no outliers is news in itself.
-    for sink in filter(None, (sinks.outliers, sinks.dead_letters, sinks.incidents)):
-        sink.begin()
-    try:
+        # An old result stays until there is a new one, but no outliers is news in itself.
+        for sink in filter(None, (sinks.outliers, sinks.dead_letters, sinks.incidents)):
+            sink.begin()
         with single_threaded_blas():
-            Loop(stages, pool, outbox, settings, source, state, status).run()
-    finally:
-        pool.close()
-        if isinstance(source, OrderedSource):
-            source.close()
+            Loop(pipeline, context).run()
+
+
+def _bind(task: JobTask, layout: Layout, settings: Settings) -> BoundTask:
+    """Bind the task to a source whose records are rows as they stand."""
+    if not isinstance(task, Task):
+        raise _rows_without_times(settings)
+    keyed = settings.reading.key is not None
+    return BoundTask(task, layout.columns, settings.window, settings.store, settings.job, keyed)
+
+
+def _rows_without_times(settings: Settings) -> SettingsError:
+    return SettingsError(f"{settings.source} gives rows without times: use `run`")
 
 
 def _reserve_for_rows(bound: BoundTask, settings: Settings, state: State, sinks: Sinks) -> None:
     result_size = result_bytes(bound.method.result_size, bound.columns, settings.to_format)
-    # A segment holds an estimate and the fuser's memory, which is no more than a few of them.
-    state.reserve(stored.PIECE_BYTES + 4 * 8 * bound.method.size)
+    state.reserve(stored.PIECE_BYTES + _ESTIMATES_A_SEGMENT * bound.estimate_bytes)
     sinks.results.reserve(result_size)
     if sinks.relay:
         sinks.relay.results.reserve(result_size)
-        sinks.relay.estimates.reserve(8 * bound.method.size + 8192)
+        sinks.relay.estimates.reserve(bound.estimate_bytes + _ENVELOPE_BYTES)
+
+
+def _reserve_for_samples(state: State, sinks: Sinks) -> None:
+    state.reserve(stored.PIECE_BYTES + _ENVELOPE_BYTES)
+    if sinks.relay:
+        sinks.relay.estimates.reserve(stored.PIECE_BYTES + _ENVELOPE_BYTES)
 
 
 def _settle_manifest(
-    task: Any, settings: Settings, source: Source, state: State, status: Status
+    task: JobTask, settings: Settings, source: Source, state: State, status: Status
 ) -> stored.Manifest | None:
+    """The stored job's manifest, or that of a new one. None if a signal came before any data."""
     kept = state.manifest()
-    manifest = None if kept is None else stored.load(kept, stored.Manifest)
-    if manifest:
+    if kept is not None:
+        manifest = stored.load(kept, stored.Manifest)
         check_fit(manifest, task, settings)
-    described = dict(source.describe()) if manifest is None else manifest.source
-    if manifest is None and (settings.start == "latest" or state.origin()):
+        layout = _wait_for_layout(source, manifest.layout, status)
+        return None if layout is None else manifest
+
+    description = _describe_new_source(settings, source, state)
+    layout = _wait_for_layout(source, None, status)
+    if layout is None:
+        return None
+
+    # Settings that cannot work must not be kept, or mending them would be a misfit.
+    if layout.shape is None:
+        if settings.reading.shaped:
+            raise _rows_without_times(settings)
+        _bind(task, layout, settings)
+
+    is_version_1 = layout.shape is None and settings.reading.missing != "keep"
+    proposal = stored.Manifest(
+        format=1 if is_version_1 else stored.FORMAT,
+        settings=shaping_settings(task, settings),
+        layout=layout,
+        source=description,
+        asked=settings.reading.columns or (),
+    )
+    # Another daemon of the job may have been first, and then its manifest holds.
+    manifest = stored.load(state.agree(stored.dump(proposal)), stored.Manifest)
+    check_fit(manifest, task, settings)
+    return manifest
+
+
+def _describe_new_source(settings: Settings, source: Source, state: State) -> dict[str, Any]:
+    description = dict(source.describe())
+    if settings.start == "latest" or state.origin():
         # Kept at once, or a restart before the first record would skip those in between.
-        origin = state.agree(stored.dump(stored.Origin(source=described)), ORIGIN)
-        described = stored.load(origin, stored.Origin).source
-        source.recall(described)
+        origin = state.agree(stored.dump(stored.Origin(source=description)), ORIGIN)
+        description = stored.load(origin, stored.Origin).source
+        source.recall(description)
+    return description
+
+
+def _wait_for_layout(source: Source, kept: Layout | None, status: Status) -> Layout | None:
+    """None if a signal came first."""
     status.phase = "waiting for data"
-    while (layout := source.choose_layout(manifest.layout if manifest else None)) is None:
+    while True:
+        layout = source.choose_layout(kept)
+        if layout is not None:
+            return layout
         status.touch()
         if status.stopping:
             return None
-    if manifest is None:
-        # Settings that cannot work must not be kept, or mending them would be a misfit.
-        if layout.shape is None:
-            if settings.reading.shaped:
-                raise SettingsError(f"{settings.source} gives rows without times: use `run`")
-            BoundTask(task, layout.columns, settings.window, settings.store)
-        is_newer = layout.shape is not None or settings.reading.missing == "keep"
-        proposal = stored.Manifest(
-            format=stored.FORMAT if is_newer else 1,
-            settings=shaping_settings(task, settings),
-            layout=layout,
-            source=described,
-            asked=settings.reading.columns or (),
-        )
-        manifest = stored.load(state.agree(stored.dump(proposal)), stored.Manifest)
-        check_fit(manifest, task, settings)
-    return manifest

@@ -1,20 +1,40 @@
-"""What the loop asks of a job's stages, whether they take rows or samples.
+"""What the loop asks of a job's pipeline of stages, whether they take rows or samples.
 
-Stages are fed events and give checkpoints, and do no I/O. A checkpoint is a marker in the pool's
-queue. The input's state and positions are taken when the marker goes in, and the outputs when it
-comes out, so no position ever passes unfinished work.
+A pipeline is fed events and gives checkpoints, and does no I/O. A checkpoint is a marker in the
+pool's queue. The input's state and positions are taken when the marker goes in, and the outputs
+when it comes out, so no position ever passes unfinished work.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 
-from rfm_stream.engine.output.outbox import PendingCommit
-from rfm_stream.engine.protocols import Entries, Estimates, Position, Results, Rows
+from rfm_stream.engine.output.outbox import Outbox, PendingCommit
+from rfm_stream.engine.pool import Pool
+from rfm_stream.engine.protocols import Entries, Estimates, Position, Results, Rows, Source, State
+from rfm_stream.engine.status import Status
+from rfm_stream.settings import Settings
 
 LOCAL_STORE = "estimates/0"  # the only partition of keys in a run without a relay
 
 
-class Stages(ABC):
+@dataclass(frozen=True)
+class RunContext:
+    """What the loop and the stages of one run share."""
+
+    settings: Settings
+    source: Source
+    state: State
+    outbox: Outbox
+    pool: Pool
+    status: Status
+    clock: Callable[[], float] = time.time
+
+
+class Pipeline(ABC):
+    """The stages of one job. The loop calls every method on its own thread."""
+
     dirty = False  # there is work for a checkpoint
     full = False  # no more should be read before one
     least_spacing = 0.0  # seconds between checkpoints, below which they cost more than they bring
@@ -22,7 +42,7 @@ class Stages(ABC):
     @property
     @abstractmethod
     def partitions(self) -> set[str]:
-        """Those that are loaded."""
+        """The partitions that are loaded."""
 
     @abstractmethod
     def restore(self, partition: str, entries: Entries) -> Position | None:
@@ -37,7 +57,8 @@ class Stages(ABC):
         """Forget every partition, and all work since the last checkpoint."""
 
     @abstractmethod
-    def feed(self, event: Rows | Estimates | Results) -> None: ...
+    def feed(self, event: Rows | Estimates | Results) -> None:
+        """Take what the source has read."""
 
     @abstractmethod
     def note_reading(self) -> None:
@@ -57,7 +78,7 @@ class Stages(ABC):
 
     @abstractmethod
     def why_no_result(self) -> str | None:
-        """If data is held and nothing has come of it yet."""
+        """Say why, if data is held and nothing has come of it yet."""
 
     def wind_down(self) -> None:  # noqa: B027
         """All is committed, and the run is about to end. It may leave one more checkpoint."""

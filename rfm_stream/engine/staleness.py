@@ -10,4 +10,6 @@ _SHARE_OF_STORE = 32
 def refresh_after(sequence: int, store: int | None) -> int:
     """The sequence at which a result of this one is replaced. Without a store, only age counts."""
     stale = sequence // _SHARE_OF_SEQUENCE
-    return sequence + max(stale if store is None else min(stale, store // _SHARE_OF_STORE), 1)
+    if store is not None:
+        stale = min(stale, store // _SHARE_OF_STORE)
+    return sequence + max(stale, 1)

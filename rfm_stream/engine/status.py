@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
 from rfm_stream.arrays import Floats
+
+if TYPE_CHECKING:
+    from rfm_stream.detection.detector import Trace
 
 STAGES = ("decode", "estimate", "fuse", "score", "publish", "checkpoint")
 
@@ -58,23 +61,44 @@ class Observer:
     def forget(self, key: str) -> None:
         """The key expired, or its result moved to another daemon."""
 
-    def trace(self, key: str, trace: Any) -> None:
-        """A `Trace` of the series task: rows that were committed, with their expected bands."""
+    def trace(self, key: str, trace: "Trace") -> None:
+        """Rows of `watch` that were committed, with their expected bands."""
 
     def incident(self, message: Mapping[str, Any]) -> None:
-        """One that was committed, or an open one that was restored."""
+        """An incident that was committed, or an open one that was restored."""
 
 
-class _Both:
+class _Observers(Observer):
+    """Tells several observers the same."""
+
     def __init__(self, *observers: Observer) -> None:
         self._observers = observers
 
-    def __getattr__(self, name: str) -> Callable[..., object]:
-        return lambda *arguments: [getattr(each, name)(*arguments) for each in self._observers]
+    def rows(self, key: str, rows: Floats) -> None:
+        for observer in self._observers:
+            observer.rows(key, rows)
+
+    def result(self, key: str, fields: Mapping[str, Any], outlying: int) -> None:
+        for observer in self._observers:
+            observer.result(key, fields, outlying)
+
+    def forget(self, key: str) -> None:
+        for observer in self._observers:
+            observer.forget(key)
+
+    def trace(self, key: str, trace: "Trace") -> None:
+        for observer in self._observers:
+            observer.trace(key, trace)
+
+    def incident(self, message: Mapping[str, Any]) -> None:
+        for observer in self._observers:
+            observer.incident(message)
 
 
 @dataclass
 class Status:
+    """The counters and gauges of one run, and the flag that asks it to stop."""
+
     totals: Tally = field(default_factory=Tally)
     checkpoints: int = 0
     failed_checkpoints: int = 0
@@ -113,20 +137,22 @@ class Status:
     _lock: Lock = field(default_factory=Lock)
 
     def observe(self, observer: Observer) -> None:
-        self.observer = (
-            cast(Observer, _Both(self.observer, observer)) if self.observer else observer
-        )
+        """Add an observer to any that there are."""
+        self.observer = _Observers(self.observer, observer) if self.observer else observer
 
     def touch(self) -> None:
+        """Show that the loop is alive."""
         self.beat = time.monotonic()
 
     def why_not_ready(self) -> str | None:
-        for cause in list(self.outages.values()):
-            return cause
+        causes = list(self.outages.values())  # a copy, since another thread may change them
+        if causes:
+            return causes[0]
         return None if self.phase in ("running", "waiting for data") else self.phase
 
     @contextmanager
     def timing(self, stage: str, clock: Callable[[], float] = time.perf_counter) -> Iterator[None]:
+        """Add the time that the block takes to that of one of `STAGES`."""
         start = clock()
         try:
             yield

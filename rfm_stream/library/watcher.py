@@ -1,10 +1,15 @@
-"""`rfm-stream watch` as an object that is fed tables."""
+"""`rfm-stream watch` as an object that is fed tables.
+
+It reads a table's columns as samples, and from there on drives the same stages as the command:
+see `engine.samples.keys.chain`. It has no clock of its own, so no key of it is silent or expires.
+"""
 
 import time as clock
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -12,36 +17,29 @@ import numpy as np
 from msgspec.structs import replace
 
 from rfm_stream.blocks import Rejection
+from rfm_stream.engine.samples.keys.batch import Census, Closing, Moment
+from rfm_stream.engine.samples.keys.chain import KeyChain
+from rfm_stream.engine.samples.keys.inbox import Parcel
+from rfm_stream.engine.samples.keys.rules import KeyRules
+from rfm_stream.engine.samples.models.series import SeriesModel, series_task
+from rfm_stream.engine.state.stored import Mark
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.samples import SampleDecoder, settle_shape
 from rfm_stream.library.incident import Incident
 from rfm_stream.reasons import listed
 from rfm_stream.shaping.keys import KeySplitter
-from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, seconds_of
-from rfm_stream.shaping.ticks import LATE, KeyRows, TickTable, Timing
-from rfm_stream.tasks.series import Detector, Series
+from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping
+from rfm_stream.shaping.ticks import LATE, Timing
 
 Names = str | Sequence[str] | None
 Duration = str | float | timedelta | None
 Columns = dict[str, np.ndarray]
+
 _SETTLING_ROWS = 200  # are held until there are so many, and no incident comes sooner
 _SAMPLED_ROWS = 2000
-_PART_CELLS = 2**17
-
-
-def series_task(
-    season: Duration, min_score: float, accept_after: Duration, timezone: str
-) -> Series:
-    word = str(season).strip().lower()
-    return Series(
-        season=word if word in ("auto", "none") else seconds_of("--season", _text(season) or ""),
-        min_score=min_score,
-        accept_after=None
-        if accept_after is None
-        else seconds_of("--accept-after", _text(accept_after) or ""),
-        timezone=timezone,
-    )
+_PART_CELLS = 2**17  # of one key
+_ONLY_INPUT = Mark(partition=0, inputs=1, watermark=None, caught_up=False)
 
 
 class Watcher:
@@ -127,43 +125,43 @@ class Watcher:
     ) -> None:
         if time == KAFKA_TIME:
             raise SettingsError(f"time={KAFKA_TIME!r} is for Kafka messages: name a column")
-        lists = {
-            "names": names,
-            "values": values,
-            "where": where,
-            "counters": counters,
-            "angles": angles,
-        }
+        key_names = _names(key) or ()
         shaping = Shaping(
             time=time,
             every=_text(every),
             grace=_text(grace),
             timezone=timezone,
+            names=_names(names),
+            values=_names(values),
+            where=_names(where),
+            counters=_names(counters),
+            angles=_names(angles),
             infer=True,
-            **{name: _names(given) for name, given in lists.items()},  # type: ignore[arg-type]
         )
         self._reading = Reading(
-            key=",".join(_names(key) or ()) or None,
+            key=",".join(key_names) or None,
             columns=_names(columns),
             missing="keep",
             missing_values=_names(missing_values),
             shaping=shaping,
         )
-        self._task, self._job = series_task(season, min_score, accept_after, timezone), job
-        self._timing = Timing.of(shaping, grace=0)
-        self._required = [
-            name for name in (time, *(_names(key) or ())) if name not in (None, NO_TIME)
-        ]
-        self._early: list[Columns] = []
-        self._decoder: Any = None
-        self._splitter = KeySplitter(compiled=True)
-        self._keys: dict[str, tuple[TickTable, Detector]] = {}
-        self._position, self._time_column = 1, ""
+        self._required = [name for name in (time, *key_names) if name not in (None, NO_TIME)]
+
+        season_text = "none" if season is None else _text(season)
+        task = series_task(season_text or "", min_score, _text(accept_after), timezone)
+        self._new_model = partial(SeriesModel, task, job=job)
+        # The first rows may call for another timing. This one refuses bad durations at once.
+        self._build_stages(Timing.of(shaping, grace=0))
+
+        self._early: list[Columns] = []  # the tables that have not been judged
+        self._reader: _TableReader | None = None  # once the first rows have settled the shape
         self.rejected: Counter[str] = Counter()
 
     @property
     def open_incidents(self) -> list[Incident]:
-        return [Incident(each.incident) for _, each in self._keys.values() if each.incident]
+        census = Census()
+        self._stages.measure(census)
+        return [Incident(message) for message in census.open_deviations]
 
     def update(self, table: Any) -> list[Incident]:
         """Add rows, and return the incidents that they open or close, in the order of time.
@@ -181,137 +179,183 @@ class Watcher:
         columns = named_columns(table, self._reading.shaping.timezone)
         if not _length(columns):
             return []
-        if lacking := [name for name in self._required if not _has(columns, name)]:
+        lacking = [name for name in self._required if not _has(columns, name)]
+        if lacking:
             raise InputError(f"the table has no {listed(lacking)}: it has {listed(list(columns))}")
+
         self._early.append(columns)
-        if self._decoder is None and sum(map(_length, self._early)) < _SETTLING_ROWS:
+        if self._reader is None and sum(map(_length, self._early)) < _SETTLING_ROWS:
             return []
-        return self._take(is_last=False)
+        return self._judge(is_last=False)
 
     def flush(self) -> list[Incident]:
         """Judge the ticks that are still open, as the command does at the end of a file."""
-        return self._take(is_last=True)
+        return self._judge(is_last=True)
 
-    def _take(self, is_last: bool) -> list[Incident]:
-        if self._decoder is None and not (self._early and self._settle(self._early, is_last)):
+    def _build_stages(self, timing: Timing) -> None:
+        self._stages = KeyChain(KeyRules(timing=timing, new_model=self._new_model))
+        self._closing = Closing.PASSED if timing.grace else Closing.COMPLETE
+
+    def _judge(self, is_last: bool) -> list[Incident]:
+        """Pass the waiting tables through the stages."""
+        if self._reader is None and self._early:
+            self._settle(is_last)
+        if self._reader is None:
             return []
-        tables, self._early = self._early, []
-        found: list[Incident] = []
+        tables = self._early
+        self._early = []
+
+        inbox = self._stages.inbox
+        incidents: list[Incident] = []
         rejections: list[Rejection] = []
-        touched = dict.fromkeys(self._keys if is_last else ())
-        for parts, is_more in self._in_parts(tables):
-            fed = self._add(parts, rejections)
+        touched = dict.fromkeys(inbox.keys) if is_last else {}
+        for part, more_follow in self._in_parts(tables, self._reader.time_column):
+            parcel = self._reader.read(part, rejections)
+            inbox.accept(parcel)
+            fed = dict.fromkeys(samples.key for samples in parcel.keys)
             touched |= fed
-            for ticks, detector in map(self._keys.__getitem__, fed if is_more else touched):
-                for rows in ticks.close(clock.time()) if is_more else self._closed(ticks, is_last):
-                    update = detector.update(rows.times, rows.values, rows.columns, rows.every)
-                    found += map(Incident, update.incidents)
-                rejections += ticks.rejections
-                ticks.rejections = []
+
+            if more_follow:
+                batch = self._stages.close(Moment(clock.time(), Closing.PASSED), fed)
+            else:
+                closing = Closing.END_FOR_NOW if is_last else self._closing
+                batch = self._stages.close(Moment(clock.time(), closing), touched)
+            self._stages.judge(batch)
+
+            rejections += batch.rejections
+            for work in batch.works:
+                incidents += map(Incident, work.outcome.incidents)
+
         self._warn_of(rejections)
-        places = {key or None: place for place, key in enumerate(self._keys if found else ())}
-        return sorted(
-            found,
-            key=lambda each: (datetime.fromisoformat(each.closed or each.opened), places[each.key]),
-        )
+        return self._in_order(incidents)
 
-    def _in_parts(self, tables: list[Columns]) -> Iterator[tuple[list[Columns], bool]]:
-        """Each with whether more follow. A part of a long table stays in the CPU's cache, but only
-        rows in the order of time can be judged before the rest are seen."""
-        times = tables[0].get(self._time_column) if len(tables) == 1 else None
-        if times is not None and times.dtype.kind == "M" and (times[1:] >= times[:-1]).all():
-            table, start = tables[0], 0
-            rows_a_key = _PART_CELLS // len(table) + 1
-            while (end := start + rows_a_key * max(len(self._keys), 1)) < len(times):
-                yield [{name: values[start:end] for name, values in table.items()}], True
-                start = end
-            tables = [{name: values[start:] for name, values in table.items()}]
-        yield tables, False
-
-    def _add(self, tables: list[Columns], rejections: list[Rejection]) -> dict[str, None]:
-        """Returns the keys that got samples."""
-        blocks, fed = [], dict[str, None]()
-        for columns in tables:
-            blocks.append(self._decoder.decode_columns(columns, self._position))
-            self._position += _length(columns)
-            rejections += blocks[-1].rejections
-        for samples in self._splitter.split(blocks):
-            if samples.key not in self._keys:
-                ticks = TickTable(samples.key, self._timing, compiled=True)
-                self._keys[samples.key] = ticks, self._task.detector(samples.key or None, self._job)
-            self._keys[samples.key][0].add(samples)
-            fed[samples.key] = None
-        return fed
-
-    def _closed(self, ticks: TickTable, is_last: bool) -> list[KeyRows]:
-        if is_last:
-            return ticks.close_all(clock.time(), more_may_come=True)
-        rows = ticks.close(clock.time())
-        return rows if self._timing.grace else rows + ticks.close_complete()
-
-    def _settle(self, tables: list[Columns], is_last: bool) -> bool:
-        reading = self._reading
-        records = list(
-            islice(chain.from_iterable(map(_records, filter(_has_numbers, tables))), _SAMPLED_ROWS)
-        )
-        layout = settle_shape(records, Layout(columns=()), reading, False)
+    def _settle(self, is_last: bool) -> None:
+        """Work out the shape from the waiting tables, unless their metrics are yet to come."""
+        tables = self._early
+        records = chain.from_iterable(_records(table) for table in tables if _has_numbers(table))
+        sample = list(islice(records, _SAMPLED_ROWS))
+        layout = settle_shape(sample, Layout(columns=()), self._reading, False)
         if layout is None or layout.shape is None:
             may_fill = any(values.dtype.kind == "f" for values in tables[-1].values())
             if may_fill and not is_last:
-                return False
+                return
             self._early = []
             raise InputError(f"no column holds metrics: there are {listed(list(tables[0]))}")
-        self._timing = Timing.of(reading.shaping, layout.shape.timed, grace=0)
-        fields = [name for each in layout.shape.time for name in each.fields]
-        if len(fields) == 1 and tables[0].get(fields[0], np.empty(0)).dtype.kind == "M":
-            reading = replace(reading, shaping=replace(reading.shaping, timezone="UTC"))  # by now
-            self._time_column = fields[0]
-        self._decoding = reading, layout, "the table", False
-        self._decoder = SampleDecoder(*self._decoding)
-        return True
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {
-            "_decoder": self._decoder is not None,
-            "_splitter": KeySplitter(compiled=True),
-        }
+        time_fields = [name for time in layout.shape.time for name in time.fields]
+        time_column = None
+        if len(time_fields) == 1 and _is_datetime(tables[0].get(time_fields[0])):
+            time_column = time_fields[0]
+        self._build_stages(Timing.of(self._reading.shaping, layout.shape.timed, grace=0))
+        self._reader = _TableReader(self._reading, layout, time_column)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state
-        self._decoder = SampleDecoder(*self._decoding) if state["_decoder"] else None
+    def _in_parts(
+        self, tables: list[Columns], time_column: str | None
+    ) -> Iterator[tuple[list[Columns], bool]]:
+        """Yield the tables in parts, each with whether more follow.
+
+        A part of a long table stays in the CPU's cache. But only rows in the order of time can be
+        judged before the rest are seen.
+        """
+        if len(tables) != 1 or time_column is None or not _is_rising(tables[0].get(time_column)):
+            yield tables, False
+            return
+
+        table = tables[0]
+        rows_a_key = _PART_CELLS // len(table) + 1
+        start = 0
+        while True:
+            end = start + rows_a_key * max(len(self._stages.inbox.keys), 1)
+            more_follow = end < _length(table)
+            yield [{name: values[start:end] for name, values in table.items()}], more_follow
+            if not more_follow:
+                return
+            start = end
+
+    def _in_order(self, incidents: list[Incident]) -> list[Incident]:
+        """Sort by time, and at one time by which key was met first."""
+        if not incidents:
+            return []
+        places = {key or None: place for place, key in enumerate(self._stages.inbox.keys)}
+
+        def time_and_place(incident: Incident) -> tuple[datetime, int]:
+            return datetime.fromisoformat(incident.closed or incident.opened), places[incident.key]
+
+        return sorted(incidents, key=time_and_place)
 
     def _warn_of(self, rejections: list[Rejection]) -> None:
-        self.rejected.update(each.reason for each in rejections)
-        if rejections:
-            first = rejections[0]
-            cause = (
-                "an earlier call had closed its tick: raise `grace`"
-                if first.reason == LATE
-                else first.detail
-            )
-            warnings.warn(
-                f"left out {len(rejections):,} rows, the first since {cause}", stacklevel=4
-            )
+        if not rejections:
+            return
+        self.rejected.update(rejection.reason for rejection in rejections)
+        cause = rejections[0].detail
+        if rejections[0].reason == LATE:
+            cause = "an earlier call had closed its tick: raise `grace`"
+        warnings.warn(f"left out {len(rejections):,} rows, the first since {cause}", stacklevel=4)
 
 
-def _records(columns: Columns) -> Iterable[dict[str, Any]]:
-    heads = {name: values[:_SAMPLED_ROWS] for name, values in columns.items()}
-    cells = [
-        (np.datetime_as_string(head, timezone="UTC") if head.dtype.kind == "M" else head).tolist()
-        for head in heads.values()
-    ]
-    rows = zip(*cells, strict=True)
-    return ({n: v for n, v in zip(heads, row, strict=True) if v == v} for row in rows)
+class _TableReader:
+    """Reads tables as samples by key, as the command's source and intake do with records."""
+
+    def __init__(
+        self, reading: Reading, layout: Layout, time_column: str | None, position: int = 1
+    ) -> None:
+        """`time_column` is the one that holds the event time as datetimes, if one does."""
+        if time_column is not None:  # `named_columns` has already turned those into UTC
+            reading = replace(reading, shaping=replace(reading.shaping, timezone="UTC"))
+        self.time_column = time_column
+        self._reading = reading
+        self._layout = layout
+        self._position = position  # of the next row
+        self._decoder = SampleDecoder(reading, layout, "the table", False)
+        self._splitter = KeySplitter(compiled=True)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A decoder cannot be pickled, and holds nothing that a new one would not work out."""
+        return _TableReader, (self._reading, self._layout, self.time_column, self._position)
+
+    def read(self, tables: list[Columns], rejections: list[Rejection]) -> Parcel:
+        """Return the tables' samples, and add to `rejections` the rows that gave none."""
+        blocks = []
+        for columns in tables:
+            block = self._decoder.decode_columns(columns, self._position)
+            self._position += _length(columns)
+            rejections += block.rejections
+            blocks.append(block)
+        return Parcel(list(self._splitter.split(blocks)), _ONLY_INPUT, sent=0.0)
+
+
+def _records(columns: Columns) -> Iterator[dict[str, Any]]:
+    """Yield a table's first rows as records, without their empty cells."""
+    cells = []
+    for values in columns.values():
+        head = values[:_SAMPLED_ROWS]
+        if _is_datetime(head):
+            head = np.datetime_as_string(head, timezone="UTC")
+        cells.append(head.tolist())
+
+    for row in zip(*cells, strict=True):
+        # Only NaN differs from itself.
+        yield {name: cell for name, cell in zip(columns, row, strict=True) if cell == cell}
 
 
 def _has_numbers(columns: Columns) -> bool:
+    """False for a table whose columns of floats are all empty."""
     floats = [values for values in columns.values() if values.dtype.kind == "f"]
     return not floats or not all(np.isnan(values).all() for values in floats)
 
 
 def _has(columns: Columns, name: str) -> bool:
-    known = {each.casefold() for each in columns}
+    """Whether the table has this column, or each of several as in "date,time"."""
+    known = {column.casefold() for column in columns}
     return name.casefold() in known or known >= set(name.casefold().split(","))
+
+
+def _is_datetime(values: np.ndarray | None) -> bool:
+    return values is not None and values.dtype.kind == "M"
+
+
+def _is_rising(times: np.ndarray | None) -> bool:
+    return times is not None and _is_datetime(times) and bool((times[1:] >= times[:-1]).all())
 
 
 def _length(columns: Columns) -> int:
@@ -319,18 +363,20 @@ def _length(columns: Columns) -> int:
 
 
 def _names(given: Any) -> tuple[str, ...] | None:
+    """One name or several, as the options hold them."""
     if given is None:
         return None
-    return (str(given),) if np.isscalar(given) else tuple(map(str, given))
+    if np.isscalar(given):
+        return (str(given),)
+    return tuple(map(str, given))
 
 
 def _text(duration: Duration) -> str | None:
+    """A duration as it would be written on the command line."""
+    if duration is None:
+        return None
     if isinstance(duration, timedelta):
         duration = duration.total_seconds()
-    return (
-        None
-        if duration is None
-        else f"{duration:f}"
-        if isinstance(duration, float)
-        else str(duration)
-    )
+    if isinstance(duration, float):
+        return f"{duration:f}"  # never with an exponent
+    return str(duration)

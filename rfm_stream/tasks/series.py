@@ -1,9 +1,9 @@
-"""The series task: incidents in the rows of one key, as they come in the order of time."""
+"""The task of `watch`: the settings by which incidents are found in the rows of each key."""
 
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from rfm_stream.detection.detector import Detector, Trace, Update
@@ -12,6 +12,7 @@ from rfm_stream.errors import SettingsError
 
 __all__ = ["Detector", "Series", "Trace", "Update", "incident_message"]
 
+_SHORTEST = 1e-3  # seconds
 _LONGEST = 100 * 366 * 86_400  # seconds; keeps sums of microseconds inside 64 bits
 
 
@@ -50,7 +51,7 @@ class Series:
     timezone: str = "UTC"
 
     def __post_init__(self) -> None:
-        if self.season not in ("auto", "none") and not _between(self.season, 1e-3, _LONGEST):
+        if self.season not in ("auto", "none") and not _is_duration(self.season):
             raise SettingsError(
                 f"season must be auto, none or a duration of 1 ms to 100 years, not {self.season!r}"
             )
@@ -58,7 +59,7 @@ class Series:
             raise SettingsError(
                 f"min_score must be above 0 and at most a million, not {self.min_score!r}"
             )
-        if self.accept_after is not None and not _between(self.accept_after, 1e-3, _LONGEST):
+        if self.accept_after is not None and not _is_duration(self.accept_after):
             raise SettingsError(
                 f"accept_after must be a duration of 1 ms to 100 years, not {self.accept_after!r}"
             )
@@ -74,5 +75,11 @@ class Series:
         return Detector(key, job, self.season, self.min_score, self.accept_after, self.timezone)
 
 
-def _between(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
+def _is_duration(value: object) -> bool:
+    return _between(value, _SHORTEST, _LONGEST)
+
+
+def _between(value: object, low: float, high: float) -> bool:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return low <= float(value) <= high

@@ -8,9 +8,10 @@ from rfm_stream.blocks import Block
 from rfm_stream.engine import fuse_stage
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.output.outbox import Outbox, Sinks
-from rfm_stream.engine.pipeline import Pipeline
+from rfm_stream.engine.pipeline import RowPipeline
 from rfm_stream.engine.pool import Pool
-from rfm_stream.engine.protocols import Estimates, Relay, Rows
+from rfm_stream.engine.protocols import Estimates, Relay, Rows, Source
+from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Reading
 from rfm_stream.settings import Settings
@@ -35,8 +36,11 @@ class Job:
         bound = BoundTask(Location(), ("x",), WINDOW, 1000, keyed=True)
         sinks = Sinks(ListSink(), relay=Relay(self.estimates, ListSink(), None))
         self.pool = Pool(1, 8 * WINDOW, status)
-        parts = bound, settings, Outbox(settings, sinks, "offset"), self.pool, status
-        self.pipeline = Pipeline(*parts, durable=True, finite=False, clock=lambda: self.now)
+        outbox = Outbox(settings, sinks, "offset")
+        context = RunContext(
+            settings, Source(), self.state, outbox, self.pool, status, lambda: self.now
+        )
+        self.pipeline = RowPipeline(bound, context)
         for name, entries in self.state.load(PARTITIONS).items():
             self.pipeline.restore(name, entries)
 

@@ -1,20 +1,29 @@
 """The stages of samples, with a source, a clock and a state of our own."""
 
+import io
 import random
+from itertools import chain
 
 import numpy as np
 import pytest
 
-from rfm_stream import Curves, Fusion, Location, Scatter
+from rfm_stream import Curves, Fusion, Location, Scatter, Watcher
+from rfm_stream.engine import runner
 from rfm_stream.engine.output.outbox import Outbox, Sinks
 from rfm_stream.engine.pool import Pool
-from rfm_stream.engine.protocols import Estimates, Relay, Rows, Source
-from rfm_stream.engine.samples import pipeline
-from rfm_stream.engine.samples.rules import key_rules
+from rfm_stream.engine.protocols import Assigned, Estimates, Relay, Rows, Source, State
+from rfm_stream.engine.samples import intake, pacing
+from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork, Moment
+from rfm_stream.engine.samples.keys.inbox import Parcel
+from rfm_stream.engine.samples.keys.ticks import TickStage
+from rfm_stream.engine.samples.pipeline import SamplePipeline
+from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.state import pieces
 from rfm_stream.engine.status import Status
-from rfm_stream.formats.options import Reading
+from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.settings import Settings
+from rfm_stream.shaping import ordering
+from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shape, Shaping, TimeField
 from rfm_stream.tasks.series import Series
 from tests.shaping.sample_tools import NOW, START, block_of
@@ -59,10 +68,11 @@ class Job:
 
     def restart(self):
         self.status, shape = Status(), Shape(time=(TimeField(("time",)),))
-        rules = key_rules(self.task, self.settings, shape, self.status, durable=True, live=True)
         self.pool, outbox = Pool(2, 8, self.status), Outbox(self.settings, self.sinks, "offset")
-        parts = rules, self.settings, self.source, outbox, self.pool, self.status
-        self.stages = pipeline.SamplePipeline(*parts, clock=lambda: self.now)
+        context = RunContext(
+            self.settings, self.source, self.state, outbox, self.pool, self.status, lambda: self.now
+        )
+        self.stages = SamplePipeline(self.task, shape, context)
         names = [*self.source.names, *(f"estimates/{number}" for number in range(3))]
         for name, entries in self.state.load(names).items():
             self.stages.restore(name, entries)
@@ -245,7 +255,7 @@ def test_a_burst_on_one_partition_waits_for_the_others_to_be_looked_at_again():
 
 
 def test_an_input_that_runs_far_ahead_is_held_until_the_others_follow(monkeypatch):
-    monkeypatch.setattr(pipeline, "_AHEAD_SAMPLES", 2000)
+    monkeypatch.setattr(intake, "_AHEAD_SAMPLES", 2000)
     job = Job(inputs=2)
     job.send(SAMPLES[:60:2], 1)
     for start in range(0, len(SAMPLES), 600):
@@ -343,3 +353,105 @@ def test_it_says_why_it_has_no_result():
     job.send(SAMPLES[30:600])
     job.wait(1)
     assert "1,000 rows of one key, and no key has over 99" in job.stages.why_no_result()
+
+
+def test_samples_that_arrive_during_a_checkpoint_wait_for_the_next():
+    def stored_by(early):
+        job = Job()
+        for start in (0, 600):  # no mark has come back, so both halves go into the relay
+            job.send(SAMPLES[start : start + 600])
+            job._commit()
+            job.now += 1
+        relayed = [
+            Estimates(f"estimates/{partition}", messages, {"offset": offset})
+            for offset, (partition, messages) in enumerate(job.relay.estimates.documents)
+        ]
+        for event in relayed[:3]:
+            job.stages.feed(event)
+        job.stages.checkpoint(lambda commit: job.state.commit(commit.checkpoint))
+        for event in relayed[3:] if early else ():
+            job.stages.feed(event)
+        job.pool.wait(60)
+        job.pool.collect()
+        assert job.status.keys == 2
+        return job.state.partitions
+
+    assert stored_by(early=True) == stored_by(early=False)
+
+
+def test_a_key_that_returns_while_it_expires_begins_anew():
+    job = Job(key_expiry=20.0)
+    ticking(job, 80, "a")
+    (inbox,) = [owner.inbox for owner in job.stages._chains.values() if owner.inbox.keys]
+    while inbox.keys:
+        job.pool.wait(60)
+        job.pool.collect()
+        job.now += 1
+        job.stages.checkpoint(lambda commit: job.state.commit(commit.checkpoint))
+    block = block_of([(round(job.now) - START, "a", "v", 1.0)], "auto")
+    inbox.accept(Parcel(list(KeySplitter().split([block])), None, job.now))
+    job.pool.wait(60)
+    job.pool.collect()
+    assert job.status.keys == 0
+    job.second()
+    job.restart()
+    assert (job.status.keys, job.status.open_samples) == (1, 1)
+
+
+def test_a_job_and_a_watcher_give_a_stage_all_their_keys_in_one_call(monkeypatch):
+    calls, process = [], TickStage.process
+
+    def noting(stage, batch):
+        calls.append({work.key for work in batch.works})
+        process(stage, batch)
+
+    monkeypatch.setattr(TickStage, "process", noting)
+    monkeypatch.setattr(RelaySink, "partitions", 1)
+    at_once()
+    assert {"kiln-0", "kiln-1"} in calls
+
+    calls.clear()
+    table = {"time": START + np.arange(400) // 2, "host": ["a", "b"] * 200, "v": np.ones(400)}
+    Watcher(time="time", key="host").update(table)
+    assert calls == [{"a", "b"}]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "wanted"), [([], []), ([1, 0, 1], [1, 1]), ([1] * 6, [2, 2, 1, 1]), ([7, 5], [3] * 4)]
+)
+def test_keys_are_dealt_evenly_and_each_once(sizes, wanted):
+    batches = [
+        KeyBatch(str(number), Moment(0.0), [KeyWork(f"{number}/{key}") for key in range(size)])
+        for number, size in enumerate(sizes)
+    ]
+    shares = pacing.deal(batches, 4)
+    dealt = [[work.key for batch in share for work in batch.works] for share in shares]
+    assert [len(keys) for keys in dealt] == wanted
+    assert sorted(chain(*dealt)) == [work.key for batch in batches for work in batch.works]
+
+
+def test_a_sort_that_is_interrupted_closes_its_temporary_file(monkeypatch):
+    files, status = [], Status()
+
+    def temporary_file():
+        files.append(io.BytesIO())
+        return files[-1]
+
+    class Interrupted(Source):
+        finite = whole_file = True
+        begun = False
+
+        def choose_layout(self, stored):
+            return Layout(columns=(), shape=Shape(time=(TimeField(("time",)),)))
+
+        def poll(self, timeout, *, paused):
+            if not self.begun:
+                self.begun = True
+                return [Assigned(frozenset(["input/0"]))]
+            status.stopping = True
+            return [Rows("input/0", block_of(SAMPLES, "auto"), {})]
+
+    monkeypatch.setattr(ordering, "RUN_SAMPLES", 100)
+    monkeypatch.setattr("tempfile.TemporaryFile", temporary_file)
+    runner.run(Series(), Settings(), Interrupted(), State(), Sinks(ListSink()), status)
+    assert [file.closed for file in files] == [True]

@@ -1,3 +1,3 @@
-"""The stages of samples: pass them to their keys, close ticks, and feed each key's model."""
+"""The stages that turn samples into incidents or results. `pipeline` lists them in order."""
 
 __all__: list[str] = []

@@ -1,6 +1,11 @@
-"""Feeds a key's model, and hands what came of it to the sinks, the receivers and the observer."""
+"""The last stage of samples: it puts all that a checkpoint has made into the outbox.
 
-from collections.abc import Iterable, Mapping, Sequence
+That is dead letters, incidents, outliers and results for the sinks, the changes to the stored
+state, and what the receivers of --notify and the monitor are told once those are committed.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,123 +13,168 @@ import numpy as np
 
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.estimate_stage import Intake
-from rfm_stream.engine.output.outbox import Outbox
-from rfm_stream.engine.protocols import INPUT
-from rfm_stream.engine.samples.key_stage import KeyState, KeyWork
-from rfm_stream.engine.status import Status
+from rfm_stream.engine.output.outbox import Sinks
+from rfm_stream.engine.protocols import INPUT, Entries, Sink
+from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork, RestoredKey
+from rfm_stream.engine.stages import RunContext
 from rfm_stream.formats.output.encoding import encode
-from rfm_stream.settings import Settings
 from rfm_stream.shaping.keys import POSITION_BITS
 
+_NOTIFY_PATIENCE = 10.0  # seconds that the end of a run waits for the receivers
 
-class Delivery:
-    def __init__(
-        self, settings: Settings, outbox: Outbox, status: Status, *, durable: bool, finite: bool
-    ) -> None:
-        self._settings, self._outbox, self._status = settings, outbox, status
-        self._durable, self._finite = durable, finite
-        self._notifier = outbox.sinks.notifier
-        relay, sinks = outbox.sinks.relay, outbox.sinks
-        self._incident_sinks = dict.fromkeys(
-            filter(None, (sinks.incidents, relay and relay.incidents))
-        )
-        self._watching = bool(self._incident_sinks)
 
-    def run(self, works: Sequence[KeyWork], final: Sequence[str] | None) -> None:
-        """On a worker. `final` holds the notes of a last result, if this is the end."""
-        wanted = (
-            self._watching or not self._finite or self._outbox.sinks.relay or self._status.observer
-        )
-        for work in works:
-            model, outcome = work.state.model, work.outcome
-            for rows in work.rows:
-                model.update(rows, outcome)
-            if work.expired:
-                model.abandon(outcome)
-                work.changes += work.state.deletions()
-                continue
-            if final is not None and not self._durable:
-                model.finish(outcome)
-            is_shown = self._watching and work.rows and self._status.observer
-            is_new = wanted and (outcome.windows or outcome.incidents or is_shown)
-            is_last = final is not None and (self._finite or not model.sequence)
-            if (
-                not outcome.results
-                and (is_new or is_last)
-                and (fields := model.result(final or ()))
-            ):
-                outcome.results.append(fields)
-            work.changes += work.state.model_changes(work.rows, outcome)
+def incident_sinks(sinks: Sinks) -> list[Sink]:
+    """Where incidents go: to --incidents, and to a Kafka job's own topic if that is another."""
+    destinations = []
+    if sinks.incidents:
+        destinations.append(sinks.incidents)
+    if sinks.relay and sinks.relay.incidents and sinks.relay.incidents not in destinations:
+        destinations.append(sinks.relay.incidents)
+    return destinations
 
-    def deliver(self, partition: str, work: KeyWork, final: bool) -> None:
-        outbox, outcome, key = self._outbox, work.outcome, work.state.key
-        tally = outbox.pending.tally
-        tally.rows += sum(len(rows.times) for rows in work.rows)
-        tally.windows += outcome.windows
-        tally.scored += outcome.scored
-        tally.outliers += sum(len(batch.ends) for batch in outcome.outliers)
-        for message in outcome.incidents:
-            self._send_incident(partition, key, message)
-        if self._notifier and work.rows:
-            self._notifier.reached(key, work.rows[-1].times.item(-1), work.rows[-1].every)
-        for batch in outcome.outliers:
-            assert outbox.sinks.outliers
-            outbox.send(outbox.sinks.outliers, batch)
-        if observer := self._status.observer:
-            outbox.pending.after += [partial(observer.trace, key, each) for each in outcome.traces]
-            for rows in outcome.rows:
-                observer.rows(key, rows)
-        is_news = outcome.windows or outcome.incidents
-        to_sink = final or not self._finite or self._settings.each
-        for fields in outcome.results:
-            if is_news or final:
-                outbox.result(key, _without_nan(fields), to_sink=to_sink)
-            outbox.pending.results[key] = fields
-        if work.expired:
-            outbox.withdraw(key)
 
-    def show_restored(self, partition: str, state: KeyState) -> None:
+class DeliveryStage:
+    """Takes judged batches, and leaves the outbox ready to be committed."""
+
+    def __init__(self, context: RunContext) -> None:
+        self._settings = context.settings
+        self._outbox = context.outbox
+        self._status = context.status
+        self._durable = context.state.durable
+        self._notifier = context.outbox.sinks.notifier
+        self._incident_sinks = incident_sinks(context.outbox.sinks)
+        self._streams_results = not context.source.finite or context.settings.each
+
+    def restore(self, partition: str, entries: Entries, keys: Sequence[RestoredKey]) -> None:
+        """Take up a partition's notifications, and show its results and open incidents again."""
         observer = self._status.observer
-        if (observer or self._watching) and (fields := state.model.result()) and observer:
-            observer.result(state.key, fields, 0)
-        silence = state.silence.incident if state.silence else None
-        for message in filter(None, (state.model.incident, silence)):
-            if self._notifier:
-                self._notifier.add(partition, message)
-            if observer:
-                observer.incident(message)
+        if self._notifier:
+            self._notifier.restore(partition, entries)
 
-    def reject(self, rejections: Iterable[Rejection]) -> None:
-        """Their positions are origins."""
-        by_partition: dict[int, Intake] = {}
+        for restored in keys:
+            if observer and restored.result:
+                observer.result(restored.key, restored.result, 0)
+            for incident in filter(None, (restored.open_deviation, restored.open_silence)):
+                if self._notifier:
+                    self._notifier.add(partition, incident)
+                if observer:
+                    observer.incident(incident)
+
+    def drop(self, partitions: Collection[str], keys: Iterable[str]) -> None:
+        """Stop notifying for these partitions, and stop showing their keys."""
+        if self._notifier:
+            self._notifier.drop(partitions)
+        if self._status.observer:
+            for key in keys:
+                self._status.observer.forget(key)
+
+    def process(self, batches: Sequence[KeyBatch]) -> None:
+        for batch in batches:
+            self._outbox.pending.tally.samples += batch.samples
+            self._reject(batch.rejections)
+
+        for batch in batches:
+            works = sorted(batch.works, key=lambda work: work.key)
+            for work in works:
+                self._count(work)
+                self._reject(work.outcome.rejections)
+                self._send_incidents(batch.partition, work)
+                self._send_outliers(work)
+                self._send_results(work, batch.moment.is_end)
+                self._show(work)
+            self._store(batch, works)
+
+        if self._notifier:
+            self._outbox.pending.after.append(self._notifier.committed)
+
+    def flush(self) -> bool:
+        """Give the receivers a last chance. Returns whether that left something to store."""
+        if not self._notifier:
+            return False
+        self._notifier.flush(_NOTIFY_PATIENCE)
+        return self._notifier.dirty
+
+    def _count(self, work: KeyWork) -> None:
+        tally = self._outbox.pending.tally
+        tally.windows += work.outcome.windows
+        tally.scored += work.outcome.scored
+        for rows in work.rows:
+            tally.rows += len(rows.times)
+
+    def _reject(self, rejections: Sequence[Rejection]) -> None:
+        """Charge each rejection to its input partition, which is in the top of its position."""
+        if not rejections:
+            return
+        intakes: defaultdict[int, Intake] = defaultdict(Intake)
         for rejection in rejections:
             partition = 0
             if rejection.position >= 0:
                 partition, rejection.position = divmod(rejection.position, 1 << POSITION_BITS)
-            by_partition.setdefault(partition, Intake()).rejections.append(rejection)
-        for partition, intake in by_partition.items():
+            intakes[partition].rejections.append(rejection)
+        for partition, intake in intakes.items():
             self._outbox.account(f"{INPUT}{partition}", intake)
 
-    def _send_incident(self, partition: str, key: str, message: Mapping[str, Any]) -> None:
+    def _send_incidents(self, partition: str, work: KeyWork) -> None:
         outbox = self._outbox
-        batch = encode([message], self._settings.to_format, outbox.message_key(key))
-        for sink in self._incident_sinks:
-            outbox.send(sink, batch)
-        if message["state"] == "open":
-            outbox.pending.tally.incidents[message["kind"]] += 1
+        for incident in work.outcome.incidents:
+            message = encode([incident], self._settings.to_format, outbox.message_key(work.key))
+            for sink in self._incident_sinks:
+                outbox.send(sink, message)
+            if incident["state"] == "open":
+                outbox.pending.tally.incidents[incident["kind"]] += 1
+            if self._notifier:
+                self._notifier.add(partition, incident)
+
+        if self._notifier and work.rows:
+            newest = work.rows[-1]
+            self._notifier.reached(work.key, newest.times.item(-1), newest.every)
+
+    def _send_outliers(self, work: KeyWork) -> None:
+        outbox = self._outbox
+        for messages in work.outcome.outliers:
+            assert outbox.sinks.outliers
+            outbox.send(outbox.sinks.outliers, messages)
+            outbox.pending.tally.outliers += len(messages.ends)
+
+    def _send_results(self, work: KeyWork, is_end: bool) -> None:
+        """A result without news is only for the monitor, whose bands follow every row."""
+        outbox = self._outbox
+        for result in work.outcome.results:
+            if work.outcome.has_news or is_end:
+                to_sink = is_end or self._streams_results
+                outbox.result(work.key, _without_nan(result), to_sink=to_sink)
+            outbox.pending.results[work.key] = result
+        if work.expired:
+            outbox.withdraw(work.key)
+
+    def _show(self, work: KeyWork) -> None:
+        """The monitor sees rows at once, but incidents and traces only when they are committed."""
+        observer = self._status.observer
+        if not observer:
+            return
+        after_commit = self._outbox.pending.after
+        for incident in work.outcome.incidents:
+            after_commit.append(partial(observer.incident, incident))
+        for trace in work.outcome.traces:
+            after_commit.append(partial(observer.trace, work.key, trace))
+        for rows in work.outcome.rows:
+            observer.rows(work.key, rows)
+
+    def _store(self, batch: KeyBatch, works: Sequence[KeyWork]) -> None:
+        changes = batch.changes
+        for work in works:
+            changes.update(work.changes)
+        # The notifier is asked even if nothing is stored, since it sends only what it has given.
         if self._notifier:
-            self._notifier.add(partition, message)
-        if self._status.observer:
-            outbox.pending.after.append(partial(self._status.observer.incident, message))
+            changes.update(self._notifier.changes(batch.partition))
+        if self._durable:
+            self._outbox.pending.checkpoint.change(batch.partition, changes, batch.position)
 
 
-def _without_nan(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """What is not yet known is null, in msgpack too."""
-    arrays = {
-        name: np.asarray(v) for name, v in fields.items() if isinstance(v, np.ndarray | float)
-    }
-    patchy = {name: each for name, each in arrays.items() if not np.isfinite(each).all()}
-    return {
-        **fields,
-        **{name: np.ma.masked_invalid(each).tolist() for name, each in patchy.items()},
-    }
+def _without_nan(result: Mapping[str, Any]) -> dict[str, Any]:
+    """Put null for each number that is not yet known, since msgpack would keep it as NaN."""
+    fields = dict(result)
+    for name, value in result.items():
+        if isinstance(value, np.ndarray | float) and not np.isfinite(value).all():
+            fields[name] = np.ma.masked_invalid(np.asarray(value)).tolist()
+    return fields

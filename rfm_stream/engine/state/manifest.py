@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+from rfm_stream.engine.job_task import JobTask
 from rfm_stream.engine.state.stored import Manifest
 from rfm_stream.errors import SettingsError
 from rfm_stream.settings import Settings
@@ -11,53 +12,69 @@ from rfm_stream.tasks.base import Task
 # Task fields whose option has another name.
 OPTION_OF_FIELD = {"k": "clusters"}
 _SHAPING = ("time", "every", "timezone", "names", "values", "explode", "counters", "angles")
-_LATER = dict.fromkeys(_SHAPING) | {"timezone": "UTC", "missing": "reject"}  # and their defaults
+# Settings that version 1 lacked. They are left out of a manifest while they are at these defaults.
+_LATER_DEFAULTS = dict.fromkeys(_SHAPING) | {"timezone": "UTC", "missing": "reject"}
 
 
-def shaping_settings(task: Any, settings: Settings) -> dict[str, Any]:
-    """Settings that version 1 lacked are left out while they are at their defaults."""
+def shaping_settings(task: JobTask, settings: Settings) -> dict[str, Any]:
+    """The settings that a job must keep for as long as it keeps its state, by option name."""
     reading = settings.reading
+    shaping: dict[str, Any] = {"task": task.name, "window": None, "key": reading.key}
     if isinstance(task, Task):
-        names = (field.name for field in fields(task) if field.name not in task.changeable)
-        own = {OPTION_OF_FIELD.get(name, name): getattr(task, name) for name in names}
-        own = {"window": settings.window, **own}
+        shaping["window"] = settings.window
+        for field in fields(task):
+            if field.name not in task.changeable:
+                shaping[OPTION_OF_FIELD.get(field.name, field.name)] = getattr(task, field.name)
     else:
-        own = {"season": settings.season}
-    own |= {"missing": reading.missing}
+        shaping["season"] = settings.season
+
+    shaping["missing"] = reading.missing
     if reading.shaped:
-        own |= {name: _plain(getattr(reading.shaping, name)) for name in _SHAPING}
-    own = {name: value for name, value in own.items() if (name, value) not in _LATER.items()}
-    return {"task": task.name, "window": own.pop("window", None), "key": reading.key, **own}
+        for name in _SHAPING:
+            shaping[name] = _as_flag(getattr(reading.shaping, name))
+
+    defaults = _LATER_DEFAULTS.items()
+    return {name: value for name, value in shaping.items() if (name, value) not in defaults}
 
 
-def _plain(value: Any) -> Any:
-    return ",".join(value) if isinstance(value, tuple) else value
+def check_fit(manifest: Manifest, task: JobTask, settings: Settings) -> None:
+    """Raise SettingsError for the first setting that differs from the stored one."""
+    kept = _LATER_DEFAULTS | manifest.settings
+    given = _LATER_DEFAULTS | shaping_settings(task, settings)
+    # The manifest's own order comes first, so that another task is reported before its options.
+    for name in manifest.settings | kept:
+        if given.get(name) != kept[name]:
+            raise _misfit(name, kept[name], given.get(name))
+    if settings.reading.columns:
+        _check_columns(manifest, settings.reading.columns)
 
 
-def check_fit(manifest: Manifest, task: Any, settings: Settings) -> None:
-    was, now = _LATER | manifest.settings, _LATER | shaping_settings(task, settings)
-    for name in manifest.settings | was:
-        if now.get(name) != was[name]:
-            raise _misfit(name, was[name], now.get(name))
+def _check_columns(manifest: Manifest, wanted: tuple[str, ...]) -> None:
     if manifest.layout.shape is not None:
-        if list(manifest.asked) != list(settings.reading.columns or manifest.asked):
-            raise _misfit(
-                "columns", _plain(manifest.asked) or None, _plain(settings.reading.columns)
-            )
-        return
-    wanted = settings.reading.columns
-    if wanted and _folded(wanted) not in map(_folded, (manifest.layout.columns, manifest.asked)):
+        # For samples they are patterns, so only the same words are sure to mean the same.
+        if list(wanted) != list(manifest.asked):
+            raise _misfit("columns", _as_flag(manifest.asked) or None, _as_flag(wanted))
+    elif _folded(wanted) not in (_folded(manifest.layout.columns), _folded(manifest.asked)):
         raise _misfit("columns", ",".join(manifest.layout.columns), ",".join(wanted))
+
+
+def _as_flag(value: Any) -> Any:
+    """A setting as it would be written on the command line."""
+    return ",".join(value) if isinstance(value, tuple) else value
 
 
 def _folded(names: tuple[str, ...]) -> list[str]:
     return [name.casefold() for name in names]
 
 
-def _misfit(name: str, kept: Any, now: Any) -> SettingsError:
+def _misfit(name: str, kept: object, given: object) -> SettingsError:
     flag = "--" + name.replace("_", "-")
-    was, given = (f"no {flag}" if value is None else f"{flag} {value}" for value in (kept, now))
     return SettingsError(
-        f"the stored state was made with {was}, and this run has {given}: use the stored "
-        "setting, or start afresh with `rfm-stream reset`"
+        f"the stored state was made with {_with_value(flag, kept)}, and this run has "
+        f"{_with_value(flag, given)}: use the stored setting, or start afresh with "
+        "`rfm-stream reset`"
     )
+
+
+def _with_value(flag: str, value: object) -> str:
+    return f"no {flag}" if value is None else f"{flag} {value}"

@@ -5,8 +5,8 @@ needs a default, and anything more needs a new version and a migration in `load`
 """
 
 import logging
-from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -20,12 +20,19 @@ log = logging.getLogger(__name__)
 FORMAT = 2
 # Half of a broker's usual limit, so that state needs no special topic setting.
 PIECE_BYTES = 512 * 1024
+
 # The names in a partition's state, or how they begin.
-PROGRESS, ROWS, POINTS, UNSCORED, STORE = "progress", "rows/", "points/", "unscored/", "store/"
+PROGRESS = "progress"
+ROWS = "rows/"
+POINTS = "points/"
+UNSCORED = "unscored/"
+STORE = "store/"
 STANDING = "standing"  # among a key's pieces
 
 
 class Stored(Struct, kw_only=True):
+    """What every record has."""
+
     format: int = 1
 
 
@@ -65,6 +72,8 @@ class Appended(Struct, array_like=True):
 
 
 class Chunk(Stored):
+    """One record of a journal."""
+
     entries: list[Appended]
 
 
@@ -98,18 +107,34 @@ class Piece(Stored):
     data: bytes
 
 
+class Pause(NamedTuple):
+    """A time in which a key sent nothing, in microseconds."""
+
+    length: int
+    end: int
+
+    @property
+    def start(self) -> int:
+        return self.end - self.length
+
+
 class KeyStanding(Stored):
     """What `status` shows of a key in a job of samples, and how its silence is judged."""
 
     rows: int = 0
-    sequence: int = 0
-    stored: int = 0
+    sequence: int = 0  # windows fused
+    stored: int = 0  # windows in its store
     waiting: int = 0  # samples in open ticks
     heard: float = 0.0  # when the last was read, in Unix time
-    last_row: int | None = None
-    pauses: list[tuple[int, int]] = []  # the longest of late: length and end
+    last_row: int | None = None  # its time
+    pauses: list[Pause] = []  # the longest of late, shortest first
     silent_since: int | None = None  # when its incident opened
     given_up: bool = False  # silent for so long that this is its new normal
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether an incident of silence is open."""
+        return self.silent_since is not None and not self.given_up
 
 
 class RelayedKey(Struct, array_like=True):
@@ -145,6 +170,7 @@ dump = msgspec.msgpack.Encoder().encode
 
 
 def load(data: bytes, kind: type[Record]) -> Record:
+    """Decode a record. Raises Foreign if it is damaged, and RfmError if its format is newer."""
     name = kind.__name__.lower()
     try:
         version = msgspec.msgpack.decode(data, type=Stored).format
@@ -158,8 +184,13 @@ def load(data: bytes, kind: type[Record]) -> Record:
         raise Foreign(f"a stored {name} is damaged or not ours: {error}") from error
 
 
+def stored_progress(entries: Mapping[str, bytes]) -> Progress:
+    """A partition's progress, which is at the start if none is stored."""
+    return load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
+
+
 def own_messages(messages: Iterable[bytes], kind: type[Record], partition: str) -> Iterator[Record]:
-    """A stray message would otherwise stop the job at every start."""
+    """Decode the relay's messages, and skip any stray one, or it would stop the job for good."""
     strays = 0
     for message in messages:
         try:

@@ -1,0 +1,60 @@
+"""Works out, from a job's task and settings, the rules that the stages of its keys follow."""
+
+from collections.abc import Callable
+from functools import partial
+
+from rfm_stream.engine.job_task import JobTask
+from rfm_stream.engine.samples.delivery import incident_sinks
+from rfm_stream.engine.samples.keys.rules import KeyRules, ResultsWanted, SilenceRules
+from rfm_stream.engine.samples.models.base import KeyModel
+from rfm_stream.engine.stages import RunContext
+from rfm_stream.shaping.options import Shape
+from rfm_stream.shaping.ticks import Timing
+from rfm_stream.tasks.base import Task
+
+
+def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
+    settings = context.settings
+    timing = Timing.of(settings.reading.shaping, shape.timed)
+    live = not context.source.finite
+
+    silence = None
+    if live and shape.timed and not isinstance(task, Task):
+        silence = SilenceRules(settings.job, task.accept_after)
+
+    return KeyRules(
+        timing=timing,
+        new_model=_model_maker(task, context),
+        results=_results_wanted(context),
+        silence=silence,
+        expiry=settings.key_expiry,
+        durable=context.state.durable,
+        live=live,
+        warns_of_crowding=not timing.every,
+    )
+
+
+def _model_maker(task: JobTask, context: RunContext) -> Callable[[str], KeyModel]:
+    """Each kind of model is imported only here, so that a job loads the kernels of its own."""
+    settings = context.settings
+    if isinstance(task, Task):
+        from rfm_stream.engine.samples.models.rows import RowModel
+
+        return partial(RowModel, task, settings=settings, durable=context.state.durable)
+
+    from rfm_stream.engine.samples.models.series import SeriesModel
+
+    return partial(SeriesModel, task, job=settings.job, traced=context.status.observer is not None)
+
+
+def _results_wanted(context: RunContext) -> ResultsWanted:
+    sinks = context.outbox.sinks
+    is_observed = context.status.observer is not None
+    reports_incidents = bool(incident_sinks(sinks))
+    publishes_as_it_goes = not context.source.finite or sinks.relay is not None
+    return ResultsWanted(
+        on_news=reports_incidents or publishes_as_it_goes or is_observed,
+        on_rows=reports_incidents and is_observed,
+        on_restore=reports_incidents or is_observed,
+        at_end=True,
+    )

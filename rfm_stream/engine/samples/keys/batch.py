@@ -1,0 +1,143 @@
+"""The batch that passes through the stages of keys, and the methods that every such stage has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from rfm_stream.blocks import Rejection
+from rfm_stream.engine.protocols import Position
+from rfm_stream.engine.samples.models.base import Outcome
+from rfm_stream.engine.state.pieces import Change
+from rfm_stream.engine.state.stored import KeyStanding
+from rfm_stream.shaping.keys import KeySamples
+from rfm_stream.shaping.ticks import KeyRows
+
+
+class Closing(Enum):
+    """Which of a key's open ticks a batch closes."""
+
+    PASSED = auto()  # those that the input has passed by the grace
+    COMPLETE = auto()  # also the newest one, if it has a value in every column
+    END_FOR_NOW = auto()  # all of them, though a later run or call may bring more samples
+    END_FOR_GOOD = auto()  # all of them, and no more samples will ever come
+
+
+class Moment(NamedTuple):
+    """When a batch is made, and how far it goes."""
+
+    now: float  # Unix time
+    closing: Closing = Closing.PASSED
+    notes: Sequence[str] = ()  # for the last results, at the end of the input
+
+    @property
+    def is_end(self) -> bool:
+        return self.closing in (Closing.END_FOR_NOW, Closing.END_FOR_GOOD)
+
+
+class Arrival(NamedTuple):
+    """Samples of one key that reached its partition together."""
+
+    samples: KeySamples
+    sent: float  # when they were read, in Unix time
+    quiet_before: int  # microseconds for which the key had sent nothing
+
+
+@dataclass(slots=True)
+class KeyWork:
+    """One key's share of a batch. Each stage reads what the earlier ones wrote, and adds to it."""
+
+    key: str
+
+    # From the inbox.
+    arrivals: Sequence[Arrival] = ()
+    heard: float = 0.0  # when its last samples were read, in Unix time
+    quiet: int = 0  # microseconds for which it has sent nothing
+    expired: bool = False
+
+    # From the tick stage.
+    standing: KeyStanding = field(init=False)
+    every: int | None = None  # the length of its ticks, once that is known
+    rows: Sequence[KeyRows] = ()
+    closed_samples: int = 0  # how many left its open ticks
+
+    # From the silence and model stages.
+    outcome: Outcome = field(default_factory=Outcome)
+
+    # From every stage's `save`.
+    changes: list[Change] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class KeyBatch:
+    """What the keys of one partition have to do at one checkpoint."""
+
+    partition: str
+    moment: Moment
+    works: list[KeyWork]
+
+    # How far the inputs have been read: see `Watermarks`.
+    watermark: float = 0.0
+    heard_by: float = 0.0
+
+    samples: int = 0  # that arrived since the last batch
+    rejections: list[Rejection] = field(default_factory=list)  # samples that gave no cell
+
+    # The partition's own state as of this batch, as opposed to that of its keys.
+    changes: dict[str, bytes | None] = field(default_factory=dict)
+    position: Position | None = None
+
+
+@dataclass(slots=True)
+class RestoredKey:
+    """One key of a partition that is being loaded."""
+
+    key: str
+    pieces: dict[str, bytes]  # each stage takes its own out
+
+    standing: KeyStanding = field(init=False)
+    result: Mapping[str, Any] | None = None
+    open_deviation: Mapping[str, Any] | None = None
+    open_silence: Mapping[str, Any] | None = None
+
+
+@dataclass(slots=True)
+class Census:
+    """What the stages hold, summed over keys."""
+
+    keys: int = 0
+    learning_keys: int = 0
+    silent_keys: int = 0
+    open_samples: int = 0
+    stored_windows: int = 0
+    held_bytes: int = 0
+    most_rows: int = 0  # that any one key has made
+    fault: str | None = None  # why some key will have no result
+    open_deviations: list[Mapping[str, Any]] = field(default_factory=list)
+
+
+class KeyStage(ABC):
+    """One step in the way from a key's samples to its incidents or results.
+
+    A stage keeps its own state for all the keys of its partition, and every method takes many keys
+    at once. `save`, and `process` of a stage that runs in the pool, are called on several threads
+    at a time, each with different keys. `measure` may be called meanwhile, so it goes through a
+    copy of any dict that they add to.
+    """
+
+    def restore(self, keys: Sequence[RestoredKey]) -> None:  # noqa: B027
+        """Take up the stored state of these keys."""
+
+    @abstractmethod
+    def process(self, batch: KeyBatch) -> None:
+        """Do this stage's work on the batch, and leave in it what the next stages need."""
+
+    def save(self, batch: KeyBatch) -> None:  # noqa: B027
+        """Add to each key's `changes` what must be stored. Every stage has processed the batch."""
+
+    def forget(self, keys: Collection[str]) -> None:  # noqa: B027
+        """Free the memory of keys that have expired."""
+
+    def measure(self, census: Census) -> None:  # noqa: B027
+        """Add what this stage holds to the census."""

@@ -1,0 +1,113 @@
+"""The stage that puts each key's samples into ticks, and makes rows of the ticks that close."""
+
+from collections.abc import Collection, Sequence
+
+from rfm_stream.engine.samples.keys.batch import (
+    Census,
+    Closing,
+    KeyBatch,
+    KeyStage,
+    KeyWork,
+    RestoredKey,
+)
+from rfm_stream.engine.samples.keys.rules import KeyRules
+from rfm_stream.engine.state.pieces import PieceSet
+from rfm_stream.engine.state.stored import FORMAT, STANDING, KeyStanding, dump, load
+from rfm_stream.shaping.ticks import KeyRows, TickTable, Timing
+
+_KEY_BYTES = 5000  # the Python objects behind one key, in all stages
+
+
+class _KeyTicks:
+    """One key's open ticks and its standing, with what is stored of each."""
+
+    def __init__(self, key: str, timing: Timing) -> None:
+        self.table = TickTable(key, timing, compiled=True)
+        self.standing = KeyStanding(format=FORMAT)
+        self.stored_table = PieceSet(key, "ticks.")
+        self.stored_standing = PieceSet(key, STANDING)
+
+
+class TickStage(KeyStage):
+    """Turns `arrivals` into `rows`.
+
+    It also keeps each key's standing, a small record to which the later stages add their counts.
+    """
+
+    def __init__(self, rules: KeyRules) -> None:
+        self._rules = rules
+        self._keys: dict[str, _KeyTicks] = {}
+
+    def restore(self, keys: Sequence[RestoredKey]) -> None:
+        for restored in keys:
+            ticks = self._add_key(restored.key)
+            standing = ticks.stored_standing.take_own(restored.pieces)[""]
+            ticks.standing = load(standing, KeyStanding)
+            ticks.table.restore(ticks.stored_table.take_own(restored.pieces))
+            restored.standing = ticks.standing
+
+    def process(self, batch: KeyBatch) -> None:
+        for work in batch.works:
+            ticks = self._keys.get(work.key) or self._add_key(work.key)
+            table = ticks.table
+            for arrival in work.arrivals:
+                table.add(arrival.samples, arrival.sent)
+
+            open_before = table.open.count
+            work.rows = _close(table, work, batch)
+            work.closed_samples = open_before - table.open.count
+            work.every = table.grid.every if table.grid else None
+
+            if table.rejections:
+                batch.rejections += table.rejections
+                table.rejections = []
+
+            work.standing = ticks.standing
+            work.standing.heard = work.heard
+            work.standing.waiting = table.open.count
+            for rows in work.rows:
+                work.standing.rows += len(rows.times)
+
+    def save(self, batch: KeyBatch) -> None:
+        if not self._rules.durable:
+            return
+        for work in batch.works:
+            ticks = self._keys[work.key]
+            if work.expired:
+                work.changes += ticks.stored_table.replace({})
+                work.changes += ticks.stored_standing.replace({})
+            else:
+                work.changes += ticks.stored_table.replace(ticks.table.pieces())
+                work.changes += ticks.stored_standing.put("", dump(ticks.standing))
+
+    def forget(self, keys: Collection[str]) -> None:
+        for key in keys:
+            del self._keys[key]
+
+    def measure(self, census: Census) -> None:
+        census.keys += len(self._keys)
+        for ticks in self._keys.values():
+            census.open_samples += ticks.table.open.count
+            census.held_bytes += ticks.table.nbytes + _KEY_BYTES
+            census.most_rows = max(census.most_rows, ticks.standing.rows)
+            # Counted here, since a run that does not judge silence may still restore one.
+            if ticks.standing.is_silent:
+                census.silent_keys += 1
+
+    def _add_key(self, key: str) -> _KeyTicks:
+        self._keys[key] = _KeyTicks(key, self._rules.timing)
+        return self._keys[key]
+
+
+def _close(table: TickTable, work: KeyWork, batch: KeyBatch) -> list[KeyRows]:
+    now = batch.moment.now
+    closing = batch.moment.closing
+    if work.expired or closing is Closing.END_FOR_GOOD:
+        return table.close_all(now, more_may_come=False)
+    if closing is Closing.END_FOR_NOW:
+        return table.close_all(now, more_may_come=True)
+
+    rows = table.close(now, batch.watermark, batch.heard_by, work.quiet)
+    if closing is Closing.COMPLETE:
+        return rows + table.close_complete()
+    return rows

@@ -1,0 +1,96 @@
+"""How far the input has been read, in event time and by the clock.
+
+An input partition that is behind has a watermark: the event time before which it should bring no
+more. One that is read to its end has none, and vouches only for what was written until then. So a
+burst that reaches one partition first closes no tick before the others have been looked at again.
+"""
+
+import math
+
+import numpy as np
+
+from rfm_stream.arrays import Ints
+from rfm_stream.blocks import SECOND
+from rfm_stream.engine.state.stored import Mark
+
+_RECENT_RECORDS = 2048
+_FEWEST_RECORDS = 3  # of which one stray cannot be the median
+_MOST_SKEW = 3600 * SECOND  # a clock that is further behind the others does not hold them up
+_STALE_END = 3.0  # seconds by which a source's word that it is caught up may be out of date
+_AWAY = 5.0  # seconds without such word, after which keys get their time to speak anew
+
+
+class InputWatermark:
+    """The watermark of one input partition: the earliest time among its recent records."""
+
+    def __init__(self) -> None:
+        self.value: int | None = None
+        self._recent = np.empty(0, np.int64)
+
+    def advance(self, times: Ints) -> None:
+        """Take the time of each record that was read since the last call."""
+        count = max(_RECENT_RECORDS, len(times))
+        recent = np.concatenate([self._recent, times])[-count:]
+        self._recent = recent[-_RECENT_RECORDS:].copy()
+        if len(recent) < _FEWEST_RECORDS:
+            return
+
+        middle = (len(recent) - 1) // 2
+        median = np.partition(recent, middle)[middle]
+        credible = recent[recent >= median - _MOST_SKEW]
+        self.value = int(credible.min())
+
+
+class Watermarks:
+    """What one partition of keys has heard from all the inputs. Until it has, nothing closes."""
+
+    def __init__(self) -> None:
+        self.watermark = -math.inf  # the event time that every input has passed
+        self.heard_by = math.inf  # samples that were read later may have others before them
+        self._inputs = 0
+        self._marks: dict[int, Mark] = {}  # the latest of each input
+        self._caught_up_at: dict[int, float] = {}  # when each was last read to its end
+        self._clock = -math.inf  # by when all of them were
+        self._listening_since = -math.inf  # since when that clock has run without a break
+
+    def note(self, mark: Mark, sent: float) -> None:
+        self._marks[mark.partition] = mark
+        self._inputs = max(self._inputs, mark.inputs)
+        if mark.caught_up:
+            self._caught_up_at[mark.partition] = sent
+        self._move_watermark()
+        self._move_clock()
+
+    def quiet(self, heard: float) -> float:
+        """The seconds since `heard` in which every input was read to its end, with no break."""
+        if self._clock == -math.inf:
+            return 0.0
+        return max(self._clock - _STALE_END - max(heard, self._listening_since), 0.0)
+
+    def _move_watermark(self) -> None:
+        if self._inputs == 1:
+            self.watermark = math.inf  # a key's own samples say how far it has come
+            return
+        if len(self._marks) < self._inputs:
+            self.watermark = -math.inf
+            return
+
+        watermark = math.inf
+        caught_up_at = math.inf
+        for mark in self._marks.values():
+            if mark.caught_up:
+                caught_up_at = min(caught_up_at, self._caught_up_at[mark.partition])
+            elif mark.watermark is None:
+                watermark = -math.inf
+            else:
+                watermark = min(watermark, mark.watermark)
+        self.watermark = watermark
+        self.heard_by = caught_up_at - _STALE_END
+
+    def _move_clock(self) -> None:
+        if len(self._caught_up_at) < self._inputs:
+            return
+        clock = min(self._caught_up_at.values())
+        if clock - self._clock > _AWAY:
+            self._listening_since = clock
+        self._clock = clock

@@ -1,0 +1,43 @@
+"""How much a checkpoint of samples takes on, how it shares that out, and how soon the next comes.
+
+A checkpoint costs each key the same however few samples it has, so fewer of them are cheaper.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rfm_stream.engine.samples.keys.batch import KeyBatch
+
+FULL_SAMPLES = 3 * 2**20  # once so many wait, reading pauses for a checkpoint
+_SECONDS_A_KEY = 0.005  # ten times what a key costs a checkpoint
+_LONGEST_REST = 2.0  # seconds
+_SHARES_A_WORKER = 4
+
+
+def share_count(workers: int, *, short_kernels: bool) -> int:
+    """How many shares the pool gets of a checkpoint's keys.
+
+    A detector's kernels are short. In a backlog, its threads and the source's would spend their
+    time on handing each other the GIL, so half of the workers stay idle.
+    """
+    if short_kernels:
+        return max(workers // 2, 1)
+    return _SHARES_A_WORKER * workers
+
+
+def deal(batches: Sequence[KeyBatch], count: int) -> list[list[KeyBatch]]:
+    """Deal the keys like cards into at most `count` shares, each with a batch a partition."""
+    shares: list[list[KeyBatch]] = [[] for _ in range(count)]
+    dealt = 0
+    for batch in batches:
+        for first in range(min(count, len(batch.works))):
+            part = replace(batch, works=batch.works[first::count])
+            shares[(dealt + first) % count].append(part)
+        dealt += len(batch.works)
+    return [share for share in shares if share]
+
+
+def least_spacing(batches: Sequence[KeyBatch], spent: float) -> float:
+    """The seconds from the start of this checkpoint, which took `spent`, to that of the next."""
+    keys = sum(len(batch.works) for batch in batches)
+    return spent + min(_SECONDS_A_KEY * keys, _LONGEST_REST)
