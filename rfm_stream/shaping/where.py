@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import listed
-from rfm_stream.shaping.records.fields import find_fields, label_text, matcher
+from rfm_stream.shaping.fields.lookup import find_fields, label_text, matcher
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)\s*(.*?)\s*", re.DOTALL)
 

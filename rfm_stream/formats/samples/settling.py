@@ -13,10 +13,10 @@ from rfm_stream.formats.columns.roles import warn_of_left_out
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.numerals import is_missing, is_numeric
 from rfm_stream.reasons import Refused, listed
+from rfm_stream.shaping.fields.lookup import fits_any
 from rfm_stream.shaping.inference import Given, Sampled, infer_shape
 from rfm_stream.shaping.options import Shape
 from rfm_stream.shaping.producers import PRODUCERS
-from rfm_stream.shaping.records.fields import fits_any
 from rfm_stream.shaping.records.shaper import Shaper
 
 log = logging.getLogger(__name__)

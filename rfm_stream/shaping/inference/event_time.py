@@ -16,6 +16,7 @@ from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import Refused, shown
 from rfm_stream.shaping import times
+from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
 from rfm_stream.shaping.inference.time_units import (
     CALENDAR,
@@ -27,7 +28,6 @@ from rfm_stream.shaping.inference.time_units import (
     unit_of,
 )
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, TimeField
-from rfm_stream.shaping.records import words
 from rfm_stream.shaping.times import DAY, read_parts
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField, refined
-from rfm_stream.shaping.records import words
 
 _MOST_TOGETHER, _MOST_COMBINED = 3, 7  # fields that may only help together, and among how many
 _TELLING_VALUES = 64

@@ -11,13 +11,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rfm_stream.reasons import shown
+from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import matcher, split_parts
 from rfm_stream.shaping.inference.evidence import Evidence, owning
 from rfm_stream.shaping.inference.paths import key_in_paths
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField, refined
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.producers import KnownProducer
-from rfm_stream.shaping.records import words
-from rfm_stream.shaping.records.fields import matcher, split_parts
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import mark_votes
 from rfm_stream.reasons import shown
+from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY
-from rfm_stream.shaping.records import words
 
 _DA_GOOD = 192
 

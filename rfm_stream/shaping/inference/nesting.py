@@ -7,10 +7,10 @@ import numpy as np
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import listed
+from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import find_fields, split_parts
 from rfm_stream.shaping.inference.survey import FieldSurvey, Sampled, SurveyedField
 from rfm_stream.shaping.options import NOTHING, OWN_NAME, Shape
-from rfm_stream.shaping.records import words
-from rfm_stream.shaping.records.fields import find_fields, split_parts
 from rfm_stream.shaping.records.unfolding import label_order
 
 

@@ -5,8 +5,8 @@ Things of one kind report the same series, so the key is the part after which th
 
 from collections.abc import Sequence
 
-from rfm_stream.shaping.records import words
-from rfm_stream.shaping.records.fields import separator_of
+from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import separator_of
 
 _SPARKPLUG = "spBv1.0/"  # then the group, the kind of message, the node and perhaps the device
 _BEFORE_HOSTS = {"servers", "hosts", "host", "collectd", "telegraf", "devices", "machines", "nodes"}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from rfm_stream.errors import SettingsError
+from rfm_stream.shaping.fields.lookup import fits_any, matcher, split_parts
 from rfm_stream.shaping.inference import measurements, nesting
 from rfm_stream.shaping.inference.event_time import find_time
 from rfm_stream.shaping.inference.evidence import Evidence, owning
@@ -14,7 +15,6 @@ from rfm_stream.shaping.inference.identity import Identity
 from rfm_stream.shaping.inference.survey import FieldSurvey, Sampled, SurveyedField
 from rfm_stream.shaping.options import KAFKA_KEY, NOTHING, Shape, Shaping
 from rfm_stream.shaping.producers import RECORDS, KnownProducer, recognise
-from rfm_stream.shaping.records.fields import fits_any, matcher, split_parts
 from rfm_stream.shaping.records.unfolding import items_of
 from rfm_stream.shaping.where import Where
 

@@ -14,9 +14,9 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import Refused, listed
+from rfm_stream.shaping.fields.lookup import find_fields, label_text, split_parts
 from rfm_stream.shaping.options import KAFKA_KEY, Shape
 from rfm_stream.shaping.producers import KnownProducer
-from rfm_stream.shaping.records.fields import find_fields, label_text, split_parts
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 log = logging.getLogger(__name__)

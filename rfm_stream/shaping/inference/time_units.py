@@ -10,8 +10,8 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping import times
+from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
-from rfm_stream.shaping.records import words
 from rfm_stream.shaping.times import DAY
 
 _YEAR = 365.25 * DAY

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from rfm_stream.blocks import AUTO, COUNTER, GAUGE
+from rfm_stream.shaping.fields.lookup import matcher
 from rfm_stream.shaping.producers.base import Item, KnownProducer, prefixed
-from rfm_stream.shaping.records.fields import matcher
 from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 # Neither format has types. These are from the documentation of Telegraf's inputs.

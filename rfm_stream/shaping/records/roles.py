@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import label_text, matcher, separator_of, split_parts
 from rfm_stream.shaping.options import KAFKA_KEY, Shape, TimeField
-from rfm_stream.shaping.records import words
-from rfm_stream.shaping.records.fields import label_text, matcher, separator_of, split_parts
 from rfm_stream.shaping.where import Where
 
 

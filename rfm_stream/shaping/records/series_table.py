@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, SeriesName
 from rfm_stream.reasons import MAX_KEY_LENGTH, TOO_LARGE, Refused
+from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import fits_any
 from rfm_stream.shaping.options import NOTHING, Shaping
-from rfm_stream.shaping.records import words
-from rfm_stream.shaping.records.fields import fits_any
 
 LEFT_OUT = -1  # the code of a column that --columns does not choose
 _MAX_COLUMN_LENGTH = 4 * MAX_KEY_LENGTH

@@ -21,8 +21,8 @@ from rfm_stream.reasons import (
     Refused,
     check_message_values,
 )
+from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.options import OWN_NAME, Shape
-from rfm_stream.shaping.records import words
 
 JSON_STARTS = ("{", "[", " {", "eyJ", "eyA", "ewo", "ew0", "W3s")  # as text, and in base64
 _LABEL_NAMES = ("key", "tag", "type", "name")
