@@ -5,8 +5,8 @@ which has the last word. The two give the same block, so which of them ran canno
 """
 
 import logging
-from collections.abc import Callable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,18 +14,23 @@ from msgspec.structs import replace
 from rfm_stream.blocks import ABSENT, Block, Messages
 from rfm_stream.formats.assembly import Assembly, Bulk, Keys
 from rfm_stream.formats.columns.newcomers import Newcomers
-from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
+from rfm_stream.formats.options import DECIMAL_MARKS, MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.picking import Picker
 from rfm_stream.formats.plain_csv import read_plain_csv
-from rfm_stream.formats.record_reader import RecordReader
+from rfm_stream.formats.record_reader import POSITION, VALUE_END, VALUE_START, RecordReader
 from rfm_stream.formats.records import key_text
 from rfm_stream.reasons import Refused
+
+if TYPE_CHECKING:  # it loads numba, which a small file does without
+    from rfm_stream.formats.bulk import KernelReader
 
 log = logging.getLogger(__name__)
 
 _KEY_TABLE_BYTES = 2**25  # past this, keys that are no longer sent are forgotten
-# A block's middle and last messages are searched for new fields, as far as these bytes allow.
-_LOOK_BYTES, _MOST_CREDIT = 500, 2**16
+# A block's middle and last messages are searched for new fields. That is slow, so their bytes are
+# paid for out of a credit, to which each block adds a little and a thousandth of its size.
+_CREDIT_A_BLOCK = 500
+_MOST_CREDIT = 2**16
 
 
 class MessageDecoder:
@@ -35,59 +40,78 @@ class MessageDecoder:
         self, reading: Reading, layout: Layout, file_name: str | None = None, compiled: bool = True
     ) -> None:
         if reading.decimal != "auto":
-            mark = "," if reading.decimal == "comma" else "."
-            layout = replace(layout, decimals=(mark,) * len(layout.columns))
+            marks = (DECIMAL_MARKS[reading.decimal],) * len(layout.columns)
+            layout = replace(layout, decimals=marks)
         self._records = RecordReader(reading, layout, file_name)
-        self._reading, self._layout, self._file_name = reading, self._records.layout, file_name
+        self._reading = reading
+        self._layout = self._records.layout
+        self._file_name = file_name
         self._picker = Picker(self._layout, reading)
-        self._keys = None if reading.key is None else Keys()
-        has_names = layout.left_out is not None and not layout.places
-        self._newcomers = Newcomers(layout) if has_names and not reading.columns else None
+        self._keys = self._new_keys()
+
+        knows_all_fields = layout.left_out is not None and not layout.places
+        self._newcomers = Newcomers(layout) if knows_all_fields and not reading.columns else None
         self._credit = _MOST_CREDIT
-        self._read_bulk: Callable[[Messages], Bulk] | None = None
-        self._table_bytes: Callable[[], int] | None = None
-        is_utf8 = file_name is not None or reading.encoding is None
+
+        self._kernel_reader: KernelReader | None = None
+        is_utf8 = file_name is not None or reading.encoding is None  # a file has been recoded
         if compiled and is_utf8 and self._picker.reads_in_bulk:
-            self._load_kernels()
+            self._load_kernel()
 
-    def _load_kernels(self) -> None:
+    def _new_keys(self) -> Keys | None:
+        return None if self._reading.key is None else Keys()
+
+    def _load_kernel(self) -> None:
+        """Begin with an empty table of keys, if the format has a kernel for this layout."""
         codec = self._records.payloads.codecs.get(self._layout.format)
-        if kernel := codec and codec.kernel(self._layout, self._picker.labels):
-            from rfm_stream.formats.bulk import KernelReader
+        kernel = codec.kernel(self._layout, self._picker.labels) if codec else None
+        if kernel is None:
+            return
+        from rfm_stream.formats.bulk import KernelReader
 
-            self._keys = None if self._keys is None else Keys()
-            reader = KernelReader(kernel, self._records, self._picker, self._keys, self._reading)
-            self._read_bulk, self._table_bytes = reader.read, reader.table_bytes
+        self._keys = self._new_keys()
+        self._kernel_reader = KernelReader(
+            kernel, self._records, self._picker, self._keys, self._reading
+        )
 
     def decode(self, messages: Messages) -> Block:
         """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""
-        if self._table_bytes is None:
-            self._keys = None if self._keys is None else Keys()
-        elif self._table_bytes() > _KEY_TABLE_BYTES:
-            self._load_kernels()
-        bulk = (self._read_bulk or self._read_without_kernel)(messages)
-        if bulk.owners is None:
-            keys = () if self._keys is None else self._keys.texts()
-            block = Block(bulk.rows, messages.spans[:, 0].copy(), bulk.codes, keys)
+        if self._kernel_reader is None:
+            self._keys = self._new_keys()
+            bulk = self._read_without_kernel(messages)
         else:
-            assembly = Assembly(self._picker, self._keys, messages.spans[:, 0])
-            view, spans = messages.data.data, messages.spans[list(bulk.left), :3].tolist()
-            for at, (position, start, end) in zip(bulk.left, spans, strict=True):
-                if start == ABSENT:
-                    assembly.tombstones += 1
-                else:
-                    self._decode_one(messages, at, position, bytes(view[start:end]), assembly)
-            block = assembly.finish(bulk)
+            if self._kernel_reader.table_bytes() > _KEY_TABLE_BYTES:
+                self._load_kernel()
+            bulk = self._kernel_reader.read(messages)
+
+        if bulk.owners is None:  # each message gave one row
+            keys = () if self._keys is None else self._keys.texts()
+            block = Block(bulk.rows, messages.spans[:, POSITION].copy(), bulk.codes, keys)
+        else:
+            block = self._with_the_rest(bulk, messages)
         self._look_for_new_fields(messages, block)
         self._warn_of_blank(block)
         return block
 
+    def _with_the_rest(self, bulk: Bulk, messages: Messages) -> Block:
+        """Decode the messages that were not read in bulk, and put all rows in their order."""
+        assembly = Assembly(self._picker, self._keys, messages.spans[:, POSITION])
+        data = messages.data.data
+        spans = messages.spans[list(bulk.left)][:, [POSITION, VALUE_START, VALUE_END]].tolist()
+        for at, (position, start, end) in zip(bulk.left, spans, strict=True):
+            if start == ABSENT:
+                assembly.tombstones += 1
+            else:
+                self._decode_one(messages, at, position, bytes(data[start:end]), assembly)
+        return assembly.finish(bulk)
+
     def _read_without_kernel(self, messages: Messages) -> Bulk:
         if self._layout.format == "csv" and self._file_name and self._picker.reads_in_bulk:
             return read_plain_csv(messages, self._picker, self._keys, self._reading)
-        nothing = np.empty(0, dtype=np.int64)
-        codes = None if self._keys is None else nothing
-        return Bulk(np.empty((0, len(self._layout.columns))), nothing, codes, range(len(messages)))
+        no_rows = np.empty((0, len(self._layout.columns)))
+        no_owners = np.empty(0, dtype=np.int64)
+        no_codes = None if self._keys is None else np.empty(0, dtype=np.int64)
+        return Bulk(no_rows, no_owners, no_codes, range(len(messages)))
 
     def _decode_one(
         self, messages: Messages, at: int, position: int, raw: bytes, assembly: Assembly
@@ -96,6 +120,7 @@ class MessageDecoder:
         message_key = messages.key(at) if MESSAGE_KEY in self._picker.labels else None
         may_be_skipped = message_key is None and self._reading.shaping.where
         try:
+            # The message's own key is known even if its value cannot be read.
             if self._picker.key_fields == (MESSAGE_KEY,) and not may_be_skipped:
                 key = key_text(message_key)
             framed = self._records.payloads.framed(raw, messages, at, self._layout.format)
@@ -109,23 +134,30 @@ class MessageDecoder:
         """Only in records that gave rows: one of another kind has other fields anyway."""
         if self._newcomers is None or not self._newcomers.is_watching:
             return
+        earned = _CREDIT_A_BLOCK + len(messages.data) // 1000
+        self._credit = min(self._credit + earned, _MOST_CREDIT)
+
         spans = messages.spans
-        self._credit = min(self._credit + _LOOK_BYTES + len(messages.data) // 1000, _MOST_CREDIT)
-        chosen = block.positions[:: -(1 + len(block.positions) // 2)]
-        for at in np.searchsorted(spans[:, 0], chosen).tolist():
+        half = 1 + len(block.positions) // 2
+        last_and_middle = block.positions[::-half]
+        for at in np.searchsorted(spans[:, POSITION], last_and_middle).tolist():
             if self._credit < 0:
                 return
-            self._credit -= spans.item(at, 2) - spans.item(at, 1)
+            self._credit -= spans.item(at, VALUE_END) - spans.item(at, VALUE_START)
             with suppress(Refused):
-                for record in (self._records.read(messages, at) or ())[-1:]:
-                    flat = self._picker.flatten(record)
-                    if self._picker.key(flat.values, messages.key(at)) is not None:
-                        self._newcomers.look(flat)
+                records = self._records.read(messages, at)
+                if not records:
+                    continue
+                flat = self._picker.flatten(records[-1])
+                if self._picker.key(flat.values, messages.key(at)) is not None:
+                    self._newcomers.look(flat)
 
     def _warn_of_blank(self, block: Block) -> None:
         """A spreadsheet's blank row and a record of only missing values look alike."""
         line = self._records.first_blank
-        if line is not None and line > 0 and len(block.rows) and block.positions[-1] > line:
+        if line is None or line <= 0 or not len(block.rows):
+            return
+        if block.positions[-1] > line:  # blank rows at the very end shift nothing
             self._records.first_blank = 0  # said once
             log.warning(
                 "%s: rows of only empty cells, as at line %d, are skipped and take no place among "

@@ -10,7 +10,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -21,23 +21,44 @@ Convert = Callable[[Any], Any]
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _EPOCH = datetime(1970, 1, 1)
+
+# In nanoseconds.
+_MICROSECOND = 10**3
+_MILLISECOND = 10**6
 _DAY = 86_400 * 10**9
-# Nanoseconds in a type's unit, and what to keep of that moment. Debezium's times name no zone.
-_TIMES: dict[str, tuple[int, Convert]] = {
-    "org.apache.kafka.connect.data.Date": (_DAY, datetime.date),
-    "org.apache.kafka.connect.data.Time": (10**6, datetime.time),
-    "org.apache.kafka.connect.data.Timestamp": (10**6, lambda moment: moment.replace(tzinfo=UTC)),
-    "io.debezium.time.Date": (_DAY, datetime.date),
-    "io.debezium.time.Time": (10**6, datetime.time),
-    "io.debezium.time.MicroTime": (10**3, datetime.time),
-    "io.debezium.time.NanoTime": (1, datetime.time),
-    "io.debezium.time.Timestamp": (10**6, datetime.replace),
-    "io.debezium.time.MicroTimestamp": (10**3, datetime.replace),
-    "io.debezium.time.NanoTimestamp": (1, datetime.replace),
+
+
+class _TimeType(NamedTuple):
+    """A type of time that is written as a count since 1970."""
+
+    unit: int  # in nanoseconds
+    keep: Convert  # gives the part of that moment that the type means
+
+
+def _in_utc(moment: datetime) -> datetime:
+    return moment.replace(tzinfo=UTC)
+
+
+def _in_no_zone(moment: datetime) -> datetime:
+    return moment
+
+
+_TIMES = {
+    "org.apache.kafka.connect.data.Date": _TimeType(_DAY, datetime.date),
+    "org.apache.kafka.connect.data.Time": _TimeType(_MILLISECOND, datetime.time),
+    "org.apache.kafka.connect.data.Timestamp": _TimeType(_MILLISECOND, _in_utc),
+    "io.debezium.time.Date": _TimeType(_DAY, datetime.date),
+    "io.debezium.time.Time": _TimeType(_MILLISECOND, datetime.time),
+    "io.debezium.time.MicroTime": _TimeType(_MICROSECOND, datetime.time),
+    "io.debezium.time.NanoTime": _TimeType(1, datetime.time),
+    "io.debezium.time.Timestamp": _TimeType(_MILLISECOND, _in_no_zone),
+    "io.debezium.time.MicroTimestamp": _TimeType(_MICROSECOND, _in_no_zone),
+    "io.debezium.time.NanoTimestamp": _TimeType(1, _in_no_zone),
 }
+# What a converter raises for a value that does not fit its type.
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
-# An object's first two bytes as they stand, and in base64.
-_JSON_STARTS, _BASE64_STARTS = ("{", "["), ("ey", "ew", "W3")
+_JSON_STARTS = ("{", "[")
+_BASE64_STARTS = ("ey", "ew", "W3")  # of an object or an array
 
 
 class TimeCount(int):
@@ -70,11 +91,17 @@ def unwrap(record: Any, times: bool = False) -> Any:
     """
     if not is_envelope(record):
         return record
-    schema, payload = record["schema"], record["payload"]
-    is_known = isinstance(schema, KnownSchema)
-    if convert := schema.converters[times] if is_known else _converter(schema, times):
+    schema = record["schema"]
+    if isinstance(schema, KnownSchema):
+        convert = schema.converters[times]
+    else:
+        convert = _converter(schema, times)
+
+    payload = record["payload"]
+    if convert:
         payload = _converted(convert, payload)
-    return embedded(payload) or payload
+    inner = embedded(payload)
+    return inner if inner else payload
 
 
 def embedded(value: Any) -> dict[str, Any] | list[Any] | None:
@@ -108,7 +135,8 @@ def _decimal_paths(schema: Any, path: str = "") -> Iterator[tuple[str, int | Non
         yield path, _scale(schema)
     elif schema.get("name") != VARIABLE_DECIMAL and isinstance(schema.get("fields"), list):
         for field in _fields(schema):
-            yield from _decimal_paths(field, f"{path}.{field['field']}" if path else field["field"])
+            name = field["field"]
+            yield from _decimal_paths(field, f"{path}.{name}" if path else name)
     elif str(schema.get("name")) not in _TIMES:
         yield path, None
 
@@ -120,8 +148,9 @@ def _scale(schema: dict[str, Any]) -> int | None:
 
 
 def _fields(schema: dict[str, Any]) -> list[dict[str, Any]]:
-    fields = (each for each in schema["fields"] if isinstance(each, dict))
-    return [each for each in fields if isinstance(each.get("field"), str)]
+    """The schemas of those of a struct's fields that have a name."""
+    fields = (field for field in schema["fields"] if isinstance(field, dict))
+    return [field for field in fields if isinstance(field.get("field"), str)]
 
 
 def _converted(convert: Convert, value: Any) -> Any:
@@ -132,7 +161,7 @@ def _converted(convert: Convert, value: Any) -> Any:
 
 
 def _converter(schema: Any, times: bool, depth: int = 0) -> Convert | None:
-    """None where the schema has no logical type."""
+    """A function that gives a value its logical types. None where the schema has none."""
     if not isinstance(schema, dict) or depth > MAX_NESTING:
         return None
     name = str(schema.get("name"))
@@ -140,24 +169,34 @@ def _converter(schema: Any, times: bool, depth: int = 0) -> Convert | None:
         scale = _scale(schema)
         return None if scale is None else partial(decimal_of, scale=scale)
     if name == VARIABLE_DECIMAL:
-        return lambda parts: ScaledDecimal(decimal_of(parts["value"], parts["scale"]))
+        return _variable_decimal
     if name in _TIMES:
-        return partial(_moment, *_TIMES[name]) if times else _time_count
+        return partial(_moment, _TIMES[name]) if times else _time_count
+
     if isinstance(schema.get("fields"), list):
-        found = {each["field"]: _converter(each, times, depth + 1) for each in _fields(schema)}
-        fields = {field: convert for field, convert in found.items() if convert}
-        return partial(_struct, fields) if fields else None
-    inner = _converter(schema.get("items") or schema.get("values"), times, depth + 1)
-    return inner and partial(_each, inner)
+        by_field = {
+            field["field"]: _converter(field, times, depth + 1) for field in _fields(schema)
+        }
+        needed = {field: convert for field, convert in by_field.items() if convert}
+        return partial(_struct, needed) if needed else None
+    # An array has `items`, and a map `values`.
+    convert_member = _converter(schema.get("items") or schema.get("values"), times, depth + 1)
+    return partial(_collection, convert_member) if convert_member else None
+
+
+def _variable_decimal(parts: dict[str, Any]) -> ScaledDecimal:
+    return ScaledDecimal(decimal_of(parts["value"], parts["scale"]))
 
 
 def _time_count(count: Any) -> Any:
     return TimeCount(count) if type(count) is int else count
 
 
-def _moment(unit: int, keep: Convert, count: Any) -> Any:
-    is_count = type(count) is int
-    return keep(_EPOCH + timedelta(microseconds=count * unit // 1000)) if is_count else count
+def _moment(time_type: _TimeType, count: Any) -> Any:
+    if type(count) is not int:
+        return count
+    microseconds = count * time_type.unit // _MICROSECOND
+    return time_type.keep(_EPOCH + timedelta(microseconds=microseconds))
 
 
 def _struct(fields: dict[str, Convert], struct: dict[str, Any]) -> dict[str, Any]:
@@ -167,7 +206,7 @@ def _struct(fields: dict[str, Convert], struct: dict[str, Any]) -> dict[str, Any
     return struct
 
 
-def _each(convert: Convert, values: Any) -> Any:
+def _collection(convert: Convert, values: Any) -> Any:
     if isinstance(values, list):
         return [_converted(convert, value) for value in values]
     return {name: _converted(convert, value) for name, value in values.items()}

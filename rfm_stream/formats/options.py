@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from rfm_stream.formats.codec_table import FORMATS
-from rfm_stream.shaping.options import NO_TIME, Shape, Shaping
+from rfm_stream.shaping.options import KAFKA_KEY, NO_TIME, Shape, Shaping
 
-MESSAGE_KEY = "@key"
+MESSAGE_KEY = KAFKA_KEY
+DECIMAL_MARKS = {"point": ".", "comma": ","}  # by the value of --decimal
 FormatName: Any = Literal["auto", *FORMATS]
 
 
@@ -89,9 +90,9 @@ class Reading(Struct, frozen=True, kw_only=True):
     def shaped(self) -> bool:
         """Whether records become samples, and not rows as they stand."""
         given = self.shaping
-        timed = given.time not in (None, NO_TIME)
-        named = given.names or given.values or given.explode or given.counters or given.angles
-        return bool(given.infer or timed or given.every or named)
+        is_timed = given.time not in (None, NO_TIME)
+        has_series = given.names or given.values or given.explode or given.counters or given.angles
+        return bool(given.infer or is_timed or given.every or has_series)
 
 
 class Layout(Struct, frozen=True, kw_only=True):

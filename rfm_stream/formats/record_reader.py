@@ -13,6 +13,11 @@ from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.records import folded, place_names, rows_in
 from rfm_stream.reasons import UNREADABLE, WRONG_LENGTH, Refused
 
+# Columns of `Messages.spans`.
+POSITION = 0
+VALUE_START = 1
+VALUE_END = 2
+
 _MOST_SAMPLED = 20_000  # where each message is a long batch
 
 
@@ -30,7 +35,8 @@ class RecordReader:
             layout = replace(layout, format=reading.format)
         if layout.format not in ("auto", *FORMATS):
             raise InputError(f"the job reads the format {layout.format!r}, which is not known here")
-        self.layout, self.payloads = layout, payloads or Payloads(reading, file_name)
+        self.layout = layout
+        self.payloads = payloads or Payloads(reading, file_name)
         self.header = [folded(place) for place in layout.places] if layout.format == "csv" else []
         self.first_blank: int | None = None  # the line of a file's first row of empty cells
         self._file_name = file_name
@@ -40,47 +46,54 @@ class RecordReader:
 
     def read(self, messages: Messages, at: int) -> list[dict[str, Any]] | None:
         """Records with named fields, and times as objects. None for a tombstone."""
-        if (raw := messages.value(at)) is None:
+        raw = messages.value(at)
+        if raw is None:
             return None
-        rows = self.rows(
-            self.payloads.framed(raw, messages, at, self.layout.format),
-            messages.spans.item(at, 0),
-            times=True,
-        )
+        framed = self.payloads.framed(raw, messages, at, self.layout.format)
+        rows = self.rows(framed, messages.spans.item(at, POSITION), times=True)
         return [row if type(row) is dict else named_record(row, self.layout) for row in rows]
 
     def sample(self, messages: Messages) -> tuple[list[dict[str, Any]], list[int]]:
         """The records that can be read, and the index of each one's message."""
-        records, owners = [], []
+        records = []
+        owners = []
         for at in range(len(messages)):
             with suppress(Refused):
-                found = self.read(messages, at) or []
-                records += found
-                owners += [at] * len(found)
+                for record in self.read(messages, at) or ():
+                    records.append(record)
+                    owners.append(at)
             if len(records) >= _MOST_SAMPLED:
                 break
         return records, owners
 
     def rows(self, raw: bytes, position: int, times: bool = False) -> list[Any]:
-        """Each is a dict or a list. Raises `Refused`."""
-        format, payloads = self.layout.format, self.payloads
+        """A message's rows, each a dict or a list. Raises `Refused`."""
+        format = self.layout.format
+        payloads = self.payloads
         if format == "csv":
             rows = payloads.parse(raw, "csv", self.layout.delimiter)
             return [self._fitted(cells) for cells in rows if not self._is_filler(cells, position)]
         if format not in payloads.codecs:  # it was settled on a table, or not at all
             return rows_in(payloads.parse(raw, payloads.announced(raw) or "json"), times)
+
         try:
             return rows_in(payloads.parse(raw, format), times)
         except Refused as refusal:
-            may_change = self._may_change and refusal.reason == UNREADABLE
-            is_foreign = may_change and not payloads.codecs[format].announces(raw)
-            other = payloads.announced(raw) if is_foreign else None
-            if other is None:
+            other_format = self._other_format(raw, refusal)
+            if other_format is None:
                 raise
-            try:  # the producers may have moved to another format
-                return rows_in(payloads.parse(raw, other), times)
+            try:
+                return rows_in(payloads.parse(raw, other_format), times)
             except Refused:
                 raise refusal from None
+
+    def _other_format(self, raw: bytes, refusal: Refused) -> str | None:
+        """The format that an unreadable message announces, if the producers have moved to it."""
+        if not self._may_change or refusal.reason != UNREADABLE:
+            return None
+        if self.payloads.codecs[self.layout.format].announces(raw):
+            return None
+        return self.payloads.announced(raw)
 
     def _fitted(self, cells: list[str]) -> list[str]:
         """Spreadsheets add and drop empty cells at the end of a row."""
@@ -90,11 +103,12 @@ class RecordReader:
         return cells if any(cells[width:]) else cells[:width]
 
     def _is_filler(self, cells: list[str], line: int) -> bool:
-        """A file's blank row, or its header again. In one column, a blank is a missing value."""
+        """Whether it is a file's blank row, or its header again."""
         places = self.layout.places
         if self._file_name is None:
             return False
         if not any(cells):
+            # In a file of one column, a blank is a missing value.
             is_blank = len(places) > 1 and self._skips_blanks
             if is_blank and self.first_blank is None:
                 self.first_blank = line
@@ -111,6 +125,7 @@ class RecordReader:
 
 
 def named_record(row: Any, layout: Layout) -> dict[str, Any]:
+    """A row as a plain dict. A list takes its names from the layout."""
     if isinstance(row, dict):
         return row if type(row) is dict else dict(row)
     places = layout.places or place_names(len(row))

@@ -5,10 +5,7 @@ to named values: nested fields join with dots, a vector's values are `v.0`, `v.1
 places of an array take their names from the layout. A name matches exactly, or else in any case.
 """
 
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -24,9 +21,8 @@ from rfm_stream.reasons import (
     WRONG_LENGTH,
     Refused,
 )
+from rfm_stream.shaping.fields.lookup import MAX_PATH_LENGTH, UNPRINTABLE, folded
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-_MAX_NAME_LENGTH = 1024
 NO_RECORD = object()  # what a codec gives for a comment
 
 
@@ -43,13 +39,18 @@ class Flat:
     def open_text(self, names: Iterable[str]) -> None:
         """Add the values of the JSON that these fields hold as text. The text stays too."""
         for name in names:
-            if inner := embedded(self.values[name]):
-                found = Flat()
-                with suppress(Refused):
-                    _gather([(name, inner)], "", found, 1)
-                    self.values |= {n: v for n, v in found.values.items() if n not in self.values}
-                    self.lengths |= found.lengths
-                    self.opened += (name,)
+            inner = embedded(self.values[name])
+            if not inner:
+                continue
+            inside = Flat()
+            try:
+                _gather([(name, inner)], "", inside, 1)
+            except Refused:
+                continue
+            for path, value in inside.values.items():
+                self.values.setdefault(path, value)
+            self.lengths |= inside.lengths
+            self.opened += (name,)
 
 
 class Renamed(dict[str, Any]):
@@ -64,14 +65,16 @@ class Renamed(dict[str, Any]):
 
 
 def rows_in(record: Any, times: bool = False) -> list[Any]:
-    """Each is a dict or a list. `times` is as for `unwrap`."""
+    """A record's rows, each a dict or a list. `times` is as for `unwrap`."""
     if record is NO_RECORD:
         return []
     record = unwrap(record, times)
     if record is None:
         raise Refused(NULL, "the record is null")
+    if isinstance(record, dict):
+        return [record]
     if not isinstance(record, list):
-        return [record if isinstance(record, dict) else [record]]
+        return [[record]]
     if not record:
         raise Refused(WRONG_LENGTH, "the record is an empty array")
     if not isinstance(record[0], list | dict):
@@ -81,13 +84,15 @@ def rows_in(record: Any, times: bool = False) -> list[Any]:
 
 @lru_cache(maxsize=8)
 def place_names(width: int) -> tuple[str, ...]:
+    """The names of a row's places where nothing gives them any: x1, x2, ..."""
     if width > MAX_VALUES:
         raise _too_many_values()
     return tuple(f"x{place}" for place in range(1, width + 1))
 
 
 def flatten(row: Any, places: Sequence[str] | None = None) -> Flat:
-    """
+    """A row's values by their paths. `places` name those of a list, and None lets it be any.
+
     >>> flatten({"a": {"b": 1}, "v": [2, 3]}).values
     {'a.b': 1, 'v.0': 2, 'v.1': 3}
     """
@@ -109,8 +114,8 @@ def flatten(row: Any, places: Sequence[str] | None = None) -> Flat:
 def _gather(items: Iterable[tuple[Any, Any]], prefix: str, flat: Flat, depth: int) -> None:
     if depth > MAX_NESTING:
         raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep")
-    if len(prefix) > _MAX_NAME_LENGTH:
-        raise Refused(TOO_LARGE, f"a field's path is over {_MAX_NAME_LENGTH} characters long")
+    if len(prefix) > MAX_PATH_LENGTH:
+        raise Refused(TOO_LARGE, f"a field's path is over {MAX_PATH_LENGTH} characters long")
     values = flat.values
     for part, value in items:
         name = prefix + (part.decode(errors="replace") if type(part) is bytes else str(part))
@@ -130,16 +135,12 @@ def _too_many_values() -> Refused:
 
 
 def prefixes(name: str) -> list[str]:
-    """
+    """The path of each object that a field lies in, and then its own.
+
     >>> prefixes("a.b.c")
     ['a', 'a.b', 'a.b.c']
     """
     return [name[:at] for at, sign in enumerate(name + ".") if sign == "."]
-
-
-def folded(name: str) -> str:
-    """What is left of a name without its letter case, padding and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class Spellings:
@@ -147,6 +148,7 @@ class Spellings:
 
     def __init__(self, names: Mapping[str, Any]) -> None:
         self._names = names
+        # Made when it is first needed. None stands for several names that fold alike.
         self._folded: dict[str, str | None] | None = None
 
     def find(self, name: str) -> str | None:
@@ -161,22 +163,26 @@ class Spellings:
 
     def find_by_end(self, name: str) -> str | None:
         """A user may also say `host` for `tags.host`, if no other name ends so."""
-        if (found := self.find(name)) is not None:
-            return found
+        whole = self.find(name)
+        if whole is not None:
+            return whole
         ending = "." + folded(name)
-        ends = [known for known in self._names if folded(known).endswith(ending)]
-        return ends[0] if len(ends) == 1 else None
+        fitting = [known for known in self._names if folded(known).endswith(ending)]
+        return fitting[0] if len(fitting) == 1 else None
 
 
 def key_names(key: str | None, known: Spellings) -> list[str]:
     """The fields that --key names, as it spells them. A field's own name may hold a comma."""
     if key is None:
         return []
-    return [key] if known.find(key) is not None else [name.strip() for name in key.split(",")]
+    if known.find(key) is not None:
+        return [key]
+    return [name.strip() for name in key.split(",")]
 
 
 def key_text(value: object) -> str:
-    r"""
+    r"""A row's key as text. Unlike a sample's `label_text`, it leaves a text as it was written.
+
     >>> key_text(7), key_text(7.0), key_text(b"pump"), key_text(b"\0\1")
     ('7', '7', 'pump', '0x0001')
     """
@@ -184,7 +190,7 @@ def key_text(value: object) -> str:
         raise Refused(NULL, "the key is null")
     if isinstance(value, bytes):
         text = value.decode(errors="replace")
-        if "\ufffd" in text or _CONTROL.search(text):
+        if UNPRINTABLE.search(text):
             text = "0x" + value.hex()
     elif isinstance(value, bool):
         text = str(value).lower()

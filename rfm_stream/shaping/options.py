@@ -7,11 +7,14 @@ from msgspec import Meta, Struct
 
 from rfm_stream.errors import SettingsError
 
-KAFKA_TIME, KAFKA_KEY = "@timestamp", "@key"
+KAFKA_TIME = "@timestamp"
+KAFKA_KEY = "@key"
 OWN_NAME = "@name"  # the field in which an entry of one of `Shape.maps` has its name
-NO_TIME = NOTHING = "none"
-_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_PART = re.compile(r"(\d+\.?\d*|\.\d+) ?(ms|min|[smhdw]|$) ?")
+NOTHING = "none"  # what an option says for no field at all
+NO_TIME = NOTHING
+
+_SECONDS_IN = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_PART = re.compile(r"(?P<count>\d+\.?\d*|\.\d+) ?(?P<unit>ms|min|[smhdw]|$) ?")
 _LONGEST = 100 * 365 * 86_400
 
 
@@ -109,14 +112,15 @@ class Shape(Struct, frozen=True, kw_only=True):
 
 
 def seconds_of(flag: str, duration: str | float) -> float:
-    """
+    """The seconds in a duration. `flag` is the option that an error names.
+
     >>> seconds_of("--every", "1h30m"), seconds_of("--every", "0.5"), seconds_of("--every", 60)
     (5400.0, 0.5, 60.0)
     """
     text = str(duration).strip().lower()
     parts = list(_PART.finditer(text))
-    if parts and "".join(part[0] for part in parts) == text:
-        seconds = sum(float(part[1]) * _UNITS[part[2] or "s"] for part in parts)
+    if parts and "".join(part.group() for part in parts) == text:
+        seconds = sum(float(part["count"]) * _SECONDS_IN[part["unit"] or "s"] for part in parts)
         if seconds <= _LONGEST:
             return seconds
     raise SettingsError(f"{flag} is a duration such as 500ms, 10s, 5m, 2h or 1d, not {duration!r}")

@@ -8,7 +8,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import listed
 from rfm_stream.shaping.fields.lookup import find_fields, label_text, matcher
 
-_CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)\s*(.*?)\s*", re.DOTALL)
+_CONDITION = re.compile(r"\s*(?P<field>.+?)\s*(?P<sign>!=|==?)\s*(?P<patterns>.*?)\s*", re.DOTALL)
 
 
 class Condition(NamedTuple):
@@ -21,21 +21,22 @@ class Condition(NamedTuple):
 
 
 class Where:
-    """
+    """The conditions of --where. It is false if there are none.
+
     >>> Where(["host=kiln-*|oven", "cpu!=cpu-total"]).holds({"tags.host": "kiln-a"})
     True
     """
 
     def __init__(self, conditions: Iterable[str] | None) -> None:
-        self.conditions = [_parse(each) for each in conditions or ()]
-        self.fields = [each.field for each in self.conditions]
+        self.conditions = [_parse(text) for text in conditions or ()]
+        self.fields = [condition.field for condition in self.conditions]
 
     def __bool__(self) -> bool:
         return bool(self.conditions)
 
     def fields_among(self, fields: Collection[str]) -> list[str | None]:
-        """The field that each condition looks at."""
-        return [next(iter(find_fields(each.field, fields)), None) for each in self.conditions]
+        """The field that each condition looks at. None where it names none of these."""
+        return [next(iter(find_fields(name, fields)), None) for name in self.fields]
 
     def holds(self, fields: Mapping[str, Any]) -> bool:
         return all(
@@ -54,6 +55,8 @@ class Where:
 
 def _parse(text: str) -> Condition:
     match = _CONDITION.fullmatch(text)
-    if match is None or match[1].endswith(("<", ">")) or match[3].startswith("~"):
+    # A comparison (>=, <=) or a regular expression (=~) must not pass for a plain text.
+    if match is None or match["field"].endswith(("<", ">")) or match["patterns"].startswith("~"):
         raise SettingsError(f"--where is FIELD=PATTERN or FIELD!=PATTERN, not {text!r}")
-    return Condition(match[1], matcher(tuple(match[3].split("|"))), match[2] != "!=")
+    pattern = matcher(tuple(match["patterns"].split("|")))
+    return Condition(match["field"], pattern, wanted=match["sign"] != "!=")

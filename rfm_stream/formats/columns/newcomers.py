@@ -13,8 +13,11 @@ _MOST_WARNINGS = 10  # names that never repeat, such as ids used as fields, must
 
 
 class Newcomers:
+    """Knows the fields of a layout, and warns once of each other one that holds a number."""
+
     def __init__(self, layout: Layout) -> None:
         names = (*layout.columns, *layout.places, *layout.key_fields, *(layout.left_out or ()))
+        # Names are also kept as they are spelt, since most are found so, and folding is slow.
         self._known = {*names, *map(folded, names), folded(layout.key or "")}
         self._warnings = 0
 
@@ -23,8 +26,11 @@ class Newcomers:
         return self._warnings < _MOST_WARNINGS
 
     def look(self, flat: Flat) -> None:
-        unknown = (name for name in flat.values if name not in self._known)
-        new = [n for n in unknown if is_numeric(flat.values[n]) and folded(n) not in self._known]
+        new = [
+            name
+            for name, value in flat.values.items()
+            if name not in self._known and is_numeric(value) and folded(name) not in self._known
+        ]
         if new and self.is_watching:
             self._known.update(map(folded, new))
             self._warnings += 1

@@ -1,7 +1,8 @@
-"""How much of the input is looked at to settle a layout."""
+"""Takes the first rows of an input as the sample on which a layout is settled."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import MESSAGE_KEY, Reading
@@ -15,7 +16,8 @@ SAMPLE_ROWS = 200
 SHAPE_RECORDS = 2000  # of a file, from which a shape is inferred
 MOST_RECORDS = 5000  # of a file, searched for those rows
 _SAMPLE_VALUES = 30_000  # wide rows make a shorter sample
-_FEWEST_ROWS = 5
+_FEWEST_ROWS = 5  # with numbers, however wide they are
+_MOST_BARREN_ROWS = 5  # which hold no number
 _ROWS_OF_A_BATCH = 50  # so that one message cannot outvote the rest
 
 
@@ -25,22 +27,27 @@ class Sieve:
     def __init__(self, reading: Reading) -> None:
         self._sentinels = Sentinels(reading.missing_values)
         conditions = reading.shaping.where or ()
-        self._on_key = Where(each for each in conditions if each.strip().startswith(MESSAGE_KEY))
-        self._on_row = Where(
-            each for each in conditions if not each.strip().startswith(MESSAGE_KEY)
-        )
+        on_key = [text for text in conditions if text.strip().startswith(MESSAGE_KEY)]
+        self._on_key = Where(on_key)
+        self._on_row = Where(text for text in conditions if text not in on_key)
 
     def passes_key(self, key: bytes | None) -> bool:
-        with suppress(Refused):
-            return not self._on_key or self._on_key.holds({MESSAGE_KEY: key and key_text(key)})
-        return False
+        if not self._on_key:
+            return True
+        try:
+            return self._on_key.holds({MESSAGE_KEY: key_text(key) if key else None})
+        except Refused:
+            return False
 
     def passes(self, row: Flat) -> bool:
-        """Also blanks the row's sentinels."""
-        is_wanted = not self._on_row or self._on_row.holds(row.values)
-        if is_wanted and self._sentinels:
-            row.values |= {n: None for n, value in row.values.items() if value in self._sentinels}
-        return is_wanted
+        """Whether --where keeps the row. If it does, the row's sentinels are blanked."""
+        if self._on_row and not self._on_row.holds(row.values):
+            return False
+        if self._sentinels:
+            for name, value in row.values.items():
+                if value in self._sentinels:
+                    row.values[name] = None
+        return True
 
 
 def sample_rows(
@@ -48,29 +55,43 @@ def sample_rows(
 ) -> list[Flat]:
     """The first rows that can be flattened, with no more than a few that hold no number."""
     rows: list[Flat] = []
-    values = barren = 0
+    value_count = 0
+    barren_count = 0
+    for row in _flat_rows(records, places, sieve):
+        if not any(map(is_numeric, row.values.values())):
+            if barren_count == _MOST_BARREN_ROWS:
+                continue
+            barren_count += 1
+        rows.append(row)
+        value_count += len(row.values)
+
+        is_large = value_count > _SAMPLE_VALUES and len(rows) - barren_count >= _FEWEST_ROWS
+        if is_large or len(rows) == SAMPLE_ROWS:
+            break
+    return rows
+
+
+def _flat_rows(
+    records: Iterable[object], places: Sequence[str] | None, sieve: Sieve | None
+) -> Iterator[Flat]:
+    """Each record's rows, up to one that is refused."""
     for record in records:
         with suppress(Refused):
             for row in rows_in(record)[:_ROWS_OF_A_BATCH]:
-                flat = flatten(row, places)
-                flat.record, outer = row, len(flat.values)
-                flat.open_text(list(flat.values))
-                flat.open_text(list(flat.values)[outer:])  # a bridge may wrap a bridge
-                if sieve and not sieve.passes(flat):
-                    continue
-                if not any(map(is_numeric, flat.values.values())):
-                    barren += 1
-                    if barren > _FEWEST_ROWS:
-                        continue
-                rows.append(flat)
-                values += len(flat.values)
-                is_large = (
-                    values > _SAMPLE_VALUES
-                    and len(rows) >= min(barren, _FEWEST_ROWS) + _FEWEST_ROWS
-                )
-                if is_large or len(rows) == SAMPLE_ROWS:
-                    return rows
-    return rows
+                flat = _opened(row, places)
+                if sieve is None or sieve.passes(flat):
+                    yield flat
+
+
+def _opened(row: Any, places: Sequence[str] | None) -> Flat:
+    """Flatten a row, with the JSON in its texts, two deep: a bridge may wrap a bridge."""
+    flat = flatten(row, places)
+    flat.record = row
+    outer_names = list(flat.values)
+    flat.open_text(outer_names)
+    inner_names = list(flat.values)[len(outer_names) :]
+    flat.open_text(inner_names)
+    return flat
 
 
 def sample_messages(
@@ -79,15 +100,12 @@ def sample_messages(
     format: str,
     delimiter: str = ",",
     sieve: Sieve | None = None,
-) -> tuple[list[Flat], Refused | None]:
-    """The first rows, and why the first unreadable message was so."""
-    refusals: list[Refused] = []
+) -> list[Flat]:
+    """The first rows of those messages that can be read in this format."""
 
     def records() -> Iterator[object]:
         for raw in raws:
-            try:
+            with suppress(Refused):
                 yield payloads.parse(raw, format, delimiter)
-            except Refused as refusal:
-                refusals.append(refusal.with_traceback(None))
 
-    return sample_rows(records(), None, sieve), next(iter(refusals), None)
+    return sample_rows(records(), None, sieve)

@@ -1,4 +1,4 @@
-"""Give a layout its shape."""
+"""Gives a layout its shape: prepares a sample for inference, and reports on what was inferred."""
 
 import logging
 from collections import Counter
@@ -10,18 +10,18 @@ from msgspec.structs import replace
 
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.columns.roles import warn_of_left_out
-from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.options import DECIMAL_MARKS, Layout, Reading
 from rfm_stream.numerals import is_missing, is_numeric
 from rfm_stream.reasons import Refused, listed
 from rfm_stream.shaping.fields.lookup import fits_any
 from rfm_stream.shaping.inference import Given, Sampled, infer_shape
-from rfm_stream.shaping.options import Shape
+from rfm_stream.shaping.options import NOTHING, Shape
 from rfm_stream.shaping.producers import PRODUCERS
 from rfm_stream.shaping.records.shaper import Shaper
 
 log = logging.getLogger(__name__)
 
-DECIMAL_MARKS = {"point": ".", "comma": ","}
+_RECORDS_FOR_UNITS = 50
 
 
 def settle_shape(
@@ -38,32 +38,35 @@ def settle_shape(
     record's message.
     """
     is_table = layout.format == "csv"
-    may_have_header = is_table and timed and not layout.places and reading.header != "no"
-    if may_have_header and (header := _header(records)):
-        layout = replace(layout, places=header)
-        records = [dict(zip(header, each.values(), strict=False)) for each in records]
-    absent = [None] * len(records)
-    beside = (absent if each is None else each for each in (keys, timestamps))
-    sample = [Sampled(*each) for each in zip(records, *beside, strict=True)]
+    if is_table and timed and not layout.places and reading.header != "no":
+        header = _header(records)
+        if header:
+            layout = replace(layout, places=header)
+            records = [dict(zip(header, record.values(), strict=False)) for record in records]
+
+    if keys is None:
+        keys = [None] * len(records)
+    if timestamps is None:
+        timestamps = [None] * len(records)
+    sample = list(map(Sampled._make, zip(records, keys, timestamps, strict=True)))
     if is_table:  # a line of words would seem to be one more key and one more series
-        sample = [each for each in sample if _has_number(each.record)]
-    delimiter = layout.delimiter if is_table else None
-    mark = DECIMAL_MARKS.get(reading.decimal)
-    shape = infer_shape(
-        sample, Given(reading.shaping, reading.key, reading.columns, mark, delimiter, timed)
+        sample = [sampled for sampled in sample if _has_number(sampled.record)]
+
+    given = Given(
+        shaping=reading.shaping,
+        key=reading.key,
+        columns=reading.columns,
+        decimal=DECIMAL_MARKS.get(reading.decimal),
+        delimiter=layout.delimiter if is_table else None,
+        is_timed=timed,
     )
+    shape = infer_shape(sample, given)
     if shape is None:
         return None
+
     _check_patterns(sample, shape, reading)
-    warn_of_left_out(_texts_left_out(records[:50], shape))
-    log.info(
-        "reading %s; time: %s; key: %s; named by: %s",
-        PRODUCERS[shape.producer].title,
-        *(
-            listed(fields) or "none"
-            for fields in ([x for each in shape.time for x in each.fields], shape.key, shape.names)
-        ),
-    )
+    warn_of_left_out(_texts_left_out(records[:_RECORDS_FOR_UNITS], shape))
+    _log_shape(shape)
     return replace(layout, columns=(), key=",".join(shape.key) or None, shape=shape)
 
 
@@ -72,41 +75,76 @@ def _has_number(row: dict[str, Any]) -> bool:
 
 
 def _header(rows: Sequence[dict[str, Any]]) -> tuple[str, ...]:
-    """A file that is piped into several partitions has its header anywhere in a sample."""
-    lines = {tuple(each.values()) for each in rows if not _has_number(each)}
-    usual = Counter(map(len, rows)).most_common(1)
-    fitting = [cells for cells in lines if len({*cells} - {""}) == len(cells) == usual[0][0] > 1]
-    return fitting[0] if len(fitting) == 1 else ()
+    """The one line of distinct words that is as wide as the rows, if there is just one.
+
+    A file that is piped into several partitions has its header anywhere in a sample.
+    """
+    lines = {tuple(row.values()) for row in rows if not _has_number(row)}
+    if not lines:
+        return ()
+    usual_width, _ = Counter(map(len, rows)).most_common(1)[0]
+
+    headers = []
+    for cells in lines:
+        are_names = "" not in cells and len(set(cells)) == len(cells)
+        if are_names and len(cells) == usual_width and usual_width > 1:
+            headers.append(cells)
+    return headers[0] if len(headers) == 1 else ()
 
 
 def _texts_left_out(records: Sequence[Any], shape: Shape) -> dict[str, list[Any]]:
-    """They may be numbers with a unit."""
-    named = [each for each in records if isinstance(each, dict)]
-    cells = {name: [each[name] for each in named if each.get(name)] for name in shape.ignored}
-    return {
-        name: own
-        for name, own in cells.items()
-        if own and all(isinstance(each, str) and not is_numeric(each) for each in own)
-        if not all(map(is_missing, own))
-    }
+    """The values of each ignored field that holds only texts, which may be numbers with a unit."""
+    objects = [record for record in records if isinstance(record, dict)]
+    texts = {}
+    for name in shape.ignored:
+        values = [record[name] for record in objects if record.get(name)]
+        are_texts = all(isinstance(value, str) and not is_numeric(value) for value in values)
+        if are_texts and not all(map(is_missing, values)):
+            texts[name] = values
+    return texts
 
 
 def _check_patterns(sample: Sequence[Sampled], shape: Shape, reading: Reading) -> None:
     """A pattern that fits nothing is likely a slip, though its column may yet come."""
-    given = reading.shaping
-    options = {"--columns": reading.columns, "--counters": given.counters, "--angles": given.angles}
+    options = {
+        "--columns": reading.columns or (),
+        "--counters": reading.shaping.counters or (),
+        "--angles": reading.shaping.angles or (),
+    }
     if not any(options.values()):
         return
-    shaper = Shaper(shape, replace(given, where=None))
-    for position, (record, key, timestamp) in enumerate(sample):
-        with suppress(Refused):
-            shaper.samples(record, position, timestamp or 0, key)
-    columns = list(dict.fromkeys(each.column for each in shaper.series))
-    spellings = [*columns, *(each.partition("{")[0] for each in columns), *shape.values]
+
+    columns = _columns_of(sample, shape, reading)
+    without_labels = [column.partition("{")[0] for column in columns]
+    spellings = [*columns, *without_labels, *shape.values]
     for flag, patterns in options.items():
-        unfit = [x for x in patterns or () if x != "none" and not fits_any([x], *spellings)]
+        unfit = [
+            pattern
+            for pattern in patterns
+            if pattern != NOTHING and not fits_any([pattern], *spellings)
+        ]
         if unfit:
             doubt = f"{flag}: the first records have no {listed(unfit)}, only {listed(columns, 30)}"
-            if flag == "--columns" and len(unfit) == len(patterns or ()):
+            if flag == "--columns" and len(unfit) == len(patterns):
                 raise SettingsError(doubt)
             log.warning("%s", doubt)
+
+
+def _columns_of(sample: Sequence[Sampled], shape: Shape, reading: Reading) -> list[str]:
+    """Every column that the sample gives, before --columns and --where choose among them."""
+    shaper = Shaper(shape, replace(reading.shaping, where=None))
+    for position, sampled in enumerate(sample):
+        with suppress(Refused):
+            shaper.samples(sampled.record, position, sampled.timestamp or 0, sampled.key)
+    return list(dict.fromkeys(series.column for series in shaper.series))
+
+
+def _log_shape(shape: Shape) -> None:
+    time_fields = [name for time in shape.time for name in time.fields]
+    log.info(
+        "reading %s; time: %s; key: %s; named by: %s",
+        PRODUCERS[shape.producer].title,
+        listed(time_fields) or "none",
+        listed(shape.key) or "none",
+        listed(shape.names) or "none",
+    )

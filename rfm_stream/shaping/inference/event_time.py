@@ -5,34 +5,29 @@ by running past midnight. A date with dots has its day first wherever it is used
 """
 
 import logging
-from collections.abc import Iterator
 from datetime import UTC, tzinfo
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
 from rfm_stream.reasons import Refused, shown
 from rfm_stream.shaping import times
-from rfm_stream.shaping.fields import words
-from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField
-from rfm_stream.shaping.inference.time_units import (
-    CALENDAR,
-    NUMERIC_DATE,
-    follows,
-    is_called_time,
-    is_date,
-    is_time_of_day,
-    unit_of,
-)
+from rfm_stream.shaping.fields import clocks, vocabulary, words
+from rfm_stream.shaping.fields.survey import SurveyedField
+from rfm_stream.shaping.inference.sample import ShapeSurvey
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping, TimeField
 from rfm_stream.shaping.times import DAY, read_parts
 
 log = logging.getLogger(__name__)
 
 _KAFKA = TimeField((KAFKA_TIME,))
+_MOST_UNTIMED = 0.1  # the share of rows without a time, past which Kafka's stands in for it
+
+Units = dict[SurveyedField, str]  # the fields that tell a time, each with its unit
 
 
 class FoundTime(NamedTuple):
@@ -41,183 +36,249 @@ class FoundTime(NamedTuple):
     clocks: set[str]  # every field that tells a time, used or not
 
 
+class _TimeRank(NamedTuple):
+    """The field with the greatest is the event time."""
+
+    moves: bool
+    is_of_the_event: bool
+    array_depth: int  # an item's own time beats that of the record around it
+    name_rank: int
+    shallowness: int
+    distinct_times: int
+
+
+class _OrderScore(NamedTuple):
+    """The order of day and month with the greatest is the right one."""
+
+    readable: int
+    midnights: int  # under the wrong order, the step past midnight is one of a month or a year
+    is_dense: bool
+    is_customary: bool
+
+
 def find_time(
-    survey: FieldSurvey, given: Shaping, preset: str | None, is_timed: bool, rows: Flags
+    survey: ShapeSurvey, given: Shaping, preset: str | None, is_timed: bool, rows: Flags
 ) -> FoundTime:
     """`rows` are those that need a time. `is_timed` says that messages have Kafka timestamps."""
     zone = times.zone_of(given.timezone)
-    found = {each: unit for each in survey.filled() if (unit := unit_of(each, survey))}
+    units = _units(survey)
     if given.time == NO_TIME:
         candidates = []
     elif given.time:
-        candidates = _given(survey, given.time, found, is_timed)
+        candidates = _given(survey, given.time, units, is_timed)
     elif preset:
         candidates = [TimeField((preset,))]
     else:
-        candidates = _inferred(survey, found, is_timed)
-    chosen, moments = [], np.full(len(survey.rows), np.nan)
+        candidates = _inferred(survey, units, is_timed)
+
+    # A row's time is the first candidate that it has, even if that one cannot be read.
+    chosen = []
+    row_times = np.full(survey.row_count, np.nan)
+    has_time = np.zeros(survey.row_count, dtype=np.bool_)
     for candidate in candidates:
-        left = rows & np.isnan(moments)
-        own = survey.fields.get(candidate.fields[0])
-        if own is not None and (left & own.present).any():
-            chosen.append(_with_order(candidate, survey, given))
-            moments = np.where(np.isnan(moments), _read(chosen[-1], survey, zone), moments)
-            moments[own.present & np.isnan(moments)] = -np.inf  # has one, if unreadable
-    wants_kafka = given.time == KAFKA_TIME or (
-        not given.time and np.isnan(moments[rows]).mean() > 0.1
-    )
-    if is_timed and wants_kafka and _KAFKA not in chosen:
+        field = survey.fields.get(candidate.fields[0])
+        if field is None or not (rows & field.present & ~has_time).any():
+            continue
+        time = replace(candidate, order=given.date_order or _date_order(candidate, survey, zone))
+        chosen.append(time)
+        row_times = np.where(has_time, row_times, _read(time, survey, zone))
+        has_time |= field.present
+
+    is_patchy = not given.time and (~has_time[rows]).mean() > _MOST_UNTIMED
+    if is_timed and (given.time == KAFKA_TIME or is_patchy) and _KAFKA not in chosen:
         chosen.append(_KAFKA)
-        moments = np.where(np.isnan(moments), survey.timestamps, moments)
-    if np.isinf(moments[rows]).any() and not np.isfinite(moments[rows]).any():
+        row_times = np.where(has_time, row_times, survey.timestamps)
+    if has_time[rows].any() and np.isnan(row_times[rows]).all():
         raise _unreadable(survey, chosen[0], zone)
-    moments[np.isinf(moments)] = np.nan
-    clocks = {each.name for each, unit in found.items() if _is_surely_time(each, unit)}
-    clocks.update(name for each in (*chosen, *candidates[:1]) for name in each.fields)
-    clocks.update(each.name for each in survey.filled() if follows(each, moments))
-    return FoundTime(tuple(chosen), moments, clocks)
+
+    names = {field.name for field, unit in units.items() if clocks.is_surely_time(field, unit)}
+    names.update(name for time in (*chosen, *candidates[:1]) for name in time.fields)
+    names.update(field.name for field in survey.filled() if clocks.follows(field, row_times))
+    return FoundTime(tuple(chosen), row_times, names)
 
 
-def _is_surely_time(field: SurveyedField, unit: str) -> bool:
-    is_clock = (
-        unit not in (*times.ELAPSED, times.SERIAL) or len("".join(words.words_of(field.name))) > 2
-    )
-    return not field.is_numeric or (words.is_time(field.name) and is_clock)
+def _units(survey: ShapeSurvey) -> Units:
+    units = {}
+    for field in survey.filled():
+        unit = clocks.unit_of(field, survey.is_stamped)
+        if unit is not None:
+            units[field] = unit
+    return units
 
 
-def _given(
-    survey: FieldSurvey, option: str, found: dict[SurveyedField, str], is_timed: bool
-) -> list[TimeField]:
-    if option == KAFKA_TIME and option not in survey.fields:
-        if not is_timed:
+def _given(survey: ShapeSurvey, option: str, units: Units, is_timed: bool) -> list[TimeField]:
+    """The fields of --time: the parts of one time if they look so, and otherwise alternatives."""
+    if option in survey.fields:
+        names = [option]
+    else:
+        if option == KAFKA_TIME and not is_timed:
             raise SettingsError("--time @timestamp: only Kafka's messages have one; name a field")
-        return []
-    names = [option] if option in survey.fields else [x.strip() for x in option.split(",")]
-    names = [name for name in names if name != KAFKA_TIME or name in survey.fields]
-    fields = [survey.fields[name] for each in names for name in survey.resolve("--time", [each])]
-    units = [found.get(each) or unit_of(each, survey, is_given=True) for each in fields]
-    is_calendar = len(fields) > 2 and all(
-        each.is_numeric and each.finite.max() < 3000 for each in fields
-    )
-    if is_calendar:
-        return [TimeField(tuple(each.name for each in fields))]
+        names = [name.strip() for name in option.split(",")]
+
+    fields = []
+    for name in names:
+        if name != KAFKA_TIME or name in survey.fields:
+            fields += [survey.fields[spelling] for spelling in survey.resolve("--time", [name])]
+
+    def unit_of(field: SurveyedField) -> str:
+        if field in units:
+            return units[field]
+        return clocks.unit_of(field, survey.is_stamped, is_given=True) or times.EPOCH
+
+    if len(fields) > 2 and all(field.is_numeric and field.finite.max() < 3000 for field in fields):
+        return [TimeField(tuple(field.name for field in fields))]  # a year, a month, a day, ...
     if len(fields) == 2:
         for day, clock in (fields, fields[::-1]):
-            if is_time_of_day(clock) and not is_time_of_day(day):
-                return [TimeField((day.name, clock.name), units[fields.index(day)] or times.EPOCH)]
+            if clocks.is_time_of_day(clock) and not clocks.is_time_of_day(day):
+                return [TimeField((day.name, clock.name), unit_of(day))]
+    return [TimeField((field.name,), unit_of(field)) for field in fields]
+
+
+def _inferred(survey: ShapeSurvey, units: Units, is_timed: bool) -> list[TimeField]:
+    """The candidates for the event time, the best first."""
+    dated = {field: unit for field, unit in units.items() if unit not in times.ELAPSED}
+    ranked = _ranked(dated, is_timed)
+    composite = _date_and_clock(survey, dated) or _calendar(survey)
+    if composite and not (ranked and _beats(ranked[0], dated[ranked[0]], composite)):
+        return [composite]
+    if ranked:
+        return [TimeField((field.name,), dated[field]) for field in ranked]
+
+    _refuse_unread(survey, units, is_timed)
+    elapsed = [field for field in units if field not in dated]
+    if is_timed or not elapsed:
+        return []
+    field = elapsed[0]
+    if not field.is_numeric:
+        log.warning("%s has no date, so all of its times are of one day", shown(field.name))
+    return [TimeField((field.name,), units[field])]
+
+
+def _ranked(dated: Units, is_timed: bool) -> list[SurveyedField]:
+    """Of the fields that have a date, those that may be the event time, the best first."""
+    sure = [field for field, unit in dated.items() if clocks.is_surely_time(field, unit)]
+    most_times = max((len(field.texts) for field in sure), default=0)
+
+    def rank(field: SurveyedField) -> _TimeRank:
+        needed = max(0.1 * min(most_times, len(field.own_rows)), min(most_times, 2))
+        name_rank = words.time_rank(field.name)
+        return _TimeRank(
+            moves=len(field.texts) >= needed,
+            is_of_the_event=name_rank > words.METADATA_TIME,
+            array_depth=len(field.array),
+            name_rank=name_rank,
+            shallowness=-field.name.count("."),
+            distinct_times=len(field.texts),
+        )
+
+    ranked = sorted(sure or dated, key=rank, reverse=True)
+    if not is_timed:
+        return ranked
+    # The day on which a thing was installed is no event time, and Kafka's is at hand.
     return [
-        TimeField((each.name,), unit or times.EPOCH)
-        for each, unit in zip(fields, units, strict=True)
+        field
+        for field in ranked
+        if field.varies or words.time_rank(field.name) == words.CALLED_TIME
     ]
 
 
-def _inferred(
-    survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool
-) -> list[TimeField]:
-    """The best first: an item's own time, then by name, and one that moves before a still one."""
-    whole = {each: unit for each, unit in found.items() if unit not in times.ELAPSED}
-    named = {each: unit for each, unit in whole.items() if _is_surely_time(each, unit)}
-    most = max((len(each.texts) for each in named), default=0)
-
-    def rank(each: SurveyedField) -> tuple[Any, ...]:
-        moves = len(each.texts) >= min(0.1 * most, 0.1 * len(each.own)) and len(each.texts) >= min(
-            most, 2
-        )
-        rank = words.time_rank(each.name)
-        return moves, rank > 1, len(each.array), rank, -each.name.count("."), len(each.texts)
-
-    ranked = sorted(named or whole, key=rank, reverse=True)
-    if is_timed:  # the day on which a thing was installed is no event time
-        ranked = [x for x in ranked if len(x.texts) > 1 or words.time_rank(x.name) == 4]
-    complete = [TimeField((each.name,), whole[each]) for each in ranked]
-    if composite := next(_composites(survey, whole), None):
-        full = [
-            x for x in ranked[:1] if x.name not in composite.fields and not is_date(x, whole[x])
-        ]
-        return [composite] if not full or words.time_rank(full[0].name) < 3 else complete
-    if complete:
-        return complete
-    _refuse_unread(survey, found, is_timed)
-    elapsed = [] if is_timed else [each for each in found if each not in whole]
-    for each in elapsed[:1]:
-        if not each.is_numeric:
-            log.warning("%s has no date, so all of its times are of one day", shown(each.name))
-    return [TimeField((each.name,), found[each]) for each in elapsed[:1]]
+def _beats(field: SurveyedField, unit: str, composite: TimeField) -> bool:
+    """Whether one field with a whole time is better than a time that is spread over several."""
+    if field.name in composite.fields or clocks.is_date(field, unit):
+        return False
+    return words.time_rank(field.name) >= words.UNNAMED_TIME
 
 
-def _composites(survey: FieldSurvey, whole: dict[SurveyedField, str]) -> Iterator[TimeField]:
-    fields = survey.filled()
-    for day, unit in whole.items():
-        if is_date(day, unit):
-            clocks = (each for each in fields if each is not day and is_time_of_day(each, True))
-            yield from (TimeField((day.name, each.name), unit) for each in clocks)
+def _date_and_clock(survey: ShapeSurvey, dated: Units) -> TimeField | None:
+    for day, unit in dated.items():
+        if not clocks.is_date(day, unit):
+            continue
+        for field in survey.filled():
+            if field is not day and clocks.is_time_of_day(field, needs_name=True):
+                return TimeField((day.name, field.name), unit)
+    return None
+
+
+def _calendar(survey: ShapeSurvey) -> TimeField | None:
+    """Fields that are called the year, the month and the day, and perhaps smaller units."""
+    numeric = [field.name for field in survey.filled() if field.is_numeric]
     parts = []
-    for names in CALENDAR:
-        fitting = [x for x in fields if x.is_numeric and "".join(words.words_of(x.name)) in names]
+    for unit_words in vocabulary.CALENDAR:
+        fitting = [name for name in numeric if words.squashed(name) in unit_words]
         if not fitting:
             break
-        parts.append(fitting[0].name)
-    if len(parts) >= 3:
-        yield TimeField(tuple(parts))
+        parts.append(fitting[0])
+    return TimeField(tuple(parts)) if len(parts) >= 3 else None
 
 
-def _refuse_unread(survey: FieldSurvey, found: dict[SurveyedField, str], is_timed: bool) -> None:
+def _refuse_unread(survey: ShapeSurvey, units: Units, is_timed: bool) -> None:
     """A field that is called the time, but cannot be read, must not be passed over in silence."""
-    for each in survey.filled():
-        has_digits = any(sign.isdigit() for sign in str(each.values[0]))
-        if is_called_time(each) and has_digits and each not in found and not each.is_numeric:
+    for field in survey.filled():
+        if field in units or field.is_numeric or not words.is_called_time(field.name):
+            continue
+        if any(sign.isdigit() for sign in str(field.values[0])):
             if not is_timed:
-                raise _unreadable(survey, TimeField((each.name,)), UTC)
-            log.warning("%s cannot be read as a time, so Kafka's is used", shown(each.name))
+                raise _unreadable(survey, TimeField((field.name,)), UTC)
+            log.warning("%s cannot be read as a time, so Kafka's is used", shown(field.name))
 
 
-def _unreadable(survey: FieldSurvey, field: TimeField, zone: tzinfo) -> SettingsError:
-    parts = [next(iter(survey.fields[name].values), None) for name in field.fields]
+def _unreadable(survey: ShapeSurvey, time: TimeField, zone: tzinfo) -> SettingsError:
+    parts = [next(iter(survey.fields[name].values), None) for name in time.fields]
     try:
-        read_parts(parts, zone, field.unit, field.order)
+        read_parts(parts, zone, time.unit, time.order)
         detail = "holds no time"
     except Refused as refusal:
         detail = refusal.detail
     return SettingsError(
-        f"{shown(','.join(field.fields))} {detail}. Write it as 2026-09-21T14:14:00Z, name another "
+        f"{shown(','.join(time.fields))} {detail}. Write it as 2026-09-21T14:14:00Z, name another "
         "field with --time, or count the records with --time none"
     )
 
 
-def _read(field: TimeField, survey: FieldSurvey, zone: tzinfo) -> Floats:
-    moments = np.full(len(survey.rows), np.nan)
-    columns = [survey.fields[name].cells for name in field.fields]
+def _read(time: TimeField, survey: ShapeSurvey, zone: tzinfo) -> Floats:
+    """Each row's time. NaN where it has none, or none that can be read."""
+    row_times = np.full(survey.row_count, np.nan)
+    columns = [survey.fields[name].cells for name in time.fields]
     known: dict[tuple[Any, ...], float] = {}
     for row in columns[0]:
-        parts = tuple(each.get(row) for each in columns)
+        parts = tuple(cells.get(row) for cells in columns)
         if parts not in known:
             try:
-                known[parts] = read_parts(parts, zone, field.unit, field.order)
+                known[parts] = read_parts(parts, zone, time.unit, time.order)
             except Refused:
                 known[parts] = np.nan
-        moments[row] = known[parts]
-    return moments
+        row_times[row] = known[parts]
+    return row_times
 
 
-def _with_order(field: TimeField, survey: FieldSurvey, given: Shaping) -> TimeField:
-    texts = survey.fields[field.fields[0]].texts
-    dates = [match for text in texts if (match := NUMERIC_DATE.search(text))]
-    if given.date_order or 2 * len(dates) <= len(texts) or field.unit != times.EPOCH:
-        return TimeField(field.fields, field.unit, given.date_order or "")
-    zone, scores = times.zone_of(given.timezone), {}
+def _date_order(time: TimeField, survey: ShapeSurvey, zone: tzinfo) -> str:
+    """The order of day and month in dates such as 01/02/2026. Empty for any other time."""
+    texts = survey.fields[time.fields[0]].texts
+    dates = list(filter(None, map(clocks.NUMERIC_DATE.search, texts)))
+    if 2 * len(dates) <= len(texts) or time.unit != times.EPOCH:
+        return ""
+
+    scores = {}
     for order in times.ORDERS:
-        read = _read(TimeField(field.fields, field.unit, order), survey, zone)
-        moments = np.unique(read[np.isfinite(read)])
-        in_turn = read[np.isfinite(read)]
-        # Under the wrong order, the step past midnight is one of a month or a year.
-        midnights = sum(0 < b - a < DAY and a // DAY != b // DAY for a, b in pairwise(in_turn))
-        is_dense = len(moments) > 12 and np.median(np.diff(moments)) < 27 * DAY
-        is_usual = order == "dmy" and dates[0][1] == "."
-        scores[order] = len(in_turn), midnights, is_dense, is_usual
-    best = [order for order in times.ORDERS if scores[order] == max(scores.values())]
-    if len(best) > 1 and scores[best[0]][0]:
+        row_times = _read(replace(time, order=order), survey, zone)
+        is_customary = order == "dmy" and dates[0]["sign"] == "."
+        scores[order] = _score(row_times[np.isfinite(row_times)], is_customary)
+
+    top_score = max(scores.values())
+    best = [order for order in times.ORDERS if scores[order] == top_score]
+    if len(best) > 1 and top_score.readable:
         raise SettingsError(
-            f"{shown(field.fields[0])} holds dates such as {shown(dates[0][0])}, which can be read "
-            f"in several ways: set --date-order {' or '.join(best)}"
+            f"{shown(time.fields[0])} holds dates such as {shown(dates[0].group())}, which can be "
+            f"read in several ways: set --date-order {' or '.join(best)}"
         )
-    return TimeField(field.fields, field.unit, best[0])
+    return best[0]
+
+
+def _score(moments: Floats, is_customary: bool) -> _OrderScore:
+    midnights = sum(
+        0 < later - earlier < DAY and earlier // DAY != later // DAY
+        for earlier, later in pairwise(moments)
+    )
+    distinct = np.unique(moments)
+    is_dense = len(distinct) > 12 and bool(np.median(np.diff(distinct)) < 27 * DAY)
+    return _OrderScore(len(moments), midnights, is_dense, is_customary)

@@ -10,125 +10,150 @@ from itertools import combinations
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.shaping.fields import words
-from rfm_stream.shaping.inference.survey import FieldSurvey, SurveyedField, refined
+from rfm_stream.shaping.fields import trends, words
+from rfm_stream.shaping.fields.survey import FieldSurvey, SurveyedField, refined
 
-_MOST_TOGETHER, _MOST_COMBINED = 3, 7  # fields that may only help together, and among how many
-_TELLING_VALUES = 64
+_MOST_TOGETHER = 3  # fields that may only help together
+_MOST_COMBINED = 7  # candidates among which such sets are sought
+_LAYOUT_VALUES = 64  # by whose presence rows are told apart
+_SMOOTHED_VALUES = 8  # that are tried for whether a field makes them smoother
+_SMOOTHING_GAIN = 0.1  # the least that counts, so that any gain in order beats it
 
 
 class Evidence:
     """`values` are the fields that may hold measurements, and `times` are the rows'."""
 
     def __init__(self, survey: FieldSurvey, times: Floats, values: Sequence[SurveyedField]) -> None:
-        self._survey, self._times, self.values = survey, times, values
-        self.rows = owning(survey, values)
+        self._survey = survey
+        self._times = times
+        self.values = values
+        self.rows = survey.rows_owning(values)
+
         # Rows with other fields are other series already.
-        self._layouts = np.zeros(len(survey.rows), dtype=np.int64)
-        for each in values[:_TELLING_VALUES]:
-            self._layouts = refined(self._layouts, owning(survey, [each]).astype(np.int64))
+        self._layouts = np.zeros(survey.row_count, dtype=np.int64)
+        for value in values[:_LAYOUT_VALUES]:
+            self._layouts = refined(self._layouts, survey.rows_owning([value]).astype(np.int64))
 
     def share(self, field: SurveyedField, rows: Flags | None = None) -> float:
-        """Of the rows with values, or of these, that have the field."""
-        rows = self.rows if rows is None else rows
+        """The share of these rows that have the field. By default, of the rows with values."""
+        if rows is None:
+            rows = self.rows
         return float(field.present[rows].mean()) if rows.any() else 0.0
 
     def groups(self, fields: Sequence[SurveyedField]) -> Ints:
+        """For each row, the number of the series that these fields would put it in."""
         return refined(self._layouts, self._survey.grouped(fields))
 
     def separators(
         self, candidates: Sequence[SurveyedField], used: Sequence[SurveyedField]
     ) -> list[SurveyedField]:
         """The fewest candidates that part the series which the fields in use still mix."""
-        found: list[SurveyedField] = []
-        left = sorted(candidates, key=lambda each: (each.is_numeric, len(each.texts)))
-        size = 1
-        while size <= _MOST_TOGETHER and len(found) <= _MOST_TOGETHER:
-            groups = self.groups([*used, *found])
-            sets = list(combinations(left if size == 1 else left[:_MOST_COMBINED], size))
-            gains = [round(self.gain(each, groups), 1) for each in sets]
+        separators: list[SurveyedField] = []
+        left = sorted(candidates, key=lambda field: (field.is_numeric, len(field.texts)))
+        while len(separators) <= _MOST_TOGETHER:
+            best = self._best_set(left, self.groups([*used, *separators]))
+            if not best:
+                break
+            separators += best
+            left = [field for field in left if field not in best]
+        return separators
+
+    def _best_set(self, fields: Sequence[SurveyedField], groups: Ints) -> Sequence[SurveyedField]:
+        """Of the smallest sets of fields that help at all, the one that helps most."""
+        for size in range(1, _MOST_TOGETHER + 1):
+            choices = list(combinations(fields if size == 1 else fields[:_MOST_COMBINED], size))
+            # Gains are rounded, so that of two that are near the earlier is taken.
+            gains = [round(self.gain(choice, groups), 1) for choice in choices]
             if max(gains, default=0) > 0:
-                found += sets[gains.index(max(gains))]
-                left, size = [each for each in left if each not in found], 0
-            size += 1
-        return found
+                return choices[gains.index(max(gains))]
+        return ()
 
     def gain(self, fields: Sequence[SurveyedField], groups: Ints) -> float:
         """Above 0 if parting the groups by these fields gives cleaner series."""
-        has_all, parted = self.rows & np.isfinite(self._times), groups
-        for each in fields:
-            has_all, parted = has_all & each.present, refined(parted, each.codes)
-        rows = np.flatnonzero(has_all)
+        is_usable = self.rows & np.isfinite(self._times)
+        parted = groups
+        for field in fields:
+            is_usable &= field.present
+            parted = refined(parted, field.codes)
+        rows = np.flatnonzero(is_usable)
         # A number must prove more, or any that is rounded enough would pass.
-        is_guess = any(each in self.values and not _is_called_id(each) for each in fields)
+        is_guess = any(field in self.values and not _is_called_id(field) for field in fields)
+
         if len(rows) >= 2:
             has_beat = len(rows) >= 3 * len(np.unique(parted[rows]))
-            before, after = (
-                _disorder(x[rows], self._times[rows], has_beat) for x in (groups, parted)
-            )
+            before = _disorder(groups[rows], self._times[rows], has_beat)
+            after = _disorder(parted[rows], self._times[rows], has_beat)
             if is_guess:
-                return (
-                    before if before > 0.3 and after < 0.02 and has_beat and len(fields) == 1 else 0
-                )
+                is_proven = len(fields) == 1 and has_beat and before > 0.3 and after < 0.02
+                return before if is_proven else 0
             if before - after > 0.1 and after < 0.4 * before:
                 return before - after
-        if is_guess or len(fields) > 1 or len(fields[0].own) < 3 * len(fields[0].texts):
-            return 0
-        beside = (x for x in self.values[:8] if x not in fields and fields[0].present[x.own].all())
-        return 0.1 * any(_roughness(parted, x) < _roughness(groups, x) / 4 for x in beside)
+
+        if not is_guess and len(fields) == 1 and self._smooths(fields[0], groups, parted):
+            return _SMOOTHING_GAIN
+        return 0
+
+    def _smooths(self, field: SurveyedField, groups: Ints, parted: Ints) -> bool:
+        """Whether a value beside the field jumps far less once the groups are parted by it."""
+        if len(field.own_rows) < 3 * len(field.texts):
+            return False
+        for value in self.values[:_SMOOTHED_VALUES]:
+            is_beside = value is not field and field.present[value.own_rows].all()
+            if is_beside and _roughness(parted, value) < _roughness(groups, value) / 4:
+                return True
+        return False
 
     def spread(self, field: SurveyedField) -> float:
-        """Quantities differ in size by more than things of one kind do."""
-        value = max(self.values, key=lambda each: (len(each.own), len(each.texts)))
-        sizes = np.nan_to_num(np.log1p(np.abs(value.numbers)))
-        codes = field.codes[value.own] + 1
+        """How much the main value's size differs between the field's texts.
+
+        Quantities differ in size by more than things of one kind do.
+        """
+        main = max(self.values, key=lambda value: (len(value.own_rows), len(value.texts)))
+        sizes = np.nan_to_num(np.log1p(np.abs(main.numbers)))
+        codes = field.codes[main.own_rows] + 1
         means = np.bincount(codes, sizes) / np.maximum(np.bincount(codes), 1)
         return float(np.std(means[codes]))
 
     def is_one_round(self, field: SurveyedField) -> bool:
         """Whether the sample is too short for a series to have come twice."""
-        return len(np.unique(self._times[field.own])) <= 3
+        return len(np.unique(self._times[field.own_rows])) <= 3
 
     def is_restless(self, label: SurveyedField, used: Sequence[SurveyedField]) -> bool:
         """Whether it never repeats, while the series without it do."""
         if not label.is_unique:
             return False
-        others = self._survey.grouped([each for each in used if not each.is_unique])[label.own]
-        moments = np.unique(self._times[label.own], return_inverse=True, equal_nan=False)[1]
-        return len(np.unique(refined(others, moments))) >= 5 * len(np.unique(others))
-
-
-def owning(survey: FieldSurvey, fields: Sequence[SurveyedField]) -> Flags:
-    """The rows that have one of these fields as their own."""
-    rows = np.zeros(len(survey.rows), dtype=np.bool_)
-    for each in fields:
-        rows[each.own] = True
-    return rows
+        steady = [field for field in used if not field.is_unique]
+        series = self._survey.grouped(steady)[label.own_rows]
+        _, moments = np.unique(self._times[label.own_rows], return_inverse=True, equal_nan=False)
+        sample_count = len(np.unique(refined(series, moments)))
+        return sample_count >= 5 * len(np.unique(series))
 
 
 def _is_called_id(field: SurveyedField) -> bool:
     name = field.name
-    return bool(words.key_rank(name)[0] or words.name_rank(name) or words.is_part_name(name))
+    return bool(words.key_rank(name).tier or words.name_rank(name) or words.is_part_name(name))
 
 
 def _disorder(groups: Ints, times: Floats, has_beat: bool) -> float:
     """The share of rows that come at another row's time, or else off their group's beat."""
     order = np.lexsort((times, groups))
-    gaps, within = np.diff(times[order]), np.diff(groups[order]) == 0
-    gaps, owners = gaps[within], groups[order][1:][within]
+    gaps = trends.steps_within(times, groups, order)
     if not len(gaps) or not has_beat:
         return np.count_nonzero(gaps == 0) / len(times)
-    ranked = np.lexsort((gaps, owners))
-    _, starts, counts = np.unique(owners[ranked], return_index=True, return_counts=True)
-    gaps = gaps[ranked]
-    usual = np.repeat(gaps[starts + counts // 2], counts)
-    return float(np.mean((gaps == 0) | (np.abs(gaps - usual) > 0.25 * usual)))
+
+    # A group has one gap fewer than it has rows, and its beat is its median gap.
+    _, row_counts = np.unique(groups, return_counts=True)
+    gap_counts = row_counts[row_counts > 1] - 1
+    gap_groups = np.repeat(np.arange(len(gap_counts)), gap_counts)
+    gaps = gaps[np.lexsort((gaps, gap_groups))]
+    starts = np.cumsum(gap_counts) - gap_counts
+    beats = np.repeat(gaps[starts + gap_counts // 2], gap_counts)
+    return float(np.mean((gaps == 0) | (np.abs(gaps - beats) > 0.25 * beats)))
 
 
 def _roughness(groups: Ints, value: SurveyedField) -> float:
     """How far a value moves between a group's rows, leaving out the largest steps."""
-    own = groups[value.own]
-    order = np.argsort(own, kind="stable")
-    steps = np.abs(np.diff(value.numbers[order]))[np.diff(own[order]) == 0]
+    groups = groups[value.own_rows]
+    steps = np.abs(trends.steps_within(value.numbers, groups, np.argsort(groups, kind="stable")))
     steps = steps[np.isfinite(steps)]
     return float(np.percentile(steps, 70)) if len(steps) >= 10 else np.nan

@@ -1,18 +1,26 @@
-"""Settle a shape on a sample. In each part an option beats the producer, and that inference."""
+"""Settle a shape on a sample: how arrays are read, then the values, the time, the key and names.
+
+In each part an option beats what is known of the producer, and that beats inference.
+"""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from rfm_stream.arrays import Floats
 from rfm_stream.errors import SettingsError
+from rfm_stream.shaping.fields import judgements
 from rfm_stream.shaping.fields.lookup import fits_any, matcher, split_parts
-from rfm_stream.shaping.inference import measurements, nesting
+from rfm_stream.shaping.fields.survey import SurveyedField
+from rfm_stream.shaping.inference import nesting
 from rfm_stream.shaping.inference.event_time import find_time
-from rfm_stream.shaping.inference.evidence import Evidence, owning
-from rfm_stream.shaping.inference.identity import Identity
-from rfm_stream.shaping.inference.survey import FieldSurvey, Sampled, SurveyedField
+from rfm_stream.shaping.inference.evidence import Evidence
+from rfm_stream.shaping.inference.identity import find_identity
+from rfm_stream.shaping.inference.identity_draft import IdentityDraft
+from rfm_stream.shaping.inference.sample import Sampled, ShapeSurvey
+from rfm_stream.shaping.inference.values import decimal_mark, find_qualities, has_states
 from rfm_stream.shaping.options import KAFKA_KEY, NOTHING, Shape, Shaping
 from rfm_stream.shaping.producers import RECORDS, KnownProducer, recognise
 from rfm_stream.shaping.records.unfolding import items_of
@@ -34,21 +42,32 @@ class Given(NamedTuple):
 
 def infer_shape(sample: Sequence[Sampled], given: Given) -> Shape | None:
     """None when no record of the sample holds a measurement. Raises `SettingsError`."""
-    producer = recognise([each.record for each in sample]) or RECORDS
+    producer = recognise([sampled.record for sampled in sample]) or RECORDS
     sample = _rejoined(sample, producer)
+
+    # A first survey reads every array an item at a time, and shows which should not be.
     start = Shape(producer=producer.name)
-    survey = FieldSurvey(sample, producer, start)
-    labels, explode = nesting.label_arrays(survey), given.shaping.explode
-    vectors = nesting.not_exploded(survey, explode, labels)
+    survey = ShapeSurvey(sample, producer, start)
+    labels = nesting.label_arrays(survey)
+    vectors = nesting.not_exploded(survey, given.shaping.explode, labels)
     maps = nesting.device_maps(sample, survey, given.key) if producer is RECORDS else ()
     if labels or vectors or maps:
         start = replace(start, vectors=vectors, label_arrays=labels, maps=maps)
-        survey = FieldSurvey(sample, producer, start)
-    shape = _infer(survey, producer, given, start) if survey.rows else None
-    if shape and not explode and (vectors := nesting.nameless_arrays(survey, shape)):
-        start = replace(start, vectors=vectors)
-        shape = _infer(FieldSurvey(sample, producer, start), producer, given, start)
-    if shape and (doubt := Where(given.shaping.where).unknown_among([*survey.fields, KAFKA_KEY])):
+        survey = ShapeSurvey(sample, producer, start)
+    if not survey.rows:
+        return None
+
+    shape = _infer(survey, producer, given, start)
+    if shape and not given.shaping.explode:
+        vectors = nesting.nameless_arrays(survey, shape)
+        if vectors:
+            start = replace(start, vectors=vectors)
+            shape = _infer(ShapeSurvey(sample, producer, start), producer, given, start)
+    if shape is None:
+        return None
+
+    doubt = Where(given.shaping.where).unknown_among([*survey.fields, KAFKA_KEY])
+    if doubt:
         log.warning("%s", doubt)
     return shape
 
@@ -56,109 +75,135 @@ def infer_shape(sample: Sequence[Sampled], given: Given) -> Shape | None:
 def _rejoined(sample: Sequence[Sampled], producer: KnownProducer) -> list[Sampled]:
     """A sample has a batch's items one by one, but some mean nothing without those before them."""
     joined: list[Sampled] = []
-    for each in sample:
-        items = items_of(each.record)
+    for sampled in sample:
+        items = items_of(sampled.record)
         if joined and items and producer.continues(items[0]):
             joined[-1].record.extend(items)
         else:
-            joined.append(each._replace(record=items))
+            joined.append(sampled._replace(record=items))
     return joined
 
 
 def _infer(
-    survey: FieldSurvey, producer: KnownProducer, given: Given, start: Shape
+    survey: ShapeSurvey, producer: KnownProducer, given: Given, start: Shape
 ) -> Shape | None:
-    """`start` says how the survey's arrays were read."""
-    shaping = given.shaping
-    key = _given_key(survey, given)
-    names = _option(survey, "--names", shaping.names, producer.names)
-    patterns = _option(survey, "--values", shaping.values, producer.values)
-    taken = {split_parts(each)[0] for each in (*(key or ()), *(names or ()))}
-    values = [each for each in _values(survey, patterns, given.columns) if each.name not in taken]
+    """Give each field its role. `start` says how the survey's arrays were read."""
+    key = _given_key(survey, given.key)
+    names = _given_fields(survey, "--names", given.shaping.names, producer.names)
+    patterns = _given_fields(survey, "--values", given.shaping.values, producer.values)
+
+    # Any number may be a value, until it is found to have another role.
+    identifying = {split_parts(name).field for name in (*(key or ()), *(names or ()))}
+    values = _possible_values(survey, patterns, given.columns or ())
+    values = [value for value in values if value.name not in identifying]
     if not values:
         return None
-    timing = find_time(survey, shaping, producer.time, given.is_timed, owning(survey, values))
-    in_time = {name for each in timing.fields for name in each.fields}
-    chosen = {x.name for x in values if patterns or fits_any(given.columns or (), x.name)} - in_time
-    values = [each for each in values if each.name in chosen or each.name not in timing.clocks]
-    if not values:
-        return None
-    has_role = matcher((*producer.ignored, *(patterns or ()))).fullmatch
-    evidence = Evidence(survey, timing.times, values)
-    identity = Identity(
-        survey, producer, evidence, {*timing.clocks, *chosen, *filter(has_role, survey.fields)}
+
+    timing = find_time(
+        survey, given.shaping, producer.time, given.is_timed, survey.rows_owning(values)
     )
-    identity.find(key, names)
-    used = identity.used()
-    values = [each for each in values if each.name in chosen or each not in used]
-    groups = [survey.grouped([x for x in used if x.name in identity.key]), evidence.groups(used)]
-    values = [
-        each
-        for each in values
-        if each.name in chosen
-        or not (
-            (identity.names and measurements.is_code(each, values))
-            or measurements.is_sequence(each, groups, timing.times)
-            or measurements.is_envelope_number(each, values)
-        )
-    ] or values
+    time_fields = {name for time in timing.fields for name in time.fields}
+    # What a user or a producer calls a value stays one, unless it is the time itself.
+    fixed = {
+        value.name for value in values if patterns or fits_any(given.columns or (), value.name)
+    }
+    fixed -= time_fields
+    values = [value for value in values if value.name in fixed or value.name not in timing.clocks]
     if not values:
         return None
-    quality, good = measurements.qualities(survey, values)
-    value_names = tuple(patterns or (each.name for each in values))
-    is_spoken_for = matcher((*value_names, *in_time, *producer.ignored)).fullmatch
-    unused = [x.name for x in survey.filled() if x not in used and not is_spoken_for(x.name)]
+
+    has_role = matcher((*producer.ignored, *(patterns or ()))).fullmatch
+    spent = {*timing.clocks, *fixed, *filter(has_role, survey.fields)}
+    draft = IdentityDraft(survey, Evidence(survey, timing.times, values), spent)
+    find_identity(draft, producer, key, names)
+    used = draft.used()
+    values = [value for value in values if value.name in fixed or value not in used]
+    if not values:
+        return None
+    values = _without_codes(values, fixed, draft, timing.times)
+
+    value_names = tuple(patterns) if patterns else tuple(value.name for value in values)
+    is_listed = matcher((*value_names, *time_fields, *producer.ignored)).fullmatch
+    unused = [
+        field.name for field in survey.filled() if field not in used and not is_listed(field.name)
+    ]
+    qualities = find_qualities(survey, values)
     return replace(
         start,
         time=timing.fields,
-        key=tuple(identity.key),
-        needs_key=key is not None or not any("*" in each for each in identity.names),
-        names=tuple(identity.names),
+        key=tuple(draft.key),
+        needs_key=key is not None or not any("*" in name for name in draft.names),
+        names=tuple(draft.names),
         values=value_names,
         ignored=(*producer.ignored, *unused),
-        quality=quality,
-        good_quality=good,
+        quality=qualities.fields,
+        good_quality=qualities.good,
         is_open=not patterns,
-        has_states=producer.values is not None or _has_states(values, bool(identity.names)),
-        exploded=tuple(dict.fromkeys(each.array for each in values if each.array)),
-        decimal=given.decimal or measurements.decimal_mark(values, given.delimiter),
+        has_states=producer.values is not None or (bool(draft.names) and has_states(values)),
+        exploded=tuple(dict.fromkeys(value.array for value in values if value.array)),
+        decimal=given.decimal or decimal_mark(values, given.delimiter),
         counter_kind=producer.counter_kind(survey.rows),
     )
 
 
-def _option(
-    survey: FieldSurvey, flag: str, option: Sequence[str] | None, preset: Sequence[str] | None
+def _given_fields(
+    survey: ShapeSurvey, flag: str, option: Sequence[str] | None, preset: Sequence[str] | None
 ) -> list[str] | None:
+    """The fields of an option, or else the producer's. None where they are to be inferred."""
     if option is None:
         return None if preset is None else list(preset)
-    return [] if tuple(option) == (NOTHING,) else survey.resolve(flag, option)
+    if tuple(option) == (NOTHING,):
+        return []
+    return survey.resolve(flag, option)
 
 
-def _given_key(survey: FieldSurvey, given: Given) -> list[str] | None:
-    if given.key is None or given.key in survey.fields:
-        return given.key if given.key is None else [given.key]
-    names = [each.strip() for each in given.key.split(",")]
+def _given_key(survey: ShapeSurvey, option: str | None) -> list[str] | None:
+    """The fields of --key. None where they are to be inferred."""
+    if option is None:
+        return None
+    if option in survey.fields:  # a field's own name may hold a comma
+        return [option]
+    names = [name.strip() for name in option.split(",")]
     if KAFKA_KEY in names and KAFKA_KEY not in survey.fields:
         raise SettingsError("--key @key: the messages have no keys; name a field, or drop --key")
     if names == [NOTHING]:
         return []
-    # Of the fields that end in that name, the one with the shortest path.
+    # Of the fields that end in that name, take the one with the shortest path.
     return [min(survey.resolve("--key", [name]), key=len) for name in names]
 
 
-def _values(
-    survey: FieldSurvey, patterns: list[str] | None, columns: Sequence[str] | None
+def _possible_values(
+    survey: ShapeSurvey, patterns: list[str] | None, columns: Sequence[str]
 ) -> list[SurveyedField]:
-    numeric = [each for each in survey.filled() if len(each.finite) and each.name != KAFKA_KEY]
+    """The numbers that fit --values. Without it, the likely ones and those of --columns."""
+    numeric = [field for field in survey.filled() if len(field.finite) and field.name != KAFKA_KEY]
     if patterns is not None:
-        return [each for each in numeric if matcher(tuple(patterns)).fullmatch(each.name)]
-    likely = set(measurements.likely_values(survey))
-    named = [each for each in columns or () if "*" not in each]
-    return [each for each in numeric if each in likely or fits_any(named, each.name)]
+        fits = matcher(tuple(patterns)).fullmatch
+        return [field for field in numeric if fits(field.name)]
+    likely = set(judgements.likely_values(survey))
+    spelt_out = [column for column in columns if "*" not in column]
+    return [field for field in numeric if field in likely or fits_any(spelt_out, field.name)]
 
 
-def _has_states(values: Sequence[SurveyedField], is_named: bool) -> bool:
-    """Where series are named, some of them may be texts, such as on and off."""
-    texts = sum(len(each.own) - len(each.finite) for each in values)
-    has_truths = any(isinstance(cell, bool) for each in values for cell in each.values)
-    return is_named and (has_truths or texts > 0.02 * sum(len(each.own) for each in values))
+def _without_codes(
+    values: list[SurveyedField], fixed: Collection[str], draft: IdentityDraft, row_times: Floats
+) -> list[SurveyedField]:
+    """Leave out codes and sequence numbers, which show only once the series are told apart.
+
+    If nothing else is left, they are the measurements after all.
+    """
+    used = draft.used()
+    by_key = draft.survey.grouped([field for field in used if field.name in draft.key])
+    by_series = draft.evidence.groups(used)
+
+    def is_measurement(value: SurveyedField) -> bool:
+        if value.name in fixed:
+            return True
+        if draft.names and judgements.is_code(value, values):
+            return False
+        if judgements.is_sequence(value, [by_key, by_series], row_times):
+            return False
+        return not judgements.is_envelope_number(value, values)
+
+    measurements = list(filter(is_measurement, values))
+    return measurements if measurements else values

@@ -24,10 +24,13 @@ _KNOWN = (
     DEBEZIUM,
     SENML,
 )
-PRODUCERS = {each.name: each for each in (RECORDS, *_KNOWN)}
+PRODUCERS = {producer.name: producer for producer in (RECORDS, *_KNOWN)}
 
 
 def recognise(records: Sequence[Any]) -> KnownProducer | None:
     """The producer of most of these records, if it is a known one."""
     some = records[:: max(1, len(records) // 100)]
-    return next((each for each in _KNOWN if 2 * sum(map(each.wrote, some)) > len(some)), None)
+    for producer in _KNOWN:
+        if 2 * sum(map(producer.wrote, some)) > len(some):
+            return producer
+    return None

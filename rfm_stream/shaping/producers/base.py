@@ -18,6 +18,8 @@ Item = dict[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class KnownProducer:
+    """A description of one producer. `time` to `ignored` are as the options of those names."""
+
     name: str  # stored with a job
     title: str
     # Whether an item is this producer's. A record is one item, or an array of them.
@@ -42,6 +44,7 @@ class KnownProducer:
         return bool(items) and self.has_shape(items[0])
 
     def rows(self, record: Any, unfolder: Unfolder) -> list[Row]:
+        """Unfold a record. One that lacks what the description looks for is refused."""
         try:
             return list(self.unfold(items_of(record), unfolder))
         except (LookupError, TypeError, AttributeError, ValueError) as error:

@@ -8,14 +8,16 @@ from rfm_stream.shaping.records.unfolding import Row, Unfolder
 
 
 def _values(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    """A row for each data source of each item, named as plugin.type.type_instance.source."""
     for item in items:
         fields = {name: item[name] for name in ("time", "host", "plugin", "type")}
         fields |= {name: item.get(name) for name in ("plugin_instance", "type_instance")}
-        for name, kind, value in zip(item["dsnames"], item["dstypes"], item["values"], strict=True):
-            parts = item["plugin"], item["type"], item.get("type_instance"), name
-            metric = ".".join(dict.fromkeys(part for part in parts if part and part != "value"))
-            own = {"metric": metric, "value": value}
-            yield Row(fields | own, kind=COUNTER if kind in ("derive", "counter") else GAUGE)
+        sources = zip(item["dsnames"], item["dstypes"], item["values"], strict=True)
+        for source, source_type, value in sources:
+            parts = (item["plugin"], item["type"], item.get("type_instance"), source)
+            telling_parts = dict.fromkeys(part for part in parts if part and part != "value")
+            kind = COUNTER if source_type in ("derive", "counter") else GAUGE
+            yield Row(fields | {"metric": ".".join(telling_parts), "value": value}, kind=kind)
 
 
 def _counter_kind(rows: Sequence[Row]) -> str:

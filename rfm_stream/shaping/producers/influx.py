@@ -25,15 +25,20 @@ _COUNTERS = matcher(
 )
 # A disk is known by its path. These tags describe it, and change when it is mounted anew.
 _OF_A_DISK = ("device", "fstype", "mode", "label")
+_OF_A_POINT = ("_time", "_measurement", "_field", "_value")
 _OF_THE_QUERY = ("", "result", "table", "_start", "_stop")
 
 
 def _kind_of(column: str) -> str:
-    return GAUGE if _GAUGES.fullmatch(column) else COUNTER if _COUNTERS.fullmatch(column) else AUTO
+    if _GAUGES.fullmatch(column):
+        return GAUGE
+    return COUNTER if _COUNTERS.fullmatch(column) else AUTO
 
 
 def _is_metric(item: Item) -> bool:
-    first = batch[0] if isinstance(batch := item.get("metrics"), list) and batch else item
+    """Whether it is one metric, or a batch of them under `metrics`."""
+    batch = item.get("metrics")
+    first = batch[0] if isinstance(batch, list) and batch else item
     return (
         isinstance(first, dict)
         and isinstance(first.get("fields"), dict)
@@ -48,19 +53,23 @@ def _metrics(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
             fields = {"timestamp": metric.get("timestamp"), "name": metric["name"]}
             fields |= prefixed("tags.", metric.get("tags"))
             if "tags.path" in fields and metric["name"] == "disk":
-                fields |= {f"disk.{tag}": fields.pop(f"tags.{tag}", None) for tag in _OF_A_DISK}
+                for tag in _OF_A_DISK:
+                    fields[f"disk.{tag}"] = fields.pop(f"tags.{tag}", None)
             # Their order varies from line to line, and each order would need a plan of its own.
-            yield Row(fields | prefixed("fields.", dict(sorted(metric["fields"].items()))))
+            values = dict(sorted(metric["fields"].items()))
+            yield Row(fields | prefixed("fields.", values))
 
 
 def _exported(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
+    """In the result of a Flux query, each column that Flux did not add is a tag."""
     for item in items:
-        fields = {name: item[name] for name in ("_time", "_measurement", "_field", "_value")}
-        rest = {name: value for name, value in item.items() if name not in fields}
-        yield Row(
-            fields
-            | {name if name in _OF_THE_QUERY else f"tags.{name}": rest[name] for name in rest}
-        )
+        fields = {name: item[name] for name in _OF_A_POINT}
+        for name, value in item.items():
+            if name in _OF_THE_QUERY:
+                fields[name] = value
+            elif name not in _OF_A_POINT:
+                fields[f"tags.{name}"] = value
+        yield Row(fields)
 
 
 TELEGRAF = KnownProducer(
@@ -77,7 +86,7 @@ TELEGRAF = KnownProducer(
 INFLUX_EXPORT = KnownProducer(
     name="influx-export",
     title="an InfluxDB export",
-    has_shape=lambda item: item.keys() >= {"_time", "_measurement", "_field", "_value"},
+    has_shape=lambda item: item.keys() >= set(_OF_A_POINT),
     unfold=_exported,
     time="_time",
     names=("_measurement", "_field", "tags.*"),

@@ -24,17 +24,18 @@ _DESCRIPTIONS = (
 
 
 def _attributes(prefix: str, holder: Item | None) -> Item:
-    return {
-        prefix + each["key"]: _plain(each.get("value"))
-        for each in (holder or {}).get("attributes") or ()
-    }
+    attributes = (holder or {}).get("attributes") or ()
+    return {prefix + attribute["key"]: _plain(attribute.get("value")) for attribute in attributes}
 
 
 def _plain(value: Item | None) -> Any:
+    """What is inside a typed value such as {"stringValue": "a"}. An array becomes one text."""
     content = next(iter((value or {}).values()), None)
-    if isinstance(content, dict):  # an array, or a list of pairs
-        return ",".join(str(_plain(each.get("value", each))) for each in content.get("values", ()))
-    return content
+    if not isinstance(content, dict):
+        return content
+    # A list of pairs has each of its values under "value", and an array has them bare.
+    members = (_plain(member.get("value", member)) for member in content.get("values", ()))
+    return ",".join(map(str, members))
 
 
 def _points(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
@@ -47,7 +48,8 @@ def _points(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
 
 
 def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
-    form = next((each for each in ("gauge", "sum", *_DISTRIBUTIONS) if each in metric), "")
+    """The rows of one metric's data points."""
+    form = next((form for form in ("gauge", "sum", *_DISTRIBUTIONS) if form in metric), "")
     data = metric.get(form, {})
     is_cumulative = data.get("aggregationTemporality") not in _DELTA
     for point in data.get("dataPoints", ()):
@@ -56,21 +58,22 @@ def _of_metric(metric: Item, labels: Item) -> Iterator[Row]:
         fields = labels | _attributes("attributes.", point)
         fields["timeUnixNano"] = point.get("timeUnixNano")
         unused = [point[name] for name in point.keys() - _USED]
+
         if form not in _DISTRIBUTIONS:
             is_counter = form == "sum" and is_cumulative and data.get("isMonotonic")
-            value = point.get("asDouble", point.get("asInt"))
-            yield Row(
-                fields | {"value": value}, kind=COUNTER if is_counter else GAUGE, unused=unused
-            )
+            fields["value"] = point.get("asDouble", point.get("asInt"))
+            yield Row(fields, kind=COUNTER if is_counter else GAUGE, unused=unused)
             continue
-        count, total = point.get("count", 0), point.get("sum")
-        yield Row(
-            fields | {"count": count}, kind=COUNTER if is_cumulative else GAUGE, unused=unused
-        )
+
+        count = point.get("count", 0)
+        total = point.get("sum")
         if is_cumulative:
+            yield Row(fields | {"count": count}, kind=COUNTER, unused=unused)
             yield Row(fields | {"mean": total}, kind=MEAN)
-        elif total is not None and "count" in point:
-            yield Row(fields | {"mean": Quotient(total, count)}, kind=GAUGE)
+        else:
+            yield Row(fields | {"count": count}, kind=GAUGE, unused=unused)
+            if total is not None and "count" in point:
+                yield Row(fields | {"mean": Quotient(total, count)}, kind=GAUGE)
 
 
 OTLP = KnownProducer(
@@ -81,7 +84,7 @@ OTLP = KnownProducer(
     time="timeUnixNano",
     names=("name", "resource.*", "attributes.*"),
     values=("value", "count", "mean"),
-    ignored=tuple(f"resource.{each}" for each in _DESCRIPTIONS),
+    ignored=tuple(f"resource.{pattern}" for pattern in _DESCRIPTIONS),
     keys=(
         ("resource.device.id",),
         ("resource.k8s.pod.name",),

@@ -20,16 +20,24 @@ def _entries(items: list[Item], unfolder: Unfolder) -> Iterator[Row]:
     for entry in items:
         base |= {name: entry[name] for name in ("bn", "bt", "bv", "bs") if name in entry}
         time = _sum(base.get("bt"), entry.get("t"))
-        fields = {"t": time if time is not None and time >= _RELATIVE_BELOW else None}
-        fields |= {"bn": base.get("bn", "").rstrip(":/.") or None, "n": entry.get("n")}
+        is_absolute = time is not None and time >= _RELATIVE_BELOW
+        if not is_absolute:
+            time = None
+        base_name = base.get("bn", "").rstrip(":/.")
+        fields = {"t": time, "bn": base_name or None, "n": entry.get("n")}
         if "v" in entry:
             yield Row(fields | {"v": _sum(base.get("bv"), entry["v"])})
         if "s" in entry:
             yield Row(fields | {"sum": _sum(base.get("bs"), entry["s"])}, kind=COUNTER)
 
 
-def _sum(base: float | None, own: float | None) -> float | None:
-    return own if base is None else base if own is None else base + own
+def _sum(base: float | None, offset: float | None) -> float | None:
+    """Where one of the two is absent, this gives the other as it is, so that it can be traced."""
+    if base is None:
+        return offset
+    if offset is None:
+        return base
+    return base + offset
 
 
 SENML = KnownProducer(

@@ -22,11 +22,14 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 from rfm_stream.shaping.fields import words
+from rfm_stream.shaping.fields.lookup import MAX_PATH_LENGTH
 from rfm_stream.shaping.options import OWN_NAME, Shape
 
 JSON_STARTS = ("{", "[", " {", "eyJ", "eyA", "ewo", "ew0", "W3s")  # as text, and in base64
-_LABEL_NAMES = ("key", "tag", "type", "name")
-_MAX_PATH_LENGTH = 1024
+LABEL_NAMES = ("key", "tag", "type", "name")  # of a label's field with its name, likeliest first
+_ITEMS_LOOKED_AT = 8  # to tell an array of numbers from one of objects
+
+Lists = dict[str, list[Any]]  # by path: the arrays that were met, and are not yet read
 
 
 class Row(NamedTuple):
@@ -38,26 +41,33 @@ class Row(NamedTuple):
 
 
 class _Array(NamedTuple):
+    """An array whose items are each a row."""
+
     path: str
     prefix: str  # of its items' fields
     items: list[Any]
 
 
+_TOP = _Array("", "", [])  # stands for the record itself
+
+
 class Unfolder:
-    """
+    """Unfolds records, reading their arrays and objects as a shape says.
+
     >>> [row.fields for row in Unfolder(Shape()).rows({"host": "a", "v": [{"x": 1}, {"x": 2}]})]
     [{'host': 'a'}, {'host': 'a', 'v.x': 1}, {'host': 'a', 'v.x': 2}]
     """
 
     def __init__(self, shape: Shape) -> None:
-        self._vectors, self._label_arrays = frozenset(shape.vectors), frozenset(shape.label_arrays)
+        self._vectors = frozenset(shape.vectors)
+        self._label_arrays = frozenset(shape.label_arrays)
         self._maps = frozenset(shape.maps)
 
     def rows(self, record: Any) -> list[Row]:
         rows: list[Row] = []
         size = 0
         for item in items_of(record):
-            for row in self._unfold(item, {}, _Array("", "", []), 1):
+            for row in self._unfold(item, {}, _TOP, 1):
                 rows.append(row)
                 size += len(row.fields)
                 if size > 8 * MAX_MESSAGE_VALUES:  # each row repeats the fields that it inherits
@@ -67,54 +77,63 @@ class Unfolder:
     def _unfold(
         self, item: dict[Any, Any], around: dict[str, Any], source: _Array, depth: int
     ) -> Iterator[Row]:
+        """The row of one item of `source`, and then those of the arrays inside it."""
         fields: dict[str, Any] = dict(around)
-        lists: dict[str, list[Any]] = {}
+        lists: Lists = {}
         arrays: list[_Array] = []
         self._gather(item, source.prefix, fields, lists, arrays, depth)
-        while lists:
-            arrays += self._side_by_side(lists, source.prefix)
-            depth, waiting, lists = depth + 1, lists, {}
-            for path, items in waiting.items():
+
+        while lists:  # a vector may hold further arrays
+            table = self._take_table(lists, source.prefix)
+            if table is not None:
+                arrays.append(table)
+            depth += 1
+            inner_lists: Lists = {}
+            for path, items in lists.items():
                 if path in self._label_arrays or (words.holds_labels(path) and _are_texts(items)):
                     fields.update((f"{path}.{label}", text) for label, text in _labels(items))
-                elif path in self._vectors or not any(
-                    isinstance(x, dict | list) for x in items[:8]
-                ):
-                    self._gather(dict(enumerate(items)), path + ".", fields, lists, arrays, depth)
+                elif path in self._vectors or _are_plain(items[:_ITEMS_LOOKED_AT]):
+                    by_place = dict(enumerate(items))
+                    self._gather(by_place, path + ".", fields, inner_lists, arrays, depth)
                 else:
                     arrays.append(_Array(path, path + ".", items))
+            lists = inner_lists
+
         yield Row(fields, len(around), source.path)
         for array in arrays:
-            for each in array.items:
-                if isinstance(each, dict | list):
-                    named = each if isinstance(each, dict) else dict(enumerate(each))
-                    yield from self._unfold(named, fields, array, depth + 1)
+            for inner in array.items:
+                if isinstance(inner, dict):
+                    yield from self._unfold(inner, fields, array, depth + 1)
+                elif isinstance(inner, list):
+                    yield from self._unfold(dict(enumerate(inner)), fields, array, depth + 1)
 
     def _gather(
         self,
         item: dict[Any, Any],
         prefix: str,
         fields: dict[str, Any],
-        lists: dict[str, list[Any]],
+        lists: Lists,
         arrays: list[_Array],
         depth: int,
     ) -> None:
+        """Put an object's plain values in `fields`, its arrays in `lists`, devices in `arrays`."""
         if depth > MAX_NESTING:
             raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep")
-        if len(prefix) > _MAX_PATH_LENGTH:
-            raise Refused(TOO_LARGE, f"a field's path is over {_MAX_PATH_LENGTH} characters long")
+        if len(prefix) > MAX_PATH_LENGTH:
+            raise Refused(TOO_LARGE, f"a field's path is over {MAX_PATH_LENGTH} characters long")
+
         is_map = prefix in self._maps and OWN_NAME not in item
         for part, value in item.items():
             name = part.decode(errors="replace") if isinstance(part, bytes) else str(part)
-            if isinstance(value, bytes) or (
-                isinstance(value, str) and value.startswith(JSON_STARTS)
-            ):
+            may_be_json = isinstance(value, str) and value.startswith(JSON_STARTS)
+            if may_be_json or isinstance(value, bytes):
                 value = opened(value)
+
             if not isinstance(value, dict | list):
                 fields[prefix + name] = value
             elif is_map and (prefix or words.looks_like_id(name)):
-                own = [{OWN_NAME: name} | each for each in items_of(value)]
-                arrays.append(_Array(prefix + OWN_NAME, prefix, own))
+                readings = [{OWN_NAME: name} | reading for reading in items_of(value)]
+                arrays.append(_Array(prefix + OWN_NAME, prefix, readings))
             elif isinstance(value, dict):
                 self._gather(value, f"{prefix}{name}.", fields, lists, arrays, depth + 1)
             else:
@@ -122,25 +141,39 @@ class Unfolder:
         if len(fields) + len(lists) > MAX_VALUES:
             raise Refused(TOO_LARGE, f"a row has over {MAX_VALUES:,} values")
 
-    def _side_by_side(self, lists: dict[str, list[Any]], prefix: str) -> list[_Array]:
-        """Takes out of `lists` a table with a header, or arrays beside one of times or names."""
-        for leader, items in lists.items():
-            if leader.rpartition(".")[2] == "columns" and _are_texts(items):
-                for path in (
-                    leader.removesuffix("columns") + x for x in ("values", "data", "rows")
-                ):
-                    if path in lists and all(isinstance(each, list) for each in lists[path]):
-                        header = [str(each) for each in lists.pop(leader)]
-                        table = [dict(zip(header, x, strict=False)) for x in lists.pop(path)]
-                        return [_Array(path, path + ".", table)]
-            if _can_lead(leader) and leader not in self._vectors:
-                beside = [path for path in lists if len(lists[path]) == len(items)]
-                if len(beside) > 1 and not any(isinstance(each, dict | list) for each in items):
-                    names = [path.removeprefix(prefix) for path in beside]
-                    places = zip(*map(lists.pop, beside), strict=True)
-                    table = [dict(zip(names, place, strict=True)) for place in places]
-                    return [_Array(leader, prefix, table)]
-        return []
+    def _take_table(self, lists: Lists, prefix: str) -> _Array | None:
+        """Take out of `lists` the first arrays that together make a table, if any do."""
+        for path in lists:
+            table = _take_with_header(lists, path) if path.endswith("columns") else None
+            if table is None and _can_lead(path) and path not in self._vectors:
+                table = _take_side_by_side(lists, path, prefix)
+            if table is not None:
+                return table
+        return None
+
+
+def _take_with_header(lists: Lists, header_path: str) -> _Array | None:
+    """A table as pandas and InfluxDB write one: `columns` beside an array of rows."""
+    if words.leaf_of(header_path) != "columns" or not _are_texts(lists[header_path]):
+        return None
+    for name in ("values", "data", "rows"):
+        path = header_path.removesuffix("columns") + name
+        if path in lists and all(isinstance(cells, list) for cells in lists[path]):
+            header = [str(column) for column in lists.pop(header_path)]
+            items = [dict(zip(header, cells, strict=False)) for cells in lists.pop(path)]
+            return _Array(path, path + ".", items)
+    return None
+
+
+def _take_side_by_side(lists: Lists, leader: str, prefix: str) -> _Array | None:
+    """A table as an array of times or names, beside others of the same length."""
+    paths = [path for path in lists if len(lists[path]) == len(lists[leader])]
+    if len(paths) < 2 or not _are_plain(lists[leader]):
+        return None
+    header = [path.removeprefix(prefix) for path in paths]
+    columns = [lists.pop(path) for path in paths]
+    items = [dict(zip(header, cells, strict=True)) for cells in zip(*columns, strict=True)]
+    return _Array(leader, prefix, items)
 
 
 def items_of(record: Any) -> list[dict[Any, Any]]:
@@ -149,51 +182,62 @@ def items_of(record: Any) -> list[dict[Any, Any]]:
         record = opened(record)
     if isinstance(record, dict):
         return [record]
+    if record is None:
+        return []
     if not isinstance(record, list):
-        return [] if record is None else [{"x1": record}]
+        return [{"x1": record}]
     if not record or not isinstance(record[0], dict | list):
-        record = [record]
+        return [_named_by_place(record)]
     return [
-        each if isinstance(each, dict) else {f"x{at}": x for at, x in enumerate(each, 1)}
-        for each in record
-        if isinstance(each, dict | list)
+        item if isinstance(item, dict) else _named_by_place(item)
+        for item in record
+        if isinstance(item, dict | list)
     ]
+
+
+def _named_by_place(values: list[Any]) -> dict[str, Any]:
+    return {f"x{place}": value for place, value in enumerate(values, 1)}
 
 
 def opened(text: str | bytes) -> Any:
     """The object or array that the text spells, or else the text."""
     start = text[:3].decode("latin-1") if isinstance(text, bytes) else text
     if start.startswith(JSON_STARTS):
+        is_base64 = start[0].isalpha()
         with suppress(ValueError, RecursionError):
-            return json.loads(base64.b64decode(text) if start[0].isalpha() else text)
+            return json.loads(base64.b64decode(text) if is_base64 else text)
     return text
 
 
 @lru_cache(maxsize=1024)
-def _can_lead(name: str) -> bool:
-    return words.is_timestamp(name) or words.is_only_time(name) or name.lower().endswith("names")
+def _can_lead(path: str) -> bool:
+    """Whether an array of that name says when, or of what, the values beside it are."""
+    return words.is_called_time(path) or path.lower().endswith("names")
 
 
 def _are_texts(items: Collection[Any]) -> bool:
-    return bool(items) and all(isinstance(each, str) for each in items)
+    return bool(items) and all(isinstance(item, str) for item in items)
+
+
+def _are_plain(items: Iterable[Any]) -> bool:
+    return not any(isinstance(item, dict | list) for item in items)
 
 
 def _labels(items: Iterable[Any]) -> Iterator[tuple[str, Any]]:
-    """Of "env:prod", or of {"key": "env", "value": "prod"}."""
+    """The name and text of each label, written as "env:prod" or {"key": "env", "value": "prod"}."""
     for item in items:
         if isinstance(item, str):
             label, sign, text = item.partition(":" if ":" in item else "=")
-            yield label, text if sign else "true"
+            yield label, (text if sign else "true")
         elif isinstance(item, dict) and len(item) == 2:
-            first, second = sorted(item, key=label_order)
-            text = item[second]
-            yield (
-                str(item[first]),
-                next(iter(text.values()), "") if isinstance(text, dict) else text,
-            )
+            name_field, text_field = sorted(item, key=label_order)
+            content = item[text_field]
+            if isinstance(content, dict):  # OTLP wraps it, as {"stringValue": "prod"}
+                content = next(iter(content.values()), "")
+            yield str(item[name_field]), content
 
 
 def label_order(field: object) -> int:
-    """Of a label's two fields, that with its name comes first."""
+    """Sorts a label's two fields so that the one with its name comes first."""
     name = str(field).lower()
-    return _LABEL_NAMES.index(name) if name in _LABEL_NAMES else len(_LABEL_NAMES)
+    return LABEL_NAMES.index(name) if name in LABEL_NAMES else len(LABEL_NAMES)
