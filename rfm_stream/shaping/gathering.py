@@ -13,7 +13,8 @@ class GatheredBlocks:
 
     def __init__(self) -> None:
         self._blocks: list[Block] = []
-        self._rows = self.nbytes = 0
+        self._rows = 0
+        self.nbytes = 0
 
     def add(self, block: Block) -> None:
         self._blocks.append(block)
@@ -21,7 +22,7 @@ class GatheredBlocks:
         self.nbytes += block.nbytes
 
     def is_enough(self, all_bytes: int) -> bool:
-        """`all_bytes` is what is gathered of all partitions."""
+        """Whether to join them now. `all_bytes` is what is gathered of all partitions."""
         keys = len(self._blocks[-1].keys)
         return keys <= 1 or self._rows >= _ROWS_A_KEY * keys or all_bytes >= _MOST_BYTES
 
@@ -29,22 +30,28 @@ class GatheredBlocks:
         blocks = self._blocks
         if len(blocks) == 1:
             return blocks[0]
-        numbers: dict[str, int] = {}
-        codes, rejections, before = [], [], 0
+
+        key_numbers: dict[str, int] = {}
+        key_codes = []
+        rejections = []
+        rows_before = 0
         for block in blocks:
             if block.key_codes is not None:
-                renumbered = [numbers.setdefault(key, len(numbers)) for key in block.keys]
-                codes.append(np.array(renumbered, np.int64).take(block.key_codes))
+                numbers = [key_numbers.setdefault(key, len(key_numbers)) for key in block.keys]
+                key_codes.append(np.array(numbers, np.int64).take(block.key_codes))
             for rejection in block.rejections:
-                rejection.row += before
+                rejection.row += rows_before
             rejections += block.rejections
-            before += len(block.rows)
+            rows_before += len(block.rows)
+
+        # A block with no rows may have another width.
+        matrices = [block.rows for block in blocks if len(block.rows)]
         return Block(
-            np.concatenate([block.rows for block in blocks if len(block.rows)] or [blocks[0].rows]),
-            np.concatenate([block.positions for block in blocks]),
-            np.concatenate(codes),
-            list(numbers),
-            rejections,
-            sum(block.tombstones for block in blocks),
-            sum(block.skipped for block in blocks),
+            rows=np.concatenate(matrices) if matrices else blocks[0].rows,
+            positions=np.concatenate([block.positions for block in blocks]),
+            key_codes=np.concatenate(key_codes),
+            keys=list(key_numbers),
+            rejections=rejections,
+            tombstones=sum(block.tombstones for block in blocks),
+            skipped=sum(block.skipped for block in blocks),
         )

@@ -6,39 +6,54 @@ temporary file, and are merged from there.
 
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Samples, SeriesName
 from rfm_stream.errors import RfmError
 
 RUN_SAMPLES = 2**20
 BLOCK_SAMPLES = 2**18
 _LEAST_READ = 1024
-_SAMPLE_BYTES = 32  # a row of four: time, code, position, and the bits of the value
+
+# Here a sample is a row of integers: its time, code and position, and the bits of its value.
+_WIDTH = 4
+_TIME = 0
+_SAMPLE_BYTES = 8 * _WIDTH
+_NEVER = 2**62
+
+
+@dataclass(slots=True)
+class _Run:
+    """What is still unread of a sorted run, counted in samples from the start of the file."""
+
+    start: int
+    end: int
 
 
 class TimeSorter:
+    """Takes all blocks with `add`, and then gives their samples once with `blocks`."""
+
     def __init__(self) -> None:
         self.count = 0
+        # One table of series for all blocks, since a source may begin its own anew.
         self._series: list[SeriesName] = []
         self._codes: dict[SeriesName, int] = {}
-        self._table: object = None
-        self._recoded = np.empty(0, np.int64)
-        self._held: list[np.ndarray] = []
-        self._spilled = 0
-        self._runs: list[list[int]] = []  # where each goes on, and where it ends
+        self._source_table: object = None
+        self._code_by_source_code = np.empty(0, np.int64)
+
+        self._held: list[Ints] = []
+        self._spilled = 0  # samples in the file
+        self._runs: list[_Run] = []
         self._file: IO[bytes] | None = None
 
     def add(self, block: Samples) -> None:
-        if block.series is not self._table:
-            self._table, self._recoded = block.series, self._recoded[:0]
-        if new := block.series[len(self._recoded) :]:
-            self._recoded = np.append(self._recoded, [self._code(each) for each in new])
+        codes = self._recoded(block)
         bits = np.ascontiguousarray(block.values, np.float64).view(np.int64)
-        parts = block.times, self._recoded[block.codes], block.positions, bits
-        self._held.append(np.column_stack(parts))
+        self._held.append(np.column_stack((block.times, codes, block.positions, bits)))
         self.count += len(bits)
         if self.count - self._spilled >= RUN_SAMPLES:
             self._spill()
@@ -46,7 +61,8 @@ class TimeSorter:
     def blocks(self) -> Iterator[Samples]:
         """The same input gives the same blocks."""
         try:
-            for rows in self._merged() if self._runs else [_sorted(self._held)]:
+            stretches = self._merged() if self._runs else [_sorted(self._held)]
+            for rows in stretches:
                 for start in range(0, len(rows), BLOCK_SAMPLES):
                     times, codes, positions, bits = rows[start : start + BLOCK_SAMPLES].T.copy()
                     yield Samples(times, codes, bits.view(np.float64), positions, self._series)
@@ -58,6 +74,17 @@ class TimeSorter:
         if self._file:
             self._file.close()
 
+    def _recoded(self, block: Samples) -> Ints:
+        """The block's codes in the sorter's own table."""
+        if block.series is not self._source_table:
+            self._source_table = block.series
+            self._code_by_source_code = np.empty(0, np.int64)
+        new_series = block.series[len(self._code_by_source_code) :]
+        if new_series:
+            new_codes = [self._code(series) for series in new_series]
+            self._code_by_source_code = np.append(self._code_by_source_code, new_codes)
+        return self._code_by_source_code[block.codes]
+
     def _code(self, series: SeriesName) -> int:
         if series not in self._codes:
             self._codes[series] = len(self._series)
@@ -65,8 +92,10 @@ class TimeSorter:
         return self._codes[series]
 
     def _spill(self) -> None:
+        """Write what is held to the file, as one sorted run."""
         try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
             self._file.write(_sorted(self._held).tobytes())
             self._file.flush()
         except OSError as error:
@@ -74,32 +103,41 @@ class TimeSorter:
                 f"cannot sort the samples by time in {tempfile.gettempdir()}: {error.strerror}. "
                 f"It takes {_SAMPLE_BYTES} bytes a sample; TMPDIR names another folder"
             ) from error
-        self._runs.append([self._spilled, self.count])
-        self._held, self._spilled = [], self.count
+        self._runs.append(_Run(self._spilled, self.count))
+        self._held = []
+        self._spilled = self.count
 
-    def _merged(self) -> Iterator[np.ndarray]:
+    def _merged(self) -> Iterator[Ints]:
+        """Merge the runs, with a buffer of each in memory."""
         self._spill()
         size = max(RUN_SAMPLES // len(self._runs), _LEAST_READ)
-        ahead = [self._read(run, size) for run in self._runs]
-        while any(map(len, ahead)):
-            unread = zip(ahead, self._runs, strict=True)
-            reach = min((rows[-1, 0] for rows, (at, end) in unread if at < end), default=2**62)
+        buffers = [self._read(run, size) for run in self._runs]
+        while any(map(len, buffers)):
+            # Nothing that is still in the file lies before this time.
+            reach = _NEVER
+            for run, rows in zip(self._runs, buffers, strict=True):
+                if run.start < run.end:
+                    reach = min(reach, rows.item(-1, _TIME))
+
             ready = []
-            for number, rows in enumerate(ahead):
-                if cut := int(rows[:, 0].searchsorted(reach, "right")):
+            for number, rows in enumerate(buffers):
+                cut = int(rows[:, _TIME].searchsorted(reach, "right"))
+                if cut:
                     ready.append(rows[:cut])
-                    ahead[number] = np.vstack([rows[cut:], self._read(self._runs[number], cut)])
+                    buffers[number] = np.vstack([rows[cut:], self._read(self._runs[number], cut)])
             yield _sorted(ready)
 
-    def _read(self, run: list[int], count: int) -> np.ndarray:
+    def _read(self, run: _Run, count: int) -> Ints:
         assert self._file
-        count = min(count, run[1] - run[0])
-        self._file.seek(run[0] * _SAMPLE_BYTES)
-        run[0] += count
-        return np.frombuffer(self._file.read(count * _SAMPLE_BYTES), np.int64).reshape(-1, 4)
+        count = min(count, run.end - run.start)
+        self._file.seek(run.start * _SAMPLE_BYTES)
+        run.start += count
+        return np.frombuffer(self._file.read(count * _SAMPLE_BYTES), np.int64).reshape(-1, _WIDTH)
 
 
-def _sorted(parts: list[np.ndarray]) -> np.ndarray:
-    rows = np.concatenate([np.empty((0, 4), np.int64), *parts])
-    times = rows[:, 0]
-    return rows.take(times.argsort(kind="stable"), 0) if (times[1:] < times[:-1]).any() else rows
+def _sorted(parts: list[Ints]) -> Ints:
+    rows = np.concatenate([np.empty((0, _WIDTH), np.int64), *parts])
+    times = rows[:, _TIME]
+    if (times[1:] < times[:-1]).any():
+        return rows.take(times.argsort(kind="stable"), axis=0)
+    return rows

@@ -13,13 +13,14 @@ from rfm_stream.blocks import SECOND
 
 # Rises among a column's first values that make it a counter. A gauge that is warming up rises too,
 # but seldom in whole numbers.
-_WHOLE_RISES, _FRACTIONAL_RISES = 8, 24
+_WHOLE_RISES = 8
+_FRACTIONAL_RISES = 24
 LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
 RISES_SINCE_RESTART = 4  # before which a dip may be one more restart, as in a crash loop
 
 
 class Steps(NamedTuple):
-    """For each tick and column."""
+    """How each column moved at each tick, since its last value."""
 
     rates: Floats
     rises: Flags
@@ -36,26 +37,34 @@ def steps(values: Floats, times: Ints, last_values: Floats, last_times: Ints) ->
     >>> steps(values, times, np.array([0.0]), np.array([0])).rates.ravel().tolist()
     [3.0, nan, 3.0, 2.0]
     """
-    latest, when = np.vstack([last_values, values]), np.vstack([last_times, times])
-    if (is_missing := np.isnan(latest))[1:].any():
-        rows = np.maximum.accumulate(~is_missing * np.arange(len(latest))[:, None], axis=0)
-        latest, when = np.take_along_axis(latest, rows, 0), np.take_along_axis(when, rows, 0)
-    before = latest[:-1]
+    latest_values = np.vstack([last_values, values])
+    latest_times = np.vstack([last_times, times])
+    is_missing = np.isnan(latest_values)
+    if is_missing[1:].any():  # carry each column's last value down through its gaps
+        filled_rows = np.where(is_missing, 0, np.arange(len(latest_values))[:, None])
+        latest_rows = np.maximum.accumulate(filled_rows, axis=0)
+        latest_values = np.take_along_axis(latest_values, latest_rows, axis=0)
+        latest_times = np.take_along_axis(latest_times, latest_rows, axis=0)
+
+    before = latest_values[:-1]
     falls = (values < before) | (values < 0)
     with np.errstate(all="ignore"):
         dips = falls & ((values < 0) | (values > before / 2))
-        rates = np.where(falls, values, values - before) / ((times - when[:-1]) / SECOND)
+        increases = np.where(falls, values, values - before)
+        rates = increases / ((times - latest_times[:-1]) / SECOND)
     rates[dips | np.isinf(rates)] = np.nan
-    return Steps(rates, values > before, falls, dips, latest[1:], when[1:])
+    return Steps(rates, values > before, falls, dips, latest_values[1:], latest_times[1:])
 
 
 def looks_cumulative(values: Floats) -> bool:
-    """`values` are a column's first, in order."""
-    before, after = values[:-1], values[1:]
+    """Whether a column's first values, in order, often rise and restart once at most."""
+    before = values[:-1]
+    after = values[1:]
     falls = after < before
-    if np.count_nonzero(falls) > 1 or (after[falls] > before[falls] / 2).any() or values.min() < 0:
+    has_dip = (after[falls] > before[falls] / 2).any()
+    if np.count_nonzero(falls) > 1 or has_dip or values.min() < 0:
         return False
-    is_whole = bool((values == np.floor(values)).all())
-    return int(np.count_nonzero(after > before)) >= (
-        _WHOLE_RISES if is_whole else _FRACTIONAL_RISES
-    )
+
+    is_whole = (values == np.floor(values)).all()
+    needed = _WHOLE_RISES if is_whole else _FRACTIONAL_RISES
+    return int(np.count_nonzero(after > before)) >= needed

@@ -4,10 +4,12 @@ import time
 from collections.abc import Iterable, Iterator
 
 from rfm_stream.blocks import Rejection, Samples
+from rfm_stream.shaping.cadence import Timing
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shaping
 from rfm_stream.shaping.ordering import TimeSorter
-from rfm_stream.shaping.ticks import KeyRows, TickTable, Timing
+from rfm_stream.shaping.ticks import TickTable
 
 
 def rows_by_key(
@@ -17,28 +19,31 @@ def rows_by_key(
     rejected: list[Rejection] | None = None,
 ) -> Iterator[KeyRows]:
     """Each key's rows come in the order of time. Samples that give no cell go to `rejected`."""
-    timing, sorter, splitter, now = (
-        Timing.of(shaping, timed),
-        TimeSorter(),
-        KeySplitter(shaping.compiled),
-        time.time(),
-    )
-    tables: dict[str, TickTable] = {}
+    timing = Timing.of(shaping, timed)
+    now = time.time()
+    sorter = TimeSorter()
     for block in blocks:
         sorter.add(block)
 
-    def noted(table: TickTable, rows: list[KeyRows]) -> list[KeyRows]:
-        if rejected is not None:
-            rejected.extend(table.rejections)
-        table.rejections.clear()
-        return rows
-
+    splitter = KeySplitter(shaping.compiled)
+    tables: dict[str, TickTable] = {}
     for block in sorter.blocks():
         for samples in splitter.split([block]):
             if samples.key not in tables:
                 tables[samples.key] = TickTable(samples.key, timing, shaping.compiled)
             table = tables[samples.key]
             table.add(samples)
-            yield from noted(table, table.close(now))
+            rows = table.close(now)
+            _take_rejections(table, rejected)
+            yield from rows
+
     for table in tables.values():
-        yield from noted(table, table.close_all(now))
+        rows = table.close_all(now)
+        _take_rejections(table, rejected)
+        yield from rows
+
+
+def _take_rejections(table: TickTable, rejected: list[Rejection] | None) -> None:
+    if rejected is not None:
+        rejected.extend(table.rejections)
+    table.rejections.clear()

@@ -6,7 +6,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 
-_SMALL_PART = 512
+_SMALL_PART = 512  # bytes: a part below this takes in the next, so that single rows make few parts
 
 
 @dataclass(slots=True)
@@ -26,7 +26,9 @@ class Queue:
             self.parts.append(data)
 
     def last(self, nbytes: int) -> bytes:
-        first, held = len(self.parts), 0
+        """So many of the newest bytes."""
+        first = len(self.parts)
+        held = 0
         while held < nbytes:
             first -= 1
             held += len(self.parts[first])
@@ -37,6 +39,8 @@ class Queue:
 
 
 class Waiting:
+    """A queue of rows of one width for each key."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         self.row_bytes = 8 * width
@@ -53,13 +57,15 @@ class Waiting:
         return 0 if queue is None else queue.nbytes // self.row_bytes
 
     def seen(self, key: str) -> int:
-        """Rows that wait, and rows that have left."""
-        return self.count(key) + self.queues[key].taken if key in self.queues else 0
+        """The number of rows that wait, and of those that have left."""
+        queue = self.queues.get(key)
+        return 0 if queue is None else self.count(key) + queue.taken
 
     def add(self, key: str, rows: Floats, now: float = 0.0) -> Queue:
         queue = self.queues.get(key)
         if queue is None:
-            queue = self.queues[key] = Queue()
+            queue = Queue()
+            self.queues[key] = queue
         data = rows.tobytes()
         queue.append(data)
         queue.seen = now
@@ -73,17 +79,20 @@ class Waiting:
         count = queue.nbytes // (size * self.row_bytes) * size
         if not count:
             return np.empty((0, size, self.width))
-        values, cut = queue.values(), count * self.width
-        queue.parts, queue.nbytes = [], 0
+
+        values = queue.values()
+        cut = count * self.width
+        queue.parts = []
+        queue.nbytes = 0
         queue.append(values[cut:].tobytes())
         queue.taken += count
-        self.nbytes -= 8 * cut
+        self.nbytes -= count * self.row_bytes
         self.touched.add(key)
         return values[:cut].reshape(-1, size, self.width)
 
     def remove(self, key: str) -> Floats:
         """Forget the key, and return the rows that it held."""
-        queue = self.queues.pop(key, None) or Queue()
+        queue = self.queues.pop(key, Queue())
         self.nbytes -= queue.nbytes
         self.touched.add(key)
         return queue.values().reshape(-1, self.width)

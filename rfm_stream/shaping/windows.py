@@ -12,6 +12,7 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
 from rfm_stream.shaping.kernels import deal_out_rows
+from rfm_stream.shaping.keys import spans_of
 from rfm_stream.shaping.waiting import Waiting
 
 
@@ -22,44 +23,55 @@ class Folded(NamedTuple):
 
 
 class Windower:
+    """Holds each key's rows until they fill a window. `width` is a row's as the task sees it."""
+
     def __init__(
         self, width: int, window: int, curve_length: int | None = None, keep_missing: bool = False
     ) -> None:
-        """`width` is that of a row as the task sees it."""
-        self.window, self._length, self._keep_missing = window, curve_length, keep_missing
+        self.window = window
         self.rows = Waiting(width)
         self.points = Waiting(1)  # of unfinished curves
+        self._length = curve_length
+        self._keep_missing = keep_missing
 
     def split(self, block: Block) -> Iterator[tuple[str, Floats, Ints]]:
         return groups(with_holes(block) if self._length else block)
 
     def fold(self, key: str, rows: Floats, positions: Ints) -> Folded:
         """The curves that single values complete. Other rows pass as they are."""
-        if not (length := self._length):
+        length = self._length
+        if not length:
             return Folded(rows, positions, rows[:0])
-        first_end = length - 1 - self.points.count(key)
+
+        first_end = length - 1 - self.points.count(key)  # the row that completes the first curve
         self.points.add(key, rows)
         curves = self.points.take(key, length).reshape(-1, length)
-        whole = np.isfinite(curves).all(axis=1)
         if self._keep_missing:
-            whole = ~np.isinf(curves).any(axis=1) & np.isfinite(curves).any(axis=1)
-        ends = first_end + length * np.flatnonzero(whole)
-        return Folded(curves[whole], positions[ends], curves[~whole])
+            is_sound = ~np.isinf(curves).any(axis=1) & np.isfinite(curves).any(axis=1)
+        else:
+            is_sound = np.isfinite(curves).all(axis=1)
+        ends = first_end + length * np.flatnonzero(is_sound)
+        return Folded(curves[is_sound], positions[ends], curves[~is_sound])
 
     def cut(self, key: str, rows: Floats, now: float = 0.0) -> list[Floats]:
         """Stacks of the windows that these rows fill. Those that lie within them are not copied."""
-        waiting, window = self.rows, self.window
+        waiting = self.rows
         held = waiting.count(key)
-        if held + len(rows) < window:
+        if held + len(rows) < self.window:
             waiting.add(key, rows, now)
             return []
-        head = -held % window
-        tail = len(rows) - (len(rows) - head) % window
-        waiting.add(key, rows[:head], now)
-        completed = waiting.take(key, window)
-        waiting.add(key, rows[tail:], now).taken += tail - head
-        whole = np.require(rows[head:tail], requirements=["C", "A", "W"])
-        return [each for each in (completed, whole.reshape(-1, window, waiting.width)) if len(each)]
+
+        # The rows before `start` complete what was held, and those from `end` on are held next.
+        start = -held % self.window
+        end = len(rows) - (len(rows) - start) % self.window
+        waiting.add(key, rows[:start], now)
+        completed = waiting.take(key, self.window)
+        queue = waiting.add(key, rows[end:], now)
+        queue.taken += end - start
+
+        inner = np.require(rows[start:end], requirements=["C", "A", "W"])
+        stacks = (completed, inner.reshape(-1, self.window, waiting.width))
+        return [stack for stack in stacks if len(stack)]
 
 
 def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
@@ -69,27 +81,36 @@ def groups(block: Block) -> Iterator[tuple[str, Floats, Ints]]:
     if block.key_codes is None:
         yield "", block.rows, block.positions
         return
+
     counts = np.bincount(block.key_codes, minlength=len(block.keys))
     ends = np.cumsum(counts) - counts
-    rows, positions = np.empty(block.rows.shape), np.empty(len(block.rows), np.int64)
-    given, codes = np.ascontiguousarray(block.rows), np.ascontiguousarray(block.key_codes)
-    deal_out_rows(given, np.ascontiguousarray(block.positions), codes, ends, rows, positions)
-    for code in np.flatnonzero(counts).tolist():
-        own = slice(ends.item(code) - counts.item(code), ends.item(code))
-        yield block.keys[code], rows[own], positions[own]
+    rows = np.empty(block.rows.shape)
+    positions = np.empty(len(block.rows), np.int64)
+    deal_out_rows(
+        np.ascontiguousarray(block.rows),
+        np.ascontiguousarray(block.positions),
+        np.ascontiguousarray(block.key_codes),
+        ends,
+        rows,
+        positions,
+    )
+    for code, span in spans_of(counts):
+        yield block.keys[code], rows[span], positions[span]
 
 
 def with_holes(block: Block) -> Block:
     """Put infinity where each rejected value stood, so that later curves do not shift."""
-    keyed = block.key_codes is not None
-    holes = [hole for hole in block.rejections if not keyed or hole.key is not None]
+    holes = block.rejections
+    if block.key_codes is not None:  # a record whose key is not known has no place in any curve
+        holes = [hole for hole in holes if hole.key is not None]
     if not holes:
         return block
-    at = [hole.row for hole in holes]
-    rows = np.insert(block.rows, at, np.inf, axis=0)
-    positions = np.insert(block.positions, at, [hole.position for hole in holes])
+
+    places = [hole.row for hole in holes]
+    rows = np.insert(block.rows, places, np.inf, axis=0)
+    positions = np.insert(block.positions, places, [hole.position for hole in holes])
     if block.key_codes is None:
         return Block(rows, positions)
     codes = {key: code for code, key in enumerate(block.keys)}
-    added = [codes.setdefault(hole.key or "", len(codes)) for hole in holes]
-    return Block(rows, positions, np.insert(block.key_codes, at, added), list(codes))
+    hole_codes = [codes.setdefault(hole.key or "", len(codes)) for hole in holes]
+    return Block(rows, positions, np.insert(block.key_codes, places, hole_codes), list(codes))

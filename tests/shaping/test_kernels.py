@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from rfm_stream.blocks import SeriesName
-from rfm_stream.shaping import keys
-from rfm_stream.shaping.key_columns import KeyColumns
+from rfm_stream.shaping import cells, keys
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shaping
 from rfm_stream.shaping.ticks import TickTable, Timing
@@ -64,10 +63,13 @@ def test_rows_origins_and_rejections(seed, trouble, monkeypatch):
 
 
 def test_only_the_first_tick_of_a_plain_key_takes_the_numpy_path(monkeypatch):
-    slabs, seen = KeyColumns.slabs, []
-    monkeypatch.setattr(
-        KeyColumns, "slabs", lambda *given: seen.append(len(given[1].ticks)) or slabs(*given)
-    )
+    slabs, seen = cells.slabs, []
+
+    def counted(columns, samples, grid):
+        seen.append(len(samples.times))
+        return slabs(columns, samples, grid)
+
+    monkeypatch.setattr(cells, "slabs", counted)
     samples = [(60 * tick, "a", name, tick) for tick in range(500) for name in ("gauge", "total")]
     assert len(rows_of(samples, [200, 201, 700], compiled=True)[0]) == 500
     assert seen == [2]
