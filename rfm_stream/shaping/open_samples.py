@@ -16,7 +16,7 @@ _SMALL_CHUNK = 1024  # samples: two this small are joined
 _RECENT = 5  # times that are remembered, and so that bear out a jump
 
 
-class Arrival(NamedTuple):
+class UnheardTimes(NamedTuple):
     """When a chunk was read, and its newest times. It is stored as a pair."""
 
     read_at: float
@@ -40,7 +40,7 @@ class OpenSamples:
         self.count = 0  # of samples
         self.next_number = 0
         self.recent: list[int] = []  # the newest distinct times that have moved the key on, rising
-        self.unheard: list[Arrival] = []  # the times that have not yet
+        self.unheard: list[UnheardTimes] = []  # the times that have not yet
         self._parts: dict[int, Spanned] = {}
         self._borrowed: set[int] = set()  # views, which pin the samples of every other key
 
@@ -54,7 +54,7 @@ class OpenSamples:
     def add(self, chunk: SampleChunk, read_at: float) -> None:
         """The chunk is only borrowed: call `keep` before the caller's arrays should be freed."""
         part = Spanned.of(chunk)
-        self.unheard.append(Arrival(read_at, part.newest_times(_RECENT)))
+        self.unheard.append(UnheardTimes(read_at, part.newest_times(_RECENT)))
 
         last_number = self.next_number - 1
         last = self._parts.get(last_number)
@@ -107,17 +107,17 @@ class OpenSamples:
     def disown(self, start: int) -> None:
         """Forget the times from this one on, which were strays."""
         self.recent = [time for time in self.recent if time < start]
-        for arrival in self.unheard:
-            arrival.times[:] = [time for time in arrival.times if time < start]
+        for chunk in self.unheard:
+            chunk.times[:] = [time for time in chunk.times if time < start]
 
     def progress(self, heard_by: float, jump: int) -> float:
         """The newest time before any gap wider than `jump`, of those read by `heard_by`."""
         still_unheard = []
-        for arrival in self.unheard:
-            if arrival.read_at > heard_by:
-                still_unheard.append(arrival)
-            elif arrival.times:
-                self._hear(arrival.times, jump)
+        for chunk in self.unheard:
+            if chunk.read_at > heard_by:
+                still_unheard.append(chunk)
+            elif chunk.times:
+                self._hear(chunk.times, jump)
         self.unheard = still_unheard
         return before_jump(self.recent, jump)
 

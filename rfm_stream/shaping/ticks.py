@@ -22,7 +22,7 @@ from rfm_stream.shaping.chunks import SampleChunk, Spanned, distinct, samples_of
 from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySamples
-from rfm_stream.shaping.open_samples import Arrival, OpenSamples, before_jump
+from rfm_stream.shaping.open_samples import OpenSamples, UnheardTimes, before_jump
 
 # Why a sample is rejected.
 LATE = "late"
@@ -61,7 +61,7 @@ class _Standing(msgspec.Struct):
     closed_before: int | None
     next_chunk: int
     recent: list[int]
-    unheard: list[Arrival]
+    unheard: list[UnheardTimes]
     crowded: bool
     columns: bytes
 
