@@ -62,11 +62,13 @@ class KeyWork:
     rows: Sequence[KeyRows] = ()
     closed_samples: int = 0  # how many left its open ticks
 
-    # From the silence and model stages.
-    outcome: Outcome = field(default_factory=Outcome)
+    # From the silence stage: the message that opens or closes an incident, or both.
+    silences: tuple[dict[str, Any], ...] = ()
 
-    # From every stage's `save`.
-    changes: list[Change] = field(default_factory=list)
+    # For the model stage, and for every stage's `save`. Most keys are idle at most checkpoints,
+    # so these are made only for one to which something has happened.
+    outcome: Outcome = field(init=False)
+    changes: list[Change] = field(init=False)
 
 
 @dataclass(slots=True)

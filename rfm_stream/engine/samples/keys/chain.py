@@ -21,6 +21,7 @@ from rfm_stream.engine.samples.keys.modelling import ModelStage
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.samples.keys.silence import SilenceStage
 from rfm_stream.engine.samples.keys.ticks import TickStage
+from rfm_stream.engine.samples.models.base import Outcome
 from rfm_stream.engine.state.pieces import stored_pieces
 
 
@@ -69,6 +70,8 @@ class KeyChain:
             batch.works = [work for work in batch.works if _has_news(work)]
         for work in batch.works:
             work.arrivals = ()  # or the batch would keep all samples in memory beside their rows
+            work.outcome = Outcome(incidents=list(work.silences))
+            work.changes = []
 
         self.inbox.record_progress(batch)
         return batch
@@ -95,4 +98,4 @@ class KeyChain:
 
 
 def _has_news(work: KeyWork) -> bool:
-    return bool(work.arrivals or work.closed_samples or work.outcome.incidents or work.expired)
+    return bool(work.arrivals or work.closed_samples or work.silences or work.expired)

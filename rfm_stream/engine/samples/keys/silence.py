@@ -70,7 +70,7 @@ class SilenceStage(KeyStage):
         allowed = max(_MISSED_TICKS * every, beyond_habit, _SHORTEST_SILENCE) + self._grace
         if work.quiet >= allowed:
             standing.silent_since = standing.last_row + allowed
-            work.outcome.incidents.append(self._message(work.key, standing))
+            work.silences += (self._message(work.key, standing),)
 
     def _resume(self, work: KeyWork, silent_since: int) -> None:
         first_time = work.arrivals[0].samples.times.item(0)
@@ -93,7 +93,7 @@ class SilenceStage(KeyStage):
         if standing.is_silent:
             standing.given_up = True
             closed = time or standing.silent_since
-            work.outcome.incidents.append(self._message(work.key, standing, closed))
+            work.silences += (self._message(work.key, standing, closed),)
 
     def _message(
         self, key: str, standing: KeyStanding, closed: int | None = None

@@ -89,7 +89,8 @@ class TickStage(KeyStage):
         for ticks in self._keys.values():
             census.open_samples += ticks.table.open.count
             census.held_bytes += ticks.table.nbytes + _KEY_BYTES
-            census.most_rows = max(census.most_rows, ticks.standing.rows)
+            if ticks.standing.rows > census.most_rows:
+                census.most_rows = ticks.standing.rows
             # Counted here, since a run that does not judge silence may still restore one.
             if ticks.standing.is_silent:
                 census.silent_keys += 1
@@ -102,12 +103,11 @@ class TickStage(KeyStage):
 def _close(table: TickTable, work: KeyWork, batch: KeyBatch) -> list[KeyRows]:
     now = batch.moment.now
     closing = batch.moment.closing
-    if work.expired or closing is Closing.END_FOR_GOOD:
+    if work.expired:
         return table.close_all(now, more_may_come=False)
-    if closing is Closing.END_FOR_NOW:
-        return table.close_all(now, more_may_come=True)
-
-    rows = table.close(now, batch.watermark, batch.heard_by, work.quiet)
+    if closing is Closing.PASSED:
+        return table.close(now, batch.watermark, batch.heard_by, work.quiet)
     if closing is Closing.COMPLETE:
-        return rows + table.close_complete()
-    return rows
+        passed = table.close(now, batch.watermark, batch.heard_by, work.quiet)
+        return passed + table.close_complete()
+    return table.close_all(now, more_may_come=closing is Closing.END_FOR_NOW)
