@@ -92,7 +92,8 @@ def test_incidents_within_a_second_have_different_ids():
 
 
 def test_it_says_while_it_learns_and_is_useful_after_300_rows():
-    case, detector = noise(400), Series().detector()
+    case = noise(400)
+    detector = Series().detector()
     case.values[300:320] += 15
     assert detector.fields()["learning"]
     update = feed(detector, case, 0, 150, trace=True)
@@ -111,9 +112,11 @@ def test_output_is_the_same_however_rows_are_split_and_across_restores(eventful,
     whole = task.detector("a")
     expected = feed(whole, eventful, trace=True)
     assert {message.get("accepted") for message in expected.incidents} == {None, False, True}
-    rng, rows = np.random.default_rng(seed), len(eventful.times)
+    rng = np.random.default_rng(seed)
+    rows = len(eventful.times)
     cuts = [0, *rng.integers(0, rows, 60), *range(eventful.start - 5, eventful.start + 170), rows]
-    detector, messages = task.detector("a"), []
+    detector = task.detector("a")
+    messages = []
     for start, stop in pairwise(sorted(cuts)):
         update = feed(detector, eventful, start, stop, trace=rng.random() < 0.5)
         messages += update.incidents
@@ -122,7 +125,8 @@ def test_output_is_the_same_however_rows_are_split_and_across_restores(eventful,
                 getattr(update.trace, field), getattr(expected.trace, field)[start:stop]
             )
         if rng.random() < 0.3:
-            pieces, detector = detector.snapshot(), task.detector("a")
+            pieces = detector.snapshot()
+            detector = task.detector("a")
             detector.restore(pieces)
     assert messages == expected.incidents
     assert detector.snapshot() == whole.snapshot()
@@ -162,7 +166,8 @@ def test_a_fault_that_was_accepted_and_ended_is_an_incident_when_it_comes_back()
 
 
 def test_the_season_follows_the_local_clock_across_its_change():
-    zone, every = ZoneInfo("Europe/Berlin"), 5 * MINUTE
+    zone = ZoneInfo("Europe/Berlin")
+    every = 5 * MINUTE
     case = noise(30 * 288, every=every)
     times = case.times + 60 * DAY  # the clocks go forward on the 24th day
     hours = np.array([datetime.fromtimestamp(time / SECOND, zone).hour for time in times])
@@ -231,7 +236,8 @@ def test_slow_columns_and_missing_cells_are_watched_like_the_rest():
 
 
 def test_columns_are_followed_by_name_as_they_come_and_go():
-    case, detector = noise(5000, 4), Series().detector()
+    case = noise(5000, 4)
+    detector = Series().detector()
     values = case.values + np.array([0, 100, 200, 300])
     values[:, 2] = 200 + case.values[:, 1] + 0.1 * case.values[:, 2]
     values[2100:2120, 2] = 400 - values[2100:2120, 2] + 1
@@ -245,7 +251,8 @@ def test_columns_are_followed_by_name_as_they_come_and_go():
 
 
 def test_four_weeks_of_20_columns_take_under_a_megabyte_and_old_pieces_stay():
-    case, detector = healthy("daily cycle", 0, 42 * 288, 20), Series().detector()
+    case = healthy("daily cycle", 0, 42 * 288, 20)
+    detector = Series().detector()
     feed(detector, case, 0, -288)
     before = detector.snapshot()
     feed(detector, case, -288)

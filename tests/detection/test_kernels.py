@@ -27,7 +27,8 @@ def _medians(ordered, size, out):
 
 @pytest.mark.parametrize("size", range(1, 30))
 def test_each_lane_is_sorted_and_has_numpys_median(size):
-    lists, medians = patchy(3, size, LANES), np.empty(LANES)
+    lists = patchy(3, size, LANES)
+    medians = np.empty(LANES)
     ordered = lists.flatten()
     sort_lanes(ordered, 3, size, network(size))
     np.testing.assert_array_equal(ordered.reshape(lists.shape), np.sort(lists, axis=1))
@@ -44,7 +45,8 @@ def test_quantiles_are_numpys(share):
 
 
 def bands(values, cuts=()):
-    detector, times = Series().detector(), 30 * MINUTE * np.arange(len(values))
+    detector = Series().detector()
+    times = 30 * MINUTE * np.arange(len(values))
     names = [f"m{column}" for column in range(values.shape[1])]
     traces = [
         detector.update(*part, names, 30 * MINUTE, trace=True).trace

@@ -17,7 +17,8 @@ from rfm_stream.formats.options import Reading
 from rfm_stream.settings import Settings
 from tests.support.memory import DictState, ListSink
 
-HOUR, WINDOW = 3600, 50
+HOUR = 3600
+WINDOW = 50
 PARTITIONS = ["input/0", "input/1", "estimates/0"]
 
 
@@ -28,11 +29,14 @@ class RawSink(ListSink):
 
 class Job:
     def __init__(self):
-        self.now, self.state, self.estimates = 1e9, DictState(), RawSink()
+        self.now = 1e9
+        self.state = DictState()
+        self.estimates = RawSink()
         self.restart()
 
     def restart(self):
-        settings, status = Settings(reading=Reading(key="id"), key_expiry=HOUR), Status()
+        settings = Settings(reading=Reading(key="id"), key_expiry=HOUR)
+        status = Status()
         bound = BoundTask(Location(), ("x",), WINDOW, 1000, keyed=True)
         sinks = Sinks(ListSink(), relay=Relay(self.estimates, ListSink(), None))
         self.pool = Pool(1, 8 * WINDOW, status)
@@ -45,7 +49,8 @@ class Job:
             self.pipeline.restore(name, entries)
 
     def send(self, partition, count, key="k"):
-        rows, codes = np.arange(float(count))[:, None], np.zeros(count, np.int64)
+        rows = np.arange(float(count))[:, None]
+        codes = np.zeros(count, np.int64)
         self.pipeline.feed(Rows(f"input/{partition}", Block(rows, codes, codes, [key]), {}))
 
     def commit(self):

@@ -22,7 +22,9 @@ def restored(state, width):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_state_always_holds_the_rows_that_wait(seed):
-    chance, state, window = np.random.default_rng(seed), {}, [7, 300, 40_000][seed % 3]
+    chance = np.random.default_rng(seed)
+    state = {}
+    window = [7, 300, 40_000][seed % 3]
     waiting, journal = restored(state, 3)
     for step in range(250):
         for key in map(str, chance.zipf(1.5, chance.integers(0, 6)) % 12):
@@ -36,11 +38,14 @@ def test_the_state_always_holds_the_rows_that_wait(seed):
         assert (contents(again), again.nbytes) == (contents(waiting), waiting.nbytes)
         assert max(map(len, state.values()), default=0) < PIECE_BYTES + 1000
         if chance.random() < 0.1:
-            waiting, journal = again, its_journal
+            waiting = again
+            journal = its_journal
 
 
 def test_a_key_that_never_fills_its_window_does_not_pin_the_log():
-    (waiting, journal), state, largest = restored({}, 5), {}, 0
+    (waiting, journal) = restored({}, 5)
+    state = {}
+    largest = 0
     waiting.add("slow", np.ones((3, 5)))
     for _ in range(3000):
         waiting.add("fast", np.zeros((37, 5)))

@@ -24,7 +24,8 @@ def counts(state):
 @pytest.mark.parametrize("task", TASKS)
 def test_lost_and_doubtful_commits_change_no_bit_and_repeat_nothing(task):
     model, settings, _ = TASKS[task]
-    chance, rows = random.Random(task), rows_of(model, 9000, bursts=0.1, burst_length=300)
+    chance = random.Random(task)
+    rows = rows_of(model, 9000, bursts=0.1, burst_length=300)
     keys = np.array(chance.choices(["a", "b", "slow"], [10, 10, 0.1], k=len(rows)))
     state = DictState(lambda: (chance.random() < 0.8, chance.random() < 0.8))
     sinks = Sinks(ListSink(), ListSink())
@@ -53,7 +54,8 @@ def test_lost_and_doubtful_commits_change_no_bit_and_repeat_nothing(task):
 
 
 def test_state_stays_bounded():
-    state, sizes = DictState(), []
+    state = DictState()
+    sizes = []
     for end in (20_000, 200_000):
         run(
             Location(),
@@ -67,14 +69,16 @@ def test_state_stays_bounded():
 
 
 def test_a_slow_sink_pauses_the_source_and_loses_nothing():
-    gate, rows = threading.Event(), rows_of(count=2_000_000)
+    gate = threading.Event()
+    rows = rows_of(count=2_000_000)
 
     class Stalled(ListSink):
         def write(self, batches):
             gate.wait()
             self.documents += [len(batch.ends) for batch in batches]
 
-    source, status = ArraySource(rows, sizes=lambda: 20_000), Status()
+    source = ArraySource(rows, sizes=lambda: 20_000)
+    status = Status()
     sinks = Sinks(ListSink(), Stalled())
     thread = threading.Thread(
         target=run, args=(Scatter(), source, None, sinks, status), daemon=True
@@ -101,7 +105,8 @@ def test_a_live_source_publishes_only_the_newest_within_an_interval():
 
 
 def test_keys_beyond_the_limit_are_dead_letters():
-    rows, keys = rows_of(count=900), np.repeat(["a", "b", "c"], 300)
+    rows = rows_of(count=900)
+    keys = np.repeat(["a", "b", "c"], 300)
     sinks = run(Scatter(), ArraySource(rows, keys, lambda: 250), window=100, max_keys=2)
     assert [each["key"] for each in sinks.results.documents] == ["a", "b"]
     letters = sinks.dead_letters.documents
@@ -110,7 +115,8 @@ def test_keys_beyond_the_limit_are_dead_letters():
 
 
 def test_memory_follows_the_rows_held_and_is_limited():
-    rows, status = rows_of(count=60_000), Status()
+    rows = rows_of(count=60_000)
+    status = Status()
     run(
         Scatter(), ArraySource(rows[:3000], np.arange(3000).astype(str)), DictState(), status=status
     )
@@ -139,7 +145,8 @@ def test_an_idle_key_expires_and_a_slow_one_does_not(monkeypatch):
 
 
 def test_every_row_is_scored_and_never_by_its_own_window():
-    rows, status = rows_of(count=30_050), Status()
+    rows = rows_of(count=30_050)
+    status = Status()
     found = [
         run(
             Scatter(),
@@ -161,7 +168,8 @@ def test_every_row_is_scored_and_never_by_its_own_window():
 @pytest.mark.parametrize("form", ["json", "msgpack"])
 def test_an_outlier_names_the_columns_that_made_it_one(form):
     rows = np.random.default_rng(0).normal(size=(5000, 4))
-    rows[3000, 2], rows[4000, [0, 3]] = 40, (30, -40)
+    rows[3000, 2] = 40
+    rows[4000, [0, 3]] = (30, -40)
     sinks = run(Scatter(), ArraySource(rows), None, Sinks(ListSink(), ListSink()), to_format=form)
     far = [each for each in sinks.outliers.documents if each["distance"] > 10]
     assert [(each["position"], each["columns"]) for each in far] == [
@@ -172,14 +180,17 @@ def test_an_outlier_names_the_columns_that_made_it_one(form):
 
 
 def test_outlying_windows_are_counted_however_seldom_results_are_published():
-    rows, status = rows_of(count=60_000, outliers=0), Status()
+    rows = rows_of(count=60_000, outliers=0)
+    status = Status()
     rows[40_000:43_000] += 100
     run(Scatter(), ArraySource(rows, finite=False), status=status, interval=3600)
     assert (status.totals.windows, status.totals.outlying_windows) == (60, 3)
 
 
 def test_a_series_is_folded_across_blocks_and_restarts():
-    curves, state, task = rows_of("curves", 250), DictState(), Curves(curve_length=20)
+    curves = rows_of("curves", 250)
+    state = DictState()
+    task = Curves(curve_length=20)
     for end in (1234, 5000):
         sinks = run(
             task, ArraySource(curves.reshape(-1, 1)[:end], sizes=lambda: 333), state, window=100

@@ -36,7 +36,8 @@ SAMPLES = [(time - START, *rest) for time, *rest in plant.readings()]
 class Inputs(Source):
     def __init__(self, count):
         self.names = [f"input/{number}" for number in range(count)]
-        self.at_end, self.held = set(), []
+        self.at_end = set()
+        self.held = []
 
     def inputs(self):
         return len(self.names)
@@ -57,9 +58,12 @@ class RelaySink(ListSink):
 
 class Job:
     def __init__(self, task=None, inputs=1, missing="reject", **settings):
-        self.task, self.source, self.now = task or Series(), Inputs(inputs), float(NOW)
+        self.task = task or Series()
+        self.source = Inputs(inputs)
+        self.now = float(NOW)
         reading = Reading(shaping=Shaping(infer=True), missing=missing)
-        self.settings, self.state = Settings(reading=reading, **settings), DictState()
+        self.settings = Settings(reading=reading, **settings)
+        self.state = DictState()
         self.relay = Relay(RelaySink(), ListSink(), None)
         watching = isinstance(self.task, Series)
         outliers, incidents = (None, ListSink()) if watching else (ListSink(), None)
@@ -67,8 +71,10 @@ class Job:
         self.restart()
 
     def restart(self):
-        self.status, shape = Status(), Shape(time=(TimeField(("time",)),))
-        self.pool, outbox = Pool(2, 8, self.status), Outbox(self.settings, self.sinks, "offset")
+        self.status = Status()
+        shape = Shape(time=(TimeField(("time",)),))
+        self.pool = Pool(2, 8, self.status)
+        outbox = Outbox(self.settings, self.sinks, "offset")
         context = RunContext(
             self.settings, self.source, self.state, outbox, self.pool, self.status, lambda: self.now
         )
@@ -129,7 +135,8 @@ def at_once(task=None, samples=SAMPLES, **settings):
 
 def unevenly(job, seed):
     """Spread at random, read at uneven speeds, and restarted now and then."""
-    chance, queues = random.Random(seed), [[] for _ in job.source.names]
+    chance = random.Random(seed)
+    queues = [[] for _ in job.source.names]
     for sample in SAMPLES:
         chance.choice(queues[1:]).append(sample)  # and one partition stays empty
     while any(queues):
@@ -147,7 +154,8 @@ def unevenly(job, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_incidents_depend_on_neither_partitions_nor_speeds_nor_restarts(seed, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
-    wanted, job = at_once(), unevenly(Job(inputs=4), seed)
+    wanted = at_once()
+    job = unevenly(Job(inputs=4), seed)
     assert [(each["key"], each["state"]) for each in wanted.incidents] == [
         ("kiln-0", "open"),
         ("kiln-0", "closed"),
@@ -165,13 +173,15 @@ def test_a_lone_daemons_samples_skip_the_relay():
 
 
 def test_they_never_overtake_those_that_an_earlier_owner_left_in_it():
-    job, half = Job(), len(SAMPLES) // 2
+    job = Job()
+    half = len(SAMPLES) // 2
     job.send(SAMPLES[:half])
     job._commit()
     job.restart()
     job.now += 1
     job._commit()
-    earlier, job.relay.estimates.documents = job.relay.estimates.documents, []
+    earlier = job.relay.estimates.documents
+    job.relay.estimates.documents = []
     for partition, messages in earlier[:3]:  # all but the new owner's own marks
         job.stages.feed(Estimates(f"estimates/{partition}", messages, {}))
     job.stages.note_reading()
@@ -198,7 +208,8 @@ def test_a_mark_that_is_lost_holds_the_input_only_for_a_while():
 @pytest.mark.parametrize("task", [Scatter(), Location(missing="keep")], ids=["scatter", "location"])
 def test_nor_do_results_and_outliers(task):
     settings = {"window": 50, "store": 8, "outliers": "-", "missing": task.missing}
-    wanted, job = at_once(task, **settings), unevenly(Job(task, 4, **settings), 0)
+    wanted = at_once(task, **settings)
+    job = unevenly(Job(task, 4, **settings), 0)
     assert job.results == wanted.results
     assert job.reasons == wanted.reasons == (["null"] * 2 if task.missing == "reject" else [])
     found, expected = (
@@ -399,7 +410,8 @@ def test_a_key_that_returns_while_it_expires_begins_anew():
 
 
 def test_a_job_and_a_watcher_give_a_stage_all_their_keys_in_one_call(monkeypatch):
-    calls, process = [], TickStage.process
+    calls = []
+    process = TickStage.process
 
     def noting(stage, batch):
         calls.append({work.key for work in batch.works})
@@ -431,14 +443,16 @@ def test_keys_are_dealt_evenly_and_each_once(sizes, wanted):
 
 
 def test_a_sort_that_is_interrupted_closes_its_temporary_file(monkeypatch):
-    files, status = [], Status()
+    files = []
+    status = Status()
 
     def temporary_file():
         files.append(io.BytesIO())
         return files[-1]
 
     class Interrupted(Source):
-        finite = whole_file = True
+        finite = True
+        whole_file = True
         begun = False
 
         def choose_layout(self, stored):
