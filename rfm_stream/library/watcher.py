@@ -7,39 +7,37 @@ see `engine.samples.keys.chain`. It has no clock of its own, so no key of it is 
 import time as clock
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.samples.keys.batch import Census, Closing, Moment
 from rfm_stream.engine.samples.keys.chain import KeyChain
-from rfm_stream.engine.samples.keys.inbox import Parcel
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.samples.models.series import SeriesModel, series_task
-from rfm_stream.engine.state.stored import Mark
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.formats.samples import SampleDecoder, settle_shape
+from rfm_stream.formats.options import Reading
 from rfm_stream.library.incident import Incident
+from rfm_stream.library.table_samples import (
+    Columns,
+    TableReader,
+    has_column,
+    row_count,
+    settle_reader,
+)
 from rfm_stream.reasons import listed
-from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping
 from rfm_stream.shaping.ticks import LATE, Timing
 
 Names = str | Sequence[str] | None
 Duration = str | float | timedelta | None
-Columns = dict[str, np.ndarray]
 
 _SETTLING_ROWS = 200  # are held until there are so many, and no incident comes sooner
-_SAMPLED_ROWS = 2000
-_PART_CELLS = 2**17  # of one key
-_ONLY_INPUT = Mark(partition=0, inputs=1, watermark=None, caught_up=False)
+_PART_CELLS = 2**17  # of one key, in a part of a long table
 
 
 class Watcher:
@@ -154,7 +152,7 @@ class Watcher:
         self._build_stages(Timing.of(shaping, grace=0))
 
         self._early: list[Columns] = []  # the tables that have not been judged
-        self._reader: _TableReader | None = None  # once the first rows have settled the shape
+        self._reader: TableReader | None = None  # once the first rows have settled the shape
         self.rejected: Counter[str] = Counter()
 
     @property
@@ -177,14 +175,14 @@ class Watcher:
         from rfm_stream.library.tables import named_columns  # and with it Arrow
 
         columns = named_columns(table, self._reading.shaping.timezone)
-        if not _length(columns):
+        if not row_count(columns):
             return []
-        lacking = [name for name in self._required if not _has(columns, name)]
+        lacking = [name for name in self._required if not has_column(columns, name)]
         if lacking:
             raise InputError(f"the table has no {listed(lacking)}: it has {listed(list(columns))}")
 
         self._early.append(columns)
-        if self._reader is None and sum(map(_length, self._early)) < _SETTLING_ROWS:
+        if self._reader is None and sum(map(row_count, self._early)) < _SETTLING_ROWS:
             return []
         return self._judge(is_last=False)
 
@@ -209,7 +207,7 @@ class Watcher:
         incidents: list[Incident] = []
         rejections: list[Rejection] = []
         touched = dict.fromkeys(inbox.keys) if is_last else {}
-        for part, more_follow in self._in_parts(tables, self._reader.time_column):
+        for part, more_follow in self._reader.in_parts(tables, inbox.keys, _PART_CELLS):
             parcel = self._reader.read(part, rejections)
             inbox.accept(parcel)
             fed = dict.fromkeys(samples.key for samples in parcel.keys)
@@ -232,45 +230,15 @@ class Watcher:
     def _settle(self, is_last: bool) -> None:
         """Work out the shape from the waiting tables, unless their metrics are yet to come."""
         tables = self._early
-        records = chain.from_iterable(_records(table) for table in tables if _has_numbers(table))
-        sample = list(islice(records, _SAMPLED_ROWS))
-        layout = settle_shape(sample, Layout(columns=()), self._reading, False)
-        if layout is None or layout.shape is None:
-            may_fill = any(values.dtype.kind == "f" for values in tables[-1].values())
-            if may_fill and not is_last:
-                return
-            self._early = []
-            raise InputError(f"no column holds metrics: there are {listed(list(tables[0]))}")
-
-        time_fields = [name for time in layout.shape.time for name in time.fields]
-        time_column = None
-        if len(time_fields) == 1 and _is_datetime(tables[0].get(time_fields[0])):
-            time_column = time_fields[0]
-        self._build_stages(Timing.of(self._reading.shaping, layout.shape.timed, grace=0))
-        self._reader = _TableReader(self._reading, layout, time_column)
-
-    def _in_parts(
-        self, tables: list[Columns], time_column: str | None
-    ) -> Iterator[tuple[list[Columns], bool]]:
-        """Yield the tables in parts, each with whether more follow.
-
-        A part of a long table stays in the CPU's cache. But only rows in the order of time can be
-        judged before the rest are seen.
-        """
-        if len(tables) != 1 or time_column is None or not _is_rising(tables[0].get(time_column)):
-            yield tables, False
+        self._reader = settle_reader(tables, self._reading)
+        if self._reader:
+            self._build_stages(Timing.of(self._reading.shaping, self._reader.timed, grace=0))
             return
 
-        table = tables[0]
-        rows_a_key = _PART_CELLS // len(table) + 1
-        start = 0
-        while True:
-            end = start + rows_a_key * max(len(self._stages.inbox.keys), 1)
-            more_follow = end < _length(table)
-            yield [{name: values[start:end] for name, values in table.items()}], more_follow
-            if not more_follow:
-                return
-            start = end
+        may_fill = any(values.dtype.kind == "f" for values in tables[-1].values())
+        if is_last or not may_fill:
+            self._early = []
+            raise InputError(f"no column holds metrics: there are {listed(list(tables[0]))}")
 
     def _in_order(self, incidents: list[Incident]) -> list[Incident]:
         """Sort by time, and at one time by which key was met first."""
@@ -291,75 +259,6 @@ class Watcher:
         if rejections[0].reason == LATE:
             cause = "an earlier call had closed its tick: raise `grace`"
         warnings.warn(f"left out {len(rejections):,} rows, the first since {cause}", stacklevel=4)
-
-
-class _TableReader:
-    """Reads tables as samples by key, as the command's source and intake do with records."""
-
-    def __init__(
-        self, reading: Reading, layout: Layout, time_column: str | None, position: int = 1
-    ) -> None:
-        """`time_column` is the one that holds the event time as datetimes, if one does."""
-        if time_column is not None:  # `named_columns` has already turned those into UTC
-            reading = replace(reading, shaping=replace(reading.shaping, timezone="UTC"))
-        self.time_column = time_column
-        self._reading = reading
-        self._layout = layout
-        self._position = position  # of the next row
-        self._decoder = SampleDecoder(reading, layout, "the table", False)
-        self._splitter = KeySplitter(compiled=True)
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """A decoder cannot be pickled, and holds nothing that a new one would not work out."""
-        return _TableReader, (self._reading, self._layout, self.time_column, self._position)
-
-    def read(self, tables: list[Columns], rejections: list[Rejection]) -> Parcel:
-        """Return the tables' samples, and add to `rejections` the rows that gave none."""
-        blocks = []
-        for columns in tables:
-            block = self._decoder.decode_columns(columns, self._position)
-            self._position += _length(columns)
-            rejections += block.rejections
-            blocks.append(block)
-        return Parcel(list(self._splitter.split(blocks)), _ONLY_INPUT, sent=0.0)
-
-
-def _records(columns: Columns) -> Iterator[dict[str, Any]]:
-    """Yield a table's first rows as records, without their empty cells."""
-    cells = []
-    for values in columns.values():
-        head = values[:_SAMPLED_ROWS]
-        if _is_datetime(head):
-            head = np.datetime_as_string(head, timezone="UTC")
-        cells.append(head.tolist())
-
-    for row in zip(*cells, strict=True):
-        # Only NaN differs from itself.
-        yield {name: cell for name, cell in zip(columns, row, strict=True) if cell == cell}
-
-
-def _has_numbers(columns: Columns) -> bool:
-    """False for a table whose columns of floats are all empty."""
-    floats = [values for values in columns.values() if values.dtype.kind == "f"]
-    return not floats or not all(np.isnan(values).all() for values in floats)
-
-
-def _has(columns: Columns, name: str) -> bool:
-    """Whether the table has this column, or each of several as in "date,time"."""
-    known = {column.casefold() for column in columns}
-    return name.casefold() in known or known >= set(name.casefold().split(","))
-
-
-def _is_datetime(values: np.ndarray | None) -> bool:
-    return values is not None and values.dtype.kind == "M"
-
-
-def _is_rising(times: np.ndarray | None) -> bool:
-    return times is not None and _is_datetime(times) and bool((times[1:] >= times[:-1]).all())
-
-
-def _length(columns: Columns) -> int:
-    return len(next(iter(columns.values()), ()))
 
 
 def _names(given: Any) -> tuple[str, ...] | None:
