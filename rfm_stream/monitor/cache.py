@@ -10,7 +10,7 @@ import heapq
 import time
 from collections.abc import Mapping
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _ONE_KEYS_ROWS_BYTES = 256 * 1024
 
 
 def centre_of(fields: Fields) -> Floats:
-    """The values that stand for a result: its location, its mean curve or its centres."""
+    """Return the values that stand for a result: its location, its mean curve or its centres."""
     for name in ("location", "mean", "centres"):
         if name in fields:
             return np.asarray(fields[name], dtype=np.float64)
@@ -37,92 +37,117 @@ def centre_of(fields: Fields) -> Floats:
 
 
 def names_of(fields: Fields) -> list[str]:
-    """Of the columns, or of the points of a folded curve."""
+    """Return the names of the columns, or of the points of a folded curve."""
     if length := fields.get("curve_length"):
         return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
     return list(fields["columns"])
 
 
 def deviations_of(fields: Fields) -> Floats:
-    """Each column's standard deviation. Clusters have none."""
+    """Return each column's standard deviation. Clusters have none."""
     if "scale" in fields:
         return np.asarray(fields["scale"])
-    return np.sqrt(np.diagonal(fields["scatter"]) if "scatter" in fields else fields["variance"])
+    if "scatter" in fields:
+        return np.sqrt(np.diagonal(fields["scatter"]))
+    return np.sqrt(fields["variance"])
+
+
+class _RecentRows(NamedTuple):
+    width: int
+    data: bytearray  # packed doubles, oldest first
 
 
 class ResultCache(Observer):
+    """Observes the engine, and answers the live page and the metrics."""
+
     def __init__(self) -> None:
         self.latest: dict[str, Fields] = {}
         self.shifted: set[str] = set()
         self.shifts = 0  # seen to begin: on a fast stream, one can come and go between scrapes
+
         self._histories: dict[str, History] = {}
         self._allowance = _ONE_HISTORY_BYTES
-        self._rows: dict[str, tuple[int, bytearray]] = {}  # with their width
-        self._sizes: dict[str, int] = {}  # set aside for each key whose rows are kept unasked
+
+        self._rows: dict[str, _RecentRows] = {}
+        self._reserved_for: dict[str, int] = {}  # bytes, for each key whose rows are kept unasked
         self._reserved = 0  # their sum
-        self._watched: dict[str, None] = {}
+        self._watched: dict[str, None] = {}  # keys whose rows were asked for, stalest first
         self._watching = Lock()
 
     def rows(self, key: str, rows: Floats) -> None:
-        width, kept = self._rows.get(key, (0, None))
-        if kept is None:
-            if self._reserved >= ROWS_BYTES:
-                return
-            self._sizes[key] = 8 * rows.shape[1] * _rows_kept(rows.shape[1])
-            self._reserved += self._sizes[key]
-        if kept is None or width != rows.shape[1]:  # each key of a shaped run has its own columns
-            width, kept = self._rows[key] = rows.shape[1], bytearray()
+        recent = self._rows.get(key)
+        if recent is None and self._reserved >= ROWS_BYTES:
+            return
+        width = rows.shape[1]
         most = _rows_kept(width)
-        kept += rows[-most:].tobytes()
-        del kept[: -8 * width * most]
+        most_bytes = 8 * width * most
+        if recent is None:
+            self._reserved_for[key] = most_bytes
+            self._reserved += most_bytes
+        if recent is None or recent.width != width:  # each key of a shaped run has its own columns
+            recent = _RecentRows(width, bytearray())
+            self._rows[key] = recent
+
+        recent.data.extend(rows[-most:].tobytes())
+        del recent.data[:-most_bytes]
 
     def result(self, key: str, fields: Fields, outlying: int) -> None:
-        if (values := centre_of(fields)).size:
+        centre = centre_of(fields)
+        if centre.size:
             history = self._histories.get(key)
-            if history is None or history.values != values.size:
-                history = self._histories[key] = History(values.size)
+            if history is None or history.width != centre.size:
+                history = History(centre.size)
+                self._histories[key] = history
                 self._share_out()
-            history.add(time.time(), outlying, values.tobytes(), self._allowance)
+            history.add(time.time(), outlying, centre.tobytes(), self._allowance)
+
         self.latest[key] = fields
-        if fields.get("shift"):
-            self.shifts += key not in self.shifted
-            self.shifted.add(key)
-        else:
+        if not fields.get("shift"):
             self.shifted.discard(key)
+        elif key not in self.shifted:
+            self.shifts += 1
+            self.shifted.add(key)
 
     def forget(self, key: str) -> None:
         self.shifted.discard(key)
-        self._reserved -= self._sizes.pop(key, 0)
+        self._reserved -= self._reserved_for.pop(key, 0)
         for held in (self.latest, self._histories, self._rows):
             held.pop(key, None)
 
     def first_keys(self, count: int, containing: str = "") -> list[str]:
-        keys, part = list(self.latest), containing.casefold()
-        return heapq.nsmallest(count, [k for k in keys if part in k.casefold()] if part else keys)
+        keys = list(self.latest)  # a copy, since the engine may add to it meanwhile
+        if containing:
+            part = containing.casefold()
+            keys = [key for key in keys if part in key.casefold()]
+        return heapq.nsmallest(count, keys)
 
     def first_shifted(self, count: int) -> list[str]:
         return heapq.nsmallest(count, list(self.shifted))
 
-    def history(self, key: str, values: int) -> Floats:
-        """A row a point: Unix time, outlying windows since the last point, and the centre."""
+    def history(self, key: str, width: int) -> Floats:
+        """Return a row a point: Unix time, outlying windows since the last one, and the centre."""
         history = self._histories.get(key)
-        return (history if history and history.values == values else History(values)).points()
+        if history is None or history.width != width:
+            history = History(width)
+        return history.points()
 
     def recent_rows(self, key: str, width: int) -> Floats:
-        """Those of this width, oldest first. From now on, this key's rows are kept."""
+        """Return the key's rows if they have this width, oldest first, and keep its later ones."""
         with self._watching:
             if key in self._watched or key not in self._rows:
                 self._watched.pop(key, None)
                 self._watched[key] = None
-            own_width, kept = self._rows.setdefault(key, (0, bytearray()))
+            recent = self._rows.setdefault(key, _RecentRows(0, bytearray()))
             if len(self._watched) > MOST_WATCHED:
                 stalest = next(iter(self._watched))
                 del self._watched[stalest]
                 self._rows.pop(stalest, None)
-        rows = np.frombuffer(bytes(kept) if own_width == width else b"")
-        return rows.reshape(-1, width)[-_rows_kept(width) :]
+
+        data = bytes(recent.data) if recent.width == width else b""
+        return np.frombuffer(data).reshape(-1, width)[-_rows_kept(width) :]
 
     def _share_out(self) -> None:
+        """Halve every history's allowance once they would outgrow their budget."""
         if len(self._histories) * self._allowance > HISTORIES_BYTES:
             self._allowance //= 2
             for history in self._histories.values():
@@ -130,4 +155,5 @@ class ResultCache(Observer):
 
 
 def _rows_kept(width: int) -> int:
-    return max(1, min(_ONE_KEYS_ROWS_BYTES // (8 * max(width, 1)), MOST_ROWS))
+    fitting = _ONE_KEYS_ROWS_BYTES // (8 * max(width, 1))
+    return max(1, min(fitting, MOST_ROWS))

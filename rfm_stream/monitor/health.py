@@ -1,4 +1,4 @@
-"""Is the daemon alive, and is it ready? Each answer is None, or the reason why not.
+"""Tells whether the daemon is alive, and whether it is ready. Each answer is None, or why not.
 
 Only what a restart can mend counts against being alive: a broker that is away does not.
 """
@@ -14,11 +14,13 @@ SLOW_COMMIT_SECONDS = 30.0
 
 def why_stuck(status: Status) -> str | None:
     silence = time.monotonic() - status.beat
-    return f"the loop has not come round for {silence:.0f} s" if silence > STUCK_SECONDS else None
+    if silence > STUCK_SECONDS:
+        return f"the loop has not come round for {silence:.0f} s"
+    return None
 
 
 def commit_seconds(status: Status) -> float:
-    """How long the commit that is under way has taken."""
+    """Return how long the commit that is under way has taken."""
     since = status.committing_since
     return 0.0 if since is None else time.monotonic() - since
 
@@ -26,6 +28,7 @@ def commit_seconds(status: Status) -> float:
 def why_not_ready(status: Status) -> str | None:
     if cause := why_stuck(status) or status.why_not_ready():
         return cause
-    if (seconds := commit_seconds(status)) > SLOW_COMMIT_SECONDS:
+    seconds = commit_seconds(status)
+    if seconds > SLOW_COMMIT_SECONDS:
         return f"a checkpoint has waited {seconds:.0f} s for the sink or the state"
     return None

@@ -2,6 +2,9 @@
 
 A connection has a thread, carries one request and times out. When there are too many, the oldest is
 cut off, so clients that stall can neither pile up nor lock a health probe out.
+
+That is why this is not waitress. At its limit of connections waitress accepts no more, and a client
+that stops reading a long answer holds one of its few threads. Either way a probe gets no answer.
 """
 
 import errno
@@ -23,7 +26,7 @@ log = logging.getLogger(__name__)
 
 MOST_CONNECTIONS = 32
 PATIENCE_SECONDS = 10.0
-_ADDRESS = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]:|([\w.-]+):)?([0-9]{1,5})")
+_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9a-fA-F:.]+)\]:|(?P<host>[\w.-]+):)?(?P<port>[0-9]{1,5})")
 _HEADERS = {
     "Cache-Control": "no-store",
     "X-Content-Type-Options": "nosniff",
@@ -33,7 +36,7 @@ _HEADERS = {
 
 class Answer(NamedTuple):
     body: bytes | Iterable[bytes]
-    kind: str = "text/plain; charset=utf-8"
+    content_type: str = "text/plain; charset=utf-8"
     code: int = 200
 
 
@@ -41,29 +44,34 @@ Router = Callable[[str, Mapping[str, str]], Answer]  # takes the path and the qu
 
 
 def parse_address(address: str) -> tuple[str, int]:
-    """
+    """Return the host and port of --http.
+
     >>> parse_address("9100"), parse_address("[::]:80")
     (('127.0.0.1', 9100), ('::', 80))
     """
     match = _ADDRESS.fullmatch(address.strip())
-    if not match or int(match[3]) > 65535:
+    if not match or int(match["port"]) > 65535:
         raise SettingsError(
             f"--http must be PORT or HOST:PORT, not {address!r}: 9464 serves this machine only, "
             "and 0.0.0.0:9464 the network"
         )
-    return match[1] or match[2] or "127.0.0.1", int(match[3])
+    return match["ipv6"] or match["host"] or "127.0.0.1", int(match["port"])
 
 
 class Listener(ThreadingTCPServer):
+    """Answers GET and HEAD with whatever `router` gives."""
+
     allow_reuse_address = sys.platform != "win32"  # there, it would share a taken port
     daemon_threads = True
     request_queue_size = 128
 
     def __init__(self, address: str, router: Router, tick: Callable[[], None]) -> None:
         """`tick` is called at least as often as `serve_forever` polls."""
-        self.router, self._tick = router, tick
+        self.router = router
+        self._tick = tick
         self._open: dict[socket.socket, bool] = {}  # oldest first; True once it is cut off
         self._change = Condition()
+
         host, port = parse_address(address)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -88,10 +96,12 @@ class Listener(ThreadingTCPServer):
         self._tick()
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
+        """Admit a connection, making room for it if need be."""
         with self._change:
-            if len(self._open) >= MOST_CONNECTIONS:
-                self._cut_off([each for each, cut in self._open.items() if not cut][:1])
-                if not self._change.wait_for(lambda: len(self._open) < MOST_CONNECTIONS, 1):
+            if not self._has_room():
+                uncut = [connection for connection, is_cut in self._open.items() if not is_cut]
+                self._cut_off(uncut[:1])
+                if not self._change.wait_for(self._has_room, timeout=1):
                     return False
             self._open[request] = False
         return True
@@ -108,8 +118,12 @@ class Listener(ThreadingTCPServer):
         super().server_close()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(error := sys.exception(), OSError):  # else the client went away
+        error = sys.exception()
+        if not isinstance(error, OSError):  # else the client went away
             log.warning("an HTTP request failed: %r", error)
+
+    def _has_room(self) -> bool:
+        return len(self._open) < MOST_CONNECTIONS
 
     def _cut_off(self, connections: Iterable[socket.socket]) -> None:
         for connection in connections:
@@ -128,13 +142,15 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
         try:
-            answer = self.server.router(unquote(path), dict(parse_qsl(query, True)))
+            parameters = dict(parse_qsl(query, keep_blank_values=True))
+            answer = self.server.router(unquote(path), parameters)
         except Exception:
             self.send_error(500)
             raise
+
         body = answer.body
         self.send_response(answer.code)
-        for name, value in (_HEADERS | {"Content-Type": answer.kind}).items():
+        for name, value in (_HEADERS | {"Content-Type": answer.content_type}).items():
             self.send_header(name, value)
         if isinstance(body, bytes):
             self.send_header("Content-Length", str(len(body)))

@@ -8,7 +8,7 @@ are exported.
 import heapq
 import platform
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from rfm_stream import reasons
+from rfm_stream.arrays import Floats
 from rfm_stream.engine import estimate_stage
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor import health
@@ -30,7 +31,9 @@ from rfm_stream.version import __version__
 MOST_VALUES = 50
 REASONS = tuple(dict.fromkeys([*reasons.REASONS, *estimate_stage.REASONS, *ticks.REASONS]))
 
-Series = Mapping[tuple[str, ...], float]  # by the values of the labels
+Labels = tuple[str, ...]  # their values
+Series = Mapping[Labels, float]
+MetricValues = Mapping[str, float | Series]  # by the name of the metric
 
 
 class MetricHelp(NamedTuple):
@@ -116,10 +119,14 @@ METRICS = {
 def registry(
     settings: Settings, status: Status, cache: ResultCache, recorder: Recorder | None
 ) -> CollectorRegistry:
-    def read() -> Mapping[str, float | Series]:
-        most = settings.metric_keys
-        of_keys = _of_incidents(recorder, most) if recorder else _of_keys(cache, most)
-        return {**_read(settings, status, cache), **of_keys}
+    """Return the collectors of /metrics. Only `watch` has a recorder."""
+
+    def read() -> MetricValues:
+        if recorder:
+            by_key = _incident_values(recorder, settings.metric_keys)
+        else:
+            by_key = _result_values(cache, settings.metric_keys)
+        return {**_daemon_values(settings, status, cache), **by_key}
 
     collectors = CollectorRegistry()
     collectors.register(_Collector(read))
@@ -128,23 +135,31 @@ def registry(
 
 
 class _Collector(Collector):
-    def __init__(self, read: Callable[[], Mapping[str, float | Series]]) -> None:
+    def __init__(self, read: Callable[[], MetricValues]) -> None:
         self._read = read
 
     def collect(self) -> Iterator[Metric]:
         values = self._read()
-        for name, (text, labels) in METRICS.items():
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            family, series = kind(name, text, labels=labels), values.get(name, {})
-            for at, value in series.items() if isinstance(series, Mapping) else [((), series)]:
-                family.add_metric(at, value)
+        for name, metric in METRICS.items():
+            family_type = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = family_type(name, metric.help, labels=metric.labels)
+            series = values.get(name, {})
+            if not isinstance(series, Mapping):
+                series = {(): series}
+            for labels, value in series.items():
+                family.add_metric(labels, value)
             yield family
 
 
-def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, float | Series]:
-    totals, receivers = status.totals, status.deliveries.items()
-    build = __version__, platform.python_version(), settings.task.task, settings.job or ""
+def _daemon_values(settings: Settings, status: Status, cache: ResultCache) -> MetricValues:
+    totals = status.totals
+    receivers = status.deliveries.items()
+    build = (__version__, platform.python_version(), settings.task.task, settings.job or "")
+    # Dicts that the engine may add to meanwhile are copied first.
     rejected = dict.fromkeys(REASONS, 0) | dict(totals.rejected)
+    lags = {(topic, str(partition)): lag for (topic, partition), lag in dict(status.lag).items()}
+    stage_seconds = {(stage,): seconds for stage, seconds in status.stage_seconds.items()}
+
     return {
         "rfm_records_total": totals.records,
         "rfm_records_rejected_total": {(reason,): count for reason, count in rejected.items()},
@@ -156,14 +171,14 @@ def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, f
         "rfm_results_total": totals.results,
         "rfm_keys_expired_total": totals.expired_keys,
         "rfm_last_result_timestamp_seconds": status.last_result_time or 0,
-        "rfm_consumer_lag": {(t, str(p)): lag for (t, p), lag in dict(status.lag).items()},
+        "rfm_consumer_lag": lags,
         "rfm_offsets_read_total": status.offsets_read,
         "rfm_rebalances_total": status.rebalances,
         "rfm_gaps_total": status.gaps,
         "rfm_lost_offsets_total": status.lost_offsets,
         "rfm_ready": health.why_not_ready(status) is None,
         "rfm_loop_age_seconds": max(time.monotonic() - status.beat, 0),
-        "rfm_stage_seconds_total": {(name,): s for name, s in status.stage_seconds.items()},
+        "rfm_stage_seconds_total": stage_seconds,
         "rfm_checkpoints_total": status.checkpoints,
         "rfm_checkpoints_failed_total": status.failed_checkpoints,
         "rfm_checkpoint_pending_seconds": health.commit_seconds(status),
@@ -187,52 +202,69 @@ def _read(settings: Settings, status: Status, cache: ResultCache) -> dict[str, f
         "rfm_incidents_total": {(kind,): totals.incidents[kind] for kind in FILTERS["kind"]},
         "rfm_open_incidents": status.open_incidents,
         "rfm_learning_keys": status.learning_keys,
-        "rfm_notifications_total": {(name,): each.sent for name, each in receivers},
-        "rfm_notifications_failed_total": {(name,): each.failures for name, each in receivers},
-        "rfm_waiting_notifications": {(name,): each.waiting for name, each in receivers},
+        "rfm_notifications_total": {(name,): counts.sent for name, counts in receivers},
+        "rfm_notifications_failed_total": {(name,): counts.failures for name, counts in receivers},
+        "rfm_waiting_notifications": {(name,): counts.waiting for name, counts in receivers},
         "rfm_past_incidents_total": status.past_incidents,
     }
 
 
-def _of_incidents(recorder: Recorder, most: int) -> dict[str, float | Series]:
+def _incident_values(recorder: Recorder, most: int) -> MetricValues:
     with recorder.lock:
-        still_open = [each for own in recorder.open.values() for each in own.values()]
-        newest = max((each.last or 0 for each in recorder.keys.values()), default=0)
-    worst = heapq.nlargest(most, still_open, lambda each: each.peak)
-    return {
-        "rfm_incident_score": {(each.key, each.message["kind"]): each.peak for each in worst},
-        "rfm_newest_row_timestamp_seconds": newest / 1e6,
-    }
+        still_open = recorder.open_incidents()
+        newest = max((record.last or 0 for record in recorder.keys.values()), default=0)
+
+    worst = heapq.nlargest(most, still_open, key=lambda incident: incident.peak)
+    scores = {(incident.key, incident.message["kind"]): incident.peak for incident in worst}
+    return {"rfm_incident_score": scores, "rfm_newest_row_timestamp_seconds": newest / 1e6}
 
 
-def _of_keys(cache: ResultCache, most: int) -> dict[str, Series]:
-    found: dict[str, dict[tuple[str, ...], float]] = {"rfm_shift_windows": {}}
+def _result_values(cache: ResultCache, most: int) -> MetricValues:
+    """The first `most` keys export their results, and as many shifted ones their shifts."""
+    values: dict[str, dict[Labels, float]] = {"rfm_shift_windows": {}}
     exported = set(cache.first_keys(most))
     for key in sorted({*exported, *cache.first_shifted(most)}):
-        if (fields := cache.latest.get(key)) is None:
-            continue
+        fields = cache.latest.get(key)
+        if fields is None:
+            continue  # it has expired meanwhile
+
         shift = fields.get("shift")
-        found["rfm_shift_windows"][key,] = fields["sequence"] - shift["since"] + 1 if shift else 0
-        for name, series in _of_result(fields) if key in exported else ():
+        shifted_windows = fields["sequence"] - shift["since"] + 1 if shift else 0
+        values["rfm_shift_windows"][(key,)] = shifted_windows
+        if key not in exported:
+            continue
+        for name, series in _series_of_result(fields).items():
             for labels, value in islice(series, MOST_VALUES):
-                found.setdefault(name, {})[key, *labels] = float(value)
-    return dict(found)
+                values.setdefault(name, {})[(key, *labels)] = float(value)
+    return values
 
 
-def _of_result(fields: Fields) -> Iterator[tuple[str, Iterator[tuple[tuple[str, ...], float]]]]:
+def _series_of_result(fields: Fields) -> dict[str, Iterable[tuple[Labels, float]]]:
+    """Return each metric's values with their labels, but for the key."""
     names = names_of(fields)
+    by_column = [(name,) for name in names]
+    series: dict[str, Iterable[tuple[Labels, float]]] = {
+        "rfm_fused_threshold": [((), fields["threshold"])],
+        "rfm_fused_used_ratio": [((), fields["used"] / max(fields["stored"], 1))],
+        "rfm_newest_trimmed_ratio": [((), fields["newest"]["trimmed"])],
+    }
+
     if "centres" in fields:
-        # Column by column, so that every cluster keeps some of its values under the cap.
-        centres, clusters = fields["centres"], range(len(fields["centres"]))
-        places = ((j, name, c) for j, name in enumerate(names) for c in clusters)
-        yield "rfm_fused_location", (((name, str(c)), centres[c][j]) for j, name, c in places)
-        yield "rfm_fused_weight_ratio", (((str(c),), fields["weights"][c]) for c in clusters)
+        by_cluster = [(str(cluster),) for cluster in range(len(fields["centres"]))]
+        series["rfm_fused_location"] = _centre_values(names, fields["centres"])
+        series["rfm_fused_weight_ratio"] = zip(by_cluster, fields["weights"], strict=True)
     else:
-        centre = centre_of(fields)
-        yield "rfm_fused_location", zip(((name, "") for name in names), centre, strict=True)
-        yield "rfm_fused_deviation", zip(zip(names), deviations_of(fields), strict=True)
+        without_cluster = [(name, "") for name in names]
+        series["rfm_fused_location"] = zip(without_cluster, centre_of(fields), strict=True)
+        series["rfm_fused_deviation"] = zip(by_column, deviations_of(fields), strict=True)
+
     if "completeness" in fields:
-        yield "rfm_fused_complete_ratio", zip(zip(names), fields["completeness"], strict=True)
-    yield "rfm_fused_threshold", iter([((), fields["threshold"])])
-    yield "rfm_fused_used_ratio", iter([((), fields["used"] / max(fields["stored"], 1))])
-    yield "rfm_newest_trimmed_ratio", iter([((), fields["newest"]["trimmed"])])
+        series["rfm_fused_complete_ratio"] = zip(by_column, fields["completeness"], strict=True)
+    return series
+
+
+def _centre_values(names: list[str], centres: Floats) -> Iterator[tuple[Labels, float]]:
+    """Go column by column, so that every cluster keeps some of its values under the cap."""
+    for column, name in enumerate(names):
+        for cluster, centre in enumerate(centres):
+            yield (name, str(cluster)), centre[column]

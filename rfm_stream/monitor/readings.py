@@ -17,10 +17,14 @@ from rfm_stream.arrays import Floats, Ints
 if TYPE_CHECKING:  # a run of another task must not load the detector's kernels
     from rfm_stream.tasks.series import Trace
 
-TIME, SCORE, _LEADING = 0, 1, 2
-PARTS = "value", "expected", "low", "high"
-# For each number of a row of room: up to 1.5 exact ones, and the two ends of a merged one.
-_BYTES_A_NUMBER = 8 * 3.5
+# A row starts with these two. Each column's PARTS follow.
+TIME = 0
+SCORE = 1
+_LEADING = 2
+PARTS = ("value", "expected", "low", "high")
+_EXACT_SLACK = 1.5  # times the room: so many exact rows gather before the older ones are merged
+# For each number of a row of room: the exact ones, and the two ends of a merged one.
+_BYTES_A_NUMBER = 8 * (_EXACT_SLACK + 2)
 _LONG_SPAN = 8  # rows
 
 
@@ -32,49 +36,62 @@ class Ranges(NamedTuple):
     step: int = 1
 
     def extended(self, rows: Floats, most: int) -> "Ranges":
-        """With later rows, in at most this many spans."""
-        times, step = np.append(self.least[:, TIME], rows[:, TIME]).astype(np.int64), self.step
+        """Return these ranges with later rows added, in at most this many spans."""
+        times = np.append(self.least[:, TIME], rows[:, TIME]).astype(np.int64)
         if not len(times):
             return self
-        while len(starts := np.flatnonzero(np.diff(times // step)) + 1) >= max(most, 2):
+
+        step = self.step
+        starts = _span_starts(times, step)
+        while len(starts) > max(most, 2):
             step *= 2
+            starts = _span_starts(times, step)
+
         # With the same step, only the last span can gain rows.
         settled = max(len(self.least) - 1, 0) if step == self.step else 0
-        starts = np.append(0, starts)[settled:] - settled
-        least, greatest = (
-            np.concatenate([old[:settled], _reduce(end, np.vstack([old[settled:], rows]), starts)])
-            for end, old in ((np.fmin, self.least), (np.fmax, self.greatest))
-        )
-        return Ranges(least, greatest, step)
+        starts = starts[settled:] - settled
+
+        def extend(ends: Floats, extreme: np.ufunc) -> Floats:
+            unsettled = np.vstack([ends[settled:], rows])
+            return np.concatenate([ends[:settled], _reduce(extreme, unsettled, starts)])
+
+        return Ranges(extend(self.least, np.fmin), extend(self.greatest, np.fmax), step)
 
 
 def rows_of(trace: "Trace") -> Floats:
     rows = np.empty((len(trace.times), _width(len(trace.columns))))
-    rows[:, TIME], rows[:, SCORE] = trace.times, trace.score
-    for at, part in enumerate((trace.values, trace.expected, trace.low, trace.high), _LEADING):
-        rows[:, at :: len(PARTS)] = part
+    rows[:, TIME] = trace.times
+    rows[:, SCORE] = trace.score
+    for first, part in enumerate((trace.values, trace.expected, trace.low, trace.high), _LEADING):
+        rows[:, first :: len(PARTS)] = part
     return rows
 
 
 def places_of(column: int) -> range:
-    """Where a column's PARTS stand in a row."""
+    """Return where a column's PARTS stand in a row."""
     return range(_width(column), _width(column + 1))
 
 
 def select(rows: Floats, columns: Sequence[str], wanted: Sequence[str]) -> Floats:
-    """The rows with other columns. One that they lack is missing throughout."""
-    place = {name: at for at, name in enumerate(columns)}
-    own = [at for name in wanted for at in places_of(place.get(name, len(columns)))]
-    places = np.array([TIME, SCORE, *own])
-    return np.where(places < rows.shape[1], rows.take(places, axis=1, mode="clip"), np.nan)
+    """Return rows of `columns` as rows of `wanted`. A column that they lack is NaN throughout."""
+    index_of = {name: index for index, name in enumerate(columns)}
+    past_the_end = len(columns)
+    places = [TIME, SCORE]
+    for name in wanted:
+        places += places_of(index_of.get(name, past_the_end))
+
+    is_present = np.array(places) < rows.shape[1]
+    return np.where(is_present, rows.take(places, axis=1, mode="clip"), np.nan)
 
 
 def room_in(size: float, columns: int) -> int:
-    """The room that fits in this many bytes."""
+    """Return the room, in rows, that readings of so many columns have in `size` bytes."""
     return int(size / (_BYTES_A_NUMBER * _width(columns)))
 
 
 class Readings:
+    """The newest rows as they are, and the ranges of the older ones."""
+
     __slots__ = ("_merged", "_newest", "columns")
 
     def __init__(self, columns: Sequence[str] = ()) -> None:
@@ -83,16 +100,17 @@ class Readings:
         self._merged: Ranges | None = None
 
     def change_columns(self, columns: Sequence[str]) -> None:
-        """Those that stay keep their past."""
+        """The columns that stay keep their past."""
         self._newest = bytearray(select(self.newest(), self.columns, columns).tobytes())
-        if merged := self._merged:
-            least, greatest = (select(ends, self.columns, columns) for ends in merged[:2])
-            self._merged = Ranges(least, greatest, merged.step)
+        if self._merged is not None:
+            least = select(self._merged.least, self.columns, columns)
+            greatest = select(self._merged.greatest, self.columns, columns)
+            self._merged = Ranges(least, greatest, self._merged.step)
         self.columns = columns
 
     def add(self, rows: Floats, room: int) -> None:
-        """Rows that are later than all before. `room` rows stay exact, and as many merged."""
-        if len(self._newest) + rows.nbytes <= 1.5 * room * 8 * rows.shape[1]:
+        """Add rows that are later than all before. `room` rows stay exact, and as many merged."""
+        if len(self._newest) + rows.nbytes <= _EXACT_SLACK * room * 8 * rows.shape[1]:
             self._newest += rows.tobytes()
         else:
             self._keep(np.concatenate([self.newest(), rows]), room)
@@ -104,9 +122,9 @@ class Readings:
         return np.frombuffer(bytes(self._newest)).reshape(-1, _width(len(self.columns)))
 
     def ranges(self, most: int, *, newest_only: bool = False) -> Ranges:
-        rows = self.newest()
-        merged = None if newest_only else self._merged
-        return (merged or Ranges(rows[:0], rows[:0])).extended(rows, most)
+        """Return all that is kept, or the exact rows alone, in at most this many spans."""
+        older = self._no_ranges() if newest_only or self._merged is None else self._merged
+        return older.extended(self.newest(), most)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -114,19 +132,32 @@ class Readings:
         return twin
 
     def _keep(self, rows: Floats, room: int) -> None:
+        """Keep the last `room` of these rows exactly, and merge the others into the ranges."""
         older, newest = np.split(rows, [max(len(rows) - room, 0)])
         self._newest = bytearray(newest.tobytes())
-        if room and (len(older) or self._merged):
-            self._merged = (self._merged or Ranges(older[:0], older[:0])).extended(older, room)
-        else:
+        if not room:
             self._merged = None
+        elif self._merged is not None:
+            self._merged = self._merged.extended(older, room)
+        elif len(older):
+            self._merged = self._no_ranges().extended(older, room)
+
+    def _no_ranges(self) -> Ranges:
+        no_rows = np.empty((0, _width(len(self.columns))))
+        return Ranges(no_rows, no_rows)
 
 
-def _reduce(end: np.ufunc, rows: Floats, starts: Ints) -> Floats:
+def _span_starts(times: Ints, step: int) -> Ints:
+    """Return the index of the first time in each span."""
+    return np.append(0, np.flatnonzero(np.diff(times // step)) + 1)
+
+
+def _reduce(extreme: np.ufunc, rows: Floats, starts: Ints) -> Floats:
     if len(rows) < _LONG_SPAN * len(starts):
-        return end.reduceat(rows, starts)
+        return extreme.reduceat(rows, starts)
     # reduceat goes column by column, which is many times slower on long spans.
-    return np.array([end.reduce(rows[a:b]) for a, b in pairwise([*starts.tolist(), len(rows)])])
+    spans = pairwise([*starts.tolist(), len(rows)])
+    return np.array([extreme.reduce(rows[start:end]) for start, end in spans])
 
 
 def _width(columns: int) -> int:

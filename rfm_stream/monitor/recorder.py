@@ -29,12 +29,15 @@ READINGS_BYTES = 128 * 2**20
 MOST_CLOSED = 3000  # incidents
 MOST_PLOTTED = 300
 PLOT_POINTS = 400
-ROWS_BEFORE, ROWS_AFTER = 160, 60  # an incident, in its plots
+ROWS_BEFORE = 160  # an incident, in its plots
+ROWS_AFTER = 60
 MOST_DEPARTED = 1000  # keys that expired or moved, and stay on the timeline
 _MOST_COLUMNS = 5  # plotted for one message
-_LEAST_ROOM, _MOST_ROOM = 8, 2000  # rows of one key
+_LEAST_ROOM = 8  # rows of one key
+_MOST_ROOM = 2000
 _GROWTH = 1.25  # in keys, after which the budget is shared out again
-_MIN_SCORES = 1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0
+_MIN_SCORES = (1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
+_KEPT_FIELDS = ("learning", "rows", "season", "notes", "peak")  # of a key's result
 
 
 @dataclass(slots=True)
@@ -48,6 +51,8 @@ class Excerpt:
 
 @dataclass(slots=True, eq=False)
 class RecordedIncident:
+    """An incident and its plots. Times are in microseconds."""
+
     key: str
     opening: Mapping[str, Any]  # the first message that was seen
     message: Mapping[str, Any]  # the latest
@@ -59,6 +64,8 @@ class RecordedIncident:
 
 @dataclass(slots=True)
 class RecordedKey:
+    """A key's readings, and what its latest result said. Times are in microseconds."""
+
     readings: Readings = field(default_factory=Readings)
     first: int | None = None  # the times of its rows
     last: int | None = None
@@ -71,6 +78,8 @@ Rank = Callable[[RecordedIncident], float]
 
 
 class Recorder(Observer):
+    """Observes the engine. Where room runs out, the incidents of the lowest `rank` go first."""
+
     def __init__(self, min_score: float, rank: Rank) -> None:
         self.lock = Lock()
         self.keys: dict[str, RecordedKey] = {}
@@ -82,26 +91,25 @@ class Recorder(Observer):
         self._rank = rank
         self._plotted: dict[RecordedIncident, None] = {}
         self._departed: dict[str, None] = {}
-        self._planned_keys = 1
+        self._planned_keys = 1  # among which the budget is shared out
 
     def incident(self, message: Mapping[str, Any]) -> None:
-        key, name = message.get("key") or "", id_of(message)
+        key = message.get("key") or ""
         with self.lock:
-            record, others = self._key(key), self.open.pop(key, {})
-            incident = others.pop(name, None) or self.closed.pop(name, None)
-            incident = incident or RecordedIncident(key, message, message, _time(message["opened"]))
-            incident.message = message
-            incident.peak = max(incident.peak, message.get("score") or 0.0)
-            incident.closed = _time(message["closed"]) if message.get("closed") else None
-            (others if incident.closed is None else self.closed)[name] = incident
-            if others:
-                self.open[key] = others
-            shown = {name for each in incident.excerpts for name in each.readings.columns}
+            record = self._key(key)
+            incident = self._file(key, message)
+
+            # A later message may name further columns, which get plots of their own.
+            plotted: set[str] = set()
+            for excerpt in incident.excerpts:
+                plotted.update(excerpt.readings.columns)
             named = [column["name"] for column in message["columns"][:_MOST_COLUMNS]]
-            if fresh := [name for name in named if name not in shown]:
-                incident.excerpts.append(Excerpt(Readings(fresh)))
+            unplotted = [name for name in named if name not in plotted]
+            if unplotted:
+                incident.excerpts.append(Excerpt(Readings(unplotted)))
                 if incident not in record.filling:
                     record.filling.append(incident)
+
             if len(self.closed) > 1.1 * MOST_CLOSED:
                 self._prune_closed()
 
@@ -112,59 +120,101 @@ class Recorder(Observer):
                 self._episodes[bisect_right(self._min_scores, peak)] += 1
             if not len(rows):
                 return
+
             record = self._key(key)
             if record.last is not None and trace.times[0] <= record.last:
-                record.readings, record.first = Readings(), None  # it has begun anew, and earlier
+                # The key has begun anew, and earlier.
+                record.readings = Readings()
+                record.first = None
             if record.readings.columns != trace.columns:
                 record.readings.change_columns(trace.columns)
+
             record.last = int(trace.times[-1])
             if record.first is None:
                 record.first = int(trace.times[0])
-            if record.learned is None and len(scored := trace.times[np.isfinite(trace.score)]):
-                record.learned = int(scored[0])
+            if record.learned is None:
+                scored_times = trace.times[np.isfinite(trace.score)]
+                if len(scored_times):
+                    record.learned = int(scored_times[0])
+
             if record.filling:
                 self._fill(record, rows)
             record.readings.add(rows, self._room(trace.columns))
 
     def result(self, key: str, fields: Mapping[str, Any], outlying: int) -> None:
-        kept = {name: fields.get(name) for name in ("learning", "rows", "season", "notes", "peak")}
+        kept = {name: fields.get(name) for name in _KEPT_FIELDS}
         with self.lock:
             self._key(key).fields = kept
 
     def forget(self, key: str) -> None:
         """Its past stays in view, since a key that a rebalance takes away often comes back."""
         with self.lock:
-            if (record := self.keys.get(key)) is None:
+            record = self.keys.get(key)
+            if record is None:
                 return
             for incident in self.open.pop(key, {}).values():
                 self._plotted.pop(incident, None)
-            record.filling, record.fields = [], {}
+            record.filling = []
+            record.fields = {}
+
             self._departed[key] = None
             if len(self._departed) > MOST_DEPARTED:
                 oldest = next(iter(self._departed))
-                del self._departed[oldest], self.keys[oldest]
+                del self._departed[oldest]
+                del self.keys[oldest]
+
+    def open_incidents(self) -> list[RecordedIncident]:
+        """The caller holds the lock."""
+        return [incident for by_id in self.open.values() for incident in by_id.values()]
 
     def incidents(self) -> list[RecordedIncident]:
-        """Newest first. Hold the lock."""
-        still_open = (each for own in self.open.values() for each in own.values())
-        return sorted([*still_open, *self.closed.values()], key=lambda each: -each.opened)
+        """Return all incidents, newest first. The caller holds the lock."""
+        incidents = [*self.open_incidents(), *self.closed.values()]
+        return sorted(incidents, key=lambda incident: -incident.opened)
 
     def counts_by_min_score(self) -> list[tuple[float, int]]:
-        """The deviations that each --min-score would have raised. Hold the lock."""
-        under_way = [peak for each in self.keys.values() if (peak := each.fields.get("peak"))]
-        return [
-            (least, sum(self._episodes[at + 1 :]) + sum(peak >= least for peak in under_way))
-            for at, least in enumerate(self._min_scores)
-        ]
+        """Count the deviations that each --min-score would raise. The caller holds the lock."""
+        peaks = (record.fields.get("peak") for record in self.keys.values())
+        peaks_under_way = [peak for peak in peaks if peak]
+        counts = []
+        for index, min_score in enumerate(self._min_scores):
+            ended = sum(self._episodes[index + 1 :])
+            under_way = sum(peak >= min_score for peak in peaks_under_way)
+            counts.append((min_score, ended + under_way))
+        return counts
+
+    def _file(self, key: str, message: Mapping[str, Any]) -> RecordedIncident:
+        """Bring a message's incident up to date, and file it last among the open or closed."""
+        incident_id = id_of(message)
+        open_of_key = self.open.pop(key, {})
+        incident = open_of_key.pop(incident_id, None)
+        if incident is None:
+            incident = self.closed.pop(incident_id, None)
+        if incident is None:
+            incident = RecordedIncident(key, message, message, _time(message["opened"]))
+
+        incident.message = message
+        incident.peak = max(incident.peak, message.get("score") or 0.0)
+        if message.get("closed"):
+            incident.closed = _time(message["closed"])
+            self.closed[incident_id] = incident
+        else:
+            incident.closed = None
+            open_of_key[incident_id] = incident
+
+        if open_of_key:
+            self.open[key] = open_of_key
+        return incident
 
     def _key(self, key: str) -> RecordedKey:
+        """Return a key's record. A new one may make every key's readings shrink."""
         self._departed.pop(key, None)
         if key not in self.keys:
             self.keys[key] = RecordedKey()
             if len(self.keys) > self._planned_keys:
                 self._planned_keys = math.ceil(_GROWTH * len(self.keys))
-                for each in self.keys.values():
-                    each.readings.shrink(self._room(each.readings.columns))
+                for record in self.keys.values():
+                    record.readings.shrink(self._room(record.readings.columns))
         return self.keys[key]
 
     def _room(self, columns: Sequence[str]) -> int:
@@ -172,24 +222,25 @@ class Recorder(Observer):
         return min(room, _MOST_ROOM) if room >= _LEAST_ROOM else 0
 
     def _fill(self, record: RecordedKey, rows: Floats) -> None:
+        """Give a key's new rows to the plots of its incidents."""
         for incident in record.filling:
             if incident.opened > rows[-1, TIME]:
                 continue  # its rows are in a later trace
             if incident.closed is None:
                 scores = rows[rows[:, TIME] >= incident.opened, SCORE]
                 incident.peak = float(np.fmax.reduce(scores, initial=incident.peak))
-            incident.excerpts = [
-                each for each in incident.excerpts if _extend(each, incident, record.readings, rows)
-            ]
+
+            useful = []
+            for excerpt in incident.excerpts:
+                if _extend(excerpt, incident, record.readings, rows):
+                    useful.append(excerpt)
+            incident.excerpts = useful
+
             if incident.excerpts:
                 self._plotted[incident] = None
             if len(self._plotted) > MOST_PLOTTED:
                 self._unplot(min(self._plotted, key=self._rank))
-        record.filling = [
-            incident
-            for incident in record.filling
-            if incident.closed is None or any(e.rows_after < ROWS_AFTER for e in incident.excerpts)
-        ]
+        record.filling = [incident for incident in record.filling if _wants_rows(incident)]
 
     def _unplot(self, incident: RecordedIncident) -> None:
         self._plotted.pop(incident, None)
@@ -197,31 +248,45 @@ class Recorder(Observer):
 
     def _prune_closed(self) -> None:
         extra = len(self.closed) - MOST_CLOSED
-        for name in heapq.nsmallest(extra, self.closed, lambda name: self._rank(self.closed[name])):
-            self._unplot(self.closed.pop(name))
+        ranks = {incident_id: self._rank(incident) for incident_id, incident in self.closed.items()}
+        for incident_id in heapq.nsmallest(extra, ranks, key=ranks.__getitem__):
+            self._unplot(self.closed.pop(incident_id))
         self.left_out += extra
 
 
 def id_of(message: Mapping[str, Any]) -> str:
-    """A silence and a deviation of one key may open at the same time."""
+    """Return a unique id: a silence and a deviation of one key may open at the same time."""
     return str(message["id"]) if message["kind"] == "deviation" else f"{message['id']}/silence"
 
 
-def _extend(excerpt: Excerpt, incident: RecordedIncident, key: Readings, rows: Floats) -> bool:
-    """Give it its share of a key's new rows. False if it could show nothing of the incident."""
-    rows = select(rows, key.columns, excerpt.readings.columns)
+def _wants_rows(incident: RecordedIncident) -> bool:
+    if incident.closed is None:
+        return True
+    return any(excerpt.rows_after < ROWS_AFTER for excerpt in incident.excerpts)
+
+
+def _extend(excerpt: Excerpt, incident: RecordedIncident, past: Readings, rows: Floats) -> bool:
+    """Give an excerpt its share of a key's new rows, which follow `past`.
+
+    Returns False if it could show nothing of the incident.
+    """
+    columns = excerpt.readings.columns
+    rows = select(rows, past.columns, columns)
     if not excerpt.has_begun:
-        rows = np.concatenate([select(key.newest(), key.columns, excerpt.readings.columns), rows])
+        rows = np.concatenate([select(past.newest(), past.columns, columns), rows])
         if incident.closed is not None and rows[0, TIME] > incident.closed:
             return False
-        rows = rows[max(rows[:, TIME].searchsorted(incident.opened) - ROWS_BEFORE, 0) :]
+        opening_row = rows[:, TIME].searchsorted(incident.opened)
+        rows = rows[max(opening_row - ROWS_BEFORE, 0) :]
         excerpt.has_begun = True
+
     if incident.closed is not None:
         # The calm rows by which it closed may be here already.
         held = int((excerpt.readings.newest()[:, TIME] > incident.closed).sum())
         during = int(rows[:, TIME].searchsorted(incident.closed, "right"))
         rows = rows[: during + max(ROWS_AFTER - held, 0)]
         excerpt.rows_after = held + len(rows) - during
+
     excerpt.readings.add(rows, PLOT_POINTS)
     return True
 

@@ -29,7 +29,8 @@ from rfm_stream.settings import Settings
 log = logging.getLogger(__name__)
 
 KEY_POINTS = 600_000  # in the plots of whole keys, over all their columns
-_LEAST_POINTS, _MOST_POINTS = 150, 2000  # in one such plot
+_LEAST_POINTS = 150  # in one such plot
+_MOST_POINTS = 2000
 _MOST_COLUMNS = 60
 # Each after those that it imports. Their top-level names must differ, as they become one module.
 _MODULES = "text", "charts", "timeline", "detail", "incidents", "report"
@@ -44,6 +45,7 @@ def reporting(path: str, settings: Settings, status: Status) -> Iterator[None]:
     recorder = Recorder(settings.min_score, rank=lambda incident: incident.peak)
     status.observe(recorder)
     yield
+
     draft = target.with_name(f".{target.name}.{os.getpid()}")
     try:
         with draft.open("wb") as file:
@@ -57,7 +59,7 @@ def reporting(path: str, settings: Settings, status: Status) -> Iterator[None]:
 
 
 def _check(target: Path, settings: Settings) -> None:
-    """Before the work, which may be long."""
+    """Refuse a report that could not be written, before the work, which may be long."""
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
         raise SettingsError(f"--report names an HTML file, such as report.html, not {target}")
     if not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
@@ -68,6 +70,21 @@ def _check(target: Path, settings: Settings) -> None:
 
 
 def _page(recorder: Recorder, settings: Settings, status: Status) -> Iterator[bytes]:
+    """Yield the file in parts: the HTML, and in its midst the data as one JSON object."""
+    head, tail = _template()
+    timeline = watch_view.timeline(recorder)
+    facts = about(settings, status) | {"made": time.time(), "stoppedEarly": status.stopping}
+    incident_ids = [incident["id"] for incident in timeline["incidents"]]
+
+    yield head + b'{"overview":' + _json(facts | timeline) + b',"incidents":{'
+    yield from _members((name, watch_view.incident_detail(recorder, name)) for name in incident_ids)
+    yield b'},"keys":{'
+    yield from _members(_key_details(recorder, timeline))
+    yield b"}}" + tail
+
+
+def _template() -> tuple[bytes, bytes]:
+    """Return the HTML before and after the data, with every script and style inside it."""
     modules = "\n".join(_IMPORT.sub("", _asset(f"{name}.js")) for name in _MODULES)
     plotter = f"/*\n{_asset('uPlot.LICENSE.txt')}*/\n{_asset('uPlot.iife.min.js')}"
     style = "\n".join(map(_asset, ("uPlot.min.css", "page.css", "watch.css")))
@@ -81,46 +98,48 @@ def _page(recorder: Recorder, settings: Settings, status: Status) -> Iterator[by
         "modules": modules,
         "views": _asset("views.html"),
     }
-    head, tail = (
-        re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], half).encode()
-        for half in _asset("report.html").split("{{data}}")
-    )
-    timeline = watch_view.timeline(recorder)
-    facts = about(settings, status) | {"made": time.time(), "stoppedEarly": status.stopping}
-    yield head + b'{"overview":' + _json(facts | timeline) + b',"incidents":{'
-    yield from _members(
-        (each["id"], watch_view.incident_detail(recorder, each["id"]))
-        for each in timeline["incidents"]
-    )
-    yield b'},"keys":{'
-    yield from _members(_key_details(recorder, timeline))
-    yield b"}}" + tail
+
+    def fill(html: str) -> bytes:
+        return re.sub(r"\{\{(\w+)\}\}", lambda placeholder: parts[placeholder[1]], html).encode()
+
+    head, tail = _asset("report.html").split("{{data}}")
+    return fill(head), fill(tail)
 
 
 def _key_details(recorder: Recorder, timeline: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """If not all fit the budget, the keys with the highest scores get their plots."""
-    worst = {each["key"]: 0.0 for each in timeline["keys"]}
-    for each in timeline["incidents"]:
-        if each["key"] in worst:
-            worst[each["key"]] = max(worst[each["key"]], each["score"])
-    widths = {key: min(len(recorder.keys[key].readings.columns), _MOST_COLUMNS) for key in worst}
-    points = min(max(KEY_POINTS // (sum(widths.values()) or 1), _LEAST_POINTS), _MOST_POINTS)
-    left = KEY_POINTS
-    for key in sorted(worst, key=lambda key: -worst[key]):
-        own = points if left > 0 else 0
-        detail = watch_view.key_detail(recorder, key, points=own, most_columns=_MOST_COLUMNS)
-        left -= sum(widths[key] * len(each["time"]) for each in (detail or {}).get("groups", ()))
+    """Yield each key's plots. If not all fit the budget, those of the highest scores do."""
+    worst_score = {line["key"]: 0.0 for line in timeline["keys"]}
+    for incident in timeline["incidents"]:
+        key = incident["key"]
+        if key in worst_score:
+            worst_score[key] = max(worst_score[key], incident["score"])
+
+    plot_counts = {
+        key: min(len(recorder.keys[key].readings.columns), _MOST_COLUMNS) for key in worst_score
+    }
+    fair_share = KEY_POINTS // max(sum(plot_counts.values()), 1)
+    points_a_plot = min(max(fair_share, _LEAST_POINTS), _MOST_POINTS)
+
+    points_left = KEY_POINTS
+    for key in sorted(worst_score, key=lambda key: -worst_score[key]):
+        points = points_a_plot if points_left > 0 else 0
+        detail = watch_view.key_detail(recorder, key, points=points, most_columns=_MOST_COLUMNS)
+        if detail is not None:
+            points_left -= plot_counts[key] * sum(len(group["time"]) for group in detail["groups"])
         yield key, detail
 
 
 def _members(details: Iterator[tuple[str, Any]]) -> Iterator[bytes]:
-    for number, (name, detail) in enumerate(details):
+    """Yield the members of a JSON object, each value packed with gzip and in base64."""
+    separator = b""
+    for name, detail in details:
         packed = base64.b64encode(gzip.compress(_json(detail), 6, mtime=0))
-        yield b'%s\n%s:"%s"' % (b"," * bool(number), _json(name), packed)
+        yield b'%s\n%s:"%s"' % (separator, _json(name), packed)
+        separator = b","
 
 
 def _json(document: Any) -> bytes:
-    return encode([document], "json").data[:-1].replace(b"<", b"\\u003c")
+    return encode([document], "json").data.removesuffix(b"\n").replace(b"<", b"\\u003c")
 
 
 def _asset(name: str) -> str:
@@ -128,4 +147,6 @@ def _asset(name: str) -> str:
 
 
 def _digest(text: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+    """Return the hash by which the page's policy allows this script or style."""
+    digest = hashlib.sha256(text.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"

@@ -15,15 +15,17 @@ from rfm_stream.monitor import health, metrics, watch_view
 from rfm_stream.monitor.cache import ResultCache
 from rfm_stream.monitor.listener import Answer, Listener
 from rfm_stream.monitor.recorder import RecordedIncident, Recorder
-from rfm_stream.monitor.view import DaemonView, ResultView
+from rfm_stream.monitor.result_view import ResultView
+from rfm_stream.monitor.view import DaemonView
 from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _JSON = "application/json"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
-_PAGE_KINDS = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_PLOTS, _PLOT_POINTS = 12, 800  # of one key
+_CONTENT_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_PLOTS = 12  # of one key
+_PLOT_POINTS = 800
 _POLL_SECONDS = 0.25
 
 
@@ -45,6 +47,8 @@ def serve(settings: Settings, status: Status) -> Iterator[str]:
 
 
 class _Routes:
+    """Answers each path. Only `watch` has a recorder, and with it the routes of incidents."""
+
     def __init__(self, settings: Settings, status: Status) -> None:
         self.cache = ResultCache()
         self.daemon = DaemonView(settings, status)
@@ -65,32 +69,44 @@ class _Routes:
             return _verdict(health.why_not_ready(self._status))
         if path in self._page:
             return self._page[path]
+
         with self._turn:
-            if self.recorder and (answer := self._of_incidents(self.recorder, path, query)):
-                return answer
-            if path == "/page/data":
-                extract = self.daemon.extract() | self._results.extract(query)
-                return _json(extract, found="key" not in query or extract["stream"] is not None)
-            if path == "/metrics":
-                return Answer(generate_latest(self._registry), _METRICS)
-            if path in ("/results", "/results/"):
-                return self._result(query["key"]) if "key" in query else Answer(self._all(), _JSON)
-            if path.startswith("/results/"):
-                return self._result(path.removeprefix("/results/"))
-        routes = f"/, /metrics, /results, {'/incidents, ' * bool(self.recorder)}/healthz or /readyz"
+            answer = self._about_incidents(self.recorder, path, query) if self.recorder else None
+            if answer is None:
+                answer = self._about_results(path, query)
+        if answer is not None:
+            return answer
+
+        incidents = "/incidents, " if self.recorder else ""
+        routes = f"/, /metrics, /results, {incidents}/healthz or /readyz"
         return Answer(f"not found: try {routes}\n".encode(), code=404)
 
-    def _of_incidents(
+    def _about_results(self, path: str, query: Mapping[str, str]) -> Answer | None:
+        if path == "/page/data":
+            extract = self.daemon.extract() | self._results.extract(query)
+            return _json(extract, found="key" not in query or extract["stream"] is not None)
+        if path == "/metrics":
+            return Answer(generate_latest(self._registry), _METRICS)
+        if path in ("/results", "/results/"):
+            if "key" in query:
+                return self._result(query["key"])
+            return Answer(self._all_results(), _JSON)
+        if path.startswith("/results/"):
+            return self._result(path.removeprefix("/results/"))
+        return None
+
+    def _about_incidents(
         self, recorder: Recorder, path: str, query: Mapping[str, str]
     ) -> Answer | None:
-        part = query.get("find", "")
         if path in ("/incidents", "/incidents/"):
-            for name, known in watch_view.FILTERS.items():
-                if known and query.get(name, known[0]) not in known:
-                    return Answer(f"{name} is {' or '.join(known)}\n".encode(), code=400)
+            for name, choices in watch_view.FILTERS.items():
+                if choices and name in query and query[name] not in choices:
+                    return Answer(f"{name} is {' or '.join(choices)}\n".encode(), code=400)
             return _json(watch_view.messages(recorder, query))
+
+        search = query.get("find", "")
         if path == "/page/data":
-            return _json(self.daemon.extract() | watch_view.timeline(recorder, part))
+            return _json(self.daemon.extract() | watch_view.timeline(recorder, search))
         if path == "/page/incident":
             detail = watch_view.incident_detail(recorder, query.get("id", ""))
         elif path == "/page/key":
@@ -99,7 +115,7 @@ class _Routes:
                 query.get("key", ""),
                 points=_PLOT_POINTS,
                 most_columns=_PLOTS,
-                containing=part,
+                containing=search,
                 newest_only=bool(query.get("newest")),
             )
         else:
@@ -107,20 +123,23 @@ class _Routes:
         return _json({"detail": detail}, found=detail is not None)
 
     def _result(self, key: str) -> Answer:
-        if (fields := self.cache.latest.get(key)) is None:
+        fields = self.cache.latest.get(key)
+        if fields is None:
             return Answer(b"this daemon holds no result for that key\n", code=404)
         return _json(fields)
 
-    def _all(self) -> Iterator[bytes]:
-        """One array, sent a result at a time so that it is never whole in memory."""
+    def _all_results(self) -> Iterator[bytes]:
+        """Yield one array, a result at a time, so that it is never whole in memory."""
         yield b"["
         separator = b"\n"
         for key in sorted(self.cache.latest):
             with self._turn:
-                answer = self._result(key)
-            if isinstance(answer.body, bytes) and answer.code == 200:
-                yield separator + answer.body[:-1]
-                separator = b",\n"
+                fields = self.cache.latest.get(key)
+                if fields is None:
+                    continue  # it has expired meanwhile
+                line = encode([fields], "json").data
+            yield separator + line.removesuffix(b"\n")
+            separator = b",\n"
         yield b"\n]\n"
 
 
@@ -133,15 +152,21 @@ def _json(document: object, *, found: bool = True) -> Answer:
 
 
 def _read_page(home: str) -> dict[str, Answer]:
-    """Read once, so no request names a file, and an upgrade cannot change the page under us."""
+    """Return the page's files by their paths.
+
+    They are read once, so no request names a file, and an upgrade cannot change the page under us.
+    """
     folder = files(__package__).joinpath("page")
     views = folder.joinpath("views.html").read_bytes()
     html = folder.joinpath(home).read_bytes().replace(b"{{views}}", views)
-    return {"/": Answer(html, "text/html; charset=utf-8")} | {
-        f"/page/{file.name}": Answer(file.read_bytes(), f"{kind}; charset=utf-8")
-        for file in folder.iterdir()
-        if (kind := _PAGE_KINDS.get(file.name.rpartition(".")[2]))
-    }
+
+    answers = {"/": Answer(html, "text/html; charset=utf-8")}
+    for file in folder.iterdir():
+        _, _, suffix = file.name.rpartition(".")
+        if suffix in _CONTENT_TYPES:
+            content_type = f"{_CONTENT_TYPES[suffix]}; charset=utf-8"
+            answers[f"/page/{file.name}"] = Answer(file.read_bytes(), content_type)
+    return answers
 
 
 def _verdict(cause: str | None) -> Answer:

@@ -13,54 +13,65 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.monitor.readings import PARTS, SCORE, TIME, Ranges, places_of
-from rfm_stream.monitor.recorder import PLOT_POINTS, RecordedIncident, Recorder, id_of
+from rfm_stream.monitor.recorder import PLOT_POINTS, RecordedIncident, RecordedKey, Recorder, id_of
+from rfm_stream.monitor.result_view import LARGEST_NUMBER, tamed
 
 MOST_KEYS = 2000  # on the timeline
 MOST_INCIDENTS = 5000
+# What /incidents may be filtered by, and the choices where they are fixed.
 FILTERS = {"key": (), "kind": ("deviation", "silence"), "state": ("open", "closed")}
 _DIGITS = 3  # of the width of a column's band
-_LARGEST = 1e300  # leaves the page room to take differences
 
 
 def timeline(recorder: Recorder, containing: str = "") -> dict[str, Any]:
-    """The keys whose name holds some text, those with incidents first, and their incidents."""
-    part = containing.casefold()
+    """Return the keys whose name holds some text, troubled ones first, and their incidents."""
     with recorder.lock:
-        keys, incidents = dict(recorder.keys), recorder.incidents()
-        counts, left_out = recorder.counts_by_min_score(), recorder.left_out
-    wanted = [each for each in incidents if part in each.key.casefold()]
-    wanted = sorted(wanted, key=lambda each: each.closed is not None)[:MOST_INCIDENTS]
-    troubled = {each.key for each in wanted}
+        keys = dict(recorder.keys)
+        incidents = recorder.incidents()
+        counts = recorder.counts_by_min_score()
+        left_out = recorder.left_out
+
+    part = containing.casefold()
+    shown_incidents = [incident for incident in incidents if part in incident.key.casefold()]
+    shown_incidents.sort(key=lambda incident: incident.closed is not None)  # open ones first
+    del shown_incidents[MOST_INCIDENTS:]
+
+    troubled = {incident.key for incident in shown_incidents}
     matching = [key for key in keys if part in key.casefold()]
-    lines = []
-    for key in heapq.nsmallest(MOST_KEYS, matching, lambda key: (key not in troubled, key)):
-        times = {name: _seconds(getattr(keys[key], name)) for name in ("first", "last", "learned")}
-        lines.append({"key": key, **times})
+    shown_keys = heapq.nsmallest(MOST_KEYS, matching, key=lambda key: (key not in troubled, key))
+
     return {
-        "keys": lines,
+        "keys": [_key_line(key, keys[key]) for key in shown_keys],
         "keyCount": len(keys),
         "matchingKeys": len(matching),
-        "troubledKeys": len({each.key for each in incidents}),
-        "learningKeys": sum(bool(each.fields.get("learning")) for each in keys.values()),
-        "incidents": list(map(_brief, wanted)),
+        "troubledKeys": len({incident.key for incident in incidents}),
+        "learningKeys": sum(bool(record.fields.get("learning")) for record in keys.values()),
+        "incidents": list(map(_brief, shown_incidents)),
         "incidentCount": len(incidents) + left_out,
-        "openCount": sum(each.closed is None for each in incidents),
+        "openCount": sum(incident.closed is None for incident in incidents),
         "leftOut": left_out,
         "minScores": counts,
     }
 
 
-def incident_detail(recorder: Recorder, name: str) -> dict[str, Any] | None:
+def incident_detail(recorder: Recorder, incident_id: str) -> dict[str, Any] | None:
+    """Return an incident with its plots, or None if it is not kept."""
     with recorder.lock:
-        still_open = (own[name] for own in recorder.open.values() if name in own)
-        incident = recorder.closed.get(name) or next(still_open, None)
+        incident = _find(recorder, incident_id)
         if incident is None:
             return None
-        excerpts = [each.readings.copy() for each in incident.excerpts if each.has_begun]
-        columns = {each["name"]: each for each in incident.opening["columns"]}
-        columns |= {c["name"]: c for c in incident.message["columns"] if c["name"] not in columns}
+        excerpts = [excerpt.readings.copy() for excerpt in incident.excerpts if excerpt.has_begun]
         detail = _brief(incident) | {"accepted": incident.message.get("accepted")}
-    groups = [_plots(each.ranges(PLOT_POINTS), each.columns, each.columns) for each in excerpts]
+
+        # A column is described by the first message that named it.
+        columns: dict[str, Any] = {}
+        for column in [*incident.opening["columns"], *incident.message["columns"]]:
+            columns.setdefault(column["name"], column)
+
+    groups = [
+        _plots(readings.ranges(PLOT_POINTS), readings.columns, readings.columns)
+        for readings in excerpts
+    ]
     return detail | {"columns": list(columns.values()), "groups": groups}
 
 
@@ -73,38 +84,70 @@ def key_detail(
     containing: str = "",
     newest_only: bool = False,
 ) -> dict[str, Any] | None:
-    """Columns that incidents named come first, and constant ones last."""
+    """Return a key with plots of the columns whose name holds some text, or None if unknown."""
     with recorder.lock:
-        if (record := recorder.keys.get(key)) is None:
+        record = recorder.keys.get(key)
+        if record is None:
             return None
-        readings, fields = record.readings.copy(), record.fields
-        own = [*recorder.open.get(key, {}).values()]
-        own += [each for each in recorder.closed.values() if each.key == key]
-    ranges, columns = readings.ranges(points, newest_only=newest_only), readings.columns
-    blame: Counter[str] = Counter()
-    for incident in own:
-        blame.update(column["name"] for column in incident.message["columns"][:2])
-    values = [places_of(at)[0] for at in range(len(columns))]
-    lowest = np.fmin.reduce(ranges.least[:, values], initial=np.inf)
-    highest = np.fmax.reduce(ranges.greatest[:, values], initial=-np.inf)
-    constant = dict(zip(columns, (lowest >= highest).tolist(), strict=True))
-    matching = [name for name in columns if containing.casefold() in name.casefold()]
-    matching.sort(key=lambda name: (-blame[name], constant[name]))
-    chosen = matching[:most_columns] if points else []
+        readings = record.readings.copy()
+        fields = record.fields
+        incidents = list(recorder.open.get(key, {}).values())
+        incidents += [incident for incident in recorder.closed.values() if incident.key == key]
+
+    ranges = readings.ranges(points, newest_only=newest_only)
+    groups = []
+    if points and len(ranges.least):
+        ranked = _rank_columns(readings.columns, ranges, incidents)
+        matching = [name for name in ranked if containing.casefold() in name.casefold()]
+        groups.append(_plots(ranges, readings.columns, matching[:most_columns]))
+
     return {
         **{name: fields.get(name) for name in ("learning", "rows", "season", "notes")},
         "key": key,
-        "columnCount": len(columns),
-        "groups": [_plots(ranges, columns, chosen)] if points and len(ranges.least) else [],
+        "columnCount": len(readings.columns),
+        "groups": groups,
     }
 
 
 def messages(recorder: Recorder, query: Mapping[str, str]) -> list[Mapping[str, Any]]:
-    """Each incident's latest, newest first, of the `key`, `kind` and `state` that are asked for."""
-    asked = [(name, query[name]) for name in FILTERS if name in query]
+    """Return each incident's latest message, newest first, if it passes the query's FILTERS."""
     with recorder.lock:
-        latest = [each.message for each in recorder.incidents()]
-    return [each for each in latest if all((each[name] or "") == text for name, text in asked)]
+        latest = [incident.message for incident in recorder.incidents()]
+    for name in FILTERS:
+        if name in query:
+            latest = [message for message in latest if (message[name] or "") == query[name]]
+    return latest
+
+
+def _find(recorder: Recorder, incident_id: str) -> RecordedIncident | None:
+    for by_id in (recorder.closed, *recorder.open.values()):
+        if incident_id in by_id:
+            return by_id[incident_id]
+    return None
+
+
+def _rank_columns(
+    columns: Sequence[str], ranges: Ranges, incidents: Sequence[RecordedIncident]
+) -> list[str]:
+    """Columns that incidents named come first, and constant ones last."""
+    blame: Counter[str] = Counter()
+    for incident in incidents:
+        blame.update(column["name"] for column in incident.message["columns"][:2])
+
+    values = [places_of(column)[PARTS.index("value")] for column in range(len(columns))]
+    lowest = np.fmin.reduce(ranges.least[:, values], initial=np.inf)
+    highest = np.fmax.reduce(ranges.greatest[:, values], initial=-np.inf)
+    is_constant = dict(zip(columns, (lowest >= highest).tolist(), strict=True))
+    return sorted(columns, key=lambda name: (-blame[name], is_constant[name]))
+
+
+def _key_line(key: str, record: RecordedKey) -> dict[str, Any]:
+    return {
+        "key": key,
+        "first": _seconds(record.first),
+        "last": _seconds(record.last),
+        "learned": _seconds(record.learned),
+    }
 
 
 def _brief(incident: RecordedIncident) -> dict[str, Any]:
@@ -115,42 +158,53 @@ def _brief(incident: RecordedIncident) -> dict[str, Any]:
         "kind": message["kind"],
         "opened": _seconds(incident.opened),
         "closed": _seconds(incident.closed),
-        "score": min(incident.peak, _LARGEST),
+        "score": min(incident.peak, LARGEST_NUMBER),
         "names": [column["name"] for column in incident.opening["columns"]],
     }
 
 
 def _plots(ranges: Ranges, columns: Sequence[str], chosen: Sequence[str]) -> dict[str, Any]:
-    """Plots that share their times. `greatest` is None where no rows were merged."""
-    least, greatest = (np.clip(ends, -_LARGEST, _LARGEST) for ends in ranges[:2])
-    merged = bool((least[:, TIME] < greatest[:, TIME]).any())
-    place = {name: at for at, name in enumerate(columns)}
+    """Return plots that share their times. `greatest` is None where no rows were merged."""
+    least = tamed(ranges.least)
+    greatest = tamed(ranges.greatest)
+    is_merged = bool((least[:, TIME] < greatest[:, TIME]).any())
+    index_of = {name: index for index, name in enumerate(columns)}
+
     plots = []
     for name in chosen:
-        own = list(places_of(place[name]))
-        lower, upper = (dict(zip(PARTS, e[:, own].T, strict=True)) for e in (least, greatest))
+        places = list(places_of(index_of[name]))
+        lower = dict(zip(PARTS, least[:, places].T, strict=True))
+        upper = dict(zip(PARTS, greatest[:, places].T, strict=True))
         lines = {
             "least": lower["value"],
             "expected": (lower["expected"] + upper["expected"]) / 2,
             "low": lower["low"],
             "high": upper["high"],
-        } | ({"greatest": upper["value"]} if merged else {})
+        }
+        if is_merged:
+            lines["greatest"] = upper["value"]
+
         decimals = _decimals(lines["high"] - lines["low"], lines["least"])
         rounded = {part: _rounded(line, decimals) for part, line in lines.items()}
         plots.append({"name": name, "greatest": None} | rounded)
-    times = (least[:, TIME] + greatest[:, TIME]) / 2e6
-    return {"time": times, "score": _rounded(greatest[:, SCORE], 2), "plots": plots}
+
+    middle_seconds = (least[:, TIME] + greatest[:, TIME]) / 2e6
+    return {"time": middle_seconds, "score": _rounded(greatest[:, SCORE], 2), "plots": plots}
 
 
 def _decimals(widths: Floats, values: Floats) -> int | None:
-    """Enough to draw both the narrowest band and the usual move of the values."""
+    """Return enough decimals to draw both the usual band and the usual move of the values."""
     moves = np.abs(np.diff(values))
-    scales = [float(np.median(each[each > 0])) for each in (widths, moves) if (each > 0).any()]
+    scales = []
+    for sizes in (widths, moves):
+        positive = sizes[sizes > 0]
+        if len(positive):
+            scales.append(float(np.median(positive)))
     return _DIGITS - math.floor(math.log10(min(scales))) if scales else None
 
 
 def _rounded(values: Floats, decimals: int | None) -> Floats:
-    """Short numbers make a small page."""
+    """Short numbers make a small page. Those that rounding could overflow are left alone."""
     if decimals is None or abs(decimals) > 20 or (np.abs(values) > 1e200).any():
         return values
     return values.round(decimals)
