@@ -1,4 +1,4 @@
-"""The cells that an outlier's message names."""
+"""Picks the cells that an outlier's message names, with the values that were expected there."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -14,7 +14,7 @@ MOST_CELLS = 32
 
 
 class NamedCells(NamedTuple):
-    """Of some outliers, row after row."""
+    """The bad cells of some outliers, row after row."""
 
     counts: Ints  # by row
     columns: Ints
@@ -23,19 +23,27 @@ class NamedCells(NamedTuple):
 
     @classmethod
     def of(cls, scorer: CellScorer, rows: Floats, shares: Floats) -> "NamedCells":
-        """Each row's bad cells, with the largest `shares` in its distance first."""
-        found = scorer.bad_cells(rows, outliers=True)
-        counts, places = np.empty(len(rows), np.int64), np.empty(rows.size, np.int64)
-        bad, shares = np.ascontiguousarray(found.bad), np.ascontiguousarray(shares)
-        places = places[: _rank(bad, shares, counts, places)]
-        return cls(counts, places % rows.shape[1], rows.take(places), found.expected.take(places))
+        """Find each row's bad cells, those with the largest `shares` in its distance first."""
+        verdict = scorer.bad_cells(rows, outliers=True)
+        counts = np.empty(len(rows), np.int64)
+        places = np.empty(rows.size, np.int64)
+        is_bad = np.ascontiguousarray(verdict.bad)
+        total = _rank(is_bad, np.ascontiguousarray(shares), counts, places)
+
+        places = places[:total]
+        return cls(counts, places % rows.shape[1], rows.take(places), verdict.expected.take(places))
 
     def documents(self, names: Sequence[str]) -> list[list[dict[str, Any]]]:
+        """Return the `cells` of each outlier's message."""
+        entries = zip(
+            self.columns.tolist(), self.values.tolist(), self.expected.tolist(), strict=True
+        )
         cells = [
-            {"name": names[j], "value": value, "expected": expected}
-            for j, value, expected in zip(*(part.tolist() for part in self[1:]), strict=True)
+            {"name": names[column], "value": value, "expected": expected}
+            for column, value, expected in entries
         ]
-        return [cells[start:end] for start, end in pairwise([0, *self.counts.cumsum().tolist()])]
+        row_edges = [0, *self.counts.cumsum().tolist()]
+        return [cells[start:end] for start, end in pairwise(row_edges)]
 
 
 NO_CELLS = NamedCells(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
@@ -43,16 +51,22 @@ NO_CELLS = NamedCells(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0),
 
 @kernel
 def _rank(bad: Flags, shares: Floats, counts: Ints, places: Ints) -> int:
-    """Lists their places in the flattened rows, and returns how many."""
-    width, end = bad.shape[1], 0
+    """List the places of the bad cells in the flattened rows, and return how many there are."""
+    width = bad.shape[1]
+    end = 0
     for row in range(len(bad)):
         start = end
+        row_start = row * width
         for column in range(width):
             if not bad[row, column]:
                 continue
+
+            # An insertion sort. Past MOST_CELLS, the smallest share falls off the end.
             at = end
-            while at > start and shares[row, places[at - 1] - row * width] < shares[row, column]:
-                places[at], at = places[at - 1], at - 1
-            places[at], end = row * width + column, min(end + 1, start + MOST_CELLS)
+            while at > start and shares[row, places[at - 1] - row_start] < shares[row, column]:
+                places[at] = places[at - 1]
+                at -= 1
+            places[at] = row_start + column
+            end = min(end + 1, start + MOST_CELLS)
         counts[row] = end - start
     return end

@@ -1,4 +1,4 @@
-"""Results and dead letters to bytes."""
+"""Encodes results and dead letters as JSON lines or msgpack, in batches for a sink."""
 
 import base64
 import sys
@@ -14,8 +14,8 @@ from rfm_stream.blocks import Rejection
 DEAD_LETTER_FORMAT = 1
 # The longest that a number gets, with its separator.
 NUMBER_BYTES = {"json": 25, "msgpack": 9}
-_ENVELOPE_BYTES = 16_384
-_LONGEST_ESCAPE = 6
+_ENVELOPE_BYTES = 16_384  # of a message, besides its data
+_LONGEST_ESCAPE = 6  # bytes of JSON for one of text
 
 
 class MessageBatch(NamedTuple):
@@ -34,8 +34,9 @@ class MessageBatch(NamedTuple):
         return cls(key, b"".join(messages), list(accumulate(map(len, messages))), lines)
 
     def messages(self) -> Iterator[bytes]:
+        newline_bytes = 1 if self.lines else 0
         for start, end in pairwise([0, *map(int, self.ends)]):
-            yield self.data[start : end - self.lines]
+            yield self.data[start : end - newline_bytes]
 
 
 def _plain(value: Any) -> Any:
@@ -52,12 +53,12 @@ def encode(documents: Iterable[Any], form: str, key: bytes | None = None) -> Mes
     if form != "json":
         return MessageBatch.of(key, [_MSGPACK.encode(document) for document in documents])
     data = _JSON.encode_lines(documents)
-    ends = (np.frombuffer(data, np.uint8) == ord("\n")).nonzero()[0] + 1
-    return MessageBatch(key, data, ends, lines=True)
+    (newlines,) = (np.frombuffer(data, np.uint8) == ord("\n")).nonzero()
+    return MessageBatch(key, data, newlines + 1, lines=True)
 
 
 def is_result(message: bytes) -> bool:
-    """Told without decoding it. Anyone may have written to a topic of results."""
+    """Tell a result without decoding it. Anyone may have written to a topic of results."""
     return b"format" in message[:10] and b"threshold" in message
 
 
@@ -69,7 +70,7 @@ def decode(message: bytes) -> Any:
 
 
 def result_bytes(numbers: int, columns: Sequence[str], form: str) -> int:
-    """An upper bound on an encoded result. A name may stand in several of its lists."""
+    """Return an upper bound on an encoded result. A name may stand in several of its lists."""
     names = len(_JSON.encode(columns))
     return numbers * NUMBER_BYTES[form] + 4 * names + _ENVELOPE_BYTES
 
@@ -77,24 +78,32 @@ def result_bytes(numbers: int, columns: Sequence[str], form: str) -> int:
 def dead_letters(
     rejections: Iterable[Rejection], origin: Mapping[str, Any], largest: int | None
 ) -> Iterator[dict[str, Any]]:
-    """The original bytes stand as `text` if they are UTF-8, else as `base64`."""
+    """Yield a letter for each rejection, of at most `largest` bytes.
+
+    The original bytes stand as `text` if they are UTF-8 and fit, else as `base64`.
+    """
     head = {"format": DEAD_LETTER_FORMAT, **origin}
     room = sys.maxsize if largest is None else max(largest - _ENVELOPE_BYTES, 0)
+    room_in_base64 = room * 3 // 4
     for rejection in rejections:
-        letter, raw = head.copy(), rejection.raw
+        letter = head.copy()
         letter["position"] = rejection.position if rejection.position >= 0 else None
-        letter["key"], letter["reason"] = rejection.key, rejection.reason
+        letter["key"] = rejection.key
+        letter["reason"] = rejection.reason
         letter["detail"] = rejection.detail
+
+        raw = rejection.raw
         try:
             text = raw.decode()
-            if len(raw) * _LONGEST_ESCAPE <= room or len(_JSON.encode(text)) <= room:
-                letter["text"] = text
-                yield letter
-                continue
+            fits_as_text = len(raw) * _LONGEST_ESCAPE <= room or len(_JSON.encode(text)) <= room
         except UnicodeDecodeError:
-            pass
-        if len(raw) > room * 3 // 4:
-            # A letter that its topic refuses would stop the job for good.
-            letter["truncated_from"] = len(raw)
-            raw = raw[: room * 3 // 4]
-        yield letter | {"base64": base64.b64encode(raw).decode()}
+            fits_as_text = False
+
+        if fits_as_text:
+            letter["text"] = text
+        else:
+            if len(raw) > room_in_base64:
+                # A letter that its topic refuses would stop the job for good.
+                letter["truncated_from"] = len(raw)
+            letter["base64"] = base64.b64encode(raw[:room_in_base64]).decode()
+        yield letter
