@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class Format(NamedTuple):
-    codec: str  # a module of `codecs`, and its subclass of `Codec`
+    codec: str  # a module of `codecs`, and its subclass of `Codec` or `TableCodec`
     signatures: tuple[bytes, ...] = ()  # how a file of it starts
     is_table: bool = False  # a file of typed columns, and never a message
 

@@ -1,12 +1,12 @@
-"""Libraries that only some formats need."""
+"""Imports the libraries that only some formats need, or says which extra to install."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from rfm_stream.errors import SettingsError
 
 
-def optional(module: str, needed_for: str, extra: str) -> Any:
+def optional(module: str, needed_for: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:

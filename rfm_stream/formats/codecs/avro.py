@@ -1,7 +1,6 @@
 """Avro: messages through the Schema Registry, and files that carry their own schema."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -20,11 +19,14 @@ from rfm_stream.reasons import UNREADABLE, Refused
 if TYPE_CHECKING:
     from rfm_stream.formats.schemas.rewriting import Rewriter
 
+_RECORDS_A_CHUNK = 4096
+
 
 class Avro(Codec):
     """It reads whatever the registry has a schema for, so JSON Schema's frame too."""
 
-    is_text, is_framed = False, True
+    is_text = False
+    is_framed = True
     file_format = "msgpack"  # which is also what a dead letter of a file holds
 
     def __init__(
@@ -53,9 +55,12 @@ class Avro(Codec):
             raise SettingsError("the messages look like Avro: set --schema-registry URL")
 
     def split_file(self, file: OpenFile) -> Iterator[Messages]:
-        packed = map(partial(msgpack.packb, default=str), container_records(file.feed))
-        records = ((at, raw, None) for at, raw in enumerate(packed, 1))
-        return map(Messages.of, iter(lambda: list(islice(records, 4096)), []))
+        records = (
+            (position, msgpack.packb(record, default=str), None)
+            for position, record in enumerate(container_records(file.feed), 1)
+        )
+        while chunk := list(islice(records, _RECORDS_A_CHUNK)):
+            yield Messages.of(chunk)
 
     def rewriter(self, wanted: Wanted) -> "Rewriter | None":
         from rfm_stream.formats.schemas.rewriting import FrameGroups, Rewriter

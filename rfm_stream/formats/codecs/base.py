@@ -4,6 +4,7 @@ Whatever the bytes, `parse` gives a value or raises `Refused`. A codec's module 
 formats, so it imports a kernel or an optional library only where it uses one.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -17,11 +18,11 @@ from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.schemas.base import Wanted
 from rfm_stream.formats.schemas.frames import Schemas
+from rfm_stream.formats.text import ENCODING_HINT, decode_leniently
+from rfm_stream.reasons import UNREADABLE, Refused
 
 if TYPE_CHECKING:
     from rfm_stream.formats.schemas.rewriting import Rewriter
-from rfm_stream.formats.text import decode_leniently, encoding_hint
-from rfm_stream.reasons import UNREADABLE, Refused
 
 _BLOCK_VALUES = 2**20
 
@@ -32,24 +33,35 @@ class Batch(Protocol):
     def __len__(self) -> int: ...
 
     def record(self, index: int) -> Any:
-        """A row as a dict or a list."""
+        """Return a row as a dict or a list."""
 
     def matrix(self, layout: Layout) -> Floats:
-        """The layout's columns, in a new C-contiguous array."""
+        """Return the layout's columns, in a new C-contiguous array."""
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
-        """The distinct values of a column, and each row's index among them."""
+        """Return the distinct values of a column, and each row's index among them."""
 
     def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
-        """Every column by its dotted name. A `datetime64` is in the zone of --timezone."""
+        """Return every column by its dotted name. A `datetime64` is in the zone of --timezone."""
 
 
 def rows_per_batch(width: int) -> int:
     return max(1, min(BLOCK_ROWS, _BLOCK_VALUES // max(width, 1)))
 
 
-class Codec:
-    """One format. `file_name` is given where the messages are a file's records.
+class TableCodec(ABC):
+    """A format whose files hold typed columns, and which is never a message."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+
+    @abstractmethod
+    def batches(self, file: OpenFile) -> Iterator[Batch]:
+        """Yield the rows of a file."""
+
+
+class Codec(ABC):
+    """A format of messages. `file_name` is given where the messages are a file's records.
 
     `schemas` are those of --schema-registry, which all codecs of one reader share.
     """
@@ -64,11 +76,13 @@ class Codec:
     def __init__(
         self, reading: Reading, file_name: str | None = None, schemas: Schemas | None = None
     ) -> None:
-        self.reading, self.file_name, self.schemas = reading, file_name, schemas
+        self.reading = reading
+        self.file_name = file_name
+        self.schemas = schemas
 
+    @abstractmethod
     def parse(self, raw: bytes, delimiter: str) -> Any:
-        """A number, a list, a dict, or a list of those for a batch."""
-        raise NotImplementedError
+        """Return a number, a list, a dict, or a list of those for a batch."""
 
     def announces(self, raw: bytes) -> bool:
         """Whether the look of a message, or of a file's line, points to this format."""
@@ -80,41 +94,35 @@ class Codec:
 
     def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
         """Raise `SettingsError` where the sample is better refused than read as `best`."""
+        return None
 
     def check_sample(self, raws: Sequence[bytes]) -> None:
         """Raise `SettingsError` where the first messages parse, and yet would be misread."""
+        return None
 
     def starts_file(self, head: bytes, name: str) -> bool:
-        """For a binary format whose files have no signature."""
+        """Whether a file is of this format, for a binary one whose files have no signature."""
         return False
 
     def split_file(self, file: OpenFile) -> Iterator[Messages]:
-        """The records of a binary file."""
+        """Cut a binary file into its records."""
         raise SettingsError(f"--format {self.reading.format} is for messages, not files")
 
-    def batches(self, file: OpenFile) -> Iterator[Batch]:
-        """The rows of a file, for a format that is listed as a table."""
-        raise NotImplementedError
-
-    def as_text(self, file: OpenFile) -> Iterator[bytes] | None:
-        """In place of `batches`: a table as CSV, whose header is then found as usual."""
-        return None
-
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
-        """A compiled reader of the usual message, which gives what `parse` would."""
+        """Return a compiled reader of the usual message, which gives what `parse` would."""
         rewriter = self.rewriter(Wanted(layout.columns, labels))
         return rewriter.kernel() if rewriter else None
 
     def rewriter(self, wanted: Wanted) -> "Rewriter | None":
-        """For a format whose messages the kernels read once they are rewritten as msgpack."""
+        """Return what rewrites messages as msgpack, for a format that the kernels read so."""
         return None
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
-        """A message for each row, for `simulate`. Text ends in a newline."""
-        raise NotImplementedError
+        """Return a message for each row, where `simulate` can write it. Text ends in a newline."""
+        raise SettingsError("this format is only read, and cannot be written")
 
     def text(self, raw: bytes) -> str:
-        """A file's text may be in a legacy code page."""
+        """Decode a record. A file's may be in a legacy code page, but a message's may not."""
         if self.file_name is not None:
             return decode_leniently(raw, self.file_name).removeprefix("\ufeff")
         try:
@@ -122,5 +130,5 @@ class Codec:
         except UnicodeError:
             encoding = self.reading.encoding or "UTF-8"
             raise Refused(
-                UNREADABLE, f"the record is not {encoding} text: {encoding_hint(raw)}"
+                UNREADABLE, f"the record is not {encoding} text: {ENCODING_HINT}"
             ) from None

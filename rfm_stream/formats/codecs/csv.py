@@ -9,9 +9,7 @@ from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.csv.cells import OpenQuote, split_cells
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
-from rfm_stream.reasons import (
-    check_message_values,
-)
+from rfm_stream.reasons import check_message_values
 
 
 class Csv(Codec):
@@ -19,7 +17,7 @@ class Csv(Codec):
     examples = (b"0.5,1.5\n",)
 
     def parse(self, raw: bytes, delimiter: str) -> list[list[str]]:
-        """A row for each line, unless a quoted cell runs over a line end."""
+        """Return a row for each line, unless a quoted cell runs over a line end."""
         text = self.text(raw).strip("\r\n")
         if "\n" in text and self.file_name is None:
             check_message_values(text.count("\n") + text.count(delimiter))

@@ -14,9 +14,9 @@ from itertools import islice
 from typing import Any, BinaryIO
 
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.extras import optional
 from rfm_stream.formats.framing.feed import OpenFile
+from rfm_stream.formats.options import Reading
 from rfm_stream.formats.records import Spellings
 from rfm_stream.numerals import is_numeric
 from rfm_stream.reasons import listed, shown
@@ -25,10 +25,18 @@ log = logging.getLogger(__name__)
 
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _ROWS_A_PART = 2000
+_ROWS_JUDGED = 200
+_FEWEST_NUMERIC_ROWS = 3  # a cover sheet may hold a year or a version, but no rows of them
 
 
-class Excel(Codec):
+class Excel:
+    """Gives a sheet as text, since its header is still to be found. So it is no `TableCodec`."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._sheet = reading.sheet
+
     def as_text(self, file: OpenFile) -> Iterator[bytes]:
+        """Return the sheet as CSV with tabs, in parts."""
         name = file.feed.name
         is_zip = file.feed.peek(2) == b"PK"
         with file.feed.seekable_file() as content:
@@ -46,27 +54,33 @@ class Excel(Codec):
         return _csv_parts(iter(rows))
 
     def _rows(self, workbook: Any, name: str) -> list[list[Any]]:
-        names, chosen = workbook.sheet_names, self.reading.sheet
-        if chosen is not None and (chosen := Spellings(dict.fromkeys(names)).find(chosen)) is None:
-            raise SettingsError(f"--sheet: {name} has {listed(names)}")
-        fallback = None
-        for sheet in names if chosen is None else [chosen]:
-            rows = workbook.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            # A cover sheet may hold a year or a version, but no rows of them.
-            count = sum(any(map(is_numeric, row)) for row in rows[:200])
-            if count >= 3 or chosen is not None:
-                if chosen is None and len(names) > 1:
-                    log.warning(
-                        "%s: reading the sheet %s, of %s; see --sheet",
-                        name,
-                        shown(sheet),
-                        listed(names),
-                    )
+        """Return the rows of --sheet, or else of the first sheet that has rows of numbers."""
+        sheets = workbook.sheet_names
+        if self._sheet is not None:
+            chosen = Spellings(dict.fromkeys(sheets)).find(self._sheet)
+            if chosen is None:
+                raise SettingsError(f"--sheet: {name} has {listed(sheets)}")
+            return _rows_of(workbook, chosen)
+
+        first_with_a_number = None
+        for sheet in sheets:
+            rows = _rows_of(workbook, sheet)
+            numeric_rows = sum(any(map(is_numeric, row)) for row in rows[:_ROWS_JUDGED])
+            if numeric_rows >= _FEWEST_NUMERIC_ROWS:
+                if len(sheets) > 1:
+                    message = "%s: reading the sheet %s, of %s; see --sheet"
+                    log.warning(message, name, shown(sheet), listed(sheets))
                 return rows
-            fallback = fallback or (rows if count else None)
-        if fallback is None:
-            raise InputError(f"{name} has no numbers in {listed(names)}")
-        return fallback
+            if numeric_rows and first_with_a_number is None:
+                first_with_a_number = rows
+
+        if first_with_a_number is None:
+            raise InputError(f"{name} has no numbers in {listed(sheets)}")
+        return first_with_a_number
+
+
+def _rows_of(workbook: Any, sheet: str) -> list[list[Any]]:
+    return workbook.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
 
 
 def _holds_workbook(content: BinaryIO) -> bool:
@@ -79,9 +93,8 @@ def _holds_workbook(content: BinaryIO) -> bool:
 def _csv_parts(rows: Iterator[list[Any]]) -> Iterator[bytes]:
     while part := list(islice(rows, _ROWS_A_PART)):
         text = io.StringIO()
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-            map(_cell, row) for row in part
-        )
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerows(map(_cell, row) for row in part)
         yield text.getvalue().encode(errors="replace")
 
 

@@ -10,19 +10,22 @@ from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
-from rfm_stream.formats.framing.feed import OpenFile, whole_records
+from rfm_stream.formats.framing.binary import Split, whole_records
+from rfm_stream.formats.framing.feed import OpenFile
+from rfm_stream.formats.framing.spans import (
+    VALUE_END,
+    VALUE_START,
+)
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
-from rfm_stream.reasons import (
-    MAX_VALUES,
-    TOO_LARGE,
-    WRONG_LENGTH,
-    Refused,
-)
+from rfm_stream.reasons import MAX_VALUES, TOO_LARGE, WRONG_LENGTH, Refused
+
+_JUDGED_BYTES = 4096  # of a message
 
 
 class Doubles(Codec):
-    is_text, is_loose = False, True
+    is_text = False
+    is_loose = True
     examples = (struct.pack("<2d", 0.5, 1.5),)
 
     def parse(self, raw: bytes, delimiter: str) -> list[float]:
@@ -38,7 +41,9 @@ class Doubles(Codec):
 
     def _are_doubles(self, raw: bytes) -> bool:
         """Other bytes, read as f64, give magnitudes that no measurement has."""
-        values = [np.nan] if len(raw) % 8 else self.parse(raw[:4096], "")
+        if len(raw) % 8:
+            return False
+        values = self.parse(raw[:_JUDGED_BYTES], "")
         return all(value == 0 or 1e-30 < abs(value) < 1e30 for value in values)
 
     def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
@@ -53,17 +58,18 @@ class Doubles(Codec):
 
     def split_file(self, file: OpenFile) -> Iterator[Messages]:
         stored = file.stored
-        size = 8 * len(stored.places if stored and stored.format == "f64" else file.wanted)
+        columns = stored.places if stored and stored.format == "f64" else file.wanted
+        size = 8 * len(columns)
         if not size:
             raise SettingsError(
                 "a file of f64 does not show its width: name every column in --columns"
             )
 
-        def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
+        def split(data: Bytes, spans: Ints) -> Split:
             count = min(len(spans), len(data) // size)
-            spans[:count, 1] = size * np.arange(count)
-            spans[:count, 2] = spans[:count, 1] + size
-            return count, count * size, False
+            spans[:count, VALUE_START] = size * np.arange(count)
+            spans[:count, VALUE_END] = spans[:count, VALUE_START] + size
+            return Split(count, count * size)
 
         file.feed.linger()
         return whole_records(file.feed, split, size)
@@ -77,6 +83,7 @@ class Doubles(Codec):
 
 def _are_singles(raws: Sequence[bytes]) -> bool:
     """Two float32 also read as one double. Of a real double, the low half is no measurement."""
-    lows = np.unique(np.frombuffer(b"".join(raw[:4096] for raw in raws), "<u4")[::2]).view("<f4")
+    halves = np.frombuffer(b"".join(raw[:_JUDGED_BYTES] for raw in raws), "<u4")
+    lows = np.unique(halves[::2]).view("<f4")
     sizes = np.abs(lows[lows != 0])
     return len(sizes) >= 10 and bool(np.mean((sizes > 1e-6) & (sizes < 1e9)) > 0.9)

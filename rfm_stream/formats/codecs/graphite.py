@@ -18,14 +18,17 @@ class Graphite(Codec):
         if len(raw) > MAX_MESSAGE_VALUES:
             check_message_values(4 * raw.count(b"\n") + raw.count(b";"))
         lines = (line.strip() for line in self.text(raw).split("\n"))
-        return [_record(line) for line in lines if line and line[0] != "#"] or NO_RECORD
+        records = [_record(line) for line in lines if line and line[0] != "#"]
+        return records or NO_RECORD
 
     def announces(self, raw: bytes) -> bool:
-        """Options that speak of a table's columns say that it is one."""
+        """Such lines are a table after all if the options name a table's columns or delimiter."""
         if not _USUAL.match(raw):
             return False
         reading = self.reading
-        names = [*(reading.columns or ()), *filter(None, [reading.key])]
+        names = list(reading.columns or ())
+        if reading.key:
+            names.append(reading.key)
         is_table = not reading.shaped and not all(map(_OWN_FIELD.match, names))
         return not is_table and reading.delimiter is None
 
@@ -36,13 +39,16 @@ class Graphite(Codec):
 def _record(line: str) -> dict[str, Any]:
     try:
         series, value, *rest = line.split()
-        (time,) = rest or [_NOW]
+        (time,) = rest or [_NOW]  # a fourth word raises ValueError
+        timestamp = None
+        if time != _NOW:
+            timestamp = int(time) if time.isdigit() else float(time)
         path, *tags = series.split(";")
         return {
             "path": path,
             "tags": dict(tag.split("=", 1) for tag in tags),
             "value": float(value),
-            "timestamp": None if time == _NOW else int(time) if time.isdigit() else float(time),
+            "timestamp": timestamp,
         }
     except ValueError:
         raise Refused(UNREADABLE, f"not Graphite's PATH VALUE TIME: {shown(line)}") from None

@@ -16,13 +16,15 @@ _NAME = r"(?:[^\\ ,=\n]++|\\.)++"
 _TAG_TEXT = r"(?:[^\\ ,\n]++|\\.)*+"
 _VALUE = r'(?:"(?:[^"\\]++|\\[\s\S])*+"|[^\s,"]++)'
 _LINE = re.compile(
-    rf"((?:[^\\ ,\n]++|\\.)++)((?:,{_NAME}={_TAG_TEXT})*+) ++"
-    rf"({_NAME}={_VALUE}(?:,{_NAME}={_VALUE})*+)(?: ++(-?[0-9]{{1,19}}))?[ \t\r]*+(?:\n|\Z)"
+    rf"(?P<name>(?:[^\\ ,\n]++|\\.)++)(?P<tags>(?:,{_NAME}={_TAG_TEXT})*+) ++"
+    rf"(?P<fields>{_NAME}={_VALUE}(?:,{_NAME}={_VALUE})*+)"
+    rf"(?: ++(?P<timestamp>-?[0-9]{{1,19}}))?[ \t\r]*+(?:\n|\Z)"
 )
 _TAG = re.compile(rf",({_NAME})=({_TAG_TEXT})")
 _FIELD = re.compile(rf"({_NAME})=({_VALUE}),?")
 _BETWEEN = re.compile(r"(?:\s++|#.*+)*+")
-_ESCAPE, _TEXT_ESCAPE = re.compile(r"\\([ ,=])"), re.compile(r'\\(["\\])')
+_ESCAPE = re.compile(r"\\([ ,=])")
+_TEXT_ESCAPE = re.compile(r'\\(["\\])')
 _TRUTHS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True)
 _TRUTHS |= dict.fromkeys(("f", "F", "false", "False", "FALSE"), False)
 
@@ -31,8 +33,11 @@ class Influx(Codec):
     def parse(self, raw: bytes, delimiter: str) -> Any:
         if len(raw) > MAX_MESSAGE_VALUES:
             check_message_values(raw.count(b"="))
-        text, records, at = self.text(raw), [], 0
-        while (at := _next_line(text, at)) < len(text):
+
+        text = self.text(raw)
+        records = []
+        at = _next_line(text, 0)
+        while at < len(text):
             line = _LINE.match(text, at)
             if line is None:
                 start = shown(text[at : at + 100].partition("\n")[0])
@@ -46,7 +51,7 @@ class Influx(Codec):
                     "timestamp": None if timestamp is None else int(timestamp),
                 }
             )
-            at = line.end()
+            at = _next_line(text, line.end())
         return records or NO_RECORD
 
     def announces(self, raw: bytes) -> bool:
@@ -54,14 +59,17 @@ class Influx(Codec):
             return False
         text = raw.decode("latin-1")
         line = _LINE.match(text, _next_line(text, 0))
+        if line is None:
+            return False
         try:
-            return line is not None and bool([_value(each) for _, each in _FIELD.findall(line[3])])
+            values = [_value(value) for _, value in _FIELD.findall(line["fields"])]
         except Refused:
             return False
+        return bool(values)
 
 
 def _next_line(text: str, at: int) -> int:
-    """Past blank lines and comments."""
+    """Return where the next line starts, past blank lines and comments."""
     between = _BETWEEN.match(text, at)
     return between.end() if between else at
 
@@ -76,7 +84,7 @@ def _value(text: str) -> float | int | bool | str:
     if text in _TRUTHS:
         return _TRUTHS[text]
     try:
-        if "_" not in text:
+        if "_" not in text:  # which Python would allow between digits
             return int(text[:-1]) if text[-1] in "iu" else float(text)
     except ValueError:
         pass

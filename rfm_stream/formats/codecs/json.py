@@ -14,7 +14,7 @@ from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.schemas.connect import EnvelopeStarts
 from rfm_stream.formats.schemas.frames import Schemas
-from rfm_stream.formats.text import encoding_hint, is_utf8
+from rfm_stream.formats.text import ENCODING_HINT, is_utf8
 from rfm_stream.reasons import (
     MAX_MESSAGE_VALUES,
     MAX_NESTING,
@@ -24,7 +24,8 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 
-_OPENING, _MAY_END = ord("{"), b"} \t\r\n"
+_OPENING = ord("{")
+_MAY_END = b"} \t\r\n"  # the last byte of a whole object
 _UNCLOSED = "not JSON: it is cut short, or text follows its end"
 _decode = msgspec.json.Decoder().decode
 
@@ -48,6 +49,8 @@ class Json(Codec):
             except (ValueError, RecursionError, msgspec.DecodeError):
                 if raw[0] == _OPENING and raw[-1] not in _MAY_END:
                     raise Refused(UNREADABLE, _UNCLOSED) from None
+
+        # Python's parser takes NaN and other encodings, and says better what is wrong.
         try:
             return json.loads(self.text(raw))
         except RecursionError:
@@ -55,7 +58,7 @@ class Json(Codec):
         except json.JSONDecodeError as error:
             hint = "; several rows go in an array" if error.msg == "Extra data" else ""
             if self._is_utf8 and not is_utf8(raw):  # a second byte of cp932 may be a backslash
-                hint = f"; it is not UTF-8: {encoding_hint(raw)}"
+                hint = f"; it is not UTF-8: {ENCODING_HINT}"
             cause = f"not JSON: {error.msg} (character {error.pos}){hint}"
             raise Refused(UNREADABLE, cause) from None
         except ValueError:
@@ -88,8 +91,10 @@ class Json(Codec):
 
 
 def _spellings(name: str) -> list[str]:
+    """A name may be written with its accents as they are, or escaped."""
     return [json.dumps(name, ensure_ascii=only_ascii)[1:-1] for only_ascii in (False, True)]
 
 
 def _are_unclosed(data: Bytes, starts: Ints, ends: Ints) -> Flags:
+    """Tell in bulk which messages `parse` would refuse as unclosed."""
     return (data[starts] == _OPENING) & ~np.isin(data[ends - 1], list(_MAY_END))

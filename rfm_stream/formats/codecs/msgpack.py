@@ -10,7 +10,11 @@ import numpy as np
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.codecs.base import Codec
-from rfm_stream.formats.framing.feed import CHUNK_BYTES, OpenFile, cut_short, whole_records
+from rfm_stream.formats.framing.binary import Split, cut_short, whole_records
+from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
+from rfm_stream.formats.framing.spans import (
+    SPAN_COLUMNS,
+)
 from rfm_stream.formats.kernels import RowKernel
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.text import is_binary, marked_encoding
@@ -23,12 +27,16 @@ from rfm_stream.reasons import (
     check_message_values,
 )
 
+# The first bytes of maps and arrays, and of numbers.
 _CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
+_NUMBERS = range(0xCA, 0xD4)
+# The size of an array's head, by its first byte.
 _ARRAY_HEADS = dict.fromkeys(range(0x91, 0xA0), 1) | {0xDC: 3, 0xDD: 5}
 
 
 class Msgpack(Codec):
-    is_text, is_loose = False, True
+    is_text = False
+    is_loose = True
     examples = tuple(map(msgpack.packb, ({"a": 0.5, "b": 1.5}, [{"a": 0.5, "b": 1.5}])))
 
     def parse(self, raw: bytes, delimiter: str) -> Any:
@@ -54,10 +62,10 @@ class Msgpack(Codec):
 
     def starts_file(self, head: bytes, name: str) -> bool:
         """Text in a legacy code page may start with the same byte, but goes on as plain lines."""
-        is_number = head[0] in range(0xCA, 0xD4) and not marked_encoding(head)
+        is_number = head[0] in _NUMBERS and not marked_encoding(head)
         if self.reading.encoding or not (is_number or head[0] in _CONTAINERS):
             return False
-        after_first_line = head.partition(b"\n")[2]
+        _, _, after_first_line = head.partition(b"\n")
         plain = len(re.findall(rb"[\t\n\r -~]", after_first_line))
         return is_binary(head) or not after_first_line or plain < 0.75 * len(after_first_line)
 
@@ -66,25 +74,14 @@ class Msgpack(Codec):
 
         feed = file.feed
         feed.linger()
-        head_size = _ARRAY_HEADS.get(feed.ahead[0], 0)
-        head, promised = feed.peek(head_size + 1), 0
+        promised = _drop_outer_array(file)
 
-        def is_series() -> bool:
-            """Whether the first value is all that there is, as far as can be seen."""
-            data = np.frombuffer(feed.ahead[:], dtype=np.uint8)
-            count, size = split_msgpack(data, 0, len(data), np.empty((1, 5), dtype=np.int64), 0)
-            is_endless = count == 0 and len(data) >= CHUNK_BYTES
-            return file.may_be_series and (is_endless or (feed.has_ended and size == len(data)))
-
-        def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
+        def split(data: Bytes, spans: Ints) -> Split:
             nonlocal promised
             count, size = split_msgpack(data, 0, len(data), spans, 0)
             promised -= count
-            return count, size, False
+            return Split(count, size)
 
-        if len(head) > head_size > 0 and (head[head_size] in _CONTAINERS or is_series()):
-            promised = int.from_bytes(head[1:head_size]) if head_size > 1 else head[0] & 0x0F
-            feed.drop(head_size)
         yield from whole_records(feed, split, self.reading.max_record_bytes)
         if promised > 0:
             raise cut_short(feed)
@@ -99,8 +96,34 @@ class Msgpack(Codec):
         return [msgpack.packb(dict(zip(names, row, strict=True))) for row in rows]
 
 
+def _drop_outer_array(file: OpenFile) -> int:
+    """If the records are the items of one array, drop its head and return their number."""
+    feed = file.feed
+    head_size = _ARRAY_HEADS.get(feed.ahead[0], 0)
+    head = feed.peek(head_size + 1)
+    if not 0 < head_size < len(head):
+        return 0
+
+    holds_records = head[head_size] in _CONTAINERS
+    if not holds_records and not (file.may_be_series and _is_one_value(feed)):
+        return 0  # it is the first of many rows
+    feed.drop(head_size)
+    return int.from_bytes(head[1:head_size]) if head_size > 1 else head[0] & 0x0F
+
+
+def _is_one_value(feed: Feed) -> bool:
+    """Whether the first value is all that there is, as far as can be seen."""
+    from rfm_stream.formats.kernels.splitting import split_msgpack
+
+    data = np.frombuffer(feed.ahead[:], dtype=np.uint8)
+    one_span = np.empty((1, SPAN_COLUMNS), dtype=np.int64)
+    count, size = split_msgpack(data, 0, len(data), one_span, 0)
+    is_endless = count == 0 and len(data) >= CHUNK_BYTES
+    return is_endless or (feed.has_ended and size == len(data))
+
+
 def _meter() -> dict[str, Any]:
-    """Options that stop msgpack once it has built too many values."""
+    """Return options that stop msgpack once it has built too many values."""
     built = 0
 
     def count(container: Sized) -> Sized:

@@ -3,26 +3,30 @@
 Pickled objects are never loaded.
 """
 
+import io
 import math
 from collections.abc import Iterator, Sequence
 from tokenize import TokenError
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.formats.codecs.base import Batch, Codec, rows_per_batch
+from rfm_stream.formats.codecs.base import Batch, TableCodec, rows_per_batch
 from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import place_names
 from rfm_stream.reasons import MAX_VALUES
 
 _NUMERIC_KINDS = "iuf"
+_LONGEST_HEADER = 2**20
 
 
 class _Matrix:
+    """A `Batch` of a plain array, whose columns are named by their places."""
+
     def __init__(self, rows: np.ndarray) -> None:
         self._rows = rows.reshape(len(rows), -1)
 
@@ -48,6 +52,8 @@ class _Matrix:
 
 
 class _Structured:
+    """A `Batch` of an array with named fields."""
+
     def __init__(self, rows: np.ndarray) -> None:
         self._length = len(rows)
         self._columns = dict(_leaves(rows, ""))
@@ -73,6 +79,7 @@ class _Structured:
 
 
 def _leaves(column: np.ndarray, path: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each flat column with its dotted name. Times become text."""
     if column.ndim > 1:
         for at in range(column.shape[1]):
             yield from _leaves(column[:, at], f"{path}{at}.")
@@ -80,7 +87,7 @@ def _leaves(column: np.ndarray, path: str) -> Iterator[tuple[str, np.ndarray]]:
         for name in column.dtype.names:
             yield from _leaves(column[name], f"{path}{name}.")
     else:
-        yield path[:-1], column.astype(str) if column.dtype.kind in "mM" else column
+        yield path.removesuffix("."), column.astype(str) if column.dtype.kind in "mM" else column
 
 
 def _distinct(column: np.ndarray) -> tuple[Sequence[Any], Ints]:
@@ -88,48 +95,70 @@ def _distinct(column: np.ndarray) -> tuple[Sequence[Any], Ints]:
     return values.tolist(), indices
 
 
-class Npy(Codec):
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_by_column: bool  # Fortran's order
+    dtype: np.dtype
+    size: int  # in bytes: the values start here
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape[1:])
+
+
+class Npy(TableCodec):
     def batches(self, file: OpenFile) -> Iterator[Batch]:
-        return _batches(file.feed, self.reading.max_record_bytes)
+        feed = file.feed
+        _check_header_size(feed)
+        with feed.seekable_file() as content:
+            header = _read_header(content, feed.name)
+            count = header.shape[0]
+            row_bytes = header.width * header.dtype.itemsize
+
+            limit = self.reading.max_record_bytes
+            if header.width > MAX_VALUES or row_bytes > limit:
+                raise InputError(
+                    f"a row of {feed.name} is over {MAX_VALUES:,} values or {limit:,} bytes"
+                )
+            if content.seek(0, io.SEEK_END) < header.size + count * row_bytes:
+                raise InputError(f"{feed.name} is cut short: copy or export it again")
+
+            step = rows_per_batch(row_bytes // 8)
+            for start in range(0, count, step):
+                rows = _read_rows(content, header, start, min(step, count - start))
+                yield _Structured(rows) if header.dtype.names else _Matrix(rows)
 
 
-def _read_header(file: Any, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _check_header_size(feed: Feed) -> None:
+    """After version 1 a header states its size in four bytes, and NumPy would read that many."""
+    major_version = feed.peek(7)[6:]
+    if major_version != b"\1" and int.from_bytes(feed.peek(12)[8:], "little") > _LONGEST_HEADER:
+        raise InputError(f"{feed.name} does not start with a sound .npy header")
+
+
+def _read_header(file: BinaryIO, name: str) -> _Header:
     try:
-        is_first = npy_format.read_magic(file) == (1, 0)
-        read = npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
-        shape, is_by_column, dtype = read(file)
+        if npy_format.read_magic(file) == (1, 0):
+            shape, is_by_column, dtype = npy_format.read_array_header_1_0(file)
+        else:
+            shape, is_by_column, dtype = npy_format.read_array_header_2_0(file)
     except (ValueError, TypeError, SyntaxError, TokenError):
         raise InputError(f"{name} does not start with a sound .npy header") from None
+
     if dtype.hasobject or not (dtype.names or dtype.kind in _NUMERIC_KINDS):
         raise InputError(f"{name} holds {dtype.name} values: save it with astype(float)")
     if min(shape, default=1) <= 0 or not dtype.itemsize:
         raise InputError(f"{name} has no rows")
-    return shape or (1,), is_by_column, dtype
+    return _Header(shape or (1,), is_by_column, dtype, file.tell())
 
 
-def _batches(feed: Feed, limit: int) -> Iterator[Batch]:
-    if feed.peek(7)[6:] != b"\1" and int.from_bytes(feed.peek(12)[8:], "little") > 2**20:
-        raise InputError(f"{feed.name} does not start with a sound .npy header")
-    with feed.seekable_file() as file:
-        shape, is_by_column, dtype = _read_header(file, feed.name)
-        count, width, origin = shape[0], math.prod(shape[1:]), file.tell()
-        if width > MAX_VALUES or width * dtype.itemsize > limit:
-            raise InputError(
-                f"a row of {feed.name} is over {MAX_VALUES:,} values or {limit:,} bytes"
-            )
-        if file.seek(0, 2) < origin + count * width * dtype.itemsize:
-            raise InputError(f"{feed.name} is cut short: copy or export it again")
+def _read_rows(file: BinaryIO, header: _Header, start: int, length: int) -> np.ndarray:
+    def read_values(first: int, count: int) -> np.ndarray:
+        file.seek(header.size + first * header.dtype.itemsize)
+        return np.frombuffer(file.read(count * header.dtype.itemsize), header.dtype)
 
-        def values(first: int, length: int) -> np.ndarray:
-            file.seek(origin + first * dtype.itemsize)
-            return np.frombuffer(file.read(length * dtype.itemsize), dtype)
-
-        step = rows_per_batch(width * dtype.itemsize // 8)
-        for start in range(0, count, step):
-            length = min(step, count - start)
-            if is_by_column:
-                columns = [values(at * count + start, length) for at in range(width)]
-                rows = np.stack(columns, axis=1).reshape((length, *shape[1:]), order="F")
-            else:
-                rows = values(start * width, length * width).reshape((length, *shape[1:]))
-            yield _Structured(rows) if dtype.names else _Matrix(rows)
+    all_rows, *row_shape = header.shape
+    if header.is_by_column:
+        columns = [read_values(column * all_rows + start, length) for column in range(header.width)]
+        return np.stack(columns, axis=1).reshape((length, *row_shape), order="F")
+    return read_values(start * header.width, length * header.width).reshape((length, *row_shape))

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.formats.codecs.base import Batch, Codec, rows_per_batch
+from rfm_stream.formats.codecs.base import Batch, TableCodec, rows_per_batch
 from rfm_stream.formats.framing.feed import Feed, OpenFile
 from rfm_stream.formats.options import Layout
 from rfm_stream.numerals import to_number
@@ -18,7 +18,9 @@ from rfm_stream.reasons import Refused
 
 
 class _ArrowBatch:
-    def __init__(self, batch: Any) -> None:
+    """A `Batch` of Arrow's columns."""
+
+    def __init__(self, batch: pa.RecordBatch) -> None:
         # Python cannot hold every time that Arrow can, and no time is a number.
         self._columns = {
             name: column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
@@ -34,7 +36,8 @@ class _ArrowBatch:
         return {name: _plain(column[index]) for name, column in self._columns.items()}
 
     def matrix(self, layout: Layout) -> Floats:
-        rows, leaves = np.full((len(self), len(layout.columns)), np.nan), self._leaves(layout)
+        rows = np.full((len(self), len(layout.columns)), np.nan)
+        leaves = self._leaves(layout)
         for at, (name, mark) in enumerate(zip(layout.columns, layout.decimals, strict=True)):
             if name in leaves:
                 rows[:, at] = _numbers(leaves[name], mark)
@@ -47,16 +50,20 @@ class _ArrowBatch:
 
     def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
         table = pa.Table.from_batches([self._batch])
-        while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        while any(pa.types.is_struct(data_type) for data_type in table.schema.types):
             table = table.flatten()
         return {
             name: _array(column.combine_chunks(), is_utc)
             for name, column in zip(table.column_names, table.columns, strict=True)
         }
 
-    def _leaves(self, layout: Layout, *wanted: str) -> dict[str, Any]:
-        """A list of the wrong length gives nulls, so that its row is looked at alone."""
-        leaves, pending = {}, list(self._columns.items())
+    def _leaves(self, layout: Layout, *wanted: str) -> dict[str, pa.Array]:
+        """Take structs and lists apart into flat columns, by their dotted names.
+
+        A list of the wrong length gives nulls, so that its row is looked at alone.
+        """
+        leaves = {}
+        pending = list(self._columns.items())
         while pending:
             name, column = pending.pop()
             if pa.types.is_struct(column.type):
@@ -70,44 +77,50 @@ class _ArrowBatch:
                 column = pc.if_else(fits, column, pa.scalar(None, column.type))
                 pending += [(f"{name}.{at}", pc.list_element(column, at)) for at in range(length)]
             else:
-                is_coded = pa.types.is_dictionary(column.type)
-                leaves[name] = column.dictionary_decode() if is_coded else column
+                leaves[name] = _without_dictionary(column)
         return leaves
 
 
-def _is_list(column: Any) -> bool:
-    kinds = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
-    return isinstance(column.type, kinds) and not pa.types.is_map(column.type)
+def _is_list(column: pa.Array) -> bool:
+    list_types = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+    return isinstance(column.type, list_types) and not pa.types.is_map(column.type)
 
 
-def _items(name: str, column: Any, wanted: Sequence[str]) -> Iterator[tuple[str, Any]]:
-    """The wanted items of lists that may have any length. One that is too short gives null."""
-    inside = (each.removeprefix(name + ".") for each in wanted if each.startswith(name + "."))
-    for index in filter(str.isdecimal, {each.partition(".")[0] for each in inside}):
+def _without_dictionary(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _items(name: str, column: pa.Array, wanted: Sequence[str]) -> Iterator[tuple[str, pa.Array]]:
+    """Yield the wanted items of lists that may have any length. One that is short gives null."""
+    prefix = name + "."
+    inner_paths = [path.removeprefix(prefix) for path in wanted if path.startswith(prefix)]
+    first_steps = {path.split(".")[0] for path in inner_paths}
+    for index in filter(str.isdecimal, first_steps):
         reaches = pc.greater(pc.list_value_length(column), int(index))
         long_enough = pc.if_else(reaches, column, pa.scalar(None, column.type))
         yield f"{name}.{index}", pc.list_element(long_enough, int(index))
 
 
-def _array(column: Any, is_utc: bool) -> np.ndarray:
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    kind = column.type
-    if pa.types.is_nested(kind):
+def _array(column: pa.Array, is_utc: bool) -> np.ndarray:
+    """Convert a column to NumPy. Times that a `datetime64` would misstate become text."""
+    column = _without_dictionary(column)
+    data_type = column.type
+    if pa.types.is_nested(data_type):
         return np.fromiter(map(_plain, column), dtype=object, count=len(column))
-    has_zone = pa.types.is_timestamp(kind) and kind.tz is not None
-    if (has_zone and not is_utc) or pa.types.is_time(kind) or pa.types.is_duration(kind):
+    has_zone = pa.types.is_timestamp(data_type) and data_type.tz is not None
+    if (has_zone and not is_utc) or pa.types.is_time(data_type) or pa.types.is_duration(data_type):
         column = column.cast(pa.string())
     return column.to_numpy(zero_copy_only=False)
 
 
-def _plain(scalar: Any) -> Any:
+def _plain(scalar: pa.Scalar) -> Any:
     try:
         return scalar.as_py(maps_as_pydicts="lossy")
     except (ValueError, OverflowError):
         return "a value that Python cannot hold"
 
 
-def _numbers(column: Any, mark: str) -> Any:
+def _numbers(column: pa.Array, mark: str) -> Floats | list[float]:
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     return [_number_or_nan(value, mark) for value in column.to_pylist()]
@@ -120,7 +133,7 @@ def _number_or_nan(value: Any, mark: str) -> float:
         return np.nan
 
 
-class Parquet(Codec):
+class Parquet(TableCodec):
     def batches(self, file: OpenFile) -> Iterator[Batch]:
         return _batches(file.feed)
 
@@ -131,11 +144,13 @@ def _batches(feed: Feed) -> Iterator[Batch]:
             file = pq.ParquetFile(content, buffer_size=2**18, pre_buffer=False)
             # Asking for a damaged column's metadata aborts the process, so a probe gives the width.
             probe = next(file.iter_batches(16, use_threads=False), None)
-            size = rows_per_batch(probe.nbytes // 8 // len(probe) if probe else 1)
+            width = probe.nbytes // 8 // len(probe) if probe else 1
+            size = rows_per_batch(width)
             for group in range(file.num_row_groups):
                 for batch in file.iter_batches(size, row_groups=[group], use_threads=False):
                     batch.validate(full=True)
                     yield _ArrowBatch(batch)
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        cause = ascii(str(error).partition("\n")[0][:200])
+        first_line, _, _ = str(error).partition("\n")
+        cause = ascii(first_line[:200])
         raise InputError(f"{feed.name} is not whole and sound Parquet: {cause}") from None

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from rfm_stream.blocks import Messages
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
-from rfm_stream.formats.framing.feed import OpenFile, sized_records
+from rfm_stream.formats.framing.binary import sized_records
+from rfm_stream.formats.framing.feed import OpenFile
 from rfm_stream.formats.options import Reading
-from rfm_stream.formats.schemas.base import Wanted
+from rfm_stream.formats.schemas.base import SchemaGroup, SchemaReader, Wanted
 from rfm_stream.formats.schemas.frames import ID_FRAME_BYTES, Schemas, is_framed
 from rfm_stream.formats.schemas.protobuf import protobuf_reader, share_unknown
 from rfm_stream.formats.schemas.protoc import local_files
@@ -26,97 +27,100 @@ _HIGHEST_USUAL_FIELD = 2047  # the last whose tag takes two bytes
 
 
 class Protobuf(Codec):
-    is_text, is_framed = False, True
+    """With both a registry and --proto-file, a framed message is read by the registry's schema."""
+
+    is_text = False
+    is_framed = True
     may_be_empty = True  # a record of nothing but defaults
 
     def __init__(
         self, reading: Reading, file_name: str | None = None, schemas: Schemas | None = None
     ) -> None:
         super().__init__(reading, file_name, schemas)
-        self._type = self._own = None
+        # The descriptor of the type in --proto-file, and its reader.
+        self._local_type: Any = None
+        self._local_reader: SchemaReader | None = None
         if reading.proto_file:
-            self._type = _local_type(reading.proto_file, reading.proto_message)
-            self._own = protobuf_reader(self._type)
-        if self._own is None and (
-            reading.proto_message or (reading.format == "protobuf" and not schemas)
-        ):
+            self._local_type = _local_type(reading.proto_file, reading.proto_message)
+            self._local_reader = protobuf_reader(self._local_type)
+        elif reading.proto_message or (reading.format == "protobuf" and not schemas):
             raise SettingsError("Protobuf needs --proto-file FILE, or --schema-registry URL")
 
     def parse(self, raw: bytes, delimiter: str) -> Any:
-        if self.schemas is not None and (self._own is None or is_framed(raw)):
+        if self.schemas is not None and (self._local_reader is None or is_framed(raw)):
             return self.schemas.read(raw)
-        if self._own is None:
+        if self._local_reader is None:
             raise Refused(UNREADABLE, "Protobuf needs --proto-file or --schema-registry")
         try:
             # No field has the number 0, so a zero byte starts a frame, whose schema is not needed.
-            return self._own.read(raw[_frame_size(raw) :] if raw[:1] == b"\0" else raw)
+            return self._local_reader.read(_after_frame(raw) if raw[:1] == b"\0" else raw)
         except Refused:
             raise
         except Exception:  # the library fails in many ways on bad bytes
             raise Refused(UNREADABLE, "the record does not fit --proto-file") from None
 
     def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
-        if self.schemas is not None and announced == "avro":
+        if self.schemas is not None and announced == "avro":  # as any frame does
             return self.schemas.kind_of(raw) == "PROTOBUF"
-        return self._own is not None
+        return self._local_reader is not None
 
     def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
         least = max(3, 0.8 * len(raws), 2 * votes[best])
-        if self._own is not None or least > len(raws):
+        if self._local_reader is not None or least > len(raws):
             return
-        if (
-            self.schemas is None
-            and sum(is_framed(raw) and _is_message(raw) for raw in raws) >= least
-        ):
+
+        messages = [raw for raw in raws if _is_message(raw)]
+        framed = sum(map(is_framed, messages))
+        if self.schemas is None and framed >= least:
             raise SettingsError("the messages look like Protobuf: set --schema-registry URL")
-        if sum(not is_framed(raw) and _is_message(raw) for raw in raws) >= least:
+        if len(messages) - framed >= least:
             raise SettingsError("the messages look like Protobuf: set --proto-file to their schema")
 
     def check_sample(self, raws: Sequence[bytes]) -> None:
         """Any message parses as a type that has none of its fields, as a row of zeros."""
-        if (
-            self._type
-            and share_unknown(self._type, [raw for raw in raws if raw[:1] != b"\0"]) > 0.5
-        ):
+        if self._local_type is None:
+            return
+        unframed = [raw for raw in raws if raw[:1] != b"\0"]
+        if share_unknown(self._local_type, unframed) > 0.5:
             raise SettingsError(
-                f"most fields of the messages are not those of {self._type.full_name}: check "
+                f"most fields of the messages are not those of {self._local_type.full_name}: check "
                 "--proto-file and --proto-message"
             )
 
     def starts_file(self, head: bytes, name: str) -> bool:
-        return self._own is not None
+        return self._local_reader is not None
 
     def split_file(self, file: OpenFile) -> Iterator[Messages]:
         return sized_records(file.feed, varint, self.reading.max_record_bytes)
 
     def rewriter(self, wanted: Wanted) -> "Rewriter | None":
-        from rfm_stream.formats.schemas.rewriting import FrameGroups, Groups, Rewriter
+        from rfm_stream.formats.schemas.rewriting import FrameGroups, Rewriter
 
-        groups: Groups
-        if (own := self._own) is not None:
-            if self.schemas is not None:
-                return None
-            groups = lambda messages: iter([(own, None, messages.spans.copy())])  # noqa: E731
-        elif self.schemas is not None:
-            groups = FrameGroups(self.schemas, has_paths=True)
-        else:
-            return None
-        return Rewriter(groups, wanted, self.reading.max_record_bytes)
+        limit = self.reading.max_record_bytes
+        if self._local_reader is None and self.schemas is not None:
+            return Rewriter(FrameGroups(self.schemas, has_paths=True), wanted, limit)
+        if self._local_reader is not None and self.schemas is None:
+            return Rewriter(self._as_one_group, wanted, limit)
+        return None
+
+    def _as_one_group(self, messages: Messages) -> Iterator[SchemaGroup]:
+        assert self._local_reader is not None
+        yield SchemaGroup(self._local_reader, None, messages.spans.copy())
 
 
-def _frame_size(raw: bytes) -> int:
+def _after_frame(raw: bytes) -> bytes:
+    """Skip the schema's id and the path of the type."""
     count, at = varint(raw, ID_FRAME_BYTES)
     for _ in range(count // 2):
-        at = varint(raw, at)[1]
-    return at
+        _, at = varint(raw, at)
+    return raw[at:]
 
 
 def _is_message(raw: bytes) -> bool:
-    """A short word may be one too."""
+    """Whether it is sound Protobuf of usual field numbers, and no short word that passes as it."""
     try:
-        numbers = [
-            each[0] for each in wire_fields(raw[_frame_size(raw) :] if is_framed(raw) else raw)
-        ]
+        body = _after_frame(raw) if is_framed(raw) else raw
+        numbers = [field.number for field in wire_fields(body)]
     except ValueError:
         return False
     is_usual = bool(numbers) and max(numbers) <= _HIGHEST_USUAL_FIELD
@@ -125,26 +129,44 @@ def _is_message(raw: bytes) -> bool:
 
 @lru_cache(maxsize=4)
 def _local_type(path: str, wanted: str | None) -> Any:
-    """Without a name, the one type of the last file that no other holds."""
+    """Return the descriptor of --proto-message, or else of the file's one outermost type."""
     files = local_files(path)
-    types = [each for file in files for each in file.message_types_by_name.values()]
-    for outer in types:  # which grows by those that are nested
-        types += [each for each in outer.nested_types if not each.GetOptions().map_entry]
-    own = [each for each in types if each.file.name == files[-1].name]
+    types = _all_types(files)
+    of_main_file = [message for message in types if message.file.name == files[-1].name]
+
     if wanted is None:
-        fields = (field for each in own for field in each.fields if field.message_type)
-        held = {
-            each.message_type.full_name
-            for each in fields
-            if each.message_type != each.containing_type
-        }
-        found = [each for each in own if each.full_name not in held and not each.containing_type]
+        candidates = _outermost(of_main_file)
     else:
-        found = [each for each in types if each.full_name == wanted.lstrip(".")]
-        found = found or [each for each in types if each.full_name.endswith(f".{wanted}")]
-    if len(found) != 1:
-        names = listed([each.full_name for each in found or own])
+        candidates = [message for message in types if message.full_name == wanted.lstrip(".")]
+        if not candidates:
+            candidates = [message for message in types if message.full_name.endswith(f".{wanted}")]
+
+    if len(candidates) != 1:
+        names = listed([message.full_name for message in candidates or of_main_file])
         raise SettingsError(
             f"--proto-message must name one type of {path}: {names or 'it has none'}"
         )
-    return found[0]
+    return candidates[0]
+
+
+def _all_types(files: Sequence[Any]) -> list[Any]:
+    types = []
+    for file in files:
+        types += file.message_types_by_name.values()
+    for outer in types:  # which grows by those that are nested
+        types += [nested for nested in outer.nested_types if not nested.GetOptions().map_entry]
+    return types
+
+
+def _outermost(types: Sequence[Any]) -> list[Any]:
+    """Return the types that are neither declared in another nor a field of another."""
+    held = set()
+    for message in types:
+        for field in message.fields:
+            if field.message_type and field.message_type != message:
+                held.add(field.message_type.full_name)
+    return [
+        message
+        for message in types
+        if message.full_name not in held and not message.containing_type
+    ]

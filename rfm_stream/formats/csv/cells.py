@@ -1,4 +1,4 @@
-"""One CSV record to its cells.
+"""Splits one CSV record into its cells.
 
 A quote counts only at the start of a cell, where it may follow padding. Cells are trimmed. A
 space as the delimiter stands for any run of blanks.
@@ -19,6 +19,7 @@ class OpenQuote(Refused):
 
 
 def delimiters_to_try(setting: str | None) -> tuple[str, ...]:
+    """Return the one that --delimiter names, or else all the usual ones."""
     if setting is None:
         return DELIMITERS
     delimiter = _NAMED.get(setting.lower(), setting)
@@ -31,6 +32,7 @@ def delimiters_to_try(setting: str | None) -> tuple[str, ...]:
 
 @cache
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    """Match one cell. The groups are its quoted text, closing quote, bare text, and end."""
     ends = r" \t" if delimiter == " " else re.escape(delimiter)
     padding = " *+" if delimiter == "\t" else r"[ \t]*+"
     after = "" if delimiter == " " else padding
@@ -38,7 +40,8 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
 
 
 def split_cells(text: str, delimiter: str) -> list[str]:
-    """
+    """Raises `Refused` for a malformed record, and `OpenQuote` if a quote is never closed.
+
     >>> split_cells('1; "a;b" ;', ";"), split_cells(" 1   2", " ")
     (['1', 'a;b', ''], ['1', '2'])
     """

@@ -21,18 +21,30 @@ log = logging.getLogger(__name__)
 
 SINGLE_COLUMN = "\t"  # any delimiter that the lines lack would do
 _STATED = re.compile(r'"?sep=(.)"?[,;]*\s*', re.IGNORECASE)
+# Spellings that one number may have, but two integers would not.
 _NO_SECOND_INTEGER = re.compile(r"[, ]0\d|^-0,|\d\.\d{3},|\d \d{3},")
-_LINES, _CHARACTERS = 120, 100_000
+_NEVER_IN_A_NUMBER = "\t;|"
+_MOST_LINES = 120
+_MOST_CHARACTERS = 100_000
+_EDGE_CELLS = 20  # of a wide row, so many are judged at each end
 
 
 class _Fit(NamedTuple):
+    """How well a delimiter cuts the lines."""
+
     delimiter: str
-    lines: int
-    fits_header: bool
-    numeric_share: float
+    lines: int  # that it cuts into cells with a number among them
+    fits_header: bool  # the first line of the usual width has no number
+    numeric_share: float  # of the cells
+
+    def rank(self) -> tuple[bool, float]:
+        above_any_share = 2
+        is_safe = self.delimiter in _NEVER_IN_A_NUMBER
+        return self.fits_header, above_any_share if is_safe else self.numeric_share
 
 
 def cells_or_none(line: str, delimiter: str) -> list[str]:
+    """Return a line's cells, of which a malformed one has none."""
     try:
         return split_cells(line, delimiter)
     except Refused:
@@ -44,50 +56,69 @@ def choose_delimiter(lines: Sequence[str], reading: Reading) -> str:
     lines = [line.strip("\r\n") for line in lines if line.strip()]
     if len(candidates) == 1 or not lines:
         return candidates[0]
-    if (stated := _STATED.fullmatch(lines[0])) and stated[1] in candidates:  # Excel's convention
+    stated = _STATED.fullmatch(lines[0])  # Excel's convention
+    if stated and stated[1] in candidates:
         return stated[1]
-    count = max(5, min(_LINES, _CHARACTERS // len(lines[-1])))
-    lines = lines if len(lines) <= count else lines[: count // 2] + lines[-count // 2 :]
+
+    lines = _first_and_last(lines)
     fits = [_fit(lines, delimiter) for delimiter in candidates]
-    most = max(fit.lines for fit in fits)
-    single = [line.strip() for line in lines if is_numeric(line.strip().strip('"'))]
-    fits = [fit for fit in fits if fit.lines >= 0.7 * most]
-    best = max(
-        fits,
-        key=lambda fit: (fit.fits_header, 2 if fit.delimiter in "\t;|" else fit.numeric_share),
-    )
-    lone = sum(best.delimiter not in number for number in single)
-    if most == 0 or lone > most or (lone == most and best.delimiter == " "):
+    most_lines = max(fit.lines for fit in fits)
+    best = max((fit for fit in fits if fit.lines >= 0.7 * most_lines), key=_Fit.rank)
+
+    # The lines may also be one column, whose numbers may even hold the delimiter.
+    numbers = [line.strip() for line in lines if is_numeric(line.strip().strip('"'))]
+    uncut = sum(best.delimiter not in number for number in numbers)
+    if most_lines == 0 or uncut > most_lines or (uncut == most_lines and best.delimiter == " "):
         return SINGLE_COLUMN
-    if best.delimiter in ", " and not best.fits_header and len(single) >= 0.95 * best.lines:
-        return _single_or(best.delimiter, single, lines[0], reading)
+    if best.delimiter in ", " and not best.fits_header and len(numbers) >= 0.95 * best.lines:
+        return _single_or(best.delimiter, numbers, lines[0], reading)
     return best.delimiter
+
+
+def _first_and_last(lines: list[str]) -> list[str]:
+    """Return as many lines as can be judged quickly, from both ends."""
+    count = max(5, min(_MOST_LINES, _MOST_CHARACTERS // len(lines[-1])))
+    if len(lines) <= count:
+        return lines
+    from_start = count // 2
+    from_end = count - from_start
+    return lines[:from_start] + lines[-from_end:]
 
 
 def _fit(lines: Sequence[str], delimiter: str) -> _Fit:
     rows = [cells_or_none(line, delimiter) for line in lines if delimiter in line]
     # A tab or space that follows another delimiter is padding.
     rows = [row for row in rows if len(row) > 1 and not row[0].endswith((",", ";", "|"))]
-    numbers = [sum(map(is_numeric, row[:20] + row[20:][-20:])) for row in rows]
-    widths = Counter(len(row) for row, count in zip(rows, numbers, strict=True) if count)
+    counts = [_count_numbers(row) for row in rows]
+    widths = Counter(len(row) for row, count in zip(rows, counts, strict=True) if count)
     if not widths:
         return _Fit(delimiter, 0, False, 0)
-    width = widths.most_common(1)[0][0]
-    usual = [count for row, count in zip(rows, numbers, strict=True) if len(row) == width]
-    fits_header = usual[0] == 0 and delimiter != " "
-    return _Fit(delimiter, widths.total(), fits_header, sum(usual) / len(usual) / min(width, 40))
+
+    width = max(widths, key=widths.__getitem__)
+    usual_counts = [count for row, count in zip(rows, counts, strict=True) if len(row) == width]
+    fits_header = usual_counts[0] == 0 and delimiter != " "
+    numeric_share = sum(usual_counts) / len(usual_counts) / min(width, 2 * _EDGE_CELLS)
+    return _Fit(delimiter, widths.total(), fits_header, numeric_share)
+
+
+def _count_numbers(row: list[str]) -> int:
+    if len(row) > 2 * _EDGE_CELLS:
+        row = row[:_EDGE_CELLS] + row[-_EDGE_CELLS:]
+    return sum(map(is_numeric, row))
 
 
 def _single_or(delimiter: str, numbers: Sequence[str], first: str, reading: Reading) -> str:
-    """Lines such as 1,5 are one number or two."""
+    """Settle whether lines such as 1,5 are one number or two. `first` is the first line."""
     whole = sum(delimiter not in number for number in numbers)
     if reading.decimal == "comma" or whole >= max(2, len(numbers) / 20):
         return SINGLE_COLUMN
     if any(map(_NO_SECOND_INTEGER.search, numbers)):
         return SINGLE_COLUMN
+
     example = shown(next((number for number in numbers if delimiter in number), first))
     mend = "--decimal comma" if delimiter == "," else "--delimiter tab"
-    if delimiter not in first and not is_numeric(first) and reading.header != "no":
+    has_one_name = delimiter not in first and not is_numeric(first) and reading.header != "no"
+    if has_one_name:
         raise InputError(
             f"under {shown(first)}, {example} may be one number or two: set {mend} for one, "
             f"or --delimiter {delimiter!r} for two"

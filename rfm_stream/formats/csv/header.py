@@ -8,140 +8,159 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from rfm_stream.errors import InputError
+from rfm_stream.formats.csv.body import LETTER, Cells, TableBody
 from rfm_stream.formats.csv.dialect import cells_or_none
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.records import folded, place_names
-from rfm_stream.numerals import is_missing, is_numeric, to_number
-from rfm_stream.reasons import Refused, shown
+from rfm_stream.numerals import is_missing, is_numeric
+from rfm_stream.reasons import shown
 
 log = logging.getLogger(__name__)
 
 _COMMENT = re.compile(r"(#++|//|%(?= ))(?![,;|\t]|N/A|[A-Z/0]+[!?]|$)\s*")
-_LETTER = re.compile(r"[^\W\d_]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|units?|sec|min|bar|psi|rpm|ppm|degc?|[kmµ]?(pa|hz|[gmsvw])|m[al]|c|-"
 )
-_YEAR = re.compile(r"(19|20)[0-9]{2}")
 _FRACTION = re.compile(r"\d[.,]\d")
 _DIGIT_FIRST = re.compile(r"[(+-]?\d(?!/)")
 _MAX_PREAMBLE = 100
+_MOST_NOTES = 12  # lines from a note to the header below it
 
 
 class Table(NamedTuple):
+    """Where the data of a CSV file starts, and how its rows are laid out."""
+
     names: tuple[str, ...]  # empty without a header
     width: int
-    optional_places: int
+    optional_places: int  # the last so many cells may be left out
     start: int  # index of the first line of data
     rows: list[list[str]]  # the sample's rows that have the table's width
 
 
-class _Body:
-    """What the rows that hold numbers have in common."""
-
-    def __init__(self, rows: Sequence[list[str]]) -> None:
-        numeric = [row for row in rows if any(map(is_numeric, row))]
-        widths = Counter(map(len, numeric))
-        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
-        self.rows = [row for row in numeric if len(row) == self.width][-40:]
-        self.places = [
-            place
-            for place, cells in enumerate(zip(*self.rows, strict=True))
-            if (count := sum(map(is_numeric, cells)))
-            and 2 * count >= len(cells) - sum(map(is_missing, cells))
-        ]
-
-    def over_numbers(self, row: list[str]) -> list[str]:
-        return [row[place] for place in self.places if place < len(row)]
-
-    def is_data(self, row: list[str]) -> bool:
-        """A line such as `Rate,100` is not, if the first cells below are dates."""
-        if len(row) != self.width or not any(map(is_numeric, self.over_numbers(row))):
-            return False
-        is_dated = all(other[0][:1].isdigit() for other in self.rows[-3:])
-        return not row[0].endswith(":") and not (is_dated and _LETTER.match(row[0]))
-
-    def is_header(self, row: list[str]) -> bool:
-        cells = self.over_numbers(row)
-        words = [cell for cell in cells if not is_numeric(cell) and not is_missing(cell)]
-        if len(cells) < len(self.places) or len(words) <= sum(map(is_numeric, cells)):
-            return False
-        if len(words) == 1 and len(cells) > 1 and row[0]:
-            return False  # a title, padded with delimiters
-        return len(set(words)) > 1 or bool(_LETTER.search(words[0]))
-
-    def is_numbered_header(self, row: list[str]) -> bool:
-        """pandas numbers its columns from 0, and spectra are headed by their wavelengths."""
-        if len(row) != self.width or len(self.rows) < 3 or any(map(_is_even, self.rows[1:])):
-            return False
-        labels = row if is_numeric(row[0]) else row[1:]
-        if self._is_headed_by_years(row):
-            return True
-        if labels == [str(number) for number in range(len(labels))] and labels:
-            has_fractions = not all(cell.lstrip("-").isdigit() for cell in self.rows[-1])
-            is_indexed = row[0] == "" and 0 in self.places
-            return is_indexed or len(labels) >= 4 or (len(row) == len(labels) > 1 and has_fractions)
-        is_labelled = bool(_LETTER.match(row[0])) and all(map(str.isdigit, labels))  # years, say
-        return len(labels) >= (3 if is_labelled else 5) and _is_even(row)
-
-    def _is_headed_by_years(self, row: list[str]) -> bool:
-        """Distinct years, over columns that hold nothing like them."""
-        years = self.over_numbers(row)
-        below = (cell for other in self.rows[1:] for cell in self.over_numbers(other))
-        return (
-            len(set(years)) == len(years) > 1
-            and all(map(_YEAR.fullmatch, years))
-            and not any(len(cell) == 4 and cell.isdigit() for cell in below)
-            and (0 in self.places or not row[0][:1].isdigit())  # a date starts a row of data
-        )
-
-
-def _is_even(row: list[str]) -> bool:
-    try:
-        steps = [b - a for a, b in pairwise(to_number(cell) for cell in row[1:])]
-    except Refused:
-        return False
-    return len(steps) > 1 and all(abs(step - steps[0]) < 0.02 * abs(steps[0]) for step in steps)
+class _Heading(NamedTuple):
+    names: Cells  # empty without a header
+    start: int  # index of the first line of data
 
 
 def find_table(
     lines: Sequence[str], delimiter: str, reading: Reading, known: Sequence[str] = ()
 ) -> Table | None:
-    """None when no line holds a number. `known` names settle which of two rows is the header."""
-    rows = [cells_or_none(line, delimiter) for line in lines]
-    comments = _comments(lines)
-    body = _Body([row for index, row in enumerate(rows) if index not in comments])
-    if not body.places:
+    """Return None if no line holds a number. `known` names help to tell the header."""
+    top = _Top(lines, delimiter)
+    if not top.body.places:
         return None
-    above = _preamble(lines, rows, comments, delimiter, body)
-    at = None if reading.header == "no" else _header_index(above, body, known)
-    start = next((index for index, row in enumerate(rows) if any(row)), 0)
-    first_data = next((index for index in range(len(rows)) if body.is_data(rows[index])), start)
-    numbered = (index for index in (first_data - 1, first_data) if index >= 0)
-    numbered_at = next((index for index in numbered if body.is_numbered_header(rows[index])), None)
-    if at is not None:
-        names, start = above[at], at + 1
-        if delimiter == " " and len(names) > body.width:
-            names = _spaced_names(comments.get(at, lines[at]), names, body.width)
-        below = above.get(start, [])
-        if body.width > 1 and _are_units(below) and any(body.over_numbers(below)):
+    heading = top.find_heading(reading.header, known)
+    return _table(heading, top.rows[heading.start :], top.body)
+
+
+class _Top:
+    """The first lines of a file. A row has the index of its line."""
+
+    def __init__(self, lines: Sequence[str], delimiter: str) -> None:
+        self._lines = lines
+        self._delimiter = delimiter
+        self._comments = _comments(lines)
+        self.rows = [cells_or_none(line, delimiter) for line in lines]
+        self.body = TableBody(
+            [row for index, row in enumerate(self.rows) if index not in self._comments]
+        )
+
+    def find_heading(self, setting: str, known: Sequence[str]) -> _Heading:
+        """`setting` is that of --header: auto, yes or no."""
+        preamble = self._preamble()
+        if setting != "no":
+            index = _header_index(preamble, self.body, known)
+            if index is not None:
+                return self._header_of_words(index, preamble)
+
+        first_filled = next((index for index, row in enumerate(self.rows) if any(row)), 0)
+        data_rows = (index for index, row in enumerate(self.rows) if self.body.is_data(row))
+        first_data = next(data_rows, first_filled)
+        if setting == "yes":
+            is_title = len(self.rows[first_filled]) < self.body.width
+            index = first_data if is_title else first_filled
+            return _Heading(self.rows[index], index + 1)
+
+        if setting == "auto":
+            for index in (first_data - 1, first_data):
+                if index >= 0 and self.body.is_numbered_header(self.rows[index]):
+                    line = shown(self._lines[index])
+                    log.warning("%s is taken as the header; if it is data, set --header no", line)
+                    return _Heading(self.rows[index], index + 1)
+        return _Heading([], self._after_title(preamble, setting))
+
+    def _preamble(self) -> dict[int, Cells]:
+        """Return the filled rows above the data, by index, without their comment signs."""
+        preamble: dict[int, Cells] = {}
+        for index, row in enumerate(self.rows[:_MAX_PREAMBLE]):
+            if index in self._comments:
+                row = cells_or_none(self._comments[index], self._delimiter)
+            elif self.body.is_data(row) and not self._is_note(index, preamble):
+                break
+            if not any(row):
+                continue
+
+            # R, and pandas in print, give row names no heading.
+            is_one_short = len(row) == self.body.width - 1
+            if is_one_short and self._lines[index].startswith(('"', "  ")):
+                row = ["", *row]
+            preamble[index] = row
+        return preamble
+
+    def _is_note(self, index: int, above: dict[int, Cells]) -> bool:
+        """Whether a row such as `Rate,100` is one of a few notes, over a gap and the header."""
+        if not LETTER.match(self.rows[index][0]):
+            return False
+        if any(len(set(row)) > 2 and self.body.is_header(row) for row in above.values()):
+            return False
+        below = pairwise(self.rows[index : index + _MOST_NOTES])
+        return any(not any(gap) and self.body.is_header(row) for gap, row in below)
+
+    def _header_of_words(self, index: int, preamble: dict[int, Cells]) -> _Heading:
+        """Take the row at `index` as the header, and skip a row of units under it."""
+        width = self.body.width
+        names = preamble[index]
+        if self._delimiter == " " and len(names) > width:
+            names = _spaced_names(self._comments.get(index, self._lines[index]), names, width)
+
+        start = index + 1
+        below = preamble.get(start, [])
+        if width > 1 and _are_units(below) and any(self.body.over_numbers(below)):
             start += 1
-    elif reading.header == "yes":
-        at = first_data if len(rows[start]) < body.width else start
-        names, start = rows[at], at + 1
-    elif reading.header == "auto" and numbered_at is not None:
-        names, start = rows[numbered_at], numbered_at + 1
-        line = shown(lines[numbered_at])
-        log.warning("%s is taken as the header; if it is data, set --header no", line)
-    else:
-        names, start = [], _after_title(lines, above, body, delimiter, reading)
-    return _table(names, start, rows[start:], body)
+        return _Heading(names, start)
+
+    def _after_title(self, preamble: dict[int, Cells], setting: str) -> int:
+        """Return where data starts in a file without a header."""
+        start = next(index for index, line in enumerate(self._lines) if line.strip())
+        for index, row in preamble.items():
+            line = self._lines[index]
+            if not _COMMENT.match(line):
+                if not self._may_be_title(row, line):
+                    break
+                if index == max(preamble) and setting == "auto":
+                    self._refuse_short_header(row, line)
+            start = index + 1
+        return start
+
+    def _may_be_title(self, row: Cells, line: str) -> bool:
+        is_record = any(map(is_numeric, self.body.over_numbers(row))) or all(map(is_missing, row))
+        return not is_record and self.body.width != 1 and bool(LETTER.search(line))
+
+    def _refuse_short_header(self, row: Cells, line: str) -> None:
+        """Fewer names than cells suggest that the delimiter has cut numbers in two."""
+        width = self.body.width
+        if self._delimiter != " " and 1 < len(row) < width and ", " not in line:
+            raise InputError(
+                f"the header has {len(row)} names but rows have {width} cells: quote numbers "
+                "that hold the delimiter, or set --delimiter, or --header no if it is a title"
+            )
 
 
-def _spaced_names(line: str, words: list[str], width: int) -> list[str]:
+def _spaced_names(line: str, words: Cells, width: int) -> Cells:
     """In a table that spaces align, a name may hold single ones."""
     names = re.split(r"\s{2,}|\t", line.strip())
     if len(names) == width:
@@ -153,131 +172,113 @@ def _spaced_names(line: str, words: list[str], width: int) -> list[str]:
 
 
 def _comments(lines: Sequence[str]) -> dict[int, str]:
-    """Their text, by index. Where every line after the first has the sign, it starts an id."""
-    signs = ((index, _COMMENT.match(line)) for index, line in enumerate(lines))
-    comments = {index: lines[index][sign.end() :] for index, sign in signs if sign}
-    is_plain = (index not in comments and line.strip() for index, line in enumerate(lines))
-    return comments if any(islice(is_plain, 1, None)) else {}
+    """Return the text of each comment, by index.
+
+    Where every line after the first has the sign, it starts an id, and there are no comments.
+    """
+    comments = {}
+    has_plain_line = False
+    for index, line in enumerate(lines):
+        if sign := _COMMENT.match(line):
+            comments[index] = line[sign.end() :]
+        elif index > 0 and line.strip():
+            has_plain_line = True
+    return comments if has_plain_line else {}
 
 
-def _preamble(
-    lines: Sequence[str],
-    rows: Sequence[list[str]],
-    comments: dict[int, str],
-    delimiter: str,
-    body: _Body,
-) -> dict[int, list[str]]:
-    """The filled rows above the data, by index, without their comment signs."""
-    above: dict[int, list[str]] = {}
-    for index, (line, row) in enumerate(zip(lines[:_MAX_PREAMBLE], rows, strict=False)):
-        if index in comments:
-            row = cells_or_none(comments[index], delimiter)
-        elif body.is_data(row) and not _is_note(index, rows, body, above):
-            break
-        if any(row):
-            # R, and pandas in print, give row names no heading.
-            lacks_first = len(row) == body.width - 1 and line.startswith(('"', "  "))
-            above[index] = ["", *row] if lacks_first else row
-    return above
-
-
-def _is_note(
-    index: int, rows: Sequence[list[str]], body: _Body, above: dict[int, list[str]]
-) -> bool:
-    """Whether a row such as `Rate,100` belongs to a few notes that a gap parts from the header."""
-    if not _LETTER.match(rows[index][0]):
-        return False
-    near = pairwise(rows[index : index + 12])
-    has_header = any(
-        len(row) > 1 and len(set(row)) > 2 and body.is_header(row) for row in above.values()
-    )
-    return not has_header and any(not any(gap) and body.is_header(row) for gap, row in near)
-
-
-def _header_index(above: dict[int, list[str]], body: _Body, known: Sequence[str]) -> int | None:
+def _header_index(preamble: dict[int, Cells], body: TableBody, known: Sequence[str]) -> int | None:
+    """Return the row with the most known names, and then with the most filled cells, if any."""
     wanted = set(map(folded, known))
-    ranks = {
-        index: (len(wanted.intersection(map(folded, row))), sum(map(bool, row[: body.width])))
-        for index, row in above.items()
-        if len(row) >= body.width
-    }
-    ranks = {at: rank for at, rank in ranks.items() if rank[0] or body.is_header(above[at])}
+    ranks = {}
+    for index, row in preamble.items():
+        if len(row) < body.width:
+            continue
+        known_names = len(wanted.intersection(map(folded, row)))
+        if known_names or body.is_header(row):
+            filled_cells = sum(map(bool, row[: body.width]))
+            ranks[index] = (known_names, filled_cells)
     if not ranks:
         return None
-    top = max(ranks.values())
-    best = [index for index, rank in ranks.items() if rank == top]
-    at = best.pop()
+
+    top_rank = max(ranks.values())
+    best = {index for index, rank in ranks.items() if rank == top_rank}
+    index = max(best)
     # Of two rows of words, the second is units or a broken record. Only a title is wordier.
-    while best and best[-1] == at - 1 and len(above[at - 1]) == len(above[at]):
-        if _is_title(above[at - 1], above[at]):
+    while index - 1 in best:
+        upper = preamble[index - 1]
+        lower = preamble[index]
+        if len(upper) != len(lower) or _is_title(upper, lower):
             break
-        at = best.pop()
-    return at
+        index -= 1
+    return index
 
 
-def _is_title(row: list[str], below: list[str]) -> bool:
+def _is_title(row: Cells, below: Cells) -> bool:
     if _are_units(below) or _FRACTION.search(" ".join(below)):
         return False
     more_words = " ".join(row).count(" ") - " ".join(below).count(" ")
-    return more_words >= (1 if len(row) < 3 else 2) or row[0].endswith(":")
+    enough = 1 if len(row) < 3 else 2
+    return more_words >= enough or row[0].endswith(":")
 
 
-def _are_units(row: list[str]) -> bool:
+def _are_units(row: Cells) -> bool:
     cells = [cell.lower() for cell in row if cell]
     if any(_DIGIT_FIRST.match(cell) for cell in cells):
         return False
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+    units = [cell for cell in cells if _UNIT.fullmatch(cell)]
+    return 2 * len(units) > len(cells)
 
 
-def _after_title(
-    lines: Sequence[str], above: dict[int, list[str]], body: _Body, delimiter: str, reading: Reading
-) -> int:
-    """Where data starts in a file without a header."""
-    start = next(index for index, line in enumerate(lines) if line.strip())
-    for index, row in above.items():
-        is_comment = bool(_COMMENT.match(lines[index]))
-        is_record = any(map(is_numeric, body.over_numbers(row))) or all(map(is_missing, row))
-        if not is_comment and (is_record or body.width == 1 or not _LETTER.search(lines[index])):
-            break
-        is_last = index == max(above) and not is_comment and reading.header == "auto"
-        if is_last and delimiter != " " and 1 < len(row) < body.width and ", " not in lines[index]:
-            raise InputError(
-                f"the header has {len(row)} names but rows have {body.width} cells: quote numbers "
-                "that hold the delimiter, or set --delimiter, or --header no if it is a title"
-            )
-        start = index + 1
-    return start
+def _table(heading: _Heading, rows: Sequence[Cells], body: TableBody) -> Table:
+    """Settle the table's width, and cut or pad the names and the rows to it."""
+    names = heading.names
+    to_last_number = max(body.places) + 1
+    if len(names) >= body.width and _filled_width(names) >= to_last_number:
+        width = _filled_width(names)  # a stray cell far to the right adds no column
+    else:
+        usual_rows = [row for row in rows if len(row) == body.width]
+        width = max(map(_filled_width, [names, *usual_rows]))
+    rows = [row for row in rows if any(row) and _filled_width(row) <= width]
+
+    # Under a header, trailing places may be left out if they hold no numbers and are often empty.
+    optional = 0
+    if names and rows:
+        widths = sorted(map(_filled_width, rows))
+        needed = max(widths[len(widths) // 10], to_last_number)
+        optional = max(width - needed, 0)
+
+    rows = [_fit_to(row, width) for row in rows if len(row) >= width - optional]
+    column_names = name_columns(_fit_to(names, width)) if names else ()
+    return Table(column_names, width, optional, heading.start, rows)
 
 
-def _table(names: list[str], start: int, rows: Sequence[list[str]], body: _Body) -> Table:
-    usual = [row for row in rows if len(row) == body.width]
-    width = max(map(_filled, [names, *usual]))
-    if len(names) >= body.width and _filled(names) > max(body.places):
-        width = _filled(names)  # a stray cell far to the right adds no column
-    rows = [row for row in rows if any(row) and _filled(row) <= width]
-    # Trailing places may be left out if they hold no numbers and are often empty.
-    counts = sorted(map(_filled, rows)) or [width]
-    fewest = max(counts[len(counts) // 10], max(body.places) + 1) if names else width
-    optional = max(width - fewest, 0)
-    rows = [(row + [""] * optional)[:width] for row in rows if len(row) >= width - optional]
-    names = (names + [""] * width)[:width] if names else []
-    return Table(name_columns(names), width, optional, start, rows)
+def _fit_to(row: Cells, width: int) -> Cells:
+    return row[:width] + [""] * (width - len(row))
 
 
-def _filled(row: list[str]) -> int:
-    return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell), 0)
+def _filled_width(row: Cells) -> int:
+    """Return a row's length without the empty cells at its end."""
+    width = len(row)
+    while width and not row[width - 1]:
+        width -= 1
+    return width
 
 
 def name_columns(cells: Sequence[str]) -> tuple[str, ...]:
-    """Distinct names. An empty first one stays empty: it heads row numbers.
+    """Return distinct names. An empty first one stays empty: it heads row numbers.
 
     >>> name_columns(["", "a", "a", ""])
     ('', 'a', 'a_2', 'x4')
     """
+    defaults = place_names(len(cells))
     names: dict[str, None] = {}
     copies: Counter[str] = Counter()
-    for place, (cell, default) in enumerate(zip(cells, place_names(len(cells)), strict=True)):
-        name = base = " ".join(cell.replace("\ufeff", "").split()) or (default if place else "")
+    for place, cell in enumerate(cells):
+        base = " ".join(cell.replace("\ufeff", "").split())
+        if not base and place > 0:
+            base = defaults[place]
+
+        name = base
         while name in names:
             copies[base] += 1
             name = f"{base}_{copies[base] + 1}"

@@ -16,38 +16,44 @@ from rfm_stream.blocks import Block, Samples
 from rfm_stream.formats.assembly import Assembly, Bulk, Keys
 from rfm_stream.formats.codecs.base import Batch
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, SHAPE_RECORDS
-from rfm_stream.formats.files.reader import NoRecords, Opening, RowReader
+from rfm_stream.formats.files.reader import NoRecords, Opening, RowReader, sample_indices
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.picking import Picker
 from rfm_stream.formats.record_reader import named_record
 from rfm_stream.formats.samples import SampleDecoder
 from rfm_stream.reasons import Refused
 
-_ALONE, _SKIPPED = -1, -2  # in place of a key's code
+# In place of a key's code: the row is looked at alone, or --where leaves it out.
+_ALONE = -1
+_SKIPPED = -2
 
 
 def open_batches(opening: Opening, batches: Iterator[Batch], format: str) -> RowReader:
+    """Settle the layout on the first batch, and return the reader of all."""
     first = next(batches, None)
     if first is None:
         raise NoRecords(f"{opening.feed.name} has no rows")
     batches = chain([first], batches)
     cut = Layout(columns=(), format=format)
 
-    def longer(count: int) -> list[dict[str, Any]]:
-        chosen = [*range(min(len(first), count)), *range(count, len(first), 1 + len(first) // 400)]
-        return [named_record(first.record(at), cut) for at in chosen]
+    def long_sample(leading: int) -> list[dict[str, Any]]:
+        indices = sample_indices(len(first), leading).tolist()
+        return [named_record(first.record(index), cut) for index in indices]
 
     if opening.is_shaped:
-        layout = opening.fit_shape(longer(SHAPE_RECORDS), cut)
+        layout = opening.fit_shape(long_sample(SHAPE_RECORDS), cut)
         return opening.reader(layout, _samples(batches, layout, opening))
-    rows = opening.sample(lambda: map(first.record, range(min(len(first), MOST_RECORDS))))
-    layout = opening.fit(rows, cut, lambda: longer(0))
+
+    sampled = range(min(len(first), MOST_RECORDS))
+    rows = opening.sample(lambda: map(first.record, sampled))
+    layout = opening.fit(rows, cut, lambda: long_sample(0))
     return opening.reader(layout, _blocks(batches, Picker(layout, opening.reading)))
 
 
 def _samples(batches: Iterator[Batch], layout: Layout, opening: Opening) -> Iterator[Samples]:
-    decoder, position = SampleDecoder(opening.reading, layout, opening.feed.name, False), 1
+    decoder = SampleDecoder(opening.reading, layout, opening.feed.name, False)
     is_utc = opening.reading.shaping.timezone.upper() == "UTC"
+    position = 1
     for batch in batches:
         yield decoder.decode_columns(batch.columns(is_utc), position)
         position += len(batch)
@@ -56,40 +62,63 @@ def _samples(batches: Iterator[Batch], layout: Layout, opening: Opening) -> Iter
 def _blocks(batches: Iterator[Batch], picker: Picker) -> Iterator[Block]:
     position = 1
     for batch in batches:
-        rows, keys = batch.matrix(picker.layout), Keys() if picker.key_fields else None
-        codes = _codes(batch, picker, keys)
-        is_usable = np.isfinite(rows)
-        if picker.sentinels:
-            is_usable &= ~np.isin(rows, picker.sentinels.numbers)
-        if picker.keeps_missing:
-            rows[~is_usable] = np.nan
-        is_good = (np.any if picker.keeps_missing else np.all)(is_usable, axis=1) & (codes >= 0)
-        is_skipped = codes == _SKIPPED
-        assembly = Assembly(picker, keys, np.arange(position, position + len(batch)))
-        for index in np.flatnonzero(~(is_good | is_skipped)).tolist():
-            record = batch.record(index)
-            assembly.add(index, [record], json.dumps(record, default=str).encode())
-        good = np.flatnonzero(is_good)
-        rows = rows if len(good) == len(rows) else rows.take(good, 0)
-        found = None if keys is None else codes[good]
-        yield assembly.finish(Bulk(rows, good, found, skipped=int(is_skipped.sum())))
+        yield _block(batch, picker, position)
         position += len(batch)
 
 
+def _block(batch: Batch, picker: Picker, position: int) -> Block:
+    rows = batch.matrix(picker.layout)
+    keys = Keys() if picker.key_fields else None
+    codes = _codes(batch, picker, keys)
+
+    is_usable = np.isfinite(rows)
+    if picker.sentinels:
+        is_usable &= ~np.isin(rows, picker.sentinels.numbers)
+    if picker.keeps_missing:
+        rows[~is_usable] = np.nan
+        has_values = is_usable.any(axis=1)
+    else:
+        has_values = is_usable.all(axis=1)
+    is_good = has_values & (codes >= 0)
+    is_skipped = codes == _SKIPPED
+
+    assembly = Assembly(picker, keys, np.arange(position, position + len(batch)))
+    for index in np.flatnonzero(~(is_good | is_skipped)).tolist():
+        record = batch.record(index)
+        assembly.add(index, [record], json.dumps(record, default=str).encode())
+
+    good = np.flatnonzero(is_good)
+    good_rows = rows if len(good) == len(rows) else rows.take(good, 0)
+    good_codes = None if keys is None else codes[good]
+    return assembly.finish(Bulk(good_rows, good, good_codes, skipped=int(is_skipped.sum())))
+
+
 def _codes(batch: Batch, picker: Picker, keys: Keys | None) -> Ints:
-    """Each row's key, judged once for each distinct set of labels."""
-    if not picker.reads_in_bulk or not picker.labels:
-        return np.full(len(batch), 0 if picker.reads_in_bulk else _ALONE)
+    """Return the code of each row's key, which is judged once for each distinct set of labels."""
+    if not picker.reads_in_bulk:
+        return np.full(len(batch), _ALONE)
+    if not picker.labels:
+        return np.full(len(batch), 0)
+
+    # Number the distinct sets, taking in one label after another.
     labels = {name: batch.keys(picker.layout, name) for name in picker.labels}
-    together = np.zeros(len(batch), dtype=np.int64)
+    set_of_row = np.zeros(len(batch), dtype=np.int64)
     for values, indices in labels.values():
-        paired = together * len(values) + indices
-        _, firsts, together = np.unique(paired, return_index=True, return_inverse=True)
+        paired = set_of_row * len(values) + indices
+        _, first_rows, set_of_row = np.unique(paired, return_index=True, return_inverse=True)
+
     codes = []
-    for row in firsts.tolist():
-        try:
-            key = picker.key({name: values[at[row]] for name, (values, at) in labels.items()})
-            codes.append(_SKIPPED if key is None else 0 if keys is None else keys.code(key))
-        except Refused:
-            codes.append(_ALONE)
-    return np.array(codes, dtype=np.int64)[together]
+    for row in first_rows.tolist():
+        label_values = {name: values[indices[row]] for name, (values, indices) in labels.items()}
+        codes.append(_code(label_values, picker, keys))
+    return np.array(codes, dtype=np.int64)[set_of_row]
+
+
+def _code(label_values: dict[str, Any], picker: Picker, keys: Keys | None) -> int:
+    try:
+        key = picker.key(label_values)
+        if key is None:
+            return _SKIPPED
+        return 0 if keys is None else keys.code(key)
+    except Refused:
+        return _ALONE

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Block, Messages, Rejection, Samples
 from rfm_stream.errors import InputError
 from rfm_stream.formats.codecs.payloads import Payloads
@@ -47,7 +48,10 @@ class NoRecords(NoNumbers):
 
 @dataclass
 class RowReader:
-    """`layout` is the job's: the stored one where there was one. Iterate once."""
+    """A file's blocks, which can be iterated once. A file that gives no row at all is an error.
+
+    `layout` is the job's: the stored one where there was one.
+    """
 
     name: str
     layout: Layout
@@ -55,26 +59,41 @@ class RowReader:
     position_word: str
 
     def __iter__(self) -> Iterator[Block | Samples]:
-        has_rows, skipped = False, 0
-        first: Rejection | None = None
+        has_rows = False
+        skipped = 0
+        rejection: Rejection | None = None  # the first
         for block in self.blocks:
-            if len(block.positions) or block.rejections or block.skipped:
-                has_rows, skipped = has_rows or len(block.positions) > 0, skipped + block.skipped
-                first = first or next(iter(block.rejections), None)
-                yield block
-        if not has_rows and first:
-            raise InputError(
-                f"nothing in {self.name} can be read: at {first.position}, {first.detail}"
-            )
-        if not has_rows:
-            cause = (
-                f"all {skipped:,} records are skipped; see --where" if skipped else "it has no rows"
-            )
-            raise NoRecords(f"nothing in {self.name} can be read: {cause}")
+            if len(block.positions):
+                has_rows = True
+            elif not (block.rejections or block.skipped):
+                continue
+            skipped += block.skipped
+            if rejection is None and block.rejections:
+                rejection = block.rejections[0]
+            yield block
+
+        if has_rows:
+            return
+        failure = f"nothing in {self.name} can be read"
+        if rejection is not None:
+            raise InputError(f"{failure}: at {rejection.position}, {rejection.detail}")
+        if skipped:
+            raise NoRecords(f"{failure}: all {skipped:,} records are skipped; see --where")
+        raise NoRecords(f"{failure}: it has no rows")
+
+
+def sample_indices(count: int, leading: int) -> Ints:
+    """Choose so many first records, and some from further on: a file may list series by series."""
+    further = np.arange(leading, count, 1 + count // _FURTHER_RECORDS)
+    return np.concatenate([np.arange(min(leading, count)), further])
 
 
 class Opening(OpenFile):
-    """A file on its way to a `RowReader`."""
+    """A file on its way to a `RowReader`.
+
+    The `fit` methods settle its layout on a sample of its records. Each starts from a `cut`, a
+    layout without columns that says only how the file is cut into records.
+    """
 
     position_word = "record"  # or "line"
     is_spent = False  # records have been taken from the feed, so there is no second look
@@ -86,16 +105,15 @@ class Opening(OpenFile):
         further: Callable[[], Sequence[Any]],
         header: Sequence[str] = (),
     ) -> Layout:
-        """How to read this file: the job's columns as it spells and orders them.
+        """Return how to read this file: the job's columns as it spells and orders them.
 
-        `cut` says how it is cut into records, and `further` gives some from all along it.
+        `further` gives some records from all along it.
         """
 
         def wider() -> list[Flat]:
             records = further()
-            return sample_rows(
-                records[:: 1 + len(records) // SAMPLE_ROWS], None, Sieve(self.reading)
-            )
+            spread = records[:: 1 + len(records) // SAMPLE_ROWS]
+            return sample_rows(spread, None, Sieve(self.reading))
 
         if not rows:
             raise NoRecords(f"{self.feed.name} has no rows")
@@ -116,88 +134,92 @@ class Opening(OpenFile):
     def sample(
         self, records: Callable[[], Iterable[Any]], header: Sequence[str] | None = None
     ) -> list[Flat]:
-        """Where --where keeps none of the first records, it may keep later ones like them."""
+        """Return the first rows that --where keeps, or any if none: it may keep later ones."""
         rows = sample_rows(records(), header, Sieve(self.reading))
         if rows or not self.reading.shaping.where:
             return rows
         unfiltered = replace(self.reading, shaping=replace(self.reading.shaping, where=None))
         return sample_rows(records(), header, Sieve(unfiltered))
 
-    def fit_shape(self, records: Sequence[Any], layout: Layout) -> Layout:
-        """`layout` says how this file is cut into records."""
+    def fit_shape(self, records: Sequence[Any], cut: Layout) -> Layout:
+        """Return how to read this file's records as samples."""
         if self.stored is not None:
-            return replace(layout, key=self.stored.key, shape=self.stored.shape)
-        shaped = settle_shape(records, layout, self.reading, False) if records else None
+            return replace(cut, key=self.stored.key, shape=self.stored.shape)
+        shaped = settle_shape(records, cut, self.reading, False) if records else None
         if shaped is None:
-            fields = listed(list(dict.fromkeys(name for each in records[:10] for name in each)))
-            raise NoNumbers(f"{self.feed.name} has no measurements among {fields or 'its records'}")
+            names = dict.fromkeys(chain.from_iterable(records[:10]))
+            fields = listed(list(names)) or "its records"
+            raise NoNumbers(f"{self.feed.name} has no measurements among {fields}")
         return shaped
 
-    def long_sample(self, head: Messages, layout: Layout, are_lines: bool, first: int) -> list[Any]:
-        """So many first records, and some from further on: a file may list series after series."""
-        further = np.arange(first, len(head), 1 + len(head) // _FURTHER_RECORDS)
-        samples = [head.take(np.concatenate([np.arange(min(first, len(head))), further]))]
+    def long_sample(self, head: Messages, cut: Layout, are_lines: bool, leading: int) -> list[Any]:
+        """Return the `leading` records and some later ones. Lines come from all along the file."""
+        from_head = head.take(sample_indices(len(head), leading))
+        samples = [from_head]
         if are_lines and self.stored is None:
-            seen = set(map(samples[0].value, range(len(samples[0]))))
-            lines = (line for line in self.feed.lines_all_along() if line not in seen)
-            samples.append(Messages.of([(0, line, None) for line in lines]))
-        reader = RecordReader(self.reading, layout, self.feed.name)
+            seen = {from_head.value(index) for index in range(len(from_head))}
+            unseen = [line for line in self.feed.lines_all_along() if line not in seen]
+            samples.append(Messages.of([(0, line, None) for line in unseen]))
+
+        reader = RecordReader(self.reading, cut, self.feed.name)
         with suppress(InputError):  # such as another header, which is named once it is reached
             return [record for sample in samples for record in reader.sample(sample)[0]]
-        return reader.sample(head.take(slice(first)))[0]
-
-    def reader(self, layout: Layout, blocks: Iterator[Block | Samples]) -> RowReader:
-        return RowReader(self.feed.name, self.stored or layout, blocks, self.position_word)
+        return reader.sample(head.take(slice(leading)))[0]
 
     def fit_records(self, sample: Messages, format: str, are_lines: bool = False) -> Layout:
-        payloads, refusals = Payloads(self.reading, self.feed.name), []
+        """Return the layout of a file whose records each stand alone, as messages do."""
+        payloads = Payloads(self.reading, self.feed.name)
+        refusals: list[str] = []
 
         def records() -> Iterator[Any]:
-            for at in range(min(len(sample), MOST_RECORDS)):
+            for index in range(min(len(sample), MOST_RECORDS)):
                 try:
-                    yield payloads.parse(sample.value(at) or b"", format)
+                    yield payloads.parse(sample.value(index) or b"", format)
                 except Refused as refusal:
                     refusals.append(refusal.detail)
 
-        first = range(min(len(sample), SAMPLE_ROWS))
-        payloads.codecs[format].check_sample([sample.value(at) or b"" for at in first])
-        if next(records(), refusals) is refusals and refusals:
+        first_raws = [sample.value(index) or b"" for index in range(min(len(sample), SAMPLE_ROWS))]
+        payloads.codecs[format].check_sample(first_raws)
+        first_record = list(islice(records(), 1))
+        if refusals and not first_record:
             raise NoNumbers(f"nothing in {self.feed.name} can be read: {refusals[0]}")
-        layout = Layout(columns=(), format=format)
-        longer = partial(self.long_sample, sample, layout, are_lines)
+
+        cut = Layout(columns=(), format=format)
+        long_sample = partial(self.long_sample, sample, cut, are_lines)
         if self.is_shaped and len(sample):
-            return self.fit_shape(longer(SHAPE_RECORDS), layout)
-        return self.fit(self.sample(records), layout, partial(longer, 0))
+            return self.fit_shape(long_sample(SHAPE_RECORDS), cut)
+        return self.fit(self.sample(records), cut, partial(long_sample, 0))
 
     def read_records(self, chunks: Iterator[Messages], format: str) -> RowReader:
-        """Settle the layout on the first chunk that has records."""
+        """Settle the layout on the first chunk that has records, and return the reader of all."""
         self.feed.look_up_to(self._small_size(format))
         self.is_spent = True
         first = next((chunk for chunk in chunks if len(chunk)), Messages.of([]))
         layout = self.fit_records(first, format)
         return self._decode(layout, chain([first], chunks))
 
-    def _small_size(self, format: str) -> int:
-        return (
-            SMALL_SHAPED_BYTES
-            if self.is_shaped
-            else SMALL_CSV_BYTES
-            if format == "csv"
-            else SMALL_BYTES
-        )
-
     def decode(self, layout: Layout, chunks: Iterator[Messages]) -> RowReader:
-        """None of the chunks has been taken yet, so the feed may still be looked into."""
+        """Return the reader of chunks of which none has been taken yet."""
         self.feed.look_up_to(self._small_size(layout.format))
         return self._decode(layout, chunks)
 
+    def reader(self, layout: Layout, blocks: Iterator[Block | Samples]) -> RowReader:
+        return RowReader(self.feed.name, self.stored or layout, blocks, self.position_word)
+
+    def _small_size(self, format: str) -> int:
+        if self.is_shaped:
+            return SMALL_SHAPED_BYTES
+        return SMALL_CSV_BYTES if format == "csv" else SMALL_BYTES
+
     def _decode(self, layout: Layout, chunks: Iterator[Messages]) -> RowReader:
         compiled = not self.feed.has_ended or self.feed.size > self._small_size(layout.format)
-        kind = MessageDecoder if layout.shape is None else SampleDecoder
-        decoder = kind(self.reading, layout, self.feed.name, compiled)
-        blocks = (
-            decoder.decode(Messages(chunk.data, chunk.spans[at : at + BLOCK_ROWS]))
-            for chunk in chunks
-            for at in range(0, len(chunk), BLOCK_ROWS)
-        )
-        return self.reader(layout, blocks)
+        decoder_type = MessageDecoder if layout.shape is None else SampleDecoder
+        decoder = decoder_type(self.reading, layout, self.feed.name, compiled)
+
+        def blocks() -> Iterator[Block | Samples]:
+            for chunk in chunks:
+                for start in range(0, len(chunk), BLOCK_ROWS):
+                    spans = chunk.spans[start : start + BLOCK_ROWS]
+                    yield decoder.decode(Messages(chunk.data, spans))
+
+        return self.reader(layout, blocks())

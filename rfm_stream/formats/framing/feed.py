@@ -1,5 +1,7 @@
-"""A stream's bytes in chunks: unpacked, in UTF-8 if they were in another Unicode form, and never
-held back for long by a pipe that is quiet.
+"""Reads a file or a pipe in chunks, and lets its readers look ahead before they take any bytes.
+
+The bytes come unpacked, and in UTF-8 if they were in another encoding. A pipe that is quiet never
+holds back for long what it has sent.
 """
 
 import bz2
@@ -16,17 +18,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-import numpy as np
-
-from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import ABSENT, Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.options import Layout, Reading
 
 BLOCK_ROWS = 2**16
 CHUNK_BYTES = 2**20  # larger ones leave the CPU cache, and malloc maps each afresh
 LINGER_SECONDS = 0.2
-_GLIMPSES, _GLIMPSE_BYTES, _GLIMPSE_LINES = 8, 2**16, 40
+_GLIMPSES = 8  # places along a file from which lines are sampled
+_GLIMPSE_BYTES = 2**16
+_GLIMPSE_LINES = 40
 _GATHER_SECONDS = 0.02
 _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
     (b"\x1f\x8b\x08",): gzip.open,
@@ -36,13 +36,19 @@ _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
 
 
 class Feed:
-    """`ahead` holds the bytes that were looked at but not yet taken."""
+    """`ahead` holds the bytes that were looked at but not yet taken.
+
+    Damage is raised only once all that came before it has been taken.
+    """
 
     def __init__(self, stream: BinaryIO, name: str) -> None:
-        self.name, self.ahead, self.has_ended = name, bytearray(), False
+        self.name = name
+        self.ahead = bytearray()
+        self.has_ended = False
         self.size = 0  # of all that was read
         self._stream = stream
         self._read: Callable[[int], bytes] = getattr(stream, "read1", stream.read)
+        # Where the content starts in the stream, while it can be found there as it is.
         self._origin = stream.tell() if stream.seekable() else None
         self._is_live = self._origin is None
         self._failure: InputError | None = None
@@ -52,21 +58,25 @@ class Feed:
         return self._failure is not None
 
     def check(self) -> None:
+        """Raise the damage that reading has met, if any."""
         if self._failure is not None:
             raise self._failure
 
     def is_ready(self, seconds: float) -> bool:
+        """Wait up to this long for bytes, and return whether a read would give some at once."""
         if not self._is_live:
             return True
         try:
-            return bool(select.select([self._stream], [], [], max(seconds, 0))[0])
+            readable, _, _ = select.select([self._stream], [], [], max(seconds, 0))
         except (OSError, ValueError, TypeError):  # no descriptor, or a pipe on Windows
             return False
+        return bool(readable)
 
     def look_further(self, size: int = CHUNK_BYTES) -> None:
         """Wait for some more bytes or the end, then add up to `size` of those that are at hand."""
         self.check()
-        before, deadline = len(self.ahead), None
+        before = len(self.ahead)
+        deadline = None
         while not self.has_ended and len(self.ahead) < before + size:
             if deadline is not None and not self.is_ready(deadline - time.monotonic()):
                 return
@@ -78,10 +88,12 @@ class Feed:
                 if len(self.ahead) == before:
                     raise self._failure from None
                 return  # what came before the damage is read first
+
             self.ahead += part
             self.size += len(part)
             self.has_ended = not part
-            deadline = deadline or time.monotonic() + _GATHER_SECONDS
+            if deadline is None:
+                deadline = time.monotonic() + _GATHER_SECONDS
 
     def linger(self) -> None:
         """Fill a chunk, or take what a live stream sends in a moment."""
@@ -92,7 +104,7 @@ class Feed:
             self.look_further(CHUNK_BYTES - len(self.ahead))
 
     def peek(self, size: int) -> bytes:
-        """Fewer bytes only at the end."""
+        """Return the next `size` bytes without taking them, or fewer at the end."""
         while len(self.ahead) < size and not self.has_ended:
             self.look_further(size - len(self.ahead))
         return bytes(self.ahead[:size])
@@ -107,30 +119,44 @@ class Feed:
         return data
 
     def look_up_to(self, size: int) -> None:
-        """Far enough to see whether the content is longer. It waits for no live stream."""
+        """Look far enough to see whether the content is longer, unless it is a live stream."""
         while not (self.has_ended or self.is_damaged or self._is_live) and self.size <= size:
             with suppress(InputError):  # which is raised again once the rest has been read
                 self.look_further(size + 1 - self.size)
 
     def lines_all_along(self) -> list[bytes]:
-        """Some whole lines from all along what is at hand, and along the rest of a plain file."""
-        ends = (len(self.ahead) * part // _GLIMPSES for part in range(2, _GLIMPSES + 1))
-        glimpses = [bytes(self.ahead[max(end - _GLIMPSE_BYTES, end // 2) : end]) for end in ends]
+        """Return some whole lines from all along `ahead`, and along the rest of a plain file."""
+        glimpses = []
+        for part in range(2, _GLIMPSES + 1):
+            end = len(self.ahead) * part // _GLIMPSES
+            start = max(end - _GLIMPSE_BYTES, end // 2)
+            glimpses.append(bytes(self.ahead[start:end]))
         if self._origin is not None and not self.has_ended:
-            here, end = self._stream.tell(), self._stream.seek(0, io.SEEK_END)
-            for part in range(1, _GLIMPSES + 1):
-                self._stream.seek(
-                    max(here, here + (end - here) * part // _GLIMPSES - _GLIMPSE_BYTES)
-                )
-                glimpses.append(self._stream.read(_GLIMPSE_BYTES))
-            self._stream.seek(here)
-        lines = (line for each in glimpses for line in each.splitlines()[1:-1][-_GLIMPSE_LINES:])
+            glimpses += self._glimpse_unread()
+
+        lines = []
+        for glimpse in glimpses:
+            whole_lines = glimpse.splitlines()[1:-1]
+            lines += whole_lines[-_GLIMPSE_LINES:]
         return list(dict.fromkeys(lines))
+
+    def _glimpse_unread(self) -> list[bytes]:
+        here = self._stream.tell()
+        unread = self._stream.seek(0, io.SEEK_END) - here
+        glimpses = []
+        for part in range(1, _GLIMPSES + 1):
+            end = here + unread * part // _GLIMPSES
+            self._stream.seek(max(here, end - _GLIMPSE_BYTES))
+            glimpses.append(self._stream.read(_GLIMPSE_BYTES))
+        self._stream.seek(here)
+        return glimpses
 
     def replace(self, parts: Iterator[bytes]) -> None:
         """Go on with other content, such as the text of a workbook's sheet."""
-        self.ahead, self.has_ended, self._origin, self.size = bytearray(), False, None, 0
-        self._read, self._is_live = lambda size: next(parts, b""), False
+        self._start_over()
+        self.size = 0
+        self._read = lambda size: next(parts, b"")
+        self._is_live = False
 
     def unpack(self) -> None:
         """Undo gzip, bzip2 or xz, if the first bytes announce it."""
@@ -141,8 +167,9 @@ class Feed:
                 return
 
     def transcode(self, encoding: str) -> None:
-        """Damage becomes U+FFFD, which spoils only its own record."""
-        source, decoder = self._detach(), codecs.getincrementaldecoder(encoding)("replace")
+        """Give the rest as UTF-8. Damage becomes U+FFFD, which spoils only its own record."""
+        source = self._detach()
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
 
         def read(size: int) -> bytes:
             while True:
@@ -157,33 +184,45 @@ class Feed:
         self._read = read
 
     def _detach(self) -> "_Replay":
-        """What is left of the stream, for another layer to read."""
+        """Return what is left of the stream, for another layer to read."""
         replay = _Replay(self.ahead, None if self.has_ended else self._read)
-        self.ahead, self.has_ended, self._origin = bytearray(), False, None
+        self._start_over()
         return replay
+
+    def _start_over(self) -> None:
+        self.ahead = bytearray()
+        self.has_ended = False
+        self._origin = None
 
     @contextmanager
     def seekable_file(self) -> Iterator[BinaryIO]:
-        """The whole content. That of a pipe or a packed file is copied to a temporary file."""
+        """Give the whole content. That of a pipe or a packed file is copied to a temporary file."""
         if self._origin == 0:
             self._stream.seek(0)
             yield self._stream
             return
         with tempfile.TemporaryFile() as copy:
-            copy.writelines(iter(lambda: self.read(CHUNK_BYTES), b""))
+            while chunk := self.read(CHUNK_BYTES):
+                copy.write(chunk)
             copy.seek(0)
             yield copy
 
 
 class _Replay(io.RawIOBase):
+    """A stream of the bytes that were looked at, and then of those that `read` gives."""
+
     def __init__(self, first: bytearray, read: Callable[[int], bytes] | None) -> None:
-        self._first, self._read = io.BytesIO(first), read
+        self._first = io.BytesIO(first)
+        self._read = read
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        return self._first.read(size) or (self._read(size) if self._read else b"")
+        data = self._first.read(size)
+        if not data and self._read is not None:
+            data = self._read(size)
+        return data
 
 
 @dataclass
@@ -196,72 +235,19 @@ class OpenFile:
 
     @property
     def is_shaped(self) -> bool:
-        """A stored job keeps the layout that it has."""
-        return self.stored.shape is not None if self.stored else self.reading.shaped
+        """Whether its records hold samples. A stored job keeps the layout that it has."""
+        if self.stored:
+            return self.stored.shape is not None
+        return self.reading.shaped
 
     @property
     def wanted(self) -> tuple[str, ...]:
         """The names that the file is expected to have."""
-        return self.stored.columns if self.stored else self.reading.columns or ()
+        if self.stored:
+            return self.stored.columns
+        return self.reading.columns or ()
 
     @property
     def may_be_series(self) -> bool:
         """A file that is one flat array is a column, unless several columns are expected."""
         return len(self.wanted) <= 1 and (self.stored is None or len(self.stored.places) <= 1)
-
-
-# Fills spans from a buffer's start; returns their count, the bytes used and whether that was all.
-Splitter = Callable[[Bytes, Ints], tuple[int, int, bool]]
-
-
-def split_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages]:
-    """Ends with the splitter or the file. What is not a whole record stays in `feed.ahead`."""
-    position = 1
-    while True:
-        data = np.frombuffer(feed.ahead, dtype=np.uint8)
-        spans = np.full((min(BLOCK_ROWS, len(data) + 1), 5), ABSENT, dtype=np.int64)
-        count, size, is_done = split(data, spans)
-        spans[:count, 0] = np.arange(position, position + count)
-        position += count
-        feed.drop(size)
-        yield Messages(data, spans[:count])
-        if is_done or (feed.has_ended and count < len(spans)):
-            return
-        if count < len(spans):
-            if len(feed.ahead) > limit:
-                raise InputError(
-                    f"{feed.name}: record {position} does not end within {limit:,} bytes; "
-                    "the file is damaged there, or --max-record-bytes is too low"
-                )
-            feed.look_further()
-
-
-def cut_short(feed: Feed) -> InputError:
-    return InputError(f"{feed.name} ends inside a record: it is cut short or damaged")
-
-
-def whole_records(feed: Feed, split: Splitter, limit: int) -> Iterator[Messages]:
-    yield from split_records(feed, split, limit)
-    if feed.ahead:
-        raise cut_short(feed)
-
-
-def sized_records(
-    feed: Feed, size_at: Callable[[memoryview, int], tuple[int, int]], limit: int
-) -> Iterator[Messages]:
-    """Each follows its size. `size_at` gives that and its end, or raises `ValueError` if cut."""
-
-    def split(data: Bytes, spans: Ints) -> tuple[int, int, bool]:
-        view, found, at = data.data, list[tuple[int, int]](), 0
-        with suppress(ValueError):
-            while len(found) < len(spans):
-                size, start = size_at(view, at)
-                if start + size > len(view):
-                    break
-                at = start + size
-                found.append((start, at))
-        spans[: len(found), 1:3] = np.reshape(found, (-1, 2))
-        return len(found), at, False
-
-    feed.linger()
-    return whole_records(feed, split, limit)

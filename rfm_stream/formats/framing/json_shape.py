@@ -14,7 +14,7 @@ _LINES = 40
 
 
 def skip_remarks(text: bytearray) -> int:
-    """Past the comments and the Markdown fence above a document."""
+    """Return where a document starts, past the comments and the Markdown fence above it."""
     remarks = _REMARKS.match(text)
     return remarks.end() if remarks else 0
 
@@ -22,14 +22,19 @@ def skip_remarks(text: bytearray) -> int:
 def json_shape(
     text: bytearray, lines: Sequence[str], is_whole: bool
 ) -> Literal["lines", "document"] | None:
-    """`is_whole` says that waiting would not add to the sample."""
+    """Return None if it is not JSON. `is_whole` says that waiting would not add to the sample."""
     at = skip_remarks(text)
     start = text[at : at + 4096].decode(errors="replace")
     lines = [line.strip() for line in lines]
     lines = [line for line in lines if line and not line.startswith(("//", "#", "```"))][:_LINES]
-    if _START.match(start) and (_spans_lines(lines) if len(lines) > 1 else is_whole):
-        return "document"
-    if start.startswith('{"') or 2 * sum(map(_is_record, lines)) >= len(lines) > 0:
+
+    if _START.match(start):
+        is_document = _spans_lines(lines) if len(lines) > 1 else is_whole
+        if is_document:
+            return "document"
+    if start.startswith('{"'):
+        return "lines"
+    if lines and 2 * sum(map(_is_record, lines)) >= len(lines):
         return "lines"
     return None
 
@@ -45,6 +50,7 @@ def _is_record(line: str) -> bool:
 
 
 def _spans_lines(lines: Sequence[str]) -> bool:
+    """Whether the first value goes on in the later lines, rather than being a broken record."""
     if _is_record(lines[0]):
         return False
     going_on = sum(line.endswith((",", "[", "{")) or line[0] in ",]}" for line in lines[1:])

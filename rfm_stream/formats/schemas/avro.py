@@ -1,4 +1,7 @@
-"""An Avro schema as a reader, by fastavro, and as a kernel's program."""
+"""Makes a reader of an Avro schema, by fastavro, and reads Avro files.
+
+A schema comes from outside, so those that could hang or crash the library are refused first.
+"""
 
 import io
 import json
@@ -43,18 +46,19 @@ def _with_logical_type(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def avro_reader(texts: Iterable[str]) -> SchemaReader:
-    """`texts` are the schemas that the last one refers to, and then that one."""
+    """Return the reader of the last schema. Those before it are the ones that it refers to."""
     named: dict[str, Any] = {}
     fastavro = _fastavro()
     try:
-        parsed = (json.loads(text, object_hook=_with_logical_type) for text in texts)
-        schema = [fastavro.parse_schema(each, named) for each in parsed][-1]
+        for text in texts:
+            document = json.loads(text, object_hook=_with_logical_type)
+            schema = fastavro.parse_schema(document, named)
     except Exception:
         raise Refused(UNREADABLE, "is not valid Avro") from None
+
     shape = _Shape(named)
-    shape.takes_bytes(schema)
-    fields = schema.get("fields", ()) if isinstance(schema, dict) else ()
-    aliases = {alias: field["name"] for field in fields for alias in field.get("aliases", ())}
+    shape.takes_bytes(schema)  # raises for a dangerous schema, and finds a recursive one
+    aliases = _aliases(schema)
 
     def read(datum: bytes) -> Any:
         if shape.is_recursive and len(datum) > _MAX_RECURSIVE_BYTES:
@@ -76,8 +80,18 @@ def avro_reader(texts: Iterable[str]) -> SchemaReader:
     return SchemaReader(read, program)
 
 
+def _aliases(schema: Any) -> dict[str, str]:
+    """Return the name of each outermost field, by its earlier names."""
+    aliases = {}
+    if isinstance(schema, dict):
+        for field in schema.get("fields", ()):
+            for alias in field.get("aliases", ()):
+                aliases[alias] = field["name"]
+    return aliases
+
+
 class _Metered(io.BytesIO):
-    """Each value takes a read at least."""
+    """Stops a record of too many values, each of which takes a read at least."""
 
     reads = 0
 
@@ -91,28 +105,38 @@ class _Shape:
     """Finds the schemas by which a few bytes could keep the reader busy for ever."""
 
     def __init__(self, named: dict[str, Any]) -> None:
-        self._named, self.is_recursive = named, False
+        self.is_recursive = False
+        self._named = named
         self._open: dict[str, int] = {}  # the records being walked, and the choices before each
         self._known: dict[str, bool] = {}
 
     def takes_bytes(self, schema: Any, choices: int = 0) -> bool:
-        """`choices` counts the unions, arrays and maps passed, each of which reads a byte."""
+        """Whether every value of a schema takes a byte at least.
+
+        `choices` counts the unions, arrays and maps passed, each of which reads a byte.
+        """
         if isinstance(schema, list):
             for branch in schema:
                 self.takes_bytes(branch, choices + 1)
             return True
         if isinstance(schema, str):
-            is_named = schema in self._named
-            return self.takes_bytes(self._named[schema], choices) if is_named else schema != "null"
-        kind = schema["type"]
-        if kind in ("record", "error"):
+            if schema in self._named:
+                return self.takes_bytes(self._named[schema], choices)
+            return schema != "null"
+
+        avro_type = schema["type"]
+        if avro_type in ("record", "error"):
             return self._record_takes_bytes(schema, choices)
-        if kind in ("array", "map"):
-            inner = schema["items" if kind == "array" else "values"]
-            if not self.takes_bytes(inner, choices + 1) and kind == "array":
+        if avro_type == "array":
+            if not self.takes_bytes(schema["items"], choices + 1):
                 raise Refused(UNREADABLE, "has an array of empty items, which is not read")
             return True
-        return schema["size"] > 0 if kind == "fixed" else self.takes_bytes(kind, choices)
+        if avro_type == "map":
+            self.takes_bytes(schema["values"], choices + 1)
+            return True
+        if avro_type == "fixed":
+            return schema["size"] > 0
+        return self.takes_bytes(avro_type, choices)
 
     def _record_takes_bytes(self, schema: Any, choices: int) -> bool:
         name = schema["name"]
@@ -130,8 +154,9 @@ class _Shape:
 
 
 def container_records(file: Feed) -> Iterator[Any]:
-    """The records of an Avro file, which carries its own schema."""
-    fastavro, name = _fastavro(), file.name
+    """Yield the records of an Avro file, which carries its own schema."""
+    fastavro = _fastavro()
+    name = file.name
     try:
         records = fastavro.reader(file)
         named: dict[str, Any] = {}

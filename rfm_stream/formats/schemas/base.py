@@ -15,7 +15,7 @@ class Program(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """Of the records that a program rewrites."""
+    """The fields that a program must keep, of the records that it rewrites."""
 
     columns: Sequence[str]
     labels: Sequence[str]
@@ -23,5 +23,15 @@ class Wanted(NamedTuple):
 
 
 class SchemaReader(NamedTuple):
+    """Reads one record of a schema, and makes the program that rewrites many."""
+
     read: Callable[[bytes], Any]
     program: Callable[[Wanted], Program | None] = lambda wanted: None  # None: only the library can
+
+
+class SchemaGroup(NamedTuple):
+    """Those of some messages that one schema wrote."""
+
+    reader: SchemaReader
+    chosen: Ints | None  # their indices; None for all
+    spans: Ints  # of their records, without the frames; a program writes over them

@@ -1,4 +1,4 @@
-"""A Protobuf type as a reader, by Google's library.
+"""Makes a reader of a Protobuf type, by Google's library.
 
 Protobuf sends no field that holds its default, and yet a zero is a measurement: such a field is in
 the record. One that can tell unset from zero (`optional`, a message, a `oneof`) is null when unset.
@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from rfm_stream.formats.envelopes import decimal_of
 from rfm_stream.formats.schemas.base import Program, SchemaReader, Wanted
@@ -18,6 +18,7 @@ from rfm_stream.reasons import MAX_MESSAGE_VALUES, TOO_LARGE, UNREADABLE, Refuse
 
 Convert = Callable[[Any], Any]
 
+# Types that stand for one value, and become that value.
 _PLAIN_TYPES: dict[str, Convert] = {
     "google.protobuf.Timestamp": lambda moment: moment.ToDatetime(tzinfo=UTC),
     "google.protobuf.Duration": lambda span: span.seconds + span.nanos / 1e9,
@@ -28,19 +29,20 @@ _PLAIN_TYPES: dict[str, Convert] = {
 
 
 def reader_at(file: Any, path: Sequence[int]) -> SchemaReader:
-    """Of a file's type, by its index, and by that of each type nested in it."""
+    """Return the reader of a file's type, given its index and that of each type nested in it."""
     described = library("descriptor_pb2").FileDescriptorProto.FromString(file.serialized_pb)
-    types, names = described.message_type, [file.package]
+    types = described.message_type
+    names = [file.package] if file.package else []
     for index in path:
         if index >= len(types):
             raise Refused(UNREADABLE, "the record is of a type that its schema does not have")
         names.append(types[index].name)
         types = types[index].nested_type
-    return protobuf_reader(file.pool.FindMessageTypeByName(".".join(filter(None, names))))
+    return protobuf_reader(file.pool.FindMessageTypeByName(".".join(names)))
 
 
 def protobuf_reader(descriptor: Any) -> SchemaReader:
-    parse = library("message_factory").GetMessageClass(descriptor).FromString
+    parse = _parser(descriptor)
     convert = _converter(descriptor, {})
 
     def read(datum: bytes) -> Any:
@@ -58,52 +60,77 @@ def protobuf_reader(descriptor: Any) -> SchemaReader:
 
 
 def share_unknown(descriptor: Any, records: Sequence[bytes]) -> float:
-    """Of the fields that these records hold."""
-    parse, known, unknown = library("message_factory").GetMessageClass(descriptor).FromString, 0, 0
+    """Return the share of these records' fields that the type does not have."""
+    parse = _parser(descriptor)
+    known = 0
+    unknown = 0
     for raw in records:
         with suppress(library("message").DecodeError):
             message = parse(raw)
+            unknown_fields = library("unknown_fields").UnknownFieldSet(message)
             known += len(message.ListFields())
-            unknown += len(
-                {each.field_number for each in library("unknown_fields").UnknownFieldSet(message)}
-            )
+            unknown += len({field.field_number for field in unknown_fields})
     return unknown / max(known + unknown, 1)
 
 
+def _parser(descriptor: Any) -> Callable[[bytes], Any]:
+    return library("message_factory").GetMessageClass(descriptor).FromString
+
+
+class _Field(NamedTuple):
+    name: str
+    may_be_unset: bool
+    convert: Convert | None  # None if its value is plain as it is
+
+
 def _converter(descriptor: Any, made: dict[str, Convert]) -> Convert:
-    """`made` ends the walk through a type that holds itself."""
+    """Return what turns a message of this type into plain values.
+
+    `made` holds those of the types met so far, which ends the walk through one that holds itself.
+    """
     name = descriptor.full_name
-    if name not in _PLAIN_TYPES and name not in made:
-        fields: list[tuple[str, bool, Convert | None]] = []
+    if name in _PLAIN_TYPES:
+        return _PLAIN_TYPES[name]
+    if name not in made:
+        fields: list[_Field] = []
         made[name] = partial(_record, fields)
-        fields += [
-            (each.name, each.has_presence, _of_field(each, made)) for each in descriptor.fields
-        ]
-    return _PLAIN_TYPES.get(name) or made[name]
+        for field in descriptor.fields:
+            fields.append(_Field(field.name, field.has_presence, _field_converter(field, made)))
+    return made[name]
 
 
-def _record(fields: list[tuple[str, bool, Convert | None]], message: Any) -> dict[str, Any]:
+def _record(fields: list[_Field], message: Any) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for name, may_be_unset, convert in fields:
         if may_be_unset and not message.HasField(name):
             record[name] = None
+        elif convert is None:
+            record[name] = getattr(message, name)
         else:
-            record[name] = convert(getattr(message, name)) if convert else getattr(message, name)
+            record[name] = convert(getattr(message, name))
     return record
 
 
-def _of_field(field: Any, made: dict[str, Convert]) -> Convert | None:
+def _field_converter(field: Any, made: dict[str, Convert]) -> Convert | None:
     if is_map(field):
-        each = _of_value(field.message_type.fields_by_name["value"], made) or (lambda value: value)
-        return lambda entries: {key: each(entries[key]) for key in sorted(entries)}
-    one = _of_value(field, made)
-    if is_repeated(field):
-        return list if one is None else lambda items: list(map(one, items))
-    return one
+        convert_entry = _value_converter(field.message_type.fields_by_name["value"], made)
+        if convert_entry is None:
+            return lambda entries: {key: entries[key] for key in sorted(entries)}
+        return lambda entries: {key: convert_entry(entries[key]) for key in sorted(entries)}
+
+    convert = _value_converter(field, made)
+    if not is_repeated(field):
+        return convert
+    if convert is None:
+        return list
+    return lambda items: list(map(convert, items))
 
 
-def _of_value(field: Any, made: dict[str, Convert]) -> Convert | None:
+def _value_converter(field: Any, made: dict[str, Convert]) -> Convert | None:
     if field.enum_type is not None:  # a name is no measurement, and its number would pass as one
-        names = {each.number: each.name for each in reversed(field.enum_type.values)}
+        # Reversed, so that the first name of a number counts.
+        names = {value.number: value.name for value in reversed(field.enum_type.values)}
         return lambda number: names.get(number) or f"UNKNOWN_{number}"
-    return None if field.message_type is None else _converter(field.message_type, made)
+    if field.message_type is not None:
+        return _converter(field.message_type, made)
+    return None

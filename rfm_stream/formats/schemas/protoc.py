@@ -1,4 +1,4 @@
-"""Protobuf's schemas as descriptors. Text is compiled by protoc, in a process of its own."""
+"""Turns Protobuf's schemas into descriptors. protoc compiles text, in a process of its own."""
 
 import base64
 import subprocess
@@ -47,17 +47,28 @@ _BUILT_IN = {
 
 
 def library(module: str) -> Any:
+    """Import a module of Google's library, which is an extra."""
     return optional(f"google.protobuf.{module}", "Protobuf", "protobuf")
 
 
 def registered_file(texts: Mapping[str, str]) -> Any:
-    """The descriptor of the last. Each is the text of a .proto, or its descriptor in base64."""
+    """Return the descriptor of a registry's schema, which is the one without a name.
+
+    Each text is that of a .proto, or its descriptor in base64.
+    """
     named = {name or _ROOT: text for name, text in texts.items()}
-    ready = {name: file for name, text in named.items() if (file := _serialized(name, text))}
-    sources = {name: text for name, text in named.items() if name not in ready}
-    imported = {name for file in ready.values() for name in file.dependency}
-    files = list(ready.values())
-    if wanted := [*sources, *sorted(imported & _BUILT_IN.keys() - named.keys())]:
+    files = []
+    sources = {}
+    for name, text in named.items():
+        if file := _serialized(name, text):
+            files.append(file)
+        else:
+            sources[name] = text
+
+    imported = {name for file in files for name in file.dependency}
+    built_in = imported & (_BUILT_IN.keys() - named.keys())
+    wanted = [*sources, *sorted(built_in)]
+    if wanted:
         with tempfile.TemporaryDirectory() as folder:
             _write(Path(folder), _BUILT_IN | sources)
             files = [*_compiled([Path(folder)], wanted), *files]
@@ -65,7 +76,7 @@ def registered_file(texts: Mapping[str, str]) -> Any:
 
 
 def local_files(name: str) -> list[Any]:
-    """Those of a descriptor set, or a .proto after those that it imports."""
+    """Return the files of a descriptor set, or a .proto after those that it imports."""
     path = Path(name).expanduser()
     try:
         content = path.read_bytes()
@@ -86,6 +97,7 @@ def local_files(name: str) -> list[Any]:
 
 
 def _serialized(name: str, text: str) -> Any:
+    """Return the descriptor that `text` holds in base64, or None if it is a .proto's text."""
     with suppress(ValueError, library("message").DecodeError):
         raw = base64.b64decode(text, validate=True)
         file = library("descriptor_pb2").FileDescriptorProto.FromString(raw)
@@ -95,22 +107,25 @@ def _serialized(name: str, text: str) -> Any:
 
 
 def _write(folder: Path, sources: Mapping[str, str]) -> None:
+    """The names come from outside, so none may leave the folder or pass for protoc's flag."""
     for name, text in sources.items():
         parts = PurePosixPath(name).parts
         if name.startswith(("/", "-", "@")) or ".." in parts or not set(name).isdisjoint("\\:\0"):
             raise Refused(UNREADABLE, f"refers to {shown(name)}, which is no relative path")
+        file = folder.joinpath(*parts)
         try:
-            folder.joinpath(*parts).parent.mkdir(parents=True, exist_ok=True)
-            folder.joinpath(*parts).write_bytes(text.encode(errors="replace"))
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(text.encode(errors="replace"))
         except (FileExistsError, IsADirectoryError, NotADirectoryError):
             raise Refused(UNREADABLE, f"refers to {shown(name)} as a file and a folder") from None
 
 
 def _compiled(folders: list[Path], names: list[str]) -> list[Any]:
-    """The first folder is a scratch one."""
+    """Compile files with all that they import from these folders. The first is a scratch one."""
     optional("grpc_tools", "The text of a .proto", "protobuf")
     target = folders[0] / "compiled.descriptors"
-    command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *(f"-I{each}" for each in folders)]
+    command = [sys.executable, "-P", "-m", "grpc_tools.protoc"]
+    command += [f"-I{folder}" for folder in folders]
     command += ["--include_imports", f"--descriptor_set_out={target}", *names]
     try:
         done = subprocess.run(
@@ -133,29 +148,26 @@ def _descriptor_set(content: bytes) -> list[Any]:
 
 
 def _pool(files: Iterable[Any]) -> Any:
-    """Each file is added after those that it imports."""
+    """Return a pool of these files. Each must be added after those that it imports."""
     pool = library("descriptor_pool").DescriptorPool()
     parse = library("descriptor_pb2").FileDescriptorProto.FromString
-    own = {file.name: file for file in files}
-    known = (library(f"{name}_pb2").DESCRIPTOR for name in _WELL_KNOWN)
-    waiting = {each.name: parse(each.serialized_pb) for each in known} | own
+    given = {file.name: file for file in files}
+    well_known = [library(f"{name}_pb2").DESCRIPTOR for name in _WELL_KNOWN]
+    waiting = {file.name: parse(file.serialized_pb) for file in well_known} | given
 
     def add(name: str) -> None:
-        if (file := waiting.pop(name, None)) is not None:
+        file = waiting.pop(name, None)
+        if file is not None:
             for needed in file.dependency:
                 add(needed)
             pool.Add(file)
 
     try:
-        for name in own:
+        for name in given:
             add(name)
     except (TypeError, KeyError) as error:
-        hint = (
-            "; a descriptor set needs protoc's --include_imports"
-            if "import" in str(error).lower() or "loaded" in str(error)
-            else ""
-        )
-        raise Refused(
-            UNREADABLE, f"is not valid Protobuf: {shown(str(error), 200)}{hint}"
-        ) from None
+        cause = f"is not valid Protobuf: {shown(str(error), 200)}"
+        if "import" in str(error).lower() or "loaded" in str(error):
+            cause += "; a descriptor set needs protoc's --include_imports"
+        raise Refused(UNREADABLE, cause) from None
     return pool
