@@ -157,8 +157,10 @@ def _daemon_values(settings: Settings, status: Status, cache: ResultCache) -> Me
     build = (__version__, platform.python_version(), settings.task.task, settings.job or "")
     # Dicts that the engine may add to meanwhile are copied first.
     rejected = dict.fromkeys(REASONS, 0) | dict(totals.rejected)
-    lags = {(topic, str(partition)): lag for (topic, partition), lag in dict(status.lag).items()}
-    stage_seconds = {(stage,): seconds for stage, seconds in status.stage_seconds.items()}
+    lags: Series = {
+        (topic, str(partition)): lag for (topic, partition), lag in dict(status.lag).items()
+    }
+    stages: Series = {(stage,): seconds for stage, seconds in status.stage_seconds.items()}
 
     return {
         "rfm_records_total": totals.records,
@@ -178,7 +180,7 @@ def _daemon_values(settings: Settings, status: Status, cache: ResultCache) -> Me
         "rfm_lost_offsets_total": status.lost_offsets,
         "rfm_ready": health.why_not_ready(status) is None,
         "rfm_loop_age_seconds": max(time.monotonic() - status.beat, 0),
-        "rfm_stage_seconds_total": stage_seconds,
+        "rfm_stage_seconds_total": stages,
         "rfm_checkpoints_total": status.checkpoints,
         "rfm_checkpoints_failed_total": status.failed_checkpoints,
         "rfm_checkpoint_pending_seconds": health.commit_seconds(status),
@@ -215,7 +217,7 @@ def _incident_values(recorder: Recorder, most: int) -> MetricValues:
         newest = max((record.last or 0 for record in recorder.keys.values()), default=0)
 
     worst = heapq.nlargest(most, still_open, key=lambda incident: incident.peak)
-    scores = {(incident.key, incident.message["kind"]): incident.peak for incident in worst}
+    scores: Series = {(incident.key, incident.message["kind"]): incident.peak for incident in worst}
     return {"rfm_incident_score": scores, "rfm_newest_row_timestamp_seconds": newest / 1e6}
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.estimate_stage import Intake
-from rfm_stream.engine.protocols import Checkpoint, Relay, Sink
+from rfm_stream.engine.protocols import Checkpoint, Relay, Sink, partition_number
 from rfm_stream.engine.state.stored import Estimate, dump
 from rfm_stream.engine.status import Tally
 from rfm_stream.formats.output.encoding import MessageBatch, dead_letters, encode
@@ -90,7 +90,7 @@ class Outbox:
 
     def origin(self, partition: str) -> dict[str, Any]:
         """Return the fields that say where a dead letter came from."""
-        number = int(partition.rpartition("/")[2])
+        number = partition_number(partition)
         return {"job": self._settings.job, "source": self._settings.source, "partition": number}
 
     def send(self, sink: Sink, batch: MessageBatch) -> None:

@@ -75,7 +75,12 @@ class OutlierLines:
     ) -> tuple[bytes, Ints]:
         """Return the lines, and where each ends. All start with the fields of `head`."""
         opening = _bytes(msgspec.json.encode(head).removesuffix(b"}") + b',"position":')
-        numbers = _Numbers(*map(_json_array, (positions, distances, cells.values, cells.expected)))
+        numbers = _Numbers(
+            positions=_json_array(positions),
+            distances=_json_array(distances),
+            values=_json_array(cells.values),
+            expected=_json_array(cells.expected),
+        )
         named = _Named(columns, cells.counts, cells.columns)
 
         room = sum(map(len, numbers))

@@ -106,7 +106,7 @@ def _log_unused(properties: Mapping[str, str]) -> None:
         log.info("--kafka-config: not used: %s", ", ".join(dict.fromkeys(unused)))
 
 
-def _typed(name: str, value: str) -> str | int | None:
+def _typed(name: str, value: str) -> Any:
     """Convert a property's text to the type of its default."""
     if name == "compression.type":
         codec = one_of(name, value, ("NONE", "GZIP", "SNAPPY", "LZ4", "ZSTD"))
