@@ -108,7 +108,7 @@ def rfc3339(microseconds: int) -> str:
 def read_time(value: object, zone: tzinfo = UTC, unit: str = EPOCH, order: str = "") -> int:
     """`zone` is for a time that names none. Raises `Refused`.
 
-    >>> [read_time(each) for each in ("1970-01-02T01:00:00+01:00", "2 Jan 1970", 86_400.0)]
+    >>> [read_time(value) for value in ("1970-01-02T01:00:00+01:00", "2 Jan 1970", 86_400.0)]
     [86400000000, 86400000000, 86400000000]
     """
     try:
