@@ -30,8 +30,9 @@ from rfm_stream.library.table_samples import (
     settle_reader,
 )
 from rfm_stream.reasons import listed
+from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.options import KAFKA_TIME, NO_TIME, Shaping
-from rfm_stream.shaping.ticks import LATE, Timing
+from rfm_stream.shaping.ticks import LATE
 
 Names = str | Sequence[str] | None
 Duration = str | float | timedelta | None

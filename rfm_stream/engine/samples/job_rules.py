@@ -8,8 +8,8 @@ from rfm_stream.engine.samples.delivery import incident_sinks
 from rfm_stream.engine.samples.keys.rules import KeyRules, ResultsWanted, SilenceRules
 from rfm_stream.engine.samples.models.base import KeyModel
 from rfm_stream.engine.stages import RunContext
+from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.options import Shape
-from rfm_stream.shaping.ticks import Timing
 from rfm_stream.tasks.base import Task
 
 

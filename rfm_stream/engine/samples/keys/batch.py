@@ -11,8 +11,8 @@ from rfm_stream.engine.protocols import Position
 from rfm_stream.engine.samples.models.base import Outcome
 from rfm_stream.engine.state.pieces import Change
 from rfm_stream.engine.state.stored import KeyStanding
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySamples
-from rfm_stream.shaping.ticks import KeyRows
 
 
 class Closing(Enum):

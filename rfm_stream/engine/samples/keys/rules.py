@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rfm_stream.engine.samples.models.base import KeyModel
-from rfm_stream.shaping.ticks import Timing
+from rfm_stream.shaping.cadence import Timing
 
 
 class ResultsWanted(NamedTuple):

@@ -15,7 +15,7 @@ from rfm_stream.detection.incidents import incident_message
 from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyStage, KeyWork, RestoredKey
 from rfm_stream.engine.samples.keys.rules import SilenceRules
 from rfm_stream.engine.state.stored import KeyStanding, Pause
-from rfm_stream.shaping.ticks import KeyRows
+from rfm_stream.shaping.key_rows import KeyRows
 
 _DAY = 86_400 * SECOND
 _MISSED_TICKS = 5

@@ -13,7 +13,9 @@ from rfm_stream.engine.samples.keys.batch import (
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.state.pieces import PieceSet
 from rfm_stream.engine.state.stored import FORMAT, STANDING, KeyStanding, dump, load
-from rfm_stream.shaping.ticks import KeyRows, TickTable, Timing
+from rfm_stream.shaping.cadence import Timing
+from rfm_stream.shaping.key_rows import KeyRows
+from rfm_stream.shaping.ticks import TickTable
 
 _KEY_BYTES = 5000  # the Python objects behind one key, in all stages
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Rejection
 from rfm_stream.formats.output.encoding import MessageBatch
-from rfm_stream.shaping.ticks import KeyRows, Pieces
+from rfm_stream.shaping.key_rows import KeyRows
+from rfm_stream.shaping.ticks import Pieces
 
 if TYPE_CHECKING:
     from rfm_stream.tasks.series import Trace

@@ -8,7 +8,7 @@ import numpy as np
 from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Rejection
 from rfm_stream.reasons import MISSING_FIELD, NULL, listed
-from rfm_stream.shaping.ticks import KeyRows
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.times import rfc3339
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from rfm_stream.shaping.ticks import KeyRows
+from rfm_stream.shaping.key_rows import KeyRows
 
 
 class _StoredRows(NamedTuple):

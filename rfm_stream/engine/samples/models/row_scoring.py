@@ -14,8 +14,8 @@ from rfm_stream.engine.samples.models.row_columns import take_rows
 from rfm_stream.engine.staleness import refresh_after
 from rfm_stream.formats.output.outliers import OutlierEncoder
 from rfm_stream.settings import Settings
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import POSITION_BITS
-from rfm_stream.shaping.ticks import KeyRows
 from rfm_stream.shaping.times import rfc3339
 from rfm_stream.tasks.base import Scorer
 

@@ -22,7 +22,8 @@ from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.output.encoding import decode, encode
 from rfm_stream.reasons import listed
 from rfm_stream.settings import Settings
-from rfm_stream.shaping.ticks import KeyRows, Pieces
+from rfm_stream.shaping.key_rows import KeyRows
+from rfm_stream.shaping.ticks import Pieces
 from rfm_stream.shaping.times import rfc3339
 from rfm_stream.shaping.waiting import Waiting
 from rfm_stream.shaping.windows import Windower

@@ -6,8 +6,9 @@ from typing import Any
 from rfm_stream.blocks import SECOND
 from rfm_stream.engine.bound_task import RESULT_FORMAT
 from rfm_stream.engine.samples.models.base import KeyModel, Outcome
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.options import seconds_of
-from rfm_stream.shaping.ticks import KeyRows, Pieces
+from rfm_stream.shaping.ticks import Pieces
 from rfm_stream.shaping.times import rfc3339
 from rfm_stream.tasks.series import Series
 
