@@ -1,3 +1,3 @@
-"""One window's rows to an estimate. No I/O, clock or thread."""
+"""Estimators turn one window's rows into an estimate. They touch no I/O, clock or thread."""
 
 __all__: list[str] = []

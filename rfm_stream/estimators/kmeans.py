@@ -1,17 +1,21 @@
 """Impartial trimmed k-means (Cuesta-Albertos, Gordaliza and Matran, 1997).
 
-The centres minimise the mean squared distance of the `keep` nearest rows. The search is a
-tournament: many starts take a few steps on a sample, and the best go on with all the rows.
-Its random numbers come from a fixed seed, so the centres depend on the rows alone.
+The centres minimise the mean squared distance of the n - [n * trim] rows nearest to them.
+
+1. Draw ten starts on a sample of the rows, by greedy k-means++.
+2. Give each two concentration steps on the sample.
+3. Run the two that fit the whole window best until the objective stops falling. Keep the better.
+
+The random numbers come from a fixed seed, so the centres depend on the rows alone.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.concentration import (
-    LARGEST,
     MOST_STEPS,
     TRIMMED,
     concentrate,
@@ -22,9 +26,15 @@ from rfm_stream.estimators.concentration import (
     transposed,
     typical_unit,
     untame,
+)
+from rfm_stream.estimators.numerics import (
+    LARGEST,
+    RANDOM_MODULUS,
+    RANDOM_SEED,
+    clip,
+    next_random,
     variable,
 )
-from rfm_stream.estimators.scaling import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import REORDER_SUMS, kernel
 
@@ -32,30 +42,169 @@ NAME = "kmeans"
 TASK = "clusters"
 DESCRIPTION = "impartial trimmed k-means"
 BREAKDOWN = "--trim"
+
 _STARTS = 10
 _FINALISTS = 2
 _TRIES = 5  # candidates for each seed
+_SAMPLE_STEPS = 2
+_LEAST_SAMPLE = 320
+_SAMPLE_A_CLUSTER = 40
+
+
+class ClustersLayout(NamedTuple):
+    """Where the parts of an estimate are."""
+
+    centres: slice  # one after the other, the largest cluster first
+    weights: slice  # each cluster's share of the kept rows
+    radius: int
+    trimmed: int  # the share of rows trimmed
+    end: int
+
+
+def clusters_layout(k: int, width: int) -> ClustersLayout:
+    centres = slice(0, k * width)
+    weights = slice(centres.stop, centres.stop + k)
+    radius = weights.stop
+    return ClustersLayout(centres, weights, radius, trimmed=radius + 1, end=radius + 2)
 
 
 @kernel
-def _uniform(state: Ints) -> float:
-    """Lehmer's generator. Our own, since a library's stream may change with its version."""
-    state[0] = state[0] * 48271 % 2147483647
-    return state[0] / 2147483647
+def estimate(windows: Floats, k: int, trim: float, estimates: Floats) -> None:
+    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
+    _, count, width = windows.shape
+    keep = kept_count(count, trim)
+    sample_size = min(count, max(_LEAST_SAMPLE, _SAMPLE_A_CLUSTER * k))
+    sample_keep = kept_count(sample_size, trim)
+    no_steps = variable(0)
+
+    labels = np.empty(count, dtype=np.int64)
+    sample_labels = labels[:sample_size]
+    sample = np.empty((sample_size, width))
+    starts = np.empty((_STARTS * k, width))  # k rows for each start
+    objectives = np.empty(_STARTS)
+
+    for w in range(len(windows)):
+        unit = typical_unit(windows[w])
+        rows = tamed(windows[w], unit)
+        columns = transposed(rows)
+        state = _draw_sample(rows, sample)
+        sample_columns = transposed(sample)
+
+        # Steps 1 and 2.
+        for start in range(_STARTS):
+            centres = starts[start * k : (start + 1) * k]
+            state = _seed(sample, sample_columns, sample_keep, state, centres)
+            steps = variable(_SAMPLE_STEPS)
+            concentrate(sample, sample_columns, centres, sample_keep, steps, sample_labels)
+            objective, _ = concentrate(rows, columns, centres, keep, no_steps, labels)
+            objectives[start] = objective
+
+        # Step 3.
+        winner = starts[:k]
+        least = np.inf
+        for _finalist in range(_FINALISTS):
+            start = _position_of_least(objectives)
+            objectives[start] = np.inf
+            centres = starts[start * k : (start + 1) * k]
+            objective, _ = concentrate(rows, columns, centres, keep, variable(MOST_STEPS), labels)
+            if objective < least:
+                winner = centres
+                least = objective
+
+        _, squared_radius = concentrate(rows, columns, winner, keep, no_steps, labels)
+        _save(winner, labels, squared_radius, unit, estimates[w])
 
 
 @kernel
-def _sample(rows: Floats, size: int, state: Ints) -> Floats:
-    """One row at random from each of `size` stretches, so that no period in the data is met."""
-    sample = np.empty((size, rows.shape[1]))
-    for i in range(size):
-        start, end = i * len(rows) // size, (i + 1) * len(rows) // size
-        copy_row(rows, start + int(_uniform(state) * (end - start)), sample, i)
-    return sample
+def _draw_sample(rows: Floats, sample: Floats) -> int:
+    """Take one row at random from each of so many stretches, which meets no period in the data.
+
+    Return the state of the random numbers.
+    """
+    state = RANDOM_SEED
+    for i in range(len(sample)):
+        start = i * len(rows) // len(sample)
+        end = (i + 1) * len(rows) // len(sample)
+        state = next_random(state)
+        row = start + int(state / RANDOM_MODULUS * (end - start))
+        copy_row(rows, row, sample, i)
+    return state
+
+
+@kernel
+def _seed(rows: Floats, columns: Floats, keep: int, state: int, centres: Floats) -> int:
+    """Choose `centres` among the rows by greedy k-means++. Return the state of the random numbers.
+
+    Squared distances are capped at the trimming radius, since plain k-means++ prefers outliers.
+    """
+    count = len(rows)
+    squares = np.empty(count)  # to the nearest centre so far
+    capped = np.empty(count)
+    cumulative = np.empty(count)
+    trial = np.empty(count)
+
+    state = next_random(state)
+    chosen = int(state / RANDOM_MODULUS * count)
+    squares_to(rows, columns, rows, chosen, squares)
+    copy_row(rows, chosen, centres, 0)
+
+    for centre in range(1, len(centres)):
+        cap = select(squares, keep - 1, trial)
+        total = 0.0
+        for i in range(count):
+            capped[i] = min(squares[i], cap)
+            total += capped[i]
+            cumulative[i] = total
+
+        # Draw a few rows in proportion to their capped squares, and take the one that helps most.
+        least_cost = np.inf
+        for _ in range(_TRIES):
+            state = next_random(state)
+            candidate = _first_above(cumulative, state / RANDOM_MODULUS * total)
+            squares_to(rows, columns, rows, candidate, trial)
+            cost = _lower_to(trial, capped)
+            if cost < least_cost:
+                chosen = candidate
+                least_cost = cost
+
+        copy_row(rows, chosen, centres, centre)
+        squares_to(rows, columns, rows, chosen, trial)
+        _lower_to(squares, trial)
+    return state
+
+
+@kernel
+def _save(
+    centres: Floats, labels: Ints, squared_radius: float, unit: float, estimate: Floats
+) -> None:
+    """Write an estimate in the data's own unit, as `ClustersLayout` lays it out."""
+    k, width = centres.shape
+    weights_at = k * width
+    radius_at = weights_at + k
+    trimmed_at = radius_at + 1
+
+    negative_sizes = np.empty(k)  # so that the least is the largest cluster
+    for centre in range(k):
+        negative_sizes[centre] = 0.0
+    kept = 0
+    for i in range(len(labels)):
+        if labels[i] != TRIMMED:
+            negative_sizes[labels[i]] -= 1.0
+            kept += 1
+
+    for place in range(k):
+        centre = _position_of_least(negative_sizes)
+        untame(centres[centre], unit, estimate[place * width :])
+        estimate[weights_at + place] = abs(negative_sizes[centre]) / kept
+        negative_sizes[centre] = np.inf
+
+    estimate[radius_at] = clip(math.sqrt(squared_radius) * unit, LARGEST)
+    estimate[trimmed_at] = (len(labels) - kept) / len(labels)
 
 
 @kernel(fastmath=REORDER_SUMS)
 def _lower_to(squares: Floats, ceilings: Floats) -> float:
+    """Lower each square to its ceiling, and return their sum."""
     total = 0.0
     for i in range(len(squares)):
         squares[i] = min(squares[i], ceilings[i])
@@ -64,97 +213,23 @@ def _lower_to(squares: Floats, ceilings: Floats) -> float:
 
 
 @kernel
-def _seed(rows: Floats, columns: Floats, keep: int, state: Ints, centres: Floats) -> None:
-    """Greedy k-means++ with squares capped at the trimming radius: outliers lose their pull."""
-    count = len(rows)
-    squares, capped = np.empty(count), np.empty(count)
-    trial, running = np.empty(count), np.empty(count)
-    chosen = int(_uniform(state) * count)
-    squares_to(rows, columns, rows, chosen, squares)
-    copy_row(rows, chosen, centres, 0)
-    for centre in range(1, len(centres)):
-        cap, total, least = select(squares, keep - 1, trial), 0.0, np.inf
-        for i in range(count):
-            capped[i] = min(squares[i], cap)
-            total += capped[i]
-            running[i] = total
-        for _ in range(_TRIES):
-            candidate = _first_above(running, _uniform(state) * total)
-            squares_to(rows, columns, rows, candidate, trial)
-            cost = _lower_to(trial, capped)
-            if cost < least:
-                chosen, least = candidate, cost
-        copy_row(rows, chosen, centres, centre)
-        squares_to(rows, columns, rows, chosen, trial)
-        _lower_to(squares, trial)
-
-
-@kernel
 def _first_above(rising: Floats, value: float) -> int:
-    low, high = 0, len(rising) - 1
+    """Return the first position that holds more than `value`, or else the last."""
+    low = 0
+    high = len(rising) - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if rising[middle] > value else (middle + 1, high)
+        if rising[middle] > value:
+            high = middle
+        else:
+            low = middle + 1
     return low
 
 
 @kernel
-def _least(values: Floats) -> int:
+def _position_of_least(values: Floats) -> int:
     best = 0
     for i in range(len(values)):
         if values[i] < values[best]:
             best = i
     return best
-
-
-@kernel
-def _search(rows: Floats, columns: Floats, k: int, trim: float, labels: Ints) -> Floats:
-    state = np.empty(1, dtype=np.int64)
-    state[0] = 20180405
-    sample = _sample(rows, min(len(rows), max(320, 40 * k)), state)
-    sample_columns, sample_keep = transposed(sample), kept_count(len(sample), trim)
-    keep = kept_count(len(rows), trim)
-    few, none, many = variable(2), variable(0), variable(MOST_STEPS)
-    starts, objectives = np.empty((_STARTS, k, rows.shape[1])), np.empty(_STARTS)
-    for start in range(_STARTS):
-        centres = starts[start]
-        _seed(sample, sample_columns, sample_keep, state, centres)
-        concentrate(sample, sample_columns, centres, sample_keep, few, labels[: len(sample)])
-        objectives[start] = concentrate(rows, columns, centres, keep, none, labels)[0]
-    best, least = 0, np.inf
-    for _ in range(_FINALISTS):
-        start = _least(objectives)
-        objectives[start] = np.inf
-        objective = concentrate(rows, columns, starts[start], keep, many, labels)[0]
-        if objective < least:
-            best, least = start, objective
-    return starts[best]
-
-
-@kernel
-def estimate(windows: Floats, k: int, trim: float, estimates: Floats) -> None:
-    """Write for each window: the centres, largest cluster first, each cluster's share of the kept
-    rows, the radius, and the share of rows trimmed.
-    """
-    _, count, width = windows.shape
-    labels, sizes = np.empty(count, dtype=np.int64), np.empty(k)
-    for w in range(len(windows)):
-        unit = typical_unit(windows[w])
-        rows = tamed(windows[w], unit)
-        columns = transposed(rows)
-        centres = _search(rows, columns, k, trim, labels)
-        cut = concentrate(rows, columns, centres, kept_count(count, trim), variable(0), labels)[1]
-        kept = 0
-        for centre in range(k):
-            sizes[centre] = 0.0
-        for label in labels:
-            if label != TRIMMED:
-                sizes[label] -= 1.0  # negative, so that `_least` finds the largest
-                kept += 1
-        target = estimates[w]
-        for place in range(k):
-            centre = _least(sizes)
-            untame(centres[centre : centre + 1], unit, target[place * width :])
-            target[k * width + place], sizes[centre] = abs(sizes[centre]) / kept, np.inf
-        target[k * width + k] = clip(math.sqrt(cut) * unit, LARGEST)
-        target[k * width + k + 1] = (count - kept) / count

@@ -25,8 +25,12 @@ MODULES = (
     "rfm_stream.estimators.kmeans",
 )
 
+_DECLARATION = re.compile(r"^(NAME|TASK|DESCRIPTION|BREAKDOWN) = (.+)", re.MULTILINE)
+
 
 class Estimator(NamedTuple):
+    """What an estimator's module declares about itself."""
+
     module: str
     name: str
     task: str
@@ -35,7 +39,10 @@ class Estimator(NamedTuple):
 
     @property
     def resists(self) -> str:
-        return self.breakdown if isinstance(self.breakdown, str) else f"{self.breakdown:.0%}"
+        """The breakdown point, as the help shows it."""
+        if isinstance(self.breakdown, str):
+            return self.breakdown
+        return f"{self.breakdown:.0%}"
 
     def load(self) -> ModuleType:
         return import_module(self.module)
@@ -43,25 +50,34 @@ class Estimator(NamedTuple):
 
 @cache
 def _declared(module: str) -> Estimator:
-    source = Path(getattr(find_spec(module), "origin", module)).read_text("utf-8")
-    found = re.findall(r"^(NAME|TASK|DESCRIPTION|BREAKDOWN) = (.+)", source, re.MULTILINE)
-    return Estimator(module, **{name.lower(): literal_eval(value) for name, value in found})
+    """Read a module's declarations without importing it."""
+    path = Path(getattr(find_spec(module), "origin", module))
+    declarations = _DECLARATION.findall(path.read_text("utf-8"))
+    values = {name.lower(): literal_eval(literal) for name, literal in declarations}
+    return Estimator(module, **values)
 
 
 def estimators_of(task: str) -> dict[str, Estimator]:
-    return {each.name: each for each in map(_declared, MODULES) if each.task == task}
+    """Return a task's estimators by their names."""
+    estimators = map(_declared, MODULES)
+    return {estimator.name: estimator for estimator in estimators if estimator.task == task}
 
 
 def descriptions(task: str) -> dict[str, str]:
-    own = estimators_of(task).values()
-    return {each.name: f"{each.description}; breakdown point {each.resists}" for each in own}
+    """Describe each of a task's estimators in one line."""
+    return {
+        name: f"{estimator.description}; breakdown point {estimator.resists}"
+        for name, estimator in estimators_of(task).items()
+    }
 
 
 def estimator_help() -> str:
-    """For `--estimator`. A task with one estimator has no such option."""
-    tasks = {each.task: estimators_of(each.task).values() for each in map(_declared, MODULES)}
-    return "Each with the share of bad rows that it resists. " + " ".join(
-        f"{task}: {', '.join(f'{each.name} ({each.resists})' for each in own)}."
-        for task, own in tasks.items()
-        if len(own) > 1
-    )
+    """Write the help of `--estimator`. A task with one estimator has no such option."""
+    sentences = ["Each with the share of bad rows that it resists."]
+    tasks = dict.fromkeys(_declared(module).task for module in MODULES)
+    for task in tasks:
+        estimators = estimators_of(task).values()
+        choices = [f"{estimator.name} ({estimator.resists})" for estimator in estimators]
+        if len(choices) > 1:
+            sentences.append(f"{task}: {', '.join(choices)}.")
+    return " ".join(sentences)

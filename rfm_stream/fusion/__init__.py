@@ -1,3 +1,3 @@
-"""The bounded store and the rules that fuse it. No I/O, clock or thread."""
+"""The bounded store of estimates and the rules that fuse it, with no I/O, clock or thread."""
 
 __all__: list[str] = []

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.scaling import clip
+from rfm_stream.estimators.numerics import clip
 from rfm_stream.jit import kernel
 
 _ONE = 2.0**30
@@ -21,7 +21,7 @@ _BLOCK = 256  # points at a time, so that both passes over them hit the cache
 
 
 class Depths:
-    """`order` is 0 for vectors, or the number of rows of the symmetric matrices.
+    """The depths of the last `size` points. `order` is 0 for vectors, or that of the matrices.
 
     >>> depths = Depths(size=5, width=1)
     >>> depths.extend(np.array([[0.0], [0.0], [0.0], [10.0], [20.0]]))
@@ -32,8 +32,10 @@ class Depths:
     __slots__ = ("_count", "_order", "_points", "_size", "_sums")
 
     def __init__(self, size: int, width: int, order: int = 0) -> None:
-        self._size, self._order = size, order
+        self._size = size
+        self._order = order
         self._count = 0  # ever appended; point n is in slot n % size
+        # The points and their sums of unit vectors, both as (coordinates, slots).
         self._points = np.empty((width, 0))
         self._sums = np.empty((width, 0))
 
@@ -43,22 +45,28 @@ class Depths:
 
     def extend(self, points: Floats) -> None:
         """Append points, one a row."""
-        if len(points) >= self._size:
-            points, self._count = points[-self._size :], 0
-        needed = min(self._count + len(points), self._size)
-        if needed > self._points.shape[1]:
-            capacity = min(needed + needed // 4 + 1, self._size)
-            self._points, self._sums = _grown(self._points, capacity), _grown(self._sums, capacity)
+        if len(points) >= self._size:  # nothing that is held would stay
+            points = points[-self._size :]
+            self._count = 0
+        self._make_room(min(self._count + len(points), self._size))
+
         points = np.array(points, dtype=np.float64, order="C")
-        _append(self._points, self._sums, self._count, self._size, self._order, points)
+        _append(self._points, self._sums, self._order, self._count, self._size, points)
         self._count += len(points)
 
     def values(self) -> Floats:
-        """The depth of each point, oldest first."""
+        """Return the depth of each point, oldest first."""
         held = min(self._count, self._size)
+        oldest = (self._count - held) % self._size
         depths = np.empty(held)
-        _depths(self._sums, (self._count - held) % self._size, self._order, depths)
+        _depths(self._sums, oldest, self._order, depths)
         return depths
+
+    def _make_room(self, needed: int) -> None:
+        if needed > self._points.shape[1]:
+            capacity = min(needed + needed // 4 + 1, self._size)
+            self._points = _grown(self._points, capacity)
+            self._sums = _grown(self._sums, capacity)
 
 
 def _grown(array: Floats, capacity: int) -> Floats:
@@ -68,90 +76,117 @@ def _grown(array: Floats, capacity: int) -> Floats:
 
 
 @kernel
-def _norms(
-    points: Floats, start: int, count: int, origin: Floats, order: int, norms: Floats
-) -> None:
-    """norms[0, i] = ||points[:, start + i] - origin||. Its other rows are scratch."""
-    for row in range(order + 1):
-        for i in range(count):
-            norms[row, i] = 0.0
-    if order == 0:
-        for k in range(len(points)):
-            values, base = points[k, start : start + count], origin[k]
-            for i in range(count):
-                norms[0, i] += (values[i] - base) * (values[i] - base)
-        for i in range(count):
-            norms[0, i] = math.sqrt(norms[0, i])
-        return
-    k = 0
-    for row in range(1, order + 1):
-        for column in range(1, row + 1):
-            values, base = points[k, start : start + count], origin[k]
-            for i in range(count):
-                norms[row, i] += abs(values[i] - base)
-            if column < row:
-                for i in range(count):
-                    norms[column, i] += abs(values[i] - base)
-            k += 1
-    for row in range(1, order + 1):
-        for i in range(count):
-            norms[0, i] = norms[row, i] if norms[row, i] > norms[0, i] else norms[0, i]
-
-
-@kernel(fastmath={"reassoc", "nsz"})
-def _total(whole_numbers: Floats, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += whole_numbers[i]
-    return total
-
-
-@kernel
-def _pull(
-    points: Floats, sums: Floats, held: int, slot: int, sign: float, order: int, work: Floats
-) -> None:
-    """Add (sign 1) or take away (-1) the unit vectors between one point and all the others."""
-    width = len(points)
-    origin, own, units = work[-3], work[-2], work[-1]
-    for k in range(width):
-        origin[k], own[k] = points[k, slot], 0.0
-    for start in range(0, held, _BLOCK):
-        count = min(_BLOCK, held - start)
-        _norms(points, start, count, origin, order, work)
-        factors = work[0]
-        for i in range(count):
-            factors[i] = sign * _ONE / factors[i] if factors[i] > 1e-295 else 0.0
-        for k in range(width):
-            values, totals = points[k, start : start + count], sums[k, start : start + count]
-            base = origin[k]
-            for i in range(count):
-                units[i] = np.rint((values[i] - base) * factors[i])
-                totals[i] -= units[i]
-            own[k] += _total(units, count)
-    for k in range(width):
-        sums[k, slot] = own[k]
-
-
-@kernel
-def _append(points: Floats, sums: Floats, count: int, size: int, order: int, new: Floats) -> None:
-    width = len(points)
-    work = np.empty((order + 4, max(_BLOCK, width)))
+def _append(points: Floats, sums: Floats, order: int, count: int, size: int, new: Floats) -> None:
+    """Append to a ring of `size` slots, which has taken `count` points so far."""
     limit = 1e150 if order == 0 else 1e300  # keeps every norm finite
     for n in range(len(new)):
         slot = (count + n) % size
         if count + n >= size:
-            _pull(points, sums, size, slot, -1.0, order, work)
+            _pull(points, sums, order, size, slot, -1.0)
+
+        for k in range(len(points)):
+            points[k, slot] = clip(new[n, k], limit)
+            sums[k, slot] = 0.0
+        _pull(points, sums, order, min(count + n + 1, size), slot, 1.0)
+
+
+@kernel
+def _pull(points: Floats, sums: Floats, order: int, held: int, slot: int, sign: float) -> None:
+    """Add (sign 1) or take away (-1) the unit vectors between one point and all the others."""
+    width = len(points)
+    origin = np.empty(width)
+    origin_sum = np.empty(width)
+    for k in range(width):
+        origin[k] = points[k, slot]
+        origin_sum[k] = 0.0
+
+    row_sums = np.empty((order, _BLOCK))
+    block_norms = np.empty(_BLOCK)
+    units = np.empty(_BLOCK)
+    for start in range(0, held, _BLOCK):
+        count = min(_BLOCK, held - start)
+        norms = block_norms[:count]
+        _norms(points, start, origin, row_sums, norms)
+
+        factors = norms  # which they replace
+        for i in range(count):
+            factors[i] = sign * _ONE / norms[i] if norms[i] > 1e-295 else 0.0
+
         for k in range(width):
-            points[k, slot], sums[k, slot] = clip(new[n, k], limit), 0.0
-        _pull(points, sums, min(count + n + 1, size), slot, 1.0, order, work)
+            values = points[k, start : start + count]
+            totals = sums[k, start : start + count]
+            base = origin[k]
+            for i in range(count):
+                units[i] = np.rint((values[i] - base) * factors[i])
+                totals[i] -= units[i]
+            origin_sum[k] += _total(units, count)
+
+    for k in range(width):
+        sums[k, slot] = origin_sum[k]
 
 
 @kernel
 def _depths(sums: Floats, oldest: int, order: int, depths: Floats) -> None:
+    """Fill in the depths, starting from the slot of the `oldest` point."""
     held = len(depths)
-    norms, origin = np.empty((order + 1, _BLOCK)), np.zeros(len(sums))
+    origin = np.empty(len(sums))
+    for k in range(len(sums)):
+        origin[k] = 0.0
+
+    row_sums = np.empty((order, _BLOCK))
+    norms = np.empty(_BLOCK)
     for start in range(0, held, _BLOCK):
         count = min(_BLOCK, held - start)
-        _norms(sums, start, count, origin, order, norms)
+        _norms(sums, start, origin, row_sums, norms[:count])
         for i in range(count):
-            depths[(start + i + held - oldest) % held] = max(0.0, 1.0 - norms[0, i] / _ONE / held)
+            place = (start + i + held - oldest) % held
+            depths[place] = max(0.0, 1.0 - norms[i] / _ONE / held)
+
+
+@kernel
+def _norms(points: Floats, start: int, origin: Floats, row_sums: Floats, norms: Floats) -> None:
+    """Set norms[i] = ||points[:, start + i] - origin||.
+
+    `row_sums` is scratch. It has a row for each row of the matrices, and none for vectors.
+    """
+    count = len(norms)
+    order = len(row_sums)
+    for i in range(count):
+        norms[i] = 0.0
+
+    if order == 0:
+        for k in range(len(points)):
+            values = points[k, start : start + count]
+            base = origin[k]
+            for i in range(count):
+                norms[i] += (values[i] - base) * (values[i] - base)
+        for i in range(count):
+            norms[i] = math.sqrt(norms[i])
+        return
+
+    k = 0
+    for row in range(order):
+        for i in range(count):
+            row_sums[row, i] = 0.0
+        for column in range(row + 1):
+            values = points[k, start : start + count]
+            base = origin[k]
+            for i in range(count):
+                row_sums[row, i] += abs(values[i] - base)
+            if column < row:  # the entry stands for its mirror image too
+                for i in range(count):
+                    row_sums[column, i] += abs(values[i] - base)
+            k += 1
+
+    for row in range(order):
+        for i in range(count):
+            norms[i] = row_sums[row, i] if row_sums[row, i] > norms[i] else norms[i]
+
+
+@kernel(fastmath={"reassoc", "nsz"})
+def _total(whole_numbers: Floats, count: int) -> float:
+    """Sum the first `count`. Whole numbers have the same sum in any order."""
+    total = 0.0
+    for i in range(count):
+        total += whole_numbers[i]
+    return total

@@ -20,60 +20,77 @@ Owners = Sequence[tuple[str, ...]]
 
 
 def newest_verdict(consensus: Consensus, owners: Owners, trimmed: float) -> dict[str, Any]:
-    """A result's `newest`. Its columns are in the order of how far out they are."""
+    """Return a result's `newest`. Its columns are in the order of how far out they are."""
     outlying = not consensus.kept[-1]
     columns = []
     if outlying:
         scores = np.abs(consensus.scores[:, -1])
-        worst = np.argsort(-scores, kind="stable")
-        least = min(tuning.NAMED_FROM, tuning.NAMED_SHARE * scores[worst[0]])
-        columns = _names(worst[: np.count_nonzero(scores >= least)], owners)
+        worst_first = np.argsort(-scores, kind="stable")
+        least_named = min(tuning.NAMED_FROM, tuning.NAMED_SHARE * scores[worst_first[0]])
+        named = np.count_nonzero(scores >= least_named)
+        columns = _names(worst_first[:named], owners)
     return {"depth": consensus.depth, "outlying": outlying, "trimmed": trimmed, "columns": columns}
 
 
 def find_shift(
     consensus: Consensus, owners: Owners, sequence: int, store: int
 ) -> dict[str, Any] | None:
-    """A result's `shift`. `sequence` is the newest window's, and `store` the store's size."""
+    """Return a result's `shift`, given the newest window's `sequence` and the store's size."""
     # A run has to stay a minority, so a small store settles for a shorter one.
     needed = max(tuning.LEAST_SHIFT, min(tuning.SHIFT_WINDOWS, (store - 1) // 2))
     if len(consensus.kept) <= 2 * needed:
         return None
-    lengths = np.empty(len(consensus.scores), dtype=np.int64)
+
+    lengths = np.zeros(len(consensus.scores), dtype=np.int64)
     longest = _run_lengths(consensus.scores, needed, lengths)
     if longest == 0:
         return None
-    return {"since": sequence - longest + 1, "columns": _names(lengths.nonzero()[0], owners)}
+    return {"since": sequence - longest + 1, "columns": _names(np.flatnonzero(lengths), owners)}
 
 
 def _names(coordinates: Ints, owners: Owners) -> list[str]:
-    """A coordinate of two columns names them only if neither is named on its own."""
+    """Name the columns that these coordinates describe, each once.
+
+    A coordinate of two columns names them only if neither is named on its own.
+    """
     groups = [owners[k] for k in coordinates.tolist()]
-    alone = {group[0] for group in groups if len(group) == 1}
-    named = (name for group in groups if len(group) == 1 or not alone & {*group} for name in group)
-    return list(dict.fromkeys(named))
+    named_alone = {group[0] for group in groups if len(group) == 1}
+    names: list[str] = []
+    for group in groups:
+        if len(group) == 1 or named_alone.isdisjoint(group):
+            names.extend(group)
+    return list(dict.fromkeys(names))
 
 
 @kernel
 def _run_lengths(scores: Floats, needed: int, lengths: Ints) -> int:
-    """For each coordinate, how many windows ago its shift began, or 0. Returns the longest."""
-    size = scores.shape[1]
+    """Find how many windows ago each coordinate's shift began, and return the longest time.
+
+    `lengths` starts as zeros, and stays so for a coordinate without a shift.
+    """
+    width, size = scores.shape
     longest = 0
-    for k in range(len(scores)):
-        lengths[k] = 0
+    for k in range(width):
         for side in (-1.0, 1.0):
-            evidence = best = misses = 0
+            # Walk back from the newest window. The run begins where the evidence for it peaks.
+            evidence = 0
+            peak = 0
+            misses_in_a_row = 0
             for age in range(size):
                 if side * scores[k, size - 1 - age] > tuning.ASIDE:
-                    evidence, misses = evidence + 1, 0
+                    evidence += 1
+                    misses_in_a_row = 0
                 else:
-                    evidence, misses = evidence - tuning.INTERRUPTION, misses + 1
-                if evidence > best:
-                    best = evidence
-                    if best >= needed:
+                    evidence -= tuning.INTERRUPTION
+                    misses_in_a_row += 1
+
+                if evidence > peak:
+                    peak = evidence
+                    if peak >= needed:
                         lengths[k] = max(lengths[k], age + 1)
-                setbacks = (best - evidence) / tuning.INTERRUPTION
-                if misses >= tuning.MOST_MISSES or setbacks > tuning.MOST_SETBACKS:
+
+                setbacks = (peak - evidence) / tuning.INTERRUPTION
+                if misses_in_a_row >= tuning.MOST_MISSES or setbacks > tuning.MOST_SETBACKS:
                     break
         longest = max(longest, lengths[k])
     return longest

@@ -1,3 +1,3 @@
-"""Distances and thresholds. No I/O, clock or thread."""
+"""Scoring gives rows their distances to a result, and sets the threshold, with no I/O or clock."""
 
 __all__: list[str] = []

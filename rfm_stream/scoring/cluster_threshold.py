@@ -7,6 +7,7 @@
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,75 +17,95 @@ from rfm_stream.jit import REORDER_SUMS, kernel
 from rfm_stream.scoring.calibration import calibrate, excess_tail, least_threshold, widening
 
 
-def cluster_threshold(
-    distances: Floats,
-    labels: Ints,
-    freedom: int,
-    *,
-    radius: float,
-    trim: float,
-    sensitivity: float,
-    step: float,
-) -> float:
-    """All is in the radius's unit."""
-    ordered = distances.copy()  # `calibrate` sorts it
-    normal = radius * widening(freedom, trim, sensitivity)
-    threshold = calibrate(ordered, freedom, sensitivity, normal, step)
-    if 0 < normal < threshold and not step:
+class ClusteredSample(NamedTuple):
+    """How the sampled rows stand to the fused clusters."""
+
+    distances: Floats  # to the nearest centre
+    labels: Ints  # that centre
+    radius: float  # of the clusters, in the unit of the distances
+    freedom: int  # the directions in which the rows spread
+    step: float  # as `grid_step` gives it
+
+
+def cluster_threshold(sample: ClusteredSample, trim: float, sensitivity: float) -> float:
+    """Return the threshold, in the unit of the sample. A share `trim` lies beyond the radius."""
+    freedom = sample.freedom
+    ordered = sample.distances.copy()  # `calibrate` sorts it
+    normal = sample.radius * widening(freedom, trim, sensitivity)
+    threshold = calibrate(ordered, freedom, sensitivity, normal, sample.step)
+
+    if 0 < normal < threshold and sample.step == 0:
         excess = excess_tail(ordered, threshold, freedom, sensitivity)
-        if excess:  # noise takes up a part of the trim, and leaves less of it to clean rows
-            noise = min(1 - int(ordered.searchsorted(normal, "right")) / len(ordered), trim / 2)
-            normal = radius * widening(freedom, (trim - noise) / (1 - noise), sensitivity)
+        if excess > 0:
+            # Noise takes up a part of the trim, and leaves less of it to clean rows.
+            beyond_normal = 1 - int(ordered.searchsorted(normal, "right")) / len(ordered)
+            noise = min(beyond_normal, trim / 2)
+            normal = sample.radius * widening(freedom, (trim - noise) / (1 - noise), sensitivity)
             threshold += excess * (normal - threshold)
-    if threshold < radius:
-        widest = _widest_quartile(distances, labels, threshold, radius)
-        threshold = max(threshold, widest * widening(freedom, 0.75, sensitivity))
+
+    if threshold < sample.radius:
+        quartile = _widest_quartile(sample, threshold)
+        threshold = max(threshold, quartile * widening(freedom, 0.75, sensitivity))
     return max(threshold, least_threshold(ordered, freedom, sensitivity))
 
 
 def cluster_freedom(offsets: Floats, distances: Floats, radius: float) -> int:
-    """`offsets` are those of the last few rows from their centres."""
-    last, middle = distances[-len(offsets) :], len(offsets) // 2
+    """Count the directions in which the rows spread, from the `offsets` of the last few."""
+    their_distances = distances[-len(offsets) :]
+    middle = len(offsets) // 2
     # Only the nearer half is sure to be clean.
-    return directions(offsets, last, min(np.partition(last, middle).item(middle), radius))
+    median = np.partition(their_distances, middle).item(middle)
+    return directions(offsets, their_distances, min(median, radius))
 
 
-def _widest_quartile(distances: Floats, labels: Ints, threshold: float, radius: float) -> float:
-    """The largest lower quartile of a cluster that is mostly kept and yet mostly flagged, or 0."""
+def _widest_quartile(sample: ClusteredSample, threshold: float) -> float:
+    """Return the largest lower quartile of a cluster that is mostly kept and yet flagged, or 0."""
+    distances = sample.distances
+    labels = sample.labels
     sizes = np.bincount(labels)
-    flagged, kept = (
-        np.bincount(labels, rows) for rows in (distances > threshold, distances <= radius)
-    )
-    wide = np.flatnonzero(
-        (2 * np.minimum(flagged, kept) > sizes) & (sizes >= tuning.FEW_IN_CLUSTER)
-    )
-    return max((np.sort(distances[labels == j]).item(sizes[j] // 4) for j in wide), default=0.0)
+    flagged = np.bincount(labels, distances > threshold)
+    kept = np.bincount(labels, distances <= sample.radius)
+    is_wide = (2 * np.minimum(flagged, kept) > sizes) & (sizes >= tuning.FEW_IN_CLUSTER)
+
+    widest = 0.0
+    for cluster in np.flatnonzero(is_wide):
+        ordered = np.sort(distances[labels == cluster])
+        widest = max(widest, ordered.item(len(ordered) // 4))
+    return widest
 
 
 @kernel(fastmath=REORDER_SUMS)
 def directions(offsets: Floats, distances: Floats, limit: float) -> int:
-    """In how many directions the rows up to `limit` spread: trace(C)^2 / trace(C^2).
+    """Count the directions in which the rows up to `limit` spread: trace(C)^2 / trace(C^2).
 
     The mean squared product of two rows estimates trace(C^2). Each is paired with the next few.
     """
     width = offsets.shape[1]
-    near, count = np.empty(len(offsets), dtype=np.int64), 0
+    near = np.empty(len(offsets), dtype=np.int64)
+    count = 0
     for i in range(len(offsets)):
-        near[count] = i
-        count += 0.0 < distances[i] <= limit
-    lengths = products = 0.0
+        if 0.0 < distances[i] <= limit:
+            near[count] = i
+            count += 1
+
+    squared_lengths = 0.0
+    squared_products = 0.0
     pairs = 0
-    for at in range(count):
-        for later in range(at + 1, min(at + 1 + tuning.NEIGHBOURS, count)):
-            one, other, product = near[at], near[later], 0.0
+    for first in range(count):
+        for second in range(first + 1, min(first + 1 + tuning.NEIGHBOURS, count)):
+            one = near[first]
+            other = near[second]
+            product = 0.0
             for j in range(width):
                 product += offsets[one, j] * offsets[other, j]
-            lengths += (distances[one] * distances[other]) ** 2
-            products += product * product
+            squared_lengths += (distances[one] * distances[other]) ** 2
+            squared_products += product * product
             pairs += 1
-    if pairs < tuning.FEW_IN_CLUSTER or not products > 0.0:
+    if pairs < tuning.FEW_IN_CLUSTER or not squared_products > 0.0:
         return width
+
     # Clusters are taken to be round, unless that is more than two standard errors off.
-    found = lengths / products
-    most = found * (1.0 + tuning.ROUND_WITHIN / math.sqrt(pairs))
-    return width if most >= width else max(1, int(found + 0.5))
+    estimate = squared_lengths / squared_products
+    if estimate * (1.0 + tuning.ROUND_WITHIN / math.sqrt(pairs)) >= width:
+        return width
+    return max(1, int(estimate + 0.5))

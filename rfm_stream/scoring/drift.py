@@ -1,10 +1,12 @@
 """Which outlying windows are mere drift, and so widen the spread that rows are scored against.
 
 A window's mean is known so well that a slow drift makes it outlying, while its rows still look
-ordinary. Such windows join the kept ones, until no more do.
+ordinary. Such windows join the kept ones, the spread is worked out again, and so on until no more
+do. A gradual drift is thus followed step by step, and a sudden burst is not.
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,38 +22,63 @@ class Drifting(ABC):
 
     @abstractmethod
     def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
-        """Which windows are nowhere more than twice as wide as `spread`."""
+        """Say which windows are nowhere more than twice as wide as `spread`."""
 
     @abstractmethod
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
-        """The fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
+        """Return the fused spread plus the drift of the chosen windows, as `Ellipsoid` takes it."""
 
 
-def take_in_drift(
-    method: Drifting, estimates: Floats, fused: Floats, kept: Flags
-) -> tuple[Floats, Ellipsoid, Flags]:
-    """The spread, its scorer, and the windows behind it."""
-    location, locations, familiar = fused[: method.width], estimates[:, : method.width], kept
-    for remaining in range(tuning.MOST_WIDENINGS, -1, -1):
+class WidenedSpread(NamedTuple):
+    spread: Floats
+    scorer: Ellipsoid
+    familiar: Flags  # the windows behind it
+
+
+def take_in_drift(method: Drifting, estimates: Floats, fused: Floats, kept: Flags) -> WidenedSpread:
+    """Widen the fused spread by the drift of the kept windows, and of those that join them."""
+    location = fused[: method.width]
+
+    def widened_by(familiar: Flags) -> WidenedSpread:
         spread = method.spread(fused, estimates, familiar)
-        scorer = Ellipsoid(location, spread)
-        if not remaining or np.count_nonzero(familiar) == len(familiar):
+        return WidenedSpread(spread, Ellipsoid(location, spread), familiar)
+
+    widened = widened_by(kept)
+    for _ in range(tuning.MOST_WIDENINGS):
+        if np.count_nonzero(widened.familiar) == len(kept):
             break
-        squared = scorer.measure(locations).distance ** 2
-        slack = tuning.DRIFT_SLACK * squared[familiar].mean()
-        joining = (squared <= tuning.ORDINARY**2 + slack) & ~familiar
-        if joining.any():
-            runs = _runs(locations, location, scorer, tuning.JUMP**2 + slack)
-            joining &= (squared <= tuning.JUMP**2 + slack) | (np.bincount(runs, familiar)[runs] > 0)
-            joining[joining] = method.are_narrow(estimates[joining], spread, scorer)
+        joining = _joining(method, estimates, location, widened)
         if not joining.any():
             break
-        familiar = familiar | joining
-    return spread, scorer, familiar
+        widened = widened_by(widened.familiar | joining)
+    return widened
+
+
+def _joining(
+    method: Drifting, estimates: Floats, location: Floats, widened: WidenedSpread
+) -> Flags:
+    """Mark the unfamiliar windows whose rows still look ordinary."""
+    familiar = widened.familiar
+    locations = estimates[:, : method.width]
+    squares = widened.scorer.measure(locations).distance ** 2
+    slack = tuning.DRIFT_SLACK * squares[familiar].mean()
+    joining = (squares <= tuning.ORDINARY**2 + slack) & ~familiar
+    if not joining.any():
+        return joining
+
+    # A window that the stream reached by a jump must lie nearer than one that it drifted to.
+    jump = tuning.JUMP**2 + slack
+    runs = _runs(locations, location, widened.scorer, jump)
+    follows_familiar = np.bincount(runs, familiar)[runs] > 0
+    joining &= (squares <= jump) | follows_familiar
+
+    joining[joining] = method.are_narrow(estimates[joining], widened.spread, widened.scorer)
+    return joining
 
 
 def _runs(locations: Floats, centre: Floats, scorer: Ellipsoid, jump: float) -> Ints:
-    """Numbers the runs of windows between jumps. An incident begins with one; drift has none."""
+    """Number the runs of windows between jumps. An incident begins with one, and drift has none."""
     with np.errstate(over="ignore"):
-        moved = np.nan_to_num(centre + np.diff(locations, axis=0))
-    return np.append(0, np.cumsum(scorer.measure(moved).distance ** 2 > jump))
+        steps_from_centre = np.nan_to_num(centre + np.diff(locations, axis=0))
+    is_jump = scorer.measure(steps_from_centre).distance ** 2 > jump
+    return np.append(0, np.cumsum(is_jump))

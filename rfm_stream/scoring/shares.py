@@ -6,7 +6,7 @@ from rfm_stream.jit import kernel
 
 @kernel
 def as_shares(terms: Floats) -> Floats:
-    """In place. A term that is negative or NaN counts as 0."""
+    """Scale each row to the sum 1, in place. A term that is negative or NaN counts as 0."""
     for i in range(len(terms)):
         total = 0.0
         for j in range(terms.shape[1]):

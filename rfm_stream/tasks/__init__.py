@@ -1,3 +1,3 @@
-"""Each task joins its estimators, fusion and scoring. No I/O, clock or thread."""
+"""Each task joins its estimators, fusion and scoring. None touches I/O, a clock or a thread."""
 
 __all__: list[str] = []

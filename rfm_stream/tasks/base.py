@@ -30,13 +30,13 @@ class Fuser(Protocol):
         """Append estimates, one a row, evicting the oldest beyond the store's size."""
 
     def fields(self) -> dict[str, Any]:
-        """The task's part of a result: `used`, `newest`, `threshold`, `notes` and its own fields.
+        """Return the task's part of a result: `used`, `newest`, `threshold`, `notes` and the rest.
 
         Values are plain Python or NumPy arrays that the caller may keep.
         """
 
     def memory(self) -> bytes:
-        """What evicted windows left behind, such as the order of clusters."""
+        """Return what evicted windows left behind, such as the order of clusters."""
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
         """Fill a new fuser with the last of `sequence` estimates, oldest first.
@@ -46,7 +46,7 @@ class Fuser(Protocol):
 
     @property
     def nbytes(self) -> int:
-        """Memory held. It grows with the estimates stored, not with the store's size."""
+        """The bytes held. They grow with the estimates stored, not with the store's size."""
 
 
 class Method(Protocol):
@@ -54,21 +54,22 @@ class Method(Protocol):
 
     @property
     def size(self) -> int:
-        """Floats in one estimate."""
+        """The number of floats in one estimate."""
 
     @property
     def result_size(self) -> int:
         """The most numbers that one result holds."""
 
     def estimate(self, windows: Floats) -> Floats:
-        """(windows, rows, width), C-contiguous, to (windows, size). Runs on any thread."""
+        """Turn C-contiguous (windows, rows, width) into (windows, size), on any thread."""
 
-    def fuser(self, store: int) -> Fuser: ...
+    def fuser(self, store: int) -> Fuser:
+        """Make an empty fuser that holds up to `store` estimates."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task(ABC):
-    """Fields are named as the options of `rfm-stream run`; a wrong value is a SettingsError."""
+    """A task's settings, named as the options of `run`. A wrong value is a SettingsError."""
 
     name: ClassVar[str]
     # Fields that leave stored estimates as they are, and so may change when a job restarts.
@@ -76,12 +77,13 @@ class Task(ABC):
 
     @abstractmethod
     def bind(self, columns: tuple[str, ...], window: int) -> Method:
-        """Raise SettingsError, with a value that would work, if these cannot work together.
+        """Return the method for these columns and this window.
 
+        Raise SettingsError, with a value that would work, if they do not suit the settings.
         With `curve_length` there is one column, and windows arrive folded to that width.
         """
 
     @classmethod
     @abstractmethod
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
-        """Build from a result's fields, fresh or read back from JSON."""
+        """Build the scorer from a result's fields, fresh or read back from JSON."""

@@ -1,194 +1,233 @@
 """What the location and scatter tasks share: a centre and a spread for each window, fused.
 
-An estimate is: the location, the spread, the share of rows trimmed, and what sampled.py adds.
+Their estimates begin with the location, and rows are scored against an `Ellipsoid` around it:
+
+1. The fused spread is widened by the drift between windows (scoring/drift.py).
+2. It allows for rounding, where some columns give another almost exactly (scoring/rounding.py).
+3. The threshold is calibrated on the sampled rows (scoring/calibration.py).
+4. Long-tailed columns are stretched (scoring/tails.py).
 """
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.errors import SettingsError
-from rfm_stream.fusion.rules import average, check_rule
+from rfm_stream.estimators.location.marginal import LocationLayout
+from rfm_stream.estimators.numerics import average
+from rfm_stream.estimators.scatter.layout import ScatterLayout
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
-from rfm_stream.scoring.calibration import (
-    calibrate,
-    check_sensitivity,
-    grid_step,
-    normal_threshold,
-)
-from rfm_stream.scoring.cells import SampledRows, for_fields
+from rfm_stream.scoring.calibration import calibrate, grid_step, normal_threshold
+from rfm_stream.scoring.cells import for_fields
 from rfm_stream.scoring.drift import Drifting, take_in_drift
 from rfm_stream.scoring.ellipsoid import Ellipsoid
-from rfm_stream.scoring.notes import listed
+from rfm_stream.scoring.notes import ArrivedSample, listed
 from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
-from rfm_stream.scoring.tails import even_out
-from rfm_stream.tasks.base import Scorer, Task
-from rfm_stream.tasks.fuser import AveragedMethod, DepthPart
-from rfm_stream.tasks.shapes import check_missing
+from rfm_stream.scoring.sample import SampledRows
+from rfm_stream.scoring.tails import Stretched, Thresholds, even_out
+from rfm_stream.tasks.averaged import AveragedMethod, AveragedTask, DepthPart, FusedStore
+from rfm_stream.tasks.base import Scorer
 
 
-@dataclass(frozen=True, kw_only=True)
-class CentredTask(Task):
-    estimators: ClassVar[Mapping[str, str]]  # each name, with a description and breakdown point
+class CalibratedSpread(NamedTuple):
+    """What rows are scored against."""
 
-    estimator: str
-    fusion: str = "reweighted"
-    sensitivity: float = tuning.SENSITIVITY
-    missing: Literal["reject", "keep"] = "reject"
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.estimator, str) or self.estimator not in self.estimators:
-            raise SettingsError(
-                f"the {self.name} task has no estimator {self.estimator!r}: "
-                f"choose from {', '.join(self.estimators)}"
-            )
-        check_rule(self.fusion)
-        check_missing(self.missing)
-        check_sensitivity(self.sensitivity)
-
-
-def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:
-    if not np.count_nonzero(flat):
-        return []
-    cause = "no spread, since most rows of a window hold one value, and any other is an outlier"
-    return [f"{cause}: {listed([columns[j] for j in np.flatnonzero(flat)])}"]
+    spread: Floats  # as `Ellipsoid` takes it
+    deviations: Floats  # the standard deviation of each column under it
+    rank: int  # of the spread, before any allowance for rounding
+    present: Flags  # the columns that some stored window has
+    familiar: Flags  # the windows behind the spread
+    scorer: Ellipsoid
+    fields: dict[str, Any]  # `threshold`, and perhaps `stretch` and `thresholds`
 
 
 class CentredMethod(AveragedMethod, Drifting):
+    """A method whose estimates begin with a location and a spread."""
+
     def __init__(
-        self, task: CentredTask, columns: tuple[str, ...], window: int, spread_size: int
+        self,
+        task: AveragedTask,
+        columns: tuple[str, ...],
+        window: int,
+        layout: LocationLayout | ScatterLayout,
     ) -> None:
-        self.fused_size = self.trimmed_at = len(columns) + spread_size
-        super().__init__(task, columns, window, self.trimmed_at + 1)
-        self._every_column = np.ones(self.width, dtype=np.bool_)
+        super().__init__(task, columns, window, layout.end)
+        self.task = task
+        self.location = layout.location
+        self.trimmed_at = layout.trimmed
+        self.fused_size = layout.trimmed  # the location and the spread come before it
+        self.parts = [DepthPart(compared=layout.location, averaged=layout.location)]
         self.by_cell = getattr(self.estimator, "BY_CELL", False)
-        self.parts = [DepthPart(slice(0, self.width), slice(0, self.width))]
+        self._every_column = np.ones(self.width, dtype=np.bool_)
+
+    @abstractmethod
+    def deviations_within(self, fused: Floats) -> Floats:
+        """Return each column's standard deviation within a window."""
+
+    @abstractmethod
+    def report(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
+        """Return the fields that describe the location and the spread, and `notes`."""
+
+    def report_for_scoring(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
+        """Return at least those of them that a scorer needs."""
+        return self.report(fused, calibrated)
+
+    def freedom(
+        self, sample: SampledRows, scorer: Ellipsoid, location: Floats, spread: Floats, rank: int
+    ) -> int:
+        """Return the degrees of freedom of the squared distances of normal rows."""
+        return rank
 
     def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
         self.estimator.estimate(windows, estimates)
 
-    def freedom(
-        self, sample: SampledRows, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
-    ) -> int:
-        """Degrees of freedom of the squared distances of normal rows."""
-        return rank
+    def baseline(self, store: FusedStore) -> dict[str, Any]:
+        calibrated = self._calibrate(store)
+        fields = self.report_for_scoring(store.fused, calibrated) | calibrated.fields
+        if self.keeps_missing:
+            fields["completeness"] = self.completeness(store.estimates)
+        return fields
 
-    @abstractmethod
-    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
-        """The task's own fields, `notes` among them."""
+    def model(self, store: FusedStore) -> dict[str, Any]:
+        calibrated = self._calibrate(store)
+        fields = self.report(store.fused, calibrated) | calibrated.fields
+        find_arrivals = partial(self._arrivals, store, calibrated)
+        self.review(
+            store.estimates, fields, calibrated.scorer, calibrated.deviations, find_arrivals
+        )
+        return fields
 
-    def scored_by(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
-        """Of those, at least the ones that a scorer needs."""
-        return self.report(fused, spread, rank, present)
+    def _calibrate(self, store: FusedStore) -> CalibratedSpread:
+        """Take steps 1 to 4."""
+        location = store.fused[self.location]
+        widened = take_in_drift(self, store.estimates, store.fused, store.kept)
+        rank = widened.scorer.rank
 
-    def baseline(
-        self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags
-    ) -> dict[str, Any]:
-        own = self._fitted(estimates, fused, kept, self.scored_by)[0]
-        return own | {"completeness": self.completeness(estimates)} if self.keeps else own
-
-    def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
-        own, scorer, spread, familiar = self._fitted(estimates, fused, kept, self.report)
-        arrivals = partial(self._arrivals, estimates, fused, familiar, spread, own)
-        return self.review(estimates, own, scorer, _deviations(spread), arrivals)
-
-    def _fitted(
-        self, estimates: Floats, fused: Floats, kept: Flags, report: Callable[..., dict[str, Any]]
-    ) -> tuple[dict[str, Any], Ellipsoid, Floats, Flags]:
-        """The fields with their threshold, their scorer, its spread and the windows behind it."""
-        spread, scorer, familiar = take_in_drift(self, estimates, fused, kept)
-        rows = _sampled_rows(estimates, familiar, self.sample_at, self.width)
-        location, rank, absent = fused[: self.width], scorer.rank, self.absent(estimates)
+        rows = self._familiar_rows(store.estimates, widened.familiar)
+        absent = self.absent(store.estimates)
         present = self._every_column if absent is None else ~absent
-        sample = SampledRows(rows, ~present if self.by_cell else absent)
-        spread, scorer = _with_rounding(sample, location, spread, scorer)
+        if self.by_cell:  # bad cells will count as missing, even if missing cells are not kept
+            absent = ~present
+        sample = SampledRows(rows, absent)
+
+        spread, scorer = _with_rounding(sample, location, widened.spread, widened.scorer)
         if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
             bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
-            sample = SampledRows(np.where(bad, np.nan, sample.rows), ~present)
-        stretch, threshold = self._calibrate(
-            sample, scorer, fused, spread, rank, int(np.count_nonzero(kept))
-        )
-        own = report(fused, spread, rank, present)
-        if stretch is not None:
-            own["stretch"], scorer = stretch, Ellipsoid(location, spread, stretch)
-        own |= sample.fields(scorer, threshold, self.sensitivity)
-        return own, scorer, spread, familiar
+            sample = SampledRows(np.where(bad, np.nan, sample.rows), absent)
 
-    def _arrivals(
-        self, estimates: Floats, fused: Floats, familiar: Flags, spread: Floats, own: dict[str, Any]
-    ) -> list[tuple[Scorer, Floats]]:
-        """In a young store that drifts: a few windows' samples, and the scorers that they met.
+        stretch, threshold = self._find_threshold(store, sample, scorer, spread, max(rank, 1))
+        fields: dict[str, Any] = {}
+        if stretch is not None:
+            fields["stretch"] = stretch
+            scorer = Ellipsoid(location, spread, stretch)
+        fields |= sample.fields(scorer, threshold, self.sensitivity)
+        deviations = _deviations(spread)
+        return CalibratedSpread(spread, deviations, rank, present, widened.familiar, scorer, fields)
+
+    def _find_threshold(
+        self, store: FusedStore, sample: SampledRows, scorer: Ellipsoid, spread: Floats, rank: int
+    ) -> Stretched:
+        """Take steps 3 and 4."""
+        location = store.fused[self.location]
+        deviations = _deviations(spread)
+        freedom = self.freedom(sample, scorer, location, spread, rank)
+        sample.settle(scorer, freedom, self.sensitivity)
+        distances = sample.distances(scorer)
+
+        fitted_rows = int(np.count_nonzero(store.kept)) * self.window
+        normal = normal_threshold(freedom, fitted_rows, self.sensitivity)
+        normal *= math.sqrt(rank / freedom)
+        step = grid_step(sample.rows, deviations)
+        threshold = calibrate(distances.copy(), freedom, self.sensitivity, normal, step)
+
+        def recalibrate(stretch: Floats) -> float:
+            stretched_distances = sample.distances(Ellipsoid(location, spread, stretch))
+            return calibrate(stretched_distances, freedom, self.sensitivity, normal, step)
+
+        thresholds = Thresholds(threshold, normal)
+        return even_out(sample.rows, distances, location, deviations, thresholds, recalibrate)
+
+    def _familiar_rows(self, estimates: Floats, familiar: Flags) -> Floats:
+        """Return sampled rows, as many from each familiar window. A large store gives only some."""
+        windows = int(np.count_nonzero(familiar))
+        held = (self.sample.stop - self.sample.start) // self.width
+        taken = max(1, min(held, tuning.MOST_SAMPLED // windows))
+        rows = np.empty((windows, taken * self.width))
+        _take_rows(estimates, familiar, self.sample.start, self.width, rows)
+        return rows.reshape(-1, self.width)
+
+    def _arrivals(self, store: FusedStore, calibrated: CalibratedSpread) -> list[ArrivedSample]:
+        """In a young store that drifts, return a few windows with the scorers that they met.
 
         The result has since taken the drift in, and would call those rows ordinary.
         """
+        estimates = store.estimates
         if not tuning.FLOOD_WINDOWS < len(estimates) <= tuning.NOTE_WINDOWS:
             return []
-        within = (
-            fused[self.width :] if self.cells is None else np.sqrt(fused[self.cells.diagonal()])
-        )
-        if not np.count_nonzero(_deviations(spread) / tuning.LAG_FROM > within):
+        within = self.deviations_within(store.fused)
+        if not np.count_nonzero(calibrated.deviations / tuning.LAG_FROM > within):
             return []
-        arrivals, then, windows = [], fused.copy(), np.flatnonzero(familiar)[1:]
-        for at in windows[:: math.ceil(len(windows) / tuning.FLOOD_RUN)].tolist():
-            average(estimates[:at], familiar[:at], 0, then[: self.width])
-            widened = self.spread(then, estimates[:at], familiar[:at])
-            scorer = Ellipsoid(then[: self.width].copy(), widened, own.get("stretch"))
-            fields = (
-                own if not self.keeps else own | {"completeness": self.completeness(estimates[:at])}
-            )
-            rows = estimates[at, self.sample_at :].reshape(-1, self.width)
-            arrivals.append((for_fields(scorer, fields), rows))
+
+        windows = np.flatnonzero(calibrated.familiar)[1:]
+        stride = math.ceil(len(windows) / tuning.FLOOD_RUN)
+        arrivals = []
+        for window in windows[::stride].tolist():
+            earlier = estimates[:window]
+            familiar = calibrated.familiar[:window]
+            fused_then = store.fused.copy()
+            location_then = fused_then[self.location]
+            average(earlier, familiar, self.location.start, location_then)
+            spread_then = self.spread(fused_then, earlier, familiar)
+
+            fields = calibrated.fields
+            if self.keeps_missing:
+                fields = fields | {"completeness": self.completeness(earlier)}
+            scorer = Ellipsoid(location_then, spread_then, fields.get("stretch"))
+            rows = estimates[window, self.sample].reshape(-1, self.width)
+            arrivals.append(ArrivedSample(for_fields(scorer, fields), rows))
         return arrivals
 
-    def _calibrate(
-        self,
-        sample: SampledRows,
-        scorer: Ellipsoid,
-        fused: Floats,
-        spread: Floats,
-        rank: int,
-        windows: int,
-    ) -> tuple[Floats | None, float]:
-        """The stretch of each column, if any needs one, and the threshold."""
-        location, rank, deviations = fused[: self.width], max(rank, 1), _deviations(spread)
-        freedom = self.freedom(sample, scorer, fused, spread, rank)
-        sample.settle(scorer, freedom, self.sensitivity)
-        distances = sample.distances(scorer)
-        expected = normal_threshold(freedom, windows * self.window, self.sensitivity)
-        expected *= math.sqrt(rank / freedom)
-        step = grid_step(sample.rows, deviations)
 
-        def recalibrate(factors: Floats) -> float:
-            again = sample.distances(Ellipsoid(location, spread, factors))
-            return calibrate(again, freedom, self.sensitivity, expected, step)
-
-        limits = calibrate(distances.copy(), freedom, self.sensitivity, expected, step), expected
-        return even_out(sample.rows, distances, location, deviations, limits, recalibrate)
+def read_location(fields: Mapping[str, Any]) -> Floats:
+    """Read a result's `location`, which must fit its `columns` if it names them."""
+    width = len(fields["columns"]) if "columns" in fields else None
+    return array_field(fields, "location", width)
 
 
 def ellipsoid_of(fields: Mapping[str, Any], location: Floats, spread: Floats) -> Scorer:
+    """Build the scorer of a result with this location and spread."""
     stretch = None
     if "stretch" in fields:
         stretch = np.maximum(array_field(fields, "stretch", len(location)), 1.0)
     return for_fields(Ellipsoid(location, spread, stretch), fields)
 
 
+def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:
+    """Note the columns without spread."""
+    if not np.count_nonzero(flat):
+        return []
+    cause = "no spread, since most rows of a window hold one value, and any other is an outlier"
+    names = [columns[j] for j in np.flatnonzero(flat)]
+    return [f"{cause}: {listed(names)}"]
+
+
 def _with_rounding(
     sample: SampledRows, location: Floats, spread: Floats, scorer: Ellipsoid
 ) -> tuple[Floats, Ellipsoid]:
+    """Return the spread and its scorer, with an allowance for rounding if the sample needs one."""
     thin = scorer.thin_columns()
     if not len(thin):
         return spread, scorer
+
+    deviations = np.sqrt(spread[thin, thin])
     rounded = spread.copy()
-    rounded[thin, thin] *= 1 + rounding_variance(sample.rows[:, thin], np.sqrt(spread[thin, thin]))
+    rounded[thin, thin] *= 1 + rounding_variance(sample.rows[:, thin], deviations)
     lenient = Ellipsoid(location, rounded)
     if is_borne_out(sample.distances(scorer), sample.distances(lenient), scorer.rank):
         return rounded, lenient
@@ -200,21 +239,18 @@ def _deviations(spread: Floats) -> Floats:
 
 
 @kernel
-def _sampled_rows(estimates: Floats, kept: Flags, start: int, width: int) -> Floats:
-    """From every kept window alike. A large store gives only some of each window's sample."""
-    held = (estimates.shape[1] - start) // width
-    windows = 0
-    for w in range(len(kept)):
-        windows += kept[w]
-    each = max(1, min(held, tuning.MOST_SAMPLED // windows))
-    rows = np.empty((windows * each, width))
-    flat = rows.reshape(-1)
+def _take_rows(estimates: Floats, chosen: Flags, sample_at: int, width: int, runs: Floats) -> None:
+    """Fill each row of `runs` with a run of one chosen window's sampled rows.
+
+    The run starts further on from window to window, so that no part of the windows is favoured.
+    """
+    held = (estimates.shape[1] - sample_at) // width
+    taken = runs.shape[1] // width
     done = 0
-    for w in range(len(kept)):
-        if kept[w]:
-            first = start + done * each % (held - each + 1) * width
-            source, target = estimates[w, first:], flat[done * each * width :]
-            for i in range(each * width):
-                target[i] = source[i]
+    for w in range(len(chosen)):
+        if chosen[w]:
+            first_row = done * taken % (held - taken + 1)
+            source = estimates[w, sample_at + first_row * width :]
+            for i in range(runs.shape[1]):
+                runs[done, i] = source[i]
             done += 1
-    return rows

@@ -1,6 +1,6 @@
 """The curves task: the mean curve, the covariance operator and its principal components.
 
-An estimate is laid out as estimators/curves/operator.py says, and ends in a few sampled curves.
+Curves are scored against the fused covariance plus the drift of the agreeing windows' means.
 """
 
 import math
@@ -16,22 +16,30 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.curves.operator import FULL_LENGTH, OperatorLayout
 from rfm_stream.estimators.gaps.curves import complete_curves
 from rfm_stream.estimators.gaps.scaled import never_together
-from rfm_stream.estimators.registry import descriptions, estimators_of
-from rfm_stream.fusion.covariance import triangle_cells
+from rfm_stream.estimators.registry import descriptions
+from rfm_stream.estimators.scatter.layout import triangle_cells
 from rfm_stream.scoring.calibration import calibrate, least_threshold, normal_threshold
-from rfm_stream.scoring.cells import SampledRows, for_fields
-from rfm_stream.scoring.functional import (
+from rfm_stream.scoring.cells import for_fields
+from rfm_stream.scoring.functional import Metric
+from rfm_stream.scoring.notes import listed
+from rfm_stream.scoring.sample import SampledRows
+from rfm_stream.scoring.spectra import (
     DENSE_LENGTH,
-    Metric,
-    dense_covariance,
+    FusedOperator,
+    Spectrum,
     dense_spectra,
     factored_spectra,
 )
-from rfm_stream.scoring.notes import listed
-from rfm_stream.scoring.tails import even_out
+from rfm_stream.scoring.tails import Thresholds, even_out
+from rfm_stream.tasks.averaged import (
+    AveragedMethod,
+    AveragedTask,
+    DepthPart,
+    FusedStore,
+    estimator_module,
+)
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.centred import CentredTask
-from rfm_stream.tasks.fuser import AveragedMethod, DepthPart
+from rfm_stream.tasks.sampled import NO_COLUMN, EntryColumns
 from rfm_stream.tasks.shapes import (
     checked_curve_length,
     checked_trim,
@@ -49,7 +57,7 @@ _NOISE = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Curves(CentredTask):
+class Curves(AveragedTask):
     """Each row is a curve; with `curve_length`, so is each run of that many single values.
 
     Parameters
@@ -87,9 +95,10 @@ class Curves(CentredTask):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        default = estimators_of(self.name)[self.estimator].load().DEFAULT_TRIM
+        default_trim = estimator_module(self.name, self.estimator).DEFAULT_TRIM
+        trim = default_trim if self.trim is None else self.trim
         vars(self).update(  # so that a stored job shows the trim that shaped it
-            trim=checked_trim("--trim", default if self.trim is None else self.trim, default),
+            trim=checked_trim("--trim", trim, default_trim),
             curve_length=checked_curve_length(self.curve_length),
         )
 
@@ -107,32 +116,42 @@ class Curves(CentredTask):
 
 
 class _CurvesMethod(AveragedMethod):
+    """Windows are compared by their means, deviations, and mean correlations at a few lags."""
+
+    task: Curves
+
     def __init__(self, task: Curves, names: tuple[str, ...], window: int) -> None:
         length = len(names)
-        self.layout = layout = OperatorLayout(length)
+        layout = OperatorLayout(length)
         super().__init__(task, names, window, layout.end, few_rows(length))
-        self.trimmed_at, self.fused_size = layout.trimmed, layout.triangle.stop
-        rest = DepthPart(layout.triangle, slice(length, self.fused_size), layout.order)
-        self.parts = [DepthPart(layout.mean, layout.mean), rest]
-        published = (
-            2 * min(length, tuning.COMPONENTS) + 3 + (length if length <= DENSE_LENGTH else 0)
-        )
-        self.result_size = (length + 1) * (published + 2) + 16
-        order = self.layout.order
-        self.lags = sorted({lag for lag in (1, order // 4, order // 2) if 0 < lag < order})
-        self.owners = 2 * [(name,) for name in names] + [()] * len(self.lags)
-        rows = np.arange(order)
-        self.diagonal = self.layout.triangle.start + rows * (rows + 3) // 2
-        # A long curve's triangle is of stretches, which no single point's absence takes away.
-        self.sources = np.append(np.arange(2 * length), [layout.trimmed] * len(self.lags)).astype(
-            int
-        )
-        first, second = (np.full(self.fused_size, -1) for _ in range(2))
-        first[: 2 * length] = second[: 2 * length] = np.arange(2 * length) % length
+        self.task = task
+        self.layout = layout
+        self.trimmed_at = layout.trimmed
+        self.fused_size = layout.triangle.stop  # factors are not averaged entry by entry
+
+        after_mean = slice(layout.mean.stop, self.fused_size)
+        self.parts = [
+            DepthPart(compared=layout.mean, averaged=layout.mean),
+            DepthPart(compared=layout.triangle, averaged=after_mean, order=layout.order),
+        ]
+
+        published_curves = 2 * min(length, tuning.COMPONENTS) + 3
+        if length <= DENSE_LENGTH:
+            published_curves += length  # the rows of the covariance
+        self.result_size = (length + 1) * (published_curves + 2) + 16
+
+        order = layout.order
+        self._lags = sorted({lag for lag in (1, order // 4, order // 2) if 0 < lag < order})
+        self.owners = 2 * [(name,) for name in names] + [()] * len(self._lags)
+        # The correlations count as known, so their source is a float that describes no column.
+        lag_sources = np.full(len(self._lags), layout.trimmed)
+        self.sources = np.append(np.arange(layout.variances.stop), lag_sources)
+
+        cells = layout.triangle.start + triangle_cells(order)
+        self._diagonal = cells.diagonal().copy()
         if not layout.low_rank:
-            first[layout.triangle], second[layout.triangle] = np.tril_indices(length)
-            self.cells = layout.triangle.start + triangle_cells(length)
-        self.described = first, second
+            self.cells = cells
+        self.entry_columns = _entry_columns(layout)
 
     def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
         self.estimator.estimate(windows, self.task.trim, estimates)
@@ -140,85 +159,128 @@ class _CurvesMethod(AveragedMethod):
     def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
         self.estimate_complete(complete_curves(window)[None], estimate[None])
         if not self.layout.low_rank:
-            estimate[self.layout.triangle][never_together(np.isnan(window))] = np.nan
+            triangle = estimate[self.layout.triangle]
+            triangle[never_together(np.isnan(window))] = np.nan
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
-        """Windows are compared by their mean, deviations, and mean correlation at a few lags."""
-        length = self.layout.length
+        layout = self.layout
         coordinates = np.empty((len(self.owners), len(estimates)))
-        coordinates[: 2 * length] = estimates[:, : 2 * length].T
-        deviations = np.sqrt(coordinates[length : 2 * length], out=coordinates[length : 2 * length])
-        roots = np.sqrt(estimates[:, self.diagonal])
-        for row, lag in enumerate(self.lags, 2 * length):
+        # The means and the deviations have the places that they have in an estimate.
+        coordinates[layout.mean] = estimates[:, layout.mean].T
+        deviations = coordinates[layout.variances]
+        np.sqrt(estimates[:, layout.variances].T, out=deviations)
+
+        correlations = coordinates[layout.variances.stop :]
+        roots = np.sqrt(estimates[:, self._diagonal])
+        for row, lag in enumerate(self._lags):
             products = np.maximum(roots[:, lag:] * roots[:, :-lag], 1e-300)
+            covariances = estimates[:, self._diagonal[lag:] - lag]
             # The limit is for entries that stand in for unknown ones, and need not fit the rest.
-            covariances = np.clip(
-                estimates[:, self.diagonal[lag:] - lag], -2 * products, 2 * products
-            )
-            coordinates[row] = (covariances / products).mean(axis=1)
+            covariances = np.clip(covariances, -2 * products, 2 * products)
+            correlations[row] = (covariances / products).mean(axis=1)
+
         typical = upper_median(deviations.T)
-        spreads = np.concatenate([typical, typical, np.full(len(self.lags), 0.5)])
+        spreads = np.concatenate([typical, typical, np.full(len(self._lags), 0.5)])
         return coordinates, spreads * (_NOISE / math.sqrt(self.window))
 
-    def threshold(self, distances: Floats, freedom: int, curves: int) -> tuple[float, float]:
-        """As calibrated, and as theory gives it for normal curves."""
-        sensitivity = float(self.task.sensitivity)
-        theory = normal_threshold(freedom, max(curves, 3 * freedom), sensitivity)
-        if self.task.estimator == "trimmed":  # it shrinks, so theory gives only a lower bound
-            fitted = calibrate(distances, freedom, sensitivity)
-            return max(theory, fitted, least_threshold(distances, freedom, sensitivity)), theory
-        trusted = not self.layout.low_rank or len(distances) < _AMPLE  # factors blur the residual
-        return calibrate(distances, freedom, sensitivity, theory if trusted else None), theory
-
-    def model(self, estimates: Floats, fused: Floats, kept: Flags, chosen: Flags) -> dict[str, Any]:
-        """Curves are scored against the covariance plus the drift of the agreeing means."""
+    def model(self, store: FusedStore) -> dict[str, Any]:
         layout = self.layout
-        mean, windows = fused[layout.mean].copy(), np.flatnonzero(chosen)
-        means = estimates[kept, layout.mean]
-        curves = len(means) * self.window
-        if layout.length > DENSE_LENGTH:
-            means = means[:: math.ceil(len(means) / _MOST_DRIFTS)]
-        drift = np.clip(means / 2 - mean / 2, -1e148, 1e148) * (2 / math.sqrt(len(means)))
-        scale = np.sqrt(fused[layout.variances] + (drift**2).sum(axis=0))
-        fields: dict[str, Any] = {"mean": mean, "variance": fused[layout.variances].copy()}
+        mean = store.fused[layout.mean].copy()
+        variance = store.fused[layout.variances].copy()
+        drift = self._drift(store, mean)
+        scale = np.sqrt(variance + (drift**2).sum(axis=0))
+
+        fields: dict[str, Any] = {"mean": mean, "variance": variance}
+        operator = FusedOperator(layout, store.fused, store.estimates, np.flatnonzero(store.chosen))
         if layout.length <= DENSE_LENGTH:
-            fields["covariance"] = dense_covariance(layout, fused, estimates, windows)
-            own, spread = dense_spectra(fields["covariance"], drift, scale)
+            fields["covariance"] = operator.dense()
+            spectra = dense_spectra(fields["covariance"], drift, scale)
         else:
-            own, spread = factored_spectra(layout, fused, estimates, windows, drift, scale)
-        absent = self.absent(estimates)
-        sample = SampledRows(self.sampled_rows(estimates, kept), absent)
-        metric, freedom = Metric.fit(mean, scale, spread, curves, sample)
+            spectra = factored_spectra(operator, drift, scale)
+        fields["eigenvalues"] = spectra.covariance.values[: tuning.COMPONENTS]
+        fields["components"] = spectra.covariance.vectors[: tuning.COMPONENTS]
+
+        curves = int(np.count_nonzero(store.kept)) * self.window
+        absent = self.absent(store.estimates)
+        sample = SampledRows(self.sampled_rows(store.estimates, store.kept), absent)
+        metric, threshold = self._calibrate(mean, scale, spectra.correlations, curves, sample)
+        fields["metric"] = metric.fields()
+        fields |= sample.fields(metric, threshold, self.sensitivity)
+
+        fields["notes"] = self._notes(variance, spectra.correlations.rank, curves, absent)
+        self.review(store.estimates, fields, metric, scale)
+        return fields
+
+    def _drift(self, store: FusedStore, mean: Floats) -> Floats:
+        """Return D, such that D'D is the covariance of the kept windows' means about `mean`."""
+        means = store.estimates[store.kept, self.layout.mean]
+        if self.layout.length > DENSE_LENGTH:
+            means = means[:: math.ceil(len(means) / _MOST_DRIFTS)]
+        half_offsets = np.clip(means / 2 - mean / 2, -1e148, 1e148)  # halves cannot overflow
+        return half_offsets * (2 / math.sqrt(len(means)))
+
+    def _calibrate(
+        self, mean: Floats, scale: Floats, correlations: Spectrum, curves: int, sample: SampledRows
+    ) -> tuple[Metric, float]:
+        """Return the metric, with any long-tailed points stretched, and its threshold."""
+        metric, freedom = Metric.fit(mean, scale, correlations, curves, sample)
         sample.settle(metric, freedom, self.sensitivity)
         distances = sample.distances(metric)
+        thresholds = self._thresholds(distances.copy(), freedom, curves)
 
-        def stretched(factors: Floats) -> Metric:
-            return Metric.fit(mean, scale * factors, spread, curves, sample)[0]
+        def stretched_metric(stretch: Floats) -> Metric:
+            stretched, _ = Metric.fit(mean, scale * stretch, correlations, curves, sample)
+            return stretched
 
-        def recalibrate(factors: Floats) -> float:
-            return self.threshold(sample.distances(stretched(factors)), freedom, curves)[0]
+        def recalibrate(stretch: Floats) -> float:
+            stretched_distances = sample.distances(stretched_metric(stretch))
+            return self._thresholds(stretched_distances, freedom, curves).calibrated
 
-        limits = self.threshold(distances.copy(), freedom, curves)
-        factors, threshold = even_out(sample.rows, distances, mean, scale, limits, recalibrate)
-        metric = metric if factors is None else stretched(factors)
-        fields |= {
-            "eigenvalues": own.values[: tuning.COMPONENTS],
-            "components": own.vectors[: tuning.COMPONENTS],
-            "metric": metric.fields(),
-            **sample.fields(metric, threshold, self.sensitivity),
-            "notes": self._notes(fields["variance"], spread.rank, curves, absent),
-        }
-        return self.review(estimates, fields, metric, scale)
+        stretch, threshold = even_out(sample.rows, distances, mean, scale, thresholds, recalibrate)
+        if stretch is not None:
+            metric = stretched_metric(stretch)
+        return metric, threshold
+
+    def _thresholds(self, distances: Floats, freedom: int, curves: int) -> Thresholds:
+        """Calibrate a threshold on these distances, which get sorted."""
+        sensitivity = self.sensitivity
+        normal = normal_threshold(freedom, max(curves, 3 * freedom), sensitivity)
+        if self.task.estimator == "trimmed":  # it shrinks, so theory gives only a lower bound
+            fitted = calibrate(distances, freedom, sensitivity)
+            least = least_threshold(distances, freedom, sensitivity)
+            return Thresholds(max(normal, fitted, least), normal)
+
+        # Factors blur the residual, so with them theory is only a help for a small sample.
+        trusts_theory = not self.layout.low_rank or len(distances) < _AMPLE
+        expected = normal if trusts_theory else None
+        return Thresholds(calibrate(distances, freedom, sensitivity, expected), normal)
 
     def _notes(self, variances: Floats, rank: int, curves: int, absent: Flags | None) -> list[str]:
-        names, notes = self.names, []
-        still = variances == 0
-        if flat := [
-            names[at] for at in np.flatnonzero(still if absent is None else still & ~absent)
-        ]:
+        is_flat = variances == 0
+        if absent is not None:
+            is_flat &= ~absent
+        flat = [self.names[point] for point in np.flatnonzero(is_flat)]
+
+        notes = []
+        if flat:
             notes.append(f"variance 0, since the curves kept hold one value: {listed(flat)}")
         if rank < np.count_nonzero(variances) <= min(curves // 2, FULL_LENGTH):
             notes.append(f"the covariance is singular, of rank {rank}: some points fix the rest")
         if self.task.estimator == "trimmed":
-            notes += unit_notes(np.sqrt(variances), names)
+            notes += unit_notes(np.sqrt(variances), self.names)
         return notes
+
+
+def _entry_columns(layout: OperatorLayout) -> EntryColumns:
+    """Say which points each fused float describes."""
+    first = np.full(layout.triangle.stop, NO_COLUMN)
+    first[layout.mean] = np.arange(layout.length)
+    first[layout.variances] = np.arange(layout.length)
+    second = first.copy()
+
+    # A long curve's triangle is of stretches, which no single point's absence takes away.
+    if not layout.low_rank:
+        later, earlier = np.tril_indices(layout.length)
+        first[layout.triangle] = later
+        second[layout.triangle] = earlier
+    return EntryColumns(first, second)

@@ -6,33 +6,31 @@ import numpy as np
 
 from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.fusion.gaps import (
-    joined_covariance,
-    mean_of_known,
-    median_of_known,
-    usual_shares,
-)
+from rfm_stream.fusion.gaps import joined_covariance, mean_of_known, median_of_known, usual_shares
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import listed
+from rfm_stream.tasks.sampled import EntryColumns
 
 
 class Described(Protocol):
-    """What is needed of a method. `AveragedMethod` says what these are."""
+    """What is needed of a method. `SampledMethod` and `AveragedMethod` say what these are."""
 
     names: tuple[str, ...]
     width: int
-    keeps: bool
-    shares: slice
+    keeps_missing: bool
+    cell_shares: slice
     fused_size: int
-    described: tuple[Ints, Ints]
+    entry_columns: EntryColumns
     sources: Ints
     cells: Ints | None
 
 
 def usual_support(estimates: Floats, method: Described) -> Floats:
-    """The share of a window's rows behind each coordinate."""
-    usual = np.append(usual_shares(estimates[:, method.shares]), 1.0)
-    first, second = (columns[method.sources] for columns in method.described)
+    """Return the share of a window's rows that is usually behind each coordinate."""
+    usual = usual_shares(estimates[:, method.cell_shares])
+    usual = np.append(usual, 1.0)  # which NO_COLUMN picks
+    first = method.entry_columns.first[method.sources]
+    second = method.entry_columns.second[method.sources]
     return usual[first] * np.where(first == second, 1.0, usual[second])
 
 
@@ -40,35 +38,60 @@ class Gaps:
     """`estimates` is a copy of the store, with a stand-in for each entry that is not `known`."""
 
     def __init__(self, estimates: Floats, known: Flags, method: Described) -> None:
-        self.estimates, self.known, self._method = estimates.copy(), known, method
-        self._own = self.estimates[:, : method.fused_size]
-        self._partial = partial = np.flatnonzero(~known.all(axis=0))
-        middle = median_of_known(self._own[:, partial], known[:, partial])
-        self._own[:, partial] = np.where(known[:, partial], self._own[:, partial], middle)
+        self._method = method
+        self.known = known
+        self.estimates = estimates.copy()
+        self._entries = self.estimates[:, : method.fused_size]  # a view of those that are fused
+        self._partial = np.flatnonzero(~known.all(axis=0))  # the entries that some window lacks
+
+        values = self._entries[:, self._partial]
+        is_known = known[:, self._partial]
+        medians = median_of_known(values, is_known)
+        self._entries[:, self._partial] = np.where(is_known, values, medians)
 
     @classmethod
     def among(cls, estimates: Floats, method: Described) -> "Gaps | None":
-        if not method.keeps:
+        """Find the gaps in a store, or return None if it has none."""
+        if not method.keeps_missing:
             return None
-        shares, known = estimates[:, method.shares], ~np.isnan(estimates[:, : method.fused_size])
-        held = shares >= tuning.LEAST_OF_USUAL * usual_shares(shares)
-        if not held.all():
-            held = np.column_stack([held, np.ones(len(held), dtype=np.bool_)])
-            known &= held[:, method.described[0]] & held[:, method.described[1]]
-        return None if known.all() else cls(estimates, known, method)
+        known = ~np.isnan(estimates[:, : method.fused_size])
 
-    def average(self, chosen: Flags, part: slice, fused: Floats) -> None:
-        """Mend the mean of the chosen windows. What none of them knows stays the median of all."""
-        cells, partial = self._method.cells, self._partial
-        own, known = self._own[chosen], self.known[chosen]
-        partial = partial[(part.start <= partial) & (partial < part.stop)]
-        fused[partial] = mean_of_known(own[:, partial], known[:, partial], fused[partial])
-        if cells is not None and part.start <= cells[0, 0] < part.stop:
-            known[:, ~known.any(axis=0) & self.known.any(axis=0)] = True
-            joined = joined_covariance(own, known, cells, fused)
-            fused[cells], first = joined, self._method.described[0]
-            copies = partial[(partial >= len(cells)) & (partial < cells[0, 0])]
-            fused[copies] = joined.diagonal()[first[copies]]  # curves also store their variances
+        shares = estimates[:, method.cell_shares]
+        has_column = shares >= tuning.LEAST_OF_USUAL * usual_shares(shares)
+        if not has_column.all():
+            always = np.ones(len(estimates), dtype=np.bool_)  # which NO_COLUMN picks
+            has_column = np.column_stack([has_column, always])
+            first, second = method.entry_columns
+            known &= has_column[:, first] & has_column[:, second]
+
+        if known.all():
+            return None
+        return cls(estimates, known, method)
+
+    def mend_average(self, chosen: Flags, part: slice, fused: Floats) -> None:
+        """Take the stand-ins out of one part of the mean of the chosen windows.
+
+        What none of those windows knows stays the median of all.
+        """
+        entries = self._entries[chosen]
+        known = self.known[chosen]
+        partial = self._partial[(part.start <= self._partial) & (self._partial < part.stop)]
+        fused[partial] = mean_of_known(entries[:, partial], known[:, partial], fused[partial])
+
+        cells = self._method.cells
+        if cells is None:
+            return
+        triangle_at = cells[0, 0]
+        if not part.start <= triangle_at < part.stop:
+            return
+        only_others_know = ~known.any(axis=0) & self.known.any(axis=0)
+        known[:, only_others_know] = True
+        covariance = joined_covariance(entries, known, cells, fused)
+        fused[cells] = covariance
+
+        # Curves also store their variances, between the mean and the triangle.
+        variances = partial[(partial >= self._method.width) & (partial < triangle_at)]
+        fused[variances] = covariance.diagonal()[self._method.entry_columns.first[variances]]
 
     def centre_on(self, fused: Floats, kept: Flags) -> None:
         """Ready the copy for the measuring of drift.
@@ -76,27 +99,39 @@ class Gaps:
         An unknown location moves with the known ones as it does in the complete windows. What
         drift that leaves unexplained shows only where it is known, and so counts for more there.
         """
-        width, cells = self._method.width, self._method.cells
-        np.copyto(self._own, fused, where=~self.known)
-        centre, locations, known = fused[:width], self._own[:, :width], self.known[:, :width]
+        np.copyto(self._entries, fused, where=~self.known)
+        width = self._method.width
+        cells = self._method.cells
+        centre = fused[:width]
+        locations = self._entries[:, :width]
+        known = self.known[:, :width]
         if known.all():
             return
+
         with np.errstate(over="ignore", invalid="ignore"):
-            rest = np.clip(locations - centre, -1e148, 1e148)
+            unexplained = np.clip(locations - centre, -1e148, 1e148)
             if cells is not None:
-                whole = kept & known[:, known.any(axis=0)].all(axis=1)
-                drift = rest[whole if whole.any() else kept]
-                model = Ellipsoid(centre, fused[cells] + drift.T @ drift / len(drift)).correlated()
-                locations[:] = model.fill(locations, ~known)
-                rest = np.where(known, model.departures(locations), 0.0)
+                complete = kept & known[:, known.any(axis=0)].all(axis=1)
+                drift = unexplained[complete if complete.any() else kept]
+                spread = fused[cells] + drift.T @ drift / len(drift)
+                conditional = Ellipsoid(centre, spread).correlated()
+                locations[:] = conditional.fill(locations, ~known)
+                unexplained = np.where(known, conditional.departures(locations), 0.0)
+
             factors = np.sqrt(kept.sum() / np.maximum(known[kept].sum(axis=0), 1))
-            locations[kept] = np.nan_to_num(locations[kept] + rest[kept] * (factors - 1))
+            locations[kept] = np.nan_to_num(locations[kept] + unexplained[kept] * (factors - 1))
 
     def notes(self) -> list[str]:
-        cells, names = self._method.cells, self._method.names
+        """Note the pairs of columns that no window has seen together."""
+        cells = self._method.cells
         if cells is None:
             return []
-        seen = self.known.sum(axis=0)[cells] > 0
-        apart = np.argwhere(np.triu(~seen & seen.diagonal() & seen.diagonal()[:, None]))
-        pairs = listed([f"{names[j]} with {names[k]}" for j, k in apart.tolist()])
-        return [f"never seen together, so related only through others: {pairs}"] if pairs else []
+        pair_seen = self.known.sum(axis=0)[cells] > 0
+        column_seen = pair_seen.diagonal()
+        apart = np.triu(~pair_seen & column_seen & column_seen[:, None])
+
+        names = self._method.names
+        pairs = [f"{names[j]} with {names[k]}" for j, k in np.argwhere(apart).tolist()]
+        if not pairs:
+            return []
+        return [f"never seen together, so related only through others: {listed(pairs)}"]

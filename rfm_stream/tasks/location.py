@@ -13,20 +13,36 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.errors import SettingsError
-from rfm_stream.estimators.location.marginal import FAR
+from rfm_stream.estimators.location.marginal import FAR, location_layout
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.cell_counts import freedom_if_complete
-from rfm_stream.scoring.cells import SampledRows
 from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.scoring.sample import SampledRows
+from rfm_stream.tasks.averaged import AveragedTask
 from rfm_stream.tasks.base import Method, Scorer
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, ellipsoid_of, flat_notes
+from rfm_stream.tasks.centred import (
+    CalibratedSpread,
+    CentredMethod,
+    ellipsoid_of,
+    flat_notes,
+    read_location,
+)
+from rfm_stream.tasks.sampled import EntryColumns
+
+# Standard errors on n normal rows, in standard deviations and times sqrt(n).
+_MEDIAN_ERROR = 1.26
+_SCALE_ERROR = 0.95
+
+_STEP_WINDOWS = 48  # about so many are looked at to find the step of a column of counts
+_FREEDOM_ROWS = 1024  # and at most so many rows to find how correlated the columns are
+_FREEDOM_PARTNERS = 8  # with which each of those rows is paired
 
 
 @dataclass(frozen=True, kw_only=True)
-class Location(CentredTask):
+class Location(AveragedTask):
     """The median or the shorth of each column.
 
     Parameters
@@ -61,128 +77,174 @@ class Location(CentredTask):
 
     @classmethod
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
-        width = len(fields["columns"]) if "columns" in fields else None
-        location = array_field(fields, "location", width)
+        location = read_location(fields)
         return ellipsoid_of(fields, location, array_field(fields, "scale", len(location)))
 
 
 class _LocationMethod(CentredMethod):
+    """Windows are compared by their locations and their scales."""
+
     def __init__(self, task: Location, columns: tuple[str, ...], window: int) -> None:
-        super().__init__(task, columns, window, len(columns))
-        self.result_size = 5 * len(columns) + 16
+        width = len(columns)
+        self.layout = location_layout(width)
+        super().__init__(task, columns, window, self.layout)
+        self.result_size = 5 * width + 16
+
         self.owners = 2 * [(name,) for name in columns]
-        self.sources = np.arange(2 * self.width)
-        self.described = self.sources % self.width, self.sources % self.width
-        # Sampling errors on normal rows, in standard deviations: of the location, of the scale.
-        error = getattr(self.estimator, "sampling_error", lambda rows: 1.26 / math.sqrt(rows))
-        self._errors = error(window), 0.95 / math.sqrt(window)
+        self.sources = np.arange(self.fused_size)
+        self.entry_columns = EntryColumns(self.sources % width, self.sources % width)
+
+        self._scale_error = _SCALE_ERROR / math.sqrt(window)
+        self._location_error = _MEDIAN_ERROR / math.sqrt(window)
+        if hasattr(self.estimator, "sampling_error"):
+            self._location_error = self.estimator.sampling_error(window)
 
     def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
-        width, own = self.width, np.zeros((self.width, 3))
+        """Estimate each column alone, from the cells that it has."""
+        one = location_layout(1)
+        by_column = np.zeros((self.width, one.end))
         for j, column in enumerate(window.T):
-            if len(values := column[~np.isnan(column)]):
-                self.estimator.estimate(values.reshape(1, -1, 1), own[j : j + 1])
-        estimate[: 2 * width] = own[:, :2].T.ravel()
-        far = np.abs(window / FAR - own[:, 0] / FAR) > own[:, 1]
-        estimate[2 * width] = far.any(axis=1).mean()
+            values = column[~np.isnan(column)]
+            if len(values):
+                self.estimator.estimate(values.reshape(1, -1, 1), by_column[j : j + 1])
+
+        location = by_column[:, one.location.start]
+        scale = by_column[:, one.scale.start]
+        is_far = np.abs(window / FAR - location / FAR) > scale  # divided first, lest it overflow
+        estimate[self.layout.location] = location
+        estimate[self.layout.scale] = scale
+        estimate[self.layout.trimmed] = is_far.any(axis=1).mean()
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
-        coordinates = estimates[:, : 2 * self.width].T.copy()
+        coordinates = estimates[:, : self.fused_size].T.copy()
         noise = np.empty(len(coordinates))
-        _sampling_noise(coordinates, *self._errors, noise)
-        _allow_for_steps(estimates, self.sample_at, self.window, coordinates, noise)
+        _sampling_noise(coordinates, self._location_error, self._scale_error, noise)
+        _allow_for_steps(estimates, self.sample.start, self.window, coordinates, noise)
         return coordinates, noise
 
+    def deviations_within(self, fused: Floats) -> Floats:
+        return fused[self.layout.scale]
+
     def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
-        return np.all(estimates[:, self.width : 2 * self.width] / 2 <= spread, axis=1)
+        return np.all(estimates[:, self.layout.scale] / 2 <= spread, axis=1)
 
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
-        scale = fused[self.width :].copy()
-        _add_drift(estimates, chosen, fused[: self.width], scale)
+        scale = fused[self.layout.scale].copy()
+        _add_drift(estimates, chosen, fused[self.location], scale)
         return scale
 
     def freedom(
-        self, sample: SampledRows, scorer: Ellipsoid, fused: Floats, spread: Floats, rank: int
+        self, sample: SampledRows, scorer: Ellipsoid, location: Floats, spread: Floats, rank: int
     ) -> int:
-        found = _effective_columns(sample.filled(scorer), sample.distances(scorer), fused, spread)
-        if (present := sample.present(spread > 0)) < 1:
-            found = freedom_if_complete(found, rank, present)
-        return max(1, min(rank, round(found)))
+        rows = sample.filled(scorer)
+        freedom = _effective_columns(rows, sample.distances(scorer), location, spread)
+        present = sample.present(spread > 0)
+        if present < 1:
+            freedom = freedom_if_complete(freedom, rank, present)
+        return max(1, min(rank, round(freedom)))
 
-    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
-        notes = flat_notes(self.names, present & (spread == 0))
-        return {"location": fused[: self.width], "scale": spread, "notes": notes}
+    def report(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
+        notes = flat_notes(self.names, calibrated.present & (calibrated.spread == 0))
+        return {"location": fused[self.location], "scale": calibrated.spread, "notes": notes}
 
 
 @kernel
-def _sampling_noise(coordinates: Floats, of_centre: float, of_scale: float, noise: Floats) -> None:
-    width, count = len(coordinates) // 2, coordinates.shape[1]
+def _sampling_noise(
+    coordinates: Floats, location_error: float, scale_error: float, noise: Floats
+) -> None:
+    """Fill in the sampling error of each location and each scale, from the typical scale."""
+    width = len(coordinates) // 2
+    scales = coordinates[width:]
+    count = coordinates.shape[1]
     scratch = np.empty(count)
     for j in range(width):
-        typical = select(coordinates[width + j], count // 2, scratch)
-        noise[j], noise[width + j] = typical * of_centre, typical * of_scale
+        typical_scale = select(scales[j], count // 2, scratch)
+        noise[j] = typical_scale * location_error
+        noise[width + j] = typical_scale * scale_error
 
 
 @kernel
 def _allow_for_steps(
-    estimates: Floats, start: int, window: int, coordinates: Floats, noise: Floats
+    estimates: Floats, sample_at: int, window: int, coordinates: Floats, noise: Floats
 ) -> None:
-    """A median of counts hops between two values if about half of the rows lie on either side.
+    """Raise the noise of columns of counts, whose estimates move in steps.
 
-    The step is the least gap between sampled values, which is next to nothing in a smooth column.
+    A median of counts hops between two values if about half of the rows lie on either side. The
+    step is the least gap between sampled values, which is next to nothing in a smooth column.
     """
-    width, count = len(coordinates) // 2, len(estimates)
+    width = len(coordinates) // 2
+    locations = coordinates[:width]
+    scales = coordinates[width:]
+    count = len(estimates)
     scratch = np.empty(count)
+
     for j in range(width):
-        sampled = estimates[:: count // 48 + 1, start + j :: width]
-        middle, step, below, up_to = select(coordinates[j], count // 2, scratch), math.inf, 0, 0
-        size = 0
-        for values in sampled:
-            for at in range(len(values)):
-                gap = abs(values[at] - values[at - 1])
+        middle = select(locations[j], count // 2, scratch)
+        step = math.inf
+        cells = 0
+        below = 0
+        up_to = 0
+        for w in range(0, count, count // _STEP_WINDOWS + 1):
+            values = estimates[w, sample_at + j :: width]
+            for i in range(len(values)):
+                gap = abs(values[i] - values[i - 1])  # the first value is paired with the last
                 step = gap if 0.0 < gap < step else step
-                size += not math.isnan(values[at])
-                below, up_to = below + (values[at] < middle), up_to + (values[at] <= middle)
-        if size and step <= 2.5 * select(coordinates[width + j], count // 2, scratch):
-            off_half = min(abs(below / size - 0.5), abs(up_to / size - 0.5))
-            may_hop = off_half < 1.75 / math.sqrt(window) + 1.5 / math.sqrt(size)
+                cells += not math.isnan(values[i])  # without branches, which are hard to predict
+                below += values[i] < middle
+                up_to += values[i] <= middle
+
+        if cells > 0 and step <= 2.5 * select(scales[j], count // 2, scratch):
+            off_half = min(abs(below / cells - 0.5), abs(up_to / cells - 0.5))
+            may_hop = off_half < 1.75 / math.sqrt(window) + 1.5 / math.sqrt(cells)
             noise[j] = max(noise[j], step / 2 if may_hop else 0.0)
             noise[width + j] = max(noise[width + j], step / 8)
 
 
 @kernel
 def _effective_columns(sample: Floats, distances: Floats, location: Floats, scale: Floats) -> float:
-    """Satterthwaite's tr(R)^2 / tr(R^2): correlated columns count as fewer independent ones.
+    """Return Satterthwaite's tr(R)^2 / tr(R^2): correlated columns count as fewer independent ones.
 
-    tr(R^2) is the mean squared product of two scaled rows, so no matrix is needed.
+    tr(R) is the mean squared length of a scaled row, and tr(R^2) the mean squared product of two.
+    So no matrix is needed.
     """
-    count, width = len(sample), len(scale)
-    near = 2.75 * select(distances, count // 2, np.empty(count))
-    scaled, used = np.empty((min(count, 1024), width)), 0
-    for i in range(0, count, count // 1024 + 1):
-        if distances[i] <= min(near, 1e30):
+    count = len(sample)
+    width = len(scale)
+    near = min(2.75 * select(distances, count // 2, np.empty(count)), 1e30)
+    scaled = np.empty((min(count, _FREEDOM_ROWS), width))
+    used = 0
+    for i in range(0, count, count // _FREEDOM_ROWS + 1):
+        if distances[i] <= near:
             for j in range(width):
                 scaled[used, j] = (sample[i, j] - location[j]) / scale[j] if scale[j] > 0.0 else 0.0
             used += 1
-    lengths = products = 0.0
-    lags = min(8, used - 1)
+
+    squared_lengths = 0.0
+    squared_products = 0.0
+    partners = min(_FREEDOM_PARTNERS, used - 1)
     for i in range(used):
-        for lag in range(lags + 1):
-            other, product = (i + lag * used // (lags + 1)) % used, 0.0
+        for partner in range(partners + 1):  # the first is the row itself
+            other = (i + partner * used // (partners + 1)) % used
+            product = 0.0
             for j in range(width):
                 product += scaled[i, j] * scaled[other, j]
-            lengths += product if lag == 0 else 0.0
-            products += product * product if lag > 0 else 0.0
-    effective = lengths * lengths * lags / (products * used)
+            if partner == 0:
+                squared_lengths += product
+            else:
+                squared_products += product * product
+
+    effective = squared_lengths * squared_lengths * partners / (squared_products * used)
     return effective if effective < width else float(width)
 
 
 @kernel
-def _add_drift(estimates: Floats, kept: Flags, location: Floats, scale: Floats) -> None:
+def _add_drift(estimates: Floats, chosen: Flags, location: Floats, scale: Floats) -> None:
+    """Widen each scale by how far the chosen windows' locations lie from `location`."""
     for j in range(len(location)):
-        squares, count = 0.0, 0
-        for i in range(len(kept)):
-            if kept[i]:
+        squares = 0.0
+        count = 0
+        for i in range(len(chosen)):
+            if chosen[i]:
                 squares += min(abs(estimates[i, j] - location[j]), 1e150) ** 2
                 count += 1
-        scale[j] = math.hypot(scale[j], math.sqrt(min(squares, 1e308) / count))
+        drift = math.sqrt(min(squares, 1e308) / count)
+        scale[j] = math.hypot(scale[j], drift)

@@ -15,6 +15,7 @@ TASKS = {
 
 
 def task_class(name: str) -> type[Task]:
+    """Import the task of this name."""
     if name not in TASKS:
         raise SettingsError(f"there is no task {name!r}: choose from {', '.join(TASKS)}")
     module, _, attribute = TASKS[name].partition(":")

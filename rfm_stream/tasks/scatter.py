@@ -10,31 +10,41 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rfm_stream.arrays import Flags, Floats
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
-from rfm_stream.estimators.gaps.scatter import estimate_window
+from rfm_stream.estimators.gaps.scatter import estimate_completed
 from rfm_stream.estimators.registry import descriptions
+from rfm_stream.estimators.scatter.layout import scatter_layout, triangle_cells
 from rfm_stream.fusion.covariance import (
     add_drift,
     describe,
     principal_components,
     regression,
-    triangle_cells,
     unexplained,
     variances_along,
 )
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import listed
+from rfm_stream.tasks.averaged import AveragedTask, DepthPart
 from rfm_stream.tasks.base import Method, Scorer, Task
-from rfm_stream.tasks.centred import CentredMethod, CentredTask, ellipsoid_of, flat_notes
-from rfm_stream.tasks.fuser import DepthPart
+from rfm_stream.tasks.centred import (
+    CalibratedSpread,
+    CentredMethod,
+    ellipsoid_of,
+    flat_notes,
+    read_location,
+)
+from rfm_stream.tasks.sampled import EntryColumns
 
-_MOST_PAIRS = 2048  # correlations by which windows are compared: all of them up to 64 columns
+# Windows are compared by all their correlations up to so many columns. Beyond that they are
+# compared by those of neighbouring columns, about so many in all.
+_FEW_COLUMNS = 64
+_MOST_PAIRS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scatter(CentredTask):
+class Scatter(AveragedTask):
     """Location, scatter and principal components; with `target`, its regression on the rest.
 
     Parameters
@@ -70,11 +80,12 @@ class Scatter(CentredTask):
 
     def bind(self, columns: tuple[str, ...], window: int) -> Method:
         width = len(columns)
-        if window < 2 * width + 2:
+        least_window = 2 * width + 2
+        if window < least_window:
+            hint = "; the curves and location tasks need fewer" if width > 20 else ""
             raise SettingsError(
                 f"a window of {window} rows is too small for the scatter of {width} columns: "
-                f"it needs at least {2 * width + 2}, and {10 * width} or more is better"
-                + ("; the curves and location tasks need fewer" if width > 20 else "")
+                f"it needs at least {least_window}, and {10 * width} or more is better{hint}"
             )
         if self.target is not None and self.target not in columns:
             raise SettingsError(
@@ -86,36 +97,47 @@ class Scatter(CentredTask):
 
     @classmethod
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
-        width = len(fields["columns"]) if "columns" in fields else None
-        location = array_field(fields, "location", width)
+        location = read_location(fields)
         width = len(location)
-        scatter = array_field(fields, "scatter", width, width)
-        spread = array_field(fields, "spread", width, width) if "spread" in fields else scatter
+        spread = array_field(fields, "scatter", width, width)
+        if "spread" in fields:
+            spread = array_field(fields, "spread", width, width)
         return ellipsoid_of(fields, location, spread)
 
 
 class _ScatterMethod(CentredMethod):
+    """Windows are compared by their locations, standard deviations and correlations."""
+
+    cells: Ints
+
     def __init__(self, task: Scatter, columns: tuple[str, ...], window: int) -> None:
         width = len(columns)
-        super().__init__(task, columns, window, width * (width + 1) // 2)
-        triangle = slice(width, self.fused_size)
-        self.parts.insert(0, DepthPart(triangle, triangle, width))
-        self.result_size = 3 * width * width + 6 * width + 16
+        layout = scatter_layout(width)
+        super().__init__(task, columns, window, layout)
         self._target = task.target
-        self.cells = self._cells = width + triangle_cells(width)
-        self._reach = width if width <= 64 else max(1, _MOST_PAIRS // width)
-        own, (later, earlier) = np.arange(width), np.tril_indices(width)
-        self.described = np.append(own, later), np.append(own, earlier)
+        self.result_size = 3 * width * width + 6 * width + 16
+        self.parts.insert(0, DepthPart(layout.triangle, layout.triangle, order=width))
+        self.cells = layout.triangle.start + triangle_cells(width)
+
+        # Each entry of the triangle pairs a column with an earlier one, or with itself.
+        each_column = np.arange(width)
+        later, earlier = np.tril_indices(width)
+        self.entry_columns = EntryColumns(
+            np.append(each_column, later), np.append(each_column, earlier)
+        )
+
+        self._reach = width if width <= _FEW_COLUMNS else max(1, _MOST_PAIRS // width)
         pairs = np.flatnonzero((earlier < later) & (later - earlier <= self._reach))
-        self.sources = np.concatenate([own, self._cells.diagonal(), width + pairs])
-        paired = [(columns[earlier[at]], columns[later[at]]) for at in pairs.tolist()]
-        self.owners = 2 * [(name,) for name in columns] + paired
+        correlations = layout.triangle.start + pairs
+        self.sources = np.concatenate([each_column, self.cells.diagonal(), correlations])
+        pair_names = [(columns[earlier[pair]], columns[later[pair]]) for pair in pairs.tolist()]
+        self.owners = 2 * [(name,) for name in columns] + pair_names
 
     def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
         if self.by_cell:
             self.estimator.estimate(window[None], estimate[None])
         else:
-            estimate_window(window, estimate, self.estimator.estimate)
+            estimate_completed(window, estimate, self.estimator.estimate)
 
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         coordinates = np.empty((len(self.owners), len(estimates)))
@@ -123,50 +145,59 @@ class _ScatterMethod(CentredMethod):
         describe(estimates, self.width, self._reach, self.window, coordinates, noise)
         return coordinates, noise
 
+    def deviations_within(self, fused: Floats) -> Floats:
+        return np.sqrt(fused[self.cells.diagonal()])
+
     def are_narrow(self, estimates: Floats, spread: Floats, scorer: Ellipsoid) -> Flags:
-        """A window that took outliers in has moved towards them, and is wide in that direction."""
-        narrow = (estimates[:, self._cells.diagonal()] / 4 <= spread.diagonal()).all(axis=1)
+        variances = estimates[:, self.cells.diagonal()]
+        narrow_in_columns = (variances / 4 <= spread.diagonal()).all(axis=1)
+
+        # A window that took outliers in has moved towards them, and is wide in that direction.
         with np.errstate(over="ignore", invalid="ignore"):
-            towards = scorer.directions(estimates[:, : self.width])
-            usual = (towards @ spread * towards).sum(axis=1)
-            return narrow & ~(variances_along(estimates, towards) / 4 > usual)
+            towards = scorer.directions(estimates[:, self.location])
+            usual_variances = (towards @ spread * towards).sum(axis=1)
+            wide_towards = variances_along(estimates, towards) / 4 > usual_variances
+        return narrow_in_columns & ~wide_towards
 
     def spread(self, fused: Floats, estimates: Floats, chosen: Flags) -> Floats:
-        spread = fused.take(self._cells)
-        add_drift(estimates, chosen, fused, self.window, spread)
+        spread = fused.take(self.cells)
+        add_drift(estimates, chosen, fused[self.location], self.window, spread)
         return spread
 
-    def scored_by(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
-        return {"location": fused[: self.width], "scatter": spread}
+    def report_for_scoring(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
+        return {"location": fused[self.location], "scatter": calibrated.spread}
 
-    def report(self, fused: Floats, spread: Floats, rank: int, present: Flags) -> dict[str, Any]:
-        location, scatter = fused[: self.width], fused.take(self._cells)
+    def report(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
+        location = fused[self.location]
+        scatter = fused.take(self.cells)
         eigenvalues, components = principal_components(scatter)
         fields: dict[str, Any] = {
             "location": location,
             "scatter": scatter,
-            "spread": spread,
+            "spread": calibrated.spread,
             "eigenvalues": eigenvalues,
             "components": components,
         }
-        notes = flat_notes(self.names, present & (scatter.diagonal() == 0))
-        notes += self._notes(spread.diagonal(), rank)
+        notes = flat_notes(self.names, calibrated.present & (scatter.diagonal() == 0))
+        notes += self._shape_notes(calibrated)
+
         if self._target is not None:
-            at = self.names.index(self._target)
+            target = self.names.index(self._target)
+            coefficients, intercept = regression(location, scatter, target)
             fields["target"] = self._target
             fields["predictors"] = [name for name in self.names if name != self._target]
-            fields["coefficients"], fields["intercept"] = regression(location, scatter, at)
-            best = unexplained(spread, regression(location, spread, at)[0], at)
-            if unexplained(spread, fields["coefficients"], at) > 2 * best + 1e-3 * spread[at, at]:
-                notes.append(
-                    "the regression holds within a window, and misses the drift between windows: "
-                    "use a window that spans the drift"
-                )
-        return fields | {"notes": notes}
+            fields["coefficients"] = coefficients
+            fields["intercept"] = intercept
+            notes += _regression_notes(location, calibrated.spread, coefficients, target)
 
-    def _notes(self, overall: Floats, rank: int) -> list[str]:
+        fields["notes"] = notes
+        return fields
+
+    def _shape_notes(self, calibrated: CalibratedSpread) -> list[str]:
+        """Note a singular scatter, and a window that is small for its columns."""
+        rank = calibrated.rank
         notes = []
-        if rank < self.width and rank < np.count_nonzero(overall):
+        if rank < self.width and rank < np.count_nonzero(calibrated.spread.diagonal()):
             notes.append(
                 f"the scatter is singular, of rank {rank}: some columns follow from the others"
             )
@@ -176,3 +207,18 @@ class _ScatterMethod(CentredMethod):
                 f"the first results may flag clean rows: {10 * self.width} or more is better"
             )
         return notes
+
+
+def _regression_notes(
+    location: Floats, spread: Floats, coefficients: Floats, target: int
+) -> list[str]:
+    """Note a regression that explains the rows of all windows far worse than another would."""
+    best_coefficients, _ = regression(location, spread, target)
+    least_left = unexplained(spread, best_coefficients, target)
+    left = unexplained(spread, coefficients, target)
+    if left > 2 * least_left + 1e-3 * spread[target, target]:
+        return [
+            "the regression holds within a window, and misses the drift between windows: "
+            "use a window that spans the drift"
+        ]
+    return []

@@ -1,4 +1,4 @@
-"""What the tasks share: checks of settings, names and notes."""
+"""Small things that several tasks share: checks of their settings, names and notes."""
 
 from numbers import Integral, Real
 
@@ -29,11 +29,13 @@ def checked_count(flag: str, count: int, most: int) -> int:
 
 
 def checked_curve_length(length: int | None) -> int | None:
-    return None if length is None else checked_count("--curve-length", length, _LONGEST_CURVE)
+    if length is None:
+        return None
+    return checked_count("--curve-length", length, _LONGEST_CURVE)
 
 
 def point_names(columns: tuple[str, ...], curve_length: int | None) -> tuple[str, ...]:
-    """What a result calls each value of a row.
+    """Return what a result calls each value of a row.
 
     >>> point_names(("load",), 3)
     ('load[0]', 'load[1]', 'load[2]')
@@ -44,14 +46,18 @@ def point_names(columns: tuple[str, ...], curve_length: int | None) -> tuple[str
 
 
 def upper_median(rows: Floats) -> Floats:
-    """Of each column."""
-    return np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
+    """Return the middle value of each column, or the larger of the middle two."""
+    middle = len(rows) // 2
+    return np.partition(rows, middle, axis=0)[middle]
 
 
 def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
-    """For methods that use the Euclidean norm. Images have nearly still pixels, and get no note."""
-    widest, narrowest = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
-    if not 0 < spreads[narrowest] < spreads[widest] / 1e4 or len(names) > 64:
+    """Note columns of very different units, for the methods that use the Euclidean norm."""
+    if len(names) > 64:  # perhaps an image, in which some pixels are nearly still
+        return []
+    widest = spreads.argmax()
+    narrowest = np.where(spreads > 0, spreads, np.inf).argmin()
+    if not 0 < spreads[narrowest] < spreads[widest] / 1e4:
         return []
     return [
         f"{names[widest]} spreads over 10,000 times as far as {names[narrowest]}, which therefore "
@@ -60,5 +66,5 @@ def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
 
 
 def few_rows(width: int) -> int:
-    """How many rows an estimate samples, if they may be long."""
+    """Return how many rows an estimate samples, if they may be long."""
     return min(tuning.SAMPLED, max(8, 8192 // width))

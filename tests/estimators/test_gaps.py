@@ -14,13 +14,11 @@ from benchmarks.accuracy.cells import (
 )
 from rfm_stream import Curves, Fusion, Scatter
 from rfm_stream.estimators.gaps.conditional import (
-    FILLED,
-    LEFT,
-    PULL,
     condition,
     fill_from_axes,
     fill_rows,
     loadings_of,
+    new_conditioned,
 )
 from rfm_stream.estimators.gaps.donors import complete_from_donors
 from tests.tasks.centred_tools import fit, normal
@@ -42,15 +40,15 @@ def predicted(covariance, row, masked):
 def test_conditioning_equals_the_textbook(seed):
     covariance, row = np.cov(normal(7, 12, seed=seed)), normal(7, seed=seed + 50)
     masked = np.random.default_rng(seed).permutation(7) < seed % 6
-    order, factors, work = np.empty(7, dtype=np.int64), np.empty((2, 7, 7)), np.empty((3, 7))
+    result = new_conditioned(7)
     holed = np.where(masked, np.nan, row)
-    count = condition(np.linalg.inv(covariance), holed, masked, order, factors, work)
+    count = condition(np.linalg.inv(covariance), holed, masked, result)
     mean, left = predicted(covariance, row, masked)
-    assert work[FILLED, masked] == pytest.approx(mean)
-    assert factors[1, :count, :count].T @ factors[1, :count, :count] == pytest.approx(left)
+    assert result.filled[masked] == pytest.approx(mean)
+    assert result.root[:count, :count].T @ result.root[:count, :count] == pytest.approx(left)
     precision = np.linalg.inv(covariance[np.ix_(~masked, ~masked)])
-    assert work[PULL, ~masked] == pytest.approx(precision @ row[~masked])
-    assert work[LEFT, ~masked] == pytest.approx(precision.diagonal())
+    assert result.pull[~masked] == pytest.approx(precision @ row[~masked])
+    assert result.left[~masked] == pytest.approx(precision.diagonal())
 
 
 def test_a_few_axes_fill_as_their_whole_matrix_does():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from rfm_stream.estimators.curves import reweighted, trimmed
-from rfm_stream.estimators.curves.operator import BINS, RANK, OperatorLayout, mean_of, save
+from rfm_stream.estimators.curves.operator import BINS, RANK, OperatorLayout, save
 from rfm_stream.estimators.curves.subspace import leading_axes, orthonormalise
+from rfm_stream.estimators.numerics import average
 from rfm_stream.simulation import CurvesModel
 
 
@@ -78,7 +79,7 @@ def test_reweighted_finds_outliers_that_are_not_large(kind):
 def test_what_is_saved_equals_plain_numpy(points):
     curves, layout = drawn(90, points) + 3, OperatorLayout(points)
     kept, estimate = np.arange(90) % 3 > 0, np.empty(layout.end)
-    mean_of(curves, kept, estimate[layout.mean])
+    average(curves, kept, 0, estimate[layout.mean])
     save(curves, kept, 1, estimate)
     covariance = coarse = np.atleast_2d(np.cov(curves[kept].T))
     if layout.low_rank:

@@ -7,7 +7,8 @@ from rfm_stream.estimators.scaling import lattice_step, standardise
 
 def scaled(values):
     values = np.array(values, dtype=float)
-    return values, *standardise(values, np.empty(len(values)), np.empty(len(values)))
+    column = standardise(values, np.empty(len(values)), np.empty(len(values)))
+    return values, column.centre, column.scale, column.step
 
 
 def test_a_column_is_centred_on_its_median_and_scaled_by_its_mad():

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from rfm_stream.fusion.consensus import find_consensus, larger_group, majority_scale
+from rfm_stream.fusion.consensus import find_consensus
+from rfm_stream.fusion.majority import larger_group, majority_scale
 from tests.fusion.test_depth import depths_by_definition
 from tests.tasks.centred_tools import fit, normal
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfm_stream.fusion.covariance import triangle_cells
+from rfm_stream.estimators.scatter.layout import triangle_cells
 from rfm_stream.fusion.depth import Depths
 
 

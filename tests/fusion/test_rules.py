@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rfm_stream import Location, Scatter
-from rfm_stream.fusion.covariance import triangle_cells
-from rfm_stream.fusion.rules import average
+from rfm_stream.estimators.numerics import average
+from rfm_stream.estimators.scatter.layout import triangle_cells
 from tests.fusion.test_depth import depths_by_definition
 from tests.tasks.centred_tools import estimate, every_rule, fit, normal
 

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.estimators.numerics import RANDOM_MODULUS, RANDOM_SEED, next_random
 from rfm_stream.jit import REORDER_SUMS, kernel
 
 _STEPS = 3
@@ -16,28 +17,29 @@ _DEPENDENT = 1e-26  # of a vector's squared length: what is left below this is r
 
 
 @kernel
-def products(rows: Floats, others: Floats) -> Floats:
-    """rows @ others.T"""
-    return np.dot(rows, others.T)
+def leading_axes(curves: Floats, count: int) -> Floats:
+    """Return `count` unit vectors, one a row. The curves are centred, with no value beyond 1e60."""
+    length = curves.shape[1]
+    axes = np.empty((count, length))
+    state = RANDOM_SEED
+    for row in range(count):
+        for j in range(length):
+            state = next_random(state)
+            axes[row, j] = state / RANDOM_MODULUS - 0.5
 
-
-@kernel
-def combinations(weights: Floats, rows: Floats) -> Floats:
-    """weights @ rows"""
-    return np.dot(weights, rows)
-
-
-@kernel(fastmath=REORDER_SUMS)
-def inner(rows: Floats, row: int, others: Floats, other: int) -> float:
-    total = 0.0
-    for j in range(rows.shape[1]):
-        total += rows[row, j] * others[other, j]
-    return total
+    for _ in range(_STEPS):
+        scores = products(axes, curves)
+        axes = combinations(scores, curves)
+        orthonormalise(axes)
+    return axes
 
 
 @kernel(fastmath={"contract"})
 def orthonormalise(vectors: Floats) -> None:
-    """Gram-Schmidt, twice over, since once leaves nearly dependent vectors far from orthogonal."""
+    """Make the rows orthonormal in place, by Gram and Schmidt's method.
+
+    It runs twice over, since once leaves nearly dependent vectors far from orthogonal.
+    """
     for row in range(len(vectors)):
         before = inner(vectors, row, vectors, row)
         for _ in range(2):
@@ -45,21 +47,30 @@ def orthonormalise(vectors: Floats) -> None:
                 along = inner(vectors, row, vectors, earlier)
                 for j in range(vectors.shape[1]):
                     vectors[row, j] -= along * vectors[earlier, j]
+
         after = inner(vectors, row, vectors, row)
-        factor = 1.0 / math.sqrt(after) if after > _DEPENDENT * before + 1e-300 else 0.0
+        is_independent = after > _DEPENDENT * before + 1e-300
+        factor = 1.0 / math.sqrt(after) if is_independent else 0.0
         for j in range(vectors.shape[1]):
             vectors[row, j] *= factor
 
 
+@kernel(fastmath=REORDER_SUMS)
+def inner(rows: Floats, row: int, others: Floats, other: int) -> float:
+    """Return rows[row] @ others[other]."""
+    total = 0.0
+    for j in range(rows.shape[1]):
+        total += rows[row, j] * others[other, j]
+    return total
+
+
 @kernel
-def leading_axes(curves: Floats, count: int) -> Floats:
-    """`count` unit vectors, one a row. The curves are centred, and no value is beyond 1e60."""
-    axes, state = np.empty((count, curves.shape[1])), 20180405
-    for row in range(count):
-        for j in range(curves.shape[1]):
-            state = state * 48271 % 2147483647
-            axes[row, j] = state / 2147483647 - 0.5
-    for _ in range(_STEPS):
-        axes = combinations(products(axes, curves), curves)
-        orthonormalise(axes)
-    return axes
+def products(rows: Floats, others: Floats) -> Floats:
+    """Return rows @ others.T."""
+    return np.dot(rows, others.T)
+
+
+@kernel
+def combinations(weights: Floats, rows: Floats) -> Floats:
+    """Return weights @ rows."""
+    return np.dot(weights, rows)

@@ -1,60 +1,101 @@
 """The location and scatter of a window with missing cells.
 
-A column with too few cells to be predicted by the others gets only its own mean and variance.
-A pair that too few rows hold together has no covariance: it is NaN in the estimate.
+A column with too few cells to be predicted by the others is *thin*, and gets only its own mean and
+variance. A pair that too few rows hold together has no covariance: it is NaN in the estimate.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from rfm_stream.arrays import Floats
+from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.gaps.em import CellFit
-from rfm_stream.estimators.gaps.scaled import ScaledWindow, lower_triangle, never_together
-from rfm_stream.estimators.scaling import finite
+from rfm_stream.estimators.gaps.scaled import ScaledWindow, never_together
+from rfm_stream.estimators.numerics import finite
+from rfm_stream.estimators.scatter.layout import lower_triangle, scatter_layout
 
-_FURTHER = 4
+_FURTHER = 4  # times as far from the centre: where bad rows are moved
 _NEAR = 5  # robust scales, which a few cells can understate by far
+_WIDEST = 1e150  # a scale stops here, where its square is still a float
 
 
-def estimate_window(
-    window: Floats, estimate: Floats, estimator: Callable[[Floats, Floats], None] | None
+def estimate_completed(
+    window: Floats, estimate: Floats, estimator: Callable[[Floats, Floats], None]
 ) -> None:
-    """By an `estimator` of complete windows, or else by the fit that also masks bad cells.
+    """Estimate a window with an `estimator` of complete windows.
 
     The estimator gets the window with each missing cell drawn from what its row predicts. A bad
     row stays as far as its own cells put it, so the estimator resists it as ever.
     """
-    scaled, (rows, width) = ScaledWindow(window), window.shape
-    thin = scaled.counts < min(2 * width + 2, scaled.counts.max() / 2)
-    joint, lower = (scaled.scale > 0) & ~thin, lower_triangle(width)
-    triangle = estimate[width : width * (width + 3) // 2]
-    fit = CellFit(scaled, joint, by_cell=estimator is None) if joint.any() else None
-    scale = np.minimum(scaled.scale, 1e150)  # its square is still a float
-    if estimator is not None:
-        completed = scaled.completed(joint, fit.drawn() if fit else np.empty((rows, 0)))
-        if fit and 0 < len(bad := np.flatnonzero(~fit.kept)) < (rows - width) // 2:
+    rows, width = window.shape
+    scaled = ScaledWindow(window)
+    thin = _thin_columns(scaled)
+    joint = (scaled.scale > 0) & ~thin
+
+    if joint.any():
+        fit = CellFit(scaled, joint, by_cell=False)
+        completed = scaled.completed(joint, fit.drawn())
+        bad_rows = np.flatnonzero(~fit.kept)
+        if 0 < len(bad_rows) < (rows - width) // 2:
             # Bad rows that lack their worst cell are a bridge to the others, unless those are far.
             with np.errstate(over="ignore"):
-                further = scaled.centre + _FURTHER * (completed.take(bad, 0) - scaled.centre)
-            completed[bad] = finite(further)
-        completed[:, thin] = 0.0
-        estimator(completed[None], estimate[None])
+                offsets = completed.take(bad_rows, axis=0) - scaled.centre
+                completed[bad_rows] = finite(scaled.centre + _FURTHER * offsets)
     else:
-        covariance, estimate[:width] = np.zeros((width, width)), scaled.centre
-        if fit:
-            covariance[np.ix_(joint, joint)] = fit.covariance
+        completed = scaled.completed(joint, np.empty((rows, 0)))
+
+    completed[:, thin] = 0.0
+    estimator(completed[None], estimate[None])
+    _allow_for_gaps(scaled, thin, estimate)
+
+
+def estimate_by_cell(window: Floats, estimate: Floats) -> None:
+    """Estimate a window with the fit that masks bad cells as well as missing ones."""
+    rows, width = window.shape
+    scaled = ScaledWindow(window)
+    thin = _thin_columns(scaled)
+    joint = (scaled.scale > 0) & ~thin
+
+    location = scaled.centre.copy()
+    covariance = np.zeros((width, width))
+    trimmed = 0.0
+    if joint.any():
+        fit = CellFit(scaled, joint, by_cell=True)
         with np.errstate(over="ignore"):
-            estimate[:width][joint] += scaled.scale[joint] * fit.mean if fit else 0.0
-            triangle[:] = np.clip(covariance * np.outer(scale, scale), -1e304, 1e304)[lower]
-        estimate[:width] = np.nan_to_num(estimate[:width])
-        estimate[width + len(triangle)] = 1 - np.count_nonzero(fit.kept) / rows if fit else 0.0
-    if scaled.missing.any():
-        triangle[never_together(scaled.missing | thin)] = np.nan
-        for j in np.flatnonzero(scaled.counts * thin).tolist():
-            own = scaled.values[:, j]
-            near = own[np.abs(own) <= max(_NEAR, np.nanmin(np.abs(own)))]
-            estimate[j] = scaled.centre[j] + scale[j] * near.mean()
-            triangle[j * (j + 3) // 2] = (
-                scale[j] ** 2 * near.var() * len(near) / max(len(near) - 1, 1)
-            )
+            location[joint] += scaled.scale[joint] * fit.mean
+        covariance[np.ix_(joint, joint)] = fit.covariance
+        trimmed = 1 - int(np.count_nonzero(fit.kept)) / rows
+
+    scale = np.minimum(scaled.scale, _WIDEST)
+    with np.errstate(over="ignore"):
+        scatter = np.clip(covariance * np.outer(scale, scale), -1e304, 1e304)
+
+    layout = scatter_layout(width)
+    estimate[layout.location] = np.nan_to_num(location)
+    estimate[layout.triangle] = scatter[lower_triangle(width)]
+    estimate[layout.trimmed] = trimmed
+    _allow_for_gaps(scaled, thin, estimate)
+
+
+def _thin_columns(scaled: ScaledWindow) -> Flags:
+    width = len(scaled.counts)
+    return scaled.counts < min(2 * width + 2, scaled.counts.max() / 2)
+
+
+def _allow_for_gaps(scaled: ScaledWindow, thin: Flags, estimate: Floats) -> None:
+    """Mark the covariances that the window cannot know, and estimate each thin column alone."""
+    if not scaled.missing.any():
+        return
+    layout = scatter_layout(len(thin))
+    location = estimate[layout.location]
+    triangle = estimate[layout.triangle]
+    triangle[never_together(scaled.missing | thin)] = np.nan
+
+    for j in np.flatnonzero(thin & (scaled.counts > 0)).tolist():
+        values = scaled.values[:, j]
+        reach = max(_NEAR, np.nanmin(np.abs(values)))
+        near = values[np.abs(values) <= reach]
+        scale = np.minimum(scaled.scale[j], _WIDEST)
+        diagonal_at = j * (j + 3) // 2
+        location[j] = scaled.centre[j] + scale * near.mean()
+        triangle[diagonal_at] = scale**2 * near.var() * len(near) / max(len(near) - 1, 1)

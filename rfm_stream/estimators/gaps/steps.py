@@ -1,18 +1,27 @@
-"""The kernels of `em`: its start, and its steps of expectation and maximisation."""
+"""The kernels of em.py: its start, its loop of steps, and the maximisation in each step."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.estimators.gaps.conditional import FILLED, LEFT, PULL, condition, settle
+from rfm_stream.arrays import Floats
+from rfm_stream.estimators.gaps.expectation import (
+    NEAR_FROM,
+    Expectation,
+    MaskedRows,
+    RowCuts,
+    expect,
+)
 from rfm_stream.estimators.linear import factorise, multiply, weighted_moments
 from rfm_stream.jit import REORDER_SUMS, kernel
 
-STRICT, _LENIENT = 2.7, 3.6  # conditional standard deviations
-_NEAR = 3.2, 4.6  # bad cells in this band are the tail of others that lie within it
-_CORE_START, _CORE_STEPS = 0.75, 4  # a median's scale is up to a third too wide at 20% bad cells
+# The range of the cut on a cell, in conditional standard deviations.
+STRICT = 2.7
+_LENIENT = 3.6
+
+_CORE_START = 0.75  # a median's scale is up to a third too wide at 20% bad cells
+_CORE_STEPS = 4
 _WITHIN_TWO = 0.7737  # the variance of normal values within two standard deviations
 _SETTLED = 0.1  # sampling errors
 _RIDGE = 1e-9  # keeps the precision of exactly collinear columns within what floats can solve
@@ -23,43 +32,98 @@ class Normal(NamedTuple):
 
     mean: Floats
     covariance: Floats
-    whitener: Floats
-    precision: Floats
-    least: Floats  # variance of each column
-    floor: Floats  # under its variance given the others
-    cuts: Floats  # beyond which its cells are bad
+    whitener: Floats  # the inverse Cholesky factor of the covariance
+    precision: Floats  # the inverse of the covariance
+    least: Floats  # the least variance of each column
+    floor: Floats  # the least variance of each column, given the others
+    cuts: Floats  # conditional standard deviations beyond which each column's cells are bad
 
 
 @kernel(fastmath=REORDER_SUMS)
 def core(columns: Floats, least: Floats, centres: Floats, deviations: Floats) -> None:
-    """Each column's mean and standard deviation, from the cells within two of those.
+    """Fill in each column's mean and standard deviation, from the cells within two of those.
 
     Bad cells that are near and on one side move a median, and widen its scale until they fit.
     """
     for j in range(len(columns)):
-        centre, deviation = 0.0, max(least[j], _CORE_START)
+        centre = 0.0
+        deviation = max(least[j], _CORE_START)
         for _ in range(_CORE_STEPS):
-            count = total = squares = 0.0
+            count = 0.0
+            total = 0.0
+            squares = 0.0
             for i in range(columns.shape[1]):
                 offset = columns[j, i] - centre
                 is_inside = abs(offset) <= 2 * deviation
                 offset = offset if is_inside else 0.0
-                count, total, squares = count + is_inside, total + offset, squares + offset * offset
+                count += is_inside  # without a branch, for the vector units
+                total += offset
+                squares += offset * offset
+
             move = total / max(count, 1.0)
             variance = max(squares / max(count, 1.0) - move * move, 0.0) / _WITHIN_TWO
-            centre, deviation = centre + move, max(math.sqrt(variance), max(least[j], 0.6))
-        centres[j], deviations[j] = centre, deviation
+            centre += move
+            deviation = max(math.sqrt(variance), max(least[j], 0.6))
+        centres[j] = centre
+        deviations[j] = deviation
+
+
+@kernel
+def iterate(
+    rows: MaskedRows, fit: Normal, row_cuts: RowCuts, doubt: float, by_cell: bool, steps: int
+) -> None:
+    """Take up to so many steps, until the fit settles. `doubt` widens the squared cuts on cells."""
+    width, count = rows.columns.shape
+    expected = Expectation(
+        filled=np.empty((width, count)),
+        weights=np.empty(count),
+        extra=np.empty((width, width)),
+        near=np.empty(width),
+        scratch=np.empty((width, count)),
+    )
+    limits = np.empty(width if by_cell else 0)
+    move = np.empty(width)
+    covariance = np.empty((width, width))
+
+    for step in range(steps):
+        for j in range(len(limits)):
+            limits[j] = fit.cuts[j] ** 2 * doubt
+        expect(rows, fit.mean, fit.precision, limits, row_cuts, expected)
+
+        kept = 0.0
+        for i in range(count):
+            kept += expected.weights[i]
+        if kept <= max(width, count // 8):
+            return
+
+        weighted_moments(expected.filled, expected.weights, move, covariance, expected.scratch)
+        for j in range(width):
+            for k in range(width):
+                covariance[j, k] = (kept * covariance[j, k] + expected.extra[j, k]) / (kept - 1)
+
+        for j in range(len(limits)):
+            covariance[j, j] += _lost_variance(rows, fit.precision, limits, j)
+            cut = _cut_for(expected.near[j] / kept)
+            # A cut only goes down, or it and the cells near it could chase each other for ever.
+            fit.cuts[j] = cut if step == 0 else min(fit.cuts[j], cut)
+
+        change = _take_on(fit, move, covariance)
+        adopt(fit)
+        if change * count < _SETTLED**2:
+            return
 
 
 @kernel
 def adopt(fit: Normal) -> None:
-    """Bring the rest of a fit in line with its covariance."""
+    """Bring the whitener and the precision of a fit in line with its covariance."""
     width = len(fit.mean)
+    ridged = fit.precision  # serves as scratch until it is filled
     for j in range(width):
         fit.covariance[j, j] = max(fit.covariance[j, j], fit.least[j])
         for k in range(width):
-            fit.precision[j, k] = fit.covariance[j, k] + (_RIDGE if j == k else 0.0)
-    factorise(fit.precision, fit.floor, fit.whitener)
+            ridged[j, k] = fit.covariance[j, k] + (_RIDGE if j == k else 0.0)
+    factorise(ridged, fit.floor, fit.whitener)
+
     for j in range(width):
         for k in range(width):
             fit.precision[j, k] = 0.0
@@ -69,227 +133,62 @@ def adopt(fit: Normal) -> None:
                 fit.precision[j, k] += weight * fit.whitener[a, k]
 
 
-@kernel
-def iterate(
-    columns: Floats,
-    fit: Normal,
-    table: Floats,
-    doubt: float,
-    by_cell: bool,
-    steps: int,
-    masked: Flags,
-    kept: Flags,
-) -> None:
-    """`table` has, by a row's cells, its largest squared distance and the factor that undoes it."""
-    width, count = columns.shape
-    rows, by_column = np.empty((4, count)), np.empty((3, width))
-    filled, pulls = np.empty((width, count)), np.empty((width, count))
-    squares = np.empty((4, width, width))
-    covariance, extra, roots = squares[0], squares[1], rows[0]
-    limits, near, move = by_column[0, : width * by_cell], by_column[1], by_column[2]
-    for step in range(steps):
-        for j in range(len(limits)):
-            limits[j] = fit.cuts[j] ** 2 * doubt
-        most_bad = _most_bad(columns, masked, rows[3]) if by_cell else 0
-        _measure_all(columns, fit, limits, filled, pulls, rows[1], rows[2])
-        _expect(fit.precision, limits, table, most_bad, masked, kept, filled, rows, extra, near)
-        total = 0.0
-        for i in range(count):
-            total += roots[i]
-        if total <= max(width, count // 8):
-            return
-        weighted_moments(filled, roots, move, covariance, pulls)
-        for j in range(width):
-            for k in range(width):
-                covariance[j, k] = (total * covariance[j, k] + extra[j, k]) / (total - 1)
-        for j in range(len(limits)):
-            covariance[j, j] += _lost(fit.precision, j, limits, masked, kept)
-            # A low cut costs accuracy, so it goes only as low as the near bad cells ask. And only
-            # down, or a cut and the cells near it could chase each other for ever.
-            excess = min(max(near[j] / total - math.erfc(_NEAR[0] / math.sqrt(2)), 1e-9), 1.0)
-            asked = min(max(math.sqrt(-2 * math.log(excess)), STRICT), _LENIENT)
-            fit.cuts[j] = min(fit.cuts[j], asked) if step else asked
-        change = _take_on(fit, move, covariance, squares[2], squares[3])
-        adopt(fit)
-        if change * count < _SETTLED**2:
-            return
+@kernel(inline="always")
+def _cut_for(near_share: float) -> float:
+    """Return the cut for a column in which this share of the cells lies just beyond NEAR_FROM.
 
-
-@kernel(fastmath=REORDER_SUMS)
-def _most_bad(columns: Floats, masked: Flags, bad: Floats) -> int:
-    """The most bad cells of a sound row: more than chance gives one row in 50 make a bad one.
-
-    Else masking could pare the rows of a tight group down until the rest of them fits.
+    A low cut costs accuracy, so it goes only as low as the excess over normal cells asks.
     """
-    width, count = columns.shape
-    for i in range(count):
-        bad[i] = 0.0
-    for j in range(width):
-        for i in range(count):
-            bad[i] += masked[i, j] & (columns[j, i] == columns[j, i])
-    median = below = total = 0.0
-    for level in range(width + 1):
-        before = below
-        for i in range(count):
-            below += bad[i] == level
-        for middle in ((count - 1) // 2, count // 2):
-            median += level / 2 if before <= middle < below else 0.0
-        if below > count // 2:
-            break
-    for i in range(count):
-        total += min(bad[i], median + 1)
-    return int(1.5 + 2.2 * (total / count))
-
-
-@kernel(fastmath={"contract"})
-def _measure_all(
-    columns: Floats,
-    fit: Normal,
-    limits: Floats,
-    centred: Floats,
-    pulls: Floats,
-    squared: Floats,
-    doubtful: Floats,
-) -> None:
-    """As if no cell were masked: each row's squared distance, and if a cell is near a limit."""
-    width, count = columns.shape
-    for j in range(width):
-        centre = fit.mean[j]
-        for i in range(count):
-            centred[j, i] = columns[j, i] - centre
-    multiply(fit.precision, centred, pulls)
-    for i in range(count):
-        squared[i] = doubtful[i] = 0.0
-    for j in range(width):
-        reach = min(limits[j], _NEAR[0] ** 2) * fit.precision[j, j] if len(limits) else math.inf
-        for i in range(count):
-            squared[i] += centred[j, i] * pulls[j, i]
-            doubtful[i] += 0.0 if pulls[j, i] ** 2 < reach else 1.0
+    normal_share = math.erfc(NEAR_FROM / math.sqrt(2))
+    excess = min(max(near_share - normal_share, 1e-9), 1.0)
+    cut = math.sqrt(-2 * math.log(excess))
+    return min(max(cut, STRICT), _LENIENT)
 
 
 @kernel
-def _expect(
-    precision: Floats,
-    limits: Floats,
-    table: Floats,
-    most_bad: int,
-    masked: Flags,
-    kept: Flags,
-    filled: Floats,
-    by_row: Floats,
-    extra: Floats,
-    near: Floats,
-) -> None:
-    """Of the kept rows: fill them, sum their conditional covariances, count near bad cells.
-
-    `by_row` has `_measure_all`'s findings after its first row, and gets `kept` in that.
-    """
-    width = len(precision)
-    order, row = np.empty(width, dtype=np.int64), np.empty(width)
-    factors, work = np.empty((2, width, width)), np.empty((3, width))
-    for j in range(width):
-        near[j] = 0.0
-        for k in range(width):
-            extra[j, k] = 0.0
-    for i in range(len(kept)):
-        is_usual = not by_row[2, i]
-        for j in range(width):
-            is_usual &= not masked[i, j]
-        if is_usual:
-            kept[i] = by_row[1, i] <= table[width, 0]
-            by_row[0, i], by_row[1, i] = kept[i], table[width, 1]
-            continue
-        for j in range(width):
-            row[j] = filled[j, i]
-        scratch = order, factors, work
-        cells = _expect_row(
-            precision, row, masked[i], limits, table, most_bad, *scratch, extra, near
-        )
-        kept[i] = cells > 0
-        by_row[0, i], by_row[1, i] = kept[i], table[cells, 1]
-        for j in range(width):
-            filled[j, i] = work[FILLED, j]
-    for j in range(width):
-        for i in range(len(kept)):
-            filled[j, i] = filled[j, i] * by_row[1, i] if by_row[0, i] else 0.0
-
-
-@kernel(fastmath=REORDER_SUMS)
-def _expect_row(
-    precision: Floats,
-    row: Floats,
-    masked: Flags,
-    limits: Floats,
-    table: Floats,
-    most_bad: int,
-    order: Ints,
-    factors: Floats,
-    work: Floats,
-    extra: Floats,
-    near: Floats,
-) -> int:
-    """Returns its cells that are not masked, or 0 if it is left out."""
-    width = len(row)
-    if len(limits):
-        count = settle(precision, row, masked, limits, order, factors, work)
-    else:
-        count = condition(precision, row, masked, order, factors, work)
-    squared, bad, cells = 0.0, 0, width - count
-    for j in range(width):
-        squared += 0.0 if masked[j] else work[FILLED, j] * work[PULL, j]
-        bad += masked[j] and not math.isnan(row[j])
-    if not (squared <= table[cells, 0] and bad <= min(most_bad, (cells + 1) // 2) and cells > 0):
-        return 0
-    for j in range(width):
-        if not masked[j]:
-            near[j] += _NEAR[0] ** 2 * work[LEFT, j] < work[PULL, j] ** 2
-    for a in range(count):
-        j, total = order[a], 0.0
-        for b in range(a + 1):
-            total = 0.0
-            for c in range(a, count):
-                total += factors[1, c, a] * factors[1, c, b]
-            extra[j, order[b]] += total
-            extra[order[b], j] = extra[j, order[b]]
-        square = (row[j] - work[FILLED, j]) ** 2 / total
-        near[j] += _NEAR[0] ** 2 < square < _NEAR[1] ** 2
-    return cells
-
-
-@kernel
-def _lost(precision: Floats, j: int, limits: Floats, masked: Flags, kept: Flags) -> float:
-    """The variance that masking takes from a column of normal rows.
-
-    Two partners exceed their cuts together, and then only one of them is masked.
-    """
+def _lost_variance(rows: MaskedRows, precision: Floats, limits: Floats, j: int) -> float:
+    """Return the variance that masking takes from column j of normal rows."""
     lost = math.sqrt(2 * limits[j] / math.pi) * math.exp(-limits[j] / 2) / precision[j, j]
+
+    # Two partners exceed their cuts together, and then only one of them is masked.
     for k in range(len(precision)):
         scale = math.sqrt(precision[j, j] * precision[k, k])
-        partial = 0.0 if k == j else min(abs(precision[j, k]) / scale, 1.0)
-        lost *= 1 - math.erfc(math.sqrt(limits[k] * (1 - partial) / (2 + 2 * partial))) / 2
-    hidden = rows = 0
-    for i in range(len(kept)):
-        hidden, rows = hidden + (kept[i] & masked[i, j]), rows + kept[i]
-    return lost * (1 - hidden / rows)
+        correlation = 0.0 if k == j else min(abs(precision[j, k]) / scale, 1.0)  # the partial one
+        gap = math.sqrt(limits[k] * (1 - correlation) / (2 + 2 * correlation))
+        lost *= 1 - math.erfc(gap) / 2
+
+    kept = 0
+    hidden = 0
+    for i in range(len(rows.kept)):
+        kept += rows.kept[i]  # without branches, which could not be predicted
+        hidden += rows.kept[i] & rows.masked[i, j]
+    return lost * (1 - hidden / kept)
 
 
 @kernel
-def _take_on(fit: Normal, move: Floats, covariance: Floats, half: Floats, spare: Floats) -> float:
-    """Returns the mean square of the covariance's change, in the old one's units."""
-    width, total = len(move), 0.0
+def _take_on(fit: Normal, move: Floats, covariance: Floats) -> float:
+    """Move the mean of the fit, and replace its covariance.
+
+    Return the mean square of the covariance's change, in the units of the old one.
+    """
+    width = len(move)
+    change = np.empty((width, width))
     for j in range(width):
         fit.mean[j] += move[j]
         for k in range(width):
-            spare[j, k], fit.covariance[j, k] = (
-                covariance[j, k] - fit.covariance[j, k],
-                covariance[j, k],
-            )
-    multiply(fit.whitener, spare, half)
+            change[j, k] = covariance[j, k] - fit.covariance[j, k]
+            fit.covariance[j, k] = covariance[j, k]
+
+    # Whiten the change from the left, transpose it, and whiten it again.
+    whitened = np.empty((width, width))
+    multiply(fit.whitener, change, whitened)
     for j in range(width):
         for k in range(width):
-            spare[j, k] = half[k, j]
-    multiply(fit.whitener, spare, half)
+            change[j, k] = whitened[k, j]
+    multiply(fit.whitener, change, whitened)
+
+    total = 0.0
     for j in range(width):
         for k in range(width):
-            total += half[j, k] ** 2
+            total += whitened[j, k] ** 2
     return total / width**2

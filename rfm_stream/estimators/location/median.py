@@ -15,10 +15,12 @@ BREAKDOWN = 0.5
 
 @kernel
 def estimate(windows: Floats, estimates: Floats) -> None:
-    """(windows, rows, columns) into the leading floats of each row of `estimates`."""
-    work = np.empty((5, windows.shape[1]))
+    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
+    _, rows, columns = windows.shape
+    values = np.empty(rows)
+    scratch = np.empty(rows)
     for w in range(len(windows)):
-        for j in range(windows.shape[2]):
-            copy_column(windows[w], j, work[0])
-            estimates[w, j] = median(work[0], work[1])
-        add_spread(windows[w], estimates[w], work)
+        for j in range(columns):
+            copy_column(windows[w], j, values)
+            estimates[w, j] = median(values, scratch)
+        add_spread(windows[w], estimates[w])

@@ -8,7 +8,7 @@ The idea is that of Raymaekers and Rousseeuw's cellwise minimum covariance deter
 """
 
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.gaps.scatter import estimate_window
+from rfm_stream.estimators.gaps.scatter import estimate_by_cell
 
 NAME = "cellwise"
 TASK = "scatter"
@@ -18,6 +18,6 @@ BY_CELL = True  # it takes missing cells itself, and its outliers name their bad
 
 
 def estimate(windows: Floats, estimates: Floats) -> None:
-    """(windows, rows, columns) into the leading floats of each row of `estimates`."""
-    for window, own in zip(windows, estimates, strict=True):
-        estimate_window(window, own, None)
+    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
+    for window, window_estimate in zip(windows, estimates, strict=True):
+        estimate_by_cell(window, window_estimate)

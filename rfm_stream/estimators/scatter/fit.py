@@ -1,8 +1,8 @@
 """The working state of a location and scatter estimator, and the steps that all of them take.
 
-One `Fit` serves a whole batch of windows, so no step allocates. `load` brings a window to robust
-scales, the steps work there, and `save` writes the estimate in the window's own units:
-location, the lower triangle of the scatter row by row, and the share of rows trimmed.
+`load` brings a window to robust scales, the other steps work on those, and `save` writes the
+estimate in the window's own units. One `Scaled` and one `Fit` serve a whole batch of windows. They
+are made in kernels, since numba aligns its arrays for the vector units and NumPy does not.
 """
 
 from typing import NamedTuple
@@ -11,119 +11,138 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.linear import factorise, squared_lengths, weighted_moments, whiten
-from rfm_stream.estimators.scaling import clip, least_deviation, standardise
+from rfm_stream.estimators.numerics import LARGEST, clip
+from rfm_stream.estimators.scaling import standardise
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
 
 
-class Fit(NamedTuple):
-    data: Floats  # (columns, rows), scaled
-    work: Floats  # the same shape; after `measure`, the whitened data
+class Scaled(NamedTuple):
+    """A window on the robust scales of its columns."""
+
+    data: Floats  # (columns, rows)
     centre: Floats
     scale: Floats  # 0 for a flat column
     floor: Floats  # the least variance that distances assume in a column of counts
     least: Floats  # the least variance of a column in which one value is common
+
+
+class Fit(NamedTuple):
+    """A mean and covariance of a scaled window, and how its rows stand to them."""
+
     mean: Floats
     covariance: Floats
-    whitener: Floats
+    whitener: Floats  # the inverse Cholesky factor of the covariance
+    white: Floats  # (columns, rows): the whitened data after `measure`, and otherwise scratch
     distances: Floats  # squared
-    roots: Floats  # square roots of the rows' weights
-    scratch: Floats
-    # For starts.py.
-    along: Floats
-    penalties: Floats
-    direction: Floats
+    roots: Floats  # the square roots of the rows' weights
+    scratch: Floats  # one float a row
+
+
+@kernel
+def new_scaled(rows: int, columns: int) -> Scaled:
+    return Scaled(
+        data=np.empty((columns, rows)),
+        centre=np.empty(columns),
+        scale=np.empty(columns),
+        floor=np.empty(columns),
+        least=np.empty(columns),
+    )
 
 
 @kernel
 def new_fit(rows: int, columns: int) -> Fit:
     return Fit(
-        np.empty((columns, rows)),
-        np.empty((columns, rows)),
-        np.empty(columns),
-        np.empty(columns),
-        np.empty(columns),
-        np.empty(columns),
-        np.empty(columns),
-        np.empty((columns, columns)),
-        np.empty((columns, columns)),
-        np.empty(rows),
-        np.empty(rows),
-        np.empty(rows),
-        np.empty(rows),
-        np.empty(rows),
-        np.empty(columns),
+        mean=np.empty(columns),
+        covariance=np.empty((columns, columns)),
+        whitener=np.empty((columns, columns)),
+        white=np.empty((columns, rows)),
+        distances=np.empty(rows),
+        roots=np.empty(rows),
+        scratch=np.empty(rows),
     )
 
 
 @kernel
-def load(fit: Fit, window: Floats) -> int:
-    """Returns the number of columns that are not flat."""
+def load(window: Floats, scaled: Scaled, deviations: Floats, scratch: Floats) -> int:
+    """Fill `scaled` from a window, and return the number of columns that are not flat.
+
+    `deviations` and `scratch` hold one float a row, and are overwritten.
+    """
     rows, columns = window.shape
-    live = 0
+    varying = 0
     for j in range(columns):
-        values = fit.data[j]
+        values = scaled.data[j]
         for i in range(rows):
             values[i] = window[i, j]
-        fit.centre[j], scale, step = standardise(values, fit.distances, fit.scratch)
-        fit.scale[j] = scale
-        fit.floor[j] = (0.5 * step / scale) ** 2 if scale > 0.0 else 1.0
-        is_smooth = step < 0.5 * scale
-        fit.least[j] = (
-            least_deviation(values, 0.0, 1.0, fit.distances, fit.scratch) ** 2 if is_smooth else 0.0
-        )
-        live += scale > 0.0
-    return live
+
+        column = standardise(values, deviations, scratch)
+        scaled.centre[j] = column.centre
+        scaled.scale[j] = column.scale
+        scaled.least[j] = column.least**2
+        if column.scale > 0.0:
+            scaled.floor[j] = (0.5 * column.step / column.scale) ** 2
+            varying += 1
+        else:
+            scaled.floor[j] = 1.0
+    return varying
 
 
 @kernel
-def rescale(fit: Fit, factor: float) -> None:
-    covariance = fit.covariance
+def rescale(covariance: Floats, factor: float) -> None:
     for j in range(len(covariance)):
         for k in range(len(covariance)):
             covariance[j, k] *= factor
 
 
 @kernel
-def refit(fit: Fit, factor: float) -> tuple[float, int]:
-    """Weighted mean and `factor` times the covariance. Returns its log determinant and rank."""
-    weighted_moments(fit.data, fit.roots, fit.mean, fit.covariance, fit.work)
-    rescale(fit, factor)
-    for j in range(len(fit.least)):
-        fit.covariance[j, j] = max(fit.covariance[j, j], fit.least[j])
-    return factorise(fit.covariance, fit.floor, fit.whitener)
+def refit(scaled: Scaled, fit: Fit, factor: float) -> tuple[float, int]:
+    """Fit the weighted mean, and `factor` times the weighted covariance.
+
+    Return the log determinant and the rank of the latter.
+    """
+    covariance = fit.covariance
+    weighted_moments(scaled.data, fit.roots, fit.mean, covariance, fit.white)
+    rescale(covariance, factor)
+    for j in range(len(covariance)):
+        covariance[j, j] = max(covariance[j, j], scaled.least[j])
+    return factorise(covariance, scaled.floor, fit.whitener)
+
+
+@kernel(inline="always")
+def measure(scaled: Scaled, fit: Fit) -> None:
+    """Find the squared Mahalanobis distances of all rows to the current mean and covariance."""
+    whiten(scaled.data, fit.mean, fit.whitener, fit.white)
+    squared_lengths(fit.white, fit.distances)
 
 
 @kernel
-def measure(fit: Fit) -> None:
-    """Squared Mahalanobis distances of all rows to the current mean and covariance."""
-    whiten(fit.data, fit.mean, fit.whitener, fit.work)
-    squared_lengths(fit.work, fit.distances)
-
-
-@kernel
-def keep_nearest(fit: Fit, count: int) -> float:
-    """Weight 1 for the `count` nearest rows and their ties, else 0. Returns the last distance."""
-    distances, roots = fit.distances, fit.roots
-    limit = select(distances, count - 1, fit.scratch)
+def keep_nearest(distances: Floats, count: int, roots: Floats) -> None:
+    """Give the weight 1 to the `count` nearest rows and their ties, and 0 to the others."""
+    limit = select(distances, count - 1, roots)  # the old weights serve as scratch
     for i in range(len(distances)):
         roots[i] = 1.0 if distances[i] <= limit else 0.0
-    return limit
 
 
 @kernel
-def save(fit: Fit, estimate: Floats) -> None:
-    columns, rows = fit.data.shape
-    scale, roots = fit.scale, fit.roots
-    at = columns
+def save(scaled: Scaled, fit: Fit, estimate: Floats) -> None:
+    """Write the fit in the window's own units, as `ScatterLayout` lays it out."""
+    columns, rows = scaled.data.shape
+    scale = scaled.scale
     for j in range(columns):
-        estimate[j] = clip(fit.centre[j] + scale[j] * fit.mean[j], 1.7976931348623157e308)
+        estimate[j] = clip(scaled.centre[j] + scale[j] * fit.mean[j], LARGEST)
+
+    position = columns
+    for j in range(columns):
         for k in range(j + 1):
             # A standard deviation stops near 1e150, where its square is still a float.
             product = min(scale[j], 1e150) * min(scale[k], 1e150)
-            estimate[at] = clip(fit.covariance[j, k] * product, 1e304)
-            at += 1
+            estimate[position] = clip(fit.covariance[j, k] * product, 1e304)
+            position += 1
+
+    roots = fit.roots
     trimmed = 0
     for i in range(rows):
-        trimmed += roots[i] == 0.0
-    estimate[at] = trimmed / rows
+        if roots[i] == 0.0:
+            trimmed += 1
+    estimate[position] = trimmed / rows

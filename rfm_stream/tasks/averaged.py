@@ -1,0 +1,224 @@
+"""What the location, scatter and curves tasks share: choose stored estimates, and average them.
+
+The fuser keeps nothing but the store, so its fields follow from the stored estimates alone.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from rfm_stream import tuning
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.errors import SettingsError
+from rfm_stream.estimators.numerics import average
+from rfm_stream.estimators.registry import estimators_of
+from rfm_stream.fusion.consensus import Consensus, find_consensus
+from rfm_stream.fusion.depth import Depths
+from rfm_stream.fusion.gaps import stand_in
+from rfm_stream.fusion.rules import check_rule, choose_deepest
+from rfm_stream.fusion.store import Store
+from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
+from rfm_stream.scoring.calibration import check_sensitivity
+from rfm_stream.tasks.base import Task
+from rfm_stream.tasks.gaps import Gaps, usual_support
+from rfm_stream.tasks.sampled import SampledMethod
+from rfm_stream.tasks.shapes import check_missing
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedTask(Task):
+    """The settings that these tasks have in common."""
+
+    estimators: ClassVar[Mapping[str, str]]  # each name, with a description and breakdown point
+
+    estimator: str
+    fusion: str = "reweighted"
+    sensitivity: float = tuning.SENSITIVITY
+    missing: Literal["reject", "keep"] = "reject"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.estimator, str) or self.estimator not in self.estimators:
+            raise SettingsError(
+                f"the {self.name} task has no estimator {self.estimator!r}: "
+                f"choose from {', '.join(self.estimators)}"
+            )
+        check_rule(self.fusion)
+        check_missing(self.missing)
+        check_sensitivity(self.sensitivity)
+
+
+class DepthPart(NamedTuple):
+    """A part of an estimate for which the paper's rules choose windows on their own."""
+
+    compared: slice
+    averaged: slice
+    order: int = 0  # as `Depths` takes it
+
+
+class FusedStore(NamedTuple):
+    """The stored estimates, and what the fusion rule makes of them."""
+
+    estimates: Floats
+    fused: Floats  # the mean of the chosen estimates, in their first `fused_size` floats
+    kept: Flags  # the windows that agree with the majority
+    chosen: Flags  # the windows in the mean. Under `reweighted`, these are the kept ones.
+
+
+@cache
+def estimator_module(task: str, estimator: str) -> ModuleType:
+    return estimators_of(task)[estimator].load()
+
+
+class AveragedMethod(SampledMethod):
+    """A method whose result follows from the mean of its estimates' first `fused_size` floats."""
+
+    task: AveragedTask
+    fused_size: int
+    trimmed_at: int  # where the share of rows trimmed is in an estimate
+    owners: Owners  # the columns behind each of the coordinates that `describe` gives
+    sources: Ints  # the float of an estimate that each coordinate comes from
+    cells: Ints | None = None  # where the entries of a covariance matrix are in an estimate
+    parts: list[DepthPart]  # the last one gives a result's `used` and `depth`
+
+    @property
+    def estimator(self) -> ModuleType:
+        """The estimator's module. It is looked up each time, since a module cannot be pickled."""
+        return estimator_module(self.task.name, self.task.estimator)
+
+    def fuser(self, store: int) -> "AveragingFuser":
+        return AveragingFuser(self, store)
+
+    @abstractmethod
+    def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
+        """Return the coordinates by which windows are compared, and the sampling error of each."""
+
+    @abstractmethod
+    def model(self, store: FusedStore) -> dict[str, Any]:
+        """Return the task's own fields, with `threshold` and `notes` among them."""
+
+    def baseline(self, store: FusedStore) -> dict[str, Any]:
+        """Return at least those of the task's own fields that a scorer needs."""
+        return self.model(store)
+
+
+class _Fusing(NamedTuple):
+    """All that one fusion finds."""
+
+    store: FusedStore
+    consensus: Consensus
+    newest: dict[str, Any]  # the field of that name
+    gaps: Gaps | None
+
+
+class AveragingFuser:
+    """The `Fuser` of an `AveragedMethod`."""
+
+    __slots__ = ("_depths", "_method", "_store", "outlying")
+
+    def __init__(self, method: AveragedMethod, store: int) -> None:
+        self._method = method
+        self._store = Store(store, method.size)
+        self.outlying: Flags = np.empty(0, dtype=np.bool_)
+
+        self._depths: list[tuple[DepthPart, Depths]] = []  # only the paper's rules need them
+        if method.task.fusion != "reweighted":
+            for part in method.parts:
+                width = part.compared.stop - part.compared.start
+                self._depths.append((part, Depths(store, width, part.order)))
+
+    @property
+    def nbytes(self) -> int:
+        return self._store.nbytes + sum(depths.nbytes for _, depths in self._depths)
+
+    def extend(self, estimates: Floats) -> None:
+        self._store.extend(estimates)
+        for part, depths in self._depths:
+            points = estimates[:, part.compared]
+            if self._method.keeps_missing:
+                points = np.nan_to_num(points)
+            depths.extend(points)
+
+    def memory(self) -> bytes:
+        return b""
+
+    def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
+        self.extend(estimates)
+        self._store.sequence = sequence
+
+    def baseline(self) -> dict[str, Any]:
+        """Return the fields that a scorer needs, and perhaps no others."""
+        return self._method.baseline(self._fuse().store)
+
+    def fields(self) -> dict[str, Any]:
+        method = self._method
+        fusing = self._fuse()
+        model = method.model(fusing.store)
+        notes = model.pop("notes")
+        if fusing.gaps is not None:
+            notes += fusing.gaps.notes()
+
+        shift = find_shift(fusing.consensus, method.owners, self._store.sequence, self._store.size)
+        return {
+            "used": int(np.count_nonzero(fusing.store.chosen)),
+            **model,
+            "newest": fusing.newest,
+            "shift": shift,
+            "notes": notes,
+        }
+
+    def _fuse(self) -> _Fusing:
+        method = self._method
+        estimates = self._store.rows
+        if not len(estimates):
+            raise ValueError("there is no result before the first window")
+        gaps = Gaps.among(estimates, method)
+        if gaps is not None:
+            estimates = gaps.estimates
+
+        # Windows are judged by consensus under every rule.
+        consensus = self._find_consensus(estimates, gaps)
+        self.outlying = ~consensus.kept
+        newest = newest_verdict(consensus, method.owners, estimates.item(-1, method.trimmed_at))
+
+        fused = np.empty(method.fused_size)
+        chosen = consensus.kept
+        _average_part(estimates, chosen, slice(0, method.fused_size), fused, gaps)
+
+        # The paper's rules choose other windows, for each part on its own.
+        for part, depths in self._depths:
+            points = estimates[:, part.compared]
+            if gaps is not None:  # the running depths do not know the stand-ins
+                depths = Depths(len(points), points.shape[1], part.order)
+                depths.extend(points)
+            values = depths.values()
+            chosen = choose_deepest(values, method.task.fusion, points)
+            _average_part(estimates, chosen, part.averaged, fused, gaps)
+            newest["depth"] = values.item(-1)
+
+        if gaps is not None:
+            gaps.centre_on(fused, consensus.kept)
+        store = FusedStore(estimates, fused, consensus.kept, chosen)
+        return _Fusing(store, consensus, newest, gaps)
+
+    def _find_consensus(self, estimates: Floats, gaps: Gaps | None) -> Consensus:
+        method = self._method
+        coordinates, noise = method.describe(estimates)
+        if method.keeps_missing:
+            noise /= np.sqrt(usual_support(estimates, method))
+        if gaps is not None:
+            stand_in(coordinates, gaps.known[:, method.sources].T, noise)
+        return find_consensus(coordinates, noise)
+
+
+def _average_part(
+    estimates: Floats, chosen: Flags, part: slice, fused: Floats, gaps: Gaps | None
+) -> None:
+    """Set one part of `fused` to the mean of the chosen estimates."""
+    average(estimates, chosen, part.start, fused[part])
+    if gaps is not None:
+        gaps.mend_average(chosen, part, fused)
