@@ -33,7 +33,7 @@ REASONS = tuple(dict.fromkeys([*reasons.REASONS, *estimate_stage.REASONS, *ticks
 
 Labels = tuple[str, ...]  # their values
 Series = Mapping[Labels, float]
-MetricValues = Mapping[str, float | Series]  # by the name of the metric
+MetricValues = dict[str, float | Series]  # by the name of the metric
 
 
 class MetricHelp(NamedTuple):
@@ -238,7 +238,7 @@ def _result_values(cache: ResultCache, most: int) -> MetricValues:
         for name, series in _series_of_result(fields).items():
             for labels, value in islice(series, MOST_VALUES):
                 values.setdefault(name, {})[(key, *labels)] = float(value)
-    return values
+    return dict(values)
 
 
 def _series_of_result(fields: Fields) -> dict[str, Iterable[tuple[Labels, float]]]:
