@@ -1,5 +1,6 @@
 PYTHON ?= python3
 PORT ?= 9092
+WORKERS ?= 6
 BIN := .venv/bin
 
 .PHONY: demo install test lint docs broker bench
@@ -10,10 +11,10 @@ demo: install
 install: .venv/has-package
 
 # Compiled first, so that the test processes do not each do it. Much of the suite waits on
-# brokers, so there are more of them than cores.
+# brokers, so there are more of them than cores. tests/support/scheduling.py shares out the tests.
 test: .venv/has-test
 	$(BIN)/rfm-stream compile
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -rsfE -n 3 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -rsfE -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

@@ -22,6 +22,8 @@ DASHBOARD = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
 VARIABLES = {"$key": ".*", "$__rate_interval": "1m"}
 JOBS = ["rfm-sensors", "rfm-servers"]
 
+pytestmark = pytest.mark.xdist_group("stack")  # so that it is started once
+
 
 def annotated_pod(address):
     """The manifest's pod as Kubernetes discovery gives it, in the usual scrape by annotation."""

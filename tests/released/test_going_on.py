@@ -19,6 +19,9 @@ HERE = Path(__file__).parent
 NEW_ROWS = record.ALL - record.FIRST
 NEW_PLANT_RECORDS = begin.HOSTS * (record_version_2.ALL - record_version_2.FIRST)
 
+# The jobs of two releases have the same names, so they must not run at once.
+pytestmark = pytest.mark.xdist_group("frozen-jobs")
+
 
 def frozen(jobs, kind):
     """Run the test on each release's copy of each of these jobs."""

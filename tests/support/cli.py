@@ -4,27 +4,49 @@ import json
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
-from tests.support.forked import Forked
+from tests.support.forked import Forked, fork_is_faithful
 from tools.broker import free_port
 
 COMMAND = [sys.executable, "-m", "rfm_stream"]
 PATIENCE = 240  # a first run compiles
+_FIRST_PAUSE = 0.02
+_LONGEST_PAUSE = 0.25
 
 
 def rfm(*arguments, code=0, stdin=None, **options):
-    """Run to the end, and check the exit code."""
-    command = [*COMMAND, *map(str, arguments)]
-    options.setdefault("text", True)
-    done = subprocess.run(
-        command, input=stdin or "", capture_output=True, timeout=PATIENCE, **options
-    )
+    """Run to the end, and check the exit code.
+
+    With `stdin`, or any option of `subprocess.run`, it runs in a new interpreter and not a fork.
+    """
+    arguments = list(map(str, arguments))
+    if stdin is None and not options and fork_is_faithful():
+        done = _run_forked(arguments)
+    else:
+        options = {"text": True, "capture_output": True, "timeout": PATIENCE} | options
+        done = subprocess.run([*COMMAND, *arguments], input=stdin or "", **options)
     assert done.returncode == code, done.stderr
     assert "Traceback" not in str(done.stderr), done.stderr
     return done
+
+
+def _run_forked(arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "output")
+        log = Path(folder, "log")
+        output.touch()
+        log.touch()
+        process = Forked(arguments, output, log)
+        try:
+            code = process.wait(PATIENCE)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(arguments, code, output.read_text(), log.read_text())
 
 
 def results(*arguments, **options):
@@ -43,10 +65,13 @@ def json_lines(text):
 
 
 def wait_for(condition, seconds=120, what=lambda: ""):
+    """Ask less often as the wait goes on, since asking may take a core from what is awaited."""
     deadline = time.monotonic() + seconds
+    pause = _FIRST_PAUSE
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain\n{what()}"
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(1.2 * pause, _LONGEST_PAUSE)
     return value
 
 

@@ -1,48 +1,91 @@
-"""The real command line in a real process, forked from one that has done its imports.
+"""The real command line in a real process, which `fork_server.py` forks."""
 
-Tests that start and kill hundreds of daemons would otherwise spend their time importing.
-"""
-
-import multiprocessing
+import atexit
 import os
 import signal
+import socket
+import subprocess
 import sys
+import tempfile
 from contextlib import suppress
+from multiprocessing.connection import Client
+from pathlib import Path
 
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["tests.support.preload"])
+from tests.support.fork_server import Request
+
+ROOT = Path(__file__).parents[2]
+_ADDRESS = "TESTS_FORK_SERVER"  # in the environment, so that pytest's workers share one server
+# Python, numba and the BLAS read these as they are loaded, so a fork would not heed a change.
+_READ_AT_THE_START = ("PYTHON", "NUMBA_", "XDG_", "HOME", "OPENBLAS_", "OMP_", "LANG", "LC_", "TZ")
 
 
-def _main(arguments, output, log, environment, prepare):
-    from rfm_stream.cli.main import main
+def _start_up_variables():
+    return {
+        name: value for name, value in os.environ.items() if name.startswith(_READ_AT_THE_START)
+    }
 
-    for descriptor, path in ((1, output), (2, log)):
-        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), descriptor)
-    os.environ.clear()
-    os.environ.update(environment)
-    sys.argv = ["rfm-stream", *arguments]
-    if prepare:
-        prepare()
-    main()
+
+_FIRST_ENVIRONMENT = dict(os.environ)
+_FIRST_VARIABLES = _start_up_variables()
+
+
+def fork_is_faithful():
+    """Whether a fork acts as a new interpreter would, given what a test has set meanwhile."""
+    return _start_up_variables() == _FIRST_VARIABLES
+
+
+def server_address():
+    """Start the server, unless this process or its parent has. It need not be ready yet."""
+    if _ADDRESS not in _FIRST_ENVIRONMENT:
+        _FIRST_ENVIRONMENT[_ADDRESS] = _start_server()
+    return _FIRST_ENVIRONMENT[_ADDRESS]
+
+
+def share_server():
+    """Let the processes that this one starts use its server."""
+    os.environ[_ADDRESS] = server_address()
+
+
+def _start_server():
+    folder = tempfile.TemporaryDirectory(prefix="rfm-fork-")
+    address = f"{folder.name}/socket"
+    with socket.create_server(address, family=socket.AF_UNIX) as listener:
+        server = subprocess.Popen(
+            [sys.executable, "-m", "tests.support.fork_server", str(listener.fileno())],
+            cwd=ROOT,
+            env=_FIRST_ENVIRONMENT,
+            pass_fds=[listener.fileno()],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+        )
+    atexit.register(folder.cleanup)
+    atexit.register(server.stdin.close)
+    return address
 
 
 class Forked:
-    """As much of Popen as the tests use. `prepare` runs in the child, to plant a fault."""
+    """As much of Popen as the tests use. The streams are files, given by their paths."""
 
-    stdin = stdout = None
+    stdin = None
+    stdout = None
 
     def __init__(self, arguments, output, log, prepare=None):
-        work = arguments, output, log, dict(os.environ), prepare
-        self._process = _CONTEXT.Process(target=_main, args=work)
-        self._process.start()
-        self.pid = self._process.pid
+        streams = map(str, (output, log))
+        request = Request(arguments, *streams, str(Path.cwd()), dict(os.environ), prepare)
+        self._code = None
+        self._server = Client(server_address())
+        self._server.send(request)
+        self.pid = self._server.recv()
 
     def poll(self):
-        return self._process.exitcode
+        return self.wait(0)
 
     def wait(self, timeout=None):
-        self._process.join(timeout)
-        return self.poll()
+        """The exit code, or None if it is still running after `timeout` seconds."""
+        if self._code is None and self._server.poll(timeout):
+            self._code = self._server.recv()
+            self._server.close()
+        return self._code
 
     def send_signal(self, number):
         if self.poll() is None:

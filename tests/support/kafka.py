@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import time
 import uuid
 from contextlib import suppress
 from functools import reduce
@@ -27,6 +28,9 @@ from kafka.protocol.admin import AlterClientQuotasRequest
 
 from tests.support.cli import wait_for
 
+# A commit is answered before its markers are written, so a reader gives them this long to come.
+_MARKER_SECONDS = 0.5
+
 
 def name(prefix):
     return f"{prefix}-{uuid.uuid4().hex[:8]}"
@@ -41,7 +45,7 @@ class Kafka:
         self.servers = servers
         self.config = {"bootstrap.servers": servers, "log_level": 0}
         self.config |= {"topic.metadata.refresh.interval.ms": 2000, "reconnect.backoff.max.ms": 500}
-        self.admin = AdminClient(self.config)
+        self.admin = AdminClient(self.config | {"allow.auto.create.topics": False})
 
     def url(self, topic):
         return f"kafka://{self.servers}/{topic}"
@@ -58,7 +62,7 @@ class Kafka:
 
     def delete(self, topic):
         self.admin.delete_topics([topic])[topic].result()
-        wait_for(lambda: topic not in self.topics())
+        wait_for(lambda: not self.partitions(topic))
 
     def alter(self, topic, **settings):
         entries = [
@@ -109,7 +113,7 @@ class Kafka:
         return self.admin.list_topics(timeout=30).topics
 
     def partitions(self, topic):
-        found = self.topics().get(topic)
+        found = self.admin.list_topics(topic, timeout=30).topics.get(topic)
         return len(found.partitions) if found else 0
 
     def producer(self, **settings):
@@ -120,6 +124,9 @@ class Kafka:
     def send(self, topic, values, keys=None, partition=None, producer=None, **settings):
         if producer is None:
             producer = self.producer(**settings)
+            # Without a connection, it would ask for its producer id only after half a second.
+            with suppress(KafkaException):
+                producer.list_topics(topic, timeout=1)
         place, failures = {} if partition is None else {"partition": partition}, []
 
         def report(error, _):
@@ -136,21 +143,30 @@ class Kafka:
             self.config
             | {
                 "group.id": name("reader"),
+                "auto.offset.reset": "earliest",
                 "enable.auto.commit": False,
                 "enable.partition.eof": True,
                 "fetch.wait.max.ms": 10,
                 "isolation.level": "read_committed",
             }
         )
-        open_ = set(range(self.partitions(topic)))
-        consumer.assign([TopicPartition(topic, number, -2) for number in open_])
+        # From offset 0, since librdkafka takes half a second to look up "the beginning".
+        starts = [TopicPartition(topic, number, 0) for number in range(self.partitions(topic))]
+        consumer.assign(starts)
+        deadline = time.monotonic() + _MARKER_SECONDS
         messages = []
-        while open_:
+        ends = {}  # of what is committed, for each partition that has been read so far
+
+        def is_settled(start):
+            _, written = consumer.get_watermark_offsets(start, cached=True)
+            return ends[start.partition] >= written or time.monotonic() > deadline
+
+        while len(ends) < len(starts) or not all(map(is_settled, starts)):
             for message in consumer.consume(10_000, 0.02):
                 if not message.error():
                     messages.append(message)
                 elif message.error().code() == KafkaError._PARTITION_EOF:
-                    open_.discard(message.partition())
+                    ends[message.partition()] = message.offset()
         consumer.close()
         return sorted(messages, key=lambda message: (message.partition(), message.offset()))
 

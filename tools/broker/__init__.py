@@ -3,6 +3,7 @@
 KAFKA_VERSION in the environment chooses another release than the one in pom.xml, from 3.5 on.
 """
 
+import atexit
 import base64
 import fcntl
 import hashlib
@@ -18,7 +19,15 @@ from pathlib import Path
 
 _POM = Path(__file__).with_name("pom.xml")
 _START_SECONDS = 240
-SMALL_JAVA = ("-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+# A short-lived node spends most of its time on loading and compiling classes.
+QUICK_JAVA = (
+    "-XX:+UseSerialGC",
+    "-XX:TieredStopAtLevel=1",
+    "-XX:+UnlockDiagnosticVMOptions",
+    "-XX:-BytecodeVerificationRemote",
+    "-XX:-UsePerfData",
+)
+SMALL_JAVA = ("-Xmx1g", *QUICK_JAVA)
 # Internal topics are small, and a dead node or an old transaction is noticed soon.
 QUICK = {
     "offsets.topic.num.partitions": 1,
@@ -31,7 +40,6 @@ QUICK = {
     "broker.session.timeout.ms": 5000,
 }
 _PORTS = range(23_000, 32_768)  # below those that the system gives to outgoing connections
-_claims: list[socket.socket] = []
 
 
 def missing_tools() -> str | None:
@@ -70,7 +78,7 @@ def free_port() -> int:
         except OSError:
             claim.close()
         else:
-            _claims.append(claim)
+            atexit.register(claim.close)
             return port
     raise RuntimeError(f"no port from {_PORTS.start} to {_PORTS.stop - 1} is free")
 
@@ -123,7 +131,7 @@ class Server:
                 self.stop(kill=True)
                 log = (self.folder / "broker.log").read_text()
                 raise RuntimeError(f"the broker did not start:\n{log[-3000:]}")
-            time.sleep(0.2)
+            time.sleep(0.1)
 
     def stop(self, *, kill: bool = False) -> None:
         if self._process:

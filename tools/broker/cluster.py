@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal, Self
 
-from tools.broker import QUICK, SMALL_JAVA, Server, free_port, new_cluster_id
+from tools.broker import QUICK, QUICK_JAVA, Server, free_port, new_cluster_id
 from tools.broker.link import Link
 
 _CONTROLLER = 9
@@ -26,7 +26,7 @@ class ThreeBrokers:
         self,
         folder: Path,
         settings: Mapping[str, object] = QUICK,
-        java_options: Sequence[str] = ("-Xmx384m", *SMALL_JAVA[1:]),
+        java_options: Sequence[str] = ("-Xmx384m", *QUICK_JAVA),
         *,
         links: bool = True,
     ) -> None:

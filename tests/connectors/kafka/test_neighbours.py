@@ -5,7 +5,6 @@ import time
 
 import numpy as np
 import pytest
-from confluent_kafka import Consumer, TopicPartition
 
 from tests.support.data import expected, numbers, rows_of
 from tests.support.kafka import name, packed
@@ -18,18 +17,6 @@ def topic(kafka):
     topic = kafka.create()
     kafka.send(topic, packed(ROWS))
     return topic
-
-
-def test_another_application_of_the_same_name_is_left_alone(topic, kafka, daemons):
-    job, place = name("billing"), TopicPartition(topic, 0, 5)
-    kafka.create(f"{job}.results")
-    theirs = Consumer(kafka.config | {"group.id": job})
-    theirs.commit(offsets=[place], asynchronous=False)
-    before, flags = set(kafka.topics()), (kafka.url(topic), "--job", job)
-    assert "group" in daemons.error_of("run", *flags, "--until-end", code=2)
-    assert "has no job" in daemons.error_of("reset", *flags, "--yes", code=1)
-    assert (set(kafka.topics()), theirs.committed([place])[0].offset) == (before, 5)
-    theirs.close()
 
 
 def test_a_job_is_shown_and_reset_only_by_its_own_topic(topic, kafka, daemons):

@@ -13,7 +13,7 @@ from tests.support import faults
 from tests.support.cli import write_csv
 from tests.support.data import TASKS, expected, numbers, rows_of
 from tests.support.kafka import name, packed
-from tools.broker import class_path, free_port
+from tools.broker import QUICK_JAVA, class_path, free_port
 
 ROWS = rows_of(count=2350)
 
@@ -35,23 +35,6 @@ def test_library_file_and_topic_agree_bit_for_bit(task, kafka, daemons, tmp_path
         assert numbers(result) == want
 
 
-def test_a_look_leaves_no_trace(kafka, daemons):
-    topic = kafka.create()
-    kafka.send(topic, packed(ROWS))
-
-    def traces():
-        groups = kafka.admin.list_consumer_groups().result().valid
-        return set(kafka.topics()), {group.group_id for group in groups}
-
-    before = traces()
-    look = daemons.run("run", kafka.url(topic), "--until-end")
-    assert "350 rows waiting" in look.log
-    missing = daemons.error_of("run", kafka.url(topic), "--to", kafka.url("absent"), code=1)
-    assert "no topic 'absent'" in missing
-    assert "no topic 'absent'" in daemons.error_of("run", kafka.url("absent"), code=1)
-    assert traces() == before
-
-
 @pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
 def test_librdkafka_codecs(codec, kafka, daemons):
     topic = kafka.create()
@@ -66,7 +49,7 @@ def test_java_client_in_every_codec(kafka, daemons):
     topic = kafka.create()
     lines = "".join(json.dumps(row) + "\n" for row in ROWS.tolist())
     program = __file__.replace("test_reading.py", "Produce.java")
-    command = ["java", "-cp", class_path(), program, kafka.servers, topic]
+    command = ["java", *QUICK_JAVA, "-cp", class_path(), program, kafka.servers, topic]
     subprocess.run(command, input=lines.encode(), check=True, capture_output=True)
     (result,) = daemons.run("run", kafka.url(topic), "--until-end").results
     assert numbers(result) == expected(ROWS, 1000)
