@@ -1,67 +1,74 @@
-"""One cluster: reaching it, and asking it about topics and groups."""
+"""The connection to one cluster: reaching it, asking again when it fails, and finding its topics.
+
+How long a question may take depends on when it is asked. At the start nothing else can be done, so
+the wait is long. Once the engine runs, each wait is short, and the engine's loop asks again.
+"""
 
 import logging
 import time
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 from kafka import TopicPartition, errors
-from kafka.admin import OffsetSpec
-from kafka.protocol.admin import DescribeConfigsRequest
-from kafka.protocol.consumer import ListOffsetsRequest
 from kafka.protocol.metadata import MetadataRequest
 
-from rfm_connectors.kafka.cluster.brokers import REQUEST_SECONDS, Brokers
+from rfm_connectors.kafka.cluster.brokers import Brokers
+from rfm_connectors.kafka.cluster.descriptions import (
+    Replicas,
+    Topic,
+    recency,
+    replicas_among,
+    topic_from_metadata,
+)
 from rfm_connectors.kafka.cluster.failures import Unreachable, explained
 from rfm_connectors.kafka.cluster.stalls import Stall
 from rfm_connectors.kafka.config.clients import ClientConfig
-from rfm_connectors.kafka.seam.network import Network, Node, forget_coordinators
+from rfm_connectors.kafka.seam.admin import forget_coordinators
+from rfm_connectors.kafka.seam.network import Network, Node
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
 
 log = logging.getLogger(__name__)
 
 Reply = TypeVar("Reply")
-Edge = Literal["earliest", "latest", "stable"]  # `stable` is the end of the committed records
-_RUNNING_PATIENCE = 5.0  # after which the engine's loop goes round, and asks again
+
+# A patience is the number of seconds for which a question is asked again and again.
+_RUNNING_PATIENCE = 5.0
 _SHORT_PATIENCE = 10.0
 _REFUSED_PATIENCE = 2.0
-_SECOND_OPINIONS, _OPINION_SECONDS = 2, 1.0
-_TOPIC_RESOURCE, _DELETE_OPERATION = 2, 6
-
-
-class Replicas(NamedTuple):
-    leader: int  # -1 if there is none
-    epoch: int
-    count: int  # type: ignore[assignment]
-    in_sync: int
-
-
-class Topic(NamedTuple):
-    id: str | None
-    partitions: list[TopicPartition]
-    replicas: dict[TopicPartition, Replicas]
-    deletable: bool
+_RETRY_SECONDS = 0.1
+_SECOND_OPINIONS = 2  # how many more brokers are asked, where one may be out of date
+_OPINION_SECONDS = 1.0
 
 
 class Cluster:
+    """One cluster, which the source, the sinks and the state of a run all share."""
+
     def __init__(
         self, servers: tuple[str, ...], config: ClientConfig, status: Status, *, patient: bool
     ) -> None:
-        """A `patient` start, which is a job's, outlasts a broker's restart."""
-        self.servers, self.config, self.status = servers, config, status
+        """Connect, or raise. A job's start is `patient`: it outlasts the restart of a broker."""
+        self.servers = servers
+        self.config = config
+        self.status = status
         self.network = Network()
         self.id = ""
-        self.batch_limits: dict[str, int] = {}  # the most that each topic is known to take
-        self.patience = config.start_patience(None if patient else _SHORT_PATIENCE)
+        self.batch_limits: dict[str, int] = {}  # the most bytes that each topic is known to take
         self._starting = True
         self._silence = Stall(status, f"kafka {servers}", f"{self} answers again")
+
+        if patient:
+            self.patience = config.start_patience(None)
+            refused_patience = _SHORT_PATIENCE
+        else:
+            self.patience = config.start_patience(_SHORT_PATIENCE)
+            refused_patience = _REFUSED_PATIENCE
+
         with explained(self):
             self.brokers = Brokers(self.network, self.arguments())
         self.admin = self.brokers.admin
         try:
-            self._reach(min(_SHORT_PATIENCE if patient else _REFUSED_PATIENCE, self.patience))
+            self._reach(min(refused_patience, self.patience))
         except BaseException:
             self.close()
             raise
@@ -69,17 +76,21 @@ class Cluster:
     def __str__(self) -> str:
         return f"Kafka at {','.join(self.servers)}"
 
-    def arguments(self, *kinds: str) -> dict[str, Any]:
-        return self.config.arguments(self.servers, *kinds) | {"kafka_client": self.network.client}
+    def arguments(self, *roles: str) -> dict[str, Any]:
+        """Give kafka-python's arguments for a client with these roles, such as "consumer"."""
+        return self.config.arguments(self.servers, *roles) | {"kafka_client": self.network.client}
 
     def started(self) -> None:
-        """From now on the caller waits out an outage, and no question holds it up for long."""
-        self._starting, self.patience = False, _RUNNING_PATIENCE
+        """Make all later waits short, since the caller's own loop will wait out an outage."""
+        self._starting = False
+        self.patience = _RUNNING_PATIENCE
 
     def ask(self, question: Callable[[], Reply], patience: float | None = None) -> Reply:
-        """Ask again through the errors that pass."""
-        patience = self.patience if patience is None else patience
-        began, stall = time.monotonic(), Stall(self.status, "question")
+        """Call `question` until it succeeds. Raise Unreachable after `patience` seconds."""
+        if patience is None:
+            patience = self.patience
+        began = time.monotonic()
+        stall = Stall(self.status, "question")
         try:
             while True:
                 try:
@@ -96,134 +107,32 @@ class Cluster:
     def topics(
         self, names: Collection[str], patience: float | None = None, *, newest: bool = False
     ) -> dict[str, Topic]:
-        """Those that exist. With `newest`, no single broker is believed about the leaders."""
+        """Describe those of these topics that exist.
+
+        With `newest`, several brokers are asked, since one alone may name an old leader.
+        """
         return self.ask(lambda: self._describe(names, newest), patience)
 
     def topic(self, name: str) -> Topic:
-        found = self.topics([name])
-        if name not in found:
+        """Describe a topic that must exist."""
+        topics = self.topics([name])
+        if name not in topics:
             raise RfmError(f"{self} has no topic {name!r}")
-        return found[name]
+        return topics[name]
 
     def replicas(
         self, partitions: Collection[TopicPartition], *, newest: bool = False
     ) -> dict[TopicPartition, Replicas]:
-        topics = self.topics({each.topic for each in partitions}, 0, newest=newest)
+        """Find the replicas of those of these partitions that exist, in a single try."""
+        names = {partition.topic for partition in partitions}
+        topics = self.topics(names, patience=0, newest=newest)
         return replicas_among(topics, partitions)
-
-    def ask_leaders(
-        self,
-        replicas: Mapping[TopicPartition, Replicas],
-        request: Callable[[dict[str, list[int]]], Any],
-        seconds: float = REQUEST_SECONDS,
-    ) -> dict[TopicPartition, Any]:
-        """Each partition's part of its leader's answer, where there was one without an error."""
-        led: dict[Node, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
-        for partition, each in replicas.items():
-            if each.leader >= 0:
-                led[each.leader][partition.topic].append(partition.partition)
-        requests, found = {leader: request(own) for leader, own in led.items()}, {}
-        for answer in self.brokers.ask_each(requests, seconds).values():
-            for topic in answer.topics:
-                name = topic.name if hasattr(topic, "name") else topic.topic
-                for part in topic.partitions:
-                    number = part.partition if hasattr(part, "partition") else part.partition_index
-                    if part.error_code == errors.TopicAuthorizationFailedError.errno:
-                        with explained(self):
-                            raise errors.TopicAuthorizationFailedError(name)
-                    if not part.error_code:
-                        found[TopicPartition(name, number)] = part
-        return found
-
-    def offsets_now(
-        self,
-        replicas: Mapping[TopicPartition, Replicas],
-        edge: Edge,
-        seconds: float = REQUEST_SECONDS,
-    ) -> dict[TopicPartition, int]:
-        """Of those whose leader answers, and knows itself to be the leader."""
-        of_topic, when = ListOffsetsRequest.ListOffsetsTopic, OffsetSpec.LATEST
-        when = OffsetSpec.EARLIEST if edge == "earliest" else when
-
-        def wanted(topic: str, number: int) -> Any:
-            epoch = replicas[TopicPartition(topic, number)].epoch
-            return of_topic.ListOffsetsPartition(
-                partition_index=number, current_leader_epoch=epoch, timestamp=int(when)
-            )
-
-        def request(own: dict[str, list[int]]) -> Any:
-            topics = [
-                of_topic(name=name, partitions=[wanted(name, number) for number in numbers])
-                for name, numbers in own.items()
-            ]
-            isolation = int(edge == "stable")
-            return ListOffsetsRequest(replica_id=-1, isolation_level=isolation, topics=topics)
-
-        found = self.ask_leaders(replicas, request, seconds)
-        return {partition: each.offset for partition, each in found.items() if each.offset >= 0}
-
-    def offsets(
-        self, partitions: Collection[TopicPartition], edge: Edge, patience: float | None = None
-    ) -> dict[TopicPartition, int]:
-        """Of them all. A leader that is cut off from its peers would give an old end."""
-
-        def question() -> dict[TopicPartition, int]:
-            replicas = self.replicas(partitions, newest=True)
-            found = self.offsets_now(replicas, edge)
-            for partition in set(partitions) - found.keys():
-                raise Unreachable(self.why_unreadable(partition, replicas.get(partition)))
-            return found
-
-        return self.ask(question, patience)
-
-    def why_unreadable(self, partition: TopicPartition, replicas: Replicas | None) -> str:
-        where = f"partition {partition.partition} of {partition.topic}"
-        if replicas is None or replicas.leader < 0:
-            return f"{where} has no leader"
-        if silent := self.brokers.why_silent(replicas.leader):
-            return f"{where} is led by {silent}"
-        return f"{where} is not served by its leader, broker {replicas.leader}"
-
-    def committed(self, group: str) -> dict[TopicPartition, int]:
-        found = self.ask(lambda: self.admin.list_group_offsets({group: None}))
-        return {partition: each.offset for partition, each in found[group].items()}
-
-    def members(self, group: str) -> int:
-        def question() -> int:
-            found = self.admin.describe_groups([group])[group]
-            error = found.get("error") or ""
-            if "GroupAuthorizationFailed" in error:
-                raise errors.GroupAuthorizationFailedError(group)
-            if error and "GroupIdNotFound" not in error:
-                raise errors.KafkaError(error)
-            return len(found.get("members") or ())
-
-        return self.ask(question)
-
-    def topic_settings(self, name: str, patience: float | None = None) -> dict[str, str]:
-        """Empty where we may not see them."""
-
-        def request() -> Any:
-            resource = DescribeConfigsRequest.DescribeConfigsResource(
-                resource_type=_TOPIC_RESOURCE, resource_name=name, configuration_keys=None
-            )
-            return DescribeConfigsRequest(resources=[resource])
-
-        def knows_it(answer: Any) -> bool:
-            return not issubclass(
-                errors.for_code(answer.results[0].error_code), errors.RetriableError
-            )
-
-        if not self.network.supports(DescribeConfigsRequest, 0):
-            return {}
-        _, answer = self.ask(lambda: self.brokers.ask_any(request, knows_it), patience)
-        return {each.name: each.value for each in answer.results[0].configs}
 
     def close(self) -> None:
         self.brokers.close()
 
     def _reach(self, refused_patience: float) -> None:
-        """An address that only ever refuses connections is most likely mistyped."""
+        """Wait for the first answer, or raise with the reason why none came."""
         began = time.monotonic()
         while True:
             try:
@@ -231,40 +140,48 @@ class Cluster:
                 return
             except Unreachable:
                 faults = self.brokers.bootstrap_faults()
-            lasting = [cause for cause, lasts in faults if lasts]
+
+            lasting = [fault.cause for fault in faults if fault.lasts]
+            if lasting:
+                raise Unreachable(f"cannot reach {self}: {'; '.join(lasting)}")
+
             waited = time.monotonic() - began
-            if lasting or waited > (self.patience if self.network.accepted else refused_patience):
-                after = "" if lasting or not self.network.accepted else f" in {self.patience:g} s"
-                raise Unreachable(
-                    f"cannot reach {self}{after}: {'; '.join(lasting) or self._why()}"
-                )
+            if self.network.accepted:
+                if waited > self.patience:
+                    raise Unreachable(
+                        f"cannot reach {self} in {self.patience:g} s: {self._why_silent()}"
+                    )
+            elif waited > refused_patience:
+                # An address that has refused every connection is most likely mistyped.
+                raise Unreachable(f"cannot reach {self}: {self._why_silent()}")
             self._pause()
 
-    def _why(self) -> str:
-        causes = [cause for cause, _ in self.brokers.bootstrap_faults()]
+    def _why_silent(self) -> str:
+        causes = [fault.cause for fault in self.brokers.bootstrap_faults()]
         return "; ".join(causes) or "it lists no live broker"
 
     def _pause(self) -> None:
         if self._starting:
+            # The engine's loop is not yet there to show signs of life, or to obey a signal.
             self.status.touch()
-            if self.status.stopping:  # by a signal, and before any work
+            if self.status.stopping:
                 log.info("stopped while waiting for %s", self)
                 raise SystemExit(0)
-        time.sleep(0.1)
+        time.sleep(_RETRY_SECONDS)
 
     def _ask_once(self, question: Callable[[], Reply]) -> Reply:
         try:
             with explained(self):
                 return question()
         except Unreachable:
-            forget_coordinators(self.admin)
+            forget_coordinators(self.admin)  # the next try must find out whether they have moved
             raise
         except RuntimeError as error:  # the client finds no controller, or was closed under us
             forget_coordinators(self.admin)
             raise Unreachable(f"{self} gives no answer: {error}") from error
 
     def _describe(self, names: Collection[str], newest: bool) -> dict[str, Topic]:
-        def request() -> Any:
+        def make_request() -> MetadataRequest:
             return MetadataRequest(
                 topics=[MetadataRequest.MetadataRequestTopic(name=name) for name in names],
                 allow_auto_topic_creation=False,
@@ -273,59 +190,48 @@ class Cluster:
 
         began = time.monotonic()
         try:
-            node, answer = self.brokers.ask_any(request, lambda answer: answer.brokers)
+            node, answer = self.brokers.ask_any(make_request, lambda answer: bool(answer.brokers))
         except errors.KafkaTimeoutError:
-            cause = f"cut off from {self}: {self._why()}"
+            cause = f"cut off from {self}: {self._why_silent()}"
             self._silence.note(cause, began)
             raise Unreachable(cause) from None
         self._silence.clear()
-        self.id = self.id or answer.cluster_id or str(self)
-        found = self._adopt(answer)
-        # A broker may not have heard of a new topic or leader yet.
-        if newest or len(found) < len(set(names)):
-            others = [n for n in self.brokers.members() if n != node and not self.brokers.fault(n)]
-            asked = {other: request() for other in others[:_SECOND_OPINIONS]}
-            answers = [answer, *self.brokers.ask_each(asked, _OPINION_SECONDS).values()]
-            if (best := max(answers, key=_recency)) is not answer and best.brokers:
-                found = self._adopt(best)
-        return found
+
+        if not self.id:
+            self.id = answer.cluster_id or str(self)
+        topics = self._adopt(answer)
+
+        # This broker may not have heard of a new topic or a new leader yet.
+        if newest or len(topics) < len(set(names)):
+            others = self._second_opinions(node, make_request)
+            best = max([answer, *others], key=recency)
+            if best is not answer and best.brokers:
+                topics = self._adopt(best)
+        return topics
+
+    def _second_opinions(self, first: Node, make_request: Callable[[], Any]) -> list[Any]:
+        """Put a request to a few healthy brokers other than `first`, and return their answers."""
+        healthy = [
+            node
+            for node in self.brokers.members()
+            if node != first and not self.brokers.fault(node)
+        ]
+        requests = {node: make_request() for node in healthy[:_SECOND_OPINIONS]}
+        return list(self.brokers.ask_each(requests, _OPINION_SECONDS).values())
 
     def _adopt(self, answer: Any) -> dict[str, Topic]:
-        found = {}
-        for topic in answer.topics:
-            error = errors.for_code(topic.error_code)
+        """Read the topics in a metadata answer, and correct every client's routes by it."""
+        topics = {}
+        for entry in answer.topics:
+            error = errors.for_code(entry.error_code)
             if error is errors.NoError:
-                found[topic.name] = _topic(topic)
+                topics[entry.name] = topic_from_metadata(entry)
             elif error is not errors.UnknownTopicOrPartitionError:
-                raise error(topic.name)
-        epochs = {p: each.epoch for topic in found.values() for p, each in topic.replicas.items()}
-        self.network.follow(answer.brokers, epochs)
-        return found
+                raise error(entry.name)
 
-
-def replicas_among(
-    topics: Mapping[str, Topic], partitions: Iterable[TopicPartition]
-) -> dict[TopicPartition, Replicas]:
-    return {
-        each: topics[each.topic].replicas[each]
-        for each in partitions
-        if each.topic in topics and each in topics[each.topic].replicas
-    }
-
-
-def _topic(answer: Any) -> Topic:
-    replicas = {
-        TopicPartition(answer.name, each.partition_index): Replicas(
-            each.leader_id, each.leader_epoch, len(each.replica_nodes), len(each.isr_nodes)
-        )
-        for each in answer.partitions
-    }
-    allowed = answer.authorized_operations
-    deletable = not allowed or _DELETE_OPERATION in allowed
-    return Topic(str(answer.topic_id or "") or None, sorted(replicas), replicas, deletable)
-
-
-def _recency(answer: Any) -> tuple[int, int]:
-    """Partitions are only ever added, and their leader epochs only rise."""
-    partitions = [each for topic in answer.topics for each in topic.partitions]
-    return len(partitions), sum(each.leader_epoch for each in partitions)
+        leader_epochs = {}
+        for topic in topics.values():
+            for partition, replicas in topic.replicas.items():
+                leader_epochs[partition] = replicas.epoch
+        self.network.follow(answer.brokers, leader_epochs)
+        return topics

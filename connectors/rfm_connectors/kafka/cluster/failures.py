@@ -1,9 +1,14 @@
-"""What the client's errors mean. One that is not known to last is taken to pass."""
+"""Turns the client's errors into messages, and tells those that last from those that pass.
+
+An error lasts if only the user can mend it, as with a missing ACL. Any error that is not known to
+last is taken to pass, and is waited out.
+"""
 
 import os
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from kafka import errors
 
@@ -36,9 +41,16 @@ class Unreachable(RfmError):
     """The cluster gave no answer. A start waits for a stated time, and a daemon for ever."""
 
 
+class ConnectionFault(NamedTuple):
+    """Why a connection to a broker failed."""
+
+    cause: str
+    lasts: bool  # only a change of settings can mend it
+
+
 @contextmanager
 def explained(cluster: object) -> Iterator[None]:
-    """Turn the client's errors into one line each."""
+    """Turn an error of the client into one of ours: Unreachable, unless it lasts."""
     try:
         yield
     except errors.KafkaError as error:
@@ -46,14 +58,17 @@ def explained(cluster: object) -> Iterator[None]:
         raise Unreachable(f"{cluster} gives no answer: {summary(error)}") from error
 
 
-def raise_if_lasting(cluster: object, error: BaseException | None) -> None:
-    for cause in (error, *getattr(error, "args", ())):
-        name = type(cause).__name__
-        if name.endswith("AuthorizationFailedError"):
-            what = name.removesuffix("AuthorizationFailedError")
-            named = ", ".join(map(str, getattr(cause, "args", ())))[:200]
+def raise_if_lasting(cluster: object, error: BaseException) -> None:
+    """Raise an error that tells the user what to mend, if waiting would not help."""
+    # The client often wraps the real error in a general one.
+    for cause in (error, *error.args):
+        class_name = type(cause).__name__
+        if class_name.endswith("AuthorizationFailedError"):
+            resource = class_name.removesuffix("AuthorizationFailedError")
+            names = ", ".join(map(str, cause.args))[:200]
             raise RfmError(
-                f"{cluster} denied access ({what} {named}): docs/security.md lists the ACLs needed"
+                f"{cluster} denied access ({resource} {names}): "
+                "docs/security.md lists the ACLs needed"
             ) from error
         if isinstance(cause, errors.KafkaConfigurationError):
             raise SettingsError(f"--kafka-config: {cause.args[0]}") from error
@@ -66,38 +81,52 @@ def raise_if_lasting(cluster: object, error: BaseException | None) -> None:
 
 
 def summary(error: BaseException) -> str:
-    detail = "; ".join(str(each) for each in error.args if each is not None)[:300]
-    name = type(error).__name__
-    return f"{name}: {detail}" if detail else name
+    """Give an error's class and arguments in one short line."""
+    detail = "; ".join(str(argument) for argument in error.args if argument is not None)[:300]
+    class_name = type(error).__name__
+    return f"{class_name}: {detail}" if detail else class_name
 
 
-def connection_fault(error: BaseException, *, known: bool) -> tuple[str, bool]:
-    """Why a connection failed, and whether only a change of settings can mend that.
+def connection_fault(error: BaseException, *, known: bool) -> ConnectionFault:
+    """Explain a failed connection. A `known` cluster has answered before, so our protocol fits."""
+    cause: object = error
+    if isinstance(error, errors.KafkaConnectionError) and error.args:
+        cause = error.args[0]
 
-    A `known` cluster has answered before, so the protocol is right.
-    """
-    cause = (
-        error.args[0] if isinstance(error, errors.KafkaConnectionError) and error.args else error
-    )
+    if isinstance(cause, NoToken):
+        return ConnectionFault(cause.cause, cause.lasts)
+    if message := _lasting_cause(cause):
+        return ConnectionFault(message, lasts=True)
+    if message := _passing_cause(cause, known):
+        return ConnectionFault(message, lasts=False)
+    return ConnectionFault(summary(error), lasts=False)
+
+
+def _lasting_cause(cause: object) -> str | None:
     match cause:
-        case NoToken():
-            return cause.args[0], cause.args[1]
         case errors.UnsupportedSaslMechanismError():
-            return "it does not offer the sasl.mechanism in --kafka-config", True
+            return "it does not offer the sasl.mechanism in --kafka-config"
         case errors.SaslAuthenticationFailedError():
-            return "it refused the SASL user or password, or the token, of --kafka-config", True
+            return "it refused the SASL user or password, or the token, of --kafka-config"
         case ssl.SSLCertVerificationError():
-            return f"its certificate is not trusted: {cause.verify_message}", True
-        case ssl.SSLError() if "EOF" not in (cause.reason or "EOF"):
-            return f"TLS failed ({cause.reason}): {_CHECK_PROTOCOL}", True
+            return f"its certificate is not trusted: {cause.verify_message}"
+        case ssl.SSLError() if cause.reason and "EOF" not in cause.reason:  # EOF is a hang-up
+            return f"TLS failed ({cause.reason}): {_CHECK_PROTOCOL}"
         case errors.InvalidReceiveError():
-            return f"its answer is not Kafka's: {_CHECK_PROTOCOL}", True
+            return f"its answer is not Kafka's: {_CHECK_PROTOCOL}"
+    return None
+
+
+def _passing_cause(cause: object, known: bool) -> str | None:
+    match cause:
         case errors.KafkaTimeoutError() | errors.RequestTimedOutError():
-            return "it does not answer", False
+            return "it does not answer"
         case EOFError() | OSError():
-            return "it hangs up" + ("" if known else f"; if that lasts, {_CHECK_PROTOCOL}"), False
-        case str() if cause.partition(" ")[0].isdecimal():
-            return os.strerror(int(cause.partition(" ")[0])), False
+            return "it hangs up" if known else f"it hangs up; if that lasts, {_CHECK_PROTOCOL}"
         case str():
-            return cause.replace("DNS Resolution failure", "its name cannot be resolved"), False
-    return summary(error), False
+            # The client gives an error of the system as text that begins with its number.
+            first_word, _, _ = cause.partition(" ")
+            if first_word.isdecimal():
+                return os.strerror(int(first_word))
+            return cause.replace("DNS Resolution failure", "its name cannot be resolved")
+    return None

@@ -1,19 +1,27 @@
-"""Where each partition is to be read from, also when its topic has lost that place.
+"""Decides where each partition is to be read from, also when its topic has lost that place.
 
-Retention, a log that was cut back, and a topic that was made again each leave a gap. `--on-gap`
-makes it an error or a count, and it is never passed over in silence.
+Three things leave a *gap*: retention deletes records that we have not read, a log is cut back to
+before what we have read, or the topic is deleted and made again. `--on-gap` makes a gap an error or
+a count, and it is never passed over in silence.
 """
 
 import logging
 import time
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kafka import TopicPartition
-from kafka.protocol.consumer import OffsetForLeaderEpochRequest
 
-from rfm_connectors.kafka.cluster.client import Cluster, Replicas
+from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.descriptions import Topic, partition_in_words
+from rfm_connectors.kafka.cluster.leaders import (
+    EpochEnd,
+    available_offsets,
+    edge_offsets,
+    epoch_ends,
+)
 from rfm_connectors.kafka.cluster.metadata import MetadataPoller
+from rfm_connectors.kafka.records.unpacking import NO_EPOCH
 from rfm_stream.engine.protocols import Position
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import RfmError
@@ -27,6 +35,8 @@ _UNBROKEN_SECONDS = 0.05  # too short to delete a topic, make it again and fill 
 
 
 class Beginning(NamedTuple):
+    """The place at which the reading of a partition is to begin."""
+
     partition: TopicPartition
     offset: int
     epoch: int
@@ -34,7 +44,11 @@ class Beginning(NamedTuple):
 
 
 class OffsetTracker:
-    """A partition is `wanted` until its reading begins, and then has one of the `offsets`."""
+    """Knows how far each owned partition has been read.
+
+    A partition is first `wanted`, with the position that was asked for, or None for its start. Once
+    its leader has confirmed that position, it moves to `offsets`, and may be read.
+    """
 
     def __init__(
         self,
@@ -44,150 +58,166 @@ class OffsetTracker:
         settings: Settings,
         status: Status,
     ) -> None:
-        self._cluster, self._topic, self._metadata = cluster, topic, metadata
-        self._settings, self._status = settings, status
+        self._cluster = cluster
+        self._topic = topic
+        self._metadata = metadata
+        self._settings = settings
+        self._status = status
+
         self.topic_id = metadata.topics[topic].id
         self._former_ids: list[str | None] = []  # which a broker that lags may still give
-        self.first_ends = cluster.offsets(metadata.topics[topic].partitions, "stable")
-        self.ends = self.first_ends if settings.until_end else {}
+        self._id_verified_at = 0.0
+
+        self.first_ends = edge_offsets(cluster, metadata.topics[topic].partitions, "stable")
+        self.ends = self.first_ends if settings.until_end else {}  # where a finite run stops
         self.wanted: dict[TopicPartition, Position | None] = {}
-        # None until it is read from its earliest record, so that nothing can have been missed.
+        # None stands for a partition that is to be read from its earliest record and has given
+        # nothing yet. Whatever retention deletes of it meanwhile is no gap.
         self.offsets: dict[TopicPartition, int | None] = {}
-        self._verified_at = self._begin_at = 0.0
+        self._next_begin = 0.0
 
     def move(self, partition: TopicPartition, position: Position | None) -> None:
+        """Stop reading a partition until `begin` has confirmed this position."""
         self.offsets.pop(partition, None)
         self.wanted[partition] = position
 
     def keep_only(self, partitions: Collection[TopicPartition]) -> None:
-        self.offsets = {each: at for each, at in self.offsets.items() if each in partitions}
-        self.wanted = {each: at for each, at in self.wanted.items() if each in partitions}
+        self.offsets = {
+            partition: offset
+            for partition, offset in self.offsets.items()
+            if partition in partitions
+        }
+        self.wanted = {
+            partition: position
+            for partition, position in self.wanted.items()
+            if partition in partitions
+        }
 
     def begin(self) -> Iterator[Beginning]:
-        """The wanted partitions whose leaders answer. The others are asked for again later."""
-        if time.monotonic() < self._begin_at:
+        """Yield the wanted partitions whose leaders answer. The others stay wanted."""
+        if time.monotonic() < self._next_begin:
             return
         replicas = self._cluster.replicas(self.wanted, newest=True)
-        starts = self._cluster.offsets_now(replicas, "earliest")
-        for partition in starts:
-            known = (self.wanted[partition] or {}).get("topic_id")
-            if partition.topic == self._topic and known and known != (self.topic_id or known):
-                self._gap(f"topic {self._topic} was deleted and made again", 0)
-                self.wanted[partition] = {"offset": starts[partition]}
-        epochs = {p: epoch for p in starts if (epoch := _epoch_of(self.wanted[p])) >= 0}
-        epoch_ends = self._epoch_ends(replicas, epochs)
-        for partition in starts.keys() - (epochs.keys() - epoch_ends.keys()):
-            position = self.wanted.pop(partition)
-            offset = starts[partition] if position is None else position["offset"]
-            epoch, end = epoch_ends.get(partition, (-1, -1))
-            if 0 <= end < offset:
-                self._cut_back(partition, end, offset)
-                offset = end
-            yield Beginning(partition, offset, epoch, position is not None)
-        self._begin_at = time.monotonic() + _RETRY_SECONDS * bool(self.wanted)
+        starts = available_offsets(self._cluster, replicas, "earliest")
+
+        stored_epochs = {}
+        for partition, start in starts.items():
+            position = self.wanted[partition] or {}
+            if partition.topic == self._topic and self._is_of_former_topic(position):
+                self._note_topic_made_again()
+                self.wanted[partition] = {"offset": start}
+            elif position.get("epoch", NO_EPOCH) >= 0:
+                stored_epochs[partition] = position["epoch"]
+
+        # A position with an epoch is not trusted before the leader has said where that epoch ends.
+        ends = epoch_ends(self._cluster, replicas, stored_epochs)
+        unconfirmed = stored_epochs.keys() - ends.keys()
+        for partition in starts.keys() - unconfirmed:
+            yield self._beginning(partition, starts[partition], ends.get(partition, EpochEnd()))
+
+        if self.wanted:
+            self._next_begin = time.monotonic() + _RETRY_SECONDS
 
     def recover(self, partition: TopicPartition, offset: int, epoch: int) -> None:
-        """The broker has no such offset, or other records before it than we have read."""
-        cluster = self._cluster
-        if self._was_made_again(cluster.topics([self._topic])):
+        """Find a new place, since the broker lacks this offset or has other records before it."""
+        if self._follow_new_topic(self._cluster.topics([self._topic])):
             return
-        start = cluster.offsets([partition], "earliest")[partition]
+
+        start = edge_offsets(self._cluster, [partition], "earliest")[partition]
         if offset < start:
             if self.offsets.get(partition) is not None:
-                where = f"partition {partition.partition} of {partition.topic}"
+                where = partition_in_words(partition)
                 cause = f"offsets {offset} to {start - 1} of {where} were deleted unread"
-                self._gap(cause, start - offset)
+                self._note_gap(cause, lost=start - offset)
             self.move(partition, {"offset": start})
-        elif epoch >= 0:  # `begin` finds where the logs diverge
+        elif epoch >= 0:  # `begin` will find out where the logs diverge
             self.move(partition, {"offset": offset, "epoch": epoch})
         else:
-            end = min(offset, cluster.offsets([partition], "latest")[partition])
+            end = edge_offsets(self._cluster, [partition], "latest")[partition]
             if end < offset:
-                self._cut_back(partition, end, offset)
-            self.move(partition, {"offset": end})
+                self._note_cut_back(partition, end, offset)
+            self.move(partition, {"offset": min(offset, end)})
 
     def verify_topic_id(self) -> bool:
-        """Whether records that have just come are from the topic that the offsets belong to.
+        """Tell whether records that have just come are from the topic that the offsets belong to.
 
         The client fetches by name, so it reads a topic that was made again from the old offsets.
         """
         now = time.monotonic()
-        unbroken = now - self._verified_at < _UNBROKEN_SECONDS
-        same = unbroken or not self._was_made_again(self._cluster.topics([self._topic], patience=0))
-        self._verified_at = now
-        return same
+        is_same = True
+        if now - self._id_verified_at >= _UNBROKEN_SECONDS:
+            is_same = not self._follow_new_topic(self._cluster.topics([self._topic], patience=0))
+        self._id_verified_at = now
+        return is_same
 
     def check_topics(self) -> None:
-        topic, metadata, outages = self._topic, self._metadata, self._status.outages
-        if gone := metadata.missing - {topic}:
-            raise RfmError(f"the job's topic {min(gone)} was deleted: see `rfm-stream reset`")
-        if topic not in metadata.missing:
+        """Act on a topic that the poller has found deleted, or made again."""
+        topic = self._topic
+        outages = self._status.outages
+        missing = self._metadata.missing
+        if job_topics := missing - {topic}:
+            raise RfmError(f"the job's topic {min(job_topics)} was deleted: see `rfm-stream reset`")
+
+        if topic not in missing:
             outages.pop(_OUTAGE, None)
-            self._was_made_again(metadata.topics)
+            self._follow_new_topic(self._metadata.topics)
         elif self._settings.on_gap == "fail":
             raise RfmError(f"topic {topic} was deleted; --on-gap skip waits for it to return")
         elif _OUTAGE not in outages:
             outages[_OUTAGE] = f"topic {topic} was deleted"
             log.error("topic %s was deleted: waiting for it to return", topic)
 
-    def _epoch_ends(
-        self, replicas: Mapping[TopicPartition, Replicas], epochs: Mapping[TopicPartition, int]
-    ) -> dict[TopicPartition, tuple[int, int]]:
-        """The leader's last epoch up to each of these, and where it ends: -1 if it cannot say."""
-        if not self._cluster.network.supports(OffsetForLeaderEpochRequest, 3):  # before Kafka 2.3
-            return dict.fromkeys(epochs, (-1, -1))
-        of_topic = OffsetForLeaderEpochRequest.OffsetForLeaderTopic
+    def _is_of_former_topic(self, position: Position) -> bool:
+        stored_id = position.get("topic_id")
+        if not stored_id or not self.topic_id:  # old brokers give no ids
+            return False
+        return stored_id != self.topic_id
 
-        def wanted(partition: TopicPartition) -> Any:
-            return of_topic.OffsetForLeaderPartition(
-                partition=partition.partition,
-                current_leader_epoch=replicas[partition].epoch,
-                leader_epoch=epochs[partition],
-            )
+    def _beginning(self, partition: TopicPartition, start: int, end: EpochEnd) -> Beginning:
+        position = self.wanted.pop(partition)
+        offset = start if position is None else position["offset"]
+        if 0 <= end.offset < offset:
+            self._note_cut_back(partition, end.offset, offset)
+            offset = end.offset
+        return Beginning(partition, offset, end.epoch, resumed=position is not None)
 
-        def request(own: dict[str, list[int]]) -> Any:
-            topics = [
-                of_topic(topic=name, partitions=[wanted(TopicPartition(name, n)) for n in numbers])
-                for name, numbers in own.items()
-            ]
-            return OffsetForLeaderEpochRequest(replica_id=-1, topics=topics)
-
-        answers = self._cluster.ask_leaders({each: replicas[each] for each in epochs}, request)
-        return {p: (each.leader_epoch, each.end_offset) for p, each in answers.items()}
-
-    def _cut_back(self, partition: TopicPartition, end: int, offset: int) -> None:
-        """Nothing is passed over: what was lost has been read, and what replaces it will be."""
-        where = f"partition {partition.partition} of {partition.topic}"
-        self._gap(f"{where} was cut back to offset {end}, after we had read to {offset}", 0)
-
-    def _was_made_again(self, topics: Mapping[str, Any]) -> bool:
+    def _follow_new_topic(self, topics: Mapping[str, Topic]) -> bool:
+        """If the input was deleted and made again, start over on the new one, and return True."""
         topic = topics.get(self._topic)
         if topic is None or topic.id == self.topic_id:
             return False
-        # The poller may be a moment behind a newer answer.
+        # What we were given may be the older news, so we ask again before we believe it.
         topic = self._cluster.topics([self._topic]).get(self._topic)
         if topic is None or topic.id in (self.topic_id, *self._former_ids):
             return False
+
         self._former_ids.append(self.topic_id)
-        reading = [each for each in self.offsets if each.topic == self._topic]
-        if reading:  # any other finds out from its stored position
-            self._gap(f"topic {self._topic} was deleted and made again", 0)
+        being_read = [partition for partition in self.offsets if partition.topic == self._topic]
+        if being_read:  # any other partition finds out in `begin`, by the id in its position
+            self._note_topic_made_again()
         self.topic_id = topic.id
         if self._settings.until_end:
-            self.ends = self._cluster.offsets(topic.partitions, "stable")
-        for partition in reading:
+            self.ends = edge_offsets(self._cluster, topic.partitions, "stable")
+        for partition in being_read:
             del self.offsets[partition]
             if partition in topic.partitions:
                 self.wanted[partition] = None
         return True
 
-    def _gap(self, cause: str, lost: int) -> None:
+    def _note_topic_made_again(self) -> None:
+        self._note_gap(f"topic {self._topic} was deleted and made again", lost=0)
+
+    def _note_cut_back(self, partition: TopicPartition, end: int, offset: int) -> None:
+        # No offset is lost to us: what was cut off has been read, and what replaces it will be.
+        where = partition_in_words(partition)
+        self._note_gap(
+            f"{where} was cut back to offset {end}, after we had read to {offset}", lost=0
+        )
+
+    def _note_gap(self, cause: str, lost: int) -> None:
+        """End the run, or count the gap and the `lost` offsets, as --on-gap says."""
         if self._settings.on_gap == "fail":
             raise RfmError(f"{cause}: run with --on-gap skip to accept the loss and go on")
         log.error("%s: going on from what is left, so a window or curve may span the gap", cause)
         self._status.gaps += 1
         self._status.lost_offsets += lost
-
-
-def _epoch_of(position: Position | None) -> int:
-    return (position or {}).get("epoch", -1)

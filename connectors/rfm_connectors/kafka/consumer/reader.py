@@ -1,57 +1,73 @@
-"""A consumer that gives committed messages in bulk, and never moves by itself."""
+"""A consumer that gives committed messages in bulk, and never moves by itself.
+
+The client would reset a lost offset in silence, and after an error its own position may lie past
+records that it never handed over. So the `Reader` keeps the positions, and the client follows them.
+"""
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from kafka import KafkaConsumer, TopicPartition
-from kafka.errors import IllegalStateError, KafkaError, LogTruncationError, OffsetOutOfRangeError
+from kafka.consumer.fetcher import ConsumerRecord
+from kafka.errors import IllegalStateError, KafkaError
 
 from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_connectors.kafka.cluster.failures import explained
 from rfm_connectors.kafka.records.objects import join_records, record_from_client
-from rfm_connectors.kafka.records.unpacking import Fetched
+from rfm_connectors.kafka.records.spans import POSITION
+from rfm_connectors.kafka.records.unpacking import NO_EPOCH, BatchEpochs, Fetched
 from rfm_connectors.kafka.seam import fetching as seam
 from rfm_connectors.kafka.seam.membership import MustRejoin
-from rfm_stream.errors import RfmError
 
 _LARGE_FETCH = 512 * 1024
 _GATHER_SECONDS = 0.015
 _MOST_RECORDS = 5000  # in one poll, where they come as objects
+_CLOSE_MS = 2000
 
 
 class Reader:
+    """One consumer, with the position of each partition that it reads."""
+
     def __init__(
         self, cluster: Cluster, *, timed: bool = False, compiled: bool = True, **membership: Any
     ) -> None:
-        """`timed` messages have their timestamps and headers. Unless `compiled`, no kernel runs."""
-        kinds = ("consumer", "member") if membership else ("consumer",)
+        """`timed` messages have their timestamps and headers. Unless `compiled`, no kernel runs.
+
+        `membership` holds the client's arguments for a member of a group.
+        """
+        roles = ("consumer", "member") if membership else ("consumer",)
         with explained(cluster):
             self.consumer = KafkaConsumer(
-                **cluster.arguments(*kinds),
+                **cluster.arguments(*roles),
                 **membership,
                 isolation_level="read_committed",
                 auto_offset_reset="none",
                 enable_auto_commit=False,
                 metrics_enabled=False,
             )
-        self._whole = compiled and seam.fetch_whole_batches(self.consumer, timed=timed)
-        self.positions: dict[TopicPartition, int] = {}
+        self._whole_batches = False
+        if compiled:
+            self._whole_batches = seam.fetch_whole_batches(self.consumer, timed=timed)
+
+        self.positions: dict[TopicPartition, int] = {}  # the next offset to be given
         self.epochs: dict[TopicPartition, int] = {}  # of the record before each position
-        self._busy: list[TopicPartition] = []  # of the last fetch, if that was large
-        self._not_before = 0.0
+        self._busy: list[TopicPartition] = []  # those of the last large fetch
+        self._gather_until = 0.0
 
     @property
     def has_backlog(self) -> bool:
+        """Whether a partition of the last large fetch has more to give."""
         return any(
-            self.high_watermark(each) > self.positions.get(each, math.inf) for each in self._busy
+            self.high_watermark(partition) > self.positions.get(partition, math.inf)
+            for partition in self._busy
         )
 
     def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
-        """Outside a group: read just these partitions."""
+        """Read just these partitions, from these offsets. This is for a reader outside a group."""
         self.consumer.assign(list(offsets))
         self.positions.clear()
         for partition, offset in offsets.items():
@@ -59,19 +75,54 @@ class Reader:
         if offsets:
             self.consumer.resume(*offsets)
 
-    def seek(self, partition: TopicPartition, offset: int, epoch: int = -1) -> None:
+    def follow_assignment(
+        self, partitions: Collection[TopicPartition], kept: Collection[TopicPartition]
+    ) -> None:
+        """Give each of the consumer's new partitions a position. The `kept` go on where they were.
+
+        The client needs a position even for a paused partition, so the others get 0 until a `seek`.
+        """
+        reached = self.positions.copy()
+        self.positions.clear()
+        for partition in partitions:
+            if partition in kept and partition in reached:
+                self.seek(partition, reached[partition], self.epochs[partition])
+            else:
+                self.seek(partition, 0)
+
+    def seek(self, partition: TopicPartition, offset: int, epoch: int = NO_EPOCH) -> None:
         seam.seek(self.consumer, partition, offset, epoch)
-        self.positions[partition], self.epochs[partition] = offset, epoch
+        self.positions[partition] = offset
+        self.epochs[partition] = epoch
+
+    def give_back(self, partition: TopicPartition, fetched: Fetched) -> None:
+        """Undo a fetch, so that its messages come again."""
+        self.seek(partition, fetched.offset, fetched.epoch)
+
+    def give_back_from(self, partition: TopicPartition, fetched: Fetched, offset: int) -> None:
+        """Cut `fetched` short before an offset, and have the rest come again."""
+        messages = fetched.messages
+        count = np.searchsorted(messages.spans[:, POSITION], offset)
+        fetched.messages = messages.take(slice(count))
+        fetched.rejections = [
+            rejection for rejection in fetched.rejections if rejection.position < offset
+        ]
+        fetched.next_offset = offset
+        self.seek(partition, offset, fetched.epoch_before(offset))
 
     def poll(self, timeout: float, *, gather: bool = False) -> dict[TopicPartition, Fetched]:
-        """With `gather`, a trickle is left to build up: a small fetch costs as much as any."""
-        early = self._not_before - time.monotonic()
-        if gather and early > 0:
-            time.sleep(min(early, timeout))
-            if early > timeout:
+        """Fetch what has come, waiting up to `timeout` seconds for it.
+
+        With `gather`, a trickle is left to build up first: a small fetch costs as much as any.
+        """
+        remaining = self._gather_until - time.monotonic()
+        if gather and remaining > 0:
+            time.sleep(min(remaining, timeout))
+            if remaining > timeout:
                 return {}
+
         try:
-            found = self._take(timeout)
+            polled = self._poll_consumer(timeout)
         except MustRejoin:
             return {}
         except KafkaError:
@@ -79,100 +130,75 @@ class Reader:
             for partition in self.consumer.assignment() & self.positions.keys():
                 self.seek(partition, self.positions[partition], self.epochs[partition])
             raise
-        for partition, each in found.items():
-            self.positions[partition] = each.next_offset
-            self.epochs[partition] = each.epoch_before(each.next_offset)
-        if sum(len(each.messages.data) for each in found.values()) >= _LARGE_FETCH:
-            self._busy = list(found)
-            if self._whole:
-                with suppress(KafkaError):  # the next poll will meet it again
-                    seam.prefetch(self.consumer)
-        elif found:
-            self._not_before = time.monotonic() + _GATHER_SECONDS
-            self._busy = [each for each in self._busy if each not in found]
-        return found
+
+        for partition, fetched in polled.items():
+            self.positions[partition] = fetched.next_offset
+            self.epochs[partition] = fetched.epoch_before(fetched.next_offset)
+        self._prepare_next_poll(polled)
+        return polled
 
     def high_watermark(self, partition: TopicPartition) -> int:
-        """As of the last fetch. A member that was put out of its group has no partitions."""
+        """Return the end of a partition as of its last fetch, or 0 if that is not known."""
         try:
             return self.consumer.highwater(partition) or 0
-        except IllegalStateError:
+        except IllegalStateError:  # a member that was put out of its group has no partitions
             return 0
 
     def close(self) -> None:
         with suppress(KafkaError):
-            self.consumer.close(autocommit=False, timeout_ms=2000)
+            self.consumer.close(autocommit=False, timeout_ms=_CLOSE_MS)
 
-    def _take(self, timeout: float) -> dict[TopicPartition, Fetched]:
-        polled = self.consumer.poll(timeout_ms=1000 * timeout, max_records=_MOST_RECORDS)
-        found = {}
-        for partition, offset in self.positions.items():
-            records = polled.get(partition, [])
+    def _prepare_next_poll(self, polled: Mapping[TopicPartition, Fetched]) -> None:
+        """After a large fetch, ask for the next at once. After a small one, let more gather."""
+        size = sum(len(fetched.messages.data) for fetched in polled.values())
+        if size >= _LARGE_FETCH:
+            self._busy = list(polled)
+            if self._whole_batches:
+                with suppress(KafkaError):  # the next poll will meet it again
+                    seam.prefetch(self.consumer)
+        elif polled:
+            self._gather_until = time.monotonic() + _GATHER_SECONDS
+            self._busy = [partition for partition in self._busy if partition not in polled]
+
+    def _poll_consumer(self, timeout: float) -> dict[TopicPartition, Fetched]:
+        # Through the seam, the client's "records" of a partition are `Fetched` objects. They are
+        # its own records where the seam is not used, or where the messages have an old format.
+        by_partition = self.consumer.poll(timeout_ms=1000 * timeout, max_records=_MOST_RECORDS)
+        polled = {}
+        for partition in self.positions:
+            records = by_partition.get(partition, [])
             if records and isinstance(records[0], Fetched):
-                found[partition] = first = records[0]
-                first.epoch = self.epochs[partition]
-                if len(records) > 1:
-                    end = first.next_offset
-                    seam.seek(self.consumer, partition, end, first.epoch_before(end))
-            elif records or not self._whole:
-                found |= self._from_objects(partition, offset, records)
-        return found
+                polled[partition] = self._first_fetch(partition, records)
+            elif records or not self._whole_batches:
+                fetched = self._join_objects(partition, records)
+                if fetched is not None:
+                    polled[partition] = fetched
+        return polled
 
-    def _from_objects(
-        self, partition: TopicPartition, offset: int, records: list[Any]
-    ) -> dict[TopicPartition, Fetched]:
-        # The position, not the last record: markers and aborted records move it too.
-        reached = self.consumer.position(partition, timeout_ms=0) or offset
-        if reached <= offset:
-            return {}
-        messages = join_records([*map(record_from_client, records)])
-        epochs = np.array([(each.offset + 1, each.leader_epoch or 0) for each in records])
-        return {
-            partition: Fetched(
-                messages, offset, reached, self.epochs[partition], epochs if records else None
+    def _first_fetch(self, partition: TopicPartition, fetches: list[Fetched]) -> Fetched:
+        """Take the first of a partition's fetches. Any others will be fetched again."""
+        first = fetches[0]
+        first.epoch = self.epochs[partition]
+        if len(fetches) > 1:
+            end = first.next_offset
+            seam.seek(self.consumer, partition, end, first.epoch_before(end))
+        return first
+
+    def _join_objects(
+        self, partition: TopicPartition, records: list[ConsumerRecord]
+    ) -> Fetched | None:
+        """Make one fetch of the client's records, or return None if the partition has not moved."""
+        offset = self.positions[partition]
+        # The last record does not tell how far we are: markers and aborted records move us too.
+        reached = self.consumer.position(partition, timeout_ms=0)
+        if not reached or reached <= offset:
+            return None
+
+        messages = join_records([record_from_client(record) for record in records])
+        fetched = Fetched(messages, offset, reached, self.epochs[partition])
+        if records:
+            fetched.batch_epochs = BatchEpochs(
+                next_offsets=np.array([record.offset + 1 for record in records]),
+                epochs=np.array([record.leader_epoch or 0 for record in records]),
             )
-        }
-
-
-class Replay:
-    """Reads partitions of a compacted topic up to where they end now.
-
-    The end is the high watermark, and it is reached by position. So a transaction that is open now
-    is waited for, and a topic that ends in a marker still ends.
-    """
-
-    def __init__(self, cluster: Cluster, reader: Reader, partitions: list[TopicPartition]) -> None:
-        self._cluster = cluster
-        self._reader = reader
-        self._partitions = partitions
-        self._rewind()
-
-    @property
-    def done(self) -> bool:
-        return all(self._reader.positions[each] >= end for each, end in self._ends.items())
-
-    def read(self, timeout: float) -> Iterator[tuple[bytes, bytes | None]]:
-        """Keys and values, in order. It may go on past the end."""
-        try:
-            polled = self._reader.poll(timeout)
-        except LogTruncationError:
-            self._rewind()
-            raise  # so that the caller drops what it has read
-        except OffsetOutOfRangeError as error:
-            # Compaction may move the start of the log; nothing that lives is lost by that.
-            for partition, start in self._cluster.offsets(list(error.args[0]), "earliest").items():
-                self._reader.seek(partition, start)
-            return
-        for partition, fetched in polled.items():
-            if fetched.rejections:
-                raise RfmError(
-                    f"topic {partition.topic} is damaged: {fetched.rejections[0].detail}"
-                )
-            messages = fetched.messages
-            for index in range(len(messages)):
-                if (key := messages.key(index)) is not None:
-                    yield key, messages.value(index)
-
-    def _rewind(self) -> None:
-        self._ends = self._cluster.offsets(self._partitions, "latest")
-        self._reader.read_from(self._cluster.offsets(self._partitions, "earliest"))
+        return fetched

@@ -1,10 +1,12 @@
-"""A topic as a source. Without a job it joins no group and commits nothing."""
+"""A topic as a source. Without a job it joins no group and commits nothing.
+
+`poll` is the place to start reading. The methods from `name_of` to `results_elsewhere` are the
+steps that `GroupSource` does in its own way.
+"""
 
 import logging
-import time
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,16 @@ from kafka.errors import LogTruncationError, OffsetOutOfRangeError
 
 from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_connectors.kafka.cluster.failures import Unreachable, explained
+from rfm_connectors.kafka.cluster.leaders import edge_offsets
 from rfm_connectors.kafka.cluster.metadata import MetadataPoller
-from rfm_connectors.kafka.cluster.stalls import GRACE_SECONDS, Stall
+from rfm_connectors.kafka.consumer.lag import LagMeter, known_end
 from rfm_connectors.kafka.consumer.offsets import OffsetTracker
+from rfm_connectors.kafka.consumer.outages import SourceOutages
 from rfm_connectors.kafka.consumer.pacing import Pace
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.consumer.sampling import Sampler
 from rfm_connectors.kafka.records.objects import join_records
+from rfm_connectors.kafka.records.spans import POSITION
 from rfm_connectors.kafka.records.unpacking import Fetched
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
@@ -30,12 +35,14 @@ from rfm_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_REGISTRY, _RECORDS = "schema registry", "records"
-_RETRY_SECONDS = 0.5
-_Arrival = tuple[TopicPartition, Fetched]
+_UNREADABLE_OUTAGE = "records"
+_ENDED_WAIT = 0.01  # for a fetch, when the input has been read to its end
+_Polled = dict[TopicPartition, Fetched]
 
 
 class TopicSource(Source):
+    """Reads and decodes the partitions that it owns. `job_topics` are only watched for changes."""
+
     position_word = "offset"
 
     def __init__(
@@ -44,27 +51,30 @@ class TopicSource(Source):
         topic: str,
         settings: Settings,
         status: Status,
-        own_topics: Sequence[str] = (),
+        job_topics: Sequence[str] = (),
     ) -> None:
-        self.cluster, self.topic, self.settings, self.status = cluster, topic, settings, status
+        self.cluster = cluster
+        self.topic = topic
+        self.settings = settings
+        self.status = status
         self.finite = settings.until_end
-        # A schema's id may stand in a header.
+        # A sample may take its time from its message, and a schema's id may stand in a header.
         self.timed = settings.reading.shaped or bool(settings.reading.schema_registry)
+
         cluster.topic(topic)  # fails if there is none
-        self.metadata = MetadataPoller(cluster, [topic, *own_topics])
+        self.metadata = MetadataPoller(cluster, [topic, *job_topics])
         self.tracker = OffsetTracker(cluster, topic, self.metadata, settings, status)
+        self.outages = SourceOutages(status)
+        self.pace = Pace()
+        self._lag = LagMeter(status, self.metadata, self.tracker, finite=self.finite)
         self._sampler: Sampler | None = None
         self._reader: Reader | None = None
-        self.owned: dict[str, TopicPartition] = {}
-        self._origins: Mapping[str, int] = {}
-        self._origin_id: str | None = None
-        self._retry_at = 0.0
+
+        self.owned: dict[str, TopicPartition] = {}  # by the engine's name for each
         self._held: frozenset[str] = frozenset()
-        self.pace = Pace()
-        # With a state, lag is counted from these, since work that is not committed may be lost.
-        self._committed: dict[TopicPartition, int] = {}
-        self._errors = Stall(status, "errors")
-        self._error_at = 0.0
+        # Where a partition with no position yet is read from, and the topic that this is true of.
+        self._origins: Mapping[str, int] = {}
+        self._origin_topic_id: str | None = None
 
     @property
     def reader(self) -> Reader:
@@ -79,33 +89,32 @@ class TopicSource(Source):
 
     @property
     def has_backlog(self) -> bool:
-        """More is waiting after a large fetch, and neither a quota nor an outage holds us back."""
-        return self.reader.has_backlog and not (self.pace.is_limited or self.status.outages)
-
-    def open_reader(self) -> Reader:
-        compiled = self.settings.reading.shaping.compiled
-        return Reader(self.cluster, timed=self.timed, compiled=compiled)
+        """Whether more waits after a large fetch, and no quota or outage holds us back."""
+        return self.reader.has_backlog and not self.pace.is_limited and not self.status.outages
 
     def choose_layout(self, stored: Layout | None) -> Layout | None:
         if stored is not None:
             return stored
-        with self._waiting_out_outages():
+        with self.outages.waited_out():
             self.tracker.check_topics()
-            self._sampler = self._sampler or self._open_sampler()
-            if self.topic in self.metadata.topics:
-                self._sampler.follow(self.metadata.topics[self.topic].partitions)
+            if self._sampler is None:
+                self._sampler = self._open_sampler()
+            self._sampler.follow(self.metadata.topics[self.topic].partitions)
             layout = self._sampler.step()
-            self.status.outages.pop(_REGISTRY, None)
+
+            self.outages.note_registry_up()
             if layout is None and self._sampler.complaint:
-                self.status.outages[_RECORDS] = self._sampler.complaint
+                self.status.outages[_UNREADABLE_OUTAGE] = self._sampler.complaint
             else:
-                self.status.outages.pop(_RECORDS, None)
+                self.status.outages.pop(_UNREADABLE_OUTAGE, None)
             return layout
         return None
 
     def describe(self) -> Mapping[str, Any]:
-        latest = self.tracker.first_ends if self.settings.start == "latest" else {}
-        origins = {self.name_of(partition): offset for partition, offset in latest.items()}
+        origins = {}
+        if self.settings.start == "latest":
+            for partition, end in self.tracker.first_ends.items():
+                origins[self.name_of(partition)] = end
         return {"topic": self.topic, "topic_id": self.tracker.topic_id, "origins": origins}
 
     def recall(self, description: Mapping[str, Any]) -> None:
@@ -114,39 +123,52 @@ class TopicSource(Source):
                 f"the stored state was made from topic {description['topic']}, and this run reads "
                 f"{self.topic}: use another --job or --state, or `rfm-stream reset`"
             )
-        self._origins, self._origin_id = description.get("origins", {}), description.get("topic_id")
+        self._origins = description.get("origins", {})
+        self._origin_topic_id = description.get("topic_id")
 
     def start(self, layout: Layout, description: Mapping[str, Any]) -> None:
         self.recall(description)
         if self._sampler:
             self._sampler.close()
-        self._sampler = None
-        if (given := self.settings.reading.format) not in ("auto", layout.format):
-            log.warning("reading as %s, though the first messages were %s", given, layout.format)
+            self._sampler = None
+        given_format = self.settings.reading.format
+        if given_format not in ("auto", layout.format):
+            log.warning(
+                "reading as %s, though the first messages were %s", given_format, layout.format
+            )
         self._decoder = decoder_for(self.settings.reading, layout)
 
     def seek(self, partition: str, position: Position | None) -> None:
         if position is None and partition in self._origins:
-            position = {"offset": self._origins[partition], "topic_id": self._origin_id}
+            position = {"offset": self._origins[partition], "topic_id": self._origin_topic_id}
         self.tracker.move(self.owned[partition], position)
         self.status.committed_positions.pop(partition, None)
         self.pace.restart()
 
     def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
+        # An outage may end the block at any line. What is in `events` by then is still returned,
+        # since the reader has moved past it.
         events: list[Event] = []
         self.cluster.started()
-        with self._waiting_out_outages():
-            self._show_lag()
+        with self.outages.waited_out():
+            self._lag.show(self.owned, self.reader)
             self.tracker.check_topics()
+            # A change of partitions comes alone, so that no record is read under the wrong owner.
             if change := self.reassign():
                 return [change]
+
             if self.tracker.wanted and not paused:
                 events += self._begin_reading()
-            self._pause(paused or time.monotonic() < self._retry_at)
-            for partition, fetched in self._paced(self._fetch(0.0 if events else timeout)):
+            self._pause(everything=paused or self.outages.waiting_for_registry)
+
+            polled = self._fetch(0.0 if events else timeout)
+            shares = self._share_out_pace(polled)
+            for partition, fetched in self._of_the_right_topic(polled).items():
+                self._keep_pace(partition, fetched, shares[partition.topic])
                 events += self.events_of(partition, fetched)
-            self._show_lag()
-            if self.finite and not (events or paused) and self.ended():
+
+            self._lag.show(self.owned, self.reader)
+            if self.finite and not events and not paused and self.ended():
                 events.append(Ended(self.results_elsewhere()))
         return events
 
@@ -156,34 +178,31 @@ class TopicSource(Source):
     def caught_up(self) -> Collection[str]:
         if self.status.outages:
             return ()
-        return {
-            name
-            for name, partition in self.owned.items()
-            if partition in self.tracker.offsets
-            and (
-                self._at_end(partition)
-                if partition in self.ends
-                else self.metadata.end_is_recent(partition)
-                and self.reader.positions[partition] >= self._end(partition)
-            )
-        }
+        return {name for name, partition in self.owned.items() if self._is_caught_up(partition)}
 
     def hold(self, partitions: Collection[str]) -> None:
         self._held = frozenset(partitions)
 
     def close(self) -> None:
         self.metadata.close()
-        for part in (self._sampler, self._reader):
-            if part:
-                part.close()
+        if self._sampler:
+            self._sampler.close()
+        if self._reader:
+            self._reader.close()
 
     def name_of(self, partition: TopicPartition) -> str:
+        """Give the name by which the engine and the state know a partition."""
         return f"{INPUT}{partition.partition}"
 
+    def open_reader(self) -> Reader:
+        compiled = self.settings.reading.shaping.compiled
+        return Reader(self.cluster, timed=self.timed, compiled=compiled)
+
     def reassign(self) -> Event | None:
-        """Without a group every partition is ours, new ones too."""
-        topic = self.metadata.topics.get(self.topic)
-        partitions = list(self.ends) if self.finite else topic.partitions if topic else []
+        """Take up any partitions that are new. Without a group, every partition is ours."""
+        partitions = self.metadata.topics[self.topic].partitions
+        if self.finite:  # it reads only those that there were at its start
+            partitions = list(self.ends)
         if len(partitions) <= len(self.owned):
             return None
         kept = frozenset(self.owned)
@@ -191,169 +210,152 @@ class TopicSource(Source):
         self.take(partitions, kept)
         return Assigned(frozenset(self.owned), kept)
 
-    def take(self, partitions: Sequence[TopicPartition], kept: frozenset[str]) -> None:
-        """Own these, with all but the kept ones silent until their `seek`."""
-        self.owned = {self.name_of(partition): partition for partition in partitions}
-        stay = {self.owned[name] for name in kept}
-        reached, epochs = self.reader.positions.copy(), self.reader.epochs.copy()
-        self.tracker.keep_only(stay)
-        self.reader.positions.clear()
-        for partition in partitions:
-            known = partition in stay and partition in reached
-            self.reader.seek(partition, *(reached[partition], epochs[partition]) if known else (0,))
-        self._committed = {each: at for each, at in self._committed.items() if each in partitions}
-        self.metadata.followed = list(partitions)
-        self._show_lag()
-
-    def ended(self) -> bool:
-        return not self.tracker.wanted and all(map(self._at_end, self.owned.values()))
-
-    def results_elsewhere(self) -> Mapping[bytes, bytes]:
-        return {}
-
     def events_of(self, partition: TopicPartition, fetched: Fetched) -> list[Event]:
-        if partition in self.ends and fetched.next_offset > self.ends[partition] >= fetched.offset:
-            self._cut(partition, fetched, self.ends[partition])
-        messages = fetched.messages
+        """Decode one fetch. If the schema registry is down, give nothing and fetch it again."""
+        end = self.ends.get(partition)
+        if end is not None and fetched.offset <= end < fetched.next_offset:
+            self.reader.give_back_from(partition, fetched, end)
+
         try:
             with self.status.timing("decode"):
-                block = self._decoder.decode(messages)
+                block = self._decoder.decode(fetched.messages)
         except Unavailable as error:
-            self.reader.seek(partition, fetched.offset, fetched.epoch)
-            self._note_registry_outage(error)
+            self.reader.give_back(partition, fetched)
+            self.outages.note_registry_down(error)
             return []
-        if len(messages) and self.status.outages.pop(_REGISTRY, ""):
+        if len(fetched.messages) and self.outages.note_registry_up():
             log.info("the schema registry answers again")
+
         for rejection in fetched.rejections:
             rejection.row = int(np.searchsorted(block.positions, rejection.position))
             block.rejections.append(rejection)
         position = {**self.advance(partition, fetched), "topic_id": self.tracker.topic_id}
         return [Rows(self.name_of(partition), block, position)]
 
+    def ended(self) -> bool:
+        """Tell whether a finite run is over."""
+        return self.own_partitions_ended()
+
+    def results_elsewhere(self) -> Mapping[bytes, bytes]:
+        """Return the final results that other daemons may hold, by key."""
+        return {}
+
+    def take(self, partitions: Sequence[TopicPartition], kept: frozenset[str]) -> None:
+        """Own these partitions. All but the `kept` stay silent until the engine calls `seek`."""
+        self.owned = {self.name_of(partition): partition for partition in partitions}
+        kept_partitions = {self.owned[name] for name in kept}
+        self.tracker.keep_only(kept_partitions)
+        self.reader.follow_assignment(partitions, kept_partitions)
+        self.metadata.followed = list(partitions)
+        self._lag.keep_only(partitions)
+        self._lag.show(self.owned, self.reader)
+
     def advance(self, partition: TopicPartition, fetched: Fetched) -> Position:
-        """The leader epoch tells later whether the log still holds what was read."""
-        end = self.tracker.offsets[partition] = fetched.next_offset
+        """Count a fetch as read, and return the position from which to go on after it."""
+        end = fetched.next_offset
+        self.tracker.offsets[partition] = end
         self.status.offsets_read += end - fetched.offset
+        # By the leader epoch we can tell later whether the log still holds what we have read.
         epoch = fetched.epoch_before(end)
         return {"offset": end, "epoch": epoch} if epoch >= 0 else {"offset": end}
 
-    def _cut(self, partition: TopicPartition, fetched: Fetched, end: int) -> None:
-        """Leave the rest to be fetched again."""
-        messages = fetched.messages
-        fetched.messages = messages.take(slice(np.searchsorted(messages.spans[:, 0], end)))
-        fetched.rejections = [each for each in fetched.rejections if each.position < end]
-        fetched.next_offset = end
-        self.reader.seek(partition, end, fetched.epoch_before(end))
-
-    def _paced(self, polled: dict[TopicPartition, Fetched]) -> Iterator[_Arrival]:
-        sharing = Counter(partition.topic for partition in polled)
-        room = {topic: max(self.pace.room(topic) / count, 1) for topic, count in sharing.items()}
-        for partition, fetched in self._verified(polled):
-            if len(fetched.messages) > room[partition.topic]:
-                first_left = fetched.messages.spans[int(room[partition.topic]), 0]
-                self._cut(partition, fetched, int(first_left))
-            self.pace.count(partition.topic, len(fetched.messages))
-            yield partition, fetched
+    def own_partitions_ended(self) -> bool:
+        return not self.tracker.wanted and all(map(self._is_at_end, self.owned.values()))
 
     def _open_sampler(self) -> Sampler:
-        starts = self.cluster.offsets(self.tracker.first_ends, "earliest")
-        if self._origin_id == self.tracker.topic_id:  # or the topic has been made again
-            starts = {p: max(at, self._origins.get(self.name_of(p), 0)) for p, at in starts.items()}
+        starts = edge_offsets(self.cluster, self.tracker.first_ends, "earliest")
+        if self._origin_topic_id == self.tracker.topic_id:  # or the topic has been made again
+            for partition, start in starts.items():
+                starts[partition] = max(start, self._origins.get(self.name_of(partition), 0))
         return Sampler(self.cluster, self.settings.reading, starts, self.ends or None)
 
     def _begin_reading(self) -> Iterator[Event]:
-        """An empty event for each partition gets its position committed, even if it stays idle."""
+        """Start on the partitions whose positions the leaders have confirmed."""
         for partition, offset, epoch, resumed in self.tracker.begin():
             self.reader.seek(partition, offset, epoch)
+            # An empty event gets the position committed, even if the partition stays idle.
             yield from self.events_of(partition, Fetched(join_records([]), offset, offset, epoch))
             self.tracker.offsets[partition] = offset if resumed else None
             if self.settings.job or self.settings.state:
-                self._committed[partition] = offset
+                self._lag.count_from_commits(partition, offset)
 
-    def _at_end(self, partition: TopicPartition) -> bool:
+    def _is_at_end(self, partition: TopicPartition) -> bool:
         if partition not in self.tracker.offsets:
             return False
         return self.reader.positions[partition] >= self.ends.get(partition, 0)
 
-    def _pause(self, everything: bool) -> None:
-        consumer, owned = self.reader.consumer, set(self.owned.values())
-        silent = {
-            each
-            for name, each in self.owned.items()
-            if everything
-            or name in self._held
-            or self.pace.room(each.topic) < 1
-            or each not in self.tracker.offsets
-            or (self.finite and each.topic == self.topic and self._at_end(each))
-        }
-        now = consumer.paused()
-        consumer.pause(*(silent - now))
-        consumer.resume(*((now - silent) & owned))
+    def _is_caught_up(self, partition: TopicPartition) -> bool:
+        if partition in self.ends:
+            return self._is_at_end(partition)
+        if partition not in self.tracker.offsets or not self.metadata.end_is_recent(partition):
+            return False
+        return self.reader.positions[partition] >= known_end(partition, self.reader, self.metadata)
 
-    def _fetch(self, timeout: float) -> dict[TopicPartition, Fetched]:
-        if self.finite and self.ends and TopicSource.ended(self):
-            timeout = min(timeout, 0.01)
+    def _may_be_read(self, name: str, partition: TopicPartition) -> bool:
+        if name in self._held or partition not in self.tracker.offsets:
+            return False
+        if self.finite and partition.topic == self.topic and self._is_at_end(partition):
+            return False
+        return self.pace.room(partition.topic) >= 1
+
+    def _pause(self, *, everything: bool) -> None:
+        """Pause the partitions that must give no records, and resume the others."""
+        owned = set(self.owned.values())
+        readable = set()
+        if not everything:
+            for name, partition in self.owned.items():
+                if self._may_be_read(name, partition):
+                    readable.add(partition)
+
+        consumer = self.reader.consumer
+        paused = consumer.paused()
+        consumer.pause(*(owned - readable - paused))
+        consumer.resume(*(readable & paused))
+
+    def _fetch(self, timeout: float) -> _Polled:
+        """Poll the reader. If a log no longer holds our position, look for a new one instead."""
+        if self.finite and self.ends and self.own_partitions_ended():
+            timeout = min(timeout, _ENDED_WAIT)
+        reader = self.reader
         try:
             with explained(self.cluster):
                 try:
-                    return self.reader.poll(timeout, gather=not self.finite)
+                    return reader.poll(timeout, gather=not self.finite)
                 except LogTruncationError as error:
                     lost = list(error.divergent_offsets)
                 except OffsetOutOfRangeError as error:
                     lost = list(error.args[0])
         finally:
             self.status.touch()
+
         for partition in self.tracker.offsets.keys() & lost:
-            reader = self.reader
             self.tracker.recover(partition, reader.positions[partition], reader.epochs[partition])
         return {}
 
-    def _verified(self, polled: dict[TopicPartition, Fetched]) -> Iterable[_Arrival]:
-        others = [(each, fetched) for each, fetched in polled.items() if each.topic != self.topic]
+    def _of_the_right_topic(self, polled: _Polled) -> _Polled:
+        """Drop what came from the input if that is a new topic under the old name."""
+        if not any(partition.topic == self.topic for partition in polled):
+            return polled
         try:
-            if len(others) == len(polled) or self.tracker.verify_topic_id():
-                return polled.items()
+            if self.tracker.verify_topic_id():
+                return polled
         except Unreachable:
             for partition, fetched in polled.items():
-                self.reader.seek(partition, fetched.offset, fetched.epoch)
+                self.reader.give_back(partition, fetched)
             raise
-        return others
+        return {
+            partition: fetched
+            for partition, fetched in polled.items()
+            if partition.topic != self.topic
+        }
 
-    def _end(self, partition: TopicPartition) -> int:
-        return max(self.reader.high_watermark(partition), self.metadata.ends.get(partition, 0))
+    def _share_out_pace(self, polled: _Polled) -> dict[str, float]:
+        """Say for each topic how many records each of its fetched partitions may give."""
+        sharers = Counter(partition.topic for partition in polled)
+        return {topic: max(self.pace.room(topic) / count, 1) for topic, count in sharers.items()}
 
-    def _show_lag(self) -> None:
-        for name, partition in self.owned.items():
-            position = self.status.committed_positions.pop(name, None)
-            if position and partition in self._committed:
-                self._committed[partition] = position["offset"]
-        done = {
-            each: self.reader.positions[each] for each in self.tracker.offsets
-        } | self._committed
-        self.status.lag = {each: max(self._end(each) - at, 0) for each, at in done.items()}
-        if self.finite:
-            read = sum(min(self.reader.positions.get(p, 0), end) for p, end in self.ends.items())
-            self.status.progress = read, sum(self.ends.values())
-
-    def _note_registry_outage(self, error: Unavailable) -> None:
-        if _REGISTRY not in self.status.outages:
-            log.warning("%s: waiting for it", error)
-        self.status.outages[_REGISTRY] = str(error)
-        self._retry_at = time.monotonic() + _RETRY_SECONDS
-
-    @contextmanager
-    def _waiting_out_outages(self) -> Iterator[None]:
-        try:
-            yield
-        except Unavailable as error:
-            self._note_registry_outage(error)
-            time.sleep(_RETRY_SECONDS)
-        except Unreachable as error:
-            log.debug("%s", error)
-            self._error_at = time.monotonic()
-            if not self.status.outages:  # which would say more
-                self._errors.note(str(error))
-            time.sleep(_RETRY_SECONDS)
-        else:
-            if time.monotonic() - self._error_at > GRACE_SECONDS / 2:
-                self._errors.clear()
+    def _keep_pace(self, partition: TopicPartition, fetched: Fetched, share: float) -> None:
+        if len(fetched.messages) > share:
+            first_left = int(fetched.messages.spans[int(share), POSITION])
+            self.reader.give_back_from(partition, fetched, first_left)
+        self.pace.count(partition.topic, len(fetched.messages))

@@ -1,3 +1,3 @@
-"""A job's state and transactions, and the job as a whole."""
+"""A Kafka job: its state, the transactions that change it, and making and deleting the job."""
 
 __all__: list[str] = []

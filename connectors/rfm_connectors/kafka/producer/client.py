@@ -1,17 +1,21 @@
-"""A producer whose writes are watched. The client would wait for ever in silence, even for a topic
-that has been deleted."""
+"""A producer whose writes are watched.
+
+The client is set to try each batch for ever, so that an outage loses nothing. It does so in
+silence, even for a topic that has been deleted. So each write runs on a thread of its own, while
+the caller's thread looks for what holds it up, says so, and gives up where waiting cannot help.
+"""
 
 import logging
 import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import suppress
-from threading import Condition, Thread
-from typing import Any, TypeVar
+from typing import Any
 
 from kafka import KafkaProducer, TopicPartition, errors
+from kafka.future import Future as ClientFuture
 
 from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_connectors.kafka.cluster.diagnosis import why_throttled, why_unwritable
@@ -22,8 +26,9 @@ from rfm_connectors.kafka.cluster.failures import (
     raise_if_lasting,
     summary,
 )
+from rfm_connectors.kafka.cluster.limits import USUAL_LIMIT
 from rfm_connectors.kafka.cluster.stalls import Stall
-from rfm_connectors.kafka.cluster.topics import USUAL_LIMIT
+from rfm_connectors.kafka.producer.waiting import Acknowledgements, ends_within, in_background
 from rfm_connectors.kafka.records.packing import in_portions, pack
 from rfm_connectors.kafka.records.wire import HEADER_BYTES
 from rfm_connectors.kafka.seam import producing as seam
@@ -33,8 +38,7 @@ from rfm_stream.formats.output.encoding import MessageBatch
 
 log = logging.getLogger(__name__)
 
-Outcome = TypeVar("Outcome")
-SLOW_SECONDS = 0.5
+SLOW_SECONDS = 0.5  # a write that takes longer is slow
 _LOOK_SECONDS = 1.5
 _FOR_EVER_MS = 2**31 - 1
 # A partition has one batch in flight at a time, so large ones save round trips.
@@ -42,67 +46,30 @@ _BATCH_BYTES = 4 * 1024 * 1024
 
 
 class WriteFailed(Exception):
-    """Some of it may have been written. The producer is closed, and a new one may do better."""
+    """A write failed, perhaps in part. The producer is closed, and a new one may do better."""
 
 
 class MessageTooLarge(WriteFailed):
-    """Its arguments are the topic and the size."""
+    """A topic refuses a single message, so no smaller batch would help."""
 
-    def __str__(self) -> str:
-        return "topic {} refuses a message of {:,} bytes: see its max.message.bytes".format(
-            *self.args
+    def __init__(self, topic: str, size: int) -> None:
+        super().__init__(
+            f"topic {topic} refuses a message of {size:,} bytes: see its max.message.bytes"
         )
-
-
-def in_background(work: Callable[[], Outcome]) -> Future[Outcome]:
-    """On a thread that can be left behind."""
-    outcome: Future[Outcome] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    Thread(target=run, name="write", daemon=True).start()
-    return outcome
-
-
-class _Acknowledgements:
-    """Waiting ends at the first failure: the client may never send the batches behind it."""
-
-    def __init__(self) -> None:
-        self._missing = 0
-        self._error: Exception | None = None
-        self._changed = Condition()
-
-    def expect(self, future: Any) -> None:
-        with self._changed:
-            self._missing += 1
-        future.add_both(self._arrived)
-
-    def wait(self) -> None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._error or not self._missing)
-        if self._error:
-            raise self._error
-
-    def _arrived(self, outcome: Any) -> None:
-        with self._changed:
-            self._missing -= 1
-            if isinstance(outcome, Exception):
-                self._error = self._error or outcome
-            if self._error or not self._missing:
-                self._changed.notify()
+        self.topic = topic
+        self.size = size
 
 
 class Producer:
-    def __init__(self, cluster: Cluster, stall: Stall, **transaction: Any) -> None:
-        self._cluster, self._stall = cluster, stall
+    """Gathers messages with `send`, and writes them with `flush`, which belongs inside `run`."""
+
+    def __init__(self, cluster: Cluster, stall: Stall, **transaction_options: Any) -> None:
+        self._cluster = cluster
+        self._stall = stall
         with explained(cluster):
             self.client = KafkaProducer(
                 **cluster.arguments("producer"),
-                **transaction,
+                **transaction_options,
                 max_request_size=cluster.config.largest_batch,
                 enable_idempotence=True,
                 batch_size=min(USUAL_LIMIT, cluster.config.largest_batch),
@@ -111,30 +78,40 @@ class Producer:
                 delivery_timeout_ms=_FOR_EVER_MS,
                 metrics_enabled=False,
             )
-        self._waiting: dict[TopicPartition, list[MessageBatch]] = defaultdict(list)
-        self._places: list[TopicPartition] = []
-        self._acknowledgements = _Acknowledgements()
-        self._refusal: str | None = None
-        self._shrunk: set[str] = set()
-        self._too_large: tuple[str, int] | None = None
-        seam.supervise(self.client, self._refused, self._acknowledgements.expect)
+        self._unsent: dict[TopicPartition, list[MessageBatch]] = defaultdict(list)
+        self._flushed_to: list[TopicPartition] = []  # by the last flush
+        self._acknowledgements = Acknowledgements()
+        self._last_refusal: str | None = None
+        self._too_large: MessageTooLarge | None = None
+        self._warned_of_limit: set[str] = set()
+        seam.supervise(self.client, self._note_refusal, self._acknowledgements.expect)
 
     def send(self, topic: str, partition: int, key: bytes, value: bytes | None) -> None:
-        ends = () if value is None else (len(value),)
-        self.send_batches(topic, [(partition, MessageBatch(key, value or b"", ends))])
+        """Queue one message. A value of None deletes the key."""
+        if value is None:
+            batch = MessageBatch(key, b"", ())
+        else:
+            batch = MessageBatch(key, value, (len(value),))
+        self.send_batches(topic, [(partition, batch)])
 
     def send_batches(self, topic: str, batches: Iterable[tuple[int, MessageBatch]]) -> None:
+        """Queue batches, each of which comes with the number of its partition."""
         for partition, batch in batches:
-            self._waiting[TopicPartition(topic, partition)].append(batch)
+            self._unsent[TopicPartition(topic, partition)].append(batch)
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, defaultdict(list)
-        self._places, self._refusal = list(waiting), None
-        for topic in {place.topic for place in waiting}:
+        """Write all that is queued, and wait until the brokers have confirmed it."""
+        unsent = self._unsent
+        self._unsent = defaultdict(list)
+        self._flushed_to = list(unsent)
+        self._last_refusal = None
+
+        # Whole batches go round the client's `send`, which would have looked up their topics.
+        for topic in {partition.topic for partition in unsent}:
             self.client.partitions_for(topic)
-        for place, batches in waiting.items():
+        for partition, batches in unsent.items():
             for messages in in_portions(batches, _BATCH_BYTES):
-                for future in self._hand_over(place, messages):
+                for future in self._hand_over(partition, messages):
                     self._acknowledgements.expect(future)
         seam.wake(self.client)
         self._acknowledgements.wait()
@@ -143,26 +120,22 @@ class Producer:
         self,
         work: Callable[[], None],
         seconds: float = math.inf,
-        coordinated: Mapping[str, str] = {},
+        coordinator_logs: Mapping[str, str] = {},
         when_slow: Callable[[], None] = lambda: None,
     ) -> None:
-        """Do `work`, and meanwhile say what holds it up. An error that passes is WriteFailed."""
-        began, outcome, absent = time.monotonic(), in_background(work), set[str]()
+        """Do `work` within `seconds`, and meanwhile say what holds it up.
+
+        Any failure closes the producer. One that may pass is raised as WriteFailed.
+        `coordinator_logs` is as for `why_unwritable`, and `when_slow` is called now and then for as
+        long as the work is slow.
+        """
         try:
-            if not wait([outcome], SLOW_SECONDS).done:
-                when_slow()
-            while not wait([outcome], _LOOK_SECONDS).done:
-                if time.monotonic() - began > seconds:
-                    raise errors.KafkaTimeoutError(f"no answer in {seconds:.0f} seconds")
-                when_slow()
-                absent = self._check_topics(absent)
-                self._stall.note(self._why_waiting(coordinated), began)
-            outcome.result()
+            self._watch(in_background(work), seconds, coordinator_logs, when_slow)
         except errors.KafkaError as error:
             cause = seam.last_error(self.client) or error
             self.close()
             if self._too_large:
-                raise MessageTooLarge(*self._too_large) from error
+                raise self._too_large from error
             raise_if_lasting(self._cluster, error)
             raise_if_lasting(self._cluster, cause)
             raise WriteFailed(summary(cause)) from error
@@ -173,42 +146,81 @@ class Producer:
     def close(self) -> None:
         seam.abandon(self.client)
 
-    def _hand_over(self, place: TopicPartition, messages: Messages) -> Iterator[Any]:
-        if seam.can_send_whole_batches():
-            limit = min(self._cluster.batch_limits.get(place.topic, USUAL_LIMIT), _BATCH_BYTES)
-            for batch in pack(messages, max(limit - HEADER_BYTES, 0)):
-                yield seam.send_whole_batch(self.client, place, batch)
-            return
-        for index in range(len(messages)):
-            value, key = messages.value(index), messages.key(index)
-            yield self.client.send(place.topic, value, key, partition=place.partition)
+    def _watch(
+        self,
+        outcome: Future[None],
+        seconds: float,
+        coordinator_logs: Mapping[str, str],
+        when_slow: Callable[[], None],
+    ) -> None:
+        began = time.monotonic()
+        if not ends_within(outcome, SLOW_SECONDS):
+            when_slow()
 
-    def _refused(self, place: TopicPartition, error: Exception, records: int, size: int) -> None:
-        limits = self._cluster.batch_limits
-        self._refusal = f"a write to {place.topic} is answered with {type(error).__name__}"
-        if not isinstance(error, TOO_LARGE_ERRORS):
-            return
-        if records == 1:
-            self._too_large = place.topic, size
-        elif size // 2 < limits.get(place.topic, USUAL_LIMIT):  # the client splits this one
-            limits[place.topic] = size // 2
-            if place.topic not in self._shrunk:
-                self._shrunk.add(place.topic)
-                log.warning(
-                    "topic %s has a lower max.message.bytes: sending smaller batches", place.topic
+        absent_last_time: set[str] = set()
+        while not ends_within(outcome, _LOOK_SECONDS):
+            if time.monotonic() - began > seconds:
+                raise errors.KafkaTimeoutError(f"no answer in {seconds:.0f} seconds")
+            when_slow()
+
+            # It must be absent twice in a row: a broker that has just started may not know it.
+            absent = self._absent_topics()
+            if deleted := absent & absent_last_time:
+                raise RfmError(f"topic {min(deleted)} was deleted, and this run writes to it")
+            absent_last_time = absent
+            self._stall.note(self._why_waiting(coordinator_logs), began)
+        outcome.result()
+
+    def _hand_over(self, partition: TopicPartition, messages: Messages) -> Iterator[ClientFuture]:
+        """Give the messages to the client, and yield the futures that will confirm them."""
+        if seam.can_send_whole_batches():
+            topic_limit = self._cluster.batch_limits.get(partition.topic, USUAL_LIMIT)
+            body_bytes = max(min(topic_limit, _BATCH_BYTES) - HEADER_BYTES, 0)
+            for batch in pack(messages, body_bytes):
+                yield seam.send_whole_batch(self.client, partition, batch)
+        else:
+            for index in range(len(messages)):
+                yield self.client.send(
+                    partition.topic,
+                    value=messages.value(index),
+                    key=messages.key(index),
+                    partition=partition.partition,
                 )
 
-    def _check_topics(self, absent_before: set[str]) -> set[str]:
-        topics, absent = {place.topic for place in self._places}, set[str]()
-        with suppress(Unreachable):
-            absent = topics - self._cluster.topics(topics, patience=0).keys()
-        # Twice in a row, since a broker that has just started may not know of it yet.
-        if gone := absent & absent_before:
-            raise RfmError(f"topic {min(gone)} was deleted, and this run writes to it")
-        return absent
+    def _note_refusal(self, refusal: seam.Refusal) -> None:
+        """Learn from a failed try. This is called on the client's own thread."""
+        topic = refusal.partition.topic
+        self._last_refusal = f"a write to {topic} is answered with {type(refusal.error).__name__}"
+        if not isinstance(refusal.error, TOO_LARGE_ERRORS):
+            return
+        if refusal.records == 1:
+            self._too_large = MessageTooLarge(topic, refusal.size)
+            return
 
-    def _why_waiting(self, coordinated: Mapping[str, str]) -> str:
+        # The client splits this batch itself. Later ones are made smaller from the start.
+        limits = self._cluster.batch_limits
+        half = refusal.size // 2
+        if half < limits.get(topic, USUAL_LIMIT):
+            limits[topic] = half
+            if topic not in self._warned_of_limit:
+                self._warned_of_limit.add(topic)
+                log.warning(
+                    "topic %s has a lower max.message.bytes: sending smaller batches", topic
+                )
+
+    def _absent_topics(self) -> set[str]:
+        """Name the topics that we are writing to and that the cluster does not know."""
+        topics = {partition.topic for partition in self._flushed_to}
+        with suppress(Unreachable):
+            return topics - self._cluster.topics(topics, patience=0).keys()
+        return set()
+
+    def _why_waiting(self, coordinator_logs: Mapping[str, str]) -> str:
         if throttled := why_throttled(self._cluster):
             return throttled
-        cause = why_unwritable(self._cluster, self._places, coordinated) or self._refusal
-        return f"writes are held up: {cause or f'{self._cluster} has not confirmed the last'}"
+        cause = (
+            why_unwritable(self._cluster, self._flushed_to, coordinator_logs)
+            or self._last_refusal
+            or f"{self._cluster} has not confirmed the last"
+        )
+        return f"writes are held up: {cause}"

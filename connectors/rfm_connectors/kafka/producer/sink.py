@@ -1,4 +1,8 @@
-"""A topic as a sink."""
+"""A topic as a sink.
+
+`write` delivers at least once. For exactly once, a job's state sends the sink's batches inside its
+own transaction, and only asks the sink to `place` them.
+"""
 
 import logging
 import time
@@ -9,8 +13,8 @@ from functools import lru_cache
 from kafka.partitioner import murmur2
 
 from rfm_connectors.kafka.cluster.client import Cluster
+from rfm_connectors.kafka.cluster.limits import BATCH_OVERHEAD, make_room, message_limit, too_small
 from rfm_connectors.kafka.cluster.stalls import Stall
-from rfm_connectors.kafka.cluster.topics import BATCH_OVERHEAD, make_room, message_limit, too_small
 from rfm_connectors.kafka.producer.client import MessageTooLarge, Producer, WriteFailed
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output.encoding import MessageBatch
@@ -22,18 +26,18 @@ _RETRY_SECONDS = 0.5
 
 @lru_cache(maxsize=1 << 17)
 def _hash(key: bytes) -> int:
-    """Java's, so that a key lands where other producers would put it."""
+    """Hash a key as Java does, so that it lands where other producers would put it."""
     return murmur2(key) & 0x7FFFFFFF
 
 
 @dataclass(unsafe_hash=True)
 class TopicSink(Sink):
-    """Equal to another that names the same topic of the same cluster."""
+    """One topic. Two sinks are equal if they name the same topic of the same cluster."""
 
     cluster_id: str
     topic: str
     cluster: Cluster = field(compare=False)
-    owned: bool = field(compare=False, default=False)
+    owned: bool = field(compare=False, default=False)  # by the job, which may raise its limit
 
     def __post_init__(self) -> None:
         self.partitions = len(self.cluster.topic(self.topic).partitions)
@@ -43,7 +47,7 @@ class TopicSink(Sink):
         self._turn = 0
 
     def place(self, batches: Iterable[MessageBatch]) -> Iterator[tuple[int, MessageBatch]]:
-        """Each batch with its partition."""
+        """Choose a partition for each batch: its own choice, or its key's, or each in turn."""
         for batch in batches:
             if batch.partition is not None:
                 yield batch.partition, batch
@@ -57,15 +61,16 @@ class TopicSink(Sink):
         make_room(self.cluster, self.topic, size, owned=self.owned)
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        """Waits out an outage, however long: its caller has a thread to itself."""
+        """Write, and wait out an outage however long it is. The caller has a thread to itself."""
         while True:
-            self._producer = self._producer or Producer(self.cluster, self._stall)
+            if self._producer is None:
+                self._producer = Producer(self.cluster, self._stall)
             self._producer.send_batches(self.topic, self.place(batches))
             try:
                 self._producer.run(self._producer.flush)
             except MessageTooLarge as error:
                 self._producer = None
-                raise too_small(*error.args) from None
+                raise too_small(error.topic, error.size) from None
             except WriteFailed as error:
                 self._producer = None
                 log.warning(
@@ -78,6 +83,7 @@ class TopicSink(Sink):
             time.sleep(_RETRY_SECONDS)
 
     def close(self) -> None:
-        producer, self._producer = self._producer, None
+        producer = self._producer
+        self._producer = None
         if producer:
             producer.close()

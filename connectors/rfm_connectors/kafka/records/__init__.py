@@ -1,3 +1,3 @@
-"""Kafka's record batches, read and written with no Python object per record."""
+"""Reading and writing Kafka's record batches, with no Python object per record."""
 
 __all__: list[str] = []

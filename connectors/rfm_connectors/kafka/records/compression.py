@@ -1,4 +1,7 @@
-"""Unpacks a record batch, never to more than a limit."""
+"""Decompresses the body of a record batch, but never to more than a limit.
+
+A few kilobytes can stand for gigabytes, and the client's own decompression would make them all.
+"""
 
 import gzip
 import io
@@ -10,23 +13,25 @@ import snappy
 import zstandard
 
 _XERIAL_MAGIC = b"\x82SNAPPY\x00"
-_XERIAL_HEADER = 16
-_STEP = 1024 * 1024
+_XERIAL_HEADER_BYTES = 16
+_XERIAL_SIZE_BYTES = 4
+_FIRST_STEP = 16 * 1024
+_LARGEST_STEP = 1024 * 1024
 
 
 class TooLarge(Exception):
-    pass
+    """The data would decompress to more than the limit."""
 
 
 def decompress(codec: int, data: bytes, limit: int) -> bytes:
-    """Raises TooLarge, or ValueError for data that is not of this codec."""
+    """Return the plain bytes. Raise TooLarge, or ValueError if they are not of this codec."""
     if codec not in _CODECS:
         raise ValueError(f"unknown compression codec {codec}")
     try:
         plain = _CODECS[codec](data, limit)
     except TooLarge:
         raise
-    except Exception as error:  # each library has its own kinds
+    except Exception as error:  # each library raises errors of its own
         raise ValueError(f"cannot be unpacked: {error}") from error
     if len(plain) > limit:
         raise TooLarge
@@ -39,20 +44,26 @@ def _gzip(data: bytes, limit: int) -> bytes:
 
 
 def _snappy(data: bytes, limit: int) -> bytes:
-    """Java frames its blocks as Xerial does; librdkafka writes one bare block."""
-    blocks = [data]
-    if data.startswith(_XERIAL_MAGIC):
-        blocks, at = [], _XERIAL_HEADER
-        while at < len(data):
-            start = at + 4
-            at = start + int.from_bytes(data[at:start])
-            blocks.append(data[start:at])
+    # Java frames its blocks as the Xerial library does, while librdkafka writes one bare block.
+    blocks = _xerial_blocks(data) if data.startswith(_XERIAL_MAGIC) else [data]
     if sum(map(_declared_size, blocks)) > limit:
         raise TooLarge
     return b"".join(map(snappy.uncompress, blocks))
 
 
+def _xerial_blocks(data: bytes) -> list[bytes]:
+    blocks = []
+    at = _XERIAL_HEADER_BYTES
+    while at < len(data):
+        start = at + _XERIAL_SIZE_BYTES
+        end = start + int.from_bytes(data[at:start])
+        blocks.append(data[start:end])
+        at = end
+    return blocks
+
+
 def _declared_size(block: bytes) -> int:
+    """Read the varint with which a Snappy block states its plain size."""
     size = 0
     for index, byte in enumerate(block[:5]):
         size |= (byte & 0x7F) << (7 * index)
@@ -77,14 +88,18 @@ def _zstd(data: bytes, limit: int) -> bytes:
 
 
 def _read_up_to(read: Callable[[int], bytes], limit: int) -> bytes:
-    """In growing steps, since these readers allocate all that they are asked for."""
-    parts, size = [], 0
-    while part := read(min(max(size, 16384), _STEP)):
+    """Read a stream to its end, in steps that grow: a reader allocates all that it is asked for."""
+    parts = []
+    size = 0
+    step = _FIRST_STEP
+    while part := read(step):
         parts.append(part)
         size += len(part)
         if size > limit:
             raise TooLarge
+        step = min(max(size, _FIRST_STEP), _LARGEST_STEP)
     return b"".join(parts)
 
 
+# By the number that a batch's attributes give.
 _CODECS = {1: _gzip, 2: _snappy, 3: _lz4, 4: _zstd}

@@ -1,7 +1,6 @@
 """Every use of kafka-python's private parts. The version bound in pyproject.toml is for these.
 
-Those that are there for speed are checked before use, and where one is gone the public way is
-taken, with a warning.
+A part that we use only for speed is checked first. If it is gone, we warn and take the public way.
 """
 
 import logging
@@ -13,5 +12,6 @@ log = logging.getLogger(__name__)
 
 
 @cache
-def warn_gone(what: str) -> None:
-    log.warning("this kafka-python does not let us %s: going on, more slowly", what)
+def warn_gone(ability: str) -> None:
+    """Warn, once for each ability, that this kafka-python lacks it."""
+    log.warning("this kafka-python does not let us %s: going on, more slowly", ability)

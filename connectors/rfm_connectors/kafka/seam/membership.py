@@ -1,4 +1,8 @@
-"""A consumer that joins its group only when told to."""
+"""Makes a consumer join its group only when it is told to.
+
+Left alone, the client joins inside `poll`. Partitions would then change hands before the engine
+has had its chance to commit the work that it has done on them.
+"""
 
 import time
 from typing import Any
@@ -10,7 +14,7 @@ _LOOK_SECONDS = 0.25  # how long a poll waits before it sees whether the group i
 
 
 class MustRejoin(Exception):
-    pass
+    """The group is rebalancing, so `poll` gives no records until `join` has been called."""
 
 
 def never_join_in_poll(consumer: KafkaConsumer) -> None:
@@ -24,7 +28,8 @@ def never_join_in_poll(consumer: KafkaConsumer) -> None:
         return True
 
     coordinator.poll = keep_alive
-    coordinator.time_to_next_poll = lambda: _LOOK_SECONDS  # it would spin while no heartbeat goes
+    # The client's own answer is 0 while no heartbeat is sent, which would make `poll` spin.
+    coordinator.time_to_next_poll = lambda: _LOOK_SECONDS
 
 
 def must_rejoin(consumer: KafkaConsumer) -> bool:
@@ -32,14 +37,20 @@ def must_rejoin(consumer: KafkaConsumer) -> bool:
 
 
 def join_pending(consumer: KafkaConsumer) -> bool:
+    """Tell whether we have asked to join, and are waiting for the answer."""
     task = consumer._coordinator._join_task
     return task is not None and not task.is_done
 
 
 def join(consumer: KafkaConsumer, seconds: float) -> bool:
-    """Begin to join, or go on with it. Our partitions change within this call alone."""
-    coordinator, deadline = consumer._coordinator, time.monotonic() + seconds
-    # A leader that does not know the topics yet would hand out nothing.
+    """Begin to join the group, or go on with it, and tell whether we are in.
+
+    Our partitions change within this call alone.
+    """
+    coordinator = consumer._coordinator
+    deadline = time.monotonic() + seconds
+
+    # We may become the group's leader, and one that does not know the topics hands out nothing.
     while not all(map(consumer._cluster.partitions_for_topic, consumer.subscription())):
         if time.monotonic() > deadline:
             return False
@@ -51,7 +62,8 @@ def join(consumer: KafkaConsumer, seconds: float) -> bool:
             return False
         # The client throws away an answer that came while nobody waited for it, and asks again,
         # which starts another rebalance. So the answer is made to come once more.
-        if (task := coordinator._join_task) and task.is_done:
+        task = coordinator._join_task
+        if task and task.is_done:
             coordinator._join_task = consumer._manager.call_soon(task)
         return await coordinator.ensure_active_group_async(timeout_ms=1000 * seconds)
 
@@ -63,8 +75,10 @@ def join(consumer: KafkaConsumer, seconds: float) -> bool:
 
 
 def session_expired(consumer: KafkaConsumer) -> bool:
-    """A member that waits for its join to be answered sends no heartbeats, and needs none."""
-    return not join_pending(consumer) and consumer._coordinator.heartbeat.session_timeout_expired()
+    """Tell whether our heartbeats have failed for so long that the group will have dropped us."""
+    if join_pending(consumer):  # such a member sends no heartbeats, and needs none
+        return False
+    return consumer._coordinator.heartbeat.session_timeout_expired()
 
 
 def refresh_metadata(consumer: KafkaConsumer) -> None:

@@ -1,22 +1,35 @@
-"""A producer's batches: handing over whole ones, and seeing what becomes of each."""
+"""Hands whole record batches to a producer, and watches what becomes of each."""
 
 from collections.abc import Callable
 from functools import cache
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from kafka import KafkaProducer, TopicPartition, errors
+from kafka.future import Future
 from kafka.producer.future import FutureRecordMetadata
 
 from rfm_connectors.kafka.records.packing import PackedBatch
+from rfm_connectors.kafka.records.wire import MESSAGE_FORMAT
 from rfm_connectors.kafka.seam import warn_gone
 
+_FIRST_BACKOFF = 0.005
 _LONGEST_BACKOFF = 0.5
 _UNREADY_WAIT_MS = 20
 
 
+class Refusal(NamedTuple):
+    """One failed try to write a batch."""
+
+    partition: TopicPartition
+    error: Exception
+    records: int
+    size: int  # in bytes
+
+
 @cache
 def can_send_whole_batches() -> bool:
+    """Tell whether the client still has the private parts that `send_whole_batch` uses."""
     try:
         from kafka.producer.record_accumulator import RecordAccumulator
         from kafka.record.default_records import DefaultRecordBatchBuilder as Builder
@@ -35,21 +48,27 @@ def can_send_whole_batches() -> bool:
 
 def send_whole_batch(
     producer: KafkaProducer, partition: TopicPartition, packed: PackedBatch
-) -> Any:
+) -> Future:
     """Queue a ready batch. Sequence numbers, retries and transactions stay the client's."""
     from kafka.producer.producer_batch import ProducerBatch
     from kafka.record.memory_records import MemoryRecordsBuilder
 
-    accumulator, transactions = producer._accumulator, producer._transaction_manager
+    transactions = producer._transaction_manager
     if transactions.is_transactional():
         transactions.maybe_add_partition_to_transaction(partition)
-    records = MemoryRecordsBuilder(2, producer.config["compression_attrs"], 0)
+
+    # The client takes the first record in its own way, which sets up the batch's header.
+    records = MemoryRecordsBuilder(MESSAGE_FORMAT, producer.config["compression_attrs"], 0)
     batch = ProducerBatch(partition, records)
     future = batch.try_append(None, packed.key, packed.value, [])
+
+    # The others are encoded already, so they are appended and counted behind its back.
     records._builder._buffer += packed.encoded
     records._builder._num_records += packed.others
     records._builder._last_offset = packed.others
     records.skip(packed.others)
+
+    accumulator = producer._accumulator
     with accumulator._tp_lock(partition):
         accumulator._incomplete.add(batch)
         accumulator._batches[partition].append(batch)
@@ -57,43 +76,55 @@ def send_whole_batch(
 
 
 def wake(producer: KafkaProducer) -> None:
+    """Have the producer's thread send what is queued."""
     producer._sender.wakeup()
 
 
 def supervise(
     producer: KafkaProducer,
-    refused: Callable[[TopicPartition, Exception, int, int], None],
-    expect: Callable[[Any], None],
+    on_refusal: Callable[[Refusal], None],
+    on_new_future: Callable[[Future], None],
 ) -> None:
-    """`refused` gets each failed try of a batch, with its records and bytes, which the client only
-    logs. `expect` gets a future for each part of a batch that it splits as too large."""
-    sender, accumulator = producer._sender, producer._accumulator
-    dispatch, split = sender._dispatch_error, accumulator.split_and_reenqueue
+    """Report what the producer's thread would keep to itself.
 
-    def dispatching(batch: Any, exception: Exception, partition_response: Any) -> None:
-        refused(batch.topic_partition, exception, batch.record_count, batch.records.size_in_bytes())
-        dispatch(batch, exception, partition_response)
-        # Its backoff is fixed: short enough for a transaction's steps, it would flood a broker.
-        batch.last_attempt += min(0.005 * 2 ** min(batch.attempts, 10), _LONGEST_BACKOFF)
+    `on_refusal` gets each failed try of a batch, which the client only logs. When the client splits
+    a batch that is too large, `on_new_future` gets a future for each part that has none.
+    """
+    sender = producer._sender
+    accumulator = producer._accumulator
+    dispatch_error = sender._dispatch_error
+    split = accumulator.split_and_reenqueue
 
-    def splitting(batch: Any) -> int:
+    def report_and_dispatch(batch: Any, exception: Exception, partition_response: Any) -> None:
+        size = batch.records.size_in_bytes()
+        on_refusal(Refusal(batch.topic_partition, exception, batch.record_count, size))
+        dispatch_error(batch, exception, partition_response)
+        # The client's backoff is fixed. Ours must be short for a transaction's steps, and would
+        # flood a broker with a batch that keeps failing, so each try puts off the next for longer.
+        backoff = _FIRST_BACKOFF * 2 ** min(batch.attempts, 10)
+        batch.last_attempt += min(backoff, _LONGEST_BACKOFF)
+
+    def split_and_watch(batch: Any) -> int:
         count = split(batch)
         with accumulator._tp_lock(batch.topic_partition):
             parts = list(islice(accumulator._batches[batch.topic_partition], count))
         # A whole batch has a future for its first record alone, which goes with the first part.
-        for part in (each for each in parts if not each._record_futures):
-            future = FutureRecordMetadata(part.produce_future, 0, None, None, -1, -1, -1)
-            part._record_futures.append(future)
-            expect(future)
+        # Without futures of their own, the other parts would not be waited for.
+        for part in parts:
+            if not part._record_futures:
+                future = FutureRecordMetadata(part.produce_future, 0, None, None, -1, -1, -1)
+                part._record_futures.append(future)
+                on_new_future(future)
         return count
 
-    sender._dispatch_error, accumulator.split_and_reenqueue = dispatching, splitting
-    # It would spin while a connection is being made, or is throttled.
+    sender._dispatch_error = report_and_dispatch
+    accumulator.split_and_reenqueue = split_and_watch
+    # The sender would spin while a connection is being made, or is throttled.
     sender._client.connection_delay = lambda node: _UNREADY_WAIT_MS
 
 
 def add_to_transaction(producer: KafkaProducer, partition: TopicPartition) -> None:
-    """With nothing written to it. Too late, once the transaction is ending, it does nothing."""
+    """Add a partition to the open transaction, with no record. If that is ending, do nothing."""
     try:
         producer._transaction_manager.maybe_add_partition_to_transaction(partition)
     except errors.KafkaError:
@@ -102,7 +133,7 @@ def add_to_transaction(producer: KafkaProducer, partition: TopicPartition) -> No
 
 
 def last_error(producer: KafkaProducer) -> Exception | None:
-    """Later calls quote it as text only."""
+    """Return the error that broke the producer. Those that it raises later only quote its text."""
     return producer._transaction_manager.last_error
 
 

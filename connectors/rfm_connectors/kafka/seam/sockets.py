@@ -1,6 +1,7 @@
-"""The client's sockets, read in bulk. It reads 4 KB a call, and must win the GIL back after each.
+"""Reads the client's sockets in bulk.
 
-What was read together with a hang-up is delivered first, since it may be the broker's refusal.
+The client reads 4 KB a call, and must win the GIL back after each. Here a large answer is received
+straight into its frame, and the thread is woken only when much of it has come.
 """
 
 import socket
@@ -8,7 +9,6 @@ import ssl
 import sys
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 from kafka.errors import KafkaConnectionError
 from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
@@ -16,13 +16,17 @@ from kafka.net.transport import KafkaSSLTransport, KafkaTCPTransport
 from rfm_connectors.kafka.seam.frames import LARGE, Frames
 
 _MOST_AWAITED = 4 * 1024 * 1024
-_MOST_AWAITED_TLS = 1024 * 1024  # so that we decrypt while the broker encrypts
+_MOST_AWAITED_TLS = 1024 * 1024  # less, so that we decrypt while the broker encrypts
 _TLS_RECORD = 16 * 1024
-_LATER = BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError
+_NOTHING_YET = BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError
+
+# What the client expects of `_sock_recv`: bytes for its parser, and an error if the socket is done.
 _Received = tuple[bytes, Exception | None]
 
 
 class _Framing(KafkaTCPTransport):
+    """What the plain transport and the one with TLS share."""
+
     _waits_for_many = False
 
     @cached_property
@@ -30,32 +34,44 @@ class _Framing(KafkaTCPTransport):
         return Frames(self._protocol.parser)
 
     def _wake_at(self, size: int) -> None:
-        """When so many bytes of an answer are here, and not for each piece of it."""
-        # Elsewhere the mark may exceed the socket's buffer, and never be reached.
+        """Have the socket count as readable only once it holds so many bytes."""
+        # On other systems the mark may exceed the socket's buffer, and never be reached.
         if sys.platform == "linux" and (size > 1 or self._waits_for_many):
             self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, max(size, 1))
             self._waits_for_many = size > 1
 
 
 class PlainTransport(_Framing):
+    """A connection without TLS."""
+
     def _sock_recv(self) -> _Received:
-        data, room = b"", self._frames.room
+        room = self._frames.room
         try:
             if room:
-                self._frames.took(count := self._sock.recv_into(room))
+                data = b""
+                count = self._sock.recv_into(room)
+                self._frames.took(count)
+                lacking = len(room) - count
             else:
-                count = len(data := self._sock.recv(LARGE))
-            self._wake_at(min(len(room or b"") - count, _MOST_AWAITED))
-        except _LATER:
+                data = self._sock.recv(LARGE)
+                count = len(data)
+                lacking = 0
+            self._wake_at(min(lacking, _MOST_AWAITED))
+        except _NOTHING_YET:
             return b"", None
         except OSError as error:
             return b"", KafkaConnectionError(error)
-        return data, None if count else KafkaConnectionError(EOFError())
+
+        if count == 0:
+            return b"", KafkaConnectionError(EOFError())
+        return data, None
 
 
 class TlsTransport(_Framing, KafkaSSLTransport):
+    """A connection with TLS."""
+
     async def shake_hands(self, deadline: float) -> None:
-        """The client's own handshake waits for a hung broker for ever."""
+        """Do the TLS handshake by a deadline. The client would wait for a hung broker for ever."""
         while True:
             try:
                 return self._sock.do_handshake()
@@ -65,26 +81,42 @@ class TlsTransport(_Framing, KafkaSSLTransport):
                 await self._net.wait_write(self._sock, timeout_at=deadline)
 
     def write(self, data: bytes) -> None:
-        """As a view: the client would copy what is left after each 16 KB that it sends."""
+        # Given bytes and not a view, the client copies what is left after each 16 KB that it sends.
         super().write(memoryview(data))
 
     def _sock_recv(self) -> _Received:
-        room, count, parts = self._frames.room or memoryview(b""), 0, []
-        cause: Any = EOFError()
-        try:  # a call gives one TLS record
-            while count < len(room) and (size := self._sock.recv_into(room[count:])):
-                count += size
-            while count == len(room) and (part := self._sock.recv(_TLS_RECORD)):
-                parts.append(part)
-        except _LATER:
-            cause = None
+        room = self._frames.room or memoryview(b"")
+        filled = 0
+        beyond_room = []
+        failure: Exception | None = None
+        try:
+            # A call gives one TLS record, so we call until there is nothing more.
+            while True:
+                if filled < len(room):
+                    count = self._sock.recv_into(room[filled:])
+                    filled += count
+                else:
+                    data = self._sock.recv(_TLS_RECORD)
+                    count = len(data)
+                    beyond_room.append(data)
+                if count == 0:
+                    failure = EOFError()
+                    break
+        except _NOTHING_YET:
+            pass
         except OSError as error:
-            cause = error
-        if count:
-            self._frames.took(count)
-        with suppress(OSError):  # OpenSSL may hold part of a record already
-            self._wake_at(min(len(room) - count - 2 * _TLS_RECORD, _MOST_AWAITED_TLS))
-        # The next read finds a hang-up again.
-        return b"".join(parts), KafkaConnectionError(cause) if cause and not (
-            count or parts
-        ) else None
+            failure = error
+
+        if filled:
+            self._frames.took(filled)
+        with suppress(OSError):
+            # OpenSSL may hold part of a record already, which the socket would wait for in vain.
+            lacking = len(room) - filled - 2 * _TLS_RECORD
+            self._wake_at(min(lacking, _MOST_AWAITED_TLS))
+
+        # What came before a hang-up is delivered first, since it may be the broker's refusal.
+        # The next read finds the hang-up again.
+        data = b"".join(beyond_room)
+        if failure is None or filled or data:
+            return data, None
+        return b"", KafkaConnectionError(failure)
