@@ -1,4 +1,8 @@
-"""State in one SQLite file. A checkpoint is one transaction, and one run at a time may hold it."""
+"""Keeps a run's state in one SQLite file, which one run at a time may hold.
+
+A checkpoint is one transaction. Each entry is a row with a checksum of its own, since SQLite checks
+its own structure but not the bytes that it was given.
+"""
 
 import sqlite3
 import zlib
@@ -6,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from rfm_stream.engine.protocols import (
     MANIFEST,
@@ -26,6 +31,8 @@ _SCHEMA = (
     " crc32 INTEGER NOT NULL, PRIMARY KEY (partition, name))"
 )
 _PUT = "INSERT OR REPLACE INTO state VALUES (?, ?, ?, ?)"
+_DELETE = "DELETE FROM state WHERE partition = ? AND name = ?"
+_BUSY_SECONDS = 0.5  # to wait for another run to let go of the file
 _MEND = "restore it from a backup, or move it away to start afresh"
 _CAUSES = {
     "SQLITE_BUSY": "is in use by another run",
@@ -38,13 +45,41 @@ _CAUSES = {
 }
 
 
+class _Row(NamedTuple):
+    """A row of the table `state`."""
+
+    partition: str
+    name: bytes
+    value: bytes
+    crc32: int
+
+    @classmethod
+    def of(cls, partition: str, name: str, value: bytes) -> "_Row":
+        encoded_name = name.encode()
+        return cls(partition, encoded_name, value, _checksum(partition, encoded_name, value))
+
+    def is_intact(self) -> bool:
+        # Damage can change a column's type too.
+        if not isinstance(self.name, bytes) or not isinstance(self.value, bytes):
+            return False
+        return self.crc32 == _checksum(self.partition, self.name, self.value)
+
+
+def _checksum(partition: str, name: bytes, value: bytes) -> int:
+    return zlib.crc32(value, zlib.crc32(partition.encode() + name))
+
+
 class SqliteState(State):
+    """An open state file. It is made if it does not exist, and is locked until it is closed."""
+
     durable = True
 
     def __init__(self, path: Path) -> None:
         self._path = path
         with self._explained():
-            self._db = sqlite3.connect(path, 0.5, isolation_level=None, check_same_thread=False)
+            self._db = sqlite3.connect(
+                path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            )
             try:
                 self._prepare()
             except BaseException:
@@ -58,10 +93,11 @@ class SqliteState(State):
         return self.entries(_JOB).get(ORIGIN)
 
     def agree(self, record: bytes, name: str = MANIFEST) -> bytes:
-        if (kept := self.entries(_JOB).get(name)) is not None:
+        kept = self.entries(_JOB).get(name)
+        if kept is not None:
             return kept
         with self._transaction():
-            self._db.execute(_PUT, _row(_JOB, name.encode(), record))
+            self._db.execute(_PUT, _Row.of(_JOB, name, record))
         return record
 
     def load(self, partitions: Collection[str]) -> dict[str, Entries]:
@@ -69,33 +105,33 @@ class SqliteState(State):
 
     def partitions(self) -> list[str]:
         with self._explained():
-            found = self._db.execute("SELECT DISTINCT partition FROM state").fetchall()
-        return [name for (name,) in found if name != _JOB]
+            rows = self._db.execute("SELECT DISTINCT partition FROM state").fetchall()
+        return [name for (name,) in rows if name != _JOB]
 
     def entries(self, partition: str) -> Entries:
         entries = {}
         with self._explained():
-            for row in self._db.execute("SELECT * FROM state WHERE partition = ?", [partition]):
-                # SQLite checks its own structure, but not the bytes that it was given.
-                if not all(isinstance(part, bytes) for part in row[1:3]) or row != _row(*row[:3]):
+            for columns in self._db.execute("SELECT * FROM state WHERE partition = ?", [partition]):
+                row = _Row._make(columns)
+                if not row.is_intact():
                     raise RfmError(f"state file {self._path} is damaged: {_MEND}")
-                entries[row[1].decode()] = row[2]
+                entries[row.name.decode()] = row.value
         return entries
 
     def commit(self, checkpoint: Checkpoint) -> None:
         checkpoint.write_outputs()  # first, so that a crash repeats them rather than loses them
-        rows: dict[str, list[tuple[object, ...]]] = defaultdict(list)
+
+        rows_by_statement: dict[str, list[tuple[object, ...]]] = defaultdict(list)
         for partition, changes in checkpoint.changes.items():
             for name, value in changes.items():
                 if value is None:
-                    statement = "DELETE FROM state WHERE partition = ? AND name = ?"
-                    rows[statement].append((partition, name.encode()))
+                    rows_by_statement[_DELETE].append((partition, name.encode()))
                 else:
-                    rows[_PUT].append(_row(partition, name.encode(), value))
-        if rows:
+                    rows_by_statement[_PUT].append(_Row.of(partition, name, value))
+        if rows_by_statement:
             with self._transaction():
-                for statement, arguments in rows.items():
-                    self._db.executemany(statement, arguments)
+                for statement, rows in rows_by_statement.items():
+                    self._db.executemany(statement, rows)
 
     def clear(self) -> None:
         with self._transaction():
@@ -107,12 +143,14 @@ class SqliteState(State):
         self._db.close()
 
     def _prepare(self) -> None:
+        """Lock the file. Set it up if it is new, and otherwise check that it is ours and whole."""
         db = self._db
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         with self._transaction():
             (owner,) = db.execute("PRAGMA application_id").fetchone()
             (version,) = db.execute("PRAGMA user_version").fetchone()
-            if not owner and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            is_new = not owner and not db.execute("SELECT 1 FROM sqlite_master").fetchone()
+            if is_new:
                 db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
                 db.execute(f"PRAGMA user_version = {FORMAT}")
                 db.execute(_SCHEMA)
@@ -123,6 +161,7 @@ class SqliteState(State):
                     f"state file {self._path} has format {version} and this release reads up to "
                     f"{FORMAT}: upgrade rfm-stream"
                 )
+
         if db.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
             raise RfmError(f"state file {self._path} is damaged: {_MEND}")
         db.execute("PRAGMA journal_mode = WAL")
@@ -137,25 +176,25 @@ class SqliteState(State):
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn an error of SQLite into one that says what to do."""
         try:
             yield
         except (sqlite3.Error, UnicodeDecodeError) as error:
-            code = "_".join((getattr(error, "sqlite_errorname", None) or "").split("_")[:2])
+            full_code = getattr(error, "sqlite_errorname", None) or ""
+            code = "_".join(full_code.split("_")[:2])  # SQLITE_IOERR_WRITE counts as SQLITE_IOERR
             cause = _CAUSES.get(code, _CAUSES["SQLITE_CORRUPT"])
             raise RfmError(f"state file {self._path} {cause}") from error
 
 
-def _row(partition: str, name: bytes, value: bytes) -> tuple[object, ...]:
-    return partition, name, value, zlib.crc32(value, zlib.crc32(partition.encode() + name))
-
-
 class SqliteConnector(Connector):
+    """Opens the file that --state names."""
+
     def state(self, address: str) -> SqliteState:
         return SqliteState(_path(address))
 
     def inspect(self, address: str) -> JobReport:
         with closing(self._existing(address)) as state:
-            return JobReport(state.manifest(), state.load(state.partitions()), {}, 0)
+            return JobReport(state.manifest(), state.load(state.partitions()), lag={}, members=0)
 
     def reset(self, address: str) -> None:
         with closing(self._existing(address)) as state:

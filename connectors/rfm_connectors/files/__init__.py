@@ -1,4 +1,4 @@
-"""Paths, folders and globs, and `-` for the standard streams."""
+"""Opens paths, folders and globs, and `-` for the standard streams, as sources and sinks."""
 
 from pathlib import Path
 
@@ -12,40 +12,60 @@ __all__: list[str] = []
 
 
 class FileConnector(Connector):
+    """Makes the file parts of one run. Outputs that name the same file share one sink."""
+
     def __init__(self, settings: Settings, status: Status) -> None:
         super().__init__(settings, status)
-        self._sinks: dict[Path | None, FileSink] = {}
+        self._sinks: dict[Path | None, FileSink] = {}  # None is standard output
 
     def source(self, address: str) -> Source:
+        # Imported here, since a run that only writes files needs none of the readers.
         from rfm_connectors.files.listing import files_of
-        from rfm_connectors.files.source import FileSource  # a sink alone needs no readers
+        from rfm_connectors.files.source import FileSource
 
-        settings, path = self.settings, _path(address)
-        outputs = (settings.to, settings.outliers, settings.dead_letters, settings.incidents)
-        own = [_path(each) for each in (*outputs, settings.report, settings.state) if each]
-        paths = [] if path is None else files_of(path, [each for each in own if each])
-        return FileSource(paths, settings, self.status)
+        path = _path(address)
+        paths = [] if path is None else files_of(path, self._output_paths())
+        return FileSource(paths, self.settings, self.status)
 
     def sink(self, address: str, *, create: bool = False) -> Sink:
-        settings, path = self.settings, _path(address)
+        settings = self.settings
+        path = _path(address)
         for role, other in (("source", settings.source), ("state file", settings.state)):
             if path and other and _same_file(path, _path(other)):
                 raise SettingsError(f"{address} is the {role}, so it cannot be a sink too")
-        # A run that resumes must add to what the last one wrote.
-        resumes = bool(settings.state or (settings.job and "://" in settings.source))
-        place = path and path.resolve()
-        if place not in self._sinks:
-            self._sinks[place] = FileSink(path, append=resumes)
-        return self._sinks[place]
+
+        resolved = path.resolve() if path else None
+        if resolved not in self._sinks:
+            # A run that resumes must add to what the last one wrote.
+            resumes = bool(settings.state or (settings.job and "://" in settings.source))
+            self._sinks[resolved] = FileSink(path, append=resumes)
+        return self._sinks[resolved]
+
+    def _output_paths(self) -> list[Path]:
+        settings = self.settings
+        addresses = (
+            settings.to,
+            settings.outliers,
+            settings.dead_letters,
+            settings.incidents,
+            settings.report,
+            settings.state,
+        )
+        paths = [_path(address) for address in addresses if address]
+        return [path for path in paths if path]
 
 
 def _path(address: str) -> Path | None:
-    return None if address == "-" else Path(address.removeprefix("file://")).expanduser()
+    """Return the path that an address names, or None for a standard stream."""
+    if address == "-":
+        return None
+    return Path(address.removeprefix("file://")).expanduser()
 
 
 def _same_file(path: Path, other: Path | None) -> bool:
     if other is None:
         return False
     if path.exists() and other.exists():
+        # A device such as /dev/null may be named twice.
         return path.is_file() and path.samefile(other)
     return path.resolve() == other.resolve()

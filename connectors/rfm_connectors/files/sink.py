@@ -1,4 +1,4 @@
-"""A file or standard output as a sink."""
+"""A file or standard output as a sink. It writes unbuffered, so a write that returns is done."""
 
 import os
 import stat
@@ -16,26 +16,30 @@ _BINARY = getattr(os, "O_BINARY", 0)  # or Windows would write CR LF for each by
 
 
 class FileSink(Sink):
+    """Writes to `path`, or to standard output if that is None."""
+
     def __init__(self, path: Path | None, *, append: bool) -> None:
-        """The file is opened now, to fail early, but emptied only by `begin` or `write`."""
-        self._path, self._append = path, append
+        """Open the file now, to fail early. Only `begin` or `write` empties it."""
+        self._path = path
+        self._append = append
         self._descriptor = _STANDARD_OUTPUT
-        self._regular = self._begun = False
+        self._is_regular = False  # a file on a disk, and no pipe or device
+        self._begun = False
         if path:
             with self._explained():
-                self._descriptor = os.open(
-                    path, os.O_WRONLY | os.O_CREAT | os.O_APPEND | _BINARY, 0o666
-                )
+                flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | _BINARY
+                self._descriptor = os.open(path, flags, 0o666)
                 facts = os.fstat(self._descriptor)
-            self._regular, self.was_empty = stat.S_ISREG(facts.st_mode), not facts.st_size
+            self._is_regular = stat.S_ISREG(facts.st_mode)
+            self.was_empty = facts.st_size == 0
         elif sys.platform == "win32":
             import msvcrt
 
             msvcrt.setmode(_STANDARD_OUTPUT, _BINARY)
-        self.keeps = self._regular and append
+        self.keeps = self._is_regular and append
 
     def begin(self) -> None:
-        if self._regular and not (self._begun or self._append):
+        if self._is_regular and not self._begun and not self._append:
             os.ftruncate(self._descriptor, 0)
         self._begun = True
 
@@ -46,7 +50,8 @@ class FileSink(Sink):
             if self.keeps and batches and batches[0].lines:
                 self._end_torn_line()
             while data:
-                data = data[os.write(self._descriptor, data) :]
+                written = os.write(self._descriptor, data)
+                data = data[written:]
             if self.keeps:
                 os.fsync(self._descriptor)
 
@@ -56,12 +61,15 @@ class FileSink(Sink):
             self._descriptor = _STANDARD_OUTPUT
 
     def _end_torn_line(self) -> None:
-        """A run that was killed in mid-write must not spoil the first line of the next."""
-        if self._path and (size := os.fstat(self._descriptor).st_size) and self._path.exists():
-            with self._path.open("rb") as file:
-                file.seek(size - 1)
-                if file.read(1) not in (b"\n", b""):
-                    os.write(self._descriptor, b"\n")
+        """End the half line of a run that was killed, so that it does not spoil our first."""
+        size = os.fstat(self._descriptor).st_size
+        if self._path is None or size == 0 or not self._path.exists():
+            return
+        with self._path.open("rb") as file:
+            file.seek(size - 1)
+            last_byte = file.read(1)
+        if last_byte not in (b"\n", b""):
+            os.write(self._descriptor, b"\n")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
