@@ -112,9 +112,11 @@ class SqliteState(State):
         entries = {}
         with self._explained():
             for columns in self._db.execute("SELECT * FROM state WHERE partition = ?", [partition]):
+                if len(columns) != len(_Row._fields):
+                    raise self._damaged()
                 row = _Row._make(columns)
                 if not row.is_intact():
-                    raise RfmError(f"state file {self._path} is damaged: {_MEND}")
+                    raise self._damaged()
                 entries[row.name.decode()] = row.value
         return entries
 
@@ -163,9 +165,12 @@ class SqliteState(State):
                 )
 
         if db.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
-            raise RfmError(f"state file {self._path} is damaged: {_MEND}")
+            raise self._damaged()
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+
+    def _damaged(self) -> RfmError:
+        return RfmError(f"state file {self._path} is damaged: {_MEND}")
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
