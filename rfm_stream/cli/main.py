@@ -27,6 +27,10 @@ from rfm_stream.version import __version__
 
 log = logging.getLogger(__name__)
 
+_SUCCESS = 0
+_FAILURE = 1
+_WRONG_USE = 2
+
 app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -46,8 +50,8 @@ for command in (
 ):
     app.command()(command)
 
-# Typer has its own copy of Click's errors, and exports just this descendant of them.
-_UsageError = typer.BadParameter.__mro__[1]
+# Typer has its own copy of Click's UsageError, and exports only this subclass of it.
+_UsageError = typer.BadParameter.__bases__[0]
 
 
 @app.callback(invoke_without_command=True)
@@ -65,7 +69,7 @@ def _root(
 
 def main() -> NoReturn:
     logs.configure()
-    code = _outcome()
+    code = _run_command()
     if threading.active_count() > 1:
         # A worker in a long window, or a client of a broker that is away, would hold up the exit.
         for stream in (sys.stdout, sys.stderr):
@@ -74,24 +78,27 @@ def main() -> NoReturn:
     sys.exit(code)
 
 
-def _outcome() -> int:
+def _run_command() -> int:
+    """Run the command that was named, and return its exit code."""
     try:
         code = app(standalone_mode=False, prog_name="rfm-stream")
         sys.stdout.flush()
     except RfmError as error:
         log.error("%s", error, exc_info=log.isEnabledFor(logging.DEBUG))
-        return 2 if isinstance(error, SettingsError) else 1
+        return _WRONG_USE if isinstance(error, SettingsError) else _FAILURE
     except (ReaderLeft, BrokenPipeError):
+        # As after `| head`. Python's own flush at exit would complain of the closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return _SUCCESS
     except MemoryError:
         log.error("out of memory: lower --window or --store, or use fewer --columns")
-        return 1
+        return _FAILURE
     except typer.Abort:
-        return 1
+        return _FAILURE
     except Exception as error:
         if not isinstance(error, _UsageError):
             raise
-        log.error("%s", " ".join(error.format_message().split()))  # type: ignore[attr-defined]
-        return 2
-    return code if isinstance(code, int) else 0
+        message = error.format_message()  # type: ignore[attr-defined]
+        log.error("%s", " ".join(message.split()))
+        return _WRONG_USE
+    return code if isinstance(code, int) else _SUCCESS

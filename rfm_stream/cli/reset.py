@@ -1,4 +1,4 @@
-"""rfm-stream reset"""
+"""The command `rfm-stream reset`. Its heavy imports wait until it runs, so --help is quick."""
 
 import logging
 import sys
@@ -22,17 +22,19 @@ def reset(
     settings = resolve(flags, needs_source=False)
     if not (settings.state or settings.job):
         raise SettingsError("no state is named: give --state FILE, or a kafka:// topic and --job")
-    what = settings.state or f"job {settings.job} of {settings.source}"
-    if not yes:
-        print(
-            f"Delete the state and results of {what}? [y/N] ", end="", file=sys.stderr, flush=True
-        )
-        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-            raise RfmError("nothing was deleted; --yes confirms without asking")
+    job = settings.state or f"job {settings.job} of {settings.source}"
+    if not yes and not _confirmed(f"Delete the state and results of {job}?"):
+        raise RfmError("nothing was deleted; --yes confirms without asking")
+
     from rfm_stream.engine.connectors import Connectors
     from rfm_stream.engine.status import Status
 
     with closing(Connectors(settings, Status())) as connectors:
         connector, address = connectors.state_home()
         connector.reset(address)
-    log.info("%s was reset", what)
+    log.info("%s was reset", job)
+
+
+def _confirmed(question: str) -> bool:
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

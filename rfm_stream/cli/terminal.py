@@ -1,178 +1,108 @@
-"""Results and incidents, for a person at a terminal. A user's names are never read as markup."""
+"""Sinks that show results and incidents to a person at a terminal."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from itertools import chain
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from rich.console import Console, Group, RenderableType
-from rich.table import Table
+from rich.console import Console
 from rich.text import Text
 
+from rfm_stream.cli.result_text import plain, result_line, result_table
 from rfm_stream.engine.output.incident_text import duration, reading
 from rfm_stream.engine.protocols import Sink
 from rfm_stream.formats.output.encoding import MessageBatch, decode
-from rfm_stream.formats.printable import printable
 
-_MOST_ROWS = 30
-_COLUMN_CHARACTERS = 12
-_COMPONENTS = 3
+Incident = Mapping[str, Any]
 
 
 class TerminalSink(Sink):
+    """Shows each result as a table. `live` results come too fast for that, and get a line each."""
+
     keeps = False
 
     def __init__(self, *, live: bool) -> None:
-        """Live results come too fast for a table each, so they get a line."""
         self._console = Console()
         self._live = live
-        self._last: dict[str, Any] | None = None
+        self._last_live: dict[str, Any] | None = None
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        for result in (decode(message) for batch in batches for message in batch.messages()):
+        for result in decode_batches(batches):
             if self._live:
-                self._last = result
-                self._console.print(line(result), no_wrap=True, overflow="ellipsis")
+                self._last_live = result
+                self._console.print(result_line(result), no_wrap=True, overflow="ellipsis")
             else:
-                self._console.print(table(result, self._console.width))
+                self._console.print(result_table(result, self._console.width))
 
     def close(self) -> None:
-        if self._last and self._last["key"] is None:
-            self._console.print(table(self._last, self._console.width))
+        # Without keys the last result is the outcome of the whole run, so it gets its table.
+        if self._last_live and self._last_live["key"] is None:
+            self._console.print(result_table(self._last_live, self._console.width))
 
 
 class IncidentTerminalSink(Sink):
+    """Shows incidents as they open and close, with their times in the given zone."""
+
     keeps = False
 
     def __init__(self, timezone: str = "UTC") -> None:
-        self._console, self._zone = Console(), ZoneInfo(timezone)
+        self._console = Console()
+        self._zone = ZoneInfo(timezone)
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
         for incident in incidents_by_time(batches):
             self._console.print(incident_lines(incident, self._zone), soft_wrap=True)
 
 
+def decode_batches(batches: Sequence[MessageBatch]) -> Iterator[dict[str, Any]]:
+    for batch in batches:
+        for message in batch.messages():
+            yield decode(message)
+
+
 def incidents_by_time(batches: Sequence[MessageBatch]) -> list[dict[str, Any]]:
-    """A checkpoint holds them key by key."""
-    incidents = (decode(message) for batch in batches for message in batch.messages())
-    return sorted(
-        incidents, key=lambda each: datetime.fromisoformat(each["closed"] or each["opened"])
-    )
+    """Decode a checkpoint's incidents, which come key by key, and put them in the order of time."""
+    return sorted(decode_batches(batches), key=_time_of_news)
 
 
-def incident_lines(incident: Mapping[str, Any], zone: ZoneInfo) -> Text:
-    """When it opens, a line and one for each column. When it closes, one line."""
-    opened = datetime.fromisoformat(incident["opened"])
-    closed = incident["closed"] and datetime.fromisoformat(incident["closed"])
-    silent, score = incident["kind"] == "silence", incident["score"]
-    if not closed:
-        verdict = plain("silent", "bold yellow") if silent else plain("opened", "bold red")
-        facts = "no rows arrive" if silent else f"score {score:,.1f}"
-    else:
-        verdict, seconds = plain("closed", "green"), (closed - opened).total_seconds()
-        facts = f"after {duration(seconds)}" if seconds else "after one row"
-        facts += " of silence" if silent else f", peak score {score:,.1f}"
-        facts += ", and is the new normal" * bool(incident.get("accepted"))
-    when = plain(f"{(closed or opened).astimezone(zone):%Y-%m-%d %H:%M:%S %Z}", "dim")
-    key = [plain(incident["key"], "bold")] if incident["key"] else []
-    lines = [Text("  ").join([when, verdict, *key, plain(facts)])]
-    lines += [plain(f"    {reading(each)}") for each in ([] if closed else incident["columns"])]
+def incident_lines(incident: Incident, zone: ZoneInfo) -> Text:
+    """Describe an incident in a line. One that opens has a further line for each of its columns."""
+    when = _time_of_news(incident).astimezone(zone)
+    is_closed = bool(incident["closed"])
+    verdict, facts = _closing(incident) if is_closed else _opening(incident)
+
+    parts = [plain(f"{when:%Y-%m-%d %H:%M:%S %Z}", "dim"), verdict]
+    if incident["key"]:
+        parts.append(plain(incident["key"], "bold"))
+    parts.append(plain(facts))
+
+    lines = [Text("  ").join(parts)]
+    if not is_closed:
+        lines += [plain(f"    {reading(column)}") for column in incident["columns"]]
     return Text("\n").join(lines)
 
 
-def plain(text: object, style: str = "") -> Text:
-    return Text(printable(str(text)), style=style)
+def _time_of_news(incident: Incident) -> datetime:
+    return datetime.fromisoformat(incident["closed"] or incident["opened"])
 
 
-def line(result: Mapping[str, Any]) -> Text:
-    if result["task"] == "series":
-        return plain(_standing(result), "yellow" * bool(result.get("incident")))
-    centre = result.get("location") or result.get("mean") or [*chain(*result["centres"])]
-    key = "" if result["key"] is None else f"{result['key']}  "
-    verdict = "".join(f"[{each}]  " for each in _verdicts(result))
-    numbers = " ".join("-" if value is None else f"{value:.5g}" for value in centre[:_MOST_ROWS])
-    return plain(
-        f"{key}window {result['sequence']:,}  {verdict}{numbers}", "yellow" * bool(verdict)
-    )
+def _opening(incident: Incident) -> tuple[Text, str]:
+    """Return the verdict and the facts of an incident that opens."""
+    if incident["kind"] == "silence":
+        return plain("silent", "bold yellow"), "no rows arrive"
+    return plain("opened", "bold red"), f"score {incident['score']:,.1f}"
 
 
-def table(result: Mapping[str, Any], width: int) -> RenderableType:
-    key = "" if result["key"] is None else f" of {result['key']}"
-    if result["task"] == "series":
-        title, remarks = _standing(result), []
+def _closing(incident: Incident) -> tuple[Text, str]:
+    """Return the verdict and the facts of an incident that closes."""
+    opened = datetime.fromisoformat(incident["opened"])
+    closed = datetime.fromisoformat(incident["closed"])
+    seconds = (closed - opened).total_seconds()
+    facts = f"after {duration(seconds)}" if seconds else "after one row"
+    if incident["kind"] == "silence":
+        facts += " of silence"
     else:
-        title = (
-            f"{result['task']}{key}: {result['records']:,} rows in {result['sequence']:,} "
-            f"window{'s' * (result['sequence'] > 1)}, "
-            f"{result['used']:,} of {result['stored']:,} stored windows used"
-        )
-        remarks = [*_remarks(result), *_verdicts(result)]
-    series = _series(result)
-    length = len(next(iter(series.values())))
-    names = result["columns"] if len(result["columns"]) == length else range(length)
-    room = max(
-        (width - min(max(len(str(name)) for name in names or [""]), 30)) // _COLUMN_CHARACTERS - 1,
-        1,
-    )
-    shown = dict(list(series.items())[:room])
-    grid = Table(box=None, header_style="bold")
-    grid.add_column()
-    for heading in shown:
-        grid.add_column(plain(heading), justify="right", no_wrap=True, max_width=_COLUMN_CHARACTERS)
-    for index, name in list(enumerate(names))[:_MOST_ROWS]:
-        cells = ("" if each[index] is None else f"{each[index]:.5g}" for each in shown.values())
-        grid.add_row(plain(name), *cells)
-    remarks += [f"note: {each}" for each in result["notes"]]
-    if length > _MOST_ROWS or len(shown) < len(series):
-        remarks.append("not all is shown: pipe the output, or use --to FILE, for the whole result")
-    return Group(plain(title, "bold"), grid, *map(plain, remarks), Text())
-
-
-def _standing(result: Mapping[str, Any]) -> str:
-    """Of one key of `watch`."""
-    state = "learning" if result["learning"] else "normal"
-    state = "in an incident" if result.get("incident") else state
-    key = f"{result['key']}: " if result["key"] else ""
-    return f"{key}{state}, after {result['rows']:,} rows of {len(result['columns']):,} columns"
-
-
-def _series(result: Mapping[str, Any]) -> dict[str, Sequence[float | None]]:
-    """Each holds a number for every column of the data."""
-    if result["task"] == "series":
-        return {name: result[name] for name in ("expected", "low", "high")}
-    if "centres" in result:
-        return {f"cluster {index}": centre for index, centre in enumerate(result["centres"])}
-    if "mean" in result:
-        leading = enumerate(result["components"][:_COMPONENTS], 1)
-        return {"mean": result["mean"]} | {f"component {index}": each for index, each in leading}
-    series = {"location": result["location"]}
-    if "scatter" not in result:
-        return series | {"scale": result["scale"]}
-    scatter = result["scatter"]
-    series["std. dev."] = [row[index] ** 0.5 for index, row in enumerate(scatter)]
-    drifted = [row[index] ** 0.5 for index, row in enumerate(result["spread"])]
-    if any(wide > 1.1 * own for wide, own in zip(drifted, series["std. dev."], strict=True)):
-        series["with drift"] = drifted
-    if "coefficients" in result:
-        slopes = dict(zip(result["predictors"], result["coefficients"], strict=True))
-        series["coefficient"] = [slopes.get(name) for name in result["columns"]]
-    return series | {
-        f"cov {name}": row for name, row in zip(result["columns"], scatter, strict=True)
-    }
-
-
-def _remarks(result: Mapping[str, Any]) -> Iterator[str]:
-    if "intercept" in result:
-        yield f"intercept {result['intercept']:.5g}"
-    if "weights" in result:
-        weights = " ".join(f"{weight:.3f}" for weight in result["weights"])
-        yield f"weights {weights}, radius {result['radius']:.5g}"
-    yield f"rows beyond a distance of {result['threshold']:.4g} are outliers"
-
-
-def _verdicts(result: Mapping[str, Any]) -> Iterator[str]:
-    if shift := result.get("shift"):
-        yield f"shift since window {shift['since']:,} in {', '.join(shift['columns'][:3])}"
-    elif result["newest"]["outlying"]:
-        yield f"newest window is outlying in {', '.join(result['newest']['columns'][:3])}"
+        facts += f", peak score {incident['score']:,.1f}"
+    if incident.get("accepted"):
+        facts += ", and is the new normal"
+    return plain("closed", "green"), facts

@@ -1,3 +1,3 @@
-"""rfm-stream demo"""
+"""`rfm-stream demo` shows `watch` and `run` at work on made-up data."""
 
 __all__: list[str] = []

@@ -5,114 +5,61 @@ same rows: those of the windows in the store.
 """
 
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from rich.text import Text
 
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Block
+from rfm_stream.cli.demo.comparisons import COMPARISONS, Fields
 from rfm_stream.cli.demo.console import DemoConsole
+from rfm_stream.cli.terminal import decode_batches
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Rows, Sink, Source
 from rfm_stream.engine.status import Tally
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.output.encoding import MessageBatch, decode
+from rfm_stream.formats.output.encoding import MessageBatch
 from rfm_stream.settings import Settings
 from rfm_stream.simulation import MODELS
 
-Fields = Mapping[str, Any]
+
+class _Scene(NamedTuple):
+    """The windows of one line of output."""
+
+    label: str
+    outlier_shares: list[float]  # of each window
+
 
 _PARTITION = f"{INPUT}0"
-_SHARE = 0.2
-_LINE = 8  # windows
-# For each line of output: what arrives, and the share of outliers in each of its windows.
-_CLEAN = "clean rows", [0.0] * _LINE
-_DIRTY = "20% outliers", [_SHARE] * _LINE
-_BURST = "burst: all bad", [_SHARE] * 3 + [1.0] * 5
-_SCRIPT = [*[_CLEAN] * 3, *[_DIRTY] * 5, _BURST, _DIRTY, _BURST, _DIRTY, _BURST, _DIRTY, _DIRTY]
-_WINDOWS = _LINE * len(_SCRIPT)
-_LEAD, _CELL = 25, 9  # characters
+_SCENE_WINDOWS = 8
+_CLEAN = _Scene("clean rows", [0.0] * _SCENE_WINDOWS)
+_DIRTY = _Scene("20% outliers", [0.2] * _SCENE_WINDOWS)
+_BURST = _Scene("burst: all bad", [0.2] * 3 + [1.0] * 5)
+_SCRIPT = [_CLEAN] * 3 + [_DIRTY] * 5 + [_BURST, _DIRTY] * 3 + [_DIRTY]
+_WINDOWS = _SCENE_WINDOWS * len(_SCRIPT)
+
+# The widths of the table's columns, in characters.
+_COUNT_WIDTH = 9
+_LABEL_WIDTH = 14
+_FIGURE_WIDTH = 9
+_NEAR = 0.1  # a figure within this share of the truth is shown in green
 
 
-class Comparison(NamedTuple):
-    """The figures to show for one task."""
-
-    rows: str
-    rival: str
-    headings: tuple[str, ...]
-    figures: Callable[[Fields], Sequence[float]]  # from a result, or from fields like one
-    classical: Callable[[Floats], Fields]
-
-
-def _of_scatter(fields: Fields) -> Sequence[float]:
-    (first, both), (_, second) = (row[:2] for row in fields["scatter"][:2])
-    return fields["location"][0], first**0.5, both / (first * second) ** 0.5
-
-
-def _of_curves(fields: Fields) -> Sequence[float]:
-    middle = len(fields["mean"]) // 2
-    largest = np.linalg.eigvalsh(fields["covariance"])[-1]
-    return fields["mean"][middle], fields["covariance"][middle][middle] ** 0.5, largest
-
-
-def _of_clusters(fields: Fields) -> Sequence[float]:
-    offsets = MODELS["clusters"].truth["centres"][:, None] - np.asarray(fields["centres"])
-    return np.linalg.norm(offsets, axis=2).min(axis=1).tolist()
-
-
-def _moments(rows: Floats) -> Fields:
-    mean, covariance = rows.mean(axis=0), np.cov(rows.T)
-    return {"location": mean, "mean": mean, "scatter": covariance, "covariance": covariance}
-
-
-def _kmeans(rows: Floats) -> Fields:
-    from scipy.cluster.vq import kmeans2
-
-    # Started at the true centres, which is the best that it could hope for.
-    return {"centres": kmeans2(rows, MODELS["clusters"].truth["centres"], minit="matrix")[0]}
-
-
-_COMPARISONS = {
-    "scatter": Comparison(
-        "Five correlated sensors. Shown: the first, and its correlation with the second.",
-        "mean and covariance",
-        ("mean", "std dev", "corr."),
-        _of_scatter,
-        _moments,
-    ),
-    "location": Comparison(
-        "Five sensors. Shown: the centres of the first three.",
-        "mean",
-        ("x1", "x2", "x3"),
-        lambda fields: fields["location"][:3],
-        _moments,
-    ),
-    "curves": Comparison(
-        "Curves of 20 points. Shown: the middle point, and the first eigenvalue.",
-        "mean and covariance",
-        ("mean", "std dev", "eigenv."),
-        _of_curves,
-        _moments,
-    ),
-    "clusters": Comparison(
-        "Three clusters in a plane. Shown: how far each centre is from the true one.",
-        "k-means",
-        ("first", "second", "third"),
-        _of_clusters,
-        _kmeans,
-    ),
-}
+def _scene_of(window: int) -> _Scene:
+    """Return the scene of a window, counting from 0. The script repeats after its end."""
+    return _SCRIPT[window % _WINDOWS // _SCENE_WINDOWS]
 
 
 class Story(Source):
-    """A window at a time: clean rows, then outliers, then bursts."""
+    """Gives a window at a time, over `seconds`: clean rows, then outliers, then bursts."""
 
     def __init__(self, settings: Settings, seconds: float, *, repeat: bool) -> None:
         self.settings = settings
         self.model = MODELS.get(settings.task.task, MODELS["scatter"])
         self.windows: dict[int, Floats] = {}  # by sequence, until the narrator is done with them
-        self._period, self._repeat = seconds / _WINDOWS, repeat
+        self._period = seconds / _WINDOWS
+        self._repeat = repeat
         self._random = np.random.default_rng(0)
         self._sent = 0
         self._due: float | None = None
@@ -126,63 +73,85 @@ class Story(Source):
             return [Assigned(frozenset([_PARTITION]))]
         if self._sent == _WINDOWS and not self._repeat:
             return [Ended()]
+
         wait = self._due - time.monotonic()
-        if paused or wait > 0 or len(self.windows) >= 2 * self.settings.store:
+        narrator_lags = len(self.windows) >= 2 * self.settings.store
+        if paused or wait > 0 or narrator_lags:
             time.sleep(min(max(wait, 0.01), timeout))
             return []
         self._due += self._period
-        line, place = divmod(self._sent % _WINDOWS, _LINE)
-        size, share = self.settings.window, _SCRIPT[line][1][place]
-        rows = self.model.draw(self._random, self._random.random(size) < share).rows
+        return [Rows(_PARTITION, self._next_window(), {})]
+
+    def _next_window(self) -> Block:
+        size = self.settings.window
+        share = _scene_of(self._sent).outlier_shares[self._sent % _SCENE_WINDOWS]
+        is_outlier = self._random.random(size) < share
+        rows = self.model.draw(self._random, is_outlier).rows
         positions = self._sent * size + np.arange(1, size + 1)
         self._sent += 1
         self.windows[self._sent] = rows
-        return [Rows(_PARTITION, Block(rows, positions), {})]
+        return Block(rows, positions)
 
 
 class Narrator(Sink):
-    """Prints a table, a line at a time."""
+    """Prints a table with a line for each scene: our figures beside the classical ones."""
 
     def __init__(self, story: Story) -> None:
         self._story = story
         self._console = DemoConsole()
-        self._comparison = comparison = _COMPARISONS[story.settings.task.task]
-        self._truth = comparison.figures(story.model.truth)
-        self._last: Fields | None = None
-        side, headings = 3 * _CELL - 2, "".join(f"{each:>{_CELL}}" for each in comparison.headings)
-        self._console.print("rfm-stream run: statistics that outliers do not move\n", style="bold")
-        self._console.print(f"{comparison.rows}\nClassical is the plain {comparison.rival}.\n")
-        for line in (
-            f"{'':{_LEAD}}  {' rfm-stream ':-^{side}}  {' classical ':-^{side}}",
-            f"{'rows':>9}  {'arriving':<{_LEAD - 11}}{headings}{headings}",
-        ):
-            self._console.print(line, style="bold")
-        self._print("", "the truth", self._truth, self._truth)
+        self._comparison = COMPARISONS[story.settings.task.task]
+        self._truth = self._comparison.figures(story.model.truth)
+        self._has_results = False
+        self._print_head()
 
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        for result in (decode(message) for batch in batches for message in batch.messages()):
-            self._last, sequence, windows = result, result["sequence"], self._story.windows
-            windows.pop(sequence - result["stored"], None)
-            if sequence % _LINE:
-                continue
-            stored = [windows[sequence - age] for age in range(result["stored"])]
-            classical = self._comparison.classical(np.concatenate(stored))
-            arriving = _SCRIPT[(sequence - 1) % _WINDOWS // _LINE][0]
-            sides = map(self._comparison.figures, (result, classical))
-            self._print(f"{result['records']:,}", arriving, *sides)
+        for result in decode_batches(batches):
+            self._has_results = True
+            left_the_store = result["sequence"] - result["stored"]
+            self._story.windows.pop(left_the_store, None)
+            if result["sequence"] % _SCENE_WINDOWS == 0:
+                self._print_scene(result)
 
     def conclude(self, totals: Tally) -> None:
-        if self._last:
+        if self._has_results:
             self._console.print(
                 f"\nOf {totals.windows:,} windows, {totals.outlying_windows:,} were outlying. "
                 f"{totals.outliers / max(totals.scored, 1):.0%} of the rows were flagged.\n"
             )
 
-    def _print(self, rows: str, arriving: str, *sides: Sequence[float]) -> None:
-        line = Text(f"{rows:>9}  {arriving:<{_LEAD - 11}}")
-        for figures in sides:
-            for value, truth in zip(figures, self._truth, strict=True):
-                near = abs(value - truth) <= 0.1 * max(abs(truth), 1)
-                style = "bold" if not rows else "green" if near else "red"
-                line.append(f"{value:>z{_CELL}.2f}", style)
+    def _print_head(self) -> None:
+        comparison = self._comparison
+        console = self._console
+        console.print("rfm-stream run: statistics that outliers do not move\n", style="bold")
+        console.print(f"{comparison.introduction}\nClassical is the plain {comparison.rival}.\n")
+
+        side_width = len(comparison.headings) * _FIGURE_WIDTH - 2
+        sides = f"  {' rfm-stream ':-^{side_width}}  {' classical ':-^{side_width}}"
+        headings = "".join(f"{heading:>{_FIGURE_WIDTH}}" for heading in comparison.headings)
+        console.print(_lead("", "") + sides, style="bold")
+        console.print(_lead("rows", "arriving") + headings + headings, style="bold")
+
+        line = Text(_lead("", "the truth"))
+        for value in (*self._truth, *self._truth):
+            line.append(_figure(value), "bold")
+        console.print(line)
+
+    def _print_scene(self, result: Fields) -> None:
+        sequence = result["sequence"]
+        stored = [self._story.windows[sequence - age] for age in range(result["stored"])]
+        classical = self._comparison.classical(np.concatenate(stored))
+
+        line = Text(_lead(f"{result['records']:,}", _scene_of(sequence - 1).label))
+        for estimate in (result, classical):
+            for value, truth in zip(self._comparison.figures(estimate), self._truth, strict=True):
+                is_near = abs(value - truth) <= _NEAR * max(abs(truth), 1)
+                line.append(_figure(value), "green" if is_near else "red")
         self._console.print(line)
+
+
+def _lead(count: str, label: str) -> str:
+    return f"{count:>{_COUNT_WIDTH}}  {label:<{_LABEL_WIDTH}}"
+
+
+def _figure(value: float) -> str:
+    return f"{value:>z{_FIGURE_WIDTH}.2f}"

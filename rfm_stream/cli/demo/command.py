@@ -1,4 +1,4 @@
-"""rfm-stream demo"""
+"""The command `rfm-stream demo`. Its heavy imports wait until it runs, so --help is quick."""
 
 import logging
 import time
@@ -43,15 +43,23 @@ def demo(
     seconds: Annotated[float, Option(help="How long the demo takes.")] = 12,
 ) -> None:
     """Show incidents in made-up telemetry, and robust estimates beside the classical ones."""
-    if task not in (known := [*_TASKS, SERIES]):
+    known = [*_TASKS, SERIES]
+    if task not in known:
         raise SettingsError(f"there is no task {task!r}: choose from {', '.join(known)}")
     if not 0 <= seconds <= 3600:
         raise SettingsError(f"--seconds must be a number from 0 to 3600, not {seconds:g}")
+
     from rfm_stream.cli import session
     from rfm_stream.engine.status import Status
 
-    is_given = getattr(context.get_parameter_source("task"), "name", "") != "DEFAULT"
-    tasks = [task] if is_given else [SERIES] if http is not None else [SERIES, task]
+    task_source = context.get_parameter_source("task")
+    if task_source is None or task_source.name != "DEFAULT":
+        tasks = [task]
+    elif http is not None:  # a part with a live page never ends, so no other could follow
+        tasks = [SERIES]
+    else:
+        tasks = [SERIES, task]
+
     for name in tasks:
         status = Status()
         session.stop_on_signals(status)
@@ -76,13 +84,10 @@ def _show_incidents(http: str | None, seconds: float, status: "Status") -> None:
     settings = Settings(source="demo", task=TaskOptions(task=SERIES), http=http)
     model = Telemetry(_END if http is None else int(time.time()))
     with _serving(settings, status):
-        servers, narrator = (
-            Servers(model, seconds, follow=http is not None),
-            IncidentNarrator(model),
-        )
-        runner.run(
-            Series(), settings, servers, State(), Sinks(Discard(), incidents=narrator), status
-        )
+        servers = Servers(model, seconds, follow=http is not None)
+        narrator = IncidentNarrator(model)
+        sinks = Sinks(Discard(), incidents=narrator)
+        runner.run(Series(), settings, servers, State(), sinks, status)
     if not status.stopping:
         narrator.conclude(status.totals.rows)
 
@@ -100,7 +105,7 @@ def _show_baseline(task: TaskOptions, http: str | None, seconds: float, status: 
         source="demo", task=task, window=_WINDOW, store=_STORE, each=True, http=http
     )
     method = session.build_task(task)
-    # Its advice is for rows that are wrongly flagged, and these are planted.
+    # A flood of outliers is warned of as a sign of a bad baseline, but these ones are planted.
     logging.getLogger(floods.__name__).setLevel(logging.ERROR)
     with _serving(settings, status):
         compile_task(method, status.touch)  # now, so that the story is told at an even pace
@@ -111,6 +116,7 @@ def _show_baseline(task: TaskOptions, http: str | None, seconds: float, status: 
 
 
 def _serving(settings: Settings, status: "Status") -> AbstractContextManager[object]:
+    """Serve the live page for as long as the block runs, if --http asks for it."""
     if settings.http is None:
         return nullcontext()
     from rfm_stream.monitor.server import serve

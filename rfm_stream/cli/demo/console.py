@@ -1,4 +1,4 @@
-"""What both parts of the demo write to."""
+"""The outputs that both parts of the demo share."""
 
 from collections.abc import Sequence
 
@@ -9,17 +9,19 @@ from rfm_stream.formats.output.encoding import MessageBatch
 
 
 class Discard(Sink):
+    """The sink for what the demo only counts."""
+
     def write(self, batches: Sequence[MessageBatch]) -> None:
-        """For what the demo only counts."""
+        pass
 
 
 class DemoConsole(Console):
-    """Plain text when piped."""
+    """A console that reads no markup, and gives plain text when it is piped."""
 
     def __init__(self) -> None:
         super().__init__(highlight=False, markup=False, soft_wrap=True)
 
     def on_broken_pipe(self) -> None:
-        """Rich would exit here, which ends only the sink's thread."""
+        """Raise, so that the run ends. Rich would exit, which ends only the sink's thread."""
         self.quiet = True
         raise BrokenPipeError

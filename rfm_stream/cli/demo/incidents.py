@@ -4,9 +4,8 @@ The detector is told nothing of what was planted. The count at the end compares 
 """
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,7 +14,7 @@ from rich.text import Text
 from rfm_stream.blocks import SECOND, Samples, SeriesName
 from rfm_stream.cli.demo.console import DemoConsole
 from rfm_stream.cli.simulate.telemetry import COLUMNS, COUNTER, EVERY, Planted, Telemetry
-from rfm_stream.cli.terminal import incident_lines, incidents_by_time
+from rfm_stream.cli.terminal import Incident, incident_lines, incidents_by_time
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Rows, Sink, Source
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.output.encoding import MessageBatch
@@ -23,16 +22,17 @@ from rfm_stream.shaping.options import KAFKA_TIME, Shape, TimeField
 
 _PARTITION = f"{INPUT}0"
 _BLOCK_TICKS = 180
-_IN_TIME = 3600  # seconds after which an incident is not taken for the one that was planted
+_IN_TIME = 3600  # an incident that opens more seconds after a fault is not counted as finding it
 _UTC = ZoneInfo("UTC")
 
 
 class Servers(Source):
-    """The past within some seconds. Then, to follow the clock, each minute when it comes."""
+    """Gives the past within `seconds`. Then, to `follow` the clock, it gives each minute in turn."""
 
     def __init__(self, model: Telemetry, seconds: float, *, follow: bool) -> None:
         self.finite = not follow
-        self._model, self._pace = model, seconds / (model.end - model.start)
+        self._model = model
+        self._pace = seconds / (model.end - model.start)  # our seconds for one of the past
         self._blocks = self._each_block()
         self._next = next(self._blocks)
         self._began: float | None = None
@@ -44,38 +44,49 @@ class Servers(Source):
         if self._began is None:
             self._began = time.monotonic()
             return [Assigned(frozenset([_PARTITION]))]
-        first = self._next.times.item(0) // SECOND
-        if first <= self._model.end:
-            wait = self._began + (first - self._model.start) * self._pace - time.monotonic()
+
+        block_time = self._next.times.item(0) // SECOND
+        if block_time <= self._model.end:
+            due = self._began + (block_time - self._model.start) * self._pace
+            wait = due - time.monotonic()
         elif self.finite:
             return [Ended()]
         else:
-            wait = first - time.time()
+            wait = block_time - time.time()
         if paused or wait > 0:
             time.sleep(min(max(wait, 0.01), timeout))
             return []
-        block, self._next = self._next, next(self._blocks)
+
+        block = self._next
+        self._next = next(self._blocks)
         return [Rows(_PARTITION, block, {})]
 
     def _each_block(self) -> Iterator[Samples]:
-        hosts, sent = self._model.hosts, 0
-        kinds = {name: "counter" if name == COUNTER else "gauge" for name in COLUMNS}
-        series = [SeriesName(host, name, kind) for host in hosts for name, kind in kinds.items()]
-        for times, values in self._model.each_day():
-            at = 0
-            while at < len(times):
-                past = (self._model.end - times.item(at)) // EVERY + 1
-                ticks = min(max(past, 1), _BLOCK_TICKS, len(times) - at)
+        hosts = self._model.hosts
+        series = [
+            SeriesName(host, column, "counter" if column == COUNTER else "gauge")
+            for host in hosts
+            for column in COLUMNS
+        ]
+        sent = 0  # records, of which each host has one a tick
+        for day in self._model.each_day():
+            start = 0
+            while start < len(day.times):
+                # A block lies wholly in the past, or else is a single tick.
+                past_ticks = (self._model.end - day.times.item(start)) // EVERY + 1
+                ticks = min(max(past_ticks, 1), _BLOCK_TICKS, len(day.times) - start)
+                end = start + ticks
                 records = ticks * len(hosts)
                 yield Samples(
-                    np.repeat(times[at : at + ticks] * SECOND, len(series)),
-                    np.tile(np.arange(len(series)), ticks),
-                    values[at : at + ticks].ravel(),
-                    np.repeat(np.arange(sent, sent + records) + 1, len(COLUMNS)),
-                    series,
+                    times=np.repeat(day.times[start:end] * SECOND, len(series)),
+                    codes=np.tile(np.arange(len(series)), ticks),
+                    values=day.values[start:end].ravel(),
+                    positions=np.repeat(np.arange(sent, sent + records) + 1, len(COLUMNS)),
+                    series=series,
                     records=records,
                 )
-                at, sent = at + ticks, sent + records
+                start = end
+                sent += records
 
 
 class IncidentNarrator(Sink):
@@ -84,9 +95,10 @@ class IncidentNarrator(Sink):
     keeps = False
 
     def __init__(self, model: Telemetry) -> None:
-        self._console, self._planted = DemoConsole(), model.planted
+        self._console = DemoConsole()
+        self._planted = model.planted
         self._untold = list(self._planted)
-        self._raised: list[Mapping[str, Any]] = []
+        self._raised: list[Incident] = []
         self._console.print("rfm-stream watch: from metrics to incidents\n", style="bold")
         self._console.print(
             f"{model.days} days of {model.host_count} made-up servers, with a daily cycle and "
@@ -101,24 +113,29 @@ class IncidentNarrator(Sink):
             self._console.print(incident_lines(incident, _UTC))
 
     def conclude(self, rows: int) -> None:
+        """Say how the incidents compare with what was planted."""
         self._tell_until(np.inf)
-        found = sum(any(_is_of(each, fault) for each in self._raised) for fault in self._planted)
+        found = len([fault for fault in self._planted if self._was_raised(fault)])
         others = len(self._raised) - found
+        noun = "incidents" if others > 1 else "incident"
         self._console.print(
             f"\nIn {rows:,} rows it raised {found} of the {len(self._planted)} planted faults, "
-            f"and {others or 'no'} other incident{'s' * (others > 1)}.\n"
+            f"and {others or 'no'} other {noun}.\n"
+        )
+
+    def _was_raised(self, fault: Planted) -> bool:
+        return any(
+            incident["key"] == fault.host and 0 <= _opened(incident) - fault.start < _IN_TIME
+            for incident in self._raised
         )
 
     def _tell_until(self, moment: float) -> None:
+        """Print the faults that were planted up to this time, and have not been told yet."""
         while self._untold and self._untold[0].start <= moment:
-            host, start, _, what = self._untold.pop(0)
-            when = f"{datetime.fromtimestamp(start, _UTC):%Y-%m-%d %H:%M:%S %Z}"
-            self._console.print(Text(f"{when}  planted on {host}: {what}", "cyan"))
+            fault = self._untold.pop(0)
+            when = f"{datetime.fromtimestamp(fault.start, _UTC):%Y-%m-%d %H:%M:%S %Z}"
+            self._console.print(Text(f"{when}  planted on {fault.host}: {fault.what}", "cyan"))
 
 
-def _opened(incident: Mapping[str, Any]) -> float:
+def _opened(incident: Incident) -> float:
     return datetime.fromisoformat(incident["opened"]).timestamp()
-
-
-def _is_of(incident: Mapping[str, Any], fault: Planted) -> bool:
-    return bool(incident["key"] == fault.host) and 0 <= _opened(incident) - fault.start < _IN_TIME

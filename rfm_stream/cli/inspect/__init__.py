@@ -1,1 +1,3 @@
-"""rfm-stream inspect: how a source will be read."""
+"""`rfm-stream inspect` shows how a source will be read."""
+
+__all__: list[str] = []

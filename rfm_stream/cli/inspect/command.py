@@ -1,4 +1,4 @@
-"""rfm-stream inspect"""
+"""The command `rfm-stream inspect`. Its heavy imports wait until it runs, so --help is quick."""
 
 import json
 import sys
@@ -27,10 +27,13 @@ def inspect(
 ) -> None:
     """Show how a source will be read: its time, keys, columns and cadence. Changes nothing."""
     settings = resolve(flags, infer=True)
-    reading = replace(settings.reading, shaping=replace(settings.reading.shaping, compiled=False))
+    # A few records are read in Python sooner than a kernel is loaded, let alone compiled.
+    shaping = replace(settings.reading.shaping, compiled=False)
+    reading = replace(settings.reading, shaping=shaping)
     # From the latest offset there is nothing to read yet, so that waits for what comes.
     settings = replace(settings, reading=reading, until_end=settings.start != "latest")
     logs.configure(settings.log_format, settings.log_level)
+
     from rfm_stream.cli import session
     from rfm_stream.cli.inspect import display
     from rfm_stream.cli.inspect.findings import findings
@@ -44,11 +47,11 @@ def inspect(
         closing(Connectors(settings, status)) as connectors,
         closing(connectors.of(settings.source).source(settings.source)) as source,
     ):
-        inspection = Inspection(source, reading, status, None if rows else records)
+        inspection = Inspection(source, reading, status, limit=None if rows else records)
         if not inspection.begin():
             return
         if rows:
-            display.print_rows(inspection.rows(), sys.stdout.isatty() and not as_json)
+            display.print_rows(inspection.rows(), as_text=sys.stdout.isatty() and not as_json)
             inspection.log_counts()
         elif as_json:
             print(json.dumps(findings(inspection, settings)))

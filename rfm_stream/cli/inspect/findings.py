@@ -1,7 +1,8 @@
-"""What a source's rows show, as plain values."""
+"""Sums up a source's rows by key and by column, in the plain values that `inspect --json` prints."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,58 +16,100 @@ from rfm_stream.shaping.producers import PRODUCERS
 from rfm_stream.shaping.ticks import KeyRows
 from rfm_stream.shaping.times import rfc3339
 
-_SAMPLE_ROWS, _SAMPLE_KEYS = 3, 2
+_EXAMPLE_ROWS = 3
+_EXAMPLE_KEYS = 2
+_GAP_TICKS = 1.5  # a longer step between two rows is a gap
 
 
 @dataclass
-class _Key:
+class _KeySummary:
+    """What the rows of one key have shown so far. Times are in microseconds."""
+
     first: int
     last: int
     every: int
     rows: int = 0
-    cells: int = 0
+    filled_cells: int = 0
     gaps: int = 0
-    longest: int = 0
+    longest_step: int = 0
     columns: tuple[str, ...] = ()
-    examples: list[dict[str, Any]] = field(default_factory=list)
+    examples: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_EXAMPLE_ROWS))
 
     def add(self, rows: KeyRows) -> None:
         steps = np.diff(rows.times, prepend=self.last)
-        self.gaps += int(np.count_nonzero(steps > 1.5 * rows.every))
-        self.longest = max(self.longest, int(steps.max()))
-        self.last, self.columns = int(rows.times[-1]), rows.columns
-        # Not the first row, in which a counter has no rate yet.
-        for row in row_objects(rows, slice(_SAMPLE_ROWS + 1 - min(self.rows, _SAMPLE_ROWS + 1))):
-            self.examples = [*self.examples, row][-_SAMPLE_ROWS:]
+        self.gaps += int(np.count_nonzero(steps > _GAP_TICKS * rows.every))
+        self.longest_step = max(self.longest_step, int(steps.max()))
+        self.last = int(rows.times[-1])
+        self.columns = rows.columns
+
+        # One more is taken than is kept, which pushes out the first: a counter has no rate in it.
+        wanted = max(_EXAMPLE_ROWS + 1 - self.rows, 0)
+        self.examples.extend(row_objects(rows, slice(wanted)))
         self.rows += len(rows.times)
-        self.cells += int(np.count_nonzero(~np.isnan(rows.values)))
+        self.filled_cells += int(np.count_nonzero(~np.isnan(rows.values)))
+
+    def as_fields(self, key: str) -> dict[str, Any]:
+        return {
+            "key": key or None,
+            "rows": self.rows,
+            "columns": len(self.columns),
+            "every": self.every / SECOND,
+            "from": rfc3339(self.first),
+            "to": rfc3339(self.last),
+            "gaps": self.gaps,
+            "longest_gap": self.longest_step / SECOND if self.gaps else None,
+            "empty": 1 - self.filled_cells / (self.rows * len(self.columns)),
+        }
 
 
 @dataclass
-class _Column:
+class _ColumnSummary:
+    """What one column has shown so far, over all the keys that have it."""
+
     kind: str
     keys: set[str] = field(default_factory=set)
-    count: int = 0
+    filled_cells: int = 0
     low: float = math.inf
     high: float = -math.inf
 
+    def as_fields(self, name: str, keys: Mapping[str, _KeySummary]) -> dict[str, Any]:
+        cells = sum(keys[key].rows for key in self.keys)
+        return {
+            "name": name,
+            "kind": self.kind,
+            "keys": len(self.keys),
+            "empty": 1 - self.filled_cells / cells,
+            "low": self.low if self.filled_cells else None,
+            "high": self.high if self.filled_cells else None,
+        }
+
 
 def row_objects(rows: KeyRows, chosen: slice = slice(None)) -> Iterator[dict[str, Any]]:
+    """Yield each of the chosen rows in plain values, with None for an empty cell."""
     for time, values in zip(rows.times[chosen].tolist(), rows.values[chosen].tolist(), strict=True):
-        cells = (None if value != value else value for value in values)
+        cells = [None if math.isnan(value) else value for value in values]
         named = dict(zip(rows.columns, cells, strict=True))
         yield {"time": rfc3339(time), "key": rows.key or None, "values": named}
 
 
 def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
+    """Read the inspection's rows, and return all that they show."""
     keys, columns = _summarise(inspection)
-    layout, shape = inspection.layout, inspection.layout.shape
+    layout = inspection.layout
+    shape = layout.shape
     assert shape is not None
     producer = PRODUCERS[shape.producer]
-    named = {kind: [x for x in columns if columns[x].kind == kind] for kind in (COUNTER, ANGLE)}
-    cadences = {each.every for each in keys.values()}
-    every = cadences.pop() if len(cadences) == 1 and shape.timed else None
-    options = pinned(layout, settings.reading, every, named[COUNTER], named[ANGLE])
+
+    counters = [name for name, column in columns.items() if column.kind == COUNTER]
+    angles = [name for name, column in columns.items() if column.kind == ANGLE]
+    cadences = {summary.every for summary in keys.values()}
+    shared_cadence = cadences.pop() if len(cadences) == 1 and shape.timed else None
+    options = pinned(layout, settings.reading, shared_cadence, counters, angles)
+
+    examples: list[dict[str, Any]] = []
+    for key in sorted(keys)[:_EXAMPLE_KEYS]:
+        examples += keys[key].examples
+
     return {
         "source": settings.source,
         "format": layout.format,
@@ -77,60 +120,43 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
             {"reason": reason, "count": count, "first": inspection.examples[reason]}
             for reason, count in inspection.rejected.items()
         ],
-        "time": [list(each.fields) for each in shape.time],
+        "time": [list(choice.fields) for choice in shape.time],
         "key": list(shape.key),
         "names": list(shape.names),
         "left_out": [name for name in shape.ignored if name and name not in producer.ignored],
         "quality": list(shape.quality),
-        "keys": [_key_fields(name, each) for name, each in sorted(keys.items())],
-        "columns": [_column_fields(name, each, keys) for name, each in columns.items()],
-        "counters": named[COUNTER],
-        "rows": [row for name in sorted(keys)[:_SAMPLE_KEYS] for row in keys[name].examples],
+        "keys": [keys[key].as_fields(key) for key in sorted(keys)],
+        "columns": [column.as_fields(name, keys) for name, column in columns.items()],
+        "counters": counters,
+        "rows": examples,
         "options": as_flags(options),
         "toml": as_toml(options),
     }
 
 
-def _summarise(inspection: Inspection) -> tuple[dict[str, _Key], dict[str, _Column]]:
-    keys: dict[str, _Key] = {}
-    columns: dict[str, _Column] = {}
+def _summarise(inspection: Inspection) -> tuple[dict[str, _KeySummary], dict[str, _ColumnSummary]]:
+    keys: dict[str, _KeySummary] = {}
+    columns: dict[str, _ColumnSummary] = {}
     for rows in inspection.rows():
         if not len(rows.times):
             continue
-        first = int(rows.times[0])
-        keys.setdefault(rows.key, _Key(first, first, rows.every)).add(rows)
-        counts = np.count_nonzero(~np.isnan(rows.values), axis=0).tolist()
-        lows = np.fmin.reduce(rows.values, initial=math.inf).tolist()
-        highs = np.fmax.reduce(rows.values, initial=-math.inf).tolist()
-        for at, name in enumerate(rows.columns):
-            column = columns.setdefault(name, _Column(rows.kinds[at]))
-            column.keys.add(rows.key)
-            column.kind = COUNTER if rows.kinds[at] == COUNTER else column.kind
-            column.count += counts[at]
-            column.low, column.high = min(column.low, lows[at]), max(column.high, highs[at])
+        if rows.key not in keys:
+            first = int(rows.times[0])
+            keys[rows.key] = _KeySummary(first=first, last=first, every=rows.every)
+        keys[rows.key].add(rows)
+        _add_to_columns(rows, columns)
     return keys, columns
 
 
-def _key_fields(name: str, key: _Key) -> dict[str, Any]:
-    return {
-        "key": name or None,
-        "rows": key.rows,
-        "columns": len(key.columns),
-        "every": key.every / SECOND,
-        "from": rfc3339(key.first),
-        "to": rfc3339(key.last),
-        "gaps": key.gaps,
-        "longest_gap": key.longest / SECOND if key.gaps else None,
-        "empty": 1 - key.cells / (key.rows * len(key.columns)),
-    }
-
-
-def _column_fields(name: str, column: _Column, keys: dict[str, _Key]) -> dict[str, Any]:
-    return {
-        "name": name,
-        "kind": column.kind,
-        "keys": len(column.keys),
-        "empty": 1 - column.count / sum(keys[each].rows for each in column.keys),
-        "low": column.low if column.count else None,
-        "high": column.high if column.count else None,
-    }
+def _add_to_columns(rows: KeyRows, columns: dict[str, _ColumnSummary]) -> None:
+    filled_cells = np.count_nonzero(~np.isnan(rows.values), axis=0).tolist()
+    lows = np.fmin.reduce(rows.values, initial=math.inf).tolist()
+    highs = np.fmax.reduce(rows.values, initial=-math.inf).tolist()
+    for index, name in enumerate(rows.columns):
+        column = columns.setdefault(name, _ColumnSummary(rows.kinds[index]))
+        column.keys.add(rows.key)
+        if rows.kinds[index] == COUNTER:  # it may be known as one only after its first rows
+            column.kind = COUNTER
+        column.filled_cells += filled_cells[index]
+        column.low = min(column.low, lows[index])
+        column.high = max(column.high, highs[index])

@@ -18,48 +18,53 @@ from rfm_stream.shaping.ticks import KeyRows
 
 log = logging.getLogger(__name__)
 
+_POLL_SECONDS = 0.25
 _PATIENCE = 5.0  # seconds in which a look at the first records ends, however few have come
 
 
 class Inspection:
-    """`limit` is the number of records to look at. None reads them all."""
+    """One reading of a source. `limit` is the number of records to look at, or None for all."""
 
-    layout: Layout
+    layout: Layout  # set by `begin`
 
     def __init__(self, source: Source, reading: Reading, status: Status, limit: int | None) -> None:
-        self._source, self._reading, self._status, self._limit = source, reading, status, limit
-        self.counts = Counter(dict.fromkeys(("records", "samples", "skipped", "incomplete"), 0))
-        self.rejected: Counter[str] = Counter()
+        self._source = source
+        self._reading = reading
+        self._status = status
+        self._limit = limit
+        self.counts = Counter(records=0, samples=0, skipped=0, incomplete=0)
+        self.rejected: Counter[str] = Counter()  # by reason
         self.examples: dict[str, str] = {}  # the first of each reason
-        self.is_whole = False
+        self.is_whole = False  # the source was read to its end
 
     def begin(self) -> bool:
-        """False if a signal came first."""
+        """Settle the layout. Return False if a signal came first."""
         try:
             layout = open_alone(self._source, self._status)
         except NothingToRead as error:
             raise InputError(str(error)) from None
-        if layout is not None:
-            self.layout = layout
-        return layout is not None
+        if layout is None:
+            return False
+        self.layout = layout
+        return True
 
     def rows(self) -> Iterator[KeyRows]:
-        assert self.layout.shape is not None
-        refused: list[Rejection] = []
-        for rows in rows_by_key(
-            self._blocks(), self._reading.shaping, self.layout.shape.timed, refused
-        ):
-            self._note(refused)
+        shape = self.layout.shape
+        assert shape is not None
+        refused: list[Rejection] = []  # the samples that fit no row are added to it
+        for rows in rows_by_key(self._blocks(), self._reading.shaping, shape.timed, refused):
+            self._note_rejections(refused)
             refused.clear()
-            yield rows if self._reading.missing == "keep" else self._complete(rows)
-        self._note(refused)
+            yield rows if self._reading.missing == "keep" else self._complete_rows(rows)
+        self._note_rejections(refused)
 
     def log_counts(self) -> None:
         for reason, count in self.rejected.items():
             log.warning("%s rejected as %s; the first at %s", count, reason, self.examples[reason])
-        log.info("%s", ", ".join(f"{n:,} {what}" for what, n in self.counts.items() if n))
+        counts = [f"{count:,} {noun}" for noun, count in self.counts.items() if count]
+        log.info("%s", ", ".join(counts))
 
-    def _complete(self, rows: KeyRows) -> KeyRows:
+    def _complete_rows(self, rows: KeyRows) -> KeyRows:
         kept = ~np.isnan(rows.values).any(axis=1)
         self.counts["incomplete"] += int(np.count_nonzero(~kept))
         return rows._replace(
@@ -69,25 +74,35 @@ class Inspection:
     def _blocks(self) -> Iterator[Samples]:
         began = time.monotonic()
         while not self._status.stopping:
-            for event in self._source.poll(0.25, paused=False):
+            for event in self._source.poll(_POLL_SECONDS, paused=False):
                 if isinstance(event, Assigned):
                     for partition in event.partitions - event.kept:
                         self._source.seek(partition, None)
                 elif isinstance(event, Ended):
                     self.is_whole = True
                     return
-                elif isinstance(event, Rows) and isinstance(block := event.block, Samples):
-                    self.counts["records"] += block.records + block.skipped + len(block.rejections)
-                    self.counts.update(samples=len(block.times), skipped=block.skipped)
-                    self._note(block.rejections)
-                    yield block
-            is_late = self.counts["records"] > 0 and time.monotonic() - began > _PATIENCE
-            if self._limit is not None and (is_late or self.counts["records"] >= self._limit):
+                elif isinstance(event, Rows) and isinstance(event.block, Samples):
+                    self._count(event.block)
+                    yield event.block
+            if self._has_seen_enough(began):
                 return
 
-    def _note(self, rejections: list[Rejection]) -> None:
-        for each in rejections:
-            self.rejected[each.reason] += 1
-            if each.reason not in self.examples:
-                place = f"{self._source.position_word} {each.position}"
-                self.examples[each.reason] = f"{place}: {each.detail}"
+    def _has_seen_enough(self, began: float) -> bool:
+        if self._limit is None:
+            return False
+        records = self.counts["records"]
+        is_late = records > 0 and time.monotonic() - began > _PATIENCE
+        return is_late or records >= self._limit
+
+    def _count(self, block: Samples) -> None:
+        self.counts["records"] += block.records + block.skipped + len(block.rejections)
+        self.counts["samples"] += len(block.times)
+        self.counts["skipped"] += block.skipped
+        self._note_rejections(block.rejections)
+
+    def _note_rejections(self, rejections: list[Rejection]) -> None:
+        for rejection in rejections:
+            self.rejected[rejection.reason] += 1
+            if rejection.reason not in self.examples:
+                place = f"{self._source.position_word} {rejection.position}"
+                self.examples[rejection.reason] = f"{place}: {rejection.detail}"

@@ -1,4 +1,4 @@
-"""rfm-stream plan"""
+"""The command `rfm-stream plan`. Its heavy imports wait until it runs, so --help is quick."""
 
 import json
 import sys
@@ -43,12 +43,19 @@ def plan(
     options = TaskOptions(
         task=task, estimator=estimator, clusters=clusters, trim=trim, fusion_trim=fusion_trim
     )
-    made = make_plan(build_task(options), load, window, store)
+    advice = make_plan(build_task(options), load, window, store)
+
     if sys.stdout.isatty():
-        _show(made)
+        _show(advice)
         return
-    outcome = {**asdict(made.chosen), "suggested": asdict(made.suggested), "notes": made.notes}
-    print(json.dumps({"task": task, **asdict(load), **outcome}))
+    fields = {
+        "task": task,
+        **asdict(load),
+        **asdict(advice.chosen),
+        "suggested": asdict(advice.suggested),
+        "notes": advice.notes,
+    }
+    print(json.dumps(fields))
 
 
 def _chance(chance: float) -> str:
@@ -56,24 +63,28 @@ def _chance(chance: float) -> str:
 
 
 def _in_units(value: float, units: dict[str, float]) -> str:
-    """
+    """Write a value in the largest of these rising units that it fills, or else in the first.
+
     >>> _in_units(5400, {"s": 1, "min": 60, "h": 3600})
     '1.5 h'
     """
-    name = next((name for name in reversed(units) if value >= units[name]), next(iter(units)))
+    filled = [name for name, size in units.items() if value >= size]
+    name = filled[-1] if filled else next(iter(units))
     count = value / units[name]
     return f"{count:.3g} {name}" if count < 100 else f"{count:,.0f} {name}"
 
 
 def _duration(seconds: float | None) -> str:
-    units = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "days": 86400}
-    return "store too small" if seconds is None else _in_units(seconds, units)
+    if seconds is None:
+        return "store too small"
+    return _in_units(seconds, {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "days": 86400})
 
 
 def _memory(size: float) -> str:
     return _in_units(size, {"kB": 2**10, "MB": 2**20, "GB": 2**30})
 
 
+# For each field of an `Outlook`, its label in the table and how it is written.
 _LINES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "window": ("--window", str),
     "store": ("--store", str),
@@ -87,19 +98,21 @@ _LINES: dict[str, tuple[str, Callable[[Any], str]]] = {
 }
 
 
-def _show(made: "Plan") -> None:
+def _show(advice: "Plan") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    shown = {"Suggested": made.suggested}
-    if made.chosen != made.suggested:
-        shown = {"Yours": made.chosen, **shown}
+    shown = {"Suggested": advice.suggested}
+    if advice.chosen != advice.suggested:
+        shown = {"Yours": advice.chosen, **shown}
+
     table = Table("", box=None, header_style="bold")
     for heading in shown:
         table.add_column(heading, justify="right")
-    for name, (label, form) in _LINES.items():
-        table.add_row(label, *(form(getattr(outlook, name)) for outlook in shown.values()))
+    for name, (label, write) in _LINES.items():
+        table.add_row(label, *(write(getattr(outlook, name)) for outlook in shown.values()))
+
     console = Console(highlight=False, markup=False)
     console.print(table)
-    for note in made.notes:
+    for note in advice.notes:
         console.print(f"note: {note}")

@@ -1,3 +1,3 @@
-"""rfm-stream score"""
+"""`rfm-stream score` judges rows against a saved result."""
 
 __all__: list[str] = []

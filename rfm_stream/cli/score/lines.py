@@ -1,12 +1,12 @@
-"""Rows to the lines that give their scores."""
+"""Scores rows against saved results, and makes the line of output for each."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import Counter
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
 from rfm_stream.cli.score.saved import Models
 from rfm_stream.errors import InputError, SettingsError
@@ -17,105 +17,141 @@ from rfm_stream.shaping.times import rfc3339
 from rfm_stream.shaping.windows import Windower, groups, with_holes
 from rfm_stream.tasks.shapes import point_names
 
+Line = dict[str, Any]
 _NAMED_KEYS = 5
 
 
+class _Chosen(NamedTuple):
+    """The rows or curves that can be scored, and the index of each in what they were made from."""
+
+    rows: Floats
+    indices: Ints  # for a curve, that of its last value
+
+
 class ScoreLines:
-    """`row` counts from 1, and a rejected row or spoiled curve keeps its number."""
+    """Makes the lines of one source, and counts what it has scored and what it has not.
+
+    A line's `row` counts from 1. A rejected row or a spoiled curve has no line, but uses up its
+    number, so that the numbers match the input.
+    """
 
     def __init__(self, models: Models, keeps_missing: bool) -> None:
-        self._models, self._keeps_missing = models, keeps_missing
-        self._length = next(iter(models.values())).fields.get("curve_length")
-        self._windowers = defaultdict[str, Windower](
-            lambda: Windower(1, 1, self._length, keeps_missing)
-        )
-        self._ticks: Counter[str] = Counter()
-        self._last: dict[str, int] = {}
+        self._models = models
+        self._keeps_missing = keeps_missing
+        any_model = next(iter(models.values()))
+        self._curve_length = any_model.fields.get("curve_length")
+        self._windowers: dict[str, Windower] = {}  # by partition; they hold unfinished curves
         self._records = 0
-        self.unknown_keys: dict[str, None] = {}
+        self._rows_of_key: Counter[str] = Counter()
+        self._last_time_of_key: dict[str, int] = {}
+        self.unknown_keys: list[str] = []  # the first few that the models lack
         self.counts = Counter({"rows scored": 0, "outliers": 0})
 
     def check_columns(self, columns: tuple[str, ...]) -> None:
-        own = {tuple(each.columns) for each in self._models.values()}
-        if len(own) > 1:
+        """Refuse a source whose rows cannot be those of the models."""
+        column_sets = {tuple(model.columns) for model in self._models.values()}
+        if len(column_sets) > 1:
             raise InputError(
                 "the model's results differ in their columns: give the shaping options of its run"
             )
-        if len(columns) != (count := len(own.pop())):
+        count = len(column_sets.pop())
+        if len(columns) != count:
             raise SettingsError(
                 f"the model has {count} columns, and --columns gives {len(columns)}"
             )
 
-    def of_ticks(self, rows: KeyRows) -> list[dict[str, Any]]:
-        """`row` counts the key's own."""
-        key, before = rows.key or None, self._ticks[rows.key]
-        self._ticks[rows.key] += len(rows.times)
-        values = rows.in_columns(self._models[key].columns if key in self._models else rows.columns)
-        if self._length:
-            windower, filled = (
-                self._windowers[""],
-                rows.on_every_tick(values, self._length, self._last.get(rows.key)),
-            )
-            self._last[rows.key] = rows.times.item(-1)
-            values, kept, _ = windower.fold(rows.key, *filled)
+    def of_ticks(self, rows: KeyRows) -> list[Line]:
+        """Score one key's rows that were made of samples. Here `row` counts the key's own."""
+        key = rows.key or None
+        rows_before = self._rows_of_key[rows.key]
+        self._rows_of_key[rows.key] += len(rows.times)
+
+        columns = self._models[key].columns if key in self._models else rows.columns
+        values = rows.in_columns(columns)
+        if self._curve_length:
+            chosen = self._curves_of_ticks(rows, values, self._curve_length)
         else:
-            is_missing = np.isnan(values)
-            kept = np.flatnonzero(
-                ~(is_missing.all(1) if self._keeps_missing else is_missing.any(1))
-            )
-            self.counts["rejected"] += len(values) - len(kept)
-            values = values[kept]
-        lines = self._score(key, values, before + 1 + kept, rows.positions[kept])
-        for line, time in zip(lines, rows.times[kept].tolist(), strict=False):
+            chosen = self._usable_rows(values)
+
+        numbers = rows_before + 1 + chosen.indices
+        lines = self._score(key, chosen.rows, numbers, rows.positions[chosen.indices])
+        # A key that the models lack has no lines.
+        for line, time in zip(lines, rows.times[chosen.indices].tolist(), strict=False):
             line["time"] = rfc3339(time)
         return lines
 
-    def of(self, partition: str, block: Block) -> list[dict[str, Any]]:
-        holes = np.sort([each.row for each in block.rejections])
-        index = np.arange(len(block.rows))
-        numbers = self._records + 1 + index + np.searchsorted(holes, index, side="right")
+    def of_block(self, partition: str, block: Block) -> list[Line]:
+        """Score a block whose records are rows as they stand. The lines keep their order."""
+        holes = np.sort([rejection.row for rejection in block.rejections])
+        indices = np.arange(len(block.rows))
+        holes_before = np.searchsorted(holes, indices, side="right")
+        record_numbers = self._records + 1 + indices + holes_before
         self._records += len(block.rows) + len(holes)
-        if self._length:
-            block, index = with_holes(block), np.arange(len(block.rows) + len(holes))
-        # Indices stand in for positions, to find each row's place again after grouping.
-        indexed = Block(block.rows, index[: len(block.rows)], block.key_codes, block.keys)
-        found: list[tuple[int, dict[str, Any]]] = []
-        for key, rows, places in groups(indexed):
-            if self._length:
-                windower = self._windowers[partition]
-                before = windower.points.seen(key)
-                rows, ends, _ = windower.fold(key, rows, np.arange(len(rows)))
-                places, own = places[ends], (before + ends + 1) // self._length
-            else:
-                own = numbers[places]
-            lines = self._score(
-                None if block.key_codes is None else key, rows, own, block.positions[places]
-            )
-            found += zip(places.tolist(), lines, strict=False)
-        return [line for _, line in sorted(found, key=lambda pair: pair[0])]
 
-    def _score(
-        self, key: str | None, rows: Any, numbers: Any, positions: Any
-    ) -> list[dict[str, Any]]:
+        if self._curve_length:
+            block = with_holes(block)  # so that a rejected value does not shift the later curves
+
+        # Indices stand in for positions, so that each row's place is known again after grouping.
+        indexed = Block(block.rows, np.arange(len(block.rows)), block.key_codes, block.keys)
+        lines_by_index: dict[int, Line] = {}
+        for key, rows, indices in groups(indexed):
+            if self._curve_length:
+                windower = self._windower(partition)
+                values_before = windower.points.seen(key)
+                rows, last_values, _ = windower.fold(key, rows, np.arange(len(rows)))
+                indices = indices[last_values]
+                numbers = (values_before + last_values + 1) // self._curve_length
+            else:
+                numbers = record_numbers[indices]
+
+            model_key = None if block.key_codes is None else key
+            lines = self._score(model_key, rows, numbers, block.positions[indices])
+            lines_by_index.update(zip(indices.tolist(), lines, strict=False))
+        return [lines_by_index[index] for index in sorted(lines_by_index)]
+
+    def _windower(self, partition: str) -> Windower:
+        if partition not in self._windowers:
+            # It only folds values into curves, so its windows do not matter.
+            self._windowers[partition] = Windower(1, 1, self._curve_length, self._keeps_missing)
+        return self._windowers[partition]
+
+    def _curves_of_ticks(self, rows: KeyRows, values: Floats, length: int) -> _Chosen:
+        last_time = self._last_time_of_key.get(rows.key)
+        filled, row_of_tick = rows.on_every_tick(values, length, last_time)
+        self._last_time_of_key[rows.key] = rows.times.item(-1)
+        # All of a key's rows come through here, whatever their partition.
+        folded = self._windower("").fold(rows.key, filled, row_of_tick)
+        return _Chosen(folded.rows, folded.positions)
+
+    def _usable_rows(self, values: Floats) -> _Chosen:
+        is_missing = np.isnan(values)
+        is_unusable = is_missing.all(axis=1) if self._keeps_missing else is_missing.any(axis=1)
+        usable = np.flatnonzero(~is_unusable)
+        self.counts["rejected"] += len(values) - len(usable)
+        return _Chosen(values[usable], usable)
+
+    def _score(self, key: str | None, rows: Floats, numbers: Ints, positions: Ints) -> list[Line]:
+        """Make a line for each of one key's rows, or none if the models lack that key."""
         if key not in self._models:
-            if len(self.unknown_keys) < _NAMED_KEYS:
-                self.unknown_keys[str(key)] = None
-            self.counts["skipped, as the model lacks their key"] += len(rows)
+            self._note_unknown_key(str(key), len(rows))
             return []
         if not len(rows):
             return []
-        scores = self._models[key].score(rows, "keep" if self._keeps_missing else "reject")
-        self.counts.update({"rows scored": len(rows), "outliers": int(scores.outlier.sum())})
-        lines = [
-            {"row": row, "distance": distance, "outlier": outlier}
-            for row, distance, outlier in zip(
+
+        model = self._models[key]
+        scores = model.score(rows, "keep" if self._keeps_missing else "reject")
+        self.counts["rows scored"] += len(rows)
+        self.counts["outliers"] += int(scores.outlier.sum())
+        lines: list[Line] = [
+            {"row": number, "distance": distance, "outlier": outlier}
+            for number, distance, outlier in zip(
                 numbers.tolist(), scores.distance.tolist(), scores.outlier.tolist(), strict=True
             )
         ]
+
         if self._keeps_missing and scores.outlier.any():
-            self._name_bad_cells(
-                self._models[key], rows[scores.outlier], compress(lines, scores.outlier)
-            )
+            outlier_lines = list(compress(lines, scores.outlier))
+            self._name_bad_cells(model, rows[scores.outlier], outlier_lines)
         if scores.cluster is not None:
             for line, cluster in zip(lines, scores.cluster.tolist(), strict=True):
                 line["cluster"] = None if cluster < 0 else cluster
@@ -125,8 +161,14 @@ class ScoreLines:
                 line["key"] = key
         return lines
 
-    def _name_bad_cells(self, model: Result, rows: Any, lines: Iterator[dict[str, Any]]) -> None:
-        scorer, names = model.cell_scorer, point_names(tuple(model.columns), self._length)
-        found = NamedCells.of(scorer, rows, scorer.shares(rows)).documents(names)
-        for line, cells in zip(lines, found, strict=True):
+    def _note_unknown_key(self, key: str, rows: int) -> None:
+        if key not in self.unknown_keys and len(self.unknown_keys) < _NAMED_KEYS:
+            self.unknown_keys.append(key)
+        self.counts["skipped, as the model lacks their key"] += rows
+
+    def _name_bad_cells(self, model: Result, outliers: Floats, lines: list[Line]) -> None:
+        scorer = model.cell_scorer
+        names = point_names(tuple(model.columns), self._curve_length)
+        bad_cells = NamedCells.of(scorer, outliers, scorer.shares(outliers)).documents(names)
+        for line, cells in zip(lines, bad_cells, strict=True):
             line["cells"] = cells

@@ -1,8 +1,9 @@
-"""The saved results that rows are scored against."""
+"""Reads the saved results that rows are scored against."""
 
 import io
 import json
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,25 @@ from rfm_stream.errors import InputError
 from rfm_stream.formats.text import decode_text
 from rfm_stream.library.result import Result
 
-Models = Mapping[str | None, Result]
-_MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+Models = Mapping[str | None, Result]  # by key
+_MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])  # the bytes that a map can begin with
+_JSON_TOKEN = re.compile(r"[^ \t\n\r]")
 
 
 def read_models(path: str) -> Models:
-    """The last result of each key in a file of JSON, JSON lines or msgpack."""
+    """Read the last result of each key in a file of JSON, JSON lines or msgpack."""
     try:
         data = Path(path).expanduser().read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the model {path}: {error.strerror}") from error
+
     try:
-        binary = bool(data) and data[0] in _MSGPACK_MAPS
-        documents = msgpack.Unpacker(io.BytesIO(data)) if binary else _json_documents(data, path)
-        last = {each.get("key") if isinstance(each, dict) else None: each for each in documents}
-        models = {key: Result.from_dict(fields) for key, fields in last.items()}
+        latest = {}
+        for document in _documents(data, path):
+            # What is no mapping is kept too, so that `from_dict` says what is wrong with it.
+            key = document.get("key") if isinstance(document, dict) else None
+            latest[key] = document
+        models = {key: Result.from_dict(fields) for key, fields in latest.items()}
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
         raise InputError(f"{path} is not a saved result: {error}") from error
     if not models:
@@ -34,8 +39,19 @@ def read_models(path: str) -> Models:
     return models
 
 
-def _json_documents(data: bytes, path: str) -> Iterator[Any]:
-    text, at, decoder = decode_text(data, path), 0, json.JSONDecoder()
-    while (at := json.decoder.WHITESPACE.match(text, at).end()) < len(text):  # type: ignore[attr-defined]
-        document, at = decoder.raw_decode(text, at)
-        yield from document if isinstance(document, list) else [document]
+def _documents(data: bytes, path: str) -> Iterable[Any]:
+    if data and data[0] in _MSGPACK_MAPS:
+        return msgpack.Unpacker(io.BytesIO(data))
+    return _json_documents(decode_text(data, path))
+
+
+def _json_documents(text: str) -> Iterator[Any]:
+    """Yield the documents that follow each other in a text. A list stands for its items."""
+    decoder = json.JSONDecoder()
+    end = 0
+    while token := _JSON_TOKEN.search(text, end):
+        document, end = decoder.raw_decode(text, token.start())
+        if isinstance(document, list):
+            yield from document
+        else:
+            yield document

@@ -1,3 +1,3 @@
-"""rfm-stream simulate"""
+"""`rfm-stream simulate` writes made-up data."""
 
 __all__: list[str] = []

@@ -1,8 +1,8 @@
-"""rfm-stream simulate"""
+"""The command `rfm-stream simulate`. Its heavy imports wait until it runs, so --help is quick."""
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import PurePath
@@ -18,12 +18,14 @@ from rfm_stream.settings import Settings
 if TYPE_CHECKING:
     from rfm_stream.cli.simulate.streams import Due
     from rfm_stream.cli.simulate.writer import RowWriter
+    from rfm_stream.engine.status import Status
     from rfm_stream.formats.codecs.base import Codec
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_ROWS = 100_000
 _PACED_WRITES_A_SECOND = 20
+_LONGEST_SLEEP = 0.2  # seconds, after which we look whether a signal has come
 
 
 def simulate(
@@ -73,19 +75,26 @@ def simulate(
     from rfm_stream.cli.simulate.writer import RowWriter
     from rfm_stream.engine.connectors import scheme_of
 
-    if model not in (models := ["telemetry", *simulation.MODELS]):
+    models = ["telemetry", *simulation.MODELS]
+    if model not in models:
         raise SettingsError(f"there is no model {model!r}: choose from {', '.join(models)}")
+
     if model == "telemetry":
-        _refuse(model, outliers=outliers is not None, bursts=bursts, drift=drift)
+        _refuse_options(model, outliers=outliers is not None, bursts=bursts, drift=drift)
         if seed < 0:
             raise SettingsError(f"--seed must be at least 0, not {seed}")
-        days = telemetry.DAYS if days is None else days
-        servers = telemetry.Telemetry(_time_of(end), days, keys or telemetry.HOSTS, seed)
+        servers = telemetry.Telemetry(
+            end=_unix_time(end),
+            days=telemetry.DAYS if days is None else days,
+            host_count=keys or telemetry.HOSTS,
+            seed=seed,
+        )
         names = [telemetry.TIME_FIELD, telemetry.KEY_FIELD, *telemetry.COLUMNS]
         blocks = streams.of_telemetry(servers, follow=follow)
     else:
-        _refuse(model, days=days is not None, end=end is not None, follow=follow)
-        rows = _DEFAULT_ROWS if rows is None and rate is None else rows
+        _refuse_options(model, days=days is not None, end=end is not None, follow=follow)
+        if rows is None and rate is None:
+            rows = _DEFAULT_ROWS
         samples = simulation.simulate(
             model,
             rows,
@@ -95,16 +104,21 @@ def simulate(
             drift=drift,
             seed=seed,
         )
-        names = [*[streams.KEY_FIELD] * bool(keys), *simulation.MODELS[model].columns]
+        names = list(simulation.MODELS[model].columns)
+        if keys:
+            names.insert(0, streams.KEY_FIELD)
         blocks = streams.of_samples(samples, keys)
+
     to_file = scheme_of(to) == "file"
-    suffix = PurePath(to).suffix.lower()[1:] if to_file else ""
-    codec = _codec(to_format or (suffix if suffix in (*FORMATS, "gz", "tsv") else "json"))
+    if not to_format:
+        to_format = _format_by_suffix(to) if to_file else "json"
     # Telemetry has no message key, as Telegraf sets none, and so stays in the order of its times.
     keyed = names[0] == streams.KEY_FIELD and not to_file
-    writer = RowWriter(names, codec, to_file=to_file, keyed=keyed)
-    step = max(1, int(rate / _PACED_WRITES_A_SECOND)) if rate else simulation.BLOCK_ROWS
-    _write(streams.cut(blocks, step, rows), writer, to, rate, Settings(kafka_config=kafka_config))
+    writer = RowWriter(names, _codec(to_format), to_file=to_file, keyed=keyed)
+
+    block_rows = max(1, int(rate / _PACED_WRITES_A_SECOND)) if rate else simulation.BLOCK_ROWS
+    blocks = streams.cut(blocks, block_rows, rows)
+    _write(blocks, writer, to, rate, Settings(kafka_config=kafka_config))
 
 
 def _write(
@@ -123,39 +137,56 @@ def _write(
         sink.begin()
         began = time.monotonic()
         for block in blocks:
-            turn = began + (writer.written / rate if rate else 0)
-            while (
-                not status.stopping
-                and (wait := max(turn - time.monotonic(), block.time - time.time())) > 0
-            ):
-                time.sleep(min(wait, 0.2))
+            if rate:
+                _sleep_until(began + writer.written / rate, time.monotonic, status)
+            _sleep_until(block.time, time.time, status)
             if status.stopping:
                 break
             sink.write(writer.encode(block.rows))
     log.info("wrote %s rows", f"{writer.written:,}")
 
 
-def _codec(form: str) -> "Codec":
+def _sleep_until(moment: float, clock: Callable[[], float], status: "Status") -> None:
+    while not status.stopping:
+        remaining = moment - clock()
+        if remaining <= 0:
+            return
+        time.sleep(min(remaining, _LONGEST_SLEEP))
+
+
+def _format_by_suffix(path: str) -> str:
+    suffix = PurePath(path).suffix.lower().removeprefix(".")
+    # A suffix that we know and cannot write is passed on, so that it is refused.
+    return suffix if suffix in (*FORMATS, "gz", "tsv") else "json"
+
+
+def _codec(format_name: str) -> "Codec":
     from rfm_stream.formats.codecs.base import Codec
     from rfm_stream.formats.codecs.payloads import Payloads
 
     codecs = Payloads(Reading()).codecs
     writable = [name for name, codec in codecs.items() if type(codec).write is not Codec.write]
-    if form not in writable:
-        raise SettingsError(f"simulate writes {', '.join(writable)}, not {form}")
-    return codecs[form]
+    if format_name not in writable:
+        raise SettingsError(f"simulate writes {', '.join(writable)}, not {format_name}")
+    return codecs[format_name]
 
 
-def _refuse(model: str, **given: object) -> None:
-    for name in (name for name, value in given.items() if value):
-        raise SettingsError(f"--{name} is no option of the model {model}: leave it out")
+def _refuse_options(model: str, **is_given: object) -> None:
+    for name, given in is_given.items():
+        if given:
+            raise SettingsError(f"--{name} is no option of the model {model}: leave it out")
 
 
-def _time_of(text: str | None) -> int:
+def _unix_time(text: str | None) -> int:
+    """Read --end, which is in UTC unless it names a zone. Without it, the past ends now."""
+    if text is None:
+        return int(time.time())
     try:
-        moment = datetime.fromisoformat(text) if text is not None else datetime.now(UTC)
+        moment = datetime.fromisoformat(text)
     except ValueError:
-        moment = datetime.min
-    if not 1980 <= moment.year <= 2200:
+        moment = None
+    if moment is None or not 1980 <= moment.year <= 2200:
         raise SettingsError(f"--end is a time such as 2026-09-21T14:00Z, not {text!r}")
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    return int(moment.timestamp())

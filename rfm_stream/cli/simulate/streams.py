@@ -1,9 +1,10 @@
-"""Each model as named fields and blocks of rows."""
+"""Turns each model's data into blocks of rows, each with the time at which it is due."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from rfm_stream.arrays import Floats
 from rfm_stream.cli.simulate import telemetry
 from rfm_stream.cli.simulate.writer import Rows
 from rfm_stream.simulation import BLOCK_ROWS, Sample
@@ -14,12 +15,14 @@ KEY_FIELD = "sensor"
 
 
 class Due(NamedTuple):
+    """Rows to write."""
+
     rows: Rows
     time: float = 0.0  # they are not written before this Unix time
 
 
 def of_samples(samples: Iterable[Sample], keys: int) -> Iterator[Due]:
-    """With keys, rows are dealt out to them in turn."""
+    """Yield the rows of one of the paper's models. With keys, they are dealt out in turn."""
     dealt = 0
     for sample in samples:
         rows = sample.rows.tolist()
@@ -30,31 +33,45 @@ def of_samples(samples: Iterable[Sample], keys: int) -> Iterator[Due]:
 
 
 def of_telemetry(model: telemetry.Telemetry, *, follow: bool) -> Iterator[Due]:
-    """The past in blocks. Then, to follow the clock, each minute's rows when it comes."""
-    for each in model.planted:
-        log.info("planted at %s on %s: %s", telemetry.stamp(each.start), each.host, each.what)
-    hosts: Sequence[str] = model.hosts
-    rows: Rows = []
+    """Yield the past in blocks. Then, to `follow` the clock, yield each minute's rows alone."""
+    for fault in model.planted:
+        log.info("planted at %s on %s: %s", telemetry.stamp(fault.start), fault.host, fault.what)
+
+    hosts = model.hosts
+    past: Rows = []
     for day in model.each_day():
         for time, values in zip(day.times.tolist(), day.values, strict=True):
-            if rows and (time > model.end or len(rows) >= BLOCK_ROWS):
-                yield Due(rows)
-                rows = []
-            if time > model.end and not follow:
-                return
-            stamp, cells = telemetry.stamp(time), zip(hosts, values.tolist(), strict=True)
-            tick = [[stamp, host, *gauges, int(counter)] for host, (*gauges, counter) in cells]
-            if time > model.end:
-                yield Due(tick, time)
+            is_future = time > model.end
+            if past and (is_future or len(past) >= BLOCK_ROWS):
+                yield Due(past)
+                past = []
+
+            if not is_future:
+                past += _rows_of_minute(time, hosts, values)
+            elif follow:
+                yield Due(_rows_of_minute(time, hosts, values), time)
             else:
-                rows += tick
+                return
 
 
-def cut(blocks: Iterable[Due], most: int, rows: int | None) -> Iterator[Due]:
-    """Into blocks of at most `most` rows, and `rows` in all."""
-    for block in blocks if rows != 0 else ():
-        wanted = block.rows[:rows]
-        for at in range(0, len(wanted), most):
-            yield Due(wanted[at : at + most], block.time)
-        if rows is not None and not (rows := rows - len(wanted)):
-            return
+def _rows_of_minute(time: int, hosts: Sequence[str], values: Floats) -> Rows:
+    stamp = telemetry.stamp(time)
+    return [
+        [stamp, host, *gauges, int(counter)]
+        for host, (*gauges, counter) in zip(hosts, values.tolist(), strict=True)
+    ]
+
+
+def cut(blocks: Iterable[Due], block_rows: int, total_rows: int | None) -> Iterator[Due]:
+    """Cut the blocks to at most `block_rows` each, and stop after `total_rows` if that is given."""
+    if total_rows == 0:
+        return
+    remaining = total_rows
+    for block in blocks:
+        rows = block.rows[:remaining]
+        for start in range(0, len(rows), block_rows):
+            yield Due(rows[start : start + block_rows], block.time)
+        if remaining is not None:
+            remaining -= len(rows)
+            if remaining == 0:
+                return

@@ -1,3 +1,3 @@
-"""rfm-stream status"""
+"""`rfm-stream status` shows what a job has stored."""
 
 __all__: list[str] = []

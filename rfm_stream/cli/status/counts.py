@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.engine.fuse_stage import stored_segments
-from rfm_stream.engine.protocols import INPUT, JobReport
+from rfm_stream.engine.protocols import INPUT, Entries, JobReport
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.pieces import stored_pieces
 from rfm_stream.engine.state.stored import (
     POINTS,
-    PROGRESS,
     ROWS,
     STANDING,
     KeyStanding,
     Manifest,
-    Progress,
     Segment,
     load,
+    stored_progress,
 )
 from rfm_stream.formats.options import Layout
 from rfm_stream.shaping.waiting import Waiting
@@ -27,67 +26,112 @@ REPORT_FORMAT = 1
 
 
 def describe(report: JobReport) -> dict[str, Any]:
-    """Counts are of input records. Once nothing lags, records = fused + waiting + rejected.
+    """Sum up a job in plain values, which are what `status` prints as JSON.
 
-    In a job of samples, `fused` counts rows and `waiting` the samples in open ticks.
+    Counts are of input records, so once nothing lags, records = fused + waiting + rejected. In a
+    job of samples, `fused` counts rows, and `waiting` counts the samples in open ticks.
     """
-    blank = Manifest(settings={}, layout=Layout(columns=()), source={})
-    manifest = load(report.manifest, Manifest) if report.manifest else blank
-    per_row = manifest.settings.get("curve_length") or 1
-    record_bytes = 8 * max(len(manifest.layout.columns), 1)
-    heads: dict[str, Segment | KeyStanding] = {}
-    partitions, waiting, windows, rows = [], Counter[str](), 0, 0
-    shaped = manifest.layout.shape is not None
-    keeps_missing = manifest.settings.get("missing") == "keep"
+    if report.manifest:
+        manifest = load(report.manifest, Manifest)
+    else:
+        manifest = Manifest(settings={}, layout=Layout(columns=()), source={})
+
+    census = _Census(manifest)
     for name, entries in sorted(report.partitions.items()):
-        size = sum(map(len, entries.values()))
-        progress = load(entries[PROGRESS], Progress) if PROGRESS in entries else Progress()
-        windows += progress.expired_windows
-        for key, segments in stored_segments(entries).items():
-            if (head := load(entries[segments[-1][1]], Segment)).stored:
-                heads[key] = head
-        for key, pieces in stored_pieces(entries).items():
-            heads[key] = standing = load(pieces[STANDING], KeyStanding)
-            waiting[key], rows = standing.waiting, rows + standing.rows
-        for prefix in (ROWS, POINTS):
-            values = Waiting(1)
-            Journal(values, prefix, entries)
-            for key, queue in values.queues.items():
-                # What is not finite holds the place of a value that was rejected.
-                held = queue.values()
-                is_read = ~np.isinf(held) if keeps_missing else np.isfinite(held)
-                waiting[key] += 8 * int(is_read.sum()) // record_bytes
-        read = name.startswith(INPUT)
-        partitions.append(
-            {
-                "partition": name,
-                "offset": (progress.position or {}).get("offset"),
-                "lag": report.lag.get(name),
-                "records": progress.records if read else None,
-                "rejected": progress.rejected if read or shaped else None,
-                "bytes": size,
-            }
-        )
-    keys = [
-        {
-            "key": key if key or manifest.settings.get("key") else None,
-            "sequence": heads[key].sequence if key in heads else 0,
-            "stored": heads[key].stored if key in heads else 0,
-            "waiting": waiting[key],
-        }
-        for key in sorted({*heads, *waiting})
-    ]
-    windows += sum(head.sequence for head in heads.values())
+        census.add_partition(name, entries, report.lag.get(name))
+
     return {
         "format": REPORT_FORMAT,
         "settings": manifest.settings,
         "columns": list(manifest.layout.columns),
         "daemons": report.members,
         "lag": sum(report.lag.values()),
-        "records": sum(each["records"] or 0 for each in partitions),
-        "fused": rows if shaped else windows * manifest.settings.get("window", 0) * per_row,
-        "waiting": waiting.total(),
-        "rejected": sum(each["rejected"] or 0 for each in partitions),
-        "partitions": partitions,
-        "keys": keys,
+        "records": sum(partition["records"] or 0 for partition in census.partitions),
+        "fused": census.fused(),
+        "waiting": census.waiting.total(),
+        "rejected": sum(partition["rejected"] or 0 for partition in census.partitions),
+        "partitions": census.partitions,
+        "keys": census.keys(),
     }
+
+
+class _Census:
+    """Gathers the counts of a job, one partition after another."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self._settings = manifest.settings
+        self._is_shaped = manifest.layout.shape is not None
+        self._values_per_record = max(len(manifest.layout.columns), 1)
+        self.partitions: list[dict[str, Any]] = []
+        self.waiting = Counter[str]()  # by key
+        self._latest: dict[str, Segment | KeyStanding] = {}  # each key's own count of its windows
+        self._expired_windows = 0
+        self._shaped_rows = 0
+
+    def add_partition(self, name: str, entries: Entries, lag: int | None) -> None:
+        progress = stored_progress(entries)
+        position = progress.position or {}
+        is_input = name.startswith(INPUT)
+        self.partitions.append(
+            {
+                "partition": name,
+                "offset": position.get("offset"),
+                "lag": lag,
+                "records": progress.records if is_input else None,
+                # A sample can still be rejected after the relay, for coming too late.
+                "rejected": progress.rejected if is_input or self._is_shaped else None,
+                "bytes": sum(map(len, entries.values())),
+            }
+        )
+        self._expired_windows += progress.expired_windows
+        self._add_stores(entries)
+        self._add_shaped_keys(entries)
+        self._add_waiting_rows(entries)
+
+    def fused(self) -> int:
+        if self._is_shaped:
+            return self._shaped_rows
+        windows = self._expired_windows + sum(latest.sequence for latest in self._latest.values())
+        records_per_row = self._settings.get("curve_length") or 1
+        return windows * self._settings.get("window", 0) * records_per_row
+
+    def keys(self) -> list[dict[str, Any]]:
+        has_keys = bool(self._settings.get("key"))
+        keys = []
+        for key in sorted({*self._latest, *self.waiting}):
+            latest = self._latest.get(key)
+            keys.append(
+                {
+                    "key": key if key or has_keys else None,
+                    "sequence": 0 if latest is None else latest.sequence,
+                    "stored": 0 if latest is None else latest.stored,
+                    "waiting": self.waiting[key],
+                }
+            )
+        return keys
+
+    def _add_stores(self, entries: Entries) -> None:
+        for key, segments in stored_segments(entries).items():
+            newest = load(entries[segments[-1].name], Segment)
+            if newest.stored:
+                self._latest[key] = newest
+
+    def _add_shaped_keys(self, entries: Entries) -> None:
+        for key, pieces in stored_pieces(entries).items():
+            standing = load(pieces[STANDING], KeyStanding)
+            self._latest[key] = standing
+            self.waiting[key] = standing.waiting
+            self._shaped_rows += standing.rows
+
+    def _add_waiting_rows(self, entries: Entries) -> None:
+        """Count the records that wait for their window to fill, or for their curve to end."""
+        keeps_missing = self._settings.get("missing") == "keep"
+        for prefix in (ROWS, POINTS):
+            restored = Waiting(1)
+            Journal(restored, prefix, entries)  # which fills it
+            for key, queue in restored.queues.items():
+                values = queue.values()
+                # A value that is not finite holds the place of one that was rejected, but where
+                # missing cells are kept, NaN is such a cell.
+                was_read = ~np.isinf(values) if keeps_missing else np.isfinite(values)
+                self.waiting[key] += int(was_read.sum()) // self._values_per_record
