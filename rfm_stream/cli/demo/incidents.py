@@ -27,7 +27,7 @@ _UTC = ZoneInfo("UTC")
 
 
 class Servers(Source):
-    """Gives the past within `seconds`. Then, to `follow` the clock, it gives each minute in turn."""
+    """Gives the past within `seconds`. Then, to `follow` the clock, gives each minute in turn."""
 
     def __init__(self, model: Telemetry, seconds: float, *, follow: bool) -> None:
         self.finite = not follow

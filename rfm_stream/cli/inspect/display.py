@@ -9,8 +9,8 @@ import orjson
 from rfm_stream.cli.inspect.findings import row_objects
 from rfm_stream.cli.inspect.pinning import duration
 from rfm_stream.formats.printable import printable
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.options import KAFKA_TIME
-from rfm_stream.shaping.ticks import KeyRows
 
 _Fields = Mapping[str, Any]
 

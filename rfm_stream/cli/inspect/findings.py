@@ -1,4 +1,4 @@
-"""Sums up a source's rows by key and by column, in the plain values that `inspect --json` prints."""
+"""Sums up a source's rows by key and by column, in the values that `inspect --json` prints."""
 
 import math
 from collections import deque
@@ -12,8 +12,8 @@ from rfm_stream.blocks import ANGLE, COUNTER, SECOND
 from rfm_stream.cli.inspect.pinning import as_flags, as_toml, pinned
 from rfm_stream.cli.inspect.reading import Inspection
 from rfm_stream.settings import Settings
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.producers import PRODUCERS
-from rfm_stream.shaping.ticks import KeyRows
 from rfm_stream.shaping.times import rfc3339
 
 _EXAMPLE_ROWS = 3

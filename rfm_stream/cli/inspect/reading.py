@@ -13,8 +13,8 @@ from rfm_stream.engine.reading import open_alone
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
 from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.rows import rows_by_key
-from rfm_stream.shaping.ticks import KeyRows
 
 log = logging.getLogger(__name__)
 

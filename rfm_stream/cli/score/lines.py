@@ -12,7 +12,7 @@ from rfm_stream.cli.score.saved import Models
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.output.bad_cells import NamedCells
 from rfm_stream.library.result import Result
-from rfm_stream.shaping.ticks import KeyRows
+from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.times import rfc3339
 from rfm_stream.shaping.windows import Windower, groups, with_holes
 from rfm_stream.tasks.shapes import point_names

@@ -34,7 +34,15 @@ from rfm_connectors.kafka.consumer.replay import Replay, refuse_if_damaged
 from rfm_connectors.kafka.consumer.source import TopicSource
 from rfm_connectors.kafka.records.unpacking import Fetched
 from rfm_connectors.kafka.seam import membership as seam
-from rfm_stream.engine.protocols import ESTIMATES, Assigned, Estimates, Event, Rebalancing, Results
+from rfm_stream.engine.protocols import (
+    ESTIMATES,
+    Assigned,
+    Estimates,
+    Event,
+    Rebalancing,
+    Results,
+    partition_number,
+)
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Layout
@@ -121,7 +129,7 @@ class GroupSource(TopicSource):
     def partition_of(self, name: str) -> TopicPartition:
         """Undo `name_of`."""
         topic = self.topics.relay if name.startswith(ESTIMATES) else self.topic
-        return TopicPartition(topic, int(name.rpartition("/")[2]))
+        return TopicPartition(topic, partition_number(name))
 
     def still_member(self, generation: ConsumerGroupMetadata) -> bool:
         """Tell whether this generation still holds, as far as is known without asking a broker."""

@@ -20,7 +20,7 @@ from rfm_connectors.kafka.cluster.failures import Unreachable, explained
 from rfm_connectors.kafka.cluster.topics import JobTopics
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.consumer.replay import Replay
-from rfm_stream.engine.protocols import ESTIMATES, Entries
+from rfm_stream.engine.protocols import ESTIMATES, Entries, partition_number
 
 JOB_PARTITION = 0
 LOAD_SLICE = 0.25  # seconds of loading, after which the engine's loop gets its turn
@@ -78,7 +78,7 @@ class StateTopic:
     def place_of(self, partition: str) -> int:
         """Return the number of the topic's partition that keeps this partition of work."""
         # The relay's partitions are counted first, since the input may yet get more.
-        rank = int(partition.rpartition("/")[2])
+        rank = partition_number(partition)
         if not partition.startswith(ESTIMATES):
             rank += self._relay_partition_count
         return 1 + rank % (self._partition_count - 1)
