@@ -128,9 +128,10 @@ def _key_cells(key: _Fields) -> list[str]:
 
 
 def _column_cells(column: _Fields) -> list[str]:
+    kind: str = column["kind"]
     return [
         column["name"],
-        _KIND_IN_WORDS.get(column["kind"], column["kind"]),
+        _KIND_IN_WORDS.get(kind, kind),
         f"{column['keys']:,}",
         _number(column["low"]),
         _number(column["high"]),
