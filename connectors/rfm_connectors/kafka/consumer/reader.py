@@ -18,10 +18,10 @@ from kafka.errors import IllegalStateError, KafkaError
 from rfm_connectors.kafka.cluster.client import Cluster
 from rfm_connectors.kafka.cluster.failures import explained
 from rfm_connectors.kafka.records.objects import join_records, record_from_client
-from rfm_connectors.kafka.records.spans import POSITION
 from rfm_connectors.kafka.records.unpacking import NO_EPOCH, BatchEpochs, Fetched
 from rfm_connectors.kafka.seam import fetching as seam
 from rfm_connectors.kafka.seam.membership import MustRejoin
+from rfm_stream.formats.framing.spans import POSITION
 
 _LARGE_FETCH = 512 * 1024
 _GATHER_SECONDS = 0.015

@@ -7,8 +7,8 @@ import numpy as np
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.record.util import encode_varint
 
-from rfm_connectors.kafka.records.spans import POSITION
 from rfm_stream.blocks import Messages
+from rfm_stream.formats.framing.spans import POSITION
 
 _NO_TIMESTAMP = -1
 _NULL_SIZE = -1

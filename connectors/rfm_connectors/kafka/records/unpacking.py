@@ -13,7 +13,6 @@ import numpy as np
 from rfm_connectors.kafka.records import wire
 from rfm_connectors.kafka.records.checksums import compute_checksums
 from rfm_connectors.kafka.records.compression import TooLarge, decompress
-from rfm_connectors.kafka.records.spans import SPAN_COLUMNS
 from rfm_connectors.kafka.records.wire import (
     ATTRIBUTES,
     BASE_OFFSET,
@@ -27,6 +26,7 @@ from rfm_connectors.kafka.records.wire import (
 )
 from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.blocks import Messages, Rejection
+from rfm_stream.formats.framing.spans import SPAN_COLUMNS
 from rfm_stream.reasons import TOO_LARGE, UNREADABLE
 
 LARGEST_BATCH = 64 * 1024 * 1024  # decompressed
