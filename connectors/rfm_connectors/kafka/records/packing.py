@@ -17,10 +17,12 @@ from rfm_stream.formats.framing.spans import (
     VALUE_END,
     VALUE_START,
 )
-from rfm_stream.formats.kernels.words import copy_bytes, integer, scanner, step
+from rfm_stream.formats.kernels.words import copy_bytes, integer, put_word, scanner, step
 from rfm_stream.formats.output.encoding import MessageBatch
 
-_RECORD_OVERHEAD = 24  # at most: a size, attributes, two deltas, two sizes and no headers
+# The most that a record needs besides its key and value. A varint is written as a whole word, whose
+# spare bytes the next field overwrites, and this leaves room for those too.
+_RECORD_OVERHEAD = 24
 _ZERO_FIELDS = 3  # the attributes, the time delta and the count of headers take a byte each
 _NULL_SIZE = -1
 
@@ -98,34 +100,20 @@ def pack(messages: Messages, batch_bytes: int) -> Iterator[PackedBatch]:
 
 
 @step
-def _varint_size(value: int) -> int:
+def _varint(value: int) -> tuple[np.uint64, int]:
+    """Encode a zigzag number in a word, and count the bytes of it that are used.
+
+    It takes no array, since a step that does costs reference counts at each call.
+    """
     zigzag = (value << 1) ^ (value >> 63)
-    size = 1
+    word = 0
+    size = 0
     while zigzag >= 0x80:
+        word |= ((zigzag & 0x7F) | 0x80) << (8 * size)
         zigzag >>= 7
         size += 1
-    return size
-
-
-@step
-def _put_varint(value: int, room: Bytes, at: int) -> int:
-    """Write a zigzag number, and return the place after it."""
-    zigzag = (value << 1) ^ (value >> 63)
-    while zigzag >= 0x80:
-        room[at] = (zigzag & 0x7F) | 0x80
-        zigzag >>= 7
-        at += 1
-    room[at] = zigzag
-    return at + 1
-
-
-@step
-def _put_field(data: Bytes, start: int, size: int, room: Bytes, at: int) -> int:
-    """Write a key or a value with its size, and return the place after it."""
-    at = _put_varint(size, room, at)
-    if size > 0:
-        at = copy_bytes(data, start, start + size, room, at)
-    return at
+    word |= zigzag << (8 * size)
+    return np.uint64(word), size + 1
 
 
 @scanner
@@ -141,15 +129,30 @@ def _write_records(data: Bytes, spans: Ints, room: Bytes) -> tuple[int, int]:
         if at + content_size + _RECORD_OVERHEAD > len(room):
             return index, at
 
-        offset_delta = index + 1  # the client writes the batch's first record
-        varint_sizes = _varint_size(offset_delta) + _varint_size(key_size)
-        varint_sizes += _varint_size(value_size)
-        at = _put_varint(content_size + varint_sizes + _ZERO_FIELDS, room, at)
+        delta_word, delta_bytes = _varint(index + 1)  # the client writes the batch's first record
+        key_word, key_bytes = _varint(key_size)
+        value_word, value_bytes = _varint(value_size)
+        record_size = _ZERO_FIELDS + delta_bytes + key_bytes + value_bytes + content_size
+        record_word, record_bytes = _varint(record_size)
+
+        put_word(room, at, record_word)
+        at += record_bytes
         room[at] = 0  # no attributes
         room[at + 1] = 0  # the same time as the first record
-        at = _put_varint(offset_delta, room, at + 2)
-        at = _put_field(data, key_start, key_size, room, at)
-        at = _put_field(data, value_start, value_size, room, at)
+        at += 2
+        put_word(room, at, delta_word)
+        at += delta_bytes
+
+        put_word(room, at, key_word)
+        at += key_bytes
+        if key_size > 0:
+            at = copy_bytes(data, key_start, key_start + key_size, room, at)
+
+        put_word(room, at, value_word)
+        at += value_bytes
+        if value_size > 0:
+            at = copy_bytes(data, value_start, value_start + value_size, room, at)
+
         room[at] = 0  # no headers
         at += 1
     return len(spans), at
