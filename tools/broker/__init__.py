@@ -49,8 +49,9 @@ def missing_tools() -> str | None:
 
 
 def class_path() -> str:
-    """Fetches the jars on first use."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rfm-stream-broker")
+    """Java's class path for Kafka. The jars are fetched on first use."""
+    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    cache = Path(caches, "rfm-stream-broker")
     version = os.environ.get("KAFKA_VERSION", "")
     jars = cache / hashlib.sha256(_POM.read_bytes() + version.encode()).hexdigest()[:12]
     cache.mkdir(parents=True, exist_ok=True)
@@ -59,14 +60,15 @@ def class_path() -> str:
         if not jars.exists():
             draft = jars.with_suffix(".draft")
             goal = ["dependency:copy-dependencies", f"-DoutputDirectory={draft}"]
-            goal += [f"-Dkafka.version={version}"] * bool(version)
+            if version:
+                goal.append(f"-Dkafka.version={version}")
             subprocess.run(["mvn", "-q", "-B", "-f", _POM, *goal], check=True)
             draft.rename(jars)
     return f"{jars}/*"
 
 
 def free_port() -> int:
-    """One that stays free until its server starts, and between its restarts.
+    """A port that stays free until its server starts, and between its restarts.
 
     The UDP port of the same number is held, which keeps our other processes off it.
     """
@@ -93,7 +95,8 @@ class Server:
     def __init__(
         self, folder: Path, port: int, properties: Mapping[str, object], java_options: Sequence[str]
     ) -> None:
-        self.folder, self.port = folder, port
+        self.folder = folder
+        self.port = port
         # Classes in the folder itself, such as a topic policy, are found too.
         self._java = ["java", *java_options, "-cp", f"{class_path()}:{folder}"]
         self._java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
@@ -123,6 +126,7 @@ class Server:
             )
 
     def start(self) -> None:
+        """Launch it unless it is running, and wait until it answers."""
         if not self.running:
             self.launch()
         deadline = time.monotonic() + _START_SECONDS
@@ -134,9 +138,13 @@ class Server:
             time.sleep(0.1)
 
     def stop(self, *, kill: bool = False) -> None:
-        if self._process:
-            self._process.kill() if kill else self._process.terminate()
-            self._process.wait()
+        if self._process is None:
+            return
+        if kill:
+            self._process.kill()
+        else:
+            self._process.terminate()
+        self._process.wait()
 
     def freeze(self, frozen: bool = True) -> None:
         if self._process:
@@ -170,7 +178,9 @@ class Broker(Server):
     ) -> None:
         """`listeners` maps the name of each further listener to its security protocol."""
         protocols = {"PLAINTEXT": "PLAINTEXT", **listeners}
-        self.ports = {name: free_port() for name in protocols} | {"PLAINTEXT": port or free_port()}
+        self.ports = {name: free_port() for name in protocols}
+        if port:
+            self.ports["PLAINTEXT"] = port
         self.servers = f"127.0.0.1:{self.ports['PLAINTEXT']}"
         controller = f"127.0.0.1:{free_port()}"
         advertised = ",".join(f"{name}://127.0.0.1:{port}" for name, port in self.ports.items())

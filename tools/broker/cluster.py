@@ -19,9 +19,20 @@ _REPLICATED = {
     "transaction.state.log.num.partitions": 3,
     "auto.leader.rebalance.enable": "false",
 }
+_LINKS_TO = {
+    "clients": ("CLIENTS",),
+    "peers": ("PEERS", "CONTROLLER"),
+    "all": ("CLIENTS", "PEERS", "CONTROLLER"),
+}
+
+
+def _listeners(ports: Mapping[str, int]) -> str:
+    return ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports.items())
 
 
 class ThreeBrokers:
+    """A cluster whose brokers can be stopped, frozen and cut off. It runs within a `with` block."""
+
     def __init__(
         self,
         folder: Path,
@@ -35,53 +46,70 @@ class ThreeBrokers:
         self.brokers: dict[int, Server] = {}
         self.addresses: dict[int, str] = {}
         self._links: dict[tuple[int, str], Link] = {}
-        common = {**settings, **_REPLICATED, "listener.security.protocol.map": _LISTENERS}
-        cluster, port = new_cluster_id(), free_port()
-        own = {
+        self._java_options = java_options
+        self._cluster_id = new_cluster_id()
+        self._settings = {**settings, **_REPLICATED, "listener.security.protocol.map": _LISTENERS}
+
+        self._controller = self._make_controller()
+        for node in (1, 2, 3):
+            self._add_broker(node, links)
+        self.servers = ",".join(self.addresses.values())
+
+    def _make_controller(self) -> Server:
+        port = free_port()
+        settings = self._settings | {
             "process.roles": "controller",
             "node.id": _CONTROLLER,
             "controller.quorum.voters": f"{_CONTROLLER}@127.0.0.1:{port}",
             "listeners": f"CONTROLLER://127.0.0.1:{port}",
         }
-        self._controller = Server(folder / "controller", port, common | own, java_options)
-        self._controller.format(cluster)
-        for node in (1, 2, 3):
-            ports = {"CLIENTS": free_port(), "PEERS": free_port()}
-            ways = ports | {"CONTROLLER": port}
-            if links:
-                self._links |= {(node, name): Link(target) for name, target in ways.items()}
-                ways = {name: self._links[node, name].port for name in ways}
-            own = {
-                "process.roles": "broker",
-                "node.id": node,
-                "controller.quorum.voters": f"{_CONTROLLER}@127.0.0.1:{ways['CONTROLLER']}",
-                "listeners": ",".join(f"{name}://127.0.0.1:{ports[name]}" for name in ports),
-                "advertised.listeners": ",".join(f"{n}://127.0.0.1:{ways[n]}" for n in ports),
-                "inter.broker.listener.name": "PEERS",
-            }
-            home = folder / f"broker-{node}"
-            self.brokers[node] = Server(home, ports["CLIENTS"], common | own, java_options)
-            self.addresses[node] = f"127.0.0.1:{ways['CLIENTS']}"
-            # All that formatting does for a broker, without starting Java for it.
-            (home / "data").mkdir()
-            identity = f"version=1\nnode.id={node}\ncluster.id={cluster}\n"
-            (home / "data" / "meta.properties").write_text(identity)
-        self.servers = ",".join(self.addresses.values())
+        controller = Server(self.folder / "controller", port, settings, self._java_options)
+        controller.format(self._cluster_id)
+        return controller
+
+    def _add_broker(self, node: int, links: bool) -> None:
+        ports = {"CLIENTS": free_port(), "PEERS": free_port()}
+        # The port that is dialled for each listener: its own, or that of a link in front of it.
+        dialled = ports | {"CONTROLLER": self._controller.port}
+        if links:
+            for name, target in list(dialled.items()):
+                link = Link(target)
+                self._links[node, name] = link
+                dialled[name] = link.port
+
+        settings = self._settings | {
+            "process.roles": "broker",
+            "node.id": node,
+            "controller.quorum.voters": f"{_CONTROLLER}@127.0.0.1:{dialled['CONTROLLER']}",
+            "listeners": _listeners(ports),
+            "advertised.listeners": _listeners({name: dialled[name] for name in ports}),
+            "inter.broker.listener.name": "PEERS",
+        }
+        home = self.folder / f"broker-{node}"
+        self.brokers[node] = Server(home, ports["CLIENTS"], settings, self._java_options)
+        self.addresses[node] = f"127.0.0.1:{dialled['CLIENTS']}"
+
+        # This is all that formatting does for a broker, and it spares starting Java.
+        (home / "data").mkdir()
+        identity = f"version=1\nnode.id={node}\ncluster.id={self._cluster_id}\n"
+        (home / "data" / "meta.properties").write_text(identity)
 
     def start(self) -> None:
-        """Those that are not running, and all cuts and freezes end."""
+        """Start the nodes that are not running, and end all cuts and freezes."""
         for link in self._links.values():
             link.cut(False)
         servers = [self._controller, *self.brokers.values()]
         for server in servers:
-            server.freeze(False) if server.running else server.launch()
+            if server.running:
+                server.freeze(False)
+            else:
+                server.launch()
         for server in servers:
             server.start()
 
     def isolate(self, node: int, side: Literal["clients", "peers", "all"]) -> None:
         """Cut off from its peers alone, a broker goes on telling clients what it last knew."""
-        names = {"clients": ["CLIENTS"], "peers": ["PEERS", "CONTROLLER"]}
-        for name in names.get(side, ["CLIENTS", "PEERS", "CONTROLLER"]):
+        for name in _LINKS_TO[side]:
             self._links[node, name].cut()
 
     def close(self) -> None:

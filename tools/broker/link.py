@@ -11,14 +11,18 @@ class Link:
     """While it is cut, nothing passes and nobody is told. What was sent arrives afterwards."""
 
     def __init__(self, target: int) -> None:
-        self.port, self._target = free_port(), target
+        self.port = free_port()
+        self._target = target
         self._whole = Event()
         self._whole.set()
         self._listener = socket.create_server(("127.0.0.1", self.port))
         Thread(target=self._accept, daemon=True).start()
 
     def cut(self, cut: bool = True) -> None:
-        self._whole.clear() if cut else self._whole.set()
+        if cut:
+            self._whole.clear()
+        else:
+            self._whole.set()
 
     def close(self) -> None:
         self._whole.set()
@@ -29,7 +33,8 @@ class Link:
     def _accept(self) -> None:
         with suppress(OSError):
             while True:
-                Thread(target=self._serve, args=(self._listener.accept()[0],), daemon=True).start()
+                near, _ = self._listener.accept()
+                Thread(target=self._serve, args=(near,), daemon=True).start()
 
     def _serve(self, near: socket.socket) -> None:
         self._whole.wait()
