@@ -1,6 +1,6 @@
 PYTHON ?= python3
 PORT ?= 9092
-WORKERS ?= 6
+WORKERS ?= 5
 BIN := .venv/bin
 
 .PHONY: demo install test lint docs broker bench

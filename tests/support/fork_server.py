@@ -16,6 +16,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
+from functools import cache
 from importlib import import_module
 from io import StringIO
 from multiprocessing.connection import Connection, wait
@@ -23,9 +24,14 @@ from typing import NamedTuple
 
 _REAP_SECONDS = 0.01
 _STDIN = 0
+_KAFKA_VERSIONS = 2  # of each message, from the newest back
 # The commands need none of these, which bring in scikit-learn, River and the like.
-_NOT_LOADED = ("rfm_stream.__main__", "rfm_stream.library.", "rfm_stream.sklearn")
-_NOT_LOADED += ("rfm_stream.river", "rfm_stream.dask")
+_NOT_LOADED = (
+    "rfm_stream.__main__",
+    "rfm_stream.library.",
+    "rfm_stream.river",
+    "rfm_stream.sklearn",
+)
 
 
 class Request(NamedTuple):
@@ -45,10 +51,34 @@ def _load_the_product():
 
     from rfm_stream.cli.main import app
 
-    # Running a command also loads what Typer imports only when it first parses a command line.
     with redirect_stdout(StringIO()):
-        app(["compile"], standalone_mode=False)
-        app(["plan"], standalone_mode=False)
+        app(["compile"], standalone_mode=False)  # which loads every kernel into this process
+
+
+def _build_the_parser():
+    """Typer would build it anew in each child, which costs more than many a command's work."""
+    import typer.main
+
+    from rfm_stream.cli.main import app
+
+    typer.main.get_command = cache(typer.main.get_command)
+    for name, command in typer.main.get_command(app).commands.items():
+        command.make_context(name, [], resilient_parsing=True)
+
+
+def _generate_kafka_codecs():
+    """kafka-python generates the code for a kind of message when it first meets one."""
+    from kafka.protocol.api_message import ApiMessage
+
+    for message in ApiMessage.__subclasses__():
+        for age in range(_KAFKA_VERSIONS):
+            # The code is kept, though an empty message may then turn out to be invalid.
+            with suppress(Exception):
+                version = message.max_version - age
+                if message.is_request():
+                    message().encode(version)
+                else:
+                    message.decode(b"", version)
 
 
 def _run_command(request):
@@ -98,8 +128,12 @@ def _report_ended(clients):
 
 def serve(listener):
     """Serve until standard input ends, which it does when the process that started us is gone."""
+    gc.disable()
     _load_the_product()
+    _build_the_parser()
+    _generate_kafka_codecs()
     gc.freeze()  # or each child's collector would copy every page
+    gc.enable()
 
     clients = {}  # by the process id of their command
     while True:
