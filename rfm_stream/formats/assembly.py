@@ -13,6 +13,8 @@ from rfm_stream.reasons import Refused
 
 # Each bad row of a batch carries the whole message, until the copies come to this many bytes.
 _REPEATED_BYTES = 2**20
+# A batch that starts with so many bad rows is one rejection.
+_HOPELESS_ROWS = 1000
 
 
 class Bulk(NamedTuple):
@@ -48,17 +50,21 @@ class Assembly:
     """One block in the making. Records are added in order, each by its index, as its owner."""
 
     def __init__(self, picker: Picker, keys: Keys | None, positions: Ints) -> None:
-        self._picker, self._keys, self._positions = picker, keys, positions
+        self.tombstones = 0
+        self.skipped = 0
+        self._picker = picker
+        self._keys = keys
+        self._positions = positions
         self._rows: list[list[float]] = []
         self._owners: list[int] = []
         self._codes: list[int] = []
         self._rejections: list[Rejection] = []
-        self._rejected: list[int] = []
-        self.tombstones = self.skipped = 0
+        self._rejected: list[int] = []  # their owners
 
     def reject(self, owner: int, refusal: Refused, raw: bytes, key: str | None) -> None:
-        position, row = int(self._positions[owner]), len(self._rows)
-        self._rejections.append(Rejection(position, refusal.reason, refusal.detail, raw, row, key))
+        position = int(self._positions[owner])
+        rejection = Rejection(position, refusal.reason, refusal.detail, raw, len(self._rows), key)
+        self._rejections.append(rejection)
         self._rejected.append(owner)
 
     def add(
@@ -69,55 +75,77 @@ class Assembly:
         message_key: bytes | None = None,
         key: str | None = None,
     ) -> None:
-        """A batch loses only its bad rows. One that is all bad and long is one rejection."""
-        rejections_before, repeated = len(self._rejections), 0
-        for index, row in enumerate(rows, 1):
-            row_key = key
+        """Add the rows of one record. A batch loses only its bad rows, unless it is hopeless.
+
+        `key` is given where the message's own key is all of it.
+        """
+        picker = self._picker
+        needs_labels = bool(picker.labels) or not picker.reads_in_bulk
+        bad_rows = 0
+        for number, row in enumerate(rows, 1):
+            row_key = key  # the best that is known so far, for a rejection to carry
             try:
-                row_key = self._picker.leading_key(row) if key is None else key
-                flat = self._picker.flatten(row)
-                if self._picker.labels or not self._picker.reads_in_bulk:
-                    if (found := self._picker.key(flat.values, message_key)) is None:
+                if key is None:
+                    row_key = picker.leading_key(row)
+                flat = picker.flatten(row)
+                if needs_labels:
+                    picked_key = picker.key(flat.values, message_key)
+                    if picked_key is None:
                         self.skipped += 1
                         continue
-                    row_key = None if self._keys is None else found
-                self._rows.append(self._picker.numbers(flat))
+                    row_key = None if self._keys is None else picked_key
+                numbers = picker.numbers(flat)
             except Refused as refusal:
                 if len(rows) > 1:
-                    refusal.detail = f"row {index} of {len(rows)}: {refusal.detail}"
-                self.reject(owner, refusal, raw if repeated < _REPEATED_BYTES else b"", row_key)
-                repeated += len(raw)
-                if index == 1000 == len(self._rejections) - rejections_before:
-                    del self._rejections[rejections_before + 1 :]
-                    del self._rejected[rejections_before + 1 :]
-                    self._rejections[-1].detail += "; the whole batch is rejected"
+                    refusal.detail = f"row {number} of {len(rows)}: {refusal.detail}"
+                has_room = bad_rows * len(raw) < _REPEATED_BYTES
+                self.reject(owner, refusal, raw if has_room else b"", row_key)
+                bad_rows += 1
+                if bad_rows == number == _HOPELESS_ROWS:
+                    self._reject_whole_batch()
                     return
-            else:
-                self._owners.append(owner)
-                if self._keys is not None:
-                    self._codes.append(self._keys.code(row_key or ""))
+                continue
+
+            self._rows.append(numbers)
+            self._owners.append(owner)
+            if self._keys is not None:
+                self._codes.append(self._keys.code(row_key or ""))
+
+    def _reject_whole_batch(self) -> None:
+        """Keep only the first of a hopeless batch's rejections."""
+        surplus = _HOPELESS_ROWS - 1
+        del self._rejections[-surplus:]
+        del self._rejected[-surplus:]
+        self._rejections[-1].detail += "; the whole batch is rejected"
 
     def finish(self, bulk: Bulk) -> Block:
-        rows, codes = bulk.rows, bulk.codes
+        """Merge what was added here with what was read in bulk."""
+        rows = bulk.rows
+        codes = bulk.codes
         owners = np.arange(len(rows)) if bulk.owners is None else bulk.owners
-        if self._rejections:
-            before = np.searchsorted(np.sort(owners, kind="stable"), self._rejected)
-            for rejection, count in zip(self._rejections, before.tolist(), strict=True):
+        if self._rejections:  # each has counted only the rows that were added here before it
+            bulk_rows_before = np.searchsorted(np.sort(owners, kind="stable"), self._rejected)
+            for rejection, count in zip(self._rejections, bulk_rows_before.tolist(), strict=True):
                 rejection.row += count
+
         if self._rows:
             rows = np.concatenate([rows, self._rows])
             owners = np.concatenate([owners, self._owners])
             codes = None if codes is None else np.concatenate([codes, self._codes])
         if (owners[1:] < owners[:-1]).any():
             order = np.argsort(owners, kind="stable")
-            rows, owners = rows.take(order, 0), owners[order]
+            rows = rows.take(order, 0)
+            owners = owners[order]
             codes = None if codes is None else codes[order]
-        positions, rejections = self._positions[owners], self._rejections
+
+        rejections = self._rejections
         if bulk.rejections:
-            before = np.searchsorted(owners, bulk.rejected)
-            for rejection, count in zip(bulk.rejections, before.tolist(), strict=True):
+            rows_before = np.searchsorted(owners, bulk.rejected)
+            for rejection, count in zip(bulk.rejections, rows_before.tolist(), strict=True):
                 rejection.row = count
             rejections = sorted([*rejections, *bulk.rejections], key=attrgetter("position"))
+
         keys = () if self._keys is None else self._keys.texts()
         skipped = self.skipped + bulk.skipped
+        positions = self._positions[owners]
         return Block(rows, positions, codes, keys, rejections, self.tombstones, skipped)

@@ -1,4 +1,4 @@
-"""Put a little data through each codec's kernels, so that they are compiled."""
+"""Put a little data through each codec's kernels for rows, so that they are compiled."""
 
 import io
 from collections.abc import Callable, Iterator
@@ -12,33 +12,49 @@ from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.files.reader import SMALL_CSV_BYTES
+from rfm_stream.formats.framing.spans import SPAN_COLUMNS
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 
-_COLUMNS = ("a", "b")
+_COLUMNS = ("a", "b")  # of each codec's examples
 
 
 def compile_steps() -> Iterator[tuple[str, Callable[[], None]]]:
+    """Each step's name, and the function that takes it."""
     for format, codec in Payloads(Reading()).codecs.items():
         if codec.examples:
-            yield f"{format} records", partial(_compile, format, codec)
+            yield f"{format} records", partial(_compile_codec, format, codec)
     yield "records with a schema", _compile_rewriting
+    yield "many keys", _compile_growth
 
 
-def _compile(format: str, codec: Codec) -> None:
-    """As keyed messages, and as a file that is long enough to be worth a kernel."""
+def _compile_codec(format: str, codec: Codec) -> None:
+    """Read the codec's examples as keyed messages, and as a file long enough to need a kernel."""
     layout = Layout(columns=_COLUMNS, places=_COLUMNS, format=format, decimals=(".", "."))
     messages = Messages.of([(at, value, b"key") for at, value in enumerate(codec.examples)])
     MessageDecoder(Reading(key=MESSAGE_KEY), layout).decode(messages)
-    long = io.BytesIO(codec.examples[0] * (SMALL_CSV_BYTES // len(codec.examples[0]) + 1))
-    list(open_rows(long, "sample", Reading(format=format, columns=_COLUMNS), None))
+
+    record = codec.examples[0]
+    file = io.BytesIO(record * (SMALL_CSV_BYTES // len(record) + 1))
+    list(open_rows(file, "sample", Reading(format=format, columns=_COLUMNS), None))
 
 
 def _compile_rewriting() -> None:
-    """On no records at all, since a schema would take a library that may not be installed."""
-    from rfm_stream.formats.kernels import avro_records, protobuf_records, wrapping
+    """Call these kernels on no records, since a schema would take a library that may be absent."""
+    from rfm_stream.formats.kernels.avro_records import INSTRUCTION, rewrite_avro
+    from rfm_stream.formats.kernels.protobuf_records import PROTO_FIELD, rewrite_protobuf
+    from rfm_stream.formats.kernels.wrapping import find_frames, find_payloads
 
-    data, table = np.empty(0, dtype=np.uint8), np.empty((0, 5), dtype=np.int64)
-    for rewrite in (avro_records.rewrite_avro, protobuf_records.rewrite_protobuf):
-        rewrite(table, data, data, table, table, data, 0)
-    wrapping.find_frames(data, table, table, data, False)
-    wrapping.find_payloads(data, table, data, 0, np.empty(0, dtype=np.int64))
+    data = np.empty(0, dtype=np.uint8)
+    table = np.empty((0, SPAN_COLUMNS), dtype=np.int64)
+    rewrite_avro(np.empty(0, INSTRUCTION), data, data, table, table, data, 0)
+    rewrite_protobuf(np.empty(0, PROTO_FIELD), data, data, table, table, data, 0)
+    find_frames(data, table, table, data, False)
+    find_payloads(data, table, data, 0, np.empty(0, dtype=np.int64))
+
+
+def _compile_growth() -> None:
+    """Make a hash table outgrow its buckets."""
+    from rfm_stream.formats.kernels.hashing import HashTable
+
+    table = HashTable()
+    table.make_room(len(table.buckets))

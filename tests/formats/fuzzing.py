@@ -1,4 +1,4 @@
-"""One round of each fuzz check. The tests run a few, and `benchmarks.formats_fuzz` many."""
+"""One round of each fuzz check. Tests run a few, `python -m benchmarks.faults fuzz` many."""
 
 import gzip
 import io

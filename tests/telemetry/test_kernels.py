@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
 
 from rfm_stream.formats.samples import SampleDecoder
-from rfm_stream.formats.samples.kernels.cells import NO_TIME, time_of
+from rfm_stream.formats.samples.kernels.times import NO_TIME, time_of
 from rfm_stream.shaping.records.shaper import Shaper
 from rfm_stream.shaping.times import read_time
 from tests.telemetry import plant

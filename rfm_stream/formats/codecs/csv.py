@@ -7,7 +7,7 @@ from typing import Any
 
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.csv.cells import OpenQuote, split_cells
-from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.kernels import CSV, RowKernel, Syntax
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.reasons import check_message_values
 
@@ -29,12 +29,9 @@ class Csv(Codec):
         return is_text and announced in (None, "msgpack")  # whose first byte may also be a letter's
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
-        from rfm_stream.formats.kernels.flat_rows import read_csv
-
         if not {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}:
             return None
-        fewest = len(layout.places) - layout.optional_places
-        return RowKernel(read_csv, (ord(layout.delimiter), fewest, self.file_name is None))
+        return RowKernel(Syntax(CSV, ord(layout.delimiter), must_be_utf8=self.file_name is None))
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
         lines = [names, *rows] if starts_file else rows

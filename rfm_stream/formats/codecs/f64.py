@@ -16,7 +16,7 @@ from rfm_stream.formats.framing.spans import (
     VALUE_END,
     VALUE_START,
 )
-from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.kernels import F64, RowKernel, Syntax
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.reasons import MAX_VALUES, TOO_LARGE, WRONG_LENGTH, Refused
 
@@ -75,10 +75,8 @@ class Doubles(Codec):
         return whole_records(file.feed, split, size)
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
-        from rfm_stream.formats.kernels.flat_rows import read_f64
-
         is_plain = {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}
-        return RowKernel(read_f64) if is_plain else None
+        return RowKernel(Syntax(F64)) if is_plain else None
 
 
 def _are_singles(raws: Sequence[bytes]) -> bool:

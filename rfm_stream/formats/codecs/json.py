@@ -10,7 +10,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Flags, Ints
 from rfm_stream.formats.codecs.base import Codec
-from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.kernels import JSON, RowKernel, Syntax, Unreadable
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.schemas.connect import EnvelopeStarts
 from rfm_stream.formats.schemas.frames import Schemas
@@ -71,20 +71,11 @@ class Json(Codec):
         return is_text or announced == "json"
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel:
-        from rfm_stream.formats.kernels import json_rows, plan, splitting
-
         prepare = partial(
             self._envelopes.parts, layout.columns, labels, self.reading.max_record_bytes
         )
-        split = splitting.split_json_batches
-        return RowKernel(
-            json_rows.read_json,
-            (plan.new_stack(),),
-            _spellings,
-            split,
-            prepare,
-            unreadable=(_are_unclosed, _UNCLOSED),
-        )
+        unclosed = Unreadable(_are_unclosed, _UNCLOSED)
+        return RowKernel(Syntax(JSON), _spellings, prepare, unreadable=unclosed)
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
         return [msgspec.json.encode(dict(zip(names, row, strict=True))) + b"\n" for row in rows]

@@ -15,7 +15,7 @@ from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
 from rfm_stream.formats.framing.spans import (
     SPAN_COLUMNS,
 )
-from rfm_stream.formats.kernels import RowKernel
+from rfm_stream.formats.kernels import MSGPACK, RowKernel, Syntax
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.text import is_binary, marked_encoding
 from rfm_stream.reasons import (
@@ -87,10 +87,7 @@ class Msgpack(Codec):
             raise cut_short(feed)
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel:
-        from rfm_stream.formats.kernels import msgpack_rows, plan, splitting
-
-        read, split = msgpack_rows.read_msgpack, splitting.split_msgpack_batches
-        return RowKernel(read, (plan.new_stack(),), lambda name: [name], split)
+        return RowKernel(Syntax(MSGPACK), lambda name: [name])
 
     def write(self, names: Sequence[str], rows: list[list[Any]], starts_file: bool) -> list[bytes]:
         return [msgpack.packb(dict(zip(names, row, strict=True))) for row in rows]

@@ -1,7 +1,10 @@
-"""Avro records as msgpack, by a program that was compiled from their schema.
+"""Rewrite Avro records as msgpack, by a program that was compiled from their schema.
 
-A step is an operation and three arguments. A value that the library would turn into an object,
-such as a time, becomes an empty map: it passes where it is not wanted, and is declined where it is.
+Avro's bytes say nothing of their types, so the program does: it has an instruction for each value,
+and jumps for unions and arrays. `schemas.avro_program` writes it.
+
+A value that the library would turn into an object, such as a time, becomes an empty map: that
+passes where it is not wanted, and is declined where it is.
 """
 
 # ruff: noqa: SIM109 (numba compiles `in` to a loop)
@@ -9,16 +12,19 @@ such as a time, becomes an empty map: it passes where it is not wanted, and is d
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.kernels import packing
+from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.formats.kernels import ArrayRecord, RecordArray, packing, record_type
 from rfm_stream.formats.kernels.decimals import scaled
 from rfm_stream.formats.kernels.packing import (
     DEPTH,
     ROOM,
-    count_one,
+    count_item,
+    put_boolean,
+    put_container,
     put_sized,
     put_token,
-    scan_varint,
-    unzigzag,
+    replace_span,
+    scan_zigzag,
 )
 from rfm_stream.formats.kernels.words import (
     DECLINED,
@@ -26,134 +32,195 @@ from rfm_stream.formats.kernels.words import (
     byte_at,
     copy_bytes,
     integer,
-    put_word,
-    reverse_bytes,
     scanner,
     step,
     word_at,
 )
 
-(
-    END,
-    TEXT,  # copies the program's text from one place to another
-    JUMP,  # to a step
-    OPEN,  # starts an array or a map, with this first byte
-    BOOLEAN,
-    FLOAT,  # of this size, and with this first byte
-    FIXED,  # bytes of this size
-    FIXED_DECIMAL,  # its size, its scale, and the first integer that has too many digits
-    ITEM,  # goes on to an item, or else to a step
-    # These start with a varint.
-    LONG,
-    TIME,  # from the least to the most that the library takes, and whether to keep its number
-    CHOICE,  # one of so many jumps, which follow
-    SIZED,  # a string or bytes, by this first byte
-    UUID,
-    DECIMAL,
-) = range(15)
+# The operations, each with the arguments that it uses.
+STOP = 0
+COPY = 1  # the program's text from `low` to `high`
+JUMP = 2  # to the instruction `target`
+OPEN = 3  # an array or a map, with `first_byte`
+ITEM = 4  # go on to the next item of it, or else to `target`
+BOOLEAN = 5
+FLOAT = 6  # of `size` bytes, with `first_byte`
+FIXED = 7  # `size` bytes, with `first_byte`
+FIXED_DECIMAL = 8  # of `size` bytes and `scale`; `high` is the first integer with too many digits
+# The values of the following start with a varint.
+LONG = 9
+TIME = 10  # from `low` to `high`, as the library takes them; it becomes an empty map
+TIME_AS_NUMBER = 11  # the same, but its number is kept
+CHOICE = 12  # of a union or an enum: one of the `size` jumps that follow
+SIZED = 13  # a string or bytes, with `first_byte`
+UUID = 14  # with `first_byte`
+DECIMAL = 15  # with `scale` and `high`, as FIXED_DECIMAL
+
+INSTRUCTION = record_type(
+    operation=np.int64,
+    target=np.int64,
+    first_byte=np.int64,  # of the msgpack token
+    size=np.int64,
+    scale=np.int64,
+    low=np.int64,
+    high=np.int64,
+)
+
+# The columns of the stack of open containers: where each starts in the output, and how many items
+# are left in its current block.
+_HEAD, _ITEMS_LEFT = range(2)
+
+_EIGHT = integer(8)
+_DASH = ord("-")
+_UUID_SIZE = 36
 _IS_IN_UUID = np.isin(np.arange(256), list(b"0123456789abcdef"))
 
 
-@scanner
-def _is_uuid(data: Bytes, at: int, size: int) -> bool:
-    """In the one spelling that Python gives back."""
-    for place in range(size):
-        byte = byte_at(data, at + place)
-        is_dash = place == 8 or place == 13 or place == 18 or place == 23
-        if not (byte == 45 if is_dash else _IS_IN_UUID[byte]):
+@step
+def _is_uuid(data: Bytes, start: int, end: int) -> bool:
+    """Whether a text is a UUID in the one spelling that Python gives back."""
+    if end - start != _UUID_SIZE:
+        return False
+    for place in range(_UUID_SIZE):
+        byte = byte_at(data, start + place)
+        if place == 8 or place == 13 or place == 18 or place == 23:
+            if byte != _DASH:
+                return False
+        elif not _IS_IN_UUID[byte]:
             return False
-    return size == 36
+    return True
 
 
-@scanner
+@step
 def _put_decimal(
-    data: Bytes, at: int, size: int, end: int, scale: int, limit: int, out: Bytes, to: int
+    instruction: ArrayRecord, data: Bytes, start: int, end: int, out: Bytes, to: int
 ) -> int:
-    if not 0 < size <= end - at:
+    """Write a decimal as a double. Its bytes are a signed integer, the highest first."""
+    if start == end:
         return DECLINED
-    unscaled = -(byte_at(data, at) >> 7)
-    for place in range(at, at + size):
-        if abs(unscaled) >= 2**54:
+    unscaled = -1 if byte_at(data, start) >= 0x80 else 0
+    for at in range(start, end):
+        if abs(unscaled) >= 2**54:  # one more byte could overflow
             return DECLINED
-        unscaled = unscaled << 8 | byte_at(data, place)
-    value = scaled(unscaled, scale)
-    if abs(unscaled) >= limit or value != value:
+        unscaled = unscaled << 8 | byte_at(data, at)
+
+    value = scaled(unscaled, instruction.scale)
+    if abs(unscaled) >= instruction.high or np.isnan(value):
         return DECLINED
-    return put_token(integer(packing.DOUBLE), bits_of_double(value), integer(8), out, to)
+    return put_token(packing.DOUBLE, bits_of_double(value), _EIGHT, out, to)
+
+
+@step
+def _put_bytes(
+    instruction: ArrayRecord, data: Bytes, start: int, end: int, out: Bytes, to: int
+) -> int:
+    """Write the value that is `data[start:end]`. Returns the next place, or `DECLINED`."""
+    operation = instruction.operation
+    if operation == FLOAT:
+        bits = integer(word_at(data, start, end))
+        return put_token(instruction.first_byte, bits, end - start, out, to)
+    if operation == BOOLEAN:
+        return put_boolean(byte_at(data, start), out, to)
+    if operation == DECIMAL or operation == FIXED_DECIMAL:
+        return _put_decimal(instruction, data, start, end, out, to)
+    if operation == UUID and not _is_uuid(data, start, end):
+        return DECLINED
+    return put_sized(instruction.first_byte, data, start, end, out, to)
+
+
+@step
+def _put_number(instruction: ArrayRecord, number: int, out: Bytes, to: int) -> int:
+    """Write a LONG or a time. Returns the next place, or `DECLINED`."""
+    if instruction.operation != LONG and not instruction.low <= number <= instruction.high:
+        return DECLINED
+    if instruction.operation == TIME:
+        out[to] = packing.EMPTY_MAP
+        return to + 1
+    return put_token(packing.SIGNED, number, _EIGHT, out, to)
+
+
+@step
+def _scan_block_count(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Items come in blocks, each after its count. After a negative count comes a size too."""
+    count, at = scan_zigzag(data, at, end)
+    if count < 0:
+        count = -count
+        _, at = scan_zigzag(data, at, end)
+    return count, at
 
 
 @step
 def _rewrite(
-    steps: Ints, text: Bytes, data: Bytes, at: int, end: int, stack: Ints, out: Bytes, to: int
+    program: RecordArray,
+    text: Bytes,
+    data: Bytes,
+    span: tuple[int, int],
+    stack: Ints,
+    out: Bytes,
+    to: int,
 ) -> int:
-    now = depth = 0
-    while to >= 0 and 0 <= at <= end and to + len(text) + ROOM <= len(out):
-        operation, first, second = steps[now, 0], steps[now, 1], steps[now, 2]
-        now, value = now + 1, 0
+    """Run the program over one record. Returns where its msgpack ends, or `DECLINED`."""
+    at, end = span
+    following = 0  # the index of the next instruction
+    depth = 0
+    while at >= 0 and to != DECLINED and to + len(text) + ROOM <= len(out):
+        instruction = program[following]
+        operation = instruction.operation
+        following += 1
+        varint = 0
         if operation >= LONG:
-            value, at = scan_varint(data, at, end)
-            value = unzigzag(value)
+            varint, at = scan_zigzag(data, at, end)
             if at == DECLINED:
                 break
-        if operation == TEXT:
-            to = copy_bytes(text, first, second, out, to)
-        elif operation == FLOAT:
-            out[to] = second
-            put_word(
-                out, to + 1, reverse_bytes(word_at(data, at, end) << np.uint64(64 - 8 * first))
-            )
-            at, to = at + first, to + 1 + first
-        elif operation == LONG:
-            to = put_token(integer(packing.SIGNED), value, integer(8), out, to)
-        elif operation == SIZED or operation == FIXED or operation == UUID:
-            size = first if operation == FIXED else value
-            to = put_sized(second, data, at, size, end, out, to)
-            if to == DECLINED or (operation == UUID and not _is_uuid(data, at, size)):
-                break
-            at += size
-        elif operation == CHOICE and 0 <= value < first:
-            now = steps[now + value, 1]
-        elif operation == JUMP:
-            now = first
-        elif operation == END:
+
+        if operation == COPY:
+            to = copy_bytes(text, instruction.low, instruction.high, out, to)
+        elif operation == STOP:
             return to if at == end else DECLINED
-        elif operation == TIME and first <= value <= second:
-            out[to], to = packing.EMPTY_MAP, to + 1
-            if steps[now - 1, 3]:
-                to = put_token(integer(packing.SIGNED), value, integer(8), out, to - 1)
-        elif operation == BOOLEAN and at < end:
-            out[to], to, at = packing.FALSE + (byte_at(data, at) != 0), to + 1, at + 1
-        elif operation == DECIMAL or operation == FIXED_DECIMAL:
-            size = value if operation == DECIMAL else first
-            to = _put_decimal(data, at, size, end, second, steps[now - 1, 3], out, to)
-            at += size
-        elif operation == OPEN and depth < DEPTH:
-            stack[depth, 0], stack[depth, 1], depth = to, 0, depth + 1
-            to = put_token(first, integer(0), integer(2), out, to)
+        elif operation == JUMP:
+            following = instruction.target
+        elif operation == CHOICE:
+            if not 0 <= varint < instruction.size:
+                break
+            following = program[following + varint].target
+        elif LONG <= operation <= TIME_AS_NUMBER:
+            to = _put_number(instruction, varint, out, to)
+        elif operation == OPEN:
+            if depth == DEPTH:
+                break
+            stack[depth, _HEAD] = to
+            stack[depth, _ITEMS_LEFT] = 0
+            depth += 1
+            to = put_container(instruction.first_byte, out, to)
         elif operation == ITEM:
-            left = stack[depth - 1, 1]
-            if left == 0:  # a block of items starts with their count; if negative, and their size
-                left, at = scan_varint(data, at, end)
-                left = unzigzag(left)
-                if left < 0:
-                    left, at = -left, scan_varint(data, at, end)[1]
-            stack[depth - 1, 1] = left - 1
-            if left == 0:
-                now, depth = first, depth - 1
-            elif not count_one(out, stack[depth - 1, 0]):
+            items_left = stack[depth - 1, _ITEMS_LEFT]
+            if items_left == 0:
+                items_left, at = _scan_block_count(data, at, end)
+            stack[depth - 1, _ITEMS_LEFT] = items_left - 1
+            if items_left == 0:
+                following = instruction.target
+                depth -= 1
+            elif not count_item(out, stack[depth - 1, _HEAD]):
                 break
         else:
-            break
+            size = varint if operation >= SIZED else instruction.size
+            if not 0 <= size <= end - at:
+                break
+            to = _put_bytes(instruction, data, at, at + size, out, to)
+            at += size
     return DECLINED
 
 
 @scanner
 def rewrite_avro(
-    steps: Ints, text: Bytes, data: Bytes, spans: Ints, stack: Ints, out: Bytes, to: int
+    program: RecordArray, text: Bytes, data: Bytes, spans: Ints, stack: Ints, out: Bytes, to: int
 ) -> int:
-    """Each span becomes one of `out`, or absent. Returns how far that is filled."""
-    for message in range(len(spans)):
-        after = _rewrite(steps, text, data, spans[message, 1], spans[message, 2], stack, out, to)
-        spans[message, 1], spans[message, 2] = DECLINED if after == DECLINED else to, after
-        to = max(to, after)
+    """Rewrite records into `out` from `to` on, and return how far it is then filled.
+
+    Each span becomes one of `out`, or absent if its record is declined.
+    """
+    for index in range(len(spans)):
+        span = spans[index, VALUE_START], spans[index, VALUE_END]
+        after = _rewrite(program, text, data, span, stack, out, to)
+        to = replace_span(spans, index, to, after)
     return to

@@ -1,14 +1,8 @@
-"""A layout as arrays that a kernel can follow.
+"""A layout as arrays that a kernel can follow: which field goes to which column or label.
 
-Each wanted name, and each dotted prefix of one, is a node. A field is found by its parent's node
+Each wanted name, and each dotted prefix of one, is a *node*. A field is found by its parent's node
 and its own name, and an array's item by its index. `a.b` may be one field or two, so a node is
-entered under every ancestor.
-
-Most messages differ from the one before in their values alone. So the bytes between the values of
-the last whole one are its pattern, and a message that repeats them needs no name looked up.
-
-A cell in which a kernel finds no number is odd: a NaN whose spare bits say where its bytes are, or
-that it is absent. No NaN of the input is ever stored, and no odd cell reaches a block.
+entered under each of its ancestors. A *label* is a field that --key or --where looks at.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,59 +10,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.formats.kernels.names import UNKNOWN, VALUE, Names, find_slot
-from rfm_stream.formats.kernels.words import (
-    DECLINED,
-    byte_at,
-    double_of_bits,
-    integer,
-    is_repeat,
-    scanner,
-    step,
-)
+from rfm_stream.arrays import Bytes, Flags, Ints
+from rfm_stream.formats.kernels import RecordArray, record_type
+from rfm_stream.formats.kernels.names import NameArrays, Names
+from rfm_stream.formats.kernels.parsers.table import NONE
+from rfm_stream.formats.kernels.words import byte_at, integer, scanner
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import folded, prefixes
 
-# What became of a message. One that is partial has odd cells.
-UNREAD, BATCH, READ, PARTIAL = range(4)
+# The first nodes have no name. A message with an UNUSUAL member is left to the library.
+ROOT = integer(0)
+IGNORED = integer(1)
+UNUSUAL = integer(2)
+FIRST_NAMED = 3
 
-# The columns of a node. SEEN is the last message that had it; a second visit is declined.
-# A vector that IS_FREE may have any length. A column with a SCALE is a decimal in base64.
-COLUMN, MARK, LABEL, LENGTH, FIRST_ITEM, SEEN, IS_FREE, SCALE = range(8)
-ROOT, IGNORED, UNUSUAL = range(3)
-NONE = -1
-NO_MARK = 256  # equal to no byte, so that only whole numbers are read
-_MARKS = {"": ord("."), ".": ord("."), ",": ord(",")}
-
-# Within these, no limit of the library path can be passed.
-MAX_DEPTH = 8
-MAX_NAME = 100
-MAX_ITEMS = 200_000
-
-_IS_WARY = FIRST_ITEM  # of the node IGNORED, whose SEEN is the last message with a near name
 NO_SCALE = 2**31
-_QUIET_NAN = 0x7FF8 << 48
-_SIZE_BITS = 8
-LONGEST_ODD = 2**_SIZE_BITS - 1  # bytes; one of this size may have been cut
-_NEAR_SIZE = 4096
-_PATTERN_VALUES = 2000
+_NO_MARK = 256  # equal to no byte, so that only whole numbers are read
+_MARKS = {"": ord("."), ".": ord("."), ",": ord(",")}
+_LOOSE_HASHES = 4096  # a power of two
+_MOST_INDEX_DIGITS = 6
 
-
-class ScanPlan(NamedTuple):
-    nodes: Ints
-    items: Ints  # the nodes of arrays' items
-    slots: Ints
-    text: Bytes
-    is_near: Bytes  # by a hash that ignores case and spaces: whether a wanted name has it
-
+_NODE = record_type(
+    column=np.int64,  # in the rows, or NONE
+    label=np.int64,  # the column of its start in the labels' spans, or NONE
+    mark=np.int64,  # the decimal mark of a number that comes as text
+    scale=np.int64,  # of a decimal that comes in base64, or NO_SCALE
+    length=np.int64,  # how many items it has in the plan's `items` if it is a vector, or NONE
+    first_item=np.int64,
+    seen_in=np.int64,  # the last message that had it
+    has_any_length=np.bool_,  # the layout fixes no length for this vector
+)
 
 Spell = Callable[[str], list[str]]
 
 
-def new_stack() -> Ints:
-    """The open containers, and after them the last whole message's pattern."""
-    return np.zeros((MAX_DEPTH + _PATTERN_VALUES + 1, 4), dtype=np.int64)
+class ScanPlan(NamedTuple):
+    nodes: RecordArray
+    items: Ints  # the nodes of arrays' items; those of the layout's places come first
+    names: NameArrays  # from a parent's node and a name to a node
+    is_near: Flags  # by `loose_hash`: whether a wanted name has that hash
+    wanted: int  # how many nodes are a column or a label
+    fewest_cells: int  # that a line of CSV must have
 
 
 def make_plan(
@@ -78,208 +60,119 @@ def make_plan(
     scales: Sequence[tuple[str, int]],
 ) -> ScanPlan:
     wanted = [*layout.columns, *labels]
-    paths = dict.fromkeys(prefix for name in wanted for prefix in prefixes(name))
-    ids = {path: node for node, path in enumerate(paths, UNUSUAL + 1)}
-    nodes = np.tile([NONE, 0, NONE, NONE, 0, NONE, False, NO_SCALE], (len(ids) + UNUSUAL + 1, 1))
-    for column, name in enumerate(layout.columns):
-        mark = layout.decimals[column] if layout.decimals else ""
-        nodes[ids[name], [COLUMN, MARK]] = column, _MARKS.get(mark, NO_MARK)
-    for slot, name in enumerate(labels):
-        nodes[ids[name], LABEL] = 2 * slot
+    node_of: dict[str, int] = {}
+    for name in wanted:
+        for path in prefixes(name):
+            node_of.setdefault(path, FIRST_NAMED + len(node_of))
+
+    nodes = _blank_nodes(FIRST_NAMED + len(node_of))
+    marks = layout.decimals or [""] * len(layout.columns)
+    column_nodes = [node_of[name] for name in layout.columns]
+    nodes["column"][column_nodes] = range(len(column_nodes))
+    nodes["mark"][column_nodes] = [_MARKS.get(mark, _NO_MARK) for mark in marks]
+    for index, name in enumerate(labels):
+        nodes["label"][node_of[name]] = 2 * index
     for name, scale in scales:
-        nodes[ids[name], SCALE] = scale
+        nodes["scale"][node_of[name]] = scale
+    items = _enter_vectors(nodes, node_of, layout)
 
-    items = [ids.get(place, IGNORED) for place in layout.places]
-    nodes[ROOT, LENGTH] = len(items) or NONE
-    for name, length in (_highest_items(ids) | layout.lengths).items():
-        if name in ids:
-            is_free = name not in layout.lengths
-            nodes[ids[name], [LENGTH, FIRST_ITEM, IS_FREE]] = length, len(items), is_free
-            items += [ids.get(f"{name}.{index}", IGNORED) for index in range(length)]
-
-    names, is_near = Names(), np.zeros(_NEAR_SIZE, dtype=np.uint8)
+    names = Names()
+    is_near = np.zeros(_LOOSE_HASHES, dtype=np.bool_)
     if spellings is not None:
-        names.add(_fields(ids, layout, wanted, spellings))
-        ends = {path[len(start) + 1 :] for path in ids for start in prefixes(path)[:-1]}
-        for name in {*ids, *ends, "payload"}:  # an envelope's fields are not absent, but inside
-            raw = np.frombuffer(bytearray(folded(name).encode(errors="replace")), dtype=np.uint8)
-            is_near[_loose_hash(raw, 0, len(raw)) % _NEAR_SIZE] = True
-    return ScanPlan(nodes, np.array(items, dtype=np.int64), names.slots, names.text, is_near)
+        names.add(_nodes_by_name(node_of, layout, wanted, spellings))
+        is_near[_loose_hashes(node_of)] = True
+    return ScanPlan(
+        nodes, items, names.arrays, is_near, len(set(wanted)), _fewest_cells(layout, items)
+    )
 
 
-def _highest_items(paths: Iterable[str]) -> dict[str, int]:
+def _blank_nodes(count: int) -> RecordArray:
+    nodes = np.zeros(count, _NODE)
+    for field in ("column", "label", "length", "seen_in"):
+        nodes[field] = NONE
+    nodes["scale"] = NO_SCALE
+    return nodes
+
+
+def _enter_vectors(nodes: RecordArray, node_of: dict[str, int], layout: Layout) -> Ints:
+    """Give the root and each vector its run of items, and return all the runs."""
+    items = [node_of.get(place, IGNORED) for place in layout.places]
+    if items:
+        nodes["length"][ROOT] = len(items)
+    for name, length in (_lengths_to_follow(node_of) | layout.lengths).items():
+        if name in node_of:
+            vector = nodes[node_of[name]]
+            vector["length"] = length
+            vector["first_item"] = len(items)
+            vector["has_any_length"] = name not in layout.lengths
+            items += [node_of.get(f"{name}.{index}", IGNORED) for index in range(length)]
+    return np.array(items, dtype=np.int64)
+
+
+def _lengths_to_follow(paths: Iterable[str]) -> dict[str, int]:
     """How far each field must be followed, if it turns out to be a vector."""
     lengths: dict[str, int] = {}
-    for parent, _, index in (path.rpartition(".") for path in paths):
-        if index.isdecimal() and len(index) < 7:
+    for path in paths:
+        parent, _, index = path.rpartition(".")
+        if index.isdecimal() and len(index) <= _MOST_INDEX_DIGITS:
             lengths[parent] = max(lengths.get(parent, 0), int(index) + 1)
     return lengths
 
 
-def odd_spans(cells: Floats) -> Ints:
-    """The start and end of each odd cell's bytes. The start of an absent one is negative."""
-    bits = cells.view(np.int64) - _QUIET_NAN
-    starts = (bits >> _SIZE_BITS) - 1
-    return np.column_stack([starts, starts + (bits & LONGEST_ODD)])
+def _fewest_cells(layout: Layout, items: Ints) -> int:
+    """A line may lack optional places at its end, but none that is wanted."""
+    required = len(layout.places) - layout.optional_places
+    wanted_places = np.flatnonzero(items[: len(layout.places)] != IGNORED)
+    return max(required, int(wanted_places.max(initial=-1)) + 1)
 
 
-def _fields(
-    ids: dict[str, int], layout: Layout, wanted: list[str], spellings: Spell
-) -> dict[tuple[int, bytes], int]:
-    fields = {}
-    for path, node in ids.items():
-        for parent in [*reversed(prefixes(path)[:-1]), None]:
-            if parent in layout.lengths:
+def _nodes_by_name(
+    node_of: dict[str, int], layout: Layout, wanted: list[str], spellings: Spell
+) -> dict[tuple[int, bytes | None], int]:
+    """The node of each name that is looked for, by its parent's node and its bytes."""
+    by_name: dict[tuple[int, bytes | None], int] = {}
+
+    def enter(parent: int, name: str, node: int) -> None:
+        for spelt in spellings(name):
+            by_name[parent, spelt.encode(errors="surrogatepass")] = node
+
+    for path, node in node_of.items():
+        for ancestor in reversed(prefixes(path)[:-1]):
+            if ancestor in layout.lengths:
                 node = UNUSUAL  # an item spelt as a field would escape its vector's length check
-            scope, name = (ROOT, path) if parent is None else (ids[parent], path[len(parent) + 1 :])
-            for spelt in spellings(name):
-                fields[scope, spelt.encode(errors="surrogatepass")] = node
-    if "payload" in ids or all(name.partition(".")[0] == "schema" for name in wanted):
-        fields[ROOT, b"schema"] = UNUSUAL  # it may be a Kafka Connect envelope
-    return fields
+            enter(node_of[ancestor], path.removeprefix(f"{ancestor}."), node)
+        enter(ROOT, path, node)
+
+    if "payload" in node_of or all(name.partition(".")[0] == "schema" for name in wanted):
+        by_name[ROOT, b"schema"] = UNUSUAL  # it may be a Kafka Connect envelope
+    return by_name
+
+
+def _loose_hashes(paths: Iterable[str]) -> list[int]:
+    """Those of all the names under which a wanted field could hide."""
+    names = {"payload"}  # an envelope's fields are not absent, but inside it
+    for path in paths:
+        names.add(path)
+        names.update(path.removeprefix(f"{ancestor}.") for ancestor in prefixes(path)[:-1])
+
+    hashes = []
+    for name in names:
+        raw = np.frombuffer(bytearray(folded(name).encode(errors="replace")), dtype=np.uint8)
+        hashes.append(loose_hash(raw, 0, len(raw)))
+    return [digest for digest in hashes if digest != NONE]
 
 
 @scanner
-def _loose_hash(data: Bytes, start: int, end: int) -> int:
-    """Negative unless the name is ASCII, the only kind whose folded form is plain to see."""
-    mixed = 0
+def loose_hash(data: Bytes, start: int, end: int) -> int:
+    """A small hash of a name that ignores letter case and spaces, as `folded` does.
+
+    It is `NONE` unless the name is ASCII, the only kind whose folded form is plain to see.
+    """
+    digest = 0
     for at in range(start, end):
         byte = byte_at(data, at)
         if byte >= 0x80:
             return NONE
         if byte > 32:
-            mixed = (31 * mixed + (byte | 0x20)) & 0xFFFFFF
-    return mixed
-
-
-@step
-def field_node(plan: ScanPlan, parent: int, data: Bytes, start: int, end: int, message: int) -> int:
-    """Notes a name that may be a wanted one in another spelling, once a field has been absent."""
-    if end - start > MAX_NAME:
-        return UNUSUAL
-    if parent == IGNORED:
-        return IGNORED
-    node = plan.slots[find_slot(plan.slots, plan.text, parent, data, start, end), VALUE]
-    if node != UNKNOWN:
-        return node
-    if plan.nodes[IGNORED, _IS_WARY]:
-        mixed = _loose_hash(data, start, end)
-        if mixed < 0 or plan.is_near[mixed & (_NEAR_SIZE - 1)]:
-            plan.nodes[IGNORED, SEEN] = message
-    return IGNORED
-
-
-@step
-def item_node(plan: ScanPlan, parent: int, index: int) -> int:
-    if parent == IGNORED:
-        return IGNORED
-    if index >= plan.nodes[parent, LENGTH]:
-        return IGNORED if plan.nodes[parent, IS_FREE] else UNUSUAL
-    return plan.items[plan.nodes[parent, FIRST_ITEM] + index]
-
-
-@step
-def fits_length(plan: ScanPlan, node: int, length: int) -> bool:
-    return node == IGNORED or length == plan.nodes[node, LENGTH] or plan.nodes[node, IS_FREE] != 0
-
-
-@step
-def put_cell(value: float, start: int, end: int, message: int, column: int, rows: Floats) -> int:
-    """1 for a number, and 0 for an odd cell, whose bytes are from `start` to `end`."""
-    if np.isfinite(value):
-        rows[message, column] = value
-        return 1
-    place = (start + 1) << _SIZE_BITS | min(end - start, LONGEST_ODD)
-    rows[message, column] = double_of_bits(np.uint64(_QUIET_NAN | place))
-    return 0
-
-
-@step
-def note_value(stack: Ints, count: int, after_last: int, start: int, node: int) -> int:
-    """Add to the pattern the bytes before a value, or with the node ROOT, those after the last."""
-    if MAX_DEPTH + count < len(stack):
-        entry = MAX_DEPTH + count
-        stack[entry, 0], stack[entry, 1], stack[entry, 2] = after_last, start - after_last, node
-    return count + 1
-
-
-@step
-def pattern_end(stack: Ints, count: int, after_last: int, end: int) -> bool:
-    """Whether the pattern is whole, and that of more than a bare value."""
-    return (
-        note_value(stack, count, after_last, end, integer(ROOT)) <= len(stack) - MAX_DEPTH
-        and count > 0
-    )
-
-
-@step
-def skip_known(stack: Ints, entry: int, data: Bytes, at: int, end: int) -> int:
-    """Past the bytes before a value, if they are those of the pattern."""
-    known, size = stack[entry, 0], stack[entry, 1]
-    return at + size if at + size <= end and is_repeat(data, at, known, size) else DECLINED
-
-
-@step
-def note_label(plan: ScanPlan, node: int, start: int, end: int, message: int, labels: Ints) -> None:
-    slot = plan.nodes[node, LABEL]
-    if slot != NONE:
-        labels[message, slot], labels[message, slot + 1] = start, end
-
-
-@step
-def forget_labels(message: int, labels: Ints) -> None:
-    for slot in range(labels.shape[1]):
-        labels[message, slot] = NONE
-
-
-@step
-def outcome_of(plan: ScanPlan, filled: int, message: int, rows: Floats, labels: Ints) -> int:
-    """Of a record with names, in which so many columns held numbers."""
-    is_whole = filled == rows.shape[1]
-    for slot in range(0, labels.shape[1], 2):
-        is_whole &= labels[message, slot] >= 0
-    if is_whole or filled == DECLINED:
-        return READ if is_whole else UNREAD
-    return _mark_absent(plan, message, rows)
-
-
-@scanner
-def _mark_absent(plan: ScanPlan, message: int, rows: Floats) -> int:
-    is_sure = plan.nodes[IGNORED, _IS_WARY] != 0 and plan.nodes[IGNORED, SEEN] != message
-    outcome = PARTIAL
-    for node in range(UNUSUAL + 1, len(plan.nodes)):
-        column = plan.nodes[node, COLUMN]
-        if plan.nodes[node, SEEN] != message and (
-            column != NONE or plan.nodes[node, LABEL] != NONE
-        ):
-            plan.nodes[IGNORED, _IS_WARY] = True  # from now on, other spellings are looked for
-            outcome = outcome if is_sure else UNREAD
-            if column != NONE:
-                rows[message, column] = double_of_bits(np.uint64(_QUIET_NAN))
-    return outcome
-
-
-@step
-def visit(plan: ScanPlan, node: int, message: int) -> bool:
-    """Whether the kernel may go on. A repeated name is left to the library."""
-    if node == IGNORED:
-        return True
-    is_new = plan.nodes[node, SEEN] != message
-    plan.nodes[node, SEEN] = message
-    return is_new and node != UNUSUAL
-
-
-@step
-def may_open(plan: ScanPlan, node: int, is_array: bool) -> bool:
-    if node == IGNORED:
-        return True
-    if plan.nodes[node, COLUMN] != NONE or plan.nodes[node, LABEL] != NONE:
-        return False
-    is_either = node == ROOT or plan.nodes[node, IS_FREE] != 0
-    return is_either or is_array == (plan.nodes[node, LENGTH] != NONE)
-
-
-@step
-def bare_node(plan: ScanPlan) -> int:
-    """A bare number is an array of one."""
-    return plan.items[0] if plan.nodes[ROOT, LENGTH] == 1 else UNUSUAL
+            digest = (31 * digest + (byte | 0x20)) & (_LOOSE_HASHES - 1)
+    return digest

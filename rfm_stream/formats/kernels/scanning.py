@@ -1,29 +1,34 @@
-"""Run the kernel of a layout's format over messages, and give spans of bytes their codes."""
+"""Drive the kernels that turn messages into rows, and give spans of bytes their codes."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.blocks import ABSENT
-from rfm_stream.formats.kernels import Part, RowKernel
-from rfm_stream.formats.kernels.names import UNKNOWN, Names
-from rfm_stream.formats.kernels.plan import (
-    BATCH,
-    NONE,
+from rfm_stream.formats.framing.spans import POSITION, SPAN_COLUMNS, VALUE_END, VALUE_START
+from rfm_stream.formats.kernels import CSV, F64, JSON, MSGPACK, Part, RowKernel
+from rfm_stream.formats.kernels.doubles import read_f64, read_packed_doubles
+from rfm_stream.formats.kernels.names import UNKNOWN, Names, find_spans
+from rfm_stream.formats.kernels.parsers.running import parsed_rounds
+from rfm_stream.formats.kernels.plan import ScanPlan, make_plan
+from rfm_stream.formats.kernels.rows import (
+    IS_BATCH,
     PARTIAL,
     READ,
-    SEEN,
     UNREAD,
-    ScanPlan,
-    make_plan,
+    RowOutput,
+    rows_from_documents,
+    rows_from_lines,
 )
+from rfm_stream.formats.kernels.splitting import split_json_batches, split_msgpack_batches
 from rfm_stream.formats.options import Layout
 from rfm_stream.reasons import MAX_MESSAGE_VALUES
 
 _PLANS = 16  # one for each set of scales that is in use
+_FIRST_NEW_SPANS = 2048
 
 
 class Scanned(NamedTuple):
@@ -36,59 +41,93 @@ class Scanned(NamedTuple):
 
 
 class Scanner:
+    """Reads the rows of one layout. A message that is declined simply owns no row."""
+
     def __init__(
         self, kernel: RowKernel, layout: Layout, labels: Sequence[str], max_bytes: int
     ) -> None:
-        self._kernel, self._width, self._labels = kernel, len(layout.columns), len(labels)
+        self._syntax = kernel.syntax
+        self._width = len(layout.columns)
+        self._label_count = len(labels)
         self._max_bytes = min(max_bytes, MAX_MESSAGE_VALUES)
         self._plan_for = lru_cache(_PLANS)(partial(make_plan, layout, labels, kernel.spellings))
+        is_plain_array = bool(layout.places) and not labels
+        self._may_be_packed_doubles = kernel.syntax.format == MSGPACK and is_plain_array
 
     def scan(self, part: Part) -> Scanned:
-        data, spans, plan, chosen = part.data, part.spans, self._plan_for(part.scales), None
-        if len(data) > self._max_bytes or len(spans) * self._width > len(data):
-            # A value takes a byte at least, so the matrix is bounded by the size of the input.
-            sizes = spans[:, 2] - spans[:, 1]
-            fits = (self._width <= sizes) & (sizes <= self._max_bytes)
-            if not fits.all():
-                chosen = np.flatnonzero(fits)
-                spans = spans[chosen]
-        rows, labels, outcomes = self._run(plan, data, spans)
-        if (outcomes == READ).all():
-            return Scanned(rows, chosen, labels, np.empty(0, dtype=np.int64))
-        owners = np.flatnonzero(outcomes >= READ)
-        if len(owners) == len(rows):
-            return Scanned(rows, chosen, labels, np.flatnonzero(outcomes == PARTIAL))
-        found: list[Any] = [rows.take(owners, 0), labels.take(owners, 0), outcomes[owners], owners]
-        if len(batches := np.flatnonzero(outcomes == BATCH)):
-            more: Any = self._scan_batches(plan, data, spans, batches)
-            found = [np.concatenate(pair) for pair in zip(found, more, strict=True)]
-        rows, labels, outcomes, owners = found
-        owners = owners if chosen is None else chosen[owners]
-        return Scanned(rows, owners, labels, np.flatnonzero(outcomes == PARTIAL))
+        plan = self._plan_for(part.scales)
+        chosen = self._of_fitting_size(part)
+        spans = part.spans if chosen is None else part.spans[chosen]
+        output = self._read(plan, part.data, spans)
+        if (output.outcomes == READ).all():
+            return Scanned(output.rows, chosen, output.labels, np.empty(0, dtype=np.int64))
 
-    def _scan_batches(
-        self, plan: ScanPlan, data: Bytes, spans: Ints, batches: Ints
-    ) -> tuple[Floats, Ints, Bytes, Ints]:
-        """The rows of those batches of which every row was read."""
-        spans = spans[batches]
-        most = int((spans[:, 2] - spans[:, 1]).sum()) // (self._width + 1)
-        inner = np.empty((most, 5), dtype=np.int64)
-        assert self._kernel.split_batches is not None
-        inner = inner[: self._kernel.split_batches(data, spans, inner)]
-        rows, labels, outcomes = self._run(plan, data, inner)
-        batch_of = inner[:, 0]
+        owners = chosen
+        were_read = np.flatnonzero(output.outcomes >= READ)
+        if len(were_read) < len(spans):
+            batches = np.flatnonzero(output.outcomes == IS_BATCH)
+            output = _rows_of(output, were_read)
+            owners = were_read
+            if len(batches):
+                inner, batch_of = self._read_batches(plan, part.data, spans[batches])
+                output = RowOutput(*map(np.concatenate, zip(output, inner, strict=True)))
+                owners = np.concatenate([owners, batches[batch_of]])
+            if chosen is not None:
+                owners = chosen[owners]
+        gaps = np.flatnonzero(output.outcomes == PARTIAL)
+        return Scanned(output.rows, owners, output.labels, gaps)
+
+    def _of_fitting_size(self, part: Part) -> Ints | None:
+        """The messages that are worth reading, or None for all.
+
+        A value takes a byte at least. Leaving out messages that are too short for a row bounds the
+        matrix by the size of the input.
+        """
+        size = len(part.data)
+        if len(part.spans) * self._width <= size <= self._max_bytes:
+            return None
+        sizes = part.spans[:, VALUE_END] - part.spans[:, VALUE_START]
+        fits = (self._width <= sizes) & (sizes <= self._max_bytes)
+        return None if fits.all() else np.flatnonzero(fits)
+
+    def _read_batches(self, plan: ScanPlan, data: Bytes, batches: Ints) -> tuple[RowOutput, Ints]:
+        """The rows of those batches of which every row was read, and the batch of each."""
+        most_rows = int((batches[:, VALUE_END] - batches[:, VALUE_START]).sum()) // (
+            self._width + 1
+        )
+        spans = np.empty((most_rows, SPAN_COLUMNS), dtype=np.int64)
+        split = split_json_batches if self._syntax.format == JSON else split_msgpack_batches
+        spans = spans[: split(data, batches, spans)]
+        output = self._read(plan, data, spans)
+
+        batch_of = spans[:, POSITION]
         is_whole = np.ones(len(batches), dtype=np.bool_)
-        is_whole[batch_of[outcomes < READ]] = False
+        is_whole[batch_of[output.outcomes < READ]] = False
         kept = np.flatnonzero(is_whole[batch_of])
-        return rows.take(kept, 0), labels.take(kept, 0), outcomes[kept], batches[batch_of[kept]]
+        return _rows_of(output, kept), batch_of[kept]
 
-    def _run(self, plan: ScanPlan, data: Bytes, spans: Ints) -> tuple[Floats, Ints, Bytes]:
-        rows = np.empty((len(spans), self._width))
-        labels = np.full((len(spans), 2 * self._labels), ABSENT, dtype=np.int64)
-        outcomes = np.full(len(spans), UNREAD, dtype=np.uint8)
-        plan.nodes[:, SEEN] = NONE
-        self._kernel.read(plan, data, spans, *self._kernel.arguments, rows, labels, outcomes)
-        return rows, labels, outcomes
+    def _read(self, plan: ScanPlan, data: Bytes, spans: Ints) -> RowOutput:
+        output = RowOutput(
+            rows=np.empty((len(spans), self._width)),
+            labels=np.full((len(spans), 2 * self._label_count), ABSENT, dtype=np.int64),
+            outcomes=np.full(len(spans), UNREAD, dtype=np.uint8),
+        )
+        if self._syntax.format == F64:
+            read_f64(plan, data, spans, output)
+            return output
+
+        done = 0
+        if self._may_be_packed_doubles:
+            done = read_packed_doubles(plan, data, spans, output)
+        rest = output.part(slice(done, None))
+        take_rows = rows_from_lines if self._syntax.format == CSV else rows_from_documents
+        for chosen, table in parsed_rounds(data, spans[done:], self._syntax):
+            take_rows(plan, data, table, rest.part(chosen))
+        return output
+
+
+def _rows_of(output: RowOutput, chosen: Ints) -> RowOutput:
+    return RowOutput(*(array.take(chosen, 0) for array in output))
 
 
 class SpanCodes:
@@ -101,22 +140,26 @@ class SpanCodes:
 
     @property
     def size(self) -> int:
-        return self._names.size + self._names.slots.nbytes
+        """The bytes of memory that it takes."""
+        return self._names.nbytes
 
     def codes(self, data: Bytes, spans: Ints, column: int, scopes: Ints | None = None) -> Ints:
-        """A span's start is in that column of its row, and its end in the next."""
+        """The code of a span of each row, which starts at `column` and ends at the next."""
         codes = np.empty(len(spans), dtype=np.int64)
-        scopes = np.empty(0, dtype=np.int64) if scopes is None else scopes
-        names, view = self._names, data.data
-        while names.look_up(data, spans, column, scopes, codes):
-            # A few at first, since most of the rest are likely to repeat them.
-            new = np.flatnonzero(codes == UNKNOWN)[: max(2048, 2 * names.count)]
-            within = scopes[new].tolist() if len(scopes) else [0] * len(new)
-            found = dict.fromkeys(
-                (scope, None if start < 0 else bytes(view[start:end]))
-                for scope, (start, end) in zip(
-                    within, spans[new, column : column + 2].tolist(), strict=True
-                )
-            )
-            names.add_secret({pair: self._code_of(*pair) for pair in found})
+        if scopes is None:
+            scopes = np.empty(0, dtype=np.int64)
+        while find_spans(self._names.arrays, data, spans, column, scopes, codes):
+            # Only a few are learnt at first, since most of the rest are likely to repeat them.
+            most = max(_FIRST_NEW_SPANS, 2 * self._names.count)
+            new = np.flatnonzero(codes == UNKNOWN)[:most]
+            new_scopes = scopes[new].tolist() if len(scopes) else [0] * len(new)
+            self._learn(data.data, spans[new, column : column + 2].tolist(), new_scopes)
         return codes
+
+    def _learn(self, data: memoryview, spans: list[list[int]], scopes: list[int]) -> None:
+        codes: dict[tuple[int, bytes | None], int] = {}
+        for scope, (start, end) in zip(scopes, spans, strict=True):
+            raw = None if start < 0 else bytes(data[start:end])
+            if (scope, raw) not in codes:
+                codes[scope, raw] = self._code_of(scope, raw)
+        self._names.add(codes)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.kernels.packing import scan_varint, unzigzag
+from rfm_stream.formats.framing.spans import KEY_END, KEY_START, VALUE_END, VALUE_START
+from rfm_stream.formats.kernels.packing import scan_varint, scan_zigzag
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
@@ -13,70 +14,117 @@ from rfm_stream.formats.kernels.words import (
     word_at,
 )
 
-_CLOSING = ord("}")
+LINE_FEED, SPACE, CLOSE_OBJECT = b"\n }"
+
+# A registry's frame is a zero byte and a schema's id. For Protobuf a path follows, which says
+# which of the schema's types the record has: a count, and so many indices.
 _ID_FRAME_BYTES = 5
-_APICURIO = np.uint64(int.from_bytes(b"apicurio", "little"))
+_LONGEST_PATH = 32
+_APICURIO = np.uint64(int.from_bytes(b"apicurio", "little"))  # starts that registry's headers
+_HEADERS_START, _HEADERS_END = range(2)  # the columns of `Messages.headers`
 
 
 @step
 def _starts_with(data: Bytes, at: int, prefix: Bytes) -> bool:
-    size, differences = len(prefix), np.uint64(0)
-    for word in range(size >> 3):  # with no branch, so that it takes whole vectors
+    """The caller makes sure that `data` has as many bytes from `at` as the prefix."""
+    size = len(prefix)
+    whole_words = size // 8
+    differences = np.uint64(0)
+    for word in range(whole_words):  # with no early exit, so that it can take whole vectors
         differences |= whole_word_at(data, at + 8 * word) ^ whole_word_at(prefix, 8 * word)
-    rest = size & -8
-    return differences == 0 and word_at(data, at + rest, at + size) == word_at(prefix, rest, size)
+    rest = 8 * whole_words
+    differences |= word_at(data, at + rest, at + size) ^ word_at(prefix, rest, size)
+    return differences == 0
 
 
 @scanner
 def find_payloads(data: Bytes, spans: Ints, prefix: Bytes, group: int, groups: Ints) -> None:
-    """A message of no group that starts so joins this one, and its span becomes its payload's."""
-    for message in range(len(spans)):
-        start, end = spans[message, 1], spans[message, 2]
-        if groups[message] >= 0 or start < 0:
+    """Find the envelopes that start with `prefix`, which is all that comes before their payload.
+
+    Each that is in no group yet joins this one, and its span becomes that of its payload.
+    """
+    for index in range(len(spans)):
+        start = spans[index, VALUE_START]
+        end = spans[index, VALUE_END]
+        if groups[index] >= 0 or start < 0:
             continue
-        while end > start and (byte_at(data, end - 1) == 10 or byte_at(data, end - 1) == 32):
+        while end > start:
+            last = byte_at(data, end - 1)
+            if last != LINE_FEED and last != SPACE:
+                break
             end -= 1
-        is_closed = end - start > len(prefix) and byte_at(data, end - 1) == _CLOSING
+
+        is_closed = end - start > len(prefix) and byte_at(data, end - 1) == CLOSE_OBJECT
         if is_closed and _starts_with(data, start, prefix):
-            groups[message] = group
-            spans[message, 1], spans[message, 2] = start + len(prefix), end - 1
+            groups[index] = group
+            spans[index, VALUE_START] = start + len(prefix)
+            spans[index, VALUE_END] = end - 1
 
 
 @step
 def _header_value(data: Bytes, at: int, end: int, name: Bytes) -> tuple[int, int]:
-    """The span of the last header of that name: empty if there is none, and absent if in doubt."""
-    count, at = scan_varint(data, at, end)
-    first = last = 0
-    for _ in range(unzigzag(count)):
-        size, key = scan_varint(data, at, end)
-        size = unzigzag(size)
-        if key < 0 or not 0 <= size <= end - key or word_at(data, key, key + size) == _APICURIO:
+    """The span of the value of the last Kafka header of that name.
+
+    It is empty if there is none, and `DECLINED` if the headers are damaged or are Apicurio's.
+    """
+    value_start = 0
+    value_end = 0
+    count, at = scan_zigzag(data, at, end)
+    for _ in range(count):
+        name_size, name_start = scan_zigzag(data, at, end)
+        if name_start == DECLINED or not 0 <= name_size <= end - name_start:
             return DECLINED, DECLINED
-        length, at = scan_varint(data, key + size, end)
-        length = max(unzigzag(length), 0)
-        if at < 0 or length > end - at:
+        name_end = name_start + name_size
+        if word_at(data, name_start, name_end) == _APICURIO:
             return DECLINED, DECLINED
-        if size == len(name) and _starts_with(data, key, name):
-            first, last = at, at + length
-        at += length
-    return first, last
+
+        value_size, at = scan_zigzag(data, name_end, end)
+        value_size = max(value_size, 0)  # that of a null is -1
+        if at == DECLINED or value_size > end - at:
+            return DECLINED, DECLINED
+        if name_size == len(name) and _starts_with(data, name_start, name):
+            value_start = at
+            value_end = at + value_size
+        at += value_size
+    return value_start, value_end
+
+
+@step
+def _frame_end(data: Bytes, start: int, end: int, has_path: bool) -> int:
+    """The end of the frame with which a message starts, or `DECLINED`."""
+    at = start + _ID_FRAME_BYTES
+    if at > end or byte_at(data, start) != 0:
+        return DECLINED
+    if has_path:
+        count, at = scan_varint(data, at, end)
+        for _ in range(min(count >> 1, _LONGEST_PATH)):
+            _, at = scan_varint(data, at, end)
+    return at
 
 
 @scanner
 def find_frames(data: Bytes, spans: Ints, headers: Ints, name: Bytes, has_paths: bool) -> None:
-    """A message's span becomes its record's, and its key's span that of its frame, or absent."""
-    for message in range(len(spans)):
-        start, end = spans[message, 1], spans[message, 2]
-        first = last = 0
+    """Part each message from its frame, which is in the header of that name or else at its start.
+
+    The message's span becomes that of its record. Its key's span becomes that of its frame, and is
+    absent if it has none. `headers` is empty where no message has any.
+    """
+    for index in range(len(spans)):
+        start = spans[index, VALUE_START]
+        spans[index, KEY_START] = DECLINED
+        if start < 0:
+            continue
+
+        frame_start = 0
+        frame_end = 0
         if len(headers):
-            first, last = _header_value(data, headers[message, 0], headers[message, 1], name)
-        if first == last >= 0:
-            first, last = start, start + _ID_FRAME_BYTES
-            if has_paths and start >= 0:
-                count, last = scan_varint(data, last, end)
-                for _ in range(min(count >> 1, 32)):
-                    last = scan_varint(data, last, end)[1]
-            if start < 0 or not 0 <= last <= end or byte_at(data, start) != 0:
-                first = DECLINED
-            spans[message, 1] = last
-        spans[message, 3], spans[message, 4] = first if start >= 0 else DECLINED, last
+            frame_start, frame_end = _header_value(
+                data, headers[index, _HEADERS_START], headers[index, _HEADERS_END], name
+            )
+        if frame_start == frame_end != DECLINED:  # there is no such header
+            frame_start = start
+            frame_end = _frame_end(data, start, spans[index, VALUE_END], has_paths)
+            spans[index, VALUE_START] = frame_end
+        if frame_end != DECLINED:
+            spans[index, KEY_START] = frame_start
+            spans[index, KEY_END] = frame_end

@@ -10,18 +10,35 @@ from rfm_stream.formats.samples.decoder import SampleDecoder
 from rfm_stream.formats.samples.settling import settle_shape
 from rfm_stream.shaping.options import Shaping
 
-_EXAMPLES = {"json": b'{"time":1790000000,"a":0.5}', "influx": b"m,host=a a=0.5 1790000000"}
+# The parser of JSON also splits msgpack, and that of Graphite also splits CSV.
+_EXAMPLES = {
+    "json": b'{"time":1790000000,"a":0.5}',
+    "graphite": b"host.a 0.5 1790000000",
+    "influx": b"m,host=a a=0.5 1790000000",
+}
 
 
 def compile_steps() -> Iterator[tuple[str, Callable[[], None]]]:
+    """Each step's name, and the function that takes it."""
     for format, example in _EXAMPLES.items():
-        yield f"{format} samples", partial(_compile, format, example)
+        yield f"{format} samples", partial(_compile_format, format, example)
+    yield "otlp samples", _compile_otlp
 
 
-def _compile(format: str, example: bytes) -> None:
-    reading, messages = Reading(shaping=Shaping(infer=True)), Messages.of([(0, example, None)])
+def _compile_format(format: str, example: bytes) -> None:
+    reading = Reading(shaping=Shaping(infer=True))
+    messages = Messages.of([(0, example, None)])
     unshaped = Layout(columns=(), format=format)
     records = RecordReader(reading, unshaped).read(messages, 0) or []
-    layout = settle_shape(records, unshaped, reading, False)
+    layout = settle_shape(records, unshaped, reading, timed=False)
     assert layout is not None
     SampleDecoder(reading, layout).decode(messages)
+
+
+def _compile_otlp() -> None:
+    """Only split an empty request, since to read one takes a library that may be absent."""
+    from rfm_stream.formats.kernels import OTLP, Syntax
+    from rfm_stream.formats.kernels.parsers.running import parsed_rounds
+
+    messages = Messages.of([(0, b"", None)])
+    list(parsed_rounds(messages.data, messages.spans, Syntax(OTLP)))

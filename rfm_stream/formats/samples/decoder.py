@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from rfm_stream.blocks import Messages, Rejection, Samples
-from rfm_stream.formats.options import Layout, Reading
+from rfm_stream.formats.framing.spans import POSITION
+from rfm_stream.formats.options import DECIMAL_MARKS, Layout, Reading
 from rfm_stream.formats.picking import Sentinels
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.samples.gathering import Gathering
-from rfm_stream.formats.samples.settling import DECIMAL_MARKS
 from rfm_stream.formats.samples.tables import Columns, read_table
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.records.shaper import Shaper
@@ -23,8 +23,9 @@ from rfm_stream.shaping.records.shaper import Shaper
 if TYPE_CHECKING:
     from rfm_stream.formats.samples.bulk import TemplateReader
 
-# So many records are read sooner without kernels than these compile.
-_FEW_RECORDS, _QUICK_LOOK_RECORDS = 50_000, 500_000
+# So many records are read by the reference path in less time than the kernels take to compile.
+_FEW_RECORDS = 50_000
+_QUICK_LOOK_RECORDS = 500_000
 
 
 class SampleDecoder:
@@ -41,6 +42,7 @@ class SampleDecoder:
         )
         self._reader = RecordReader(reading, layout, file_name)
         self._reading = reading
+        # The kernels are used once so many more records have been read without them.
         self._slow_records = 0 if compiled else _FEW_RECORDS
         if not reading.shaping.compiled:
             self._slow_records = _QUICK_LOOK_RECORDS
@@ -53,7 +55,7 @@ class SampleDecoder:
         return TemplateReader(self._reading, self._reader, self._shaper, self._missing.numbers)
 
     def decode(self, messages: Messages) -> Samples:
-        """Raises nothing for a bad record; `Unavailable` when the schema registry is away."""
+        """A bad record becomes a rejection. Raises `Unavailable` if the schema registry is away."""
         self._shaper.bound_memory()
         gathering = Gathering()
         left: Sequence[int] = range(len(messages))
@@ -65,22 +67,22 @@ class SampleDecoder:
         return gathering.finish(self._shaper.series)
 
     def decode_columns(self, columns: Columns, first_position: int) -> Samples:
-        """Of a table. A `datetime64` is in the zone of --timezone."""
+        """Decode a table's typed columns. A `datetime64` is in the zone of --timezone."""
         self._shaper.bound_memory()
         gathering = Gathering()
         read_table(self._shaper, columns, first_position, self._missing.numbers, gathering)
         return gathering.finish(self._shaper.series)
 
     def _decode_one(self, messages: Messages, at: int, into: Gathering) -> None:
-        position = messages.spans.item(at, 0)
+        position = messages.spans.item(at, POSITION)
         timestamp = None if messages.timestamps is None else messages.timestamps.item(at)
         try:
             records = self._reader.read(messages, at)
             if records is None:
                 into.tombstones += 1
             elif records:
-                key = messages.key(at)
-                into.add_record(position, self._shaper.samples(records, position, timestamp, key))
+                samples = self._shaper.samples(records, position, timestamp, messages.key(at))
+                into.add_record(position, samples)
         except Refused as refusal:
             raw = messages.value(at) or b""
             into.rejections.append(Rejection(position, refusal.reason, refusal.detail, raw))

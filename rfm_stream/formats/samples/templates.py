@@ -1,192 +1,283 @@
-"""Learn from the reference path how to read messages like this one with no Python object.
+"""Learn from the reference path how a kernel can read messages like a given one.
 
 A slot is free to change only where tracing shows that it is a value, a time, or in no use. Every
 other slot counts as part of the series' name, so that a change there leads to another template.
+`kernels.filling` says how templates are stored and found.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import partial
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Messages
+from rfm_stream.formats.kernels import MSGPACK, OTLP, RecordArray, Syntax
+from rfm_stream.formats.kernels.hashing import HashTable, grown
+from rfm_stream.formats.kernels.parsers.running import parsed_rounds
+from rfm_stream.formats.kernels.parsers.table import FieldTable
 from rfm_stream.formats.record_reader import RecordReader
-from rfm_stream.formats.samples.hash_table import HashTable
 from rfm_stream.formats.samples.kernels import filling
+from rfm_stream.formats.samples.kernels.contract import (
+    NO_SERIES,
+    NOT_YET_NAMED,
+    SLOW,
+    Rules,
+    SampleArrays,
+    SampleInput,
+)
 from rfm_stream.formats.samples.kernels.filling import (
     FROM_KAFKA,
     FROM_POSITION,
-    MSGPACK,
-    NO_SERIES,
-    NOT_YET_NAMED,
-    OTLP,
-    SLOW,
-    STEP_SIZE,
-    Rules,
+    NO_DIVISOR,
+    RECIPE,
+    RUN,
+    Learnt,
+    Recipe,
 )
-from rfm_stream.formats.samples.kernels.packed import TOKEN
-from rfm_stream.formats.samples.kernels.patterns import new_patterns
-from rfm_stream.formats.samples.kernels.slots import SLOT_SIZE
-from rfm_stream.formats.samples.tracing import (
-    Slot,
-    Traced,
-    Tracer,
-    leaves_in,
-    marked,
-    marked_msgpack,
-    slots_in,
-    untraced,
-)
+from rfm_stream.formats.samples.kernels.times import ANY_LENGTH
+from rfm_stream.formats.samples.marking import MessageField, marked, message_fields, slots_in
+from rfm_stream.formats.samples.tracing import Traced, Tracer, leaves_in, untraced
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.producers.base import Quotient
 from rfm_stream.shaping.records.roles import Roles
 from rfm_stream.shaping.records.shaper import Shaper
 from rfm_stream.shaping.times import EPOCH
 
-MOST_SLOTS = 2**16
-_MOST_REMEMBERED = 2**18  # slots, over all skeletons
+_MOST_REMEMBERED = 2**18  # slots whose place in the records is kept, over all skeletons
 
 
 class _NoTemplate(Exception):
     """The reference path does something with such messages that the kernel cannot."""
 
 
-def _slots_of(leaves: Iterable[Traced]) -> set[int]:
-    return {slot for leaf in leaves for slot in leaf.slots}
+class _Lists:
+    """Numbered lists of records, one after another in an array that a kernel can read."""
+
+    def __init__(self, record_type: np.dtype[Any]) -> None:
+        self.items: RecordArray = np.zeros(64, record_type)
+        self.bounds: Ints = np.zeros(64, dtype=np.int64)
+        self._count = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self.items.nbytes + self.bounds.nbytes
+
+    def __getitem__(self, number: int) -> list[tuple[int, ...]]:
+        return self.items[self.bounds[number] : self.bounds[number + 1]].tolist()
+
+    def add(self, items: Sequence[tuple[int, ...]]) -> int:
+        """Returns the new list's number."""
+        number = self._count
+        self._count += 1
+        start = self.bounds.item(number)
+        end = start + len(items)
+        self.items = grown(self.items, end)
+        self.items[start:end] = items
+        self.bounds = grown(self.bounds, number + 2)
+        self.bounds[number + 1] = end
+        return number
+
+
+class _TimeSource(NamedTuple):
+    slot: int
+    length: int = ANY_LENGTH
 
 
 class Templates:
-    """For JSON, CSV, OTLP's Protobuf, and msgpack with all that is rewritten as it."""
+    """The templates of one source, for all the formats that `kernels.parsers` splits."""
 
-    def __init__(self, reader: RecordReader, prober: RecordReader, shaper: Shaper) -> None:
-        """`prober` reads the format that the kernel sees."""
-        self._reader, self._prober, self._shaper = reader, prober, shaper
-        self.table = HashTable()
-        self.slots = np.zeros((MOST_SLOTS, SLOT_SIZE), dtype=np.int64)
-        self.numbers = np.zeros(MOST_SLOTS)
-        self.fill = partial(filling.fill, patterns=new_patterns())
-        self._places: dict[int, Any] = {}
+    def __init__(
+        self, syntax: Syntax, reader: RecordReader, prober: RecordReader, shaper: Shaper
+    ) -> None:
+        """`reader` reads messages as they came, and `prober` in the format that the kernel sees."""
+        self._syntax = syntax
+        self._reader = reader
+        self._prober = prober
+        self._shaper = shaper
+        self._table = HashTable()
+        self._runs = _Lists(RUN)
+        self._recipes = _Lists(RECIPE)
+        self._slots_by_skeleton: dict[int, Any] = {}
         self._remembered = 0
 
-    def learn(self, given: Messages, messages: Messages, at: int, rules: Rules) -> None:
-        """`messages` are as the kernel sees them. Raises `Refused` for one that teaches nothing."""
-        records = self._reader.read(given, at)
+    @property
+    def nbytes(self) -> int:
+        return self._table.buckets.nbytes + self._runs.nbytes + self._recipes.nbytes
+
+    def fill(self, given: SampleInput, rules: Rules, output: SampleArrays) -> tuple[int, int]:
+        """Read messages until the output is full. Returns how many, and the count of samples."""
+        learnt = self._learnt()
+        filled = 0
+        for chosen, table in parsed_rounds(given.data, given.spans, self._syntax):
+            done, filled = filling.fill(given.part(chosen), rules, table, learnt, output, filled)
+            if chosen.start + done < chosen.stop:
+                return chosen.start + done, filled
+        return len(given.spans), filled
+
+    def learn(self, sent: Messages, at: int, given: SampleInput, rules: Rules) -> None:
+        """Learn from message `at` of those sent, which `given` holds alone, as a kernel sees it.
+
+        Raises `Refused` for a message that teaches nothing.
+        """
+        records = self._reader.read(sent, at)
         if not records:
             return
-        _, start, end, *key_span = messages.spans[at].tolist()
-        raw, data, table = messages.value(at) or b"", messages.data, self.table
-        count, skeleton = filling.split(data, start, end, rules, 0, 0, self.slots, self.numbers)
-        slots = (self.slots[:count, :3] - (start, start, 0)).tolist()
-        tracer = Tracer(raw, slots, self._shaper.zone)
-        tokens = (self.slots[:count, TOKEN] - start).tolist() if rules.syntax == MSGPACK else None
-        traced = tracer.traced(records, self._places_of(skeleton, raw, slots, tokens))
+        table = next(parsed_rounds(given.data, given.spans, self._syntax)).table
+        skeleton = filling.skeleton_of(given.data, table, 0, rules.schema)
+        raw, fields = _only_message(given, table)
+
+        tracer = Tracer(raw, fields, self._shaper.zone)
+        traced = tracer.traced(records, self._slots_in_records(skeleton, raw, fields))
         if tracer.has_opened and self._cells(traced) != self._cells(records):
-            table.put(skeleton, SLOW)
+            self._table.put(skeleton, SLOW)
             return
-        free, steps = self._steps(traced, messages.key(at))
+
+        free, recipes = self._follow(traced, sent.key(at))
         free -= _slots_of(leaf for leaf in tracer.leaves if leaf.is_examined)
-        names = self._naming_slots(skeleton, set(range(count)) - free, rules.syntax)
-        key_start, key_end = key_span if rules.uses_key else (start, start)
-        series = filling.identify(data, key_start, key_end, self.slots, table.code, names)
-        table.put(series, SLOW if steps is None else table.add_code(len(steps) // STEP_SIZE, steps))
+        run_list = self._naming_runs(skeleton, set(range(len(fields))) - free)
+        names = filling.hash_of_names(given, 0, rules, table, self._learnt(), run_list)
+        self._table.put(names, SLOW if recipes is None else self._recipes.add(recipes))
+
+    def _learnt(self) -> Learnt:
+        return Learnt(
+            buckets=self._table.buckets,
+            runs=self._runs.items,
+            run_bounds=self._runs.bounds,
+            recipes=self._recipes.items,
+            recipe_bounds=self._recipes.bounds,
+        )
 
     def _cells(self, records: Any) -> list[list[Any]]:
         return [untraced(cells) for _, _, cells in self._shaper.rows(records, None)]
 
-    def _naming_slots(self, skeleton: int, needed: set[int], syntax: int) -> int:
-        """Where the skeleton's list of them starts. A longer list outdates all its templates."""
-        table, names = self.table, self.table.get(skeleton)
-        if names is not None and names != SLOW:
-            runs = table.code[names + 1 :][: 2 * table.code[names]].reshape(-1, 2).tolist()
-            known = {slot for first, last in runs for slot in range(first, last + 1)}
-            if needed <= known:
-                return names
-            needed = needed | known
-        joins = needed if syntax != OTLP else ()  # there, unread fields lie between
-        firsts = sorted(slot for slot in needed if slot - 1 not in joins)
-        lasts = sorted(slot for slot in needed if slot + 1 not in joins)
-        names = table.add_code(len(firsts), [*chain(*zip(firsts, lasts, strict=True))])
-        table.put(skeleton, names)
-        return names
+    def _slots_in_records(self, skeleton: int, raw: bytes, fields: list[MessageField]) -> Any:
+        """Where the slots of a skeleton land, as `slots_in` gives it. None if that is unknown."""
+        if skeleton in self._slots_by_skeleton:
+            return self._slots_by_skeleton[skeleton]
+        if self._remembered > _MOST_REMEMBERED:
+            self._slots_by_skeleton = {}
+            self._remembered = 0
+        self._remembered += len(fields) + 1
 
-    def _places_of(
-        self, skeleton: int, raw: bytes, slots: Sequence[Slot], tokens: Sequence[int] | None
-    ) -> Any:
-        if skeleton not in self._places:
-            if self._remembered > _MOST_REMEMBERED:
-                self._places, self._remembered = {}, 0
-            layout = self._reader.layout
-            width = len(layout.places) if layout.format == "csv" and layout.places else None
-            try:
-                probe = (
-                    marked(raw, slots[:width])
-                    if tokens is None
-                    else marked_msgpack(raw, slots, tokens)
-                )
-                records = self._prober.read(Messages.of([(0, probe, None)]), 0)
-                self._places[skeleton] = slots_in(records)
-            except Refused:
-                self._places[skeleton] = None
-            self._remembered += len(slots) + 1
-        return self._places[skeleton]
+        layout = self._reader.layout
+        if layout.format == "csv" and layout.places:
+            fields = fields[: len(layout.places)]  # any further cells must stay empty
+        probe = marked(raw, fields, is_msgpack=self._syntax.format == MSGPACK)
+        try:
+            slots = slots_in(self._prober.read(Messages.of([(0, probe, None)]), 0))
+        except Refused:
+            slots = None
+        self._slots_by_skeleton[skeleton] = slots
+        return slots
 
-    def _steps(self, records: Any, key: bytes | None) -> tuple[set[int], list[int] | None]:
-        """The slots that are free to change, and the template, if there can be one."""
+    def _naming_runs(self, skeleton: int, naming: set[int]) -> int:
+        """The number of a skeleton's list of runs, once it covers the slots in `naming`.
+
+        That number is part of the hash of each of its templates, so a longer list outdates them.
+        """
+        run_list = self._table.get(skeleton)
+        if run_list is not None and run_list != SLOW:
+            covered: set[int] = set()
+            for first, last in self._runs[run_list]:
+                covered.update(range(first, last + 1))
+            if naming <= covered:
+                return run_list
+            naming = naming | covered
+
+        if self._syntax.format == OTLP:  # bytes that change freely lie between its fields
+            runs = [(slot, slot) for slot in sorted(naming)]
+        else:
+            firsts = sorted(slot for slot in naming if slot - 1 not in naming)
+            lasts = sorted(slot for slot in naming if slot + 1 not in naming)
+            runs = list(zip(firsts, lasts, strict=True))
+        run_list = self._runs.add(runs)
+        self._table.put(skeleton, run_list)
+        return run_list
+
+    def _follow(self, records: Any, key: bytes | None) -> tuple[set[int], list[Recipe] | None]:
+        """The slots of traced records that may change, and their template, if there can be one."""
         seen: set[int] = set()
-        naming: set[int] = set()
-        steps: list[int] | None = []
+        deciding: set[int] = set()
+        recipes: list[Recipe] = []
+        has_template = True
         for row, roles, cells in self._shaper.rows(records, key):
             seen |= _slots_of(leaves_in([*cells, row.unused]))
-            naming |= _slots_of(leaves_in([cells[at] for at in roles.deciding]))
+            deciding |= _slots_of(leaves_in([cells[place] for place in roles.deciding]))
             try:
-                own = self._row_steps(roles, cells, row.kind)
-                steps = None if steps is None else steps + own
+                recipes += self._row_recipes(roles, cells, row.kind)
             except _NoTemplate:
-                steps = None
-        return seen - naming, steps
+                has_template = False
+        return seen - deciding, recipes if has_template else None
 
-    def _row_steps(self, roles: Roles, cells: list[Any], kind: str) -> list[int]:
-        shaper, steps = self._shaper, list[int]()
+    def _row_recipes(self, roles: Roles, cells: list[Any], kind: str) -> list[Recipe]:
+        shaper = self._shaper
         plain = untraced(cells)
         if not roles.values or not shaper.is_chosen(roles, plain):
             return []
-        group, time = shaper.group(roles, plain, kind), None
+        group = shaper.group(roles, plain, kind)
+
+        recipes = []
         for at, value in enumerate(roles.values):
-            cell, faults = cells[value.place], list[Refused]()
+            faults: list[Refused] = []
             number = shaper.number(roles, value, plain, faults)
             if value.quality is not None and shaper.is_bad(plain[value.quality]):
                 continue
-            divisor = -1
-            if isinstance(cell, Quotient):
-                cell, below = cell.parts
-                if not isinstance(cell, Traced) or not isinstance(below, Traced):
-                    raise _NoTemplate
-                divisor = below.slot
-            if not isinstance(cell, Traced) or cell.length:
+            cell, divisor_slot = _dividend_and_divisor(cells[value.place])
+            if not isinstance(cell, Traced) or cell.length != ANY_LENGTH:
+                # No slot holds it as a number. That is harmless only if it gives nothing.
                 if number is not None or faults:
                     raise _NoTemplate
                 continue
+
             code = group.codes[at]
             if code is None and number is not None:
                 code = shaper.code(roles, group, at)
-            time = time or self._time(roles, cells)
-            allows_words = (shaper.shape.has_states or not value.is_known) and divisor < 0
-            code = NOT_YET_NAMED if code is None else max(code, NO_SERIES)
-            steps += cell.slot, time[0], code, allows_words, cell.scale, time[1], divisor
-        return steps
+            time = self._time_source(roles, cells)
+            may_be_state = shaper.shape.has_states or not value.is_known
+            recipe = Recipe(
+                value_slot=cell.slot,
+                divisor_slot=divisor_slot,
+                scale=cell.scale,
+                allows_words=may_be_state and divisor_slot == NO_DIVISOR,
+                time_slot=time.slot,
+                time_length=time.length,
+                series=NOT_YET_NAMED if code is None else max(code, NO_SERIES),
+            )
+            recipes.append(recipe)
+        return recipes
 
-    def _time(self, roles: Roles, cells: list[Any]) -> tuple[int, int]:
-        """Its slot, and the length that it must have."""
+    def _time_source(self, roles: Roles, cells: list[Any]) -> _TimeSource:
+        """Where a kernel finds the time that the reference path gives a row."""
         for field, places in roles.times:
             cell = cells[places[0]]
             if len(places) == 1 and field.unit == EPOCH and isinstance(cell, Traced):
-                return cell.slot, cell.length
+                return _TimeSource(cell.slot, cell.length)
             if len(places) > 1 or cell is not None:
                 raise _NoTemplate
         if not self._shaper.shape.timed:
-            return FROM_POSITION, 0
+            return _TimeSource(FROM_POSITION)
         if self._shaper.has_kafka_time:
-            return FROM_KAFKA, 0
+            return _TimeSource(FROM_KAFKA)
         raise _NoTemplate
+
+
+def _only_message(given: SampleInput, table: FieldTable) -> tuple[bytes, list[MessageField]]:
+    """The bytes and the fields of the one message that the table holds."""
+    message = table.messages[0]
+    raw = given.data[message["start"] : message["end"]].tobytes()
+    return raw, message_fields(table.fields[: message["field_count"]], message["start"])
+
+
+def _slots_of(leaves: Iterable[Traced]) -> set[int]:
+    return {slot for leaf in leaves for slot in leaf.slots}
+
+
+def _dividend_and_divisor(cell: Any) -> tuple[Any, int]:
+    """A cell's own value, and the slot of what it is divided by, or `NO_DIVISOR`."""
+    if not isinstance(cell, Quotient):
+        return cell, NO_DIVISOR
+    dividend, divisor = cell.parts
+    if not isinstance(dividend, Traced) or not isinstance(divisor, Traced):
+        raise _NoTemplate
+    return dividend, divisor.slot

@@ -1,13 +1,14 @@
 """Follow a message's slots through the reference path, to see what each is used for.
 
-The message is parsed a second time with a mark in each slot, which shows where the slot lands in
-the records. The value there is swapped for one that knows its slot, and that notes whether a
-producer's description looks at it.
+`marking` tells where each slot lands in the message's records. Here the value in that place is
+swapped for a *traced* one: an equal string or number that also knows its slot. The records then go
+through the reference path as usual. Where a traced value comes out as a sample's value or time, a
+kernel can take that from the slot. And if a producer's description so much as compares or tests a
+traced value, it notes that, since a different value might have been read in another way.
 """
 
-import struct
+import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from typing import Any
@@ -15,167 +16,211 @@ from uuid import UUID
 
 import msgpack
 
+from rfm_stream.formats.kernels.parsers.table import FIXED_DOUBLE, FIXED_INTEGER, PACKED, TEXT
 from rfm_stream.formats.samples.kernels.cells import MOST_DECIMALS
-from rfm_stream.formats.samples.kernels.packed import WITH_NANOS
-from rfm_stream.formats.samples.kernels.slots import FIXED_DOUBLE, FIXED_INTEGER, PACKED, TEXT
+from rfm_stream.formats.samples.kernels.filling import NOT_SCALED
+from rfm_stream.formats.samples.kernels.times import ANY_LENGTH, WITH_NANOS
+from rfm_stream.formats.samples.marking import MessageField
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.producers.base import Quotient
 from rfm_stream.shaping.records.unfolding import opened
 from rfm_stream.shaping.times import read_time
 
-Slot = Sequence[int]  # start, end and kind, in the message
-
-_FIRST_MARK = 730_100_000
-_FIXED = {FIXED_INTEGER: "<q", FIXED_DOUBLE: "<d"}
-
 
 class Traced:
+    """A string or a number that came from a slot. It is mixed into `str`, `int` and `float`."""
+
     slot: int
     plain: Any  # what the reference path has in its place
-    scale = -1  # of a decimal in base64
-    length = 0  # of a time whose unit is declared, so that its size must not change
-    is_examined = False
+    scale = NOT_SCALED  # of a decimal in base64
+    length = ANY_LENGTH  # of a time whose unit is declared, so that its size must not change
+    is_examined = False  # it has been compared, hashed or tested for truth
 
     @property
     def slots(self) -> range:
-        return range(self.slot, self.slot + 1 + (self.length == WITH_NANOS))
+        """Its own slot, and the next one too if that holds its nanoseconds."""
+        count = 2 if self.length == WITH_NANOS else 1
+        return range(self.slot, self.slot + count)
 
 
-def _examining(kind: type, method: str) -> Callable[..., Any]:
+def _noting(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method so that a call counts as examining the value."""
+
     def examine(self: Traced, *others: Any) -> Any:
         self.is_examined = True
-        return getattr(kind, method, lambda text: len(text) > 0)(self, *others)
+        return method(self, *others)
 
     return examine
 
 
-_METHODS = "__eq__", "__ne__", "__hash__", "__bool__"
-_TRACED = {
-    kind: type("Traced", (Traced, kind), {name: _examining(kind, name) for name in _METHODS})
-    for kind in (str, int, float)
+class _TracedText(Traced, str):
+    __eq__ = _noting(str.__eq__)
+    __ne__ = _noting(str.__ne__)
+    __hash__ = _noting(str.__hash__)
+    __bool__ = _noting(lambda text: len(text) > 0)
+
+
+class _TracedInteger(Traced, int):
+    __eq__ = _noting(int.__eq__)
+    __ne__ = _noting(int.__ne__)
+    __hash__ = _noting(int.__hash__)
+    __bool__ = _noting(int.__bool__)
+
+
+class _TracedFloat(Traced, float):
+    __eq__ = _noting(float.__eq__)
+    __ne__ = _noting(float.__ne__)
+    __hash__ = _noting(float.__hash__)
+    __bool__ = _noting(float.__bool__)
+
+
+_TRACED_TYPES: dict[type, Callable[[Any], Traced]] = {
+    str: _TracedText,
+    int: _TracedInteger,
+    float: _TracedFloat,
 }
 
 
-def marked(raw: bytes, slots: Sequence[Slot]) -> bytes:
-    parts, at = list[bytes](), 0
-    for mark, (start, end, kind) in enumerate(slots, _FIRST_MARK):
-        parts += raw[at:start], struct.pack(_FIXED[kind], mark) if kind in _FIXED else b"%d" % mark
-        at = end
-    return b"".join([*parts, raw[at:]])
-
-
-def marked_msgpack(raw: bytes, slots: Sequence[Slot], tokens: Sequence[int]) -> bytes:
-    parts, at = list[bytes](), 0
-    for mark, (token, (_, end, kind)) in enumerate(zip(tokens, slots, strict=True), _FIRST_MARK):
-        parts += raw[at:token], msgpack.packb(str(mark) if kind == TEXT else mark)
-        at = end
-    return b"".join([*parts, raw[at:]])
-
-
-def slots_in(records: Any) -> Any:
-    """The records of a marked message, with each slot's index where it landed. None elsewhere."""
-    if isinstance(records, str):
-        records = opened(records)
-    if isinstance(records, dict):
-        return {name: slots_in(each) for name, each in records.items()}
-    if isinstance(records, list):
-        return [slots_in(each) for each in records]
-    with suppress(ValueError, TypeError, OverflowError):
-        index = float(records) - _FIRST_MARK
-        return int(index) if 0 <= index < 2**20 and index.is_integer() else None
-    return None
-
-
 class Tracer:
-    """For one message. `leaves` are the values that it has swapped in."""
+    """Swaps traced values into the records of one message.
 
-    def __init__(self, raw: bytes, slots: Sequence[Slot], zone: tzinfo) -> None:
-        self._raw, self._slots, self._zone = raw, slots, zone
-        self.leaves: list[Traced] = []
+    A value is swapped only if a kernel, which has the slot's bytes alone, would read the same one.
+    Any other stays as it is, and its slot then counts as part of the series' name.
+    """
+
+    def __init__(self, raw: bytes, fields: Sequence[MessageField], zone: tzinfo) -> None:
+        self._raw = raw
+        self._fields = fields
+        self._zone = zone
+        self.leaves: list[Traced] = []  # all that it has swapped in
         self.has_opened = False  # JSON in a string, which the reference path may leave as text
 
-    def traced(self, value: Any, places: Any) -> Any:
-        """`places` is what `slots_in` gave for a message with the same skeleton."""
-        if type(places) is int:
-            return self._leaf(value, places) if places < len(self._slots) else value
-        if isinstance(value, datetime) and isinstance(places, dict):
-            return self._timestamp(value, places)
-        inner = opened(value) if places and isinstance(value, str) else value
-        self.has_opened |= inner is not value
-        if isinstance(inner, dict) and isinstance(places, dict):
-            return {name: self.traced(each, places.get(name)) for name, each in inner.items()}
-        if isinstance(inner, list) and isinstance(places, list) and len(inner) == len(places):
-            return list(map(self.traced, inner, places))
+    def traced(self, value: Any, slots: Any) -> Any:
+        """A copy of some records. `slots` is what `slots_in` gave for the message's skeleton."""
+        if type(slots) is int:
+            is_slot = slots < len(self._fields) and self._fields[slots].is_slot
+            return self._leaf(value, slots) if is_slot else value
+        if isinstance(value, datetime) and isinstance(slots, dict):
+            return self._protobuf_timestamp(value, slots)
+
+        container = value
+        if slots and isinstance(value, str):
+            container = opened(value)
+            self.has_opened |= container is not value
+        if isinstance(container, dict) and isinstance(slots, dict):
+            return {name: self.traced(inner, slots.get(name)) for name, inner in container.items()}
+        if isinstance(container, list) and isinstance(slots, list) and len(container) == len(slots):
+            return list(map(self.traced, container, slots))
         return value
 
     def _leaf(self, value: Any, slot: int) -> Any:
-        """Only if the kernel, which has the slot's bytes alone, would read the same value."""
-        start, end, kind = self._slots[slot]
-        text = self._raw[start:end].decode("latin-1")
-        stand_in, traits = value, {}
-        if kind == PACKED:
-            text = str(number := self._packed(slot))
+        """The traced form of the value that came from a slot, or else the value itself."""
+        kind = self._fields[slot].kind
+        text = self._text(slot)
         if isinstance(value, Decimal) and kind == TEXT:
-            stand_in, traits = float(value), {"scale": -int(value.as_tuple().exponent)}
-            is_same = 0 <= traits["scale"] <= MOST_DECIMALS
-        elif isinstance(value, datetime) and text.isdigit() and kind != TEXT:
-            stand_in, traits = int(text), {"length": len(text)}
-            is_same = (value.tzinfo or self._zone) is UTC and _time(text) == _time(value)
-        elif kind == PACKED:
-            stand_in = float(value) if isinstance(value, Decimal) else value
-            is_same = stand_in == number or (stand_in != stand_in and number != number)
+            return self._base64_decimal(value, slot)
+        if isinstance(value, datetime) and kind != TEXT and text.isdigit():
+            return self._declared_time(value, text, slot)
+
+        stand_in = value
+        if kind == PACKED:
+            if isinstance(value, Decimal):
+                stand_in = float(value)
+            is_same = _is_same_number(stand_in, self._unpacked(slot))
         elif isinstance(value, UUID):
-            stand_in, is_same = text, str(value) == text
-        elif isinstance(value, str):
-            is_same = kind in _FIXED or value == text
+            stand_in = text
+            is_same = str(value) == text
+        elif isinstance(value, str):  # OTLP's records spell their 64-bit numbers as text
+            is_same = kind in (FIXED_INTEGER, FIXED_DOUBLE) or value == text
         else:
             is_same = kind != TEXT or _number(text) == value
-        if not is_same or type(stand_in) not in _TRACED:
-            return value
-        return self._swapped(value, stand_in, slot, **traits)
 
-    def _timestamp(self, value: datetime, places: dict[str, Any]) -> Any:
-        """Protobuf's, which is two numbers."""
-        slot = places.get("seconds")
-        if type(slot) is not int or places != {"seconds": slot, "nanos": slot + 1}:
+        if is_same and type(stand_in) in _TRACED_TYPES:
+            return self._swapped(value, stand_in, slot)
+        return value
+
+    def _base64_decimal(self, value: Decimal, slot: int) -> Any:
+        """Kafka Connect's decimal, whose scale is in the envelope's schema."""
+        scale = -int(value.as_tuple().exponent)
+        if not 0 <= scale <= MOST_DECIMALS:
             return value
-        seconds, nanos = self._packed(slot), self._packed(slot + 1)
+        leaf = self._swapped(value, float(value), slot)
+        leaf.scale = scale
+        return leaf
+
+    def _declared_time(self, value: datetime, digits: str, slot: int) -> Any:
+        """A number that a schema calls a time. A kernel would tell its unit by its size."""
+        is_utc = (value.tzinfo or self._zone) is UTC
+        if not is_utc or _time(digits) != _time(value):
+            return value
+        leaf = self._swapped(value, int(digits), slot)
+        leaf.length = len(digits)
+        return leaf
+
+    def _protobuf_timestamp(self, value: datetime, slots: dict[str, Any]) -> Any:
+        """A time that came from two slots in a row, its seconds and its nanoseconds."""
+        slot = slots.get("seconds")
+        if type(slot) is not int or slots != {"seconds": slot, "nanos": slot + 1}:
+            return value
+        seconds = self._unpacked(slot)
+        nanos = self._unpacked(slot + 1)
         if _time(value) != seconds * 10**6 + nanos // 1000:
             return value
-        return self._swapped(value, seconds, slot, length=WITH_NANOS)
+        leaf = self._swapped(value, seconds, slot)
+        leaf.length = WITH_NANOS
+        return leaf
 
-    def _packed(self, slot: int) -> Any:
-        start, end, _ = self._slots[slot]
-        return msgpack.unpackb(self._raw[start:end])
+    def _text(self, slot: int) -> str:
+        field = self._fields[slot]
+        if field.kind == PACKED:
+            return str(self._unpacked(slot))
+        return self._raw[field.text_start : field.text_end].decode("latin-1")
 
-    def _swapped(self, value: Any, stand_in: Any, slot: int, **traits: int) -> Traced:
-        leaf = _TRACED[type(stand_in)](stand_in)
-        vars(leaf).update(traits, slot=slot, plain=value)
+    def _unpacked(self, slot: int) -> Any:
+        field = self._fields[slot]
+        return msgpack.unpackb(self._raw[field.start : field.end])
+
+    def _swapped(self, value: Any, stand_in: str | float, slot: int) -> Traced:
+        leaf = _TRACED_TYPES[type(stand_in)](stand_in)
+        leaf.slot = slot
+        leaf.plain = value
         self.leaves.append(leaf)
         return leaf
 
 
 def untraced(cells: Sequence[Any]) -> list[Any]:
-    return [each.plain if isinstance(each, Traced) else each for each in cells]
+    """The cells that the reference path would have had without tracing."""
+    return [cell.plain if isinstance(cell, Traced) else cell for cell in cells]
 
 
 def leaves_in(value: Any) -> Iterator[Traced]:
+    """The traced values in a value, however deep."""
     if isinstance(value, Traced):
         yield value
     elif isinstance(value, Quotient):
         yield from leaves_in(value.parts)
-    elif isinstance(value, dict | list | tuple):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from leaves_in(each)
+    elif isinstance(value, dict):
+        yield from leaves_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from leaves_in(item)
+
+
+def _is_same_number(value: Any, number: float) -> bool:
+    if isinstance(value, float) and math.isnan(value):
+        return math.isnan(number)
+    return bool(value == number)
 
 
 def _time(value: Any) -> int | None:
-    with suppress(Refused):
+    try:
         return read_time(value)
-    return None
+    except Refused:
+        return None
 
 
 def _number(text: str) -> float:
-    with suppress(ValueError):
+    try:
         return int(text) if text.isdigit() else float(text)
-    return float("nan")
+    except ValueError:
+        return math.nan

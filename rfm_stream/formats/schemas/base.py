@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.formats.kernels import RecordArray
 
 
 class Program(NamedTuple):
     """Makes a kernel write a record as msgpack, whose own kernel then finds the columns."""
 
     run: Callable[..., int]
-    steps: Ints
+    steps: RecordArray
     text: Bytes  # the constant parts of the msgpack, such as names
 
 

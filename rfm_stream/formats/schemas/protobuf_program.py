@@ -1,57 +1,78 @@
-"""Compile a Protobuf type to the table of `kernels.protobuf_records`.
+"""Compile a Protobuf type to the table that `kernels.protobuf_records` follows.
 
-A wrapper, and an entry of a map, are messages with no head and no names: so the one is written as
-its value, and the other as a key and a value.
+A wrapper type, and an entry of a map, are *bare*: they are written with no head and no names. So
+the one comes out as its value, and the other as a key and a value.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
 from rfm_stream.formats.kernels import packing
-from rfm_stream.formats.kernels import protobuf_records as table
+from rfm_stream.formats.kernels import protobuf_records as kinds
+from rfm_stream.formats.kernels.protobuf_records import PROTO_FIELD, rewrite_protobuf
 from rfm_stream.formats.schemas.base import Program
 from rfm_stream.formats.schemas.protobuf_types import JSON_TYPES, WRAPPERS, is_map, is_repeated
+from rfm_stream.formats.schemas.wire import FIXED32, FIXED64, SIZED, VARINT
 
-# By the number of a field's type in descriptor.proto. 10 is a group, which is left to the library.
+# A field's kind and wire type, by the number of its type in descriptor.proto. The number 10 is a
+# group, which is left to the library.
 _TYPES = {
-    1: (table.DOUBLE, table.FIXED64),
-    2: (table.FLOAT, table.FIXED32),
-    3: (table.INT64, table.VARINT),
-    4: (table.UINT64, table.VARINT),
-    5: (table.INT32, table.VARINT),
-    6: (table.UINT64, table.FIXED64),
-    7: (table.UINT32, table.FIXED32),
-    8: (table.BOOL, table.VARINT),
-    9: (table.STRING, table.SIZED),
-    11: (table.MESSAGE, table.SIZED),
-    12: (table.BYTES, table.SIZED),
-    13: (table.UINT32, table.VARINT),
-    14: (table.ENUM, table.VARINT),
-    15: (table.INT32, table.FIXED32),
-    16: (table.INT64, table.FIXED64),
-    17: (table.SINT32, table.VARINT),
-    18: (table.SINT64, table.VARINT),
+    1: (kinds.DOUBLE, FIXED64),
+    2: (kinds.FLOAT, FIXED32),
+    3: (kinds.INT64, VARINT),
+    4: (kinds.UINT64, VARINT),
+    5: (kinds.INT32, VARINT),
+    6: (kinds.UINT64, FIXED64),
+    7: (kinds.UINT32, FIXED32),
+    8: (kinds.BOOL, VARINT),
+    9: (kinds.STRING, SIZED),
+    11: (kinds.MESSAGE, SIZED),
+    12: (kinds.BYTES, SIZED),
+    13: (kinds.UINT32, VARINT),
+    14: (kinds.ENUM, VARINT),
+    15: (kinds.INT32, FIXED32),
+    16: (kinds.INT64, FIXED64),
+    17: (kinds.SINT32, VARINT),
+    18: (kinds.SINT64, VARINT),
 }
 _NEVER = b"\xc1"  # no msgpack, so a record that holds it is declined
-_MOST_ONEOFS = 63
+_MOST_ONEOFS = 63  # each needs a bit of an integer
+
+
+class _Row(NamedTuple):
+    """The fields of `PROTO_FIELD`, in its order. That says what they mean."""
+
+    number: int = 0
+    kind: int = 0
+    wire: int = 0
+    container: int = 0
+    oneof: int = 0
+    first_inner: int = 0
+    inner_stop: int = 0
+    name_at: int = 0
+    default_at: int = 0
+    head_at: int = 0
+    head_end: int = 0
 
 
 class _LeftToLibrary(Exception):
-    pass
+    """The type has something that the kernel cannot read."""
 
 
 def compile_protobuf(descriptor: Any) -> Program | None:
+    """None where only the library can read such records."""
     compiler = _Compiler()
     try:
-        root = compiler.rows[0]
-        root[table.NAME :] = compiler.texts(b"", b"", _head(descriptor))
-        root[table.FIRST : table.NAME] = compiler.fields_of(descriptor)
+        fields = compiler.fields_of(descriptor)
     except _LeftToLibrary:
         return None
+    record = _Row(first_inner=fields.start, inner_stop=fields.stop)
+    compiler.rows[0] = compiler.with_text(record, head=_head(descriptor))
+
     text = np.frombuffer(compiler.text + b"\0", dtype=np.uint8)
-    return Program(table.rewrite_protobuf, np.array(compiler.rows, dtype=np.int64), text)
+    return Program(rewrite_protobuf, np.array(compiler.rows, PROTO_FIELD), text)
 
 
 def _is_bare(descriptor: Any) -> bool:
@@ -59,11 +80,14 @@ def _is_bare(descriptor: Any) -> bool:
 
 
 def _head(descriptor: Any) -> bytes:
-    is_plain = descriptor is None or _is_bare(descriptor)
-    return b"" if is_plain else msgpack.Packer().pack_map_header(len(descriptor.fields))
+    """The msgpack with which a message of this type starts. None is the type of a scalar."""
+    if descriptor is None or _is_bare(descriptor):
+        return b""
+    return msgpack.Packer().pack_map_header(len(descriptor.fields))
 
 
 def _default(field: Any) -> bytes:
+    """The msgpack of what the library gives for a field that was not sent."""
     if is_repeated(field):
         return msgpack.packb({} if is_map(field) else [])
     if field.containing_type.GetOptions().map_entry:  # an unset value is not null there
@@ -71,57 +95,73 @@ def _default(field: Any) -> bytes:
             return _NEVER
     elif field.has_presence:
         return msgpack.packb(None)
-    return msgpack.packb(field.enum_type.values[0].name if field.enum_type else field.default_value)
+    if field.enum_type:
+        return msgpack.packb(field.enum_type.values[0].name)
+    return msgpack.packb(field.default_value)
+
+
+def _container(field: Any) -> int:
+    if is_map(field):
+        return packing.MAP
+    return packing.ARRAY if is_repeated(field) else 0
 
 
 class _Compiler:
+    """Gives each type that it meets a range of rows, once, so that types may be recursive."""
+
     def __init__(self) -> None:
-        self.rows = [[0] * (table.HEAD_END + 1)]
+        self.rows = [_Row()]
         self.text = bytearray()
-        self._places: dict[str, tuple[int, int]] = {}
+        self._rows_by_type: dict[str, range] = {}
 
-    def texts(self, *parts: bytes) -> list[int]:
-        edges = [len(self.text)]
-        for part in parts:
-            self.text += part
-            edges.append(len(self.text))
-        return edges
+    def with_text(
+        self, row: _Row, name: bytes = b"", default: bytes = b"", head: bytes = b""
+    ) -> _Row:
+        """Add a row's three pieces of msgpack to the text, and return the row with their places."""
+        name_at = len(self.text)
+        default_at = name_at + len(name)
+        head_at = default_at + len(default)
+        self.text += name + default + head
+        return row._replace(
+            name_at=name_at, default_at=default_at, head_at=head_at, head_end=len(self.text)
+        )
 
-    def _reserve(self, name: str, count: int) -> int:
-        first = len(self.rows)
-        self.rows += [[] for _ in range(count)]
-        self._places[name] = first, first + count
-        return first
-
-    def fields_of(self, descriptor: Any) -> tuple[int, int]:
+    def fields_of(self, descriptor: Any) -> range:
+        """The rows of a message type's fields."""
         if descriptor.full_name in JSON_TYPES or len(descriptor.oneofs) > _MOST_ONEOFS:
             raise _LeftToLibrary
-        if descriptor.full_name not in self._places:
+        if descriptor.full_name not in self._rows_by_type:
             fields = sorted(descriptor.fields, key=lambda field: field.number)
-            for at, field in enumerate(fields, self._reserve(descriptor.full_name, len(fields))):
-                self.rows[at] = self._field(
-                    field, b"" if _is_bare(descriptor) else msgpack.packb(field.name)
-                )
-        return self._places[descriptor.full_name]
+            rows = self._reserve(descriptor.full_name, len(fields))
+            for at, field in zip(rows, fields, strict=True):
+                name = b"" if _is_bare(descriptor) else msgpack.packb(field.name)
+                self.rows[at] = self._field_row(field, name)
+        return self._rows_by_type[descriptor.full_name]
 
-    def _values_of(self, enum: Any) -> tuple[int, int]:
-        if enum.full_name not in self._places:
-            for at, value in enumerate(
-                enum.values, self._reserve(enum.full_name, len(enum.values))
-            ):
-                edges = self.texts(msgpack.packb(value.name), b"", b"")
-                self.rows[at] = [value.number, *[0] * (table.NAME - 1), *edges]
-        return self._places[enum.full_name]
+    def _values_of(self, enum: Any) -> range:
+        """The rows of an enum's values."""
+        if enum.full_name not in self._rows_by_type:
+            rows = self._reserve(enum.full_name, len(enum.values))
+            for at, value in zip(rows, enum.values, strict=True):
+                self.rows[at] = self.with_text(_Row(value.number), msgpack.packb(value.name))
+        return self._rows_by_type[enum.full_name]
 
-    def _field(self, field: Any, name: bytes) -> list[int]:
+    def _reserve(self, type_name: str, count: int) -> range:
+        rows = range(len(self.rows), len(self.rows) + count)
+        self.rows += [_Row()] * count
+        self._rows_by_type[type_name] = rows
+        return rows
+
+    def _field_row(self, field: Any, name: bytes) -> _Row:
         if field.type not in _TYPES:
             raise _LeftToLibrary
-        opening = packing.MAP if is_map(field) else packing.ARRAY if is_repeated(field) else 0
-        oneof = 1 << field.containing_oneof.index if field.containing_oneof else 0
-        inner = 0, 0
+        inner = range(0)
         if field.message_type is not None:
             inner = self.fields_of(field.message_type)
         elif field.enum_type is not None:
             inner = self._values_of(field.enum_type)
-        edges = self.texts(name, _default(field), _head(field.message_type))
-        return [field.number, *_TYPES[field.type], opening, oneof, *inner, *edges]
+
+        kind, wire = _TYPES[field.type]
+        oneof = 1 << field.containing_oneof.index if field.containing_oneof else 0
+        row = _Row(field.number, kind, wire, _container(field), oneof, inner.start, inner.stop)
+        return self.with_text(row, name, _default(field), _head(field.message_type))

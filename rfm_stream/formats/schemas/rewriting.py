@@ -16,7 +16,7 @@ from rfm_stream.formats.framing.spans import (
     VALUE_END,
     VALUE_START,
 )
-from rfm_stream.formats.kernels import Part, RowKernel, msgpack_rows, plan, splitting
+from rfm_stream.formats.kernels import MSGPACK, Part, RowKernel, Syntax
 from rfm_stream.formats.kernels.packing import DEPTH, ROOM
 from rfm_stream.formats.kernels.scanning import SpanCodes
 from rfm_stream.formats.kernels.wrapping import find_frames
@@ -46,10 +46,7 @@ class Rewriter:
         self._out = np.empty(0, dtype=np.uint8)
 
     def kernel(self) -> RowKernel:
-        read, split = msgpack_rows.read_msgpack, splitting.split_msgpack_batches
-        return RowKernel(
-            read, (plan.new_stack(),), lambda name: [name], split, self._parts, "msgpack"
-        )
+        return RowKernel(Syntax(MSGPACK), lambda name: [name], self._parts, format="msgpack")
 
     def _parts(self, messages: Messages) -> list[Part]:
         return [part for _, part in self.by_schema(messages)]

@@ -1,235 +1,271 @@
-"""Turn messages into samples by templates, which `formats.samples.templates` writes.
+"""Turn a parser's table of fields into samples, by the templates that `samples.templates` writes.
 
-A skeleton's hash leads to the runs of slots that name series: a count, then the first and last of
-each. The hash of those leads to a template: a count, then a step for each value. A step is the
-value's slot, its time's slot, its series' code, and how to read them.
+A *slot* is a field that may change without changing how its message is read: a number, or a plain
+text that holds no JSON. Any other field is counted with the skeleton here. Two look-ups lead from
+a message to its template:
+
+1. The hash of its skeleton gives the runs of fields that name its series, such as host and metric.
+2. The hash of the bytes in those runs, and of the message's key, gives the template.
+
+A template has a recipe for each value of the message. A recipe says which field holds the value and
+which its time, how to read both, and to which series the sample belongs.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Bytes, Floats, Ints
+from rfm_stream.arrays import Bytes, Ints
+from rfm_stream.blocks import SECOND
+from rfm_stream.formats.framing.spans import KEY_END, KEY_START, POSITION
+from rfm_stream.formats.kernels import ArrayRecord, RecordArray, record_type
 from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
-from rfm_stream.formats.kernels.words import DECLINED, integer, scanner, step, word_at
-from rfm_stream.formats.samples.kernels.cells import (
-    NO_TIME,
-    epoch_time,
-    is_absent,
-    is_words,
-    scaled_decimal,
-    time_of,
-)
-from rfm_stream.formats.samples.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
-from rfm_stream.formats.samples.kernels.packed import msgpack_slots, packed_time
-from rfm_stream.formats.samples.kernels.patterns import (
-    COUNT,
-    FOLLOWER,
-    SKELETON,
-    forget_patterns,
-    note_pattern,
-    slots_by_pattern,
-)
-from rfm_stream.formats.samples.kernels.slots import (
+from rfm_stream.formats.kernels.hashing import NOT_FOUND, hashed, look_up, mixed
+from rfm_stream.formats.kernels.parsers.table import (
     FIXED_INTEGER,
+    ODD_TEXT,
     PACKED,
     TEXT,
-    cell_slots,
-    json_slots,
-    otlp_slots,
+    FieldTable,
+)
+from rfm_stream.formats.kernels.words import integer, scanner, step, word_at
+from rfm_stream.formats.samples.kernels.cells import (
+    is_absent,
+    is_words,
+    may_hold_json,
+    scaled_decimal,
+)
+from rfm_stream.formats.samples.kernels.contract import (
+    NO_SERIES,
+    NOT_YET_NAMED,
+    SLOW,
+    UNSEEN,
+    Rules,
+    SampleArrays,
+    SampleInput,
+    is_no_value,
+    put_sample,
+)
+from rfm_stream.formats.samples.kernels.times import (
+    MILLISECOND,
+    NO_TIME,
+    epoch_time,
+    packed_time,
+    time_of,
 )
 
-JSON, OTLP, GRAPHITE, MSGPACK = -1, -2, -3, -4  # in place of a delimiter
-# What became of a message, where it is not a count of its samples.
-SLOW, UNSEEN = -1, -2
-# In place of a series' code, and of a time's slot.
-NO_SERIES, NOT_YET_NAMED = -1, -3
-FROM_KAFKA, FROM_POSITION = -1, -2
-# The parts of a step. The last three are -1, 0 and -1 where they do not apply.
-STEP_SIZE = 7
-_SLOT, _TIME, _SERIES, _ALLOWS_WORDS, _SCALE, _TIME_LENGTH, _DIVISOR = range(STEP_SIZE)
+# In place of the slot of a time.
+FROM_KAFKA = -1  # the message's timestamp
+FROM_POSITION = -2  # a second for each record, where records have no time
+_NOT_READ = -3
+
+NO_DIVISOR = -1
+NOT_SCALED = -1
+
+# What reading a value gives, where it gives no number.
+_EMPTY = np.nan
+_IN_DOUBT = np.inf  # only the reference path can say
 
 
-class Rules(NamedTuple):
-    """What is the same for all of a source's messages."""
+class Recipe(NamedTuple):
+    """How one value of a message becomes a sample. Slots count from the message's first field."""
 
-    syntax: int
-    mark: int  # the decimal one
-    offset: int  # of the zone, in microseconds
-    uses_key: int
-    most_bytes: int
-    schema: int = 0  # a number for each that msgpack was rewritten from
-
-
-@step
-def is_among(number: float, numbers: Floats) -> bool:
-    found = False
-    for at in range(len(numbers)):
-        found |= number == numbers[at]
-    return found
+    value_slot: int
+    divisor_slot: int  # of what the value is divided by, as a sum is by its count, or NO_DIVISOR
+    scale: int  # of a decimal in base64, or NOT_SCALED
+    allows_words: bool  # a word in place of the number is no fault, and gives no sample
+    time_slot: int  # or FROM_KAFKA, or FROM_POSITION
+    time_length: int  # the number of digits that the time must have, or ANY_LENGTH, or WITH_NANOS
+    series: int  # its code, or NO_SERIES, or NOT_YET_NAMED
 
 
-@scanner
-def split(
-    data: Bytes,
-    start: int,
-    end: int,
-    rules: Rules,
-    before: int,
-    count: int,
-    slots: Ints,
-    numbers: Floats,
-) -> tuple[int, int]:
-    """`count` is that of the slots which are left in `slots` from the message at `before`."""
-    syntax = rules.syntax
-    if syntax == MSGPACK:
-        return msgpack_slots(data, start, end, rules.schema, slots, numbers)
-    if syntax == JSON:
-        return json_slots(data, start, end, before, count, slots, numbers)
-    if syntax == OTLP:
-        return otlp_slots(data, start, end, slots, numbers)
-    count, digest = cell_slots(data, start, end, ord(" ") if syntax == GRAPHITE else syntax, slots)
-    for at in range(1, count if syntax == GRAPHITE else 0):  # its value and time, used or not
-        if not abs(whole_decimal(data, slots[at, 0], slots[at, 1], integer(POINT))) >= 0:
-            return DECLINED, digest
-    return count, digest
+RECIPE = record_type(**dict.fromkeys(Recipe._fields, np.int64))
+RUN = record_type(first_slot=np.int64, last_slot=np.int64)
+
+
+class Learnt(NamedTuple):
+    """What has been learnt. List `n` of the runs or recipes lies from bound `n` to the next."""
+
+    buckets: RecordArray  # from a hash to the number of a list, or to SLOW
+    runs: RecordArray
+    run_bounds: Ints
+    recipes: RecordArray
+    recipe_bounds: Ints
 
 
 @scanner
-def identify(data: Bytes, key_start: int, key_end: int, slots: Ints, code: Ints, names: int) -> int:
-    """The hash of the key, and of the runs of slots that are listed at `names` in `code`."""
-    digest = hashed(mixed(integer(0), names), data, key_start, key_end)
-    for at in range(names + 1, names + 1 + 2 * code[names], 2):
-        digest = hashed(digest, data, slots[code[at], 0], slots[code[at + 1], 1])
+def skeleton_of(data: Bytes, table: FieldTable, index: int, schema: int) -> int:
+    """The hash of all of a message but the values of its slots.
+
+    A text that may hold JSON is no slot, and is marked as an ODD_TEXT here.
+    """
+    message = table.messages[index]
+    digest = mixed(message.skeleton, schema)
+    for at in range(message.first_field, message.first_field + message.field_count):
+        field = table.fields[at]
+        if field.kind == TEXT and may_hold_json(data, field.text_start, field.text_end):
+            field.kind = ODD_TEXT
+        digest = mixed(digest, integer(field.kind))
+        if field.kind >= ODD_TEXT:
+            digest = hashed(digest, data, field.start, field.end)
+    return digest
+
+
+@scanner
+def hash_of_names(
+    given: SampleInput, index: int, rules: Rules, table: FieldTable, learnt: Learnt, run_list: int
+) -> int:
+    """The hash of all that names the series of a message: a list of runs, and perhaps its key."""
+    digest = mixed(integer(0), run_list)
+    if rules.uses_key:
+        key_start = given.spans[index, KEY_START]
+        digest = hashed(digest, given.data, key_start, given.spans[index, KEY_END])
+
+    first_field = table.messages[index].first_field
+    for at in range(learnt.run_bounds[run_list], learnt.run_bounds[run_list + 1]):
+        first = table.fields[first_field + learnt.runs[at].first_slot]
+        last = table.fields[first_field + learnt.runs[at].last_slot]
+        digest = hashed(digest, given.data, first.start, last.end)
     return digest
 
 
 @step
-def _number(data: Bytes, slots: Ints, numbers: Floats, slot: int, mark: int) -> float:
-    if slots[slot, 2] == TEXT:
-        return whole_decimal(data, slots[slot, 0], slots[slot, 1], mark)
-    return numbers[slot]
+def _find_template(
+    given: SampleInput, index: int, rules: Rules, table: FieldTable, learnt: Learnt
+) -> int:
+    """The number of a message's template, or SLOW, or UNSEEN. Notes the last hash looked up."""
+    message = table.messages[index]
+    if message.field_count < 0 or message.end - message.start > rules.most_bytes:
+        return SLOW
+
+    digest = skeleton_of(given.data, table, index, rules.schema)
+    found = look_up(learnt.buckets, digest)
+    if found >= 0:
+        digest = hash_of_names(given, index, rules, table, learnt, found)
+        found = look_up(learnt.buckets, digest)
+    given.outcomes[index].unseen = digest
+    return UNSEEN if found == NOT_FOUND else found
 
 
 @step
-def _value(data: Bytes, slots: Ints, numbers: Floats, code: Ints, at: int, mark: int) -> float:
-    """Of the step at `at`. NaN for an empty cell, and infinity if the reference path must say."""
-    slot, divisor = code[at + _SLOT], code[at + _DIVISOR]
-    start, end = slots[slot, 0], slots[slot, 1]
-    if code[at + _SCALE] >= 0:
-        number = scaled_decimal(data, start, end, code[at + _SCALE])
+def _number_in(data: Bytes, field: ArrayRecord, mark: int) -> float:
+    if field.kind == TEXT:
+        return whole_decimal(data, field.text_start, field.text_end, mark)
+    return field.number
+
+
+@step
+def _is_empty(data: Bytes, field: ArrayRecord, recipe: ArrayRecord) -> bool:
+    """Whether the reference path would surely pass over this field, which holds no number."""
+    if recipe.divisor_slot != NO_DIVISOR:
+        return False
+    if field.kind == PACKED:
+        return True
+    if field.kind != TEXT or recipe.scale != NOT_SCALED:
+        return False
+    if recipe.allows_words and is_words(data, field.text_start, field.text_end):
+        return True
+    return is_absent(data, field.text_start, field.text_end)
+
+
+@step
+def _read_value(
+    data: Bytes, fields: RecordArray, first_field: int, recipe: ArrayRecord, mark: int
+) -> float:
+    """The value that a recipe names, or `_EMPTY`, or `_IN_DOUBT`."""
+    field = fields[first_field + recipe.value_slot]
+    if recipe.scale == NOT_SCALED:
+        number = _number_in(data, field, mark)
     else:
-        number = _number(data, slots, numbers, slot, mark)
-    if number != number:
-        if slots[slot, 2] == PACKED:
-            return np.nan if divisor < 0 else np.inf
-        is_empty = is_absent(data, start, end)
-        if code[at + _ALLOWS_WORDS]:
-            is_empty |= is_words(data, start, end)
-        is_plain = slots[slot, 2] == TEXT and divisor < 0 and code[at + _SCALE] < 0
-        return np.nan if is_empty and is_plain else np.inf
-    if divisor >= 0:
-        below = _number(data, slots, numbers, divisor, integer(POINT))
-        if below == 0:
-            return np.nan
-        number /= below
-    return number if abs(number) < np.inf else np.inf
+        number = scaled_decimal(data, field.text_start, field.text_end, recipe.scale)
+    if np.isnan(number):
+        return _EMPTY if _is_empty(data, field, recipe) else _IN_DOUBT
+
+    if recipe.divisor_slot != NO_DIVISOR:
+        divisor = _number_in(data, fields[first_field + recipe.divisor_slot], POINT)
+        if divisor == 0:
+            return _EMPTY
+        number /= divisor
+    return number if np.isfinite(number) else _IN_DOUBT
 
 
 @step
-def _time(data: Bytes, slots: Ints, numbers: Floats, slot: int, length: int, offset: int) -> int:
-    start, end = slots[slot, 0], slots[slot, 1]
-    if slots[slot, 2] == PACKED:
-        return packed_time(data, slots, numbers, slot, length)
-    if slots[slot, 2] == FIXED_INTEGER:
-        return epoch_time(integer(word_at(data, start, end)))
-    if length and length != end - start:
+def _read_time(
+    given: SampleInput, index: int, rules: Rules, table: FieldTable, recipe: ArrayRecord
+) -> int:
+    """The time that a recipe names, or `NO_TIME`."""
+    if recipe.time_slot == FROM_POSITION:
+        return given.spans[index, POSITION] * SECOND
+    if recipe.time_slot == FROM_KAFKA:
+        timestamp = given.timestamps[index]
+        return timestamp * MILLISECOND if timestamp >= 0 else NO_TIME
+
+    at = table.messages[index].first_field + recipe.time_slot
+    field = table.fields[at]
+    if field.kind == PACKED:
+        return packed_time(given.data, table.fields, at, recipe.time_length)
+    if field.kind == FIXED_INTEGER:
+        return epoch_time(integer(word_at(given.data, field.start, field.end)))
+    if recipe.time_length and recipe.time_length != field.text_end - field.text_start:
         return NO_TIME
-    return time_of(data, start, end, offset)
+    return time_of(given.data, field.text_start, field.text_end, rules.offset)
 
 
 @scanner
 def fill(
-    data: Bytes,
-    spans: Ints,
-    timestamps: Ints,
+    given: SampleInput,
     rules: Rules,
-    missing: Floats,
-    table: Ints,
-    code: Ints,
-    slots: Ints,
-    numbers: Floats,
-    outcomes: Ints,
-    samples: Ints,
-    values: Floats,
-    patterns: Ints,
+    table: FieldTable,
+    learnt: Learnt,
+    output: SampleArrays,
+    filled: int,
 ) -> tuple[int, int]:
-    """Returns how many messages and samples it has done, which is until there is no room.
+    """Add the samples of the table's messages to the `filled` that are in the output.
 
-    `outcomes` gets each message's, and the hash that was not found. `samples` has three rows:
-    times, codes and positions.
+    It stops before a message for which there may be no room. Returns how many messages it has done,
+    and how many samples the output then holds.
     """
-    filled, before, count, last = integer(0), integer(0), integer(0), integer(0)
-    forget_patterns(patterns)
-    for message in range(len(spans)):
-        start, end = spans[message, 1], spans[message, 2]
-        outcomes[message, 0] = SLOW
-        if start < 0 or end - start > rules.most_bytes:
+    for index in range(len(given.spans)):
+        outcome = given.outcomes[index]
+        template = _find_template(given, index, rules, table, learnt)
+        if template < 0:
+            outcome.samples = template
             continue
-        expected = patterns[last, 0, FOLLOWER]
-        if slots_by_pattern(data, start, end, patterns[expected], slots, numbers):
-            count, digest, last = integer(0), patterns[expected, 0, SKELETON], expected
-        else:
-            count *= patterns[expected, 0, COUNT] < 0  # or the slots may have been changed
-            count, digest = split(data, start, end, rules, before, count, slots, numbers)
-            before = start
-            if count == DECLINED:
-                continue
-            if rules.syntax == JSON:
-                expected = note_pattern(patterns, digest, start, end, slots, count)
-                patterns[last, 0, FOLLOWER] = last = expected
-        found = look_up(table, digest)
-        if found >= 0:
-            key = (spans[message, 3], spans[message, 4]) if rules.uses_key else (start, start)
-            digest = identify(data, key[0], key[1], slots, code, found)
-            found = look_up(table, digest)
-        if found < 0:
-            outcomes[message, 0] = UNSEEN if found == NOT_FOUND else SLOW
-            outcomes[message, 1] = digest
-            continue
-        if filled + code[found] > len(values):
-            return message, filled
-        first, timed_by, time, outcome = filled, len(slots), integer(NO_TIME), integer(0)
-        for at in range(found + 1, found + 1 + STEP_SIZE * code[found], STEP_SIZE):
-            number = _value(data, slots, numbers, code, at, rules.mark)
-            if number == np.inf:
-                outcome = integer(SLOW)
+        first_recipe = learnt.recipe_bounds[template]
+        recipe_count = learnt.recipe_bounds[template + 1] - first_recipe
+        if filled + recipe_count > len(output.values):
+            return index, filled
+
+        first_field = table.messages[index].first_field
+        position = given.spans[index, POSITION]
+        time_slot = _NOT_READ
+        time = NO_TIME
+        count = 0  # of its samples, unless it turns SLOW or UNSEEN
+        for at in range(first_recipe, first_recipe + recipe_count):
+            recipe = learnt.recipes[at]
+            value = _read_value(given.data, table.fields, first_field, recipe, rules.mark)
+            if value == _IN_DOUBT:
+                count = SLOW
                 break
-            if number != number or is_among(number, missing):
+            if is_no_value(value, rules):
                 continue
-            if code[at + _SERIES] == NOT_YET_NAMED:
-                outcome, outcomes[message, 1] = integer(UNSEEN), digest
+            if recipe.series == NOT_YET_NAMED:
+                count = UNSEEN
                 break
-            if code[at + _TIME] != timed_by:
-                timed_by = code[at + _TIME]
-                if timed_by == FROM_POSITION:
-                    time = spans[message, 0] * 10**6
-                elif timed_by == FROM_KAFKA:
-                    time = timestamps[message] * 1000 if timestamps[message] >= 0 else NO_TIME
-                else:
-                    time = _time(
-                        data, slots, numbers, timed_by, code[at + _TIME_LENGTH], rules.offset
-                    )
+
+            if recipe.time_slot != time_slot:  # values mostly share one time, which is read once
+                time_slot = recipe.time_slot
+                time = _read_time(given, index, rules, table, recipe)
             if time == NO_TIME:
-                outcome = integer(SLOW)
+                count = SLOW
                 break
-            if code[at + _SERIES] != NO_SERIES:
-                samples[0, filled], samples[1, filled] = time, code[at + _SERIES]
-                samples[2, filled], values[filled] = spans[message, 0], number
-                filled += 1
+            if recipe.series != NO_SERIES:
+                put_sample(output, filled + count, time, recipe.series, value, position)
+                count += 1
+
         # A line of CSV without a number may be a blank one or a header, which is no record.
-        if filled == first and code[found] and rules.syntax >= 0 and outcome == 0:
-            outcome = integer(SLOW)
-        filled = first if outcome else filled
-        outcomes[message, 0] = outcome if outcome else filled - first
-    return len(spans), filled
+        if rules.is_csv and count == 0 and recipe_count > 0:
+            count = SLOW
+        outcome.samples = count
+        filled += max(count, 0)
+    return len(given.spans), filled
