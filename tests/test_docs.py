@@ -13,10 +13,11 @@ import pytest
 import rfm_stream
 from rfm_stream.cli.options import OPTIONS
 from tests.support.cli import PATIENCE, rfm
+from tests.support.forked import write_stand_in
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 # What needs a container engine, root, a person or a long time.
 NOT_RUN = re.compile(
     r"^(make|docker|kubectl|useradd|python -m)|demo|compile|kafka://", re.MULTILINE
@@ -27,8 +28,8 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def shell(script, folder):
-    options = {"cwd": folder, "env": os.environ | ENVIRONMENT, "timeout": PATIENCE}
+def shell(script, folder, path):
+    options = {"cwd": folder, "env": os.environ | {"PATH": path}, "timeout": PATIENCE}
     return subprocess.run(["bash", "-ec", script], capture_output=True, text=True, **options)
 
 
@@ -42,8 +43,12 @@ def named(pages):
 
 @named([page for page in PAGES if runnable(page) and page.stem != "tutorial"])
 def test_commands(page, tmp_path):
+    """The README's run on the installed program itself, and the others on forks of it."""
+    path = PATH
+    if page != ROOT / "README.md":
+        path = f"{write_stand_in(tmp_path / '.bin')}:{PATH}"
     for script in runnable(page):
-        done = shell(script, tmp_path)
+        done = shell(script, tmp_path, path)
         assert done.returncode == 0, done.stderr
 
 

@@ -12,6 +12,7 @@ import pytest
 
 from tests.deploy.support import ROOT, tool
 from tests.support.cli import PATIENCE, wait_for
+from tests.support.forked import write_stand_in
 from tests.support.kafka import name
 from tools.broker import free_port
 
@@ -24,8 +25,10 @@ class Reader:
     """Types the blocks one after another, with names and ports of its own."""
 
     def __init__(self, servers, folder):
-        self.prefix, self.running = name("tutorial"), []
-        self._options = {"cwd": folder, "env": os.environ | {"PATH": PATH}, "text": True}
+        self.prefix = name("tutorial")
+        self.running = []
+        path = f"{write_stand_in(folder / '.bin')}:{PATH}"
+        self._options = {"cwd": folder, "env": os.environ | {"PATH": path}, "text": True}
         page = re.sub(r"(9092/|-t |--job )(?=[a-z])", rf"\1{self.prefix}-", PAGE)
         page = page.replace("deploy/", f"{ROOT}/deploy/")
         ports = {port: str(free_port()) for port in ("9193", "9464", "9465")}

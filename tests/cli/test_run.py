@@ -7,14 +7,16 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from unittest.mock import patch
 
 import msgpack
 import numpy as np
 import pytest
 
 from rfm_stream import Curves, Result
-from tests.support.cli import COMMAND, json_lines, results, rfm, write_csv
+from tests.support.cli import json_lines, results, rfm, write_csv
 from tests.support.data import TASKS, expected, numbers, rows_of
+from tests.support.forked import Forked
 
 ROWS = rows_of(count=3200)
 
@@ -26,8 +28,8 @@ def file(tmp_path):
 
 def at_a_terminal(*arguments):
     ours, theirs = pty.openpty()
-    environment = os.environ | {"COLUMNS": "120", "NO_COLOR": "1", "TERM": "dumb"}
-    process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=theirs, env=environment)
+    with patch.dict(os.environ, COLUMNS="120", NO_COLOR="1", TERM="dumb"):
+        process = Forked(list(map(str, arguments)), [0, theirs, 2])
     os.close(theirs)
     shown = b""
     with suppress(OSError):
@@ -54,7 +56,7 @@ def test_standard_input(file):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_pipe_is_live_and_a_signal_stops_it_cleanly(number, file, daemons):
-    daemon = daemons.start("run", "-")
+    daemon = daemons.start("run", "-", forked=False)
     daemon.process.stdin.write(file.read_bytes())
     daemon.process.stdin.flush()
     daemon.wait_for(lambda: daemon.results and daemon.results[-1]["sequence"] == 3)

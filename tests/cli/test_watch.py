@@ -195,12 +195,12 @@ def test_three_daemons_under_kills_give_the_files_incidents_once(
     # Small fetches make the backlog last, and the partitions drift apart.
     slow = impatient(tmp_path, max_partition_fetch_bytes=2000)
     command = "watch", kafka.url(topic), "--job", job, *slow, "--until-end"
-    three = [daemons.start(*command, forked=True) for _ in range(3)]
+    three = [daemons.start(*command) for _ in range(3)]
     for victim in (0, 1, 2, 0):
         three[victim].wait_for(lambda victim=victim: "working on" in three[victim].log)
         time.sleep(chance.uniform(0, 0.5))
         three[victim].kill()
-        three[victim] = daemons.start(*command, forked=True)
+        three[victim] = daemons.start(*command)
     for daemon in three:
         daemon.ended()
     assert plant.by_key(kafka.documents(f"{job}.incidents")) == wanted
@@ -212,7 +212,7 @@ def test_three_daemons_under_kills_give_the_files_incidents_once(
 def test_a_key_of_a_live_topic_falls_silent(kafka, daemons):
     topic, job, producer = kafka.create(partitions=2), name("job"), kafka.producer()
     only_silence = "--grace", "1s", "--min-score", 1000
-    daemon = daemons.start("watch", kafka.url(topic), "--job", job, *only_silence, forked=True)
+    daemon = daemons.start("watch", kafka.url(topic), "--job", job, *only_silence)
 
     def send(hosts, times):
         records = ({"time": t, "host": host, "temp": t % 7 + 0.5} for t in times for host in hosts)

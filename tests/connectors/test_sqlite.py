@@ -98,9 +98,7 @@ def test_damage_is_reported_or_harmless_and_the_file_is_left_alone(feed, daemons
     ]
     for damaged in (whole[: len(whole) // 2], b"hello" * 100, *flips):
         state.write_bytes(damaged)
-        run = daemons.start(
-            "run", state.with_name("rows.csv"), "--window", 200, "--state", state, forked=True
-        )
+        run = daemons.start("run", state.with_name("rows.csv"), "--window", 200, "--state", state)
         codes.add(run.process.wait())
         if run.process.poll():
             assert "is damaged" in run.log.splitlines()[-1]

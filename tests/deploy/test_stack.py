@@ -104,9 +104,10 @@ def stack(broker, tmp_path_factory):
         alertmanager.start()
         for service in ("topic", "metrics-topic"):
             daemons.run(*arguments(service))
-        daemon, watcher = (daemons.start(*arguments(s), http=True) for s in ("daemon", "watcher"))
+        daemon = daemons.start(*arguments("daemon"), http=True, forked=False)
+        watcher = daemons.start(*arguments("watcher"), http=True, forked=False)
         for service in ("simulator", "telemetry"):
-            daemons.start(*arguments(service), forked=True)
+            daemons.start(*arguments(service))
         addresses = {
             "daemon:9464": f"127.0.0.1:{daemon.port}",
             "watcher:9464": f"127.0.0.1:{watcher.port}",

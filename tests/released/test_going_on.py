@@ -206,6 +206,6 @@ def test_a_kafka_job_with_a_silence_open(path, topic, kafka, daemons):
     put_back(kafka, topic, path)
     with Webhook() as webhook:
         flags = *begin.SILENCE_FLAGS, "--notify", webhook.url
-        daemon = daemons.start("watch", kafka.url(topic), "--job", topic, *flags, forked=True)
+        daemon = daemons.start("watch", kafka.url(topic), "--job", topic, *flags)
         assert_the_silence_closes(path, daemon, webhook)
     assert kafka.documents(f"{topic}.incidents") == beside(path, "incidents") + daemon.results

@@ -101,9 +101,7 @@ def run_chaos(cluster, folder, seed, faults, report=lambda fault: None):
         def logs():
             return "\n".join(each.log for each in trouble.daemons)
 
-        trouble = _Troublemaker(
-            cluster, kafka, chance, lambda: daemons.start(*command, forked=True)
-        )
+        trouble = _Troublemaker(cluster, kafka, chance, lambda: daemons.start(*command))
         for fault, own in zip(faults, np.split(np.arange(len(rows)), len(faults)), strict=True):
             before, during = np.split(own, 2)
             victim = trouble.daemons[at := chance.randrange(3)]

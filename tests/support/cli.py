@@ -1,14 +1,14 @@
 """Running the command line as a user does."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 import urllib.error
 import urllib.request
-from pathlib import Path
+from tempfile import TemporaryFile
 
 from tests.support.forked import Forked, fork_is_faithful
 from tools.broker import free_port
@@ -36,17 +36,15 @@ def rfm(*arguments, code=0, stdin=None, **options):
 
 
 def _run_forked(arguments):
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "output")
-        log = Path(folder, "log")
-        output.touch()
-        log.touch()
-        process = Forked(arguments, output, log)
+    with TemporaryFile() as empty, TemporaryFile("w+") as output, TemporaryFile("w+") as log:
+        process = Forked(arguments, [empty.fileno(), output.fileno(), log.fileno()])
         try:
             code = process.wait(PATIENCE)
         finally:
             process.kill()
-        return subprocess.CompletedProcess(arguments, code, output.read_text(), log.read_text())
+        output.seek(0)
+        log.seek(0)
+        return subprocess.CompletedProcess(arguments, code, output.read(), log.read())
 
 
 def results(*arguments, **options):
@@ -83,17 +81,27 @@ def write_csv(path, rows, header=None):
 
 
 class Daemon:
-    def __init__(self, arguments, stem, http, command, stdout, forked, prepare):
-        self.port = free_port() if http else None
-        self._output, self._log = stem.with_suffix(".out"), stem.with_suffix(".log")
-        arguments = [*map(str, arguments), *(["--http", str(self.port)] if http else [])]
+    """A running command. Its input is a pipe, and its output and log go to files."""
+
+    def __init__(self, arguments, stem, http, stdout, forked, prepare):
+        arguments = list(map(str, arguments))
+        self.port = None
+        if http:
+            self.port = free_port()
+            arguments += ["--http", str(self.port)]
+        self._output = stem.with_suffix(".out")
+        self._log = stem.with_suffix(".log")
+
+        can_fork = forked and stdout is None and fork_is_faithful()
         with self._output.open("wb") as output, self._log.open("wb") as log:
-            if forked or prepare:
-                self.process = Forked(arguments, self._output, self._log, prepare)
-                return
-            self.process = subprocess.Popen(
-                [*command, *arguments], stdin=subprocess.PIPE, stdout=stdout or output, stderr=log
-            )
+            if can_fork or prepare:
+                reader, writer = os.pipe()
+                self.process = Forked(arguments, [reader, output.fileno(), log.fileno()], prepare)
+                self.process.stdin = os.fdopen(writer, "wb")
+                os.close(reader)
+            else:
+                streams = {"stdin": subprocess.PIPE, "stdout": stdout or output, "stderr": log}
+                self.process = subprocess.Popen([*COMMAND, *arguments], **streams)
 
     @property
     def log(self):
@@ -161,16 +169,16 @@ class Daemons:
         self._folder = folder
         self.started = []
 
-    def start(
-        self, *arguments, http=False, command=COMMAND, stdout=None, forked=False, prepare=None
-    ):
+    def start(self, *arguments, http=False, stdout=None, forked=True, prepare=None):
+        """Without `forked` it gets a new interpreter, whose start and exit are then tested too."""
         stem = self._folder / f"daemon-{len(self.started)}"
-        self.started.append(Daemon(arguments, stem, http, command, stdout, forked, prepare))
+        self.started.append(Daemon(arguments, stem, http, stdout, forked, prepare))
         return self.started[-1]
 
     def run(self, *arguments, code=0, prepare=None):
-        """To the end, without waiting for Python to start."""
-        daemon = self.start(*arguments, forked=True, prepare=prepare)
+        """Run to the end, on an empty standard input, and check the exit code."""
+        daemon = self.start(*arguments, prepare=prepare)
+        daemon.process.stdin.close()
         daemon.ended(code)
         return daemon
 

@@ -3,7 +3,8 @@
 The suite starts about a thousand commands. Each would spend a second on its imports and on loading
 kernels, where a fork takes a hundredth of that. `forked.py` starts this server and talks to it.
 
-A client connects and sends a `Request`. It gets the command's process id, and later its exit code.
+A client connects, and sends the command's three standard streams and then a `Request`. It gets the
+command's process id, and later its exit code.
 """
 
 import gc
@@ -36,8 +37,6 @@ _NOT_LOADED = (
 
 class Request(NamedTuple):
     arguments: list[str]
-    stdout: str  # each stream is the path of a file
-    stderr: str
     folder: str
     environment: dict[str, str]
     prepare: Callable[[], None] | None  # runs in the child, to plant a fault
@@ -81,13 +80,13 @@ def _generate_kafka_codecs():
                     message.decode(b"", version)
 
 
-def _run_command(request):
+def _run_command(request, streams):
     """In the child. Returns the exit code."""
     from rfm_stream.cli.main import main
 
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(os.open(request.stdout, os.O_WRONLY | os.O_APPEND), 1)
-    os.dup2(os.open(request.stderr, os.O_WRONLY | os.O_APPEND), 2)
+    for standard, stream in enumerate(streams):
+        os.dup2(stream, standard)
+        os.close(stream)
     os.chdir(request.folder)
     os.environ.clear()
     os.environ.update(request.environment)
@@ -100,22 +99,34 @@ def _run_command(request):
         return end.code
 
 
-def _fork(message, sockets):
+def _fork(message, streams, sockets):
     pid = os.fork()
     if pid:
+        for stream in streams:
+            os.close(stream)
         return pid
 
     code = 1
     try:
         for inherited in sockets:
             inherited.close()
-        code = _run_command(pickle.loads(message))
+        code = _run_command(pickle.loads(message), streams)
         sys.stdout.flush()
     except BaseException:
         traceback.print_exc()
     finally:
         sys.stderr.flush()
         os._exit(code)
+
+
+def _accept(listener, clients):
+    connection, _ = listener.accept()
+    with suppress(EOFError, OSError):  # a client that was killed
+        _, streams, _, _ = socket.recv_fds(connection, 1, 3)
+        client = Connection(connection.detach())
+        pid = _fork(client.recv_bytes(), streams, [listener, client, *clients.values()])
+        clients[pid] = client
+        client.send(pid)
 
 
 def _report_ended(clients):
@@ -141,11 +152,7 @@ def serve(listener):
         if _STDIN in ready:
             break
         if listener in ready:
-            client = Connection(listener.accept()[0].detach())
-            with suppress(EOFError, OSError):  # a client that was killed
-                pid = _fork(client.recv_bytes(), [listener, client, *clients.values()])
-                clients[pid] = client
-                client.send(pid)
+            _accept(listener, clients)
         _report_ended(clients)
 
     for pid in clients:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from multiprocessing.connection import Client
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 from tests.support.fork_server import Request
@@ -64,18 +64,22 @@ def _start_server():
 
 
 class Forked:
-    """As much of Popen as the tests use. The streams are files, given by their paths."""
+    """As much of Popen as the tests use. `streams` are the three standard file descriptors.
+
+    `prepare` runs in the child, to plant a fault.
+    """
 
     stdin = None
     stdout = None
 
-    def __init__(self, arguments, output, log, prepare=None):
-        streams = map(str, (output, log))
-        request = Request(arguments, *streams, str(Path.cwd()), dict(os.environ), prepare)
-        self._code = None
-        self._server = Client(server_address())
-        self._server.send(request)
+    def __init__(self, arguments, streams, prepare=None):
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.connect(server_address())
+            socket.send_fds(connection, [b"\0"], streams)
+            self._server = Connection(connection.detach())
+        self._server.send(Request(arguments, str(Path.cwd()), dict(os.environ), prepare))
         self.pid = self._server.recv()
+        self._code = None
 
     def poll(self):
         return self.wait(0)
@@ -94,3 +98,25 @@ class Forked:
 
     def kill(self):
         self.send_signal(signal.SIGKILL)
+
+
+def write_stand_in(folder):
+    """Put an `rfm-stream` that forks into `folder`, for the PATH of a shell script."""
+    share_server()
+    folder.mkdir()
+    program = folder / "rfm-stream"
+    program.write_text(
+        f"#!{sys.executable} -S\n"
+        f"import sys; sys.path.insert(0, {str(ROOT)!r})\n"
+        "from tests.support.forked import stand_in; stand_in()\n"
+    )
+    program.chmod(0o755)
+    return folder
+
+
+def stand_in():
+    """Run this process's command line in a fork, which gets its streams and its signals."""
+    command = Forked(sys.argv[1:], [0, 1, 2])
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: os.kill(command.pid, received))
+    sys.exit(command.wait())

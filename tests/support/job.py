@@ -18,7 +18,7 @@ class Job:
 
     def start(self, *flags, client=None, **options):
         client = impatient(self.folder, **client or {})
-        return self.daemons.start(*self.command, *client, *flags, forked=True, **options)
+        return self.daemons.start(*self.command, *client, *flags, **options)
 
     def send(self, rows, partitions=None):
         for number in partitions or range(self.partitions):

@@ -80,7 +80,7 @@ def kill_with_a_state_file(case, kills, daemons, folder):
         with file.open("a") as growing:
             growing.writelines(",".join(map(str, row)) + "\n" for row in rows[end:][:PART].tolist())
         end = min(end + PART, len(rows))
-        daemon = daemons.start(*command, forked=True)
+        daemon = daemons.start(*command)
         if killed % 2 and end < len(rows):
             _wait_for_news(daemon, reached)
             time.sleep(chance.uniform(0, 0.004))
@@ -109,7 +109,7 @@ def kill_a_kafka_job(case, kills, kafka, daemons, folder):
 
     fused = set()
     for number, part in enumerate(parts[1:]):
-        daemon = daemons.start(*command, forked=True)
+        daemon = daemons.start(*command)
         kafka.send(topic, packed(part), producer=producer)
         daemon.wait_for(lambda daemon=daemon: "working on" in daemon.log)
         if number % 2:  # these make progress however slow the machine is

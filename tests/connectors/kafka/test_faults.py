@@ -186,7 +186,7 @@ def test_partitions_are_added(new_job, kafka, daemons):
     job = new_job()
     job.send(ROWS)
     daemon = job.start()
-    look = daemons.start("run", job.command[1], "--key", "@key", "--window", WINDOW, forked=True)
+    look = daemons.start("run", job.command[1], "--key", "@key", "--window", WINDOW)
     job.reach(daemon, len(ROWS))
     look.wait_for(lambda: look.results)
     kafka.admin.create_partitions([NewPartitions(job.topic, 3)])[job.topic].result()
@@ -285,7 +285,7 @@ def test_an_idle_key_expires_from_the_results_topic(new_job, kafka):
 def test_daemons_score_against_results_that_another_fused(kafka, daemons, tmp_path):
     topic, job, outliers = kafka.create(partitions=2), name("job"), name("outliers")
     command = "run", kafka.url(topic), "--job", job, "--window", 200, *impatient(tmp_path)
-    both = [daemons.start(*command, "--outliers", kafka.url(outliers), forked=True) for _ in "ab"]
+    both = [daemons.start(*command, "--outliers", kafka.url(outliers)) for _ in "ab"]
     for start in (0, 2000):
         for partition in (0, 1):
             kafka.send(topic, packed(ROWS[start : start + 2000]), partition=partition)

@@ -41,9 +41,7 @@ def test_a_job_that_lost_a_topic_can_be_reset(part, topic, kafka, daemons):
 @pytest.mark.parametrize("durable", [True, False])
 def test_a_deleted_sink_is_named(durable, topic, kafka, daemons):
     alerts, job = kafka.create(), ["--job", name("job")] * durable
-    daemon = daemons.start(
-        "run", kafka.url(topic), *job, "--outliers", kafka.url(alerts), forked=True
-    )
+    daemon = daemons.start("run", kafka.url(topic), *job, "--outliers", kafka.url(alerts))
     daemon.wait_for(lambda: daemon.results and kafka.read(alerts))
     kafka.delete(alerts)
     kafka.send(topic, packed(ROWS))
@@ -68,7 +66,7 @@ def test_from_latest_starts_where_it_first_looked(kafka, daemons):
     topic = kafka.create()
     kafka.send(topic, [json.dumps({"old": 1})] * 300)
     command = "run", kafka.url(topic), "--job", name("job"), "--from", "latest"
-    first = daemons.start(*command, forked=True)
+    first = daemons.start(*command)
     first.wait_for(lambda: "waiting for records" in first.log)
     first.stop()
     kafka.send(topic, packed(ROWS))
@@ -88,7 +86,7 @@ def test_from_latest_notices_a_topic_that_was_made_again(topic, kafka, daemons):
 def test_a_test_message_settles_no_columns_and_text_is_not_ready(kafka, daemons):
     topic = kafka.create()
     kafka.send(topic, [b"hello"] * 50)
-    daemon = daemons.start("run", kafka.url(topic), http=True, forked=True)
+    daemon = daemons.start("run", kafka.url(topic), http=True)
     daemon.wait_for(lambda: "no readable record" in daemon.get("/readyz")[1])
     kafka.send(topic, [b'{"test": 1}'])
     time.sleep(4)

@@ -129,7 +129,7 @@ def test_nothing_new_prints_the_stored_result_and_sends_no_duplicate(kafka, daem
 def test_a_live_job_waits_for_data_and_stops_cleanly(number, kafka, daemons):
     topic, job = kafka.create(), name("job")
     command = "run", kafka.url(topic), "--job", job, "--window", 100, "--each"
-    first = daemons.start(*command, forked=True)
+    first = daemons.start(*command)
     kafka.send(topic, packed(ROWS[:1050]))
     first.wait_for(lambda: len(first.results) == 10)
     first.stop(number)

@@ -28,9 +28,7 @@ def new_job(kafka, daemons, tmp_path):
 def test_a_sinks_limit_is_lowered_during_a_run(durable, kafka, daemons):
     topic, letters, job = kafka.create(), kafka.create(), ["--job", name("job")] * durable
     kafka.send(topic, packed(ROWS))
-    daemon = daemons.start(
-        "run", kafka.url(topic), *job, "--dead-letters", kafka.url(letters), forked=True
-    )
+    daemon = daemons.start("run", kafka.url(topic), *job, "--dead-letters", kafka.url(letters))
     daemon.wait_for(lambda: daemon.results)
     kafka.alter(letters, max_message_bytes=100_000)
     bad = [f"broken {number:01000}" for number in range(700)]
@@ -67,7 +65,7 @@ def test_under_a_quota_a_backlog_gets_through_and_the_cause_is_named(kafka, daem
     bad = [f"broken {number:0100}" for number in range(14_000)]  # 4 MB of dead letters
     kafka.send(topic, [*packed(ROWS), *bad], batch_size=20_000)
     flags = impatient(tmp_path, client_id=client, max_request_size=600_000)
-    daemon = daemons.start("run", kafka.url(topic), "--job", job, *flags, http=True, forked=True)
+    daemon = daemons.start("run", kafka.url(topic), "--job", job, *flags, http=True)
     cause = f"the quota of client.id {client}"
     daemon.wait_for(lambda: cause in daemon.get("/readyz")[1] and cause in daemon.log)
     lag, counted = daemon.metric("rfm_consumer_lag"), daemon.metric("rfm_records_total")
@@ -137,7 +135,7 @@ def test_shares_are_even_in_each_topic_and_a_leaving_member_moves_only_its_own()
 def test_an_address_that_never_answers_is_given_up_after_the_stated_time(daemons, tmp_path):
     with closing(socket.create_server(("127.0.0.1", 0))) as mute:
         command = "run", f"kafka://127.0.0.1:{mute.getsockname()[1]}/topic", "--job", "job"
-        waiting = daemons.start(*command, forked=True)
+        waiting = daemons.start(*command)
         error = daemons.error_of(
             *command, *impatient(tmp_path, default_api_timeout_ms=1000), code=1
         )
