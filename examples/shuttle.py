@@ -20,7 +20,8 @@ from rfm_stream.sklearn import FusedEnvelope
 
 table = pd.read_csv(Shuttle().path)
 abnormal = table.pop("anomaly") == 1
-train, test = table[:25_000], table[25_000:]
+train = table[:25_000]
+test = table[25_000:]
 
 # 7% of the training rows are abnormal. They and the glitches inflate an ordinary covariance.
 ordinary = EmpiricalCovariance().fit(train)
@@ -31,7 +32,8 @@ deviations = pd.DataFrame({"ordinary": train.std(), "robust": summary["deviation
 print(deviations.T.round(1), end="\n\n")
 
 # The same with no training: each row is scored, and then learnt.
-detector, streamed = FusedDetector(), []
+detector = FusedDetector()
+streamed = []
 for row in test.to_dict("records"):
     streamed.append(detector.score_one(row))
     detector.learn_one(row)
@@ -42,13 +44,9 @@ scores = {
     "streamed": streamed,
 }
 truth = abnormal[test.index]
-quality = pd.DataFrame(
-    {
-        name: [roc_auc_score(truth, each), average_precision_score(truth, each)]
-        for name, each in scores.items()
-    },
-    index=["ROC AUC", "average precision"],
-)
+quality = pd.DataFrame(index=["ROC AUC", "average precision"])
+for name, score in scores.items():
+    quality[name] = [roc_auc_score(truth, score), average_precision_score(truth, score)]
 print(quality.round(3))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")

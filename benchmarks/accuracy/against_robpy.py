@@ -1,22 +1,24 @@
 """`cellwise` against robpy's CellMCD, on windows of 1,000 x 20: CPU time and scatter error.
 
-python -m venv ../robpy && ../robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
-python -m benchmarks.accuracy.against_robpy ../robpy/bin/python [WINDOWS]
+robpy needs an older NumPy, and so an environment of its own:
 
-The cases take turns, a window each. robpy needs about 40 s for one, so the default is one.
+    python -m venv build/robpy
+    build/robpy/bin/pip install robpy==0.0.6 "numpy<2.3"
+    python -m benchmarks.accuracy robpy --robpy-python build/robpy/bin/python
 """
 
 import json
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.accuracy.cells import MODELS, WIDTH, missing, moved, opposed, spoilt
+from benchmarks.tables import Table
 from rfm_stream import Fusion, Scatter
 from rfm_stream.arrays import Floats
 
@@ -28,47 +30,67 @@ CASES = {
 }
 
 
-def ours(window: Floats) -> tuple[float, Floats]:
-    """All that a user waits for: the estimate, and a result with its threshold."""
+class Fit(NamedTuple):
+    seconds: float
+    scatter: Floats
+
+
+class Means(NamedTuple):
+    """The means over several fits."""
+
+    seconds: float
+    frobenius: float  # the relative error in that norm
+    divergence: float  # Kullback and Leibler's, as in the cellMCD paper
+
+
+def _our_fit(window: Floats) -> Fit:
+    """Times all that a user waits for: the estimate, and a result with its threshold."""
     start = time.process_time()
     fusion = Fusion(Scatter(estimator="cellwise", missing="keep"), len(window), workers=1)
     fusion.update(window)
     scatter = fusion.result().scatter
-    return time.process_time() - start, scatter
+    return Fit(time.process_time() - start, scatter)
 
 
-def theirs(python: str, windows: Floats) -> list[tuple[float, Floats]]:
+def _robpy_fits(python: str, windows: Floats) -> list[Fit]:
+    script = Path(__file__).with_name("cellmcd.py")
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
-        np.save(file := Path(folder, "windows.npy"), windows)
-        command = [python, "-P", str(Path(__file__).parent / "cellmcd.py"), str(file)]
-        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        lines = subprocess.check_output(command, env=one_thread, text=True).splitlines()
-    return [(seconds, np.array(matrix)) for seconds, matrix in map(json.loads, lines)]
+        file = Path(folder, "windows.npy")
+        np.save(file, windows)
+        output = subprocess.check_output([python, "-P", script, file], env=one_thread, text=True)
+    answers = map(json.loads, output.splitlines())
+    return [Fit(seconds, np.array(scatter)) for seconds, scatter in answers]
 
 
-def errors(scatter: Floats) -> tuple[float, float]:
-    """The relative Frobenius norm, and the Kullback-Leibler divergence of the cellMCD paper."""
+def _frobenius(scatter: Floats) -> float:
+    return np.linalg.norm(scatter - TRUTH) / np.linalg.norm(TRUTH)
+
+
+def _divergence(scatter: Floats) -> float:
     ratio = np.linalg.solve(TRUTH, scatter)
-    divergence = np.trace(ratio) - WIDTH - np.linalg.slogdet(ratio)[1]
-    return float(np.linalg.norm(scatter - TRUTH) / np.linalg.norm(TRUTH)), float(divergence)
+    return np.trace(ratio) - WIDTH - np.linalg.slogdet(ratio).logabsdet
 
 
-def main(python: str, count: int = 1) -> None:
-    print("| Window | Times as fast | Frobenius error | robpy's | Divergence | robpy's |")
-    print("|---" * 6 + "|")
-    for number, (name, spoilers) in enumerate(list(CASES.items())[:count]):
-        seeds = range(len(range(number, count, len(CASES))))
-        windows = np.array([spoilt(TRUTH, spoilers, 1000, seed)[0] for seed in seeds])
-        ours(windows[0])  # loads the kernels
-        own, peer = (
-            np.mean([(seconds, *errors(scatter)) for seconds, scatter in fits], axis=0)
-            for fits in (list(map(ours, windows)), theirs(python, windows))
-        )
-        figures = " | ".join(f"{each[at]:.3f}" for at in (1, 2) for each in (own, peer))
-        print(f"| {name} | {peer[0] / own[0]:,.0f} | {figures} |", flush=True)
+def _means(fits: list[Fit]) -> Means:
+    return Means(
+        seconds=np.mean([fit.seconds for fit in fits]),
+        frobenius=np.mean([_frobenius(fit.scatter) for fit in fits]),
+        divergence=np.mean([_divergence(fit.scatter) for fit in fits]),
+    )
 
 
-if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    main(sys.argv[1], *map(int, sys.argv[2:3]))
+def compare(robpy_python: str, windows: int) -> Table:
+    """The windows are dealt out to the cases in turn."""
+    yield "Window", "Times as fast", "Frobenius error", "robpy's", "Divergence", "robpy's"
+    for number, (name, spoilers) in enumerate(CASES.items()):
+        seeds = len(range(number, windows, len(CASES)))
+        if seeds == 0:
+            return
+        drawn = np.array([spoilt(TRUTH, spoilers, 1000, seed)[0] for seed in range(seeds)])
+        _our_fit(drawn[0])  # loads the kernels
+        ours = _means([_our_fit(window) for window in drawn])
+        robpy = _means(_robpy_fits(robpy_python, drawn))
+
+        errors = [ours.frobenius, robpy.frobenius, ours.divergence, robpy.divergence]
+        yield name, f"{robpy.seconds / ours.seconds:,.0f}", *(f"{error:.3f}" for error in errors)

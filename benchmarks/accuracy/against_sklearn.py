@@ -1,120 +1,120 @@
-"""FusedCovariance against scikit-learn's MinCovDet: error and time on the same rows.
+"""The errors of FusedCovariance on the paper's model, over those of another fit to the same rows.
 
-    python -m benchmarks.accuracy.against_sklearn                       # speed, in under a minute
-    python -m benchmarks.accuracy.against_sklearn error --cache DIR     # error;
-the peer takes half an hour
-    python -m benchmarks.accuracy.against_sklearn clean                 # error
-against the clean rows' own
-
-The rows are the paper's model. `--cache` keeps the peer's answers between runs.
+A cell has two ratios, for the location and for the covariance, of errors averaged over the seeds.
 """
 
-import argparse
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
 from sklearn.covariance import MinCovDet
 
-from benchmarks.speed.timing import Ratio, report, seconds_in_turns
+from benchmarks.tables import Table
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import OUTLIER, Sample, ScatterModel
 from rfm_stream.sklearn import FusedCovariance
 
-Case = tuple[int, int, float, int]  # rows, columns, the share of outliers, and a seed
-Seeds = dict[tuple[int, int], int]  # how many, by rows and columns
-SHARES = 0.0, 0.2, 0.4
-# One fit of the peer takes up to a minute at 100,000 rows, and several at a million.
-PEER_SEEDS: Seeds = {
-    (rows, columns): seeds
-    for rows, seeds in {50: 40, 200: 20, 1000: 10, 10_000: 4, 100_000: 2}.items()
-    for columns in (2, 5, 20, 50)
-}
-CLEAN_SEEDS: Seeds = {
-    (100_000, 2): 30,
-    (100_000, 5): 30,
-    (1_000_000, 2): 10,
-    (1_000_000, 5): 10,
-    (1_000_000, 20): 2,
-    (1_000_000, 50): 1,
-}
-TIMED = (1000, 2), (1000, 5), (1000, 20), (1000, 50), (10_000, 5), (10_000, 50), (100_000, 5)
+OUTLIER_SHARES = (0.0, 0.2, 0.4)
+# The number of seeds, by rows. One fit of MinCovDet takes up to a minute at 100,000 rows.
+MINCOVDET_SEEDS = {50: 40, 200: 20, 1000: 10, 10_000: 4, 100_000: 2}
+MINCOVDET_COLUMNS = (2, 5, 20, 50)
 
 
-def drawn(rows: int, columns: int, share: float, seed: int) -> Sample:
-    random = np.random.default_rng([rows, columns, seed])
-    return ScatterModel(columns).draw(random, random.permutation(rows) < share * rows)
+class Size(NamedTuple):
+    rows: int
+    columns: int
+    seeds: int
 
 
-def peer_fit(case: Case, cache: Path | None) -> Floats:
-    """The location, and under it the covariance."""
-    file = cache and cache / f"{'-'.join(map(str, case))}.npy"
-    if file and file.exists():
-        return np.load(file)
-    peer = MinCovDet(random_state=0).fit(drawn(*case).rows)
-    fitted = np.vstack([peer.location_, peer.covariance_])
-    if file:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        np.save(file, fitted)
-    return fitted
+CLEAN_SIZES = [
+    Size(100_000, 2, seeds=30),
+    Size(100_000, 5, seeds=30),
+    Size(1_000_000, 2, seeds=10),
+    Size(1_000_000, 5, seeds=10),
+    Size(1_000_000, 20, seeds=2),
+    Size(1_000_000, 50, seeds=1),
+]
 
 
-def clean_fit(case: Case) -> Floats:
-    """What would be known if the outliers were."""
-    rows, labels = drawn(*case)
+class Draw(NamedTuple):
+    """All that decides a sample of the model."""
+
+    rows: int
+    columns: int
+    outlier_share: float
+    seed: int
+
+    def sample(self) -> Sample:
+        random = np.random.default_rng([self.rows, self.columns, self.seed])
+        outlying = random.permutation(self.rows) < self.outlier_share * self.rows
+        return ScatterModel(self.columns).draw(random, outlying)
+
+
+class Moments(NamedTuple):
+    location: Floats
+    covariance: Floats
+
+
+Fitter = Callable[[Draw], Moments]
+
+
+def against_mincovdet(most_rows: int, seeds: int, cache: Path) -> Table:
+    sizes = [
+        Size(rows, columns, max(seeds, MINCOVDET_SEEDS[rows]))
+        for rows, columns in product(MINCOVDET_SEEDS, MINCOVDET_COLUMNS)
+    ]
+    return _ratios(sizes, most_rows, partial(_mincovdet_fit, cache=cache))
+
+
+def against_clean_rows(most_rows: int) -> Table:
+    return _ratios(CLEAN_SIZES, most_rows, _clean_fit)
+
+
+def _our_fit(draw: Draw) -> Moments:
+    fitted = FusedCovariance().fit(draw.sample().rows)
+    return Moments(fitted.location_, fitted.covariance_)
+
+
+def _mincovdet_fit(draw: Draw, cache: Path) -> Moments:
+    file = cache / f"{'-'.join(map(str, draw))}.npz"
+    if not file.exists():
+        fitted = MinCovDet(random_state=0).fit(draw.sample().rows)
+        cache.mkdir(parents=True, exist_ok=True)
+        np.savez(file, location=fitted.location_, covariance=fitted.covariance_)
+    with np.load(file) as saved:
+        return Moments(saved["location"], saved["covariance"])
+
+
+def _clean_fit(draw: Draw) -> Moments:
+    """The plain mean and covariance that one would get if the outliers were known."""
+    rows, labels = draw.sample()
     clean = rows[labels != OUTLIER]
-    return np.vstack([clean.mean(axis=0), np.cov(clean.T)])
+    return Moments(clean.mean(axis=0), np.cov(clean.T))
 
 
-def errors(cases: list[Case], other: Callable[[Case], Floats]) -> Floats:
-    """Ours over the other's, of the location and of the covariance, each a mean over the cases."""
-    truth, found = ScatterModel(cases[0][1]).truth["scatter"], []
-    for case in cases:
-        ours = FusedCovariance().fit(drawn(*case).rows)
-        fits = np.vstack([ours.location_, ours.covariance_]), other(case)
-        found.append([[norm(fit[0]), norm(fit[1:] - truth)] for fit in fits])
-    return np.divide(*np.mean(found, axis=0))
+def _mean_errors(fitter: Fitter, size: Size, outlier_share: float) -> Floats:
+    """The error of the location, and that of the covariance."""
+    truth = ScatterModel(size.columns).truth["scatter"]
+    errors = []
+    for seed in range(size.seeds):
+        moments = fitter(Draw(size.rows, size.columns, outlier_share, seed))
+        errors.append([norm(moments.location), norm(moments.covariance - truth)])
+    return np.mean(errors, axis=0)
 
 
-def print_errors(table: Seeds, most_rows: int, other: Callable[[Case], Floats]) -> None:
-    print("| Rows | Columns | Seeds |", *(f"{share:.0%} outliers |" for share in SHARES))
-    print("|---" * (3 + len(SHARES)) + "|")
-    for (rows, columns), seeds in table.items():
-        if rows <= most_rows:
-            cases = ([(rows, columns, share, seed) for seed in range(seeds)] for share in SHARES)
-            cells = ("{:.2f}, {:.2f} |".format(*errors(each, other)) for each in cases)
-            print(f"| {rows:,} | {columns} | {seeds} |", *cells, flush=True)
-
-
-def speeds(shapes: Iterable[tuple[int, int]]) -> Iterator[Ratio]:
-    for shape in shapes:
-        rows = drawn(*shape, 0.2, 0).rows
-        ours, alone = seconds_in_turns(
-            *(partial(FusedCovariance(n_jobs=jobs).fit, rows) for jobs in (-1, 1))
-        )
-        start = time.perf_counter()
-        MinCovDet(random_state=0).fit(rows)
-        theirs = time.perf_counter() - start
-        work, note = f"`fit`, {shape[0]:,} x {shape[1]}", f"{theirs / alone:,.0f} on one thread"
-        yield Ratio(work, "MinCovDet", ours, theirs, 100, note=note)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", nargs="?", choices=["speed", "error", "clean"], default="speed")
-    parser.add_argument("--rows", type=int, default=1_000_000, help="the most, for errors")
-    parser.add_argument("--seeds", type=int, default=1, help="the fewest, against the peer")
-    parser.add_argument("--cache", type=Path)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")  # both warn of 50 rows in 50 columns
-    if arguments.table == "speed":
-        report(speeds(TIMED))
-    elif arguments.table == "error":
-        seeds = {shape: max(count, arguments.seeds) for shape, count in PEER_SEEDS.items()}
-        print_errors(seeds, arguments.rows, partial(peer_fit, cache=arguments.cache))
-    else:
-        print_errors(CLEAN_SEEDS, arguments.rows, clean_fit)
+def _ratios(sizes: list[Size], most_rows: int, other_fit: Fitter) -> Table:
+    warnings.simplefilter("ignore")  # both libraries warn of 50 rows in 50 columns
+    yield "Rows", "Columns", "Seeds", *(f"{share:.0%} outliers" for share in OUTLIER_SHARES)
+    for size in sizes:
+        if size.rows > most_rows:
+            continue
+        cells = []
+        for share in OUTLIER_SHARES:
+            ratios = _mean_errors(_our_fit, size, share) / _mean_errors(other_fit, size, share)
+            cells.append(", ".join(f"{ratio:.2f}" for ratio in ratios))
+        yield *size, *cells

@@ -1,21 +1,21 @@
-"""Accuracy with missing and bad cells, on seeded models of 20 columns.
+"""Accuracy with missing and bad cells, on seeded normal models of 20 columns."""
 
-    python -m benchmarks.accuracy.cells [SECTION ...]
-
-Each section prints a Markdown table. Without a name, all of them run.
-"""
-
-import sys
 from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.accuracy.tasks import Table, fit, print_sections
+from benchmarks.accuracy.models import fit
+from benchmarks.tables import Table
 from rfm_stream import Clusters, Curves, Location, Scatter
 from rfm_stream.arrays import Floats
+from rfm_stream.tasks.base import Task
 
-WIDTH, ROWS, SEEDS = 20, 20_000, 4
-Spoiler = Callable[[Floats, Floats, np.random.Generator], None]  # of rows with this covariance
+WIDTH = 20
+ROWS = 20_000
+SEEDS = 4
+
+# A spoiler changes rows in place. It is given the rows, their true covariance and a generator.
+Spoiler = Callable[[Floats, Floats, np.random.Generator], None]
 
 
 def _factors() -> Floats:
@@ -34,6 +34,8 @@ MODELS = {
 
 
 def missing(share: float) -> Spoiler:
+    """Empty this share of the cells, at random."""
+
     def spoil(rows: Floats, truth: Floats, random: np.random.Generator) -> None:
         rows[random.random(rows.shape) < share] = np.nan
 
@@ -41,14 +43,16 @@ def missing(share: float) -> Spoiler:
 
 
 def stretches(rows: Floats, truth: Floats, random: np.random.Generator) -> None:
-    """Each column is out twice for 1,500 rows, which is 15% of its cells."""
+    """Empty each column twice for 1,500 rows, which is 15% of its cells."""
+    length = 1500
     for column in rows.T:
         for half in np.array_split(column, 2):
-            half[random.integers(len(half) - 1500) :][:1500] = np.nan
+            start = random.integers(len(half) - length)
+            half[start : start + length] = np.nan
 
 
 def moved(share: float, by: float) -> Spoiler:
-    """All one way, which is the harder case for a location, or else either way."""
+    """Move this share of the cells: in half of the draws all upwards, and else up or down."""
 
     def spoil(rows: Floats, truth: Floats, random: np.random.Generator) -> None:
         signs = random.choice([-1, 1], rows.shape) if random.random() < 0.5 else 1
@@ -70,11 +74,14 @@ def opposed(rows: Floats, truth: Floats, random: np.random.Generator) -> None:
 
 
 def bad_rows(share: float, width: float = 1.0, distance: float | None = None) -> Spoiler:
-    """6 standard deviations out in each column, or at this distance along the thinnest axis."""
+    """Put whole rows 6 sd out in each column, or at `distance` along the thinnest axis."""
 
     def spoil(rows: Floats, truth: Floats, random: np.random.Generator) -> None:
-        values, vectors = np.linalg.eigh(truth)
-        centre = 6 if distance is None else distance * values[0] ** 0.5 * vectors[:, 0]
+        if distance is None:
+            centre = 6
+        else:
+            variances, axes = np.linalg.eigh(truth)
+            centre = distance * variances[0] ** 0.5 * axes[:, 0]
         bad = random.random(len(rows)) < share
         rows[bad] = rows[bad] * width + centre
 
@@ -82,7 +89,7 @@ def bad_rows(share: float, width: float = 1.0, distance: float | None = None) ->
 
 
 def spoilt(truth: Floats, spoilers: list[Spoiler], count: int, seed: int) -> tuple[Floats, Floats]:
-    """The rows, and what they were when clean."""
+    """Rows of this covariance after the spoilers, and the same rows before them."""
     random = np.random.default_rng(seed)
     clean = random.normal(size=(count, len(truth))) @ np.linalg.cholesky(truth).T
     rows = clean.copy()
@@ -95,23 +102,25 @@ def error_ratio(
     estimator: str, truth: Floats, spoilers: list[Spoiler], seeds: int = SEEDS
 ) -> float:
     """Frobenius error over that of the clean, complete rows' covariance, as root mean squares."""
-    ours = theirs = 0.0
+    our_squares = 0.0
+    clean_squares = 0.0
     for seed in range(seeds):
         rows, clean = spoilt(truth, spoilers, ROWS, seed)
         scatter = fit(rows, task=Scatter(estimator=estimator, missing="keep")).scatter
-        ours += np.sum((scatter - truth) ** 2)
-        theirs += np.sum((np.cov(clean.T) - truth) ** 2)
-    return (ours / theirs) ** 0.5
+        our_squares += np.sum((scatter - truth) ** 2)
+        clean_squares += np.sum((np.cov(clean.T) - truth) ** 2)
+    return (our_squares / clean_squares) ** 0.5
 
 
 def _ratios(estimator: str, cases: dict[str, list[Spoiler]]) -> Table:
     yield "Rows", *MODELS
     for name, spoilers in cases.items():
-        yield name, *(f"{error_ratio(estimator, each, spoilers):.2f}" for each in MODELS.values())
+        ratios = [error_ratio(estimator, truth, spoilers) for truth in MODELS.values()]
+        yield name, *(f"{ratio:.2f}" for ratio in ratios)
 
 
 def cellwise() -> Table:
-    """Scatter error over that of the clean, complete rows. 20 windows of 1,000, four seeds."""
+    """The error ratios of `cellwise`, in 20 windows of 1,000 with four seeds."""
     cases = {
         "Clean": [],
         "15% missing": [missing(0.15)],
@@ -139,7 +148,7 @@ def cellwise() -> Table:
 
 
 def mcd() -> Table:
-    """The same for `mcd`."""
+    """The error ratios of `mcd` with `missing="keep"`, in 20 windows of 1,000 with four seeds."""
     cases = {
         "Clean": [],
         "15% missing": [missing(0.15)],
@@ -162,29 +171,36 @@ def flagged() -> Table:
         "`curves`": Curves(missing="keep"),
         "`clusters`": Clusters(2, missing="keep"),
     }
-    for tails in ("Normal", "t, 8 degrees of freedom"):
+    for tails, freedom in (("Normal", None), ("t, 8 degrees of freedom", 8)):
         for name, task in tasks.items():
-            cells = []
-            for share in shares:
-                rows, _ = spoilt(MODELS["Chain, 0.6"], [missing(share)], ROWS + 200_000, 0)
-                random = np.random.default_rng(1)
-                if tails != "Normal":
-                    rows /= np.sqrt(random.chisquare(8, (len(rows), 1)) / 8)
-                rows += 20 * random.integers(getattr(task, "k", 1), size=(len(rows), 1))
-                cells.append(f"{fit(rows[:ROWS], task=task).score(rows[ROWS:]).outlier.mean():.2%}")
-            yield name, tails, *cells
+            yield name, tails, *(f"{_share_flagged(task, share, freedom):.2%}" for share in shares)
 
 
-def named() -> Table:
-    """With 10% missing and 5% of cells moved by 6 sd: what `bad_cells` and `impute` make of it."""
+def _share_flagged(task: Task, missing_share: float, freedom: int | None) -> float:
+    rows, _ = spoilt(MODELS["Chain, 0.6"], [missing(missing_share)], ROWS + 200_000, 0)
+    random = np.random.default_rng(1)
+    if freedom is not None:
+        rows /= np.sqrt(random.chisquare(freedom, (len(rows), 1)) / freedom)
+    if isinstance(task, Clusters):
+        rows += 20 * random.integers(task.k, size=(len(rows), 1))
+
+    result = fit(rows[:ROWS], task=task)
+    return result.score(rows[ROWS:]).outlier.mean()
+
+
+def bad_cells() -> Table:
+    """What `Result.bad_cells` and `impute` make of 10% missing cells and 5% moved by 6 sd."""
     yield "Model", "Bad cells found", "Good cells called bad", "Error of their replacements, in sd"
     for name, truth in MODELS.items():
         rows, clean = spoilt(truth, [moved(0.05, 6), missing(0.1)], ROWS, 0)
         result = fit(rows, task=Scatter(estimator="cellwise", missing="keep"))
-        found, bad = result.bad_cells(rows), np.abs(rows - clean) > 1
-        error = (result.impute(rows, bad=True) - clean)[bad].std()
-        yield name, f"{found[bad].mean():.1%}", f"{found[rows == clean].mean():.2%}", f"{error:.2f}"
-
-
-if __name__ == "__main__":
-    print_sections([cellwise, mcd, flagged, named], sys.argv[1:])
+        called_bad = result.bad_cells(rows)
+        bad = np.abs(rows - clean) > 1
+        good = rows == clean
+        errors = result.impute(rows, bad=True) - clean
+        yield (
+            name,
+            f"{called_bad[bad].mean():.1%}",
+            f"{called_bad[good].mean():.2%}",
+            f"{errors[bad].std():.2f}",
+        )

@@ -11,4 +11,5 @@ def matching_error(truth: Ints, found: Ints) -> float:
     size = max(truth.max(), found.max()) + 2
     counts = np.zeros((size, size))
     np.add.at(counts, (truth + 1, found + 1), 1)
-    return 1 - counts[linear_sum_assignment(counts, maximize=True)].sum() / len(truth)
+    pairing = linear_sum_assignment(counts, maximize=True)
+    return 1 - counts[pairing].sum() / len(truth)

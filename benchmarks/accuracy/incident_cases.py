@@ -16,25 +16,45 @@ HEALTHY = (
     "normal", "skewed", "spiky", "on and off", "mostly constant", "counts", "autocorrelated",
     "drifting", "daily cycle", "office hours",
 )  # fmt: skip
-FAULTS = (
-    "a noon with a night's traffic", "a counter that stops", "a new set point", "a stuck sensor",
-    "two columns part", "one column of 500",
-)  # fmt: skip
+
+# The columns of a faulty series. Any further ones are normal noise.
+TRAFFIC, COUNTER, SET_POINT, SENSOR, LOAD, FOLLOWER = range(6)
+
+
+class Fault(NamedTuple):
+    column: int
+    lasts: bool  # to the end of the series, and not for two hours only
+    width: int = 6
+
+
+_FAULTS = {
+    "a noon with a night's traffic": Fault(TRAFFIC, lasts=False),
+    "a counter that stops": Fault(COUNTER, lasts=True),
+    "a new set point": Fault(SET_POINT, lasts=True),
+    "a stuck sensor": Fault(SENSOR, lasts=True),
+    "two columns part": Fault(FOLLOWER, lasts=False),
+    "one column of 500": Fault(317, lasts=False, width=500),
+}
+FAULTS = tuple(_FAULTS)
 
 
 class Case(NamedTuple):
+    """The rows of one key."""
+
     times: Ints
     values: Floats
-    every: int
+    every: int  # the length of a tick
     start: int = 0  # the fault's first row
     culprits: frozenset[str] = frozenset()
 
 
-def _memory(rng: np.random.Generator, rows: int, keep: float) -> Floats:
+def _autocorrelated(rng: np.random.Generator, rows: int, keep: float) -> Floats:
+    """Normal noise of variance 1, with the correlation `keep` between neighbours."""
     return lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.normal(size=rows))
 
 
 def _daylight(times: Ints) -> Floats:
+    """A wave that is 0 at midnight and 1 at noon."""
     return 0.5 - 0.5 * np.cos(2 * np.pi * (times % DAY) / DAY)
 
 
@@ -58,84 +78,125 @@ def _column(kind: str, rng: np.random.Generator, times: Ints) -> Floats:
         case "counts":
             return rng.poisson(rng.choice([0.05, 0.5, 3, 40]), rows).astype(float)
         case "autocorrelated":
-            return _memory(rng, rows, rng.choice([0.9, 0.95, 0.99]))
+            return _autocorrelated(rng, rows, rng.choice([0.9, 0.95, 0.99]))
         case "drifting":
             walk = rng.normal(size=rows).cumsum() * rng.choice([0, 0.05, 0.3])
             return noise + walk + np.arange(rows) * rng.choice([0, 0.002, 0.02])
         case "daily cycle":
             return (100 + 900 * _daylight(times)) * (1 + 0.05 * noise)
         case _:
-            hour, weekday = times % DAY / (DAY / 24), (times - MONDAY) // DAY % 7
+            hour = times % DAY / (DAY / 24)
+            weekday = (times - MONDAY) // DAY % 7
             busy = (hour >= 9) & (hour < 17) & (weekday < 5)
             return (20 + 80 * busy) * (1 + 0.08 * noise)
 
 
+def _times(rng: np.random.Generator, rows: int, seconds: int) -> Ints:
+    """Evenly spaced times, from midnight of a random day of the week."""
+    return MONDAY + rng.integers(7) * DAY + seconds * SECOND * np.arange(rows)
+
+
 def healthy(kind: str, seed: int, rows: int = 20_000, width: int = 4, seconds: int = 300) -> Case:
-    """Independent columns of one kind, from a random day of the week on."""
+    """Independent columns of one of the `HEALTHY` kinds."""
     rng = np.random.default_rng([seed, HEALTHY.index(kind)])
-    times = MONDAY + rng.integers(7) * DAY + seconds * SECOND * np.arange(rows)
+    times = _times(rng, rows, seconds)
     values = np.column_stack([_column(kind, rng, times) for _ in range(width)])
     return Case(times, values, seconds * SECOND)
 
 
+def _machine(rng: np.random.Generator, times: Ints, width: int) -> Floats:
+    """The rows of a faulty series, before any fault."""
+    rows = len(times)
+    load = _autocorrelated(rng, rows, 0.5)
+    values = rng.normal(size=(rows, width))
+    values[:, TRAFFIC] = (100 + 900 * _daylight(times)) * (1 + 0.05 * values[:, TRAFFIC])
+    values[:, COUNTER] = rng.poisson(20, rows)
+    values[:, SET_POINT] = 180 + 2 * values[:, SET_POINT]
+    values[:, SENSOR] = 60 + _autocorrelated(rng, rows, 0.9)
+    values[:, LOAD] = 120 + 5 * load
+    values[:, FOLLOWER] = 40 + 2 * load + 0.3 * values[:, FOLLOWER]
+    return values
+
+
+def _spoil(rng: np.random.Generator, column: int, stretch: Floats) -> None:
+    """Give a stretch of a column the fault that this column can have."""
+    # Both are drawn for every fault. The published figures rest on this order of draws.
+    night_traffic = 100 + 5 * rng.normal(size=len(stretch))
+    unrelated_to_load = 40 + 2 * rng.normal(size=len(stretch))
+    if column == TRAFFIC:
+        stretch[:] = night_traffic
+    elif column == COUNTER:
+        stretch[:] = 0
+    elif column == SENSOR:
+        stretch[:] = stretch[0]
+    elif column == FOLLOWER:
+        stretch[:] = unrelated_to_load
+    else:
+        stretch += 12
+
+
 def faulty(kind: str, seed: int, bad_days: float = 0, days: int = 20, seconds: int = 300) -> Case:
-    """The fault starts at 11:00 after `days`. A share of the earlier days had it for two hours."""
+    """A series with one of the `FAULTS`, which starts at 11:00 after `days`.
+
+    A share `bad_days` of the earlier days had the same fault for two hours.
+    """
+    fault = _FAULTS[kind]
     rng = np.random.default_rng([seed, FAULTS.index(kind)])
     day = 86_400 // seconds
-    rows, hours = (days + 4) * day, day // 12
-    times = MONDAY + rng.integers(7) * DAY + seconds * SECOND * np.arange(rows)
-    load = _memory(rng, rows, 0.5)
-    values = rng.normal(size=(rows, 500 if kind == FAULTS[5] else 6))
-    values[:, 0] = (100 + 900 * _daylight(times)) * (1 + 0.05 * values[:, 0])
-    values[:, 1] = rng.poisson(20, rows)
-    values[:, 2] = 180 + 2 * values[:, 2]
-    values[:, 3] = 60 + _memory(rng, rows, 0.9)
-    values[:, 4] = 120 + 5 * load
-    values[:, 5] = 40 + 2 * load + 0.3 * values[:, 5]
-    column = (0, 1, 2, 3, 5, 317)[FAULTS.index(kind)]
+    two_hours = day // 12
+    times = _times(rng, (days + 4) * day, seconds)
+    values = _machine(rng, times, fault.width)
+    column = values[:, fault.column]
 
-    def spoil(first: int, length: int) -> None:
-        part = values[first : first + length, column]
-        part[:] = (
-            100 + 5 * rng.normal(size=len(part)),
-            0,
-            part + 12,
-            part[0],
-            40 + 2 * rng.normal(size=len(part)),
-            part + 12,
-        )[FAULTS.index(kind)]
+    for bad_day in rng.choice(days, round(bad_days * days), replace=False):
+        first = bad_day * day + rng.integers(9 * day // 24, 13 * day // 24)
+        _spoil(rng, fault.column, column[first : first + two_hours])
 
-    for earlier in rng.choice(days, round(bad_days * days), replace=False):
-        spoil(earlier * day + rng.integers(9 * day // 24, 13 * day // 24), hours)
     start = days * day + 11 * day // 24
-    spoil(start, rows if kind in FAULTS[1:4] else hours)
-    culprits = {"c4", "c5"} if kind == FAULTS[4] else {f"c{column}"}
+    end = len(times) if fault.lasts else start + two_hours
+    _spoil(rng, fault.column, column[start:end])
+
+    culprits = {f"c{fault.column}"}
+    if fault.column == FOLLOWER:
+        culprits.add(f"c{LOAD}")
     return Case(times, values, seconds * SECOND, start, frozenset(culprits))
 
 
-def openings(case: Case, task: Series | None = None) -> list[tuple[int, list[dict]]]:
-    """The row and the columns of each incident."""
-    names = [f"c{j}" for j in range(case.values.shape[1])]
-    update = (task or Series()).detector().update(case.times, case.values, names, case.every)
+class Opening(NamedTuple):
+    row: int
+    columns: list[dict]
+
+
+def openings(case: Case, task: Series | None = None) -> list[Opening]:
+    """The incidents that the detector opens in a series."""
+    if task is None:
+        task = Series()
+    names = [f"c{column}" for column in range(case.values.shape[1])]
+    update = task.detector().update(case.times, case.values, names, case.every)
     return [
-        (row_of(case.times, message["opened"]), message["columns"])
+        Opening(row_of(case.times, message["opened"]), message["columns"])
         for message in update.incidents
         if message["state"] == "open"
     ]
 
 
 def row_of(times: Ints, text: str) -> int:
-    return int(times.searchsorted(round(datetime.fromisoformat(text).timestamp() * SECOND)))
+    """The row of a time as an incident writes it."""
+    time = round(datetime.fromisoformat(text).timestamp() * SECOND)
+    return int(times.searchsorted(time))
 
 
 def verdict(case: Case, task: Series | None = None) -> str:
-    """ "right" for exactly one incident, within 16 rows, with the right columns first."""
-    after = [found for found in openings(case, task) if found[0] >= case.start]
-    if not after:
+    """A fault is "right" if it gives exactly one incident, in 16 rows, with its columns first."""
+    since_fault = [opening for opening in openings(case, task) if opening.row >= case.start]
+    if not since_fault:
         return "missed"
-    row, columns = after[0]
-    if row >= case.start + 16:
+    first = since_fault[0]
+    if first.row >= case.start + 16:
         return "late"
-    if {column["name"] for column in columns[: len(case.culprits)]} != case.culprits:
+    named_first = {column["name"] for column in first.columns[: len(case.culprits)]}
+    if named_first != case.culprits:
         return "wrong columns"
-    return "right" if len(after) == 1 else "repeated"
+    if len(since_fault) > 1:
+        return "repeated"
+    return "right"

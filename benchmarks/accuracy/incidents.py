@@ -1,15 +1,13 @@
-"""python -m benchmarks.accuracy.incidents [synthetic] [labelled DATA] [ablation
-DATA]: how well it detects.
+"""How well the detector finds incidents, in synthetic series and in labelled ones.
 
-DATA is a folder of sets, each with its series and `labels.json`. They are scored by the rules of
-`score_incidents`, but in this process, which is a hundred times quicker than a command a series.
+Labelled series are scored by the rules of score_incidents.py. Here they go straight to the
+detector, which is a hundred times quicker than a command for each series.
 """
 
 import gzip
-import json
-import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,22 +15,34 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.accuracy import score_incidents
 from benchmarks.accuracy.incident_cases import (
     FAULTS,
     HEALTHY,
+    Case,
     faulty,
     healthy,
     openings,
     row_of,
     verdict,
 )
-from rfm_stream.arrays import Floats, Ints
+from benchmarks.accuracy.score_incidents import Figures, Run, Span, read_labels, score, set_folders
+from benchmarks.tables import Table
 from rfm_stream.detection.detector import Detector
 from rfm_stream.detection.tuning import TUNING, Tuning
 from rfm_stream.tasks.series import Series
 
 FIRST_SEED = 1000  # the constants were chosen on lower ones
+WIDE_FAULT = "one column of 500"  # it is slow, and so gets fewer series
+WIDTHS_AND_SECONDS = [(1, 300), (4, 300), (1, 60), (8, 300), (3, 60), (2, 900)]
+
+# Whether a set's series of this number belongs to the part.
+PARTS: dict[str, Callable[[int], bool]] = {
+    "all": lambda number: True,
+    "tuned on": lambda number: number % 4 != 2,
+    "kept out": lambda number: number % 4 == 2,
+}
+
+# The changes to the detector's constants that switch each rule off.
 NEVER = 1e9
 WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
@@ -56,98 +66,124 @@ WITHOUT: dict[str, dict[str, Any]] = {
 }
 
 
-@cache
-def read(file: Path) -> tuple[Ints, Floats, int]:
-    """Each row's tick, the values, and the length of a tick."""
-    with gzip.open(file, "rt") as lines:
-        rows = [line.split(",") for line in list(lines)[1:]]
-    times = np.array([row[0].rstrip("Z") for row in rows], "datetime64[us]").astype(np.int64)
-    every = int(np.median(np.diff(times[:500])))
-    return times // every * every, np.array([row[1:] for row in rows], float), every
+def healthy_series() -> Table:
+    yield "Healthy series", "False incidents in 10,000 rows"
+    for kind in HEALTHY:
+        yield kind, f"{_false_rate(kind, 12):.2f}"
 
 
-def tuned(tuning: Tuning) -> Any:
+def faulty_series() -> Table:
+    yield "Fault", "Clean history", "30% of days had it"
+    for kind in FAULTS:
+        series = 3 if kind == WIDE_FAULT else 12
+        cells = []
+        for bad_days in (0, 0.3):
+            counts = _verdicts(kind, bad_days, series).most_common()
+            cells.append(", ".join(f"{count} {outcome}" for outcome, count in counts))
+        yield kind, *cells
+
+
+def labelled(data: Path, sets: Sequence[str]) -> Table:
+    folders = set_folders(data, sets)
+    yield "Series", *_headings(folders)
+    for part in PARTS:
+        yield part, *_cells(folders, part)
+
+
+def ablation(data: Path, sets: Sequence[str]) -> Table:
+    """The figures without each rule in turn. The last two columns are of small synthetic runs.
+
+    Differences of 0.01 or 0.02 in F1 are one or two incidents. Four rules earn nothing here, and
+    stay for cases that these runs hardly hold:
+
+    - Jumps see a second fault after an accepted change.
+    - With the room for the first climb, they keep a key that starts at night from alarming on its
+      first morning.
+    - Room for rare changes takes nearly constant columns from 0.21 false incidents in 10,000 rows
+      to none.
+    - The test that a signal helps also chooses the range that is shown.
+    """
+    folders = set_folders(data, sets)
+    narrow_faults = [kind for kind in FAULTS if kind != WIDE_FAULT]
+    yield "Without", *_headings(folders), "False in 10,000", "Faults right, of 10"
+    for rule, changes in WITHOUT.items():
+        with _tuned(TUNING._replace(**changes)):
+            false_rate = np.mean([_false_rate(kind, 2) for kind in HEALTHY])
+            right = sum(_verdicts(kind, 0.3, 2)["right"] for kind in narrow_faults)
+            cells = _cells(folders, "all")
+        yield rule, *cells, f"{false_rate:.2f}", right
+
+
+def _false_rate(kind: str, series: int) -> float:
+    """Incidents in 10,000 rows, learning included, over several widths and cadences."""
+    rows = 20_000
+    incidents = 0
+    for number in range(series):
+        width, seconds = WIDTHS_AND_SECONDS[number % len(WIDTHS_AND_SECONDS)]
+        incidents += len(openings(healthy(kind, FIRST_SEED + number, rows, width, seconds)))
+    return incidents / series / (rows / 10_000)
+
+
+def _verdicts(kind: str, bad_days: float, series: int) -> Counter[str]:
+    cadences = [300] if kind == WIDE_FAULT else [300, 300, 60, 600]
+    counts: Counter[str] = Counter()
+    for number in range(series):
+        seconds = cadences[number % len(cadences)]
+        case = faulty(kind, FIRST_SEED + number, bad_days, seconds=seconds)
+        counts[verdict(case)] += 1
+    return counts
+
+
+def _tuned(tuning: Tuning) -> AbstractContextManager[object]:
     """While this is entered, `Series` makes its detectors with these constants."""
-    detector = lambda *_: Detector(None, None, "auto", 1.0, None, "UTC", tuning)  # noqa: E731
+
+    def detector(_task: Series) -> Detector:
+        return Detector(None, None, "auto", 1.0, None, "UTC", tuning)
+
     return patch.object(Series, "detector", detector)
 
 
-def spans(_: object, file: Path) -> tuple[list[tuple[int, int]], int]:
-    ticks, values, every = read(file)
-    times, first = np.unique(ticks, return_index=True)
-    names = [str(column) for column in range(values.shape[1])]
-    messages = Series().detector().update(times, values[first], names, every).incidents
-    latest = {message["id"]: message for message in messages}.values()
-    last = len(ticks) - 1
-    return [
-        (row_of(ticks, m["opened"]), row_of(ticks, m["closed"]) if m["closed"] else last)
-        for m in latest
-    ], len(ticks)
+@cache
+def _read(file: Path) -> Case:
+    """A labelled series, with each row's time rounded down to its tick."""
+    with gzip.open(file, "rt") as lines:
+        next(lines)  # the header
+        rows = [line.split(",") for line in lines]
+    times = np.array([row[0].rstrip("Z") for row in rows], "datetime64[us]").astype(np.int64)
+    values = np.array([row[1:] for row in rows], float)
+    every = int(np.median(np.diff(times[:500])))
+    return Case(times // every * every, values, every)
 
 
-def labelled(data: Path, part: str = "all") -> dict[str, dict[str, float]]:
-    """Every fourth series, from the third on, was kept out of tuning."""
-    figures = {}
-    for path in sorted(data.glob("*/labels.json")):
-        series = enumerate(json.loads(path.read_text()).items())
-        labels = dict(s for i, s in series if part == "all" or (i % 4 == 2) == (part == "kept out"))
-        figures[path.parent.name] = score_incidents.score([], path.parent, labels, spans)
-    return figures
+def _detect(file: Path) -> Run:
+    case = _read(file)
+    ticks, first_rows = np.unique(case.times, return_index=True)
+    names = [str(column) for column in range(case.values.shape[1])]
+    update = Series().detector().update(ticks, case.values[first_rows], names, case.every)
+
+    latest_messages = {message["id"]: message for message in update.incidents}
+    spans = []
+    for message in latest_messages.values():
+        last = len(case.times) - 1
+        if message["closed"]:
+            last = row_of(case.times, message["closed"])
+        spans.append(Span(row_of(case.times, message["opened"]), last))
+    return Run(spans, len(case.times))
 
 
-def false_rate(kind: str, series: int) -> float:
-    """Incidents in 10,000 rows, learning included, over several widths and cadences."""
-    shapes = [(1, 300), (4, 300), (1, 60), (8, 300), (3, 60), (2, 900)]
-    cases = (healthy(kind, FIRST_SEED + i, 20_000, *shapes[i % 6]) for i in range(series))
-    return sum(len(openings(case)) for case in cases) / series / 2
+def _headings(folders: list[Path]) -> list[str]:
+    return [*(folder.name for folder in folders), "Mean", "NAB score", "Normal time in alarm"]
 
 
-def verdicts(kind: str, bad_days: float, series: int) -> Counter[str]:
-    cadences = [300] if kind == FAULTS[5] else [300, 300, 60, 600]
-    return Counter(
-        verdict(faulty(kind, FIRST_SEED + i, bad_days, seconds=cadences[i % len(cadences)]))
-        for i in range(series)
-    )
+def _cells(folders: list[Path], part: str) -> list[str]:
+    """The figures of one part of the series, under `_headings`."""
+    by_set: dict[str, Figures] = {}
+    for folder in folders:
+        numbered = enumerate(read_labels(folder))
+        labels = [label for number, label in numbered if PARTS[part](number)]
+        by_set[folder.name] = score(labels, _detect)
 
-
-def cells(figures: dict[str, dict[str, float]]) -> Iterator[str]:
-    yield from (f"{each['f1']:.2f}" for each in figures.values())
-    yield f"{np.mean([each['f1'] for each in figures.values()]):.2f}"
-    yield "".join(f"{each['nab']:.0f}" for each in figures.values() if "nab" in each)
-    yield f"{np.mean([each['normal_time_alarmed'] for each in figures.values()]):.1%}"
-
-
-def row(*entries: str, head: bool = False) -> None:
-    print(
-        "| " + " | ".join(entries) + " |" + ("\n" + "|---" * len(entries) + "|") * head, flush=True
-    )
-
-
-def main(what: str = "synthetic", folder: str = "") -> None:
-    if what == "synthetic":
-        row("Healthy series", "False incidents in 10,000 rows", head=True)
-        for kind in HEALTHY:
-            row(kind, f"{false_rate(kind, 12):.2f}")
-        print()
-        row("Fault", "Clean history", "30% of days had it", head=True)
-        for kind in FAULTS:
-            counts = (verdicts(kind, share, 3 if kind == FAULTS[5] else 12) for share in (0, 0.3))
-            row(kind, *(", ".join(f"{n} {v}" for v, n in c.most_common()) for c in counts))
-        return
-    data = Path(folder)
-    head = (*labelled(data), "Mean", "NAB score", "Normal time in alarm")
-    if what == "labelled":
-        row("Series", *head, head=True)
-        for part in ("all", "tuned on", "kept out"):
-            row(part, *cells(labelled(data, part)))
-        return
-    row("Without", *head, "False in 10,000", "Faults right, of 10", head=True)
-    for name, changes in WITHOUT.items():
-        with tuned(TUNING._replace(**changes)):
-            false = np.mean([false_rate(kind, 2) for kind in HEALTHY])
-            right = sum(verdicts(kind, 0.3, 2)["right"] for kind in FAULTS[:5])
-            row(name, *cells(labelled(data)), f"{false:.2f}", str(right))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+    f1s = [figures.f1 for figures in by_set.values()]
+    nab = f"{by_set['nab'].nab:.0f}" if "nab" in by_set else ""
+    in_alarm = np.mean([figures.normal_time_in_alarm for figures in by_set.values()])
+    return [*(f"{f1:.2f}" for f1 in f1s), f"{np.mean(f1s):.2f}", nab, f"{in_alarm:.1%}"]

@@ -3,6 +3,18 @@
 n is the number of rows and m the number of windows.
 """
 
+from typing import NamedTuple
+
+
+class ScatterErrors(NamedTuple):
+    """A row of `SCATTER`."""
+
+    location_rfm: float
+    location_rfm1: float
+    scatter_rfm: float
+    scatter_rfm1: float
+
+
 BREAKDOWN_OUTLIERS = (0.45, 0.49, 0.495, 0.499)
 # m: the share of 5,000 simulations with n = 30,000 that broke down, for each share of outliers
 BREAKDOWN = {
@@ -14,7 +26,7 @@ BREAKDOWN = {
     150: (0, 0.0278, 0.2728, 0.6780),
 }
 
-# (outliers, n, m): location error of RFM and of RFM1, then scatter error of RFM and of RFM1
+# (outliers, n, m): the fields of ScatterErrors
 SCATTER = {
     (0.2, 100_000, 100): (0.0297, 0.0124, 0.3722, 0.2598),
     (0.2, 100_000, 500): (0.0426, 0.0112, 0.4810, 0.2498),

@@ -1,42 +1,40 @@
 """The paper's 10 million rows, estimated in partitions on Dask or Spark and fused in one place.
 
-    python -m benchmarks.accuracy.partitions             # a local Dask cluster of two processes
-    python -m benchmarks.accuracy.partitions spark       # Spark's local mode:
-needs pyspark and Java
-
 The rows lie in Parquet files. Each way must give the result of one process, bit for bit.
 """
 
-import argparse
 import os
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.linalg import norm
 
+from benchmarks.accuracy.models import MODEL, scatter_error
+from benchmarks.tables import Table
 from rfm_stream import Fusion, Result, Scatter
-from rfm_stream.simulation import ScatterModel
 
-MODEL = ScatterModel()
 PARTITION_ROWS = 1_000_000
+
+# A way to get the rows of some files into a Fusion.
 Way = Callable[[Fusion, list[Path]], None]
 
 
-def written(folder: Path, rows: int) -> list[Path]:
-    random, files = np.random.default_rng(0), []
+def write_partitions(folder: Path, rows: int) -> list[Path]:
+    random = np.random.default_rng(0)
+    files = []
     for start in range(0, rows, PARTITION_ROWS):
         outlying = random.random(min(PARTITION_ROWS, rows - start)) < MODEL.outliers
         columns = dict(zip(MODEL.columns, MODEL.draw(random, outlying).rows.T, strict=True))
-        files.append(folder / f"{len(files):04}.parquet")
-        pq.write_table(pa.table(columns), files[-1], compression="none", use_dictionary=False)
+        file = folder / f"{len(files):04}.parquet"
+        pq.write_table(pa.table(columns), file, compression="none", use_dictionary=False)
+        files.append(file)
     return files
 
 
@@ -74,8 +72,9 @@ def on_spark() -> Iterator[Way]:
     spark = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
 
     def run(fusion: Fusion, files: list[Path]) -> None:
-        def estimate(batches: Iterator[Any]) -> Iterator[Any]:
-            data, number = fusion.estimate(batches).to_bytes(), TaskContext.get().partitionId()
+        def estimate(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            data = fusion.estimate(batches).to_bytes()
+            number = TaskContext.get().partitionId()
             yield pa.record_batch({"partition": [number], "estimates": [data]})
 
         # Spark would order the files of one read by their size, and may pack or split them.
@@ -93,40 +92,39 @@ def on_spark() -> Iterator[Way]:
 
 
 def timed(way: Way, files: list[Path], rows: int) -> tuple[Result, float]:
-    """After a run on two files, in which the workers start and load their kernels."""
-    for some in (files[:2], files):
+    """The result, and the seconds that it took."""
+
+    def fuse(some_files: list[Path]) -> Result:
         fusion = Fusion(Scatter(), store=rows // 1000, workers=1)
-        start = time.perf_counter()
-        way(fusion, some)
-        result = fusion.result()
+        way(fusion, some_files)
+        return fusion.result()
+
+    fuse(files[:2])  # the workers start, and load their kernels
+    start = time.perf_counter()
+    result = fuse(files)
     return result, time.perf_counter() - start
 
 
-def main() -> None:
-    ways = {"dask": ("Dask, 2 processes", on_dask), "spark": ("Spark, 2 cores", on_spark)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("ways", nargs="*", default=["dask"], metavar="dask|spark")
-    parser.add_argument("--rows", type=int, default=10_000_000)
-    arguments = parser.parse_args()
+def _beside_one_thread(title: str, cluster: AbstractContextManager[Way], rows: int) -> Table:
+    yield "Run", "Rows", "Seconds", "Location error", "Scatter error"
     with tempfile.TemporaryDirectory() as folder:
-        files = written(Path(folder), arguments.rows)
-        runs = {"One thread": timed(in_one_process, files, arguments.rows)}
-        for name, cluster in map(ways.__getitem__, arguments.ways):
-            with cluster() as way:
-                runs[name] = timed(way, files, arguments.rows)
-    wanted, single = runs["One thread"]
-    truth = MODEL.truth["scatter"]
-    print("| Run | Rows | Seconds | Speed-up | Location error | Scatter error | Same bits |")
-    print("|---|---|---|---|---|---|---|")
-    for name, (result, seconds) in runs.items():
-        print(
-            f"| {name} | {result.records:,} | {seconds:.2f} | {single / seconds:.2f} "
-            f"| {norm(result.location):.4f} | {norm(result.scatter - truth) / norm(truth):.4f} "
-            f"| {'yes' if result == wanted else 'NO'} |"
-        )
-    if any(result != wanted for result, _ in runs.values()):
-        sys.exit("the results differ")
+        files = write_partitions(Path(folder), rows)
+        alone, seconds = timed(in_one_process, files, rows)
+        yield "One thread", alone.records, f"{seconds:.2f}", *_errors(alone)
+
+        with cluster as way:
+            result, seconds = timed(way, files, rows)
+        yield title, result.records, f"{seconds:.2f}", *_errors(result)
+    assert result == alone, "the results differ"
 
 
-if __name__ == "__main__":
-    main()
+def _errors(result: Result) -> tuple[str, str]:
+    return f"{norm(result.location):.4f}", f"{scatter_error(result.scatter):.4f}"
+
+
+def dask_table(rows: int) -> Table:
+    return _beside_one_thread("Dask, 2 processes", on_dask(), rows)
+
+
+def spark_table(rows: int) -> Table:
+    return _beside_one_thread("Spark, 2 cores", on_spark(), rows)

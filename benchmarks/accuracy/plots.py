@@ -7,14 +7,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from benchmarks.accuracy.paper import drawn
+from benchmarks.accuracy.models import simulated
+from benchmarks.tables import Table
 from rfm_stream import Clusters, Curves, Fusion, Location, Result, Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import MODELS, OUTLIER
 from rfm_stream.tasks.base import Task
 
 FOLDER = Path(__file__).parents[2] / "docs" / "methods"
-DEFAULT, PAPER, OTHER, CLASSICAL, DATA = "#0072b2", "#e69f00", "#009e73", "#cc3311", "#bbbbbb"
+
+# The colours.
+DEFAULT = "#0072b2"
+PAPER = "#e69f00"
+OTHER = "#009e73"
+CLASSICAL = "#cc3311"
+DATA = "#bbbbbb"
 
 
 def fused(task: Task, rows: Floats, window: int = 1000) -> Result:
@@ -29,7 +36,8 @@ def location(axes: Axes) -> None:
     axes.hist(values, 120, color=DATA)
     axes.axvline(values.mean(), color=CLASSICAL, label="mean")
     for name, colour in (("median", DEFAULT), ("shorth", OTHER)):
-        axes.axvline(fused(Location(estimator=name), values).location[0], color=colour, label=name)
+        result = fused(Location(estimator=name), values)
+        axes.axvline(result.location[0], color=colour, label=name)
     axes.set(title="Location: clean values around 0, 35% outliers around 7", yticks=[])
 
 
@@ -41,7 +49,8 @@ def scatter(axes: Axes) -> None:
     axes.scatter(*rows[:1500].T, 3, DATA)
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(-2 * np.log(0.025)) * np.array([np.cos(angles), np.sin(angles)])
-    mest, mcd = (fused(Scatter(estimator=name), rows) for name in ("mest", "mcd"))
+    mest = fused(Scatter(estimator="mest"), rows)
+    mcd = fused(Scatter(estimator="mcd"), rows)
     for name, colour, centre, covariance in (
         ("classical", CLASSICAL, rows.mean(axis=0), np.cov(rows.T)),
         ("mest", PAPER, mest.location, mest.scatter),
@@ -53,12 +62,15 @@ def scatter(axes: Axes) -> None:
 
 
 def rules(axes: Axes) -> None:
-    random, shares = np.random.default_rng(0), np.linspace(0, 0.48, 13)
-    clean = random.normal(size=(500, 100, 5))
+    shares = np.linspace(0, 0.48, 13)
+    clean = np.random.default_rng(0).normal(size=(500, 100, 5))
     for rule, colour in (("deepest40", OTHER), ("deepest", PAPER), ("reweighted", DEFAULT)):
-        streams = (clean + 100 * (np.arange(500) < 500 * share)[:, None, None] for share in shares)
-        results = (fused(Scatter(fusion=rule), rows.reshape(-1, 5), 100) for rows in streams)
-        errors = [10 * np.linalg.norm(result.location) for result in results]
+        errors = []
+        for share in shares:
+            windows = clean.copy()
+            windows[np.arange(len(windows)) < len(windows) * share] += 100
+            result = fused(Scatter(fusion=rule), windows.reshape(-1, 5), 100)
+            errors.append(10 * np.linalg.norm(result.location))  # 10 is the root of the window
         axes.semilogy(100 * shares, errors, ".-", color=colour, label=rule)
     axes.set(
         title="Fusion: whole windows go bad",
@@ -68,7 +80,8 @@ def rules(axes: Axes) -> None:
 
 
 def curves(axes: Axes) -> None:
-    rows, times = drawn("curves", 100_000, 0.2, 0)[0], np.linspace(0, 1, 20)
+    rows = simulated("curves", 100_000, 0.2, 0).rows
+    times = np.linspace(0, 1, 20)
     truth = MODELS["curves"].truth["covariance"].diagonal()
     axes.plot(times, truth, color=DATA, linewidth=6, label="truth")
     axes.plot(times, rows.var(axis=0), color=CLASSICAL, label="classical")
@@ -78,8 +91,9 @@ def curves(axes: Axes) -> None:
 
 
 def clusters(axes: Axes) -> None:
-    rows, _ = drawn("clusters", 100_000, None, 0)
-    result, shown = fused(Clusters(3, trim=0.35), rows), rows[:2500]
+    rows = simulated("clusters", 100_000, None, 0).rows
+    result = fused(Clusters(3, trim=0.35), rows)
+    shown = rows[:2500]
     trimmed = result.score(shown).cluster == OUTLIER
     axes.scatter(*shown[trimmed].T, 3, DATA, label="trimmed")
     axes.scatter(*shown[~trimmed].T, 3, DEFAULT, label="in a cluster")
@@ -89,15 +103,14 @@ def clusters(axes: Axes) -> None:
     axes.set(title="Clusters: 35% noise, trim 0.35", aspect="equal", xlim=(-13, 17), ylim=(-6, 15))
 
 
-def main() -> None:
+def draw_all() -> Table:
+    yield ("Written",)
     plt.switch_backend("agg")
     plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
     for draw in (location, scatter, rules, curves, clusters):
         figure, axes = plt.subplots(figsize=(5.6, 2.7), layout="constrained")
         draw(axes)
         figure.legend(loc="outside right center", frameon=False)
-        figure.savefig(FOLDER / f"{draw.__name__}.png", dpi=100)
-
-
-if __name__ == "__main__":
-    main()
+        file = FOLDER / f"{draw.__name__}.png"
+        figure.savefig(file, dpi=100)
+        yield (file,)

@@ -1,101 +1,194 @@
-"""Run `rfm-stream watch FILE`, with no option, on labelled series, and score its incidents.
-
-    python -m benchmarks.accuracy.score_incidents --data FOLDER [--command 'rfm-
-stream watch'] [SET...]
+"""Score incidents against labelled series.
 
 An incident is true if it opens inside a labelled event or within 6 rows of one, and false if not.
 An event is found if a true incident overlaps it, so an alarm that never ends finds nothing.
-FOLDER has a folder for each set, with gzipped CSV files and `labels.json`. That gives, by file, its
-`events` as first and last rows from 0, and the row `from` which incidents are counted.
+
+The data has a folder for each set, with gzipped CSV files and `labels.json`. That gives, by file,
+its `events` as first and last rows from 0, and the row `from` which incidents are counted.
 """
 
-import argparse
 import gzip
 import json
 import math
 import shlex
 import subprocess
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.tables import Table
 
 SLACK = 6
+NAB_FALSE_ALARM = 0.11  # its cost in the standard profile, where a find is 1 and a miss -1
 
 
-def incidents(command: list[str], file: Path) -> tuple[list[tuple[int, int]], int]:
-    """Each incident's first and last row, counted from 0, and the number of rows."""
-    with gzip.open(file, "rt") as lines:
-        times = [datetime.fromisoformat(line.partition(",")[0]) for line in list(lines)[1:]]
-    done = subprocess.run([*command, str(file)], capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(
-            f"{file.name}: exit {done.returncode}: {' '.join(done.stderr.split())[-150:]}"
-        )
-    latest = {(m["key"], m["id"]): m for m in map(json.loads, done.stdout.splitlines())}
+class Span(NamedTuple):
+    """The first and the last row of an incident or an event, counted from 0."""
 
-    def row(time: str | None) -> int:
-        return (
-            max(bisect_right(times, datetime.fromisoformat(time)), 1) - 1
-            if time
-            else len(times) - 1
-        )
+    first: int
+    last: int
 
-    return sorted((row(m["opened"]), row(m["closed"])) for m in latest.values()), len(times)
+    def holds(self, row: int, slack: int = 0) -> bool:
+        return self.first - slack <= row <= self.last + slack
+
+    def overlaps(self, other: "Span", slack: int) -> bool:
+        return other.first <= self.last + slack and other.last >= self.first - slack
 
 
-def nab_points(opened: list[int], events: list[list[int]]) -> float:
-    """The Numenta Anomaly Benchmark's standard profile: a find 1, a miss -1, an alarm -0.11."""
+class Label(NamedTuple):
+    """What is known of one series."""
 
-    def curve(y: float) -> float:
-        return -1 if y > 3 else 2 / (1 + math.exp(5 * y)) - 1
+    file: Path
+    start: int  # incidents that open before this row are not counted
+    events: list[Span]
 
+
+class Run(NamedTuple):
+    """What was detected in one series."""
+
+    incidents: list[Span]
+    rows: int
+
+
+class Figures(NamedTuple):
+    f1: float
+    events_found: float  # a share
+    false_in_1000_rows: float
+    normal_time_in_alarm: float  # a share
+    nab: float  # on the scale of the Numenta Anomaly Benchmark, and of use for its series only
+
+
+def set_folders(data: Path, sets: Sequence[str]) -> list[Path]:
+    """The folders of the named sets, or of all if none is named."""
+    if sets:
+        return [data / name for name in sets]
+    folders = sorted(path.parent for path in data.glob("*/labels.json"))
+    if not folders:
+        raise SystemExit(f"no folder in {data} has a labels.json")
+    return folders
+
+
+def read_labels(folder: Path) -> list[Label]:
+    labels = []
+    for name, entry in json.loads((folder / "labels.json").read_text()).items():
+        events = [Span(first, last) for first, last in entry["events"] if last >= entry["from"]]
+        labels.append(Label(folder / name, entry["from"], events))
+    return labels
+
+
+def score(labels: list[Label], detect: Callable[[Path], Run]) -> Figures:
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(detect, [label.file for label in labels]))
+
+    events = 0
+    found = 0
+    false = 0
+    normal_rows = 0
+    alarmed_rows = 0
     points = 0.0
-    for first, last in events:
-        inside = [t for t in opened if first <= t <= last]
-        points += curve((inside[0] - last - 1) / (last - first + 1)) / curve(-1) if inside else -1
-    for t in opened:
-        if not any(first <= t <= last for first, last in events):
-            past = [(t - last) / max(last - first, 1) for first, last in events if last < t]
-            points += 0.11 * (curve(past[-1]) if past else -1)
+    for label, run in zip(labels, runs, strict=True):
+        normal = set(range(label.start, run.rows)) - _rows_in(label.events)
+        normal_rows += len(normal)
+        alarmed_rows += len(normal & _rows_in(run.incidents))
+
+        counted = [incident for incident in run.incidents if incident.first >= label.start]
+        true = [incident for incident in counted if _is_true(incident, label.events)]
+        events += len(label.events)
+        found += len([event for event in label.events if _is_found(event, true)])
+        false += len(counted) - len(true)
+        points += _nab_points([incident.first for incident in counted], label.events)
+
+    return Figures(
+        f1=2 * found / (events + found + false),
+        events_found=found / events,
+        false_in_1000_rows=1000 * false / normal_rows,
+        normal_time_in_alarm=alarmed_rows / normal_rows,
+        nab=50 * (points + events) / events,
+    )
+
+
+def _rows_in(spans: Iterable[Span]) -> set[int]:
+    rows: set[int] = set()
+    for span in spans:
+        rows.update(range(span.first, span.last + 1))
+    return rows
+
+
+def _is_true(incident: Span, events: list[Span]) -> bool:
+    return any(event.holds(incident.first, SLACK) for event in events)
+
+
+def _is_found(event: Span, true_incidents: list[Span]) -> bool:
+    return any(event.overlaps(incident, SLACK) for incident in true_incidents)
+
+
+def _nab_points(openings: list[int], events: list[Span]) -> float:
+    """The points of the Numenta Anomaly Benchmark's standard profile, for one series."""
+    points = 0.0
+    for event in events:
+        inside = [row for row in openings if event.holds(row)]
+        if inside:
+            position = (inside[0] - event.last - 1) / (event.last - event.first + 1)
+            points += _nab_curve(position) / _nab_curve(-1)
+        else:
+            points -= 1
+
+    for row in openings:
+        if any(event.holds(row) for event in events):
+            continue
+        earlier = [event for event in events if event.last < row]
+        if earlier:
+            event = earlier[-1]
+            position = (row - event.last) / max(event.last - event.first, 1)
+            points += NAB_FALSE_ALARM * _nab_curve(position)
+        else:
+            points -= NAB_FALSE_ALARM
     return points
 
 
-def score(
-    command: list[str], folder: Path, labels: dict | None = None, run: Callable = incidents
-) -> dict[str, float]:
-    labels = labels or json.loads((folder / "labels.json").read_text())
-    with ThreadPoolExecutor(2) as pool:
-        runs = list(pool.map(lambda name: run(command, folder / name), labels))
-    events = found = false = normal = alarmed = points = 0
-    for label, (spans, rows) in zip(labels.values(), runs, strict=True):
-        start = label["from"]
-        known = [event for event in label["events"] if event[1] >= start]
-        quiet = set(range(start, rows)).difference(*(range(a, b + 1) for a, b in known))
-        alarmed += len(quiet & set().union(*(range(a, b + 1) for a, b in spans)))
-        spans = [span for span in spans if span[0] >= start]
-        true = [s for s in spans if any(a - SLACK <= s[0] <= b + SLACK for a, b in known)]
-        found += sum(any(s[0] <= b + SLACK and s[1] >= a - SLACK for s in true) for a, b in known)
-        events += len(known)
-        false += len(spans) - len(true)
-        normal += len(quiet)
-        points += nab_points([s[0] for s in spans], known)
-    figures = {
-        "f1": 2 * found / (events + found + false),
-        "found": found / events,
-        "false_per_1000_rows": 1000 * false / normal,
-        "normal_time_alarmed": alarmed / normal,
-    }
-    return figures | ({"nab": 50 * (points + events) / events} if folder.name == "nab" else {})
+def _nab_curve(position: float) -> float:
+    """The worth of an alarm, by its distance from an event's end in lengths of the event."""
+    if position > 3:
+        return -1
+    return 2 / (1 + math.exp(5 * position)) - 1
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--command", default="rfm-stream watch")
-    parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("sets", nargs="*")
-    options = parser.parse_args()
-    for name in options.sets or sorted(p.parent.name for p in options.data.glob("*/labels.json")):
-        figures = score(shlex.split(options.command), options.data / name)
-        print(json.dumps({"set": name} | {k: round(v, 3) for k, v in figures.items()}), flush=True)
+def _run_command(command: list[str], file: Path) -> Run:
+    with gzip.open(file, "rt") as lines:
+        next(lines)  # the header
+        times = [datetime.fromisoformat(line.partition(",")[0]) for line in lines]
+
+    def row_at(time: str | None) -> int:
+        if time is None:  # the incident is still open
+            return len(times) - 1
+        return max(bisect_right(times, datetime.fromisoformat(time)) - 1, 0)
+
+    done = subprocess.run([*command, str(file)], capture_output=True, text=True)
+    if done.returncode:
+        cause = " ".join(done.stderr.split())[-150:]
+        raise SystemExit(f"{file.name}: exit {done.returncode}: {cause}")
+
+    messages = map(json.loads, done.stdout.splitlines())
+    latest = {(message["key"], message["id"]): message for message in messages}
+    spans = [Span(row_at(last["opened"]), row_at(last["closed"])) for last in latest.values()]
+    return Run(sorted(spans), len(times))
+
+
+def of_command(data: Path, sets: Sequence[str], command: str) -> Table:
+    """Run a command on each series, with no option, and score the incidents that it prints."""
+    yield "Set", "F1", "Events found", "False in 1,000 rows", "Normal time in alarm", "NAB score"
+    detect = partial(_run_command, shlex.split(command))
+    for folder in set_folders(data, sets):
+        figures = score(read_labels(folder), detect)
+        yield (
+            folder.name,
+            figures.f1,
+            figures.events_found,
+            figures.false_in_1000_rows,
+            figures.normal_time_in_alarm,
+            figures.nab if folder.name == "nab" else "",
+        )

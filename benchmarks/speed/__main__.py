@@ -1,148 +1,165 @@
-"""python -m benchmarks.speed [NAME ...]: the tables of docs/speed.md. Run nothing else meanwhile.
+"""Time and memory. Run nothing else meanwhile.
 
-Each row is printed as it is measured. A row that fails is named, and the others go on.
+Without a name, this measures the tables of docs/speed.md. Each row is printed as it is measured.
+A row that fails is named, and the others go on.
 """
 
 import argparse
-import os
-import platform
-import re
 import subprocess
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
-from functools import cache, partial
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
-import psutil
-
-from benchmarks.speed import engine as engine_speed
-from benchmarks.speed import kafka_jobs as kafka_speed
-from benchmarks.speed import live as live_speed
-from benchmarks.speed import scatter as scatter_speed
-from benchmarks.speed import shapes as shapes_speed
-from benchmarks.speed.bench import running_bench
+from benchmarks.running import (
+    Benchmark,
+    help_line,
+    help_lines,
+    matching_names,
+    new_parser,
+    run_alone,
+)
+from benchmarks.speed import engine, kafka_jobs, live, page, scatter, shapes
+from benchmarks.speed.bench import Bench, running_bench
 from benchmarks.speed.daemons import COMMAND
-from benchmarks.speed.timing import Ratio
+from benchmarks.speed.page import Row
 
-PAGE = Path(__file__).parents[2] / "docs/speed.md"
-PARTS = ("start", "live", "estimators", "files")
-ON_REQUEST = ("frameworks",)  # it installs Quix Streams, and takes two minutes
-HEADINGS = {
-    "jobs": "Job | Bytes | Records a second | Wall | CPU | Loop's wall | Loop's CPU "
-    "| Ratio, wall | Ratio, CPU | Socket | The loop decodes with",
-    "conditions": "Condition | Records a second | Wall | CPU | Of the first job's rate",
-    "start": "Work | Seconds | The imports alone | Times as long",
-    "live": "What | Measured",
-    "peers": "Work | Peer | Ours | Peer's | Ratio",
-    "machine": "Machine | Cores | Memory | System",
+# Besides the Kafka jobs, these give rows of docs/speed.md.
+PARTS = {
+    "start": "a first and a later run on a small file",
+    "live": "the delay of a result, and the cost of an idle daemon",
+    "estimators": "each estimator beside R, scikit-learn or NumPy",
+    "files": "two workers beside one, and a CSV file beside pyarrow",
+    "frameworks": "a job beside Kafka Streams and Quix Streams, which it installs",
+}
+USUAL = [*kafka_jobs.JOBS, "start", "live", "estimators", "files"]
+
+
+def _other(summary: str, function: str) -> Benchmark:
+    return Benchmark(summary, f"speed.{function}", on_request=True)
+
+
+# These print tables of their own, which other pages quote.
+OTHERS = {
+    "watcher": _other("`Watcher` beside Random Cut Forest", "watcher:beside_forest"),
+    "watcher-memory": _other("the memory of one key of `watch`", "watcher:memory"),
+    "sklearn-fit": _other("FusedCovariance.fit beside MinCovDet", "sklearn_fit:measure"),
+    "decode-rows": _other("decoding rows, beside the libraries", "decode_rows:beside_libraries"),
+    "decode-scaling": _other("reading files of ten times the rows", "decode_rows:scaling"),
+    "decode-records": _other("decoding envelopes, Avro and Protobuf", "decode_records:measure"),
+    "decode-samples": _other("decoding telemetry, beside parsing it", "decode_samples:measure"),
+    "growth": _other("`watch` on ten times the samples or keys", "watch_scale:growth"),
+    "history": _other("the memory of `watch` with 1,000 keys", "watch_scale:history"),
+    "soak": _other("a job's memory over 50 million records", "memory:soak"),
+    "keys": _other("a job's memory with 10,000 keys", "memory:many_keys"),
+    "slow-sink": _other("a job's memory behind a slow reader", "memory:slow_sink"),
 }
 
 
-class Row(NamedTuple):
-    table: str
-    cells: tuple[str, ...]
-    missed: float | None = None  # the target, if the row falls short of it
+class PageRows:
+    """Measures the rows of docs/speed.md. Those that need a broker share one."""
 
-    def __str__(self) -> str:
-        return f"| {' | '.join(self.cells)} |"
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._scale = arguments.scale
+        self._turns = arguments.turns
+        self._file = arguments.file
+        self._running = ExitStack()
+        self._bench: Bench | None = None
 
+    def steps(self, names: list[str]) -> dict[str, Callable[[], Iterable[Row]]]:
+        """What to measure for these names, by the name that a failure is reported under."""
+        steps = {group[0]: partial(self._jobs, group) for group in kafka_jobs.groups(names)}
+        steps |= {
+            "live": self._live,
+            "frameworks": self._frameworks,
+            "start": self._start,
+            "estimators": self._estimators,
+            "files": self._files,
+        }
+        return {name: step for name, step in steps.items() if name in names}
 
-def _job_row(found: kafka_speed.Measured) -> Row:
-    job, size, ours, peer, socket = found
-    missed = job.target if found.times < job.target else None
-    own = f"{float(f'{1e6 / ours.wall:.3g}'):,.0f}", f"{ours.wall:.2f}", f"{ours.cpu:.2f}"
-    if socket is None:
-        return Row("conditions", (job.title, *own, f"{found.times:.0%}"), missed)
-    theirs = f"{peer.wall:.2f}", f"{peer.cpu:.2f}"
-    ratios = f"**{found.times:.2f}**", f"{peer.cpu / ours.cpu:.2f}"
-    cells = job.title, f"{size:,.0f}", *own, *theirs, *ratios, f"{socket.wall:.3f}", job.library
-    return Row("jobs", cells, missed)
+    def close(self) -> None:
+        """Stop the broker. Even an idle one takes a little from the rows that need none."""
+        self._running.close()
+        self._bench = None
 
+    def _shared_bench(self) -> Bench:
+        if self._bench is None:
+            self._bench = self._running.enter_context(running_bench())
+        return self._bench
 
-def _peer_rows(ratios: Iterable[Ratio]) -> Iterator[Row]:
-    for each in ratios:
-        scale, unit = (1000, "ms") if each.unit == "s" and each.ours < 0.1 else (1, each.unit)
-        costs = (f"{float(f'{scale * cost:.3g}'):,g} {unit}" for cost in (each.ours, each.theirs))
-        times = f"{float(f'{each.times:.3g}'):,g}"
-        missed = each.target if each.times < each.target else None
-        yield Row("peers", (each.work, each.peer, *costs, times), missed)
+    def _jobs(self, group: list[str]) -> Iterator[Row]:
+        measured = kafka_jobs.measure(self._shared_bench(), group, self._scale, self._turns)
+        return map(page.job_row, measured)
 
+    def _live(self) -> Iterator[Row]:
+        for cells in live.measure(self._shared_bench(), self._scale):
+            yield Row("live", cells)
 
-def _start_rows(path: Path | None) -> Iterator[Row]:
-    for work, ours, imports, most in engine_speed.starts(path):
-        cells = work, f"{ours:.1f}", f"{imports:.2f}", f"{ours / imports:.1f}"
-        yield Row("start", cells, most if ours / imports > most else None)
+    def _frameworks(self) -> Iterator[Row]:
+        return map(page.peer_row, live.frameworks(self._shared_bench(), self._scale))
 
+    def _start(self) -> Iterator[Row]:
+        self.close()
+        return map(page.start_row, engine.starts(self._file))
 
-def _machine() -> Row:
-    facts = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", facts.read_text() if facts.exists() else "")
-    memory = f"{psutil.virtual_memory().total / 2**30:.0f} GiB"
-    system = f"{platform.system()}, Python {platform.python_version()}"
-    return Row(
-        "machine", (model[1] if model else platform.machine(), str(os.cpu_count()), memory, system)
-    )
+    def _estimators(self) -> Iterator[Row]:
+        self.close()
+        return map(page.peer_row, [*scatter.measure(), *shapes.measure()])
 
-
-def written(page: str, row: Row) -> str:
-    """With this row between its table's markers, in place of any that measured the same."""
-    opening, closing = f"<!-- {row.table} -->\n", f"\n<!-- end of {row.table} -->"
-    before, rest = page.split(opening)
-    table, after = rest.split(closing)
-    naming = {"peers": 2, "machine": 0}.get(row.table, 1)  # how many cells name a row
-    lines = {tuple(line[2:].split(" | ")[:naming]): line for line in table.strip().split("\n")[2:]}
-    lines[row.cells[:naming]] = str(row)
-    heading = HEADINGS[row.table]
-    top = f"| {heading} |", "|---" * (heading.count("|") + 1) + "|"
-    return "\n".join([before + opening, *top, *lines.values(), closing]) + after
+    def _files(self) -> Iterator[Row]:
+        self.close()
+        return map(page.peer_row, engine.files(self._scale))
 
 
-def main() -> None:
-    usual = [*kafka_speed.JOBS, *PARTS]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join([*usual, *ON_REQUEST])}")
+def measure_page(names: list[str], arguments: argparse.Namespace) -> bool:
+    """Print the named rows of docs/speed.md, and say whether all of them could be measured."""
+    subprocess.run([*COMMAND, "compile"], check=True, capture_output=True)
+    succeeded = True
+    with closing(PageRows(arguments)) as page_rows:
+        for name, step in page_rows.steps(names).items():
+            try:
+                for row in step():
+                    print(row, f"MISSED {row.missed:g}" if row.missed else "", flush=True)
+                    if arguments.write:
+                        page.write(row)
+            except Exception:
+                print(f"{name} FAILED\n{traceback.format_exc()}", file=sys.stderr)
+                succeeded = False
+    return succeeded
+
+
+def _parser() -> argparse.ArgumentParser:
+    summaries = {name: job.title for name, job in kafka_jobs.JOBS.items()} | PARTS
+    listing = [
+        help_line(name, summary, on_request=name not in USUAL)
+        for name, summary in summaries.items()
+    ]
+    parser = new_parser("speed", __doc__, listing + help_lines(OTHERS))
     parser.add_argument("--write", action="store_true", help="put the rows into docs/speed.md")
     parser.add_argument("--scale", type=float, default=1, help="times the usual number of records")
     parser.add_argument("--turns", type=int, default=3, help="that each Kafka job and peer takes")
     parser.add_argument("--file", type=Path, help="a CSV file for `start`, in place of a made one")
-    given = parser.parse_args()
-    names, scale, failed = given.names or usual, given.scale, False
-    if unknown := set(names) - {*usual, *ON_REQUEST}:
-        parser.error(f"there is no row {', '.join(unknown)}")
-    subprocess.run([*COMMAND, "compile"], check=True, capture_output=True)
-    with ExitStack() as stack:
-        bench = cache(lambda: stack.enter_context(running_bench()))
+    return parser
 
-        def jobs(group: list[str]) -> Iterator[Row]:
-            return map(_job_row, kafka_speed.measure(bench(), group, scale, given.turns))
 
-        def alone(rows: Callable[[], Iterable[Row]]) -> Iterable[Row]:
-            stack.close()  # even an idle broker takes a little
-            return rows()
+def main() -> None:
+    parser = _parser()
+    arguments = parser.parse_args()
+    names = matching_names(parser, arguments.names, [*kafka_jobs.JOBS, *PARTS, *OTHERS])
+    if not names:
+        names = USUAL
 
-        parts: dict[str, Callable[[], Iterable[Row]]] = {
-            **{group[0]: partial(jobs, group) for group in kafka_speed.groups(names)},
-            "live": lambda: (Row("live", each) for each in live_speed.measure(bench(), scale)),
-            "frameworks": lambda: _peer_rows(live_speed.frameworks(bench(), scale)),
-            "start": partial(alone, partial(_start_rows, given.file)),
-            "estimators": partial(
-                alone, lambda: _peer_rows([*scatter_speed.measure(), *shapes_speed.measure()])
-            ),
-            "files": partial(alone, lambda: _peer_rows(engine_speed.files(scale))),
-        }
-        for name in (each for each in parts if each in names):
-            try:
-                for row in parts[name]():
-                    print(row, f"MISSED {row.missed:g}" if row.missed else "", flush=True)
-                    if given.write:
-                        PAGE.write_text(written(written(PAGE.read_text(), row), _machine()))
-            except Exception:
-                print(f"{name} FAILED\n{traceback.format_exc()}", file=sys.stderr)
-                failed = True
-    sys.exit(failed)
+    successes = []
+    of_the_page = [name for name in names if name not in OTHERS]
+    if of_the_page:
+        successes.append(measure_page(of_the_page, arguments))
+    for name in names:
+        if name in OTHERS:
+            successes.append(run_alone(name, OTHERS[name], arguments))
+    sys.exit(0 if all(successes) else 1)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A broker with its full compiler, topics of simulated rows, and daemons to measure."""
+"""Start a broker and daemons to measure, and write to their topics."""
 
 import subprocess
 import sys
@@ -16,12 +16,14 @@ from rfm_stream.settings import Settings
 from tools.broker import Broker
 
 COMMAND = [sys.executable, "-m", "rfm_stream"]
+# In place of the tests' options, which start quickly but leave Java's full compiler off.
+JAVA_OPTIONS = ["-Xms1g", "-Xmx1g", "-XX:+UseParallelGC"]
 
 
 @contextmanager
 def running_broker() -> Iterator[Broker]:
     with tempfile.TemporaryDirectory(prefix="rfm-benchmark-") as folder:
-        broker = Broker(Path(folder), java_options=["-Xms1g", "-Xmx1g", "-XX:+UseParallelGC"])
+        broker = Broker(Path(folder), java_options=JAVA_OPTIONS)
         broker.start()
         try:
             yield broker
@@ -54,8 +56,10 @@ def daemon(*arguments: object, stdout: int = subprocess.DEVNULL) -> Iterator[sub
 
 
 def wait_until_working(process: subprocess.Popen[str]) -> None:
+    """Read a daemon's log until it has joined its group."""
+    assert process.stderr is not None
     lines = []
-    for line in process.stderr or ():
+    for line in process.stderr:
         if "working on" in line:
             return
         lines.append(line)

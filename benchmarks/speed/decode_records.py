@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ import numpy as np
 import orjson
 from google.protobuf import message_factory
 
-from benchmarks.speed.timing import Ratio, in_turns, report
+from benchmarks.speed.timing import Ratio, in_turns, ratio_table, seconds_of
+from benchmarks.tables import Table
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Reading
@@ -28,7 +30,9 @@ from rfm_stream.shaping.options import Shaping
 from tests.formats.registry import serving
 
 NAMES = ("temperature", "pressure", "flow", "voltage", "current")
-COUNT, BLOCK, KEYS = 40_000, 10_000, 200
+COUNT = 40_000
+BLOCK = 10_000
+KEYS = 200
 AVRO = {
     "type": "record",
     "name": "Reading",
@@ -38,6 +42,7 @@ AVRO = {
         *({"name": name, "type": ["null", "double"]} for name in NAMES),
     ],
 }
+PARSED_AVRO = fastavro.parse_schema(AVRO)
 _DOUBLES = " ".join(f"double {name} = {number};" for number, name in enumerate(NAMES, 3))
 PROTO = f'syntax = "proto3"; message Reading {{ string sensor = 1; int64 at = 2; {_DOUBLES} }}'
 SCHEMAS = {
@@ -56,10 +61,12 @@ def records(count: int) -> list[Record]:
     ]
 
 
-def _struct(field: str, **more: Any) -> Record:
-    kinds = {"sensor": {"type": "string"}, "at": {"type": "int64"}}
-    kinds |= {name: {"type": "double"} for name in NAMES} | more
-    fields = [kind | {"optional": False, "field": name} for name, kind in kinds.items()]
+def _struct(field: str, **other_types: Record) -> Record:
+    """The schema of a reading, as Kafka Connect writes it."""
+    types = {"sensor": {"type": "string"}, "at": {"type": "int64"}}
+    types |= {name: {"type": "double"} for name in NAMES}
+    types |= other_types
+    fields = [type | {"optional": False, "field": name} for name, type in types.items()]
     return {"type": "struct", "fields": fields, "optional": True, "field": field}
 
 
@@ -68,12 +75,12 @@ def as_connect(record: Record) -> bytes:
 
 
 def as_debezium(record: Record) -> bytes:
-    """The flow is a decimal."""
+    """A change event, in which the flow is a decimal."""
     name = "org.apache.kafka.connect.data.Decimal"
     flow = {"type": "bytes", "name": name, "parameters": {"scale": "2"}}
     source = {"version": "3.0", "connector": "postgresql", "ts_ms": record["at"], "db": "plant"}
     source |= {"schema": "public", "table": "readings", "txId": 771, "lsn": 24023128}
-    about = [{"type": "string", "optional": True, "field": each} for each in source]
+    about = [{"type": "string", "optional": True, "field": field} for field in source]
     fields = [_struct(side, flow=flow) for side in ("before", "after")]
     fields.append({"type": "struct", "fields": about, "field": "source"})
     cents = base64.b64encode(round(100 * record["flow"]).to_bytes(3, signed=True)).decode()
@@ -81,26 +88,26 @@ def as_debezium(record: Record) -> bytes:
     return orjson.dumps({"schema": {"type": "struct", "fields": fields}, "payload": payload})
 
 
-def as_avro(record: Record, schema: Any = fastavro.parse_schema(AVRO)) -> bytes:  # noqa: B008
-    fastavro.schemaless_writer(body := io.BytesIO(), schema, record)
+def as_avro(record: Record) -> bytes:
+    body = io.BytesIO()
+    fastavro.schemaless_writer(body, PARSED_AVRO, record)
     return b"\0\0\0\0\1" + body.getvalue()
 
 
 def protobuf_class() -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "reading.proto")).write_text(PROTO)
+        path = Path(folder, "reading.proto")
+        path.write_text(PROTO)
         file = local_files(str(path))[-1]
     return message_factory.GetMessageClass(file.message_types_by_name["Reading"])
 
 
-def _cpu(work: Callable[[], object]) -> float:
-    start = time.thread_time()
-    work()
-    return 1e9 * (time.thread_time() - start) / COUNT
+def _nanoseconds_a_record(work: Callable[[], object]) -> float:
+    return 1e9 * seconds_of(work, time.thread_time) / COUNT
 
 
 def _decoding(values: list[bytes], share: float = 1, **options: Any) -> Callable[[], float]:
-    """`share` of the values must give rows."""
+    """A function that times our decoder, once `share` of the values are known to give rows."""
     listed = [(at, value, None) for at, value in enumerate(values)]
     blocks = [Messages.of(listed[at : at + BLOCK]) for at in range(0, COUNT, BLOCK)]
     reading = Reading(key="sensor", **options)
@@ -112,7 +119,7 @@ def _decoding(values: list[bytes], share: float = 1, **options: Any) -> Callable
         return sum(len(decoder.decode(block).rows) for block in blocks)
 
     assert decode() == share * COUNT
-    return partial(_cpu, decode)
+    return partial(_nanoseconds_a_record, decode)
 
 
 def _beside(
@@ -122,48 +129,60 @@ def _beside(
         for value in values:
             loads(value)
 
-    return Ratio(work, peer, *in_turns(_decoding(values, **options), partial(_cpu, parse)), 1, "ns")
+    ours, theirs = in_turns(_decoding(values, **options), partial(_nanoseconds_a_record, parse))
+    return Ratio(work, peer, ours, theirs, 1, "ns")
 
 
-def measure() -> Iterator[Ratio]:
-    plain = records(COUNT)
+def _formats(plain: list[Record]) -> Iterator[Ratio]:
     clean = list(map(orjson.dumps, plain))
     yield _beside(f"JSON objects, {KEYS} keys", clean, "orjson", orjson.loads)
     yield _beside("Connect envelopes", list(map(as_connect, plain)), "orjson", orjson.loads)
     yield _beside("Debezium events", list(map(as_debezium, plain)), "orjson", orjson.loads)
-    schema, message = fastavro.parse_schema(AVRO), protobuf_class()
+    message = protobuf_class()
     with serving(SCHEMAS) as registry:
         yield _beside(
             "Avro",
             list(map(as_avro, plain)),
             "fastavro",
-            lambda value: fastavro.schemaless_reader(io.BytesIO(value[5:]), schema, None),
+            lambda value: fastavro.schemaless_reader(io.BytesIO(value[5:]), PARSED_AVRO, None),
             schema_registry=registry.url,
         )
         yield _beside(
             "Protobuf",
-            [b"\0\0\0\0\2\0" + message(**each).SerializeToString() for each in plain],
+            [b"\0\0\0\0\2\0" + message(**record).SerializeToString() for record in plain],
             "protobuf (upb)",
             lambda value: message.FromString(value[6:]),
             schema_registry=registry.url,
         )
 
-    def lacking(record: Record) -> bytes:
-        return orjson.dumps({name: record[name] for name in record if name != "flow"})
 
-    filtered = {"shaping": Shaping(where=("sensor!=other",))}
-    untidy: list[tuple[str, Callable[[Record], bytes], float, dict[str, Any]]] = [
-        ("filtered", lambda each: orjson.dumps(each | {"sensor": "other"}), 0.9, filtered),
-        ("incomplete and kept", lacking, 1, {"missing": "keep"}),
-        ("incomplete and rejected", lacking, 0.9, {}),
-        ("cut short", lambda each: orjson.dumps(each)[:-9], 0.9, {}),
-    ]
-    for what, spoil, share, options in untidy:
+def _of_another_sensor(record: Record) -> bytes:
+    return orjson.dumps(record | {"sensor": "other"})
+
+
+def _without_flow(record: Record) -> bytes:
+    return orjson.dumps({name: record[name] for name in record if name != "flow"})
+
+
+def _cut_short(record: Record) -> bytes:
+    return orjson.dumps(record)[:-9]
+
+
+def _untidy_topics(plain: list[Record]) -> Iterator[Ratio]:
+    clean = list(map(orjson.dumps, plain))
+
+    def ratio(what: str, spoil: Callable[[Record], bytes], share: float, **options: Any) -> Ratio:
         values = list(clean)
         values[9::10] = map(spoil, plain[9::10])
-        costs = in_turns(_decoding(values, share, **options), _decoding(clean))
-        yield Ratio(f"JSON, 10% {what}", "the clean topic", *costs, 0.5, "ns")
+        untidy, tidy = in_turns(_decoding(values, share, **options), _decoding(clean))
+        return Ratio(f"JSON, 10% {what}", "the clean topic", untidy, tidy, 0.5, "ns")
+
+    yield ratio("filtered", _of_another_sensor, 0.9, shaping=Shaping(where=("sensor!=other",)))
+    yield ratio("incomplete and kept", _without_flow, 1, missing="keep")
+    yield ratio("incomplete and rejected", _without_flow, 0.9)
+    yield ratio("cut short", _cut_short, 0.9)
 
 
-if __name__ == "__main__":
-    report(measure())
+def measure() -> Table:
+    plain = records(COUNT)
+    return ratio_table(chain(_formats(plain), _untidy_topics(plain)))

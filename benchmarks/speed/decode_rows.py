@@ -1,7 +1,4 @@
-"""Decoding alone: messages and a CSV file to a matrix, beside the libraries on one thread.
-
-With `--scaling`, the time and memory of each file format at one and ten times the rows.
-"""
+"""Decoding alone: messages and files to a matrix, beside the libraries on one thread."""
 
 import gzip
 import io
@@ -11,7 +8,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -20,7 +17,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.speed.timing import Ratio, report, seconds_in_turns
+from benchmarks.speed.timing import Ratio, ratio_table, seconds_in_turns
+from benchmarks.tables import Table
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.files.opening import open_rows
@@ -28,7 +26,9 @@ from rfm_stream.formats.messages import MessageDecoder, choose_layout
 from rfm_stream.formats.options import Reading
 
 NAMES = ("temperature", "pressure", "flow", "voltage", "current")
-MESSAGES, FILE_ROWS, SCALING_ROWS = 100_000, 500_000, 300_000
+MESSAGES = 100_000
+FILE_ROWS = 500_000
+SCALING_ROWS = 300_000
 
 
 def _rows(count: int) -> Floats:
@@ -71,11 +71,11 @@ def _csv_file(work: str, content: bytes) -> Ratio:
         return pyarrow.csv.read_csv(pa.BufferReader(content), options)
 
     assert np.array_equal(np.vstack(ours()), np.column_stack(theirs().drop_null().columns))
-    seconds = (1e9 * each / FILE_ROWS for each in seconds_in_turns(ours, theirs))
-    return Ratio(work, "pyarrow, one thread", *seconds, target=1, unit="ns")
+    costs = (1e9 * seconds / FILE_ROWS for seconds in seconds_in_turns(ours, theirs))
+    return Ratio(work, "pyarrow, one thread", *costs, target=1, unit="ns")
 
 
-def measure() -> list[Ratio]:
+def beside_libraries() -> Table:
     rows = _rows(MESSAGES)
     packed = [msgpack.packb(row) for row in rows.tolist()]
     keyed = [
@@ -90,8 +90,9 @@ def measure() -> list[Ratio]:
     lines = _csv(_rows(FILE_ROWS)).split(b"\n")
     clean = b"\n".join(lines)
     lines[1000:-1:1000] = [b"1,2,,4,5"] * len(lines[1000:-1:1000])
-    arrays, doubles = list(map(orjson.dumps, rows.tolist())), [row.tobytes() for row in rows]
-    return [
+    arrays = [orjson.dumps(row) for row in rows.tolist()]
+    doubles = [row.tobytes() for row in rows]
+    ratios = [
         _messages("Decode msgpack arrays", packed, None, "msgpack", msgpack.unpackb),
         _messages("The same, 1,000 message keys", packed, "@key", "msgpack", msgpack.unpackb),
         _messages("Decode JSON arrays", arrays, None, "orjson", orjson.loads),
@@ -100,20 +101,22 @@ def measure() -> list[Ratio]:
         _csv_file("Decode a CSV file", clean),
         _csv_file("The same, 1 row in 1,000 bad", b"\n".join(lines)),
     ]
+    return ratio_table(ratios)
 
 
 def _write_files(folder: Path, copies: int) -> dict[str, Path]:
+    """Write a file of each format, with `copies` times `SCALING_ROWS` rows."""
     rows = _rows(SCALING_ROWS)
     header, _, body = _csv(rows).partition(b"\n")
     lines = b"\n".join(map(orjson.dumps, _objects(rows)))
+    items = lines.replace(b"\n", b",")
     pieces = {
         "csv": [header + b"\n", *[body] * copies],
         "csv.gz": [gzip.compress(header + b"\n"), *[gzip.compress(body, 1)] * copies],
         "jsonl": [lines + b"\n"] * copies,
-        "json": [b"[", *[lines.replace(b"\n", b",") + b","] * (copies - 1)],
+        "json": [b"[", *[items + b","] * (copies - 1), items, b"]"],
         "msgpack": [b"".join(map(msgpack.packb, rows.tolist()))] * copies,
     }
-    pieces["json"] += [lines.replace(b"\n", b","), b"]"]
     paths = {suffix: folder / f"rows.{suffix}" for suffix in (*pieces, "parquet", "npy")}
     for suffix, parts in pieces.items():
         with paths[suffix].open("wb") as file:
@@ -142,23 +145,35 @@ print([seconds, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").rea
 """
 
 
-def _read_alone(path: Path, copies: int) -> list[float]:
-    """Seconds and megabytes, in a process of its own, whose peak memory Linux reports."""
+class _Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def _read_alone(path: Path, copies: int) -> _Usage:
+    """Read a file in a process of its own, whose peak memory Linux reports."""
     command = [sys.executable, "-c", _READ_ALONE, str(path), str(SCALING_ROWS * copies)]
-    return json.loads(subprocess.check_output(command))
+    return _Usage(*json.loads(subprocess.check_output(command)))
 
 
-def scaling() -> None:
-    print(f"| Format | CPU, {SCALING_ROWS:,} rows | Ten times the rows | Growth | Peak memory |")
-    print("|---|---|---|---|---|")
+def scaling() -> Table:
+    """The time and memory of each file format, at one and at ten times the rows."""
+    yield "Format", f"CPU, {SCALING_ROWS:,} rows", "Ten times the rows", "Growth", "Peak memory"
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as ten:
-        small, large = _write_files(Path(one), 1), _write_files(Path(ten), 10)
-        for suffix, path in small.items():
-            turns = [_read_alone(path, 1) + _read_alone(large[suffix], 10) for _ in range(7)]
-            short, low, long, high = np.median(turns, axis=0)
-            times = f"{short:.3f} s | {long:.3f} s | {long / short:.1f}"
-            print(f"| {suffix} | {times} | {low:.0f} MB, {high:.0f} MB |", flush=True)
-
-
-if __name__ == "__main__":
-    scaling() if "--scaling" in sys.argv else report(measure())
+        small_files = _write_files(Path(one), 1)
+        large_files = _write_files(Path(ten), 10)
+        for suffix in small_files:
+            small_turns = []
+            large_turns = []
+            for _ in range(7):
+                small_turns.append(_read_alone(small_files[suffix], 1))
+                large_turns.append(_read_alone(large_files[suffix], 10))
+            small = _Usage(*np.median(small_turns, axis=0))
+            large = _Usage(*np.median(large_turns, axis=0))
+            yield (
+                suffix,
+                f"{small.seconds:.3f} s",
+                f"{large.seconds:.3f} s",
+                f"{large.seconds / small.seconds:.1f}",
+                f"{small.megabytes:.0f} MB, {large.megabytes:.0f} MB",
+            )

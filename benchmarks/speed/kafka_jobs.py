@@ -1,6 +1,7 @@
 """Whole durable jobs on a real broker, each beside a loop that only decodes the same topic.
 
 A job of sensors must give the library's result, and a job of hosts must raise the planted incident.
+The variants of the `readme` job, on a harder topic or connection, stand beside that job instead.
 """
 
 import json
@@ -10,72 +11,157 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import groupby
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.speed import workloads as work
+from benchmarks.speed import hosts, sensors
 from benchmarks.speed.bench import Bench, Cost, Outcome, Topic
+from benchmarks.speed.hosts import TextTopic
+from benchmarks.speed.sensors import SensorTopic
 from rfm_stream import Fusion, Scatter
+from rfm_stream.formats.output.encoding import MessageBatch
+
+README = "readme"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
     title: str
-    batches: Callable[[int], work.Batches]
+    messages: Callable[[int], Iterator[MessageBatch]]
     records: int
-    command: str
-    peer: str  # a form of the bare loop, or "readme" for a variant of that job
-    target: float
-    library: str = "orjson"
+    command: str  # FOLDER and REGISTRY stand for the bench's
+    target: float = 1  # the least ratio of the peer's time to ours
+    loop: str | None = None  # the form of peers/bare_loop.py, or None for a variant of `readme`
+    library: str = "orjson"  # that the loop decodes with
     numbers: float = 5  # in a record
-    peer_reads: str | None = None  # the job whose topic the loop reads, if not this one
+    loop_reads: str | None = None  # the job whose topic the loop reads, if not this one's
     tls: bool = False
 
 
 _KEYED = "run --key sensor"
 _README = _KEYED + " --outliers {kafka}/{job}-alerts --http 0"
 _WATCH = "watch --to - --incidents FOLDER/incidents.jsonl"
-_JSON, _MSGPACK = work.sensors(work.as_json), work.sensors(work.as_msgpack)
-_A_LINE = len(work.SERIES) / len(work.MEASUREMENTS)
+_SERIES_A_LINE = len(hosts.SERIES) / len(hosts.MEASUREMENTS)
 
 
-def _spoilt(title: str, spoil: work.Encode, flags: str = "") -> Job:
-    return Job(title, work.sensors(work.as_json, spoil), 6_000_000, _README + flags, "readme", 0.5)
+def _spoilt(title: str, spoil: sensors.Encode, flags: str = "") -> Job:
+    messages = SensorTopic(sensors.as_json, spoil)
+    return Job(
+        title=title, messages=messages, records=6_000_000, command=_README + flags, target=0.5
+    )
 
 
-def _form(title: str, form: str, records: int, library: str = "orjson", flags: str = "") -> Job:
-    batches = work.sensors(getattr(work, f"as_{form}"))
-    return Job(f"`run`, {title}, 200 keys", batches, records, _KEYED + flags, form, 1, library)
-
-
-# fmt: off
 JOBS = {
-    "readme": Job("`run --outliers --http`, JSON, 200 keys", _JSON, 6_000_000, _README, "json", 2),
-    "rejected": _spoilt("10% rejected, to dead letters", work.as_broken),
-    "filtered": _spoilt("10% left out by `--where`", work.as_stopped, " --where state=running"),
-    "incomplete": _spoilt("10% incomplete, to dead letters", work.as_incomplete),
-    "kept": _spoilt("10% incomplete, with `--missing keep`", work.as_incomplete, " --missing keep"),
-    "tls": Job("Over TLS", _JSON, 6_000_000, _README, "readme", 0.7, tls=True),
-    "telegraf": Job("`watch`, Telegraf JSON, 200 hosts", work.hosts(work.telegraf_json),
-                    6_000_000, _WATCH, "telegraf", 1.5, numbers=_A_LINE),
-    "lines": Job("`watch`, line protocol, 200 hosts", work.hosts(work.line_protocol), 6_000_000,
-                 _WATCH, "telegraf", 1.5, "orjson, on the JSON", _A_LINE, "telegraf"),
-    "prometheus": Job("`watch`, Prometheus, a sample a record", work.hosts(work.prometheus),
-                      6_080_000, _WATCH, "prometheus", 1, numbers=1),
-    "otlp": Job("`watch`, OTLP, 19 samples a record", work.otlp, 200_000,
-                _WATCH + " --format otlp", "otlp", 1, "protobuf", len(work.SERIES)),
-    "hosts": Job("`watch`, Avro, 19 samples a record", work.hosts_in_avro, 500_000,
-                 _WATCH + " --schema-registry REGISTRY", "hosts", 1, "fastavro", len(work.SERIES)),
-    "connect": _form("Connect envelopes", "connect", 1_000_000),
-    "debezium": _form("Debezium envelopes", "debezium", 750_000),
-    "avro": _form("Avro", "avro", 1_500_000, "fastavro", " --schema-registry REGISTRY"),
-    "protobuf": _form("Protobuf", "protobuf", 3_000_000, "protobuf",
-                      " --format protobuf --proto-file FOLDER/reading.desc"),
-    "msgpack": Job("`run`, msgpack arrays, no keys", _MSGPACK, 8_000_000, "run", "msgspec", 4,
-                   "msgspec"),
+    README: Job(
+        title="`run --outliers --http`, JSON, 200 keys",
+        messages=SensorTopic(sensors.as_json),
+        records=6_000_000,
+        command=_README,
+        target=2,
+        loop="json",
+    ),
+    "rejected": _spoilt("10% rejected, to dead letters", sensors.as_broken),
+    "filtered": _spoilt("10% left out by `--where`", sensors.as_stopped, " --where state=running"),
+    "incomplete": _spoilt("10% incomplete, to dead letters", sensors.as_incomplete),
+    "kept": _spoilt(
+        "10% incomplete, with `--missing keep`", sensors.as_incomplete, " --missing keep"
+    ),
+    "tls": Job(
+        title="Over TLS",
+        messages=SensorTopic(sensors.as_json),
+        records=6_000_000,
+        command=_README,
+        target=0.7,
+        tls=True,
+    ),
+    "telegraf": Job(
+        title="`watch`, Telegraf JSON, 200 hosts",
+        messages=TextTopic(hosts.telegraf_json),
+        records=6_000_000,
+        command=_WATCH,
+        target=1.5,
+        loop="telegraf",
+        numbers=_SERIES_A_LINE,
+    ),
+    "lines": Job(
+        title="`watch`, line protocol, 200 hosts",
+        messages=TextTopic(hosts.line_protocol),
+        records=6_000_000,
+        command=_WATCH,
+        target=1.5,
+        loop="telegraf",
+        library="orjson, on the JSON",
+        numbers=_SERIES_A_LINE,
+        loop_reads="telegraf",
+    ),
+    "prometheus": Job(
+        title="`watch`, Prometheus, a sample a record",
+        messages=TextTopic(hosts.prometheus),
+        records=6_080_000,
+        command=_WATCH,
+        loop="prometheus",
+        numbers=1,
+    ),
+    "otlp": Job(
+        title="`watch`, OTLP, 19 samples a record",
+        messages=hosts.otlp,
+        records=200_000,
+        command=_WATCH + " --format otlp",
+        loop="otlp",
+        library="protobuf",
+        numbers=len(hosts.SERIES),
+    ),
+    "hosts": Job(
+        title="`watch`, Avro, 19 samples a record",
+        messages=hosts.avro,
+        records=500_000,
+        command=_WATCH + " --schema-registry REGISTRY",
+        loop="hosts",
+        library="fastavro",
+        numbers=len(hosts.SERIES),
+    ),
+    "connect": Job(
+        title="`run`, Connect envelopes, 200 keys",
+        messages=SensorTopic(sensors.as_connect),
+        records=1_000_000,
+        command=_KEYED,
+        loop="connect",
+    ),
+    "debezium": Job(
+        title="`run`, Debezium envelopes, 200 keys",
+        messages=SensorTopic(sensors.as_debezium),
+        records=750_000,
+        command=_KEYED,
+        loop="debezium",
+    ),
+    "avro": Job(
+        title="`run`, Avro, 200 keys",
+        messages=SensorTopic(sensors.as_avro),
+        records=1_500_000,
+        command=_KEYED + " --schema-registry REGISTRY",
+        loop="avro",
+        library="fastavro",
+    ),
+    "protobuf": Job(
+        title="`run`, Protobuf, 200 keys",
+        messages=SensorTopic(sensors.as_protobuf),
+        records=3_000_000,
+        command=_KEYED + " --format protobuf --proto-file FOLDER/reading.desc",
+        loop="protobuf",
+        library="protobuf",
+    ),
+    "msgpack": Job(
+        title="`run`, msgpack arrays, no keys",
+        messages=SensorTopic(sensors.as_msgpack),
+        records=8_000_000,
+        command="run",
+        target=4,
+        loop="msgspec",
+        library="msgspec",
+    ),
 }
-# fmt: on
 
 
 class Measured(NamedTuple):
@@ -90,49 +176,70 @@ class Measured(NamedTuple):
         return self.peer.wall / self.ours.wall
 
 
+# What reads a topic ("job", "loop" or "socket"), and the name of the job whose topic that is.
+Contender = tuple[str, str]
+
+
 def groups(names: Collection[str]) -> list[list[str]]:
-    """Jobs that share a peer take turns with it."""
-    return [list(each) for _, each in groupby((name for name in JOBS if name in names), _head_of)]
+    """The named jobs, grouped by the peer that they share and take turns with."""
+    in_order = [name for name in JOBS if name in names]
+    return [list(group) for _, group in groupby(in_order, _peer_of)]
 
 
-def _head_of(name: str) -> str:
-    return "readme" if _is_variant(name) else JOBS[name].peer_reads or name
+def _peer_of(name: str) -> Contender:
+    job = JOBS[name]
+    if name == README or job.loop is None:
+        return "job", README
+    return "loop", job.loop_reads or name
 
 
-def measure(bench: Bench, names: list[str], scale: float, turns: int) -> Iterator[Measured]:
-    """Of one group."""
-    head, topics = _head_of(names[0]), {}
-    for job in (JOBS[name] for name in (head, *names)):
-        if job.batches not in topics:
-            topics[job.batches] = bench.fill(job.batches(int(job.records * scale)))
-    contenders: dict[tuple[str, str], Callable[[], Cost]] = {}
-    for name in names:
+def measure(bench: Bench, group: list[str], scale: float, turns: int) -> Iterator[Measured]:
+    """Measure one of the `groups`."""
+    _, head = _peer_of(group[0])
+    topics = _fill_topics(bench, [head, *group], scale)
+
+    contenders: dict[Contender, Callable[[], Cost]] = {}
+    for name in group:
         job = JOBS[name]
-        contenders["job", name] = partial(_run, bench, name, topics[job.batches])
-        if _is_variant(name):
-            contenders["job", head] = partial(_run, bench, head, topics[JOBS[head].batches])
+        contenders["job", name] = partial(_run, bench, name, topics[name])
+        if job.loop is None:
+            contenders["job", head] = partial(_run, bench, head, topics[head])
         else:
-            contenders["socket", name] = partial(bench.socket, topics[job.batches])
-            read = topics[JOBS[head].batches]
-            contenders["loop", head] = partial(bench.loop, read, job.peer, job.numbers)
-    costs = dict(zip(contenders, _in_turns([*contenders.values()], turns), strict=True))
-    for name in names:
-        peer = costs["job" if _is_variant(name) else "loop", head]
-        size = topics[JOBS[name].batches].record_bytes
-        yield Measured(JOBS[name], size, costs["job", name], peer, costs.get(("socket", name)))
-    for topic in topics.values():
+            contenders["socket", name] = partial(bench.socket, topics[name])
+            contenders["loop", head] = partial(bench.loop, topics[head], job.loop, job.numbers)
+    costs = _in_turns(contenders, turns)
+
+    for name in group:
+        job = JOBS[name]
+        peer = costs["job", head] if job.loop is None else costs["loop", head]
+        socket = costs.get(("socket", name))
+        yield Measured(job, topics[name].record_bytes, costs["job", name], peer, socket)
+    for topic in set(topics.values()):
         bench.kafka.delete(topic.name)
 
 
-def _is_variant(name: str) -> bool:
-    return JOBS[name].peer == "readme"
+def _fill_topics(bench: Bench, names: list[str], scale: float) -> dict[str, Topic]:
+    """The topic of each job. Jobs with the same messages share one."""
+    filled = {}
+    for name in names:
+        job = JOBS[name]
+        if job.messages not in filled:
+            filled[job.messages] = bench.fill(job.messages(int(job.records * scale)))
+    return {name: filled[JOBS[name].messages] for name in names}
 
 
-def _in_turns(contenders: list[Callable[[], Cost]], turns: int) -> list[Cost]:
-    rounds = [[contender() for contender in contenders] for _ in range(turns)]
-    return [
-        Cost(*map(statistics.median, zip(*each, strict=True))) for each in zip(*rounds, strict=True)
-    ]
+def _in_turns(contenders: dict[Contender, Callable[[], Cost]], turns: int) -> dict[Contender, Cost]:
+    costs: dict[Contender, list[Cost]] = {contender: [] for contender in contenders}
+    for _ in range(turns):
+        for contender, run in contenders.items():
+            costs[contender].append(run())
+    return {contender: _median(measured) for contender, measured in costs.items()}
+
+
+def _median(costs: list[Cost]) -> Cost:
+    wall = statistics.median(cost.wall for cost in costs)
+    cpu = statistics.median(cost.cpu for cost in costs)
+    return Cost(wall, cpu)
 
 
 def _run(bench: Bench, name: str, topic: Topic) -> Cost:
@@ -141,33 +248,44 @@ def _run(bench: Bench, name: str, topic: Topic) -> Cost:
     command, *flags = line.split()
     incidents = bench.folder / "incidents.jsonl"
     incidents.unlink(missing_ok=True)
+
     outcome = bench.job(command, topic, *flags, tls=job.tls)
     print(f"{name}: {outcome.cost.wall:.3g} µs; {outcome.summary}", file=sys.stderr)
     if command == "watch":
-        raised = {json.loads(text)["key"] for text in incidents.read_text().splitlines()}
-        assert len(outcome.results) == work.KEYS
-        found = any(key.startswith(work.HOSTS[-1]) for key in raised)
-        assert found or "still learning" in outcome.summary, "the incident was missed"
+        _check_incident(incidents, outcome)
     else:
         _check_first_sensor(name, topic.records, outcome)
     return outcome.cost
 
 
+def _check_incident(incidents: Path, outcome: Outcome) -> None:
+    assert len(outcome.results) == len(hosts.HOSTS)
+    keys = {json.loads(line)["key"] for line in incidents.read_text().splitlines()}
+    raised = any(key.startswith(hosts.HOSTS[-1]) for key in keys)
+    assert raised or "still learning" in outcome.summary, "the incident was missed"
+
+
 def _check_first_sensor(name: str, records: int, outcome: Outcome) -> None:
-    (first,) = (each for each in outcome.results if each["key"] in (None, "sensor-0"))
-    kind = name if name in ("rejected", "filtered", "incomplete", "kept", "msgpack") else "clean"
-    assert first["scatter"] == _scatter_of(kind, records), "the result is not the library's"
+    (first,) = (result for result in outcome.results if result["key"] in (None, "sensor-0"))
+    assert first["scatter"] == _library_scatter(name, records), "the result is not the library's"
 
 
 @cache
-def _scatter_of(kind: str, records: int) -> list[list[float]]:
-    rows, codes = work.readings()
-    rows, wanted = rows.copy(), (codes == 0) | (kind == "msgpack")
-    if kind == "kept":
-        rows[work.SPOILT, -1] = np.nan
-    elif kind in ("rejected", "filtered", "incomplete"):
-        wanted[work.SPOILT] = False
-    fusion = Fusion(Scatter(missing="keep" if kind == "kept" else "reject"))
+def _library_scatter(name: str, records: int) -> list[list[float]]:
+    """What the library makes of the rows that this job's first sensor should have fused."""
+    rows = sensors.readings().rows.copy()
+    wanted = sensors.readings().sensors == 0
+    missing = "reject"
+    if name == "msgpack":  # it has no keys
+        wanted[:] = True
+    elif name == "kept":
+        rows[sensors.SPOILT, -1] = np.nan
+        missing = "keep"
+    elif name in ("rejected", "filtered", "incomplete"):
+        wanted[sensors.SPOILT] = False
+
+    fusion = Fusion(Scatter(missing=missing))
     for start in range(0, records, len(rows)):
-        fusion.update(rows[: records - start][wanted[: records - start]])
+        remaining = records - start
+        fusion.update(rows[:remaining][wanted[:remaining]])
     return fusion.result().scatter.tolist()

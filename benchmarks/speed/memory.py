@@ -1,147 +1,166 @@
-"""python -m benchmarks.speed.memory [soak] [keys] [slow-sink]: the resident
-memory of a Kafka job."""
+"""The resident memory of a Kafka job: over a long run, with many keys, and behind a slow sink."""
 
 import json
 import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from threading import Thread
+from threading import Event, Thread
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
 from benchmarks.speed.daemons import COMMAND, batch, bulk_writer, daemon, running_broker
+from benchmarks.tables import Table
 from rfm_stream.formats.output.encoding import MessageBatch
 from tests.support.data import rows_of
 from tests.support.kafka import Kafka, name
 from tools.broker import free_port
 
 MILLION = 1_000_000
+SIZE_HEADINGS = ("Resident", "At the peak", "Windows stored", "Bytes of live state")
 
 
-class Run:
-    def __init__(self, kafka: Kafka, topic: str, job: str, process: subprocess.Popen[str]) -> None:
-        self.kafka, self.topic, self.job, self.process = kafka, topic, job, process
+class StateSize(NamedTuple):
+    windows: int
+    bytes: int
+
+
+@dataclass
+class RunningJob:
+    kafka: Kafka
+    topic: str
+    name: str
+    process: subprocess.Popen[str]
 
     def megabytes(self) -> float:
         return psutil.Process(self.process.pid).memory_info().rss / 2**20
 
     def peak_megabytes(self) -> float:
         facts = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in facts if "VmHWM" in line) / 1024
+        (line,) = (line for line in facts if line.startswith("VmHWM"))
+        _, kilobytes, _ = line.split()
+        return int(kilobytes) / 1024
 
     def committed(self) -> int:
+        """The offset that the job has committed."""
         if self.process.poll() is not None:
-            raise RuntimeError(self.process.communicate()[1])
-        asked = [ConsumerGroupTopicPartitions(self.job, [TopicPartition(self.topic, 0)])]
+            _, log = self.process.communicate()
+            raise RuntimeError(log)
+        asked = [ConsumerGroupTopicPartitions(self.name, [TopicPartition(self.topic, 0)])]
         try:
-            answer = self.kafka.admin.list_consumer_group_offsets(asked)[self.job].result()
+            answer = self.kafka.admin.list_consumer_group_offsets(asked)[self.name].result()
         except KafkaException:  # a new broker's coordinator is still loading
             return 0
         return answer.topic_partitions[0].offset
 
     def feed(self, batches: list[MessageBatch], start: int, end: int) -> None:
-        """Keeps a few million records ahead of the job, and deletes those that it has read."""
-        step = sum(len(each.ends) for each in batches)
+        """Write the batches again and again, from offset `start` to `end`.
+
+        This keeps a few million records ahead of the job, and deletes those that it has read.
+        """
+        step = sum(len(batch.ends) for batch in batches)
         with bulk_writer(self.kafka.url(self.topic)) as sink:
             for sent in range(start + step, end + 1, step):
                 sink.write(batches)
-                while (read := self.committed()) < (sent if sent == end else sent - 3 * MILLION):
+                wanted = end if sent == end else sent - 3 * MILLION
+                while self.committed() < wanted:
                     time.sleep(0.05)
-                self.kafka.admin.delete_records([TopicPartition(self.topic, 0, max(read, 0))])
+                read = max(self.committed(), 0)
+                self.kafka.admin.delete_records([TopicPartition(self.topic, 0, read)])
 
-    def status(self) -> dict[str, int]:
-        command = [*COMMAND, "status", self.kafka.url(self.topic), "--job", self.job]
-        while (found := json.loads(subprocess.check_output(command)))["lag"]:
+    def catch_up(self) -> StateSize:
+        """Wait until the job has no lag, and check that it accounts for every record."""
+        command = [*COMMAND, "status", self.kafka.url(self.topic), "--job", self.name]
+        while True:
+            status = json.loads(subprocess.check_output(command))
+            if not status["lag"]:
+                break
             time.sleep(1)
-        found["bytes"] = sum(each["bytes"] for each in found["partitions"])
-        found["stored"] = sum(each["stored"] for each in found["keys"])
-        assert found["records"] == found["fused"] + found["waiting"] + found["rejected"]
-        return found
+        assert status["records"] == status["fused"] + status["waiting"] + status["rejected"]
+        return StateSize(
+            windows=sum(key["stored"] for key in status["keys"]),
+            bytes=sum(partition["bytes"] for partition in status["partitions"]),
+        )
+
+    def sizes(self) -> Sequence[object]:
+        """The cells under `SIZE_HEADINGS`, once the job has caught up."""
+        state = self.catch_up()
+        return [f"{self.megabytes():.0f} MB", f"{self.peak_megabytes():.0f} MB", *state]
 
 
 @contextmanager
-def job(kafka: Kafka, *flags: object, stdout: int = subprocess.DEVNULL) -> Iterator[Run]:
-    topic, job = kafka.create(segment_bytes=2**27, file_delete_delay_ms=1000), name("job")
-    command = kafka.url(topic), "--job", job, "--http", free_port(), *flags
-    with daemon(*command, stdout=stdout) as process:
-        yield Run(kafka, topic, job, process)
+def _job(kafka: Kafka, flags: Sequence[object], stdout: int) -> Iterator[RunningJob]:
+    topic = kafka.create(segment_bytes=2**27, file_delete_delay_ms=1000)
+    job = name("job")
+    arguments = [kafka.url(topic), "--job", job, "--http", free_port(), *flags]
+    with daemon(*arguments, stdout=stdout) as process:
+        yield RunningJob(kafka, topic, job, process)
 
 
-def _warm(kafka: Kafka, *flags: object) -> None:
-    """Compiling takes memory of its own, which a deployed daemon never needs."""
-    with job(kafka, *flags) as run:
-        run.feed([batch(rows_of(count=5000), b"key")], 0, 5000)
-        run.status()
-
-
-def soak(kafka: Kafka) -> None:
-    flags = "--outliers", "/dev/null"
-    _warm(kafka, *flags)
-    batches = [batch(rows_of(count=MILLION, bursts=0.05))]
-    with job(kafka, *flags) as run:
-        for start, end in ((0, 5 * MILLION), (5 * MILLION, 50 * MILLION)):
-            run.feed(batches, start, end)
-            status = run.status()
-            print(
-                f"soak, {end:,} records: {run.megabytes():.0f} MB, peak {run.peak_megabytes():.0f} "
-                f"MB, {status['stored']:,} windows stored, {status['bytes']:,} bytes of live state"
-            )
-
-
-def keys(kafka: Kafka) -> None:
-    flags = "--key", "@key", "--window", 100, "--store", 100
-    _warm(kafka, *flags)
-    parts = np.split(rows_of(count=2_500_000), 10_000)
-    batches = [batch(part, f"sensor-{at}".encode()) for at, part in enumerate(parts)]
-    with job(kafka, *flags) as run:
-        run.feed(batches, 0, 112_500_000)
-        status = run.status()
-        print(
-            f"10,000 keys, {status['stored']:,} windows stored: {run.megabytes():.0f} MB, "
-            f"peak {run.peak_megabytes():.0f} MB, {status['bytes']:,} bytes of live state"
-        )
-
-
-def slow_sink(kafka: Kafka) -> None:
-    """Outliers go to a pipe that is read at 2 MB a second for 40 seconds, then at full speed."""
-    flags = "--outliers", "-", "--to", "/dev/null"
-    _warm(kafka, *flags)
-    rows = rows_of(count=MILLION)
-    with job(kafka, *flags, stdout=subprocess.PIPE) as run:
-        with bulk_writer(kafka.url(run.topic)) as sink:
-            for _ in range(10):
-                sink.write([batch(rows)])
-        positions: list[int] = []
-        began, sizes = time.monotonic(), []
-
-        def read() -> None:
-            for number, line in enumerate(run.process.stdout or ()):
-                positions.append(json.loads(line)["position"])
-                if number % 160 == 0 and len(sizes) < 4:
-                    time.sleep(0.01)
-
-        Thread(target=read, daemon=True).start()
-        while len(sizes) < 4:
-            time.sleep(max(0, began + 10 * (len(sizes) + 1) - time.monotonic()))
-            sizes.append(f"{run.megabytes():.0f} MB")
-        unread = 10 * MILLION - run.committed()
-        run.status()
-    far = np.flatnonzero(np.tile(np.linalg.norm(rows, axis=1) > 20, 10))
-    missing, twice = len(np.setdiff1d(far, positions)), len(positions) - len(set(positions))
-    print(
-        f"slow sink, every 10 s: {', '.join(sizes)}, with {unread:,} records held back; "
-        f"of {len(far):,} outliers {missing} missing and {twice} repeated"
-    )
-
-
-PARTS: dict[str, Callable[[Kafka], None]] = {"soak": soak, "keys": keys, "slow-sink": slow_sink}
-
-if __name__ == "__main__":
+@contextmanager
+def _compiled_job(*flags: object, stdout: int = subprocess.DEVNULL) -> Iterator[RunningJob]:
+    """A job that follows a short one, since compiling takes memory that later runs never need."""
     with running_broker() as broker:
-        for part in sys.argv[1:] or PARTS:
-            PARTS[part](Kafka(broker.servers))
+        kafka = Kafka(broker.servers)
+        with _job(kafka, flags, subprocess.DEVNULL) as first:
+            first.feed([batch(rows_of(count=5000), b"key")], 0, 5000)
+            first.catch_up()
+        with _job(kafka, flags, stdout) as job:
+            yield job
+
+
+def soak() -> Table:
+    yield "Records", *SIZE_HEADINGS
+    batches = [batch(rows_of(count=MILLION, bursts=0.05))]
+    with _compiled_job("--outliers", "/dev/null") as job:
+        for start, end in ((0, 5 * MILLION), (5 * MILLION, 50 * MILLION)):
+            job.feed(batches, start, end)
+            yield end, *job.sizes()
+
+
+def many_keys() -> Table:
+    yield "Keys", *SIZE_HEADINGS
+    keys = 10_000
+    parts = np.split(rows_of(count=2_500_000), keys)
+    batches = [batch(part, f"sensor-{number}".encode()) for number, part in enumerate(parts)]
+    with _compiled_job("--key", "@key", "--window", 100, "--store", 100) as job:
+        job.feed(batches, 0, 112_500_000)
+        yield keys, *job.sizes()
+
+
+def slow_sink() -> Table:
+    """Outliers go to a pipe that is read at 2 MB a second for 40 seconds, then at full speed."""
+    yield "Resident, every 10 s", "Records held back", "Outliers", "Missing", "Repeated"
+    rows = rows_of(count=MILLION)
+    copies = 10
+    positions: list[int] = []
+    full_speed = Event()
+
+    def read_outliers(lines: Iterator[str]) -> None:
+        for number, line in enumerate(lines):
+            positions.append(json.loads(line)["position"])
+            if number % 160 == 0 and not full_speed.is_set():
+                time.sleep(0.01)
+
+    with _compiled_job("--outliers", "-", "--to", "/dev/null", stdout=subprocess.PIPE) as job:
+        with bulk_writer(job.kafka.url(job.topic)) as sink:
+            for _ in range(copies):
+                sink.write([batch(rows)])
+        Thread(target=read_outliers, args=(job.process.stdout,), daemon=True).start()
+        sizes = []
+        for _ in range(4):
+            time.sleep(10)
+            sizes.append(f"{job.megabytes():.0f} MB")
+        full_speed.set()
+        held_back = copies * len(rows) - job.committed()
+        job.catch_up()
+
+    far = np.flatnonzero(np.tile(np.linalg.norm(rows, axis=1) > 20, copies))
+    missing = len(np.setdiff1d(far, positions))
+    repeated = len(positions) - len(set(positions))
+    yield ", ".join(sizes), held_back, len(far), missing, repeated

@@ -1,7 +1,5 @@
 """The scatter estimators, each against the same estimator in R and scikit-learn.
 
-    python -m benchmarks.speed.scatter
-
 Everything runs on one thread, on the paper's model with 20% outliers. Needs Rscript with rrcov
 and robustbase (Debian: r-cran-rrcov), and the `bench` extra.
 """
@@ -13,12 +11,13 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.covariance import MinCovDet
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed.timing import Ratio, median_seconds, report
+from benchmarks.speed.timing import Ratio, median_seconds
 from rfm_stream import Scatter
 from rfm_stream.arrays import Floats
 from rfm_stream.simulation import ScatterModel
@@ -37,12 +36,23 @@ for (start in seq(1, nrow(rows), 1000)) {
   cat(as.numeric(Sys.time() - began, units = "secs"), found, "\\n")
 }
 """
-# Our estimator, the peer, its call, and how far its centre may be from ours.
+
+
+class _PeerInR(NamedTuple):
+    estimator: str  # ours
+    title: str
+    call: str
+    tolerance: float  # how far its centre may be from ours
+
+
 _PEERS_IN_R = (
-    ("mcd", "R's `covMcd`", "covMcd(x)$center", 0.05),
-    ("mcd", "R's `covMcd`, deterministic", 'covMcd(x, nsamp = "deterministic")$center', 0.05),
-    ("mest", "R's `CovMest`", "getCenter(CovMest(x))", 0.01),
+    _PeerInR("mcd", "R's `covMcd`", "covMcd(x)$center", 0.05),
+    _PeerInR(
+        "mcd", "R's `covMcd`, deterministic", 'covMcd(x, nsamp = "deterministic")$center', 0.05
+    ),
+    _PeerInR("mest", "R's `CovMest`", "getCenter(CovMest(x))", 0.01),
 )
+_WINDOWS_IN_R = 11
 
 
 def _windows(count: int, rows: int, columns: int) -> Floats:
@@ -60,24 +70,31 @@ def _ours(estimator: str, windows: Floats) -> tuple[float, Floats]:
 
 
 def _check(ours: Floats, theirs: Floats, tolerance: float) -> None:
-    if not np.abs(ours - theirs).max() <= tolerance:
-        raise AssertionError(f"the results differ by {np.abs(ours - theirs).max():.3g}")
+    difference = np.abs(ours - theirs).max()
+    assert difference <= tolerance, f"the results differ by {difference:.3g}"
 
 
-def _against_r(windows: Floats, compared: int = 11) -> Iterator[Ratio]:
+def _in_r(call: str, windows: Floats) -> tuple[float, Floats]:
+    """The median seconds a window, and the locations."""
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder, "peer.R")
+        script.write_text(_R.replace("CALL", call))
+        data = Path(folder, "rows.csv")
+        np.savetxt(data, np.vstack(windows), delimiter=",")
+        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        output = subprocess.check_output(["Rscript", script, data], env=one_thread, text=True)
+    table = np.loadtxt(output.splitlines())
+    return statistics.median(table[:, 0]), table[:, 1:]
+
+
+def _against_r(windows: Floats) -> Iterator[Ratio]:
     if not shutil.which("Rscript"):
         raise SystemExit("the estimators' peers need R: apt-get install r-cran-rrcov")
-    for estimator, peer, call, tolerance in _PEERS_IN_R:
-        with tempfile.TemporaryDirectory() as folder:
-            script, data = Path(folder, "peer.R"), Path(folder, "rows.csv")
-            script.write_text(_R.replace("CALL", call))
-            np.savetxt(data, windows[:compared].reshape(-1, 5), delimiter=",")
-            environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
-            output = subprocess.check_output(["Rscript", script, data], env=environment, text=True)
-        table = np.loadtxt(output.splitlines())
-        seconds, locations = _ours(estimator, windows)
-        _check(locations[:compared], table[:, 1:], tolerance)
-        yield Ratio(f"`{estimator}`, 1,000 x 5", peer, seconds, statistics.median(table[:, 0]), 100)
+    for peer in _PEERS_IN_R:
+        their_seconds, their_locations = _in_r(peer.call, windows[:_WINDOWS_IN_R])
+        seconds, locations = _ours(peer.estimator, windows)
+        _check(locations[:_WINDOWS_IN_R], their_locations, peer.tolerance)
+        yield Ratio(f"`{peer.estimator}`, 1,000 x 5", peer.title, seconds, their_seconds, 100)
 
 
 def _against_scikit_learn(windows: Floats, target: float) -> Ratio:
@@ -85,7 +102,8 @@ def _against_scikit_learn(windows: Floats, target: float) -> Ratio:
     theirs = median_seconds(lambda: peer.fit(windows[0]), repeats=1)
     seconds, locations = _ours("mcd", windows)
     _check(locations[0], peer.location_, 0.05)
-    work = f"`mcd`, {windows.shape[1]:,} x {windows.shape[2]}"
+    _, rows, columns = windows.shape
+    work = f"`mcd`, {rows:,} x {columns}"
     return Ratio(work, "scikit-learn MinCovDet", seconds, theirs, target)
 
 
@@ -97,7 +115,3 @@ def measure() -> list[Ratio]:
             _against_scikit_learn(windows, 2000),
             _against_scikit_learn(_windows(10, 2000, 50), 30),
         ]
-
-
-if __name__ == "__main__":
-    report(measure())

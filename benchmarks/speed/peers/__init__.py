@@ -1,1 +1,1 @@
-"""Other programs that read the same topics. Each prints its seconds and its last mean."""
+"""Other programs that read the same topics as our jobs, to be timed beside them."""

@@ -1,6 +1,8 @@
-"""SERVERS TOPIC COUNT FORM: confluent-kafka's consume(), decoding to NumPy and nothing more.
+"""A loop of confluent-kafka's consume() that decodes to NumPy and does nothing more.
 
-It prints the records and the numbers that it read, and its seconds of wall and CPU time.
+Its arguments are SERVERS TOPIC COUNT FORM. It prints the records and the numbers that it read, and
+its seconds of wall and CPU time. Each form is one comprehension, since a helper function for each
+message would slow the peer down, and flatter us.
 """
 
 import sys
@@ -21,30 +23,38 @@ from benchmarks.speed.peers.schemas import AVRO, HOST_AVRO, METRICS, NAMES, read
 
 MOST_SECONDS = 1.2  # its rate is steady from the start
 
-_items, _attributes = itemgetter(*NAMES), attrgetter(*NAMES)
+_items = itemgetter(*NAMES)
+_attributes = attrgetter(*NAMES)
+_metrics = itemgetter(*METRICS)
 _unpack = msgspec.msgpack.Decoder().decode
-_avro, _read_avro = fastavro.parse_schema(AVRO), fastavro.schemaless_reader
-_host, _metrics = fastavro.parse_schema(HOST_AVRO), itemgetter(*METRICS)
-_protobuf, _otlp = reading_class().FromString, MetricsData.FromString
+_read_avro = fastavro.schemaless_reader
+_avro = fastavro.parse_schema(AVRO)
+_host = fastavro.parse_schema(HOST_AVRO)
+_protobuf = reading_class().FromString
+_otlp = MetricsData.FromString
 
 FORMS: dict[str, Callable[[list[Any]], list[Any]]] = {
-    "msgspec": lambda batch: [_unpack(each.value()) for each in batch],
-    "json": lambda batch: [_items(loads(each.value())) for each in batch],
-    "connect": lambda batch: [_items(loads(each.value())["payload"]) for each in batch],
-    "debezium": lambda batch: [_items(loads(each.value())["payload"]["after"]) for each in batch],
-    "avro": lambda batch: [_items(_read_avro(BytesIO(each.value()[5:]), _avro)) for each in batch],
+    "msgspec": lambda batch: [_unpack(message.value()) for message in batch],
+    "json": lambda batch: [_items(loads(message.value())) for message in batch],
+    "connect": lambda batch: [_items(loads(message.value())["payload"]) for message in batch],
+    "debezium": lambda batch: [
+        _items(loads(message.value())["payload"]["after"]) for message in batch
+    ],
+    "avro": lambda batch: [
+        _items(_read_avro(BytesIO(message.value()[5:]), _avro)) for message in batch
+    ],
     "hosts": lambda batch: [
-        _metrics(_read_avro(BytesIO(each.value()[5:]), _host)) for each in batch
+        _metrics(_read_avro(BytesIO(message.value()[5:]), _host)) for message in batch
     ],
-    "protobuf": lambda batch: [_attributes(_protobuf(each.value())) for each in batch],
+    "protobuf": lambda batch: [_attributes(_protobuf(message.value())) for message in batch],
     "telegraf": lambda batch: [
-        value for each in batch for value in loads(each.value())["fields"].values()
+        value for message in batch for value in loads(message.value())["fields"].values()
     ],
-    "prometheus": lambda batch: [float(loads(each.value())["value"]) for each in batch],
+    "prometheus": lambda batch: [float(loads(message.value())["value"]) for message in batch],
     "otlp": lambda batch: [
         point.as_double
-        for each in batch
-        for resource in _otlp(each.value()).resource_metrics
+        for message in batch
+        for resource in _otlp(message.value()).resource_metrics
         for scope in resource.scope_metrics
         for metric in scope.metrics
         for point in metric.gauge.data_points
@@ -63,11 +73,16 @@ def main(servers: str, topic: str, count: int, form: str) -> None:
         }
     )
     consumer.assign([TopicPartition(topic, 0, 0)])
-    decode, records, numbers = FORMS[form], 0, 0
+    decode = FORMS[form]
+    records = 0
+    numbers = 0
+
     batch = consumer.consume(min(1000, count), 30)
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     while True:
-        records, numbers = records + len(batch), numbers + np.array(decode(batch), float).size
+        records += len(batch)
+        numbers += np.array(decode(batch), float).size
         if records == count or time.perf_counter() - wall > MOST_SECONDS:
             break
         batch = consumer.consume(min(1000, count - records), 30)

@@ -1,4 +1,7 @@
-"""SERVERS TOPIC COUNT: Quix Streams, a count window of 1,000, and NumPy's mean and covariance."""
+"""Quix Streams with a count window of 1,000, and NumPy's mean and covariance of each.
+
+Its arguments are SERVERS TOPIC COUNT. It prints its seconds, and the first column's last mean.
+"""
 
 import sys
 import tempfile
@@ -20,7 +23,8 @@ def main(servers: str, topic: str, count: int, folder: str) -> None:
         state_dir=folder,
         loglevel="ERROR",
     )
-    times, means = [], []
+    times = []
+    means = []
 
     def summarise(window: dict[str, Any]) -> dict[str, Any]:
         rows = np.array(window["value"])

@@ -25,13 +25,13 @@ HOST_AVRO = {
 }
 
 
-def descriptors() -> Any:
+def descriptors() -> descriptor_pb2.FileDescriptorSet:
     files = descriptor_pb2.FileDescriptorSet()
     message = files.file.add(name="reading.proto", syntax="proto3").message_type.add(name="Reading")
     field = descriptor_pb2.FieldDescriptorProto
     for number, name in enumerate(["sensor", *NAMES], 1):
-        kind = field.TYPE_STRING if name == "sensor" else field.TYPE_DOUBLE
-        message.field.add(name=name, number=number, type=kind, label=field.LABEL_OPTIONAL)
+        field_type = field.TYPE_STRING if name == "sensor" else field.TYPE_DOUBLE
+        message.field.add(name=name, number=number, type=field_type, label=field.LABEL_OPTIONAL)
     return files
 
 

@@ -1,0 +1,103 @@
+"""How right the results are. All data is seeded, so no figure depends on the machine's speed."""
+
+from pathlib import Path
+
+from benchmarks.running import Benchmark, help_lines, new_parser, run_group
+
+
+def _of_the_paper(summary: str, table: str) -> Benchmark:
+    return Benchmark(f"the paper's table of {summary}", f"accuracy.paper:{table}", ("full",))
+
+
+BENCHMARKS = {
+    # Location, scatter and fusion.
+    "far": Benchmark("errors of `mcd` with far outliers", "accuracy.scatter:far"),
+    "near": Benchmark("errors of `mcd` with outliers nearby", "accuracy.scatter:near"),
+    "bias": Benchmark("the bias of `mcd` by window size", "accuracy.scatter:bias"),
+    "bursts": Benchmark("errors of the fusion rules with bad windows", "accuracy.fusion:bursts"),
+    "overlap": Benchmark("a small move in nearly half of the windows", "accuracy.fusion:overlap"),
+    # Scoring.
+    "alerts": Benchmark("rows that `scatter` flags", "accuracy.scoring:alerts"),
+    "cluster-alerts": Benchmark("rows that `clusters` flags", "accuracy.scoring:cluster_alerts"),
+    "shifts": Benchmark("true and false shifts", "accuracy.scoring:shifts"),
+    # Missing and bad cells.
+    "cellwise": Benchmark("errors of `cellwise` with spoilt cells", "accuracy.cells:cellwise"),
+    "mcd-cells": Benchmark("errors of `mcd` with spoilt cells", "accuracy.cells:mcd"),
+    "flagged": Benchmark("clean rows flagged, by the share missing", "accuracy.cells:flagged"),
+    "bad-cells": Benchmark("bad cells that are found and replaced", "accuracy.cells:bad_cells"),
+    "robpy": Benchmark(
+        "`cellwise` beside robpy's CellMCD",
+        "accuracy.against_robpy:compare",
+        ("robpy_python", "windows"),
+        on_request=True,
+    ),
+    # Incidents.
+    "healthy": Benchmark("false incidents in healthy series", "accuracy.incidents:healthy_series"),
+    "faulty": Benchmark("incidents of planted faults", "accuracy.incidents:faulty_series"),
+    "labelled": Benchmark(
+        "F1 of the detector on labelled series",
+        "accuracy.incidents:labelled",
+        ("data", "sets"),
+        on_request=True,
+    ),
+    "ablation": Benchmark(
+        "what each rule of the detector earns",
+        "accuracy.incidents:ablation",
+        ("data", "sets"),
+        on_request=True,
+    ),
+    "command": Benchmark(
+        "F1 of the whole `watch` command on labelled series",
+        "accuracy.score_incidents:of_command",
+        ("data", "sets", "command"),
+        on_request=True,
+    ),
+    # The paper's tables.
+    "paper-breakdown": Benchmark("the paper's table of breakdown", "accuracy.paper:breakdown"),
+    "paper-efficiency": _of_the_paper("efficiency", "efficiency"),
+    "paper-scatter": _of_the_paper("location and scatter", "scatter"),
+    "paper-curves": _of_the_paper("curves", "curves"),
+    "paper-clusters": _of_the_paper("clusters", "clusters"),
+    "paper-images": _of_the_paper("images", "images"),
+    # The library beside other libraries.
+    "mincovdet": Benchmark(
+        "errors of FusedCovariance over those of MinCovDet, which takes half an hour",
+        "accuracy.against_sklearn:against_mincovdet",
+        ("most_rows", "seeds", "cache"),
+        on_request=True,
+    ),
+    "clean-rows": Benchmark(
+        "errors of FusedCovariance over those of the clean rows alone",
+        "accuracy.against_sklearn:against_clean_rows",
+        ("most_rows",),
+    ),
+    "dask": Benchmark(
+        "partitions on Dask give the result of one process",
+        "accuracy.partitions:dask_table",
+        ("rows",),
+    ),
+    "spark": Benchmark(
+        "partitions on Spark do too; needs Java",
+        "accuracy.partitions:spark_table",
+        ("rows",),
+        on_request=True,
+    ),
+    "plots": Benchmark(
+        "draws the plots of docs/methods again", "accuracy.plots:draw_all", on_request=True
+    ),
+}
+
+if __name__ == "__main__":
+    parser = new_parser("accuracy", __doc__, help_lines(BENCHMARKS))
+    add = parser.add_argument
+    add("--full", action="store_true", help="every row of the paper's tables, with 5 seeds, not 3")
+    add("--data", type=Path, help="the folder of labelled series: see score_incidents.py")
+    add("--sets", nargs="+", default=(), metavar="SET", help="of those in --data; by default all")
+    add("--command", default="rfm-stream watch", help="what `command` runs on each series")
+    add("--robpy-python", metavar="PYTHON", help="one that has robpy: see against_robpy.py")
+    add("--windows", type=int, default=3, help="for `robpy`, which takes about 40 s for each")
+    add("--most-rows", type=int, default=1_000_000, help="for `mincovdet` and `clean-rows`")
+    add("--seeds", type=int, default=1, help="the fewest for each cell of `mincovdet`")
+    add("--cache", type=Path, default=Path("build/mincovdet"), help="keeps MinCovDet's answers")
+    add("--rows", type=int, default=10_000_000, help="for `dask` and `spark`")
+    run_group(parser, BENCHMARKS)
