@@ -75,6 +75,7 @@ nav:
       - Security: security.md
       - Monitoring: monitoring.md
       - Operating: operating.md
+      - Upgrading: upgrading.md
       - Speed: speed.md
   - Reference:
       - Python API: api.md
