@@ -142,7 +142,9 @@ class Trial:
         }
         consumer = Consumer(self.kafka.config | settings)
         partitions = product([results, self.rival_topic], range(PARTITIONS))
-        consumer.assign([TopicPartition(*partition, OFFSET_BEGINNING) for partition in partitions])
+        consumer.assign(
+            [TopicPartition(topic, number, OFFSET_BEGINNING) for topic, number in partitions]
+        )
 
         def listen() -> None:
             for message in consumer.consume(10_000, 0):

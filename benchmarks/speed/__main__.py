@@ -70,7 +70,9 @@ class PageRows:
 
     def steps(self, names: list[str]) -> dict[str, Callable[[], Iterable[Row]]]:
         """What to measure for these names, by the name that a failure is reported under."""
-        steps = {group[0]: partial(self._jobs, group) for group in kafka_jobs.groups(names)}
+        steps: dict[str, Callable[[], Iterable[Row]]] = {}
+        for group in kafka_jobs.groups(names):
+            steps[group[0]] = partial(self._jobs, group)
         steps |= {
             "live": self._live,
             "frameworks": self._frameworks,

@@ -71,8 +71,9 @@ def _csv_file(work: str, content: bytes) -> Ratio:
         return pyarrow.csv.read_csv(pa.BufferReader(content), options)
 
     assert np.array_equal(np.vstack(ours()), np.column_stack(theirs().drop_null().columns))
-    costs = (1e9 * seconds / FILE_ROWS for seconds in seconds_in_turns(ours, theirs))
-    return Ratio(work, "pyarrow, one thread", *costs, target=1, unit="ns")
+    our_seconds, their_seconds = seconds_in_turns(ours, theirs)
+    scale = 1e9 / FILE_ROWS
+    return Ratio(work, "pyarrow, one thread", scale * our_seconds, scale * their_seconds, 1, "ns")
 
 
 def beside_libraries() -> Table:

@@ -89,7 +89,7 @@ def _in_r(call: str, windows: Floats) -> tuple[float, Floats]:
 
 def _against_r(windows: Floats) -> Iterator[Ratio]:
     if not shutil.which("Rscript"):
-        raise SystemExit("the estimators' peers need R: apt-get install r-cran-rrcov")
+        raise RuntimeError("the estimators' peers need R: apt-get install r-cran-rrcov")
     for peer in _PEERS_IN_R:
         their_seconds, their_locations = _in_r(peer.call, windows[:_WINDOWS_IN_R])
         seconds, locations = _ours(peer.estimator, windows)
