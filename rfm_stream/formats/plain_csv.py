@@ -102,7 +102,7 @@ class _PlainLines:
 def _are_good(rows: Floats, picker: Picker) -> Flags:
     """Which rows have only usable numbers, and are not the header again."""
     is_usable = np.isfinite(rows) & ~np.isin(rows, picker.sentinels.numbers)
-    is_good = is_usable.all(axis=1)
+    is_good = np.asarray(is_usable.all(axis=1))
     with suppress(ValueError):  # most headers are not numbers
         header = [float(folded(name)) for name in picker.layout.columns]
         is_good &= (rows != header).any(axis=1)

@@ -70,7 +70,7 @@ class Scanner:
             owners = were_read
             if len(batches):
                 inner, batch_of = self._read_batches(plan, part.data, spans[batches])
-                output = RowOutput(*map(np.concatenate, zip(output, inner, strict=True)))
+                output = _joined(output, inner)
                 owners = np.concatenate([owners, batches[batch_of]])
             if chosen is not None:
                 owners = chosen[owners]
@@ -127,7 +127,15 @@ class Scanner:
 
 
 def _rows_of(output: RowOutput, chosen: Ints) -> RowOutput:
-    return RowOutput(*(array.take(chosen, 0) for array in output))
+    return RowOutput._make(array.take(chosen, 0) for array in output)
+
+
+def _joined(first: RowOutput, second: RowOutput) -> RowOutput:
+    return RowOutput(
+        rows=np.concatenate([first.rows, second.rows]),
+        labels=np.concatenate([first.labels, second.labels]),
+        outcomes=np.concatenate([first.outcomes, second.outcomes]),
+    )
 
 
 class SpanCodes:

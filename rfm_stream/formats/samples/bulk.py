@@ -183,7 +183,7 @@ class TemplateReader:
         while len(rest.spans):
             output = SampleArrays.with_room(room)
             done, count = self._templates.fill(rest, rules, output)
-            into.add_bulk(*(array[:count] for array in output))
+            into.add_bulk(*output.first(count))
             if count:
                 self._samples_per_message = count / done
 

@@ -62,6 +62,9 @@ class SampleArrays(NamedTuple):
         times, codes, positions = np.empty((3, room), dtype=np.int64)
         return cls(times, codes, np.empty(room), positions)
 
+    def first(self, count: int) -> "SampleArrays":
+        return SampleArrays._make(array[:count] for array in self)
+
 
 @step
 def put_sample(
