@@ -45,9 +45,11 @@ def _bucket_of(buckets: RecordArray, digest: int) -> int:
     """The bucket that holds a hash, or the empty one that would. The table is never full."""
     mask = len(buckets) - 1
     at = (digest >> 1) & mask
-    while buckets[at].digest != digest | 1 and buckets[at].digest != _EMPTY:
+    while True:
+        stored = buckets[at].digest
+        if stored == digest | 1 or stored == _EMPTY:
+            return at
         at = (at + 1) & mask
-    return at
 
 
 @scanner

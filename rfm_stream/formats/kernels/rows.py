@@ -240,10 +240,12 @@ def _put_fields(plan: ScanPlan, data: Bytes, table: FieldTable, row: int, output
     """Copy a message's fields. Returns how many columns got a number, or `DECLINED`."""
     message = table.messages[row]
     model = table.messages[message.model]
+    fields = table.fields[message.first_field :]
+    model_fields = table.fields[model.first_field :]
     numbers = 0
     for offset in range(message.field_count):
-        field = table.fields[message.first_field + offset]
-        node = plan.nodes[table.fields[model.first_field + offset].node]
+        field = fields[offset]
+        node = plan.nodes[model_fields[offset].node]
         if node.scale != NO_SCALE and TEXT <= field.kind < CONSTANT:
             # Alone, this text would not show that it is a decimal, so it cannot be an odd cell.
             number = base64_decimal(data, field.text_start, field.text_end, node.scale)

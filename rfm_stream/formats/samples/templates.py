@@ -13,7 +13,7 @@ import numpy as np
 from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Messages
 from rfm_stream.formats.kernels import MSGPACK, OTLP, RecordArray, Syntax
-from rfm_stream.formats.kernels.hashing import HashTable, grown
+from rfm_stream.formats.kernels.hashing import NOT_FOUND, HashTable, grown
 from rfm_stream.formats.kernels.parsers.running import parsed_rounds
 from rfm_stream.formats.kernels.parsers.table import FieldTable
 from rfm_stream.formats.record_reader import RecordReader
@@ -124,7 +124,7 @@ class Templates:
         if not records:
             return
         table = next(parsed_rounds(given.data, given.spans, self._syntax)).table
-        skeleton = filling.skeleton_of(given.data, table, 0, rules.schema)
+        skeleton = filling.hash_of_lone_message(given, rules, table, self._learnt(), NOT_FOUND)
         raw, fields = _only_message(given, table)
 
         tracer = Tracer(raw, fields, self._shaper.zone)
@@ -136,7 +136,7 @@ class Templates:
         free, recipes = self._follow(traced, sent.key(at))
         free -= _slots_of(leaf for leaf in tracer.leaves if leaf.is_examined)
         run_list = self._naming_runs(skeleton, set(range(len(fields))) - free)
-        names = filling.hash_of_names(given, 0, rules, table, self._learnt(), run_list)
+        names = filling.hash_of_lone_message(given, rules, table, self._learnt(), run_list)
         self._table.put(names, SLOW if recipes is None else self._recipes.add(recipes))
 
     def _learnt(self) -> Learnt:

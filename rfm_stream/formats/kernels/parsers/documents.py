@@ -46,15 +46,17 @@ def _split_by_model(
     at = message.start
     end = message.end
     model_at = model.start
+    message_fields = fields[message.first_field :]
+    model_fields = fields[model.first_field :]
     for offset in range(model.field_count):
-        model_field = fields[model.first_field + offset]
+        model_field = model_fields[offset]
         gap = model_field.start - model_at
         if at + gap > end or not is_repeat(data, at, model_at, gap):
             return False
         at += gap
         model_at = model_field.end
 
-        field = fields[message.first_field + offset]
+        field = message_fields[offset]
         if syntax.format != JSON:
             at = enter_msgpack_field(data, at, scan_token(data, at, end), field)
         elif model_field.is_embedded:

@@ -93,8 +93,8 @@ class Learnt(NamedTuple):
     recipe_bounds: Ints
 
 
-@scanner
-def skeleton_of(data: Bytes, table: FieldTable, index: int, schema: int) -> int:
+@step
+def _skeleton_of(data: Bytes, table: FieldTable, index: int, schema: int) -> int:
     """The hash of all of a message but the values of its slots.
 
     A text that may hold JSON is no slot, and is marked as an ODD_TEXT here.
@@ -111,8 +111,8 @@ def skeleton_of(data: Bytes, table: FieldTable, index: int, schema: int) -> int:
     return digest
 
 
-@scanner
-def hash_of_names(
+@step
+def _hash_of_names(
     given: SampleInput, index: int, rules: Rules, table: FieldTable, learnt: Learnt, run_list: int
 ) -> int:
     """The hash of all that names the series of a message: a list of runs, and perhaps its key."""
@@ -129,6 +129,19 @@ def hash_of_names(
     return digest
 
 
+@scanner
+def hash_of_lone_message(
+    given: SampleInput, rules: Rules, table: FieldTable, learnt: Learnt, run_list: int
+) -> int:
+    """For learning from the table's only message: the hash under which to store what was learnt.
+
+    That is the hash of its names, or with the `run_list` NOT_FOUND, that of its skeleton.
+    """
+    if run_list == NOT_FOUND:
+        return _skeleton_of(given.data, table, integer(0), rules.schema)
+    return _hash_of_names(given, integer(0), rules, table, learnt, run_list)
+
+
 @step
 def _find_template(
     given: SampleInput, index: int, rules: Rules, table: FieldTable, learnt: Learnt
@@ -138,10 +151,10 @@ def _find_template(
     if message.field_count < 0 or message.end - message.start > rules.most_bytes:
         return SLOW
 
-    digest = skeleton_of(given.data, table, index, rules.schema)
+    digest = _skeleton_of(given.data, table, index, rules.schema)
     found = look_up(learnt.buckets, digest)
     if found >= 0:
-        digest = hash_of_names(given, index, rules, table, learnt, found)
+        digest = _hash_of_names(given, index, rules, table, learnt, found)
         found = look_up(learnt.buckets, digest)
     given.outcomes[index].unseen = digest
     return UNSEEN if found == NOT_FOUND else found
