@@ -15,7 +15,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels import ArrayRecord
-from rfm_stream.formats.kernels.decimals import base64_decimal, whole_decimal
+from rfm_stream.formats.kernels.decimals import base64_decimal, scan_decimal
 from rfm_stream.formats.kernels.names import UNKNOWN, find_name
 from rfm_stream.formats.kernels.parsers.table import (
     ARRAY,
@@ -98,7 +98,9 @@ def _put_field(
     if field.kind < TEXT:
         number = field.number
     elif field.kind == TEXT and node.scale == NO_SCALE:
-        number = whole_decimal(data, field.text_start, field.text_end, node.mark)
+        number, end = scan_decimal(data, field.text_start, field.text_end, node.mark)
+        if end != field.text_end:
+            number = np.nan
     is_number = np.isfinite(number)
     output.rows[row, node.column] = number if is_number else odd_cell(field.start, field.end)
     return is_number
@@ -113,10 +115,11 @@ def rows_from_lines(plan: ScanPlan, data: Bytes, table: FieldTable, output: RowO
         if line.field_count < plan.fewest_cells:
             continue
 
+        cells = table.fields[line.first_field :]
         numbers = 0
         is_too_long = False
         for place in range(line.field_count):
-            cell = table.fields[line.first_field + place]
+            cell = cells[place]
             if place >= places:  # spreadsheets add empty cells at the end of a row
                 is_too_long |= cell.end > cell.start
             elif _put_field(data, cell, plan.nodes[plan.items[place]], row, output):
@@ -242,16 +245,21 @@ def _put_fields(plan: ScanPlan, data: Bytes, table: FieldTable, row: int, output
     model = table.messages[message.model]
     fields = table.fields[message.first_field :]
     model_fields = table.fields[model.first_field :]
+    cells = output.rows[row]
     numbers = 0
     for offset in range(message.field_count):
         field = fields[offset]
         node = plan.nodes[model_fields[offset].node]
-        if node.scale != NO_SCALE and TEXT <= field.kind < CONSTANT:
+        is_plain_number = field.kind < TEXT and np.isfinite(field.number)
+        if is_plain_number and node.column >= 0 and node.label == NONE:  # the usual field
+            cells[node.column] = field.number
+            numbers += 1
+        elif node.scale != NO_SCALE and TEXT <= field.kind < CONSTANT:
             # Alone, this text would not show that it is a decimal, so it cannot be an odd cell.
             number = base64_decimal(data, field.text_start, field.text_end, node.scale)
             if np.isnan(number):
                 return DECLINED
-            output.rows[row, node.column] = number
+            cells[node.column] = number
             numbers += 1
         elif _put_field(data, field, node, row, output):
             numbers += 1

@@ -92,7 +92,7 @@ def _scan_bare(data: Bytes, start: int, end: int, delimiter: int, cell: ArrayRec
 
 
 @step
-def _split_line(data: Bytes, line: ArrayRecord, syntax: Syntax, cells: RecordArray) -> int:
+def _split_line(data: Bytes, line: ArrayRecord, syntax: Syntax, fields: RecordArray) -> int:
     """Enter a line's cells. Returns their count, or `DECLINED`."""
     delimiter = syntax.delimiter
     at = line.start
@@ -102,8 +102,9 @@ def _split_line(data: Bytes, line: ArrayRecord, syntax: Syntax, cells: RecordArr
     if word_at(data, at, end) & np.uint64(0xFFFFFF) == _BYTE_ORDER_MARK:
         return DECLINED
 
+    cells = fields[line.first_field :]
     for place in range(MOST_FIELDS):
-        cell = cells[line.first_field + place]
+        cell = cells[place]
         at = _skip_padding(data, at, end, delimiter)
         if peek(data, at, end) == QUOTE:
             after = _scan_quoted(data, at, end, cell)
@@ -116,6 +117,9 @@ def _split_line(data: Bytes, line: ArrayRecord, syntax: Syntax, cells: RecordArr
         while cell.text_end > cell.text_start and byte_at(data, cell.text_end - 1) == SPACE:
             cell.text_end -= 1
 
+        if delimiter != SPACE and peek(data, after, end) == delimiter:  # the usual end of a cell
+            at = after + 1
+            continue
         at = _skip_padding(data, after, end, delimiter)
         if at == end:
             return place + 1
