@@ -52,7 +52,8 @@ def _word_of(text: bytes) -> np.uint64:
 _TRUE = _word_of(b"true")
 _FALSE = _word_of(b"false")
 _NULL = _word_of(b"null")
-_NAN = _word_of(b"NaN")  # not JSON, but Python writes and reads it
+_NAN = _word_of(b"NaN")  # these two are not JSON, but Python writes and reads them
+_INFINITY = _word_of(b"Infinity")
 _SCHEMA = _word_of(b"schema")
 _PAYLOAD = _word_of(b"payload")
 _EMBEDDED_START = _word_of(b'"{\\')
@@ -109,6 +110,8 @@ def _skip_constant(data: Bytes, at: int, end: int) -> int:
         return at + 5
     if word & np.uint64(0xFFFFFF) == _NAN:
         return at + 3
+    if word == _INFINITY:
+        return at + 8
     return DECLINED
 
 

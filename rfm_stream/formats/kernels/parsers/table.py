@@ -28,7 +28,7 @@ FIXED_INTEGER = integer(2)  # eight bytes of Protobuf
 FIXED_DOUBLE = integer(3)
 TEXT = integer(4)  # printable ASCII with no quote or backslash, so it needs no decoding
 ODD_TEXT = integer(5)  # any other text
-CONSTANT = integer(6)  # true, false, null, JSON's NaN, or binary data
+CONSTANT = integer(6)  # true, false, null, binary data, or JSON's NaN or Infinity
 
 FIELD = record_type(
     start=np.int64,  # the span of the whole token, which the library could parse alone
