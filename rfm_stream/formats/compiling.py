@@ -24,6 +24,7 @@ def compile_steps() -> Iterator[tuple[str, Callable[[], None]]]:
         if codec.examples:
             yield f"{format} records", partial(_compile_codec, format, codec)
     yield "records with a schema", _compile_rewriting
+    yield "json documents", _compile_documents
     yield "many keys", _compile_growth
 
 
@@ -50,6 +51,12 @@ def _compile_rewriting() -> None:
     rewrite_protobuf(np.empty(0, PROTO_FIELD), data, data, table, table, data, 0)
     find_frames(data, table, table, data, False)
     find_payloads(data, table, data, 0, np.empty(0, dtype=np.int64))
+
+
+def _compile_documents() -> None:
+    """Read a file that is one array, whose records must be found without the help of line ends."""
+    file = io.BytesIO(b'[{"a": 0.5,\n"b": 1.5},\n{"a": 0.5,\n"b": 1.5}]')
+    list(open_rows(file, "sample", Reading(format="json", columns=_COLUMNS), None))
 
 
 def _compile_growth() -> None:
