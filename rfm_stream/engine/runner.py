@@ -8,9 +8,9 @@ from rfm_stream.engine.cores import available_cpus, single_threaded_blas
 from rfm_stream.engine.job_task import JobTask
 from rfm_stream.engine.loop import Loop
 from rfm_stream.engine.output.outbox import Outbox, Sinks
-from rfm_stream.engine.pipeline import RowPipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import ORIGIN, Source, State
+from rfm_stream.engine.rows.pipeline import RowPipeline
 from rfm_stream.engine.samples.ordered_source import OrderedSource
 from rfm_stream.engine.samples.pipeline import SamplePipeline
 from rfm_stream.engine.stages import Pipeline, RunContext

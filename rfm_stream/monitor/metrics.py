@@ -18,7 +18,7 @@ from prometheus_client.registry import Collector
 
 from rfm_stream import reasons
 from rfm_stream.arrays import Floats
-from rfm_stream.engine import estimate_stage
+from rfm_stream.engine import intake
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor import health
 from rfm_stream.monitor.cache import Fields, ResultCache, centre_of, deviations_of, names_of
@@ -29,7 +29,7 @@ from rfm_stream.shaping import ticks
 from rfm_stream.version import __version__
 
 MOST_VALUES = 50
-REASONS = tuple(dict.fromkeys([*reasons.REASONS, *estimate_stage.REASONS, *ticks.REASONS]))
+REASONS = tuple(dict.fromkeys([*reasons.REASONS, *intake.REASONS, *ticks.REASONS]))
 
 Labels = tuple[str, ...]  # their values
 Series = Mapping[Labels, float]

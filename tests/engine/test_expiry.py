@@ -5,12 +5,12 @@ import pytest
 
 from rfm_stream import Location
 from rfm_stream.blocks import Block
-from rfm_stream.engine import fuse_stage
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.output.outbox import Outbox, Sinks
-from rfm_stream.engine.pipeline import RowPipeline
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import Estimates, Relay, Rows, Source
+from rfm_stream.engine.rows import fuse_stage
+from rfm_stream.engine.rows.pipeline import RowPipeline
 from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Reading

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rfm_stream.engine.fuse_stage import stored_segments
 from rfm_stream.engine.protocols import INPUT, Entries, JobReport
+from rfm_stream.engine.rows.fuse_stage import stored_segments
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.pieces import stored_pieces
 from rfm_stream.engine.state.stored import (

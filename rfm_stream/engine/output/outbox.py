@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rfm_stream.blocks import Rejection
-from rfm_stream.engine.estimate_stage import Intake
+from rfm_stream.engine.intake import Intake
 from rfm_stream.engine.protocols import Checkpoint, Relay, Sink, partition_number
 from rfm_stream.engine.state.stored import Estimate, dump
 from rfm_stream.engine.status import Tally

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.blocks import Rejection
-from rfm_stream.engine.estimate_stage import Intake
+from rfm_stream.engine.intake import Intake
 from rfm_stream.engine.output.outbox import Sinks
 from rfm_stream.engine.protocols import INPUT, Entries, Sink
 from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork, RestoredKey

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Samples
-from rfm_stream.engine.estimate_stage import Intake
+from rfm_stream.engine.intake import Intake
 from rfm_stream.engine.protocols import Entries, Position, Rows, partition_number
 from rfm_stream.engine.samples.keys.inbox import Parcel
 from rfm_stream.engine.samples.keys.watermarks import InputWatermark, Watermarks

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from rfm_stream.blocks import SECOND, Rejection
-from rfm_stream.engine.estimate_stage import KEY_LIMIT
+from rfm_stream.engine.intake import KEY_LIMIT
 from rfm_stream.engine.protocols import Entries
 from rfm_stream.engine.samples.keys.batch import Arrival, KeyBatch, KeyWork, Moment, RestoredKey
 from rfm_stream.engine.samples.keys.rules import KeyRules

@@ -13,7 +13,7 @@ import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.engine.bound_task import BoundTask, Stream
-from rfm_stream.engine.estimate_stage import BROKEN_CURVE, EXPIRED, dropped_letter
+from rfm_stream.engine.intake import BROKEN_CURVE, EXPIRED, dropped_letter
 from rfm_stream.engine.samples.models.base import KeyModel, Outcome
 from rfm_stream.engine.samples.models.row_columns import row_rejection, take_rows, usual_columns
 from rfm_stream.engine.samples.models.row_log import dump_rows, load_rows

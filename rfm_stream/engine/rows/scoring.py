@@ -12,9 +12,10 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.engine.bound_task import BoundTask, Stream
-from rfm_stream.engine.estimate_stage import EstimateStage, Group
 from rfm_stream.engine.floods import FloodWatch
+from rfm_stream.engine.intake import Group
 from rfm_stream.engine.protocols import Sink, partition_number
+from rfm_stream.engine.rows.estimate_stage import EstimateStage
 from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.staleness import refresh_after
 from rfm_stream.formats.output.encoding import decode, is_result

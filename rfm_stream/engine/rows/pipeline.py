@@ -20,11 +20,8 @@ import numpy as np
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Block
 from rfm_stream.engine.bound_task import BoundTask
-from rfm_stream.engine.estimate_stage import EstimateStage, Group, Intake
-from rfm_stream.engine.fuse_stage import FuseStage
-from rfm_stream.engine.limits import Limits
+from rfm_stream.engine.intake import Group, Intake
 from rfm_stream.engine.output.outbox import PendingCommit
-from rfm_stream.engine.output.publishing import Publisher
 from rfm_stream.engine.pool import PoolLoad, share_out
 from rfm_stream.engine.protocols import (
     INPUT,
@@ -35,13 +32,17 @@ from rfm_stream.engine.protocols import (
     Rows,
     partition_number,
 )
+from rfm_stream.engine.rows.estimate_stage import EstimateStage
+from rfm_stream.engine.rows.fuse_stage import FuseStage
+from rfm_stream.engine.rows.limits import Limits
+from rfm_stream.engine.rows.publishing import Publisher
 from rfm_stream.engine.stages import LOCAL_STORE, Pipeline, RunContext
 from rfm_stream.engine.state import stored
 from rfm_stream.errors import RfmError
 from rfm_stream.shaping.gathering import GatheredBlocks
 
 if TYPE_CHECKING:
-    from rfm_stream.engine.scoring import Scoring
+    from rfm_stream.engine.rows.scoring import Scoring
 
 _REJECTION_BYTES = 200  # besides its raw record
 
@@ -376,6 +377,6 @@ def _scoring_if_wanted(bound: BoundTask, context: RunContext) -> "Scoring | None
     sink = context.outbox.sinks.outliers
     if not sink:
         return None
-    from rfm_stream.engine.scoring import Scoring  # only then are its kernels loaded
+    from rfm_stream.engine.rows.scoring import Scoring  # only then are its kernels loaded
 
     return Scoring(bound, sink, context)

@@ -9,8 +9,8 @@ from msgspec.structs import asdict
 
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.bound_task import BoundTask
-from rfm_stream.engine.fuse_stage import FuseStage, KeptStream
 from rfm_stream.engine.output.outbox import Outbox
+from rfm_stream.engine.rows.fuse_stage import FuseStage, KeptStream
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
 from rfm_stream.formats.output.encoding import decode, is_result

@@ -4,8 +4,6 @@ Rows that do not yet fill a window wait here, and are part of the partition's st
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,55 +11,13 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block, Rejection
 from rfm_stream.engine.bound_task import BoundTask
+from rfm_stream.engine.intake import BROKEN_CURVE, EXPIRED, KEY_LIMIT, Group, Intake, dropped_letter
 from rfm_stream.engine.protocols import Entries, Position
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, dump, stored_progress
 from rfm_stream.shaping.waiting import Waiting
 
-# The reasons for which the engine rejects a record that was read well.
-KEY_LIMIT = "key_limit"
-EXPIRED = "expired"
-BROKEN_CURVE = "broken_curve"
-REASONS = (KEY_LIMIT, EXPIRED, BROKEN_CURVE)
-
-NO_POSITION = -1
 _QUEUE_BYTES = 600  # the Python objects behind one key
-_DETAILS = {
-    EXPIRED: "its key expired before its window was full",
-    BROKEN_CURVE: "another value of this curve was rejected",
-}
-
-
-@dataclass(slots=True)
-class Group:
-    """One key's share of a block."""
-
-    key: str
-    rows: Floats
-    positions: Ints
-    first_window: int  # this partition's count of the key's earlier windows
-    windows: int  # how many these rows complete
-    first_end: int  # how many of `rows` complete the first of them
-
-
-class Dropped(NamedTuple):
-    """Values that were read and later dropped. One dead letter may stand for several records."""
-
-    letter: Rejection
-    records: int
-
-
-@dataclass(slots=True)
-class Intake:
-    """What became of one block."""
-
-    records: int = 0
-    tombstones: int = 0
-    skipped: int = 0
-    groups: list[Group] = field(default_factory=list)
-    windows: list[Floats] = field(default_factory=list)  # in stacks, in the order of the groups
-    rejections: list[Rejection] = field(default_factory=list)
-    dropped: list[Dropped] = field(default_factory=list)
 
 
 class EstimateStage:
@@ -188,12 +144,3 @@ def _refuse(key: str, rows: Floats, positions: Ints, cause: str) -> Iterator[Rej
     is_real = ~np.isinf(rows[:, 0])  # infinity holds the place of a value that was rejected before
     for row, position in zip(rows[is_real].tolist(), positions[is_real].tolist(), strict=True):
         yield Rejection(position, KEY_LIMIT, cause, msgspec.json.encode(row), key=key)
-
-
-def dropped_letter(key: str, values: Floats, reason: str, is_folded: bool = True) -> Dropped:
-    """Make the letter of one row, or of one curve, which was folded from a record a value."""
-    raw = msgspec.json.encode(values.tolist())
-    letter = Rejection(NO_POSITION, reason, _DETAILS[reason], raw, key=key)
-    if is_folded:
-        return Dropped(letter, int(np.isfinite(values).sum()))
-    return Dropped(letter, min(len(values), 1))
