@@ -8,7 +8,7 @@ import pytest
 
 from rfm_stream import Fusion, Location
 from rfm_stream.formats.output.bad_cells import MOST_CELLS, NamedCells
-from rfm_stream.formats.output.outliers import OutlierEncoder
+from rfm_stream.formats.output.outliers import FlaggedRows, OutlierEncoder, OutlierOrigin
 
 NAMES = ["a", 'quo"te,', "línea\n", "x" * 300]
 
@@ -26,8 +26,9 @@ def test_both_forms_hold_the_same_values(count, most_cells):
         counts = random.integers(most_cells, size=count)
         numbers = -(10 ** random.uniform(-300, 300, (2, counts.sum())))
         flagged["cells"] = NamedCells(counts, random.integers(4, size=counts.sum()), *numbers)
+    origin = OutlierOrigin(b"k", key="k,]", partition=3, sequence=7)
     lines, packed = (
-        OutlierEncoder(NAMES, form).encode(b"k", key="k,]", partition=3, sequence=7, **flagged)
+        OutlierEncoder(NAMES, form).encode(FlaggedRows(**flagged), origin)
         for form in ("json", "msgpack")
     )
     documents = [json.loads(message) for message in lines.messages()]

@@ -19,7 +19,7 @@ from rfm_stream.engine.rows.estimate_stage import EstimateStage
 from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.staleness import refresh_after
 from rfm_stream.formats.output.encoding import decode, is_result
-from rfm_stream.formats.output.outliers import OutlierEncoder
+from rfm_stream.formats.output.outliers import OutlierEncoder, OutlierOrigin, PlacedRows
 from rfm_stream.tasks.base import Scorer
 
 
@@ -165,16 +165,18 @@ class Scoring:
     ) -> None:
         tally = self._outbox.pending.tally
         tally.scored += len(rows)
-        outliers = self._encoder.flag(
-            baseline.scorer,
-            baseline.threshold,
-            rows,
-            self._outbox.message_key(key),
-            positions=positions,
-            watch=partial(self._floods.see, key),
+        origin = OutlierOrigin(
+            message_key=self._outbox.message_key(key),
             key=key if self._bound.keyed else None,
             partition=partition_number(partition),
             sequence=baseline.sequence,
+        )
+        outliers = self._encoder.flag_rows(
+            baseline.scorer,
+            baseline.threshold,
+            PlacedRows(rows, positions),
+            origin,
+            watch=partial(self._floods.see, key),
         )
         if outliers:
             tally.outliers += len(outliers.ends)

@@ -4,7 +4,7 @@ It works in bulk, since in an incident a large share of all rows is flagged.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,33 @@ MOST_COLUMNS = 3
 _LEAST_OF_LARGEST_SHARE = 0.25  # a column with less is not named
 
 
+class PlacedRows(NamedTuple):
+    """Rows to be scored, with where and when each was read."""
+
+    values: Floats
+    positions: Ints
+    time_of: Callable[[int], str] | None = None  # gives a row's time, by its index
+
+
+class OutlierOrigin(NamedTuple):
+    """What the messages of one batch of outliers have in common."""
+
+    message_key: bytes
+    key: str | None
+    partition: int
+    sequence: int  # of the result that they were judged by
+
+
+class FlaggedRows(NamedTuple):
+    """What the messages say of each outlier."""
+
+    positions: Ints
+    distances: Floats
+    shares: Floats  # of its columns in its distance
+    cells: NamedCells | None = None
+    times: list[str] | None = None
+
+
 class OutlierEncoder:
     """Writes the outliers of rows that have these columns, in the form "json" or "msgpack"."""
 
@@ -32,79 +59,74 @@ class OutlierEncoder:
         self._lines = OutlierLines(names)
 
     def flag(
+        self, scorer: Scorer, threshold: float, rows: Floats, message_key: bytes, **fields: Any
+    ) -> MessageBatch | None:
+        """Call `flag_rows`, with the positions and the origin given by keyword."""
+        placed = PlacedRows(rows, fields.pop("positions"))
+        return self.flag_rows(scorer, threshold, placed, OutlierOrigin(message_key, **fields))
+
+    def flag_rows(
         self,
         scorer: Scorer,
         threshold: float,
-        rows: Floats,
-        message_key: bytes,
-        *,
-        positions: Ints,
-        time_of: Callable[[int], str] | None = None,
+        rows: PlacedRows,
+        origin: OutlierOrigin,
         watch: Callable[[Scorer, Floats, Flags], None] | None = None,
-        **origin: Any,
     ) -> MessageBatch | None:
         """Return the outliers among these rows, if any.
 
-        `origin` is their key, partition and sequence. `time_of` gives a row's time, by its index.
         `watch` is shown all the rows, and which of them are beyond the threshold.
         """
-        distances = scorer.measure(rows).distance
+        distances = scorer.measure(rows.values).distance
         is_beyond = distances > threshold
         if watch:
-            watch(scorer, rows, is_beyond)
-        flagged = np.flatnonzero(is_beyond)
-        if not len(flagged):
+            watch(scorer, rows.values, is_beyond)
+        indices = np.flatnonzero(is_beyond)
+        if not len(indices):
             return None
 
-        outliers = rows.take(flagged, axis=0)
+        outliers = rows.values.take(indices, axis=0)
         shares = scorer.shares(outliers)
         cells = NamedCells.of(scorer, outliers, shares) if isinstance(scorer, CellScorer) else None
-        times = None if time_of is None else [time_of(index) for index in flagged.tolist()]
-        return self.encode(
-            message_key,
-            positions=positions.take(flagged),
-            distances=distances.take(flagged),
-            shares=shares,
-            cells=cells,
-            times=times,
-            **origin,
-        )
+        times = None
+        if rows.time_of is not None:
+            times = [rows.time_of(index) for index in indices.tolist()]
 
-    def encode(
-        self,
-        message_key: bytes,
-        *,
-        key: str | None,
-        partition: int,
-        sequence: int,
-        positions: Ints,
-        distances: Floats,
-        shares: Floats,
-        cells: NamedCells | None = None,
-        times: list[str] | None = None,
-    ) -> MessageBatch:
-        """Return a message for each outlier. `shares` are its columns' shares in its distance."""
-        head = {"format": OUTLIER_FORMAT, "key": key, "partition": partition, "sequence": sequence}
+        positions = rows.positions.take(indices)
+        flagged = FlaggedRows(positions, distances.take(indices), shares, cells, times)
+        return self.encode(flagged, origin)
+
+    def encode(self, flagged: FlaggedRows, origin: OutlierOrigin) -> MessageBatch:
+        """Return a message for each outlier."""
+        head = {
+            "format": OUTLIER_FORMAT,
+            "key": origin.key,
+            "partition": origin.partition,
+            "sequence": origin.sequence,
+        }
         if self._source is not None:
             head["source"] = self._source
-        columns = np.full((len(shares), MOST_COLUMNS), -1, dtype=np.int64)
-        rank_columns(shares, columns)
+        columns = np.full((len(flagged.shares), MOST_COLUMNS), -1, dtype=np.int64)
+        rank_columns(flagged.shares, columns)
 
-        if self._form == "json" and not times:
-            data, ends = self._lines.write(head, positions, distances, columns, cells or NO_CELLS)
-            return MessageBatch(message_key, data, ends, lines=True)
+        if self._form == "json" and not flagged.times:
+            cells = flagged.cells or NO_CELLS
+            data, ends = self._lines.write(
+                head, flagged.positions, flagged.distances, columns, cells
+            )
+            return MessageBatch(origin.message_key, data, ends, lines=True)
 
         documents = []
         for position, distance, ranked in zip(
-            positions.tolist(), distances.tolist(), columns.tolist(), strict=True
+            flagged.positions.tolist(), flagged.distances.tolist(), columns.tolist(), strict=True
         ):
             names = [self._names[column] for column in ranked if column >= 0]
             documents.append(head | {"position": position, "distance": distance, "columns": names})
-        if times:
-            _add_field(documents, "time", times)
-        if cells is not None:
-            _add_field(documents, "cells", cells.documents(self._names))
-        return encode(documents, self._form, message_key)
+        if flagged.times:
+            _add_field(documents, "time", flagged.times)
+        if flagged.cells is not None:
+            _add_field(documents, "cells", flagged.cells.documents(self._names))
+        return encode(documents, self._form, origin.message_key)
 
 
 def _add_field(documents: Sequence[dict[str, Any]], name: str, values: Sequence[Any]) -> None:

@@ -12,7 +12,7 @@ from rfm_stream.engine.floods import FloodWatch
 from rfm_stream.engine.samples.models.base import Outcome
 from rfm_stream.engine.samples.models.row_columns import take_rows
 from rfm_stream.engine.staleness import refresh_after
-from rfm_stream.formats.output.outliers import OutlierEncoder
+from rfm_stream.formats.output.outliers import OutlierEncoder, OutlierOrigin, PlacedRows
 from rfm_stream.settings import Settings
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import POSITION_BITS
@@ -71,17 +71,23 @@ class KeyScoring:
         partitions = rows.positions >> POSITION_BITS
         for partition in np.unique(partitions).tolist():
             is_from_it = partitions == partition
-            outliers = self._encoder.flag(
-                baseline.scorer,
-                baseline.result["threshold"],
-                rows.values[is_from_it],
-                self._message_key,
+            placed = PlacedRows(
+                values=rows.values[is_from_it],
+                positions=rows.positions[is_from_it] - (partition << POSITION_BITS),
+                time_of=partial(_time_of_row, rows.times[is_from_it]),
+            )
+            origin = OutlierOrigin(
+                message_key=self._message_key,
                 key=self._key or None,
                 partition=partition,
                 sequence=baseline.result["sequence"],
-                positions=rows.positions[is_from_it] - (partition << POSITION_BITS),
+            )
+            outliers = self._encoder.flag_rows(
+                baseline.scorer,
+                baseline.result["threshold"],
+                placed,
+                origin,
                 watch=partial(self._floods.see, self._key),
-                time_of=partial(_time_of_row, rows.times[is_from_it]),
             )
             if outliers:
                 outcome.outliers.append(outliers)
