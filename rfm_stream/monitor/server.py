@@ -53,7 +53,7 @@ class _Routes:
         self.cache = ResultCache()
         self.daemon = DaemonView(settings, status)
         self.recorder = None
-        if settings.task.task == "series":
+        if settings.watching:
             self.recorder = Recorder(settings.min_score, rank=_newest_or_open)
         self._results = ResultView(settings, status, self.cache)
         self._status = status

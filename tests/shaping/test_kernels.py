@@ -7,9 +7,10 @@ import pytest
 
 from rfm_stream.blocks import SeriesName
 from rfm_stream.shaping import cells, keys
+from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shaping
-from rfm_stream.shaping.ticks import TickTable, Timing
+from rfm_stream.shaping.ticks import TickTable
 from tests.shaping.sample_tools import NOW, block_of, plain
 
 KINDS = {"gauge": "gauge", "total": "counter", "took.mean": "mean", "took.count": "counter"}
