@@ -1,4 +1,7 @@
-"""Data in bulk: no Python object per record, except for one that is rejected."""
+"""The forms in which records pass from a source to the engine: messages, rows and samples.
+
+Each holds many records in arrays. Only a rejected record gets a Python object of its own.
+"""
 
 import io
 from collections.abc import Sequence
@@ -9,75 +12,108 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Flags, Floats, Ints
 
-ABSENT = -1
 SECOND = 1_000_000  # event time is in microseconds since the Unix epoch
-GAUGE, COUNTER, ANGLE, AUTO = "gauge", "counter", "angle", "auto"
+
+# The columns of `Messages.spans`. They are plain ints, so that kernels can use them.
+POSITION = 0
+VALUE_START = 1
+VALUE_END = 2
+KEY_START = 3
+KEY_END = 4
+SPAN_COLUMNS = 5
+VALUE_BOUNDS = slice(VALUE_START, VALUE_END + 1)
+KEY_BOUNDS = slice(KEY_START, KEY_END + 1)
+ABSENT = -1  # the start of a key or a value that is null
+
+# The kinds of series.
+GAUGE = "gauge"
+COUNTER = "counter"
+ANGLE = "angle"
+AUTO = "auto"  # its first values tell a counter from a gauge
 MEAN = "mean"  # `x.mean{labels}` holds a cumulative sum, and `x.count{labels}` its count
+
+# What is counted against --max-memory.
 SAMPLE_BYTES = 32
-_ROW_BYTES, _REJECTION_BYTES = 16, 200  # besides their values
+_ROW_BYTES = 16  # besides its values
+_REJECTION_BYTES = 200  # besides its raw bytes
 
 
 @dataclass(slots=True)
 class Messages:
     """Undecoded messages of one partition, in order, as spans of one buffer.
 
-    `spans` has a row a message: position, value start, value end, key start, key end. A start of
-    `ABSENT` marks a null key, or a null value (a tombstone). Arrays are C-contiguous and writable,
-    so that each kernel compiles once.
+    `spans` has a row for each message, with the columns that are named above. A start of `ABSENT`
+    marks a null key, or a null value (a tombstone). Arrays are C-contiguous and writable, so that
+    each kernel compiles once.
     """
 
     data: Bytes
     spans: Ints
-    timestamps: Ints | None = None  # each message's own, in milliseconds
+    timestamps: Ints | None = None  # of each message, in milliseconds
     headers: Ints | None = None  # start and end of each one's headers, as Kafka writes them
 
     @classmethod
     def of(cls, records: Sequence[tuple[int, bytes | None, bytes | None]]) -> Self:
-        """Pack (position, value, key) triples."""
+        """Pack records, each given as its position, value and key."""
         data = bytearray()
-        spans = np.full((len(records), 5), ABSENT, dtype=np.int64)
+        spans = np.full((len(records), SPAN_COLUMNS), ABSENT, dtype=np.int64)
         for span, (position, value, key) in zip(spans, records, strict=True):
-            span[0] = position
-            for at, part in ((1, value), (3, key)):
-                if part is not None:
-                    span[at : at + 2] = len(data), len(data) + len(part)
-                    data += part
+            span[POSITION] = position
+            if value is not None:
+                span[VALUE_START] = len(data)
+                data += value
+                span[VALUE_END] = len(data)
+            if key is not None:
+                span[KEY_START] = len(data)
+                data += key
+                span[KEY_END] = len(data)
         return cls(np.frombuffer(data, dtype=np.uint8), spans)
 
     def __len__(self) -> int:
         return len(self.spans)
 
     def value(self, index: int) -> bytes | None:
-        return self._part(index, 1)
+        return self._part(index, VALUE_BOUNDS)
 
     def key(self, index: int) -> bytes | None:
-        return self._part(index, 3)
+        return self._part(index, KEY_BOUNDS)
 
     def take(self, chosen: slice | Ints | Flags) -> "Messages":
-        timestamps, headers = (
-            None if each is None else each[chosen] for each in (self.timestamps, self.headers)
-        )
+        """Return some of the messages. They share this buffer."""
+        timestamps = None if self.timestamps is None else self.timestamps[chosen]
+        headers = None if self.headers is None else self.headers[chosen]
         return Messages(self.data, self.spans[chosen], timestamps, headers)
 
     def header_values(self, index: int) -> dict[str, bytes]:
-        """Of a name that stands twice, the last. Damage ends the list."""
+        """Read a message's headers. The last of a name counts, and damage ends the list."""
         if self.headers is None:
             return {}
         start, end = self.headers[index].tolist()
-        stream, found = io.BytesIO(self.data[start:end].tobytes()), {}
-        for _ in range(min(_varint(stream), end - start)):
-            name, value = (stream.read(min(max(_varint(stream), 0), end - start)) for _ in "nv")
-            found[name.decode(errors="replace")] = value
-        return found
+        size = end - start  # it bounds every count and length, which may be damaged
+        stream = io.BytesIO(self.data[start:end].tobytes())
 
-    def _part(self, index: int, at: int) -> bytes | None:
-        start, end = self.spans[index, at : at + 2].tolist()
+        values = {}
+        count = min(_read_varint(stream), size)
+        for _ in range(count):
+            name = _read_sized(stream, size).decode(errors="replace")
+            values[name] = _read_sized(stream, size)
+        return values
+
+    def _part(self, index: int, bounds: slice) -> bytes | None:
+        start, end = self.spans[index, bounds].tolist()
         return None if start == ABSENT else self.data[start:end].tobytes()
 
 
-def _varint(stream: io.BytesIO) -> int:
-    """Zigzag, seven bits a byte."""
-    value = shift = 0
+def _read_sized(stream: io.BytesIO, most: int) -> bytes:
+    """Read a length and then as many bytes. A null, whose length is negative, reads as empty."""
+    length = max(_read_varint(stream), 0)
+    return stream.read(min(length, most))
+
+
+def _read_varint(stream: io.BytesIO) -> int:
+    """Read a signed integer as Kafka writes it: in zigzag form, seven bits to a byte."""
+    value = 0
+    shift = 0
     while byte := stream.read(1):
         value |= (byte[0] & 0x7F) << shift
         shift += 7
@@ -99,7 +135,8 @@ class Rejection:
 
 
 def _bytes_of(rejections: list[Rejection]) -> int:
-    return _REJECTION_BYTES * len(rejections) + sum([len(each.raw) for each in rejections])
+    raw_bytes = sum([len(rejection.raw) for rejection in rejections])
+    return _REJECTION_BYTES * len(rejections) + raw_bytes
 
 
 @dataclass(slots=True)
@@ -125,9 +162,11 @@ class Block:
 
 
 class SeriesName(NamedTuple):
+    """Says which column of which key a sample belongs to."""
+
     key: str  # empty where there are no keys
     column: str
-    kind: str = GAUGE  # with AUTO, its first values tell a counter from a gauge
+    kind: str = GAUGE
 
 
 @dataclass(slots=True)
@@ -155,5 +194,6 @@ class Samples:
     def none(
         cls, rejections: list[Rejection], tombstones: int = 0, records: int = 0, skipped: int = 0
     ) -> Self:
+        """Make the outcome of records that gave no sample."""
         empty = np.empty(0, np.int64)
         return cls(empty, empty, np.empty(0), empty, (), rejections, tombstones, records, skipped)

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.blocks import Messages, Rejection
-from rfm_stream.formats.assembly import Bulk, Keys
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
     KEY_START,
     POSITION,
     VALUE_BOUNDS,
     VALUE_END,
     VALUE_START,
+    Messages,
+    Rejection,
 )
+from rfm_stream.formats.assembly import Bulk, Keys
 from rfm_stream.formats.kernels import Part, RowKernel
 from rfm_stream.formats.kernels.judging import SOUND, UNDECIDED, CellJudge
 from rfm_stream.formats.kernels.scanning import Scanner, SpanCodes

@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import SPAN_COLUMNS, Messages
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.files.opening import open_rows
 from rfm_stream.formats.files.reader import SMALL_CSV_BYTES
-from rfm_stream.formats.framing.spans import SPAN_COLUMNS
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 
 _COLUMNS = ("a", "b")  # of each codec's examples

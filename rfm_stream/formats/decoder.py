@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from msgspec.structs import replace
 
-from rfm_stream.blocks import ABSENT, Block, Messages
+from rfm_stream.blocks import ABSENT, POSITION, VALUE_END, VALUE_START, Block, Messages
 from rfm_stream.formats.assembly import Assembly, Bulk, Keys
 from rfm_stream.formats.columns.newcomers import Newcomers
 from rfm_stream.formats.options import DECIMAL_MARKS, MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.picking import Picker
 from rfm_stream.formats.plain_csv import read_plain_csv
-from rfm_stream.formats.record_reader import POSITION, VALUE_END, VALUE_START, RecordReader
+from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.records import key_text
 from rfm_stream.reasons import Refused
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from rfm_stream.blocks import Messages, Rejection
+from rfm_stream.blocks import POSITION, Messages, Rejection
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.payloads import Payloads
@@ -22,7 +22,7 @@ from rfm_stream.formats.csv.dialect import choose_delimiter
 from rfm_stream.formats.csv.header import find_table
 from rfm_stream.formats.decoder import MessageDecoder
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.record_reader import POSITION, RecordReader
+from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.records import Spellings, flatten, key_names, rows_in
 from rfm_stream.formats.samples import SampleDecoder, settle_shape
 from rfm_stream.formats.schemas.frames import header_frame

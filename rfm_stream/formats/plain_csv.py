@@ -9,9 +9,8 @@ from operator import itemgetter
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import VALUE_BOUNDS, Messages
 from rfm_stream.formats.assembly import Bulk, Keys
-from rfm_stream.formats.framing.spans import VALUE_BOUNDS
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.picking import Picker
 from rfm_stream.formats.records import folded

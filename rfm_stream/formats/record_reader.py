@@ -5,18 +5,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import POSITION, Messages
 from rfm_stream.errors import InputError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.formats.records import folded, place_names, rows_in
 from rfm_stream.reasons import UNREADABLE, WRONG_LENGTH, Refused
-
-# Columns of `Messages.spans`.
-POSITION = 0
-VALUE_START = 1
-VALUE_END = 2
 
 _MOST_SAMPLED = 20_000  # where each message is a long batch
 

@@ -7,15 +7,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import (
+    VALUE_END,
+    VALUE_START,
+    Messages,
+)
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.framing.binary import Split, whole_records
 from rfm_stream.formats.framing.feed import OpenFile
-from rfm_stream.formats.framing.spans import (
-    VALUE_END,
-    VALUE_START,
-)
 from rfm_stream.formats.kernels import F64, RowKernel, Syntax
 from rfm_stream.formats.options import MESSAGE_KEY, Layout
 from rfm_stream.reasons import MAX_VALUES, TOO_LARGE, WRONG_LENGTH, Refused

@@ -8,13 +8,13 @@ import msgpack
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import (
+    SPAN_COLUMNS,
+    Messages,
+)
 from rfm_stream.formats.codecs.base import Codec
 from rfm_stream.formats.framing.binary import Split, cut_short, whole_records
 from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
-from rfm_stream.formats.framing.spans import (
-    SPAN_COLUMNS,
-)
 from rfm_stream.formats.kernels import MSGPACK, RowKernel, Syntax
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.text import is_binary, marked_encoding

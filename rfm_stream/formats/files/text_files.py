@@ -12,7 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import (
+    POSITION,
+    VALUE_END,
+    Messages,
+)
 from rfm_stream.errors import InputError
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, SAMPLE_ROWS, SHAPE_RECORDS
@@ -28,10 +32,6 @@ from rfm_stream.formats.framing.lines import (
     read_lines,
     without_blanks,
     without_last_blanks,
-)
-from rfm_stream.formats.framing.spans import (
-    POSITION,
-    VALUE_END,
 )
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import place_names

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 
 import msgspec
 
-from rfm_stream.blocks import Messages
-from rfm_stream.formats.csv.dialect import cells_or_none
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
     POSITION,
     VALUE_END,
     VALUE_START,
+    Messages,
 )
+from rfm_stream.formats.csv.dialect import cells_or_none
 from rfm_stream.formats.text import decode_leniently
 
 _START = re.compile(

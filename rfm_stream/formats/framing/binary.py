@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.errors import InputError
-from rfm_stream.formats.framing.feed import BLOCK_ROWS, Feed
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
+    ABSENT,
     POSITION,
     SPAN_COLUMNS,
     VALUE_BOUNDS,
+    Messages,
 )
+from rfm_stream.errors import InputError
+from rfm_stream.formats.framing.feed import BLOCK_ROWS, Feed
 
 
 class Split(NamedTuple):

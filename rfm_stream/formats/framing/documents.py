@@ -12,16 +12,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import Messages
+from rfm_stream.blocks import (
+    SPAN_COLUMNS,
+    VALUE_BOUNDS,
+    VALUE_START,
+    Messages,
+)
 from rfm_stream.errors import InputError
 from rfm_stream.formats.framing.binary import Split, cut_short, split_records, whole_records
 from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
 from rfm_stream.formats.framing.json_shape import skip_remarks
-from rfm_stream.formats.framing.spans import (
-    SPAN_COLUMNS,
-    VALUE_BOUNDS,
-    VALUE_START,
-)
 from rfm_stream.formats.kernels.splitting import split_json
 from rfm_stream.formats.records import folded
 from rfm_stream.reasons import shown

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Flags, Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.formats.csv.cells import OpenQuote, split_cells
-from rfm_stream.formats.framing.feed import Feed
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
+    ABSENT,
     POSITION,
     SPAN_COLUMNS,
     VALUE_BOUNDS,
     VALUE_END,
     VALUE_START,
+    Messages,
 )
+from rfm_stream.formats.csv.cells import OpenQuote, split_cells
+from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.reasons import Refused
 
 LINE_FEED = ord("\n")

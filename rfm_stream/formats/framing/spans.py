@@ -1,5 +1,5 @@
-"""Names the columns of `Messages.spans`, in which a file's records are marked out."""
+"""Passes on the columns of `Messages.spans` to `formats.samples`. They are named in `blocks`."""
 
-POSITION, VALUE_START, VALUE_END, KEY_START, KEY_END = range(5)
-SPAN_COLUMNS = 5
-VALUE_BOUNDS = slice(VALUE_START, VALUE_END + 1)
+from rfm_stream.blocks import KEY_END, KEY_START, POSITION, VALUE_END, VALUE_START
+
+__all__ = ["KEY_END", "KEY_START", "POSITION", "VALUE_END", "VALUE_START"]

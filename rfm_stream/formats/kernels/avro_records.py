@@ -12,7 +12,7 @@ passes where it is not wanted, and is declined where it is.
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import ArrayRecord, RecordArray, packing, record_type
 from rfm_stream.formats.kernels.decimals import scaled
 from rfm_stream.formats.kernels.packing import (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels.parsers.msgpack_fields import (
     DOUBLE_BYTE,
     DOUBLE_SIZE,

@@ -7,7 +7,7 @@ it wrote. Unless it says otherwise, the caller must have made sure of `ROOM` byt
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,

@@ -10,7 +10,7 @@ may merge or replace one another, is declined. `schemas.protobuf_program` writes
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import ArrayRecord, RecordArray, packing, record_type
 from rfm_stream.formats.kernels.packing import (
     DEPTH,

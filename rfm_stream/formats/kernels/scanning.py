@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Floats, Ints
-from rfm_stream.blocks import ABSENT
-from rfm_stream.formats.framing.spans import POSITION, SPAN_COLUMNS, VALUE_END, VALUE_START
+from rfm_stream.blocks import ABSENT, POSITION, SPAN_COLUMNS, VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import CSV, F64, JSON, MSGPACK, Part, RowKernel
 from rfm_stream.formats.kernels.doubles import read_f64, read_packed_doubles
 from rfm_stream.formats.kernels.names import UNKNOWN, Names, find_spans

@@ -7,7 +7,7 @@ stop when the rows run out. They return the new count, and the place from which 
 # ruff: noqa: SIM109 (numba compiles `in` to a loop)
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import POSITION, VALUE_END, VALUE_START
+from rfm_stream.blocks import POSITION, VALUE_END, VALUE_START
 from rfm_stream.formats.kernels.parsers.json_fields import (
     BACKSLASH,
     CLOSE_ARRAY,

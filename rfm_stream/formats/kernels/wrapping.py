@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import KEY_END, KEY_START, VALUE_END, VALUE_START
+from rfm_stream.blocks import KEY_END, KEY_START, VALUE_END, VALUE_START
 from rfm_stream.formats.kernels.packing import scan_varint, scan_zigzag
 from rfm_stream.formats.kernels.words import (
     DECLINED,

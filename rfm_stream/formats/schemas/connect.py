@@ -13,13 +13,14 @@ import msgspec
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.formats.envelopes import KnownSchema
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
+    ABSENT,
     VALUE_BOUNDS,
     VALUE_END,
     VALUE_START,
+    Messages,
 )
+from rfm_stream.formats.envelopes import KnownSchema
 from rfm_stream.formats.kernels import Part
 from rfm_stream.formats.records import folded, prefixes
 

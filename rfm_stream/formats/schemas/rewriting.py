@@ -10,11 +10,12 @@ from functools import lru_cache
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
+    ABSENT,
     KEY_START,
     VALUE_END,
     VALUE_START,
+    Messages,
 )
 from rfm_stream.formats.kernels import MSGPACK, Part, RowKernel, Syntax
 from rfm_stream.formats.kernels.packing import DEPTH, ROOM

@@ -21,7 +21,7 @@ from rfm_connectors.kafka.records.objects import join_records, record_from_clien
 from rfm_connectors.kafka.records.unpacking import NO_EPOCH, BatchEpochs, Fetched
 from rfm_connectors.kafka.seam import fetching as seam
 from rfm_connectors.kafka.seam.membership import MustRejoin
-from rfm_stream.formats.framing.spans import POSITION
+from rfm_stream.blocks import POSITION
 
 _LARGE_FETCH = 512 * 1024
 _GATHER_SECONDS = 0.015

@@ -18,10 +18,9 @@ from rfm_connectors.kafka.cluster.leaders import edge_offsets
 from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.records.objects import KafkaRecord, join_records, record_at
 from rfm_connectors.kafka.records.unpacking import Fetched
-from rfm_stream.blocks import ABSENT, Rejection
+from rfm_stream.blocks import ABSENT, POSITION, VALUE_START, Rejection
 from rfm_stream.engine.protocols import NothingToRead
 from rfm_stream.errors import InputError
-from rfm_stream.formats.framing.spans import POSITION, VALUE_START
 from rfm_stream.formats.messages import choose_layout, explain
 from rfm_stream.formats.options import Layout, Reading
 

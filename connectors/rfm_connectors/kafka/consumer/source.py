@@ -25,10 +25,10 @@ from rfm_connectors.kafka.consumer.reader import Reader
 from rfm_connectors.kafka.consumer.sampling import Sampler
 from rfm_connectors.kafka.records.objects import join_records
 from rfm_connectors.kafka.records.unpacking import Fetched
+from rfm_stream.blocks import POSITION
 from rfm_stream.engine.protocols import INPUT, Assigned, Ended, Event, Position, Rows, Source
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import SettingsError
-from rfm_stream.formats.framing.spans import POSITION
 from rfm_stream.formats.messages import Unavailable, decoder_for
 from rfm_stream.formats.options import Layout
 from rfm_stream.settings import Settings

@@ -7,8 +7,7 @@ import numpy as np
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.record.util import encode_varint
 
-from rfm_stream.blocks import Messages
-from rfm_stream.formats.framing.spans import POSITION
+from rfm_stream.blocks import POSITION, Messages
 
 _NO_TIMESTAMP = -1
 _NULL_SIZE = -1

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.formats.framing.spans import (
+from rfm_stream.blocks import (
+    ABSENT,
     KEY_END,
     KEY_START,
     SPAN_COLUMNS,
     VALUE_END,
     VALUE_START,
+    Messages,
 )
 from rfm_stream.formats.kernels.words import copy_bytes, integer, put_word, scanner, step
 from rfm_stream.formats.output.encoding import MessageBatch

@@ -25,8 +25,7 @@ from rfm_connectors.kafka.records.wire import (
     START,
 )
 from rfm_stream.arrays import Bytes, Flags, Ints
-from rfm_stream.blocks import Messages, Rejection
-from rfm_stream.formats.framing.spans import SPAN_COLUMNS
+from rfm_stream.blocks import SPAN_COLUMNS, Messages, Rejection
 from rfm_stream.reasons import TOO_LARGE, UNREADABLE
 
 LARGEST_BATCH = 64 * 1024 * 1024  # decompressed

@@ -12,8 +12,7 @@ each size is checked against what is left before it is used.
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Flags, Ints
-from rfm_stream.blocks import ABSENT
-from rfm_stream.formats.framing.spans import KEY_END, KEY_START, POSITION, VALUE_END, VALUE_START
+from rfm_stream.blocks import ABSENT, KEY_END, KEY_START, POSITION, VALUE_END, VALUE_START
 from rfm_stream.formats.kernels.words import DECLINED, byte_at, expect_read, integer, scanner, step
 
 MESSAGE_FORMAT = 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import ArrayRecord, RecordArray, record_type
 from rfm_stream.formats.kernels.words import DECLINED, first_marked, integer, step, word_at
 from rfm_stream.reasons import MAX_VALUES
