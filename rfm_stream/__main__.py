@@ -1,3 +1,5 @@
+"""Lets `python -m rfm_stream` stand for the command `rfm-stream`."""
+
 from rfm_stream.cli.main import main
 
 if __name__ == "__main__":

@@ -35,10 +35,11 @@ _LONGEST_NAME = 1024
 
 
 class Refused(Exception):
-    """One record or row cannot be used. It becomes a `Rejection` and never leaves this package."""
+    """One record or row cannot be used. It becomes a `Rejection` and never ends a run."""
 
     def __init__(self, reason: str, detail: str) -> None:
-        self.reason, self.detail = reason, detail
+        self.reason = reason
+        self.detail = detail
 
 
 def check_message_values(count: int) -> None:
@@ -51,27 +52,33 @@ class Unavailable(RfmError):
 
 
 def shown(value: object, limit: int = 60) -> str:
-    r"""
+    r"""Quote a value for a message, on one line and cut to `limit` characters.
+
     >>> print(shown("a\nb"), shown("x" * 9, limit=3))
     'a\nb' 'xxx'...
     """
     if isinstance(value, str | bytes):
-        return repr(value[:limit]) + ("..." if len(value) > limit else "")
-    if isinstance(value, dict | list):
-        return "an object" if isinstance(value, dict) else "an array"
+        quoted = repr(value[:limit])
+        return f"{quoted}..." if len(value) > limit else quoted
+    if isinstance(value, dict):
+        return "an object"
+    if isinstance(value, list):
+        return "an array"
     return repr(value)[:limit]
 
 
 def named(name: str) -> str:
-    """A field's name. Long ones often differ at their ends alone, so one is cut only when huge."""
+    """Quote a field's name. Long ones often differ at the end alone, so only a huge one is cut."""
     return shown(name, _LONGEST_NAME)
 
 
 def listed(names: Sequence[str], limit: int = 12) -> str:
-    """
+    """Quote up to `limit` names for a message: the first ones, and the last.
+
     >>> listed(["a", "b", "c", "d"], limit=3)
     "'a', 'b', ... 'd' (4 in all)"
     """
     if len(names) <= limit:
         return ", ".join(map(named, names))
-    return f"{listed(names[: limit - 1], limit)}, ... {named(names[-1])} ({len(names)} in all)"
+    first_ones = listed(names[: limit - 1], limit)
+    return f"{first_ones}, ... {named(names[-1])} ({len(names)} in all)"

@@ -1,4 +1,4 @@
-"""The paper's three models, as streams with bursts and drift.
+"""Simulates the paper's three models, as streams with bursts and drift.
 
 A seed fixes the stream: asking for fewer rows gives the start of the same stream. Each row is an
 outlier independently of the others, except in a burst, where all are.
@@ -19,9 +19,13 @@ from rfm_stream.errors import SettingsError
 
 OUTLIER = -1
 BLOCK_ROWS = 8192
+_WAVE_ORDERS = 10  # of sines, and as many of cosines
+_LONGEST_BURST = 2**62  # it must fit an int64
 
 
 class Sample(NamedTuple):
+    """Simulated rows, and what each truly is."""
+
     rows: Floats
     labels: Ints  # OUTLIER, or a clean row's cluster: 0 in a model without clusters
 
@@ -38,7 +42,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def truth(self) -> dict[str, Floats]:
-        """Named as the fields of a result of the task that has the model's name."""
+        """The true values, named as the fields of a result of the model's task."""
 
     @abstractmethod
     def _clean(self, random: Generator, count: int) -> Sample: ...
@@ -47,7 +51,7 @@ class Model(ABC):
     def _outlying(self, random: Generator, count: int) -> Floats: ...
 
     def draw(self, random: Generator, outlying: Flags) -> Sample:
-        """A row for each flag: an outlier where it is set."""
+        """Draw a row for each flag: an outlier where it is set."""
         rows, labels = self._clean(random, len(outlying))
         rows[outlying] = self._outlying(random, int(outlying.sum()))
         labels[outlying] = OUTLIER
@@ -70,9 +74,9 @@ class ScatterModel(Model):
         return {"location": np.zeros(self.dimension), "scatter": 0.8 * np.eye(self.dimension) + 0.2}
 
     def _clean(self, random: Generator, count: int) -> Sample:
-        own = random.normal(0, math.sqrt(0.8), (count, self.dimension))
+        independent = random.normal(0, math.sqrt(0.8), (count, self.dimension))
         shared = random.normal(0, math.sqrt(0.2), (count, 1))
-        return Sample(own + shared, np.zeros(count, dtype=np.int64))
+        return Sample(independent + shared, np.zeros(count, dtype=np.int64))
 
     def _outlying(self, random: Generator, count: int) -> Floats:
         return 50 + random.standard_cauchy((count, self.dimension))
@@ -95,12 +99,13 @@ class CurvesModel(Model):
         return {"mean": np.zeros(self.points), "covariance": waves.T @ waves}
 
     def _waves(self) -> Floats:
-        order = np.arange(1.0, 11.0)[:, None]
+        """Return the sines and cosines, one to a row, each scaled by its standard deviation."""
+        order = np.arange(1.0, _WAVE_ORDERS + 1)[:, None]
         angle = 2 * np.pi * order * np.linspace(0, 1, self.points)
         return math.sqrt(2) * np.vstack([np.sin(angle) / order**3, np.cos(angle) / 3**order])
 
     def _clean(self, random: Generator, count: int) -> Sample:
-        rows = random.standard_normal((count, 20)) @ self._waves()
+        rows = random.standard_normal((count, 2 * _WAVE_ORDERS)) @ self._waves()
         return Sample(rows, np.zeros(count, dtype=np.int64))
 
     def _outlying(self, random: Generator, count: int) -> Floats:
@@ -133,7 +138,8 @@ class ClustersModel(Model):
 
     def _outlying(self, random: Generator, count: int) -> Floats:
         squared_radius = self.variance * -2 * math.log(1 - 0.75)  # a chi2(2) quantile
-        rows, wanted = np.empty((count, 2)), np.arange(count)
+        rows = np.empty((count, 2))
+        wanted = np.arange(count)  # the rows to draw, or to draw again
         while len(wanted):
             rows[wanted] = random.normal((2, 10 / 3), math.sqrt(20), (len(wanted), 2))
             squares = ((rows[wanted, None] - self.truth["centres"]) ** 2).sum(axis=2)
@@ -158,7 +164,7 @@ def simulate(
     drift: float = 0.0,
     seed: int = 0,
 ) -> Iterator[Sample]:
-    """Blocks that hold `rows` rows in all, or never end if it is None.
+    """Give blocks that hold `rows` rows in all, or that never end if it is None.
 
     The stream is cut into runs of `burst_length` rows, and each is a burst with chance `bursts`.
     Every column moves by `drift` in a million rows. Wrong settings raise at once.
@@ -169,27 +175,24 @@ def simulate(
     if model not in MODELS:
         raise SettingsError(f"there is no model {model!r}: choose from {', '.join(MODELS)}")
     share = MODELS[model].outliers if outliers is None else outliers
-    for flag, value in (("--outliers", share), ("--bursts", bursts)):
-        if not 0 <= value <= 1:
-            raise SettingsError(f"{flag} is a share from 0 to 1, such as 0.2, not {value}")
-    for flag, count, least in (
-        ("--rows", rows or 0, 0),
-        ("--burst-length", burst_length, 1),
-        ("--seed", seed, 0),
-    ):
-        if count < least:
-            raise SettingsError(f"{flag} must be at least {least}, not {count}")
+    _check_share("--outliers", share)
+    _check_share("--bursts", bursts)
+    if rows is not None:
+        _check_at_least("--rows", rows, 0)
+    _check_at_least("--burst-length", burst_length, 1)
+    _check_at_least("--seed", seed, 0)
     if not abs(drift) <= 1e100:
         raise SettingsError(f"--drift must be between -1e100 and 1e100, not {drift}")
 
     def blocks() -> Iterator[Sample]:
         random, burst_random = np.random.default_rng(seed).spawn(2)
-        for start, in_burst in zip(
-            itertools.count(0, BLOCK_ROWS), _bursts(burst_random, bursts, burst_length)
-        ):
+        burst_flags = _bursts(burst_random, bursts, burst_length)
+        for start, in_burst in zip(itertools.count(0, BLOCK_ROWS), burst_flags):
             if rows is not None and start >= rows:
                 return
-            sample = MODELS[model].draw(random, in_burst | (random.random(BLOCK_ROWS) < share))
+            # A whole block is always drawn, so that the stream does not depend on `rows`.
+            outlying = in_burst | (random.random(BLOCK_ROWS) < share)
+            sample = MODELS[model].draw(random, outlying)
             if drift:
                 sample.rows[:] += drift / 1e6 * np.arange(start, start + BLOCK_ROWS)[:, None]
             end = None if rows is None else rows - start
@@ -198,11 +201,24 @@ def simulate(
     return blocks()
 
 
+def _check_share(flag: str, share: float) -> None:
+    if not 0 <= share <= 1:
+        raise SettingsError(f"{flag} is a share from 0 to 1, such as 0.2, not {share}")
+
+
+def _check_at_least(flag: str, count: int, least: int) -> None:
+    if count < least:
+        raise SettingsError(f"{flag} must be at least {least}, not {count}")
+
+
 def _bursts(random: Generator, chance: float, length: int) -> Iterator[Flags]:
-    """For each block, which of its rows are in a burst."""
-    length, ongoing = min(length, 2**62), False
+    """Say for each block which of its rows are in a burst."""
+    length = min(length, _LONGEST_BURST)
+    ongoing = False  # whether the last block ended in a burst
     for start in itertools.count(0, BLOCK_ROWS):
-        runs_begun = np.cumsum(np.arange(start, start + BLOCK_ROWS) % length == 0)
-        verdicts = np.append(ongoing, random.random(runs_begun[-1]) < chance)
-        ongoing = verdicts[-1]
-        yield verdicts[runs_begun]
+        begins_run = np.arange(start, start + BLOCK_ROWS) % length == 0
+        run_of_row = np.cumsum(begins_run)  # 0 is the run that goes on from the last block
+        new_runs = run_of_row[-1]
+        is_burst = np.append(ongoing, random.random(new_runs) < chance)
+        ongoing = is_burst[-1]
+        yield is_burst[run_of_row]
