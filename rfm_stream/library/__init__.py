@@ -1,3 +1,3 @@
-"""The engine as objects that are fed rows."""
+"""What Python programs use in place of the command: `Fusion`, `Watcher` and what they return."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""How results and scores show themselves: in a notebook, as frames and as plots.
+"""Shows results and scores in a notebook, as data frames and as plots.
 
 pandas, Polars and Matplotlib are imported by the call that needs them.
 """
@@ -12,10 +12,15 @@ from rfm_stream.arrays import Floats
 from rfm_stream.library.labelled import Labelled, array_names, as_frame, labelled, summary
 
 Library = Literal["pandas", "polars", "pyarrow"]
-_MOST_ROWS, _MOST_COLUMNS = 30, 12  # of a table in a notebook
+
+# A notebook shows so much of a table.
+_MOST_ROWS = 30
+_MOST_COLUMNS = 12
 
 
 class ResultDisplay(ABC):
+    """The methods by which a `Result` shows itself."""
+
     fields: dict[str, Any]
 
     @abstractmethod
@@ -91,32 +96,24 @@ class ResultDisplay(ABC):
 
     def _repr_html_(self) -> str:
         fields = self.fields
-        of = "".join(f", {name} {fields[name]}" for name in ("job", "key") if fields.get(name))
-        facts = [f"threshold {fields['threshold']:.4g}"]
-        if {"records", "used", "stored"} <= fields.keys():
-            windows = f"{fields['used']:,} of {fields['stored']:,} stored windows used"
-            facts = [f"{fields['records']:,} rows", windows, *facts]
-        facts += [
-            f"{name} {fields[name]:.4g}" for name in ("radius", "intercept") if name in fields
-        ]
-        notes = list(fields.get("notes", ()))
-        if shift := fields.get("shift"):
-            notes.append(f"a shift since window {shift['since']:,}: {', '.join(shift['columns'])}")
+        title = escape(_title(fields))
+        facts = " · ".join(_facts(fields))
+        parts = [f"<p><strong>Result: {title}</strong><br/>{facts}</p>"]
+        for note in _notes(fields):
+            parts.append(f"<p><em>Note: {escape(note)}</em></p>")
+
         overview = summary(fields)
-        folded = (
-            f"<details><summary>{escape(name)}</summary>{_html(labelled(fields, name))}</details>"
-            for name in array_names(fields)
-            if name not in overview.columns
-        )
-        return (
-            f"<div><p><strong>Result: {escape(fields['task'] + of)}</strong><br/>"
-            f"{' · '.join(facts)}</p>"
-            + "".join(f"<p><em>Note: {escape(note)}</em></p>" for note in notes)
-            + f"{_html(overview)}{''.join(folded)}</div>"
-        )
+        parts.append(_html(overview))
+        for name in array_names(fields):
+            if name not in overview.columns:
+                table = _html(labelled(fields, name))
+                parts.append(f"<details><summary>{escape(name)}</summary>{table}</details>")
+        return f"<div>{''.join(parts)}</div>"
 
 
 class ScoresDisplay:
+    """The method by which `Scores` show themselves."""
+
     def to_frame(self, index: Any = None, *, library: Library = "pandas") -> Any:
         """These scores, one row each.
 
@@ -130,22 +127,56 @@ class ScoresDisplay:
         -------
         DataFrame or Table
         """
-        columns = {name: each for name, each in vars(self).items() if getattr(each, "ndim", 0) == 1}
-        index = range(len(columns["distance"])) if index is None else index
-        return as_frame(Labelled(getattr(index, "name", None) or "row", index, columns), library)
+        columns = {
+            name: values for name, values in vars(self).items() if getattr(values, "ndim", 0) == 1
+        }
+        if index is None:
+            index = range(len(columns["distance"]))
+        heading = getattr(index, "name", None) or "row"
+        return as_frame(Labelled(heading, index, columns), library)
+
+
+def _title(fields: dict[str, Any]) -> str:
+    title = fields["task"]
+    for name in ("job", "key"):
+        if fields.get(name):
+            title += f", {name} {fields[name]}"
+    return title
+
+
+def _facts(fields: dict[str, Any]) -> list[str]:
+    facts = []
+    if {"records", "used", "stored"} <= fields.keys():
+        facts.append(f"{fields['records']:,} rows")
+        facts.append(f"{fields['used']:,} of {fields['stored']:,} stored windows used")
+    facts.append(f"threshold {fields['threshold']:.4g}")
+    for name in ("radius", "intercept"):
+        if name in fields:
+            facts.append(f"{name} {fields[name]:.4g}")
+    return facts
+
+
+def _notes(fields: dict[str, Any]) -> list[str]:
+    notes = list(fields.get("notes", ()))
+    shift = fields.get("shift")
+    if shift:
+        notes.append(f"a shift since window {shift['since']:,}: {', '.join(shift['columns'])}")
+    return notes
 
 
 def _html(table: Labelled) -> str:
+    """Write the first rows and columns of a table, and say so if it has more."""
     names = list(table.columns)[:_MOST_COLUMNS]
-    lines = [_cells("th", [table.heading, *names])]
-    for at, label in enumerate(table.labels[:_MOST_ROWS]):
-        values = (f"{table.columns[name][at]:.5g}" for name in names)
-        lines.append(_cells("th", [label]) + _cells("td", values))
-    shape = f"<p>The first of {len(table.labels):,} rows and {len(table.columns):,} columns</p>"
-    is_cut = len(table.labels) > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS
-    body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
-    head = f"<thead><tr>{lines[0]}</tr></thead>"
-    return f'<table class="dataframe">{head}<tbody>{body}</tbody></table>{shape * is_cut}'
+    head = _cells("th", [table.heading, *names])
+    body = ""
+    for row, label in enumerate(table.labels[:_MOST_ROWS]):
+        values = [f"{table.columns[name][row]:.5g}" for name in names]
+        body += f"<tr>{_cells('th', [label])}{_cells('td', values)}</tr>"
+
+    html = f'<table class="dataframe"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    if len(table.labels) > _MOST_ROWS or len(table.columns) > _MOST_COLUMNS:
+        html += f"<p>The first of {len(table.labels):,} rows and {len(table.columns):,} columns</p>"
+    return html
 
 
 def _cells(tag: str, texts: Iterable[Any]) -> str:

@@ -1,4 +1,4 @@
-"""Estimates on their way from one process to another.
+"""Carries the estimates of windows from one process to another.
 
 They carry their format's version and the settings that made them, also through a pickle, and the
 rows that did not fill a window. So nothing is lost, and nothing is fused that does not fit.
@@ -15,12 +15,11 @@ from rfm_stream.engine.state import stored
 from rfm_stream.errors import InputError, RfmError
 from rfm_stream.tasks.base import Task
 
-_ARRAYS = "values", "rows", "points"
-_BYTES = bytes, bytearray, memoryview
+_BYTES = (bytes, bytearray, memoryview)
 
 
 class _Partition(stored.Stored):
-    """Has the version of the stored state, whose layout of an estimate it shares."""
+    """The form in bytes. It shares the stored state's version, and its layout of an estimate."""
 
     settings: dict[str, Any]
     columns: tuple[str, ...]
@@ -77,9 +76,10 @@ class WindowEstimates:
         return not (len(self.values) or len(self.rows) or len(self.points) or self.rejected)
 
     def __repr__(self) -> str:
+        noun = "window" if len(self) == 1 else "windows"
         return (
-            f"<WindowEstimates of {self.settings['task']}: {len(self):,} "
-            f"window{'s' * (len(self) != 1)} of {self.settings['window']:,}, "
+            f"<WindowEstimates of {self.settings['task']}: "
+            f"{len(self):,} {noun} of {self.settings['window']:,}, "
             f"{len(self.rows):,} rows left over, {self.rejected:,} skipped>"
         )
 
@@ -87,10 +87,13 @@ class WindowEstimates:
         return type(self).from_bytes, (self.to_bytes(),)
 
     def to_bytes(self) -> bytes:
-        """For a column, a file or a message. Every later release reads them."""
-        arrays = {name: getattr(self, name).astype("<f8", copy=False) for name in _ARRAYS}
-        packed = {name: (*array.shape, array.tobytes()) for name, array in arrays.items()}
-        record = _Partition(self.settings, self.columns, self.rejected, packed, format=self.format)
+        """Return bytes for a column, a file or a message. Every later release reads them."""
+        arrays = {
+            "values": _packed(self.values),
+            "rows": _packed(self.rows),
+            "points": _packed(self.points),
+        }
+        record = _Partition(self.settings, self.columns, self.rejected, arrays, format=self.format)
         return stored.dump(record)
 
     @classmethod
@@ -98,10 +101,17 @@ class WindowEstimates:
         """Read back what `to_bytes` wrote. Anything else is an InputError."""
         try:
             record = stored.load(bytes(data), _Partition)
-            values, rows, points = (_unpacked(*record.arrays[name]) for name in _ARRAYS)
+            values = _unpacked(*record.arrays["values"])
+            rows = _unpacked(*record.arrays["rows"])
+            points = _unpacked(*record.arrays["points"])
         except (RfmError, KeyError, ValueError) as error:
             raise InputError(f"cannot read the estimates: {error}") from None
         return cls(record.settings, record.columns, values, rows, points, record.rejected)
+
+
+def _packed(array: Floats) -> tuple[int, int, bytes]:
+    count, width = array.shape
+    return count, width, array.astype("<f8", copy=False).tobytes()
 
 
 def _unpacked(count: int, width: int, data: bytes) -> Floats:
@@ -109,10 +119,11 @@ def _unpacked(count: int, width: int, data: bytes) -> Floats:
 
 
 def listed_estimates(given: Any) -> list[WindowEstimates]:
-    is_one = isinstance(given, _BYTES) or not isinstance(given, Iterable)
-    parts = [given] if is_one else given
+    """Make a list of what `Fusion.add` was given: one or several estimates, or their bytes."""
+    if isinstance(given, _BYTES) or not isinstance(given, Iterable):
+        given = [given]
     parts = [
-        WindowEstimates.from_bytes(part) if isinstance(part, _BYTES) else part for part in parts
+        WindowEstimates.from_bytes(part) if isinstance(part, _BYTES) else part for part in given
     ]
     for part in parts:
         if not isinstance(part, WindowEstimates):
@@ -124,21 +135,28 @@ def listed_estimates(given: Any) -> list[WindowEstimates]:
 
 
 def settings_of(task: Task, window: int, missing_values: tuple[float, ...]) -> dict[str, Any]:
-    """Those that shape an estimate. The others may differ between the processes."""
-    own = {each.name: getattr(task, each.name) for each in fields(task)}
-    shaping = {name: value for name, value in own.items() if name not in task.changeable}
-    return {"task": task.name, "window": window, **shaping, "missing_values": [*missing_values]}
+    """Return the settings that shape an estimate. The others may differ between processes."""
+    settings: dict[str, Any] = {"task": task.name, "window": window}
+    for field in fields(task):
+        if field.name not in task.changeable:
+            settings[field.name] = getattr(task, field.name)
+    settings["missing_values"] = list(missing_values)
+    return settings
 
 
 def check_fit(
     estimates: WindowEstimates, settings: dict[str, Any], columns: tuple[str, ...]
 ) -> None:
-    """Refuse by the name of the first setting that differs. No columns fit any."""
-    theirs, ours = dict(estimates.settings), dict(settings)
+    """Refuse estimates by the first setting that differs. Columns that are not yet known fit."""
+    theirs = dict(estimates.settings)
+    ours = dict(settings)
     if estimates.format > stored.FORMAT:
-        theirs, ours = {"format": estimates.format}, {"format": stored.FORMAT}
+        theirs = {"format": estimates.format}
+        ours = {"format": stored.FORMAT}
     elif estimates.columns and columns:
-        theirs["columns"], ours["columns"] = list(estimates.columns), list(columns)
+        theirs["columns"] = list(estimates.columns)
+        ours["columns"] = list(columns)
+
     for name, value in theirs.items():
         if ours.get(name) != value:
             raise InputError(
@@ -148,8 +166,9 @@ def check_fit(
 
 
 def check_shapes(estimates: WindowEstimates, size: int, width: int) -> None:
-    """Kernels trust the shapes that they are given."""
-    for name, wanted in zip(_ARRAYS, (size, width, 1), strict=True):
+    """Refuse arrays of the wrong width, since kernels trust the shapes that they are given."""
+    widths = {"values": size, "rows": width, "points": 1}
+    for name, wanted in widths.items():
         array = getattr(estimates, name)
         if len(array) and array.shape[1:] != (wanted,):
             raise InputError(

@@ -1,13 +1,14 @@
-"""The engine as an object that is fed rows."""
+"""`Fusion`, which does in a Python program what `rfm-stream run` does for one key.
+
+It cuts windows, estimates them and keeps their store with the engine's own parts, so both give the
+same result. Its attributes are pickled by name, and so keep their names.
+"""
 
 import copy
-import math
-import operator
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ from rfm_stream.engine.cores import available_cpus, single_threaded_blas
 from rfm_stream.engine.pool import share_out
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.columns.roles import suspicions
+from rfm_stream.library.arguments import positive_count, sorted_missing_values
 from rfm_stream.library.estimates import (
     WindowEstimates,
     check_fit,
@@ -33,6 +35,7 @@ from rfm_stream.shaping.windows import Windower
 from rfm_stream.tasks.base import Task
 
 _STEP_BYTES = 16 * 1024 * 1024  # bounds any copy that is made of a large input
+_QUESTIONED_ROWS = 200  # enough to tell that a column is an id or a time
 
 
 class Fusion:
@@ -109,14 +112,17 @@ class Fusion:
             raise SettingsError(f"columns must be a list of names, such as [{columns!r}]")
         if missing not in (None, "reject", "keep"):
             raise SettingsError(f"missing must be 'reject' or 'keep', not {missing!r}")
-        changes: dict[str, Any] = {"missing": missing}
-        self._task = task if missing is None else replace(task, **changes)
-        self._window = _positive("window", window)
-        self._store = _positive("store", store)
-        self._workers = available_cpus() if workers is None else _positive("workers", workers)
+
+        if missing is not None:
+            changes: dict[str, Any] = {"missing": missing}
+            task = replace(task, **changes)
+        self._task = task
+        self._window = positive_count("window", window)
+        self._store = positive_count("store", store)
+        self._workers = available_cpus() if workers is None else positive_count("workers", workers)
         self._columns = None if columns is None else tuple(map(str, columns))
-        self._missing_values = _numbers(missing_values)
-        self._chooses_columns = columns is None
+        self._missing_values = sorted_missing_values(missing_values)
+        self._chooses_columns = columns is None  # and may yet warn of its choice
         self._flat_shape: object = None  # the first call's length, or its index
         self._reset()
 
@@ -138,14 +144,16 @@ class Fusion:
         rows : array-like or table
             An array, a list, a pandas, Polars or Arrow table, or an iterator of tables.
         """
-        before, spoilt = self._rejected, dict[str, None]()
+        rejected_before = self._rejected
+        spoiled_columns: dict[str, None] = {}  # a set that keeps its order
         for matrix, stream in self._matrices(rows):
-            so_far = self._rejected
+            rejected_so_far = self._rejected
             self._estimate(self._usable(matrix), stream.bound, stream.extend)
-            if self._rejected > so_far and not self._keeps_missing:
-                places = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
-                spoilt |= {stream.bound.columns[at]: None for at in places}
-        self._warn_of_skipped(self._rejected - before, list(spoilt))
+            if self._rejected > rejected_so_far and not self._keeps_missing:
+                is_complete = np.isfinite(matrix).all(axis=0)
+                for index in np.flatnonzero(~is_complete):
+                    spoiled_columns[stream.bound.columns[index]] = None
+        self._warn_of_skipped(self._rejected - rejected_before, list(spoiled_columns))
 
     def estimate(self, rows: Any) -> WindowEstimates:
         """Estimate the windows of one partition, in any process. This object does not change.
@@ -160,17 +168,18 @@ class Fusion:
         WindowEstimates
             For `add`. They include the last rows, which did not fill a window.
         """
-        twin, parts = copy.copy(self), list[Floats]()
+        twin = copy.copy(self)
         twin._reset()
+        parts: list[Floats] = []
         for matrix, stream in twin._matrices(rows):
             twin._estimate(twin._usable(matrix), stream.bound, parts.append)
         return WindowEstimates(
-            self._settings(),
-            twin._columns or (),
-            np.concatenate(parts) if parts else np.empty((0, 0)),
-            twin._windower.rows.remove(""),
-            twin._windower.points.remove(""),
-            twin._rejected,
+            settings=self._settings(),
+            columns=twin._columns or (),
+            values=np.concatenate(parts) if parts else np.empty((0, 0)),
+            rows=twin._windower.rows.remove(""),
+            points=twin._windower.points.remove(""),
+            rejected=twin._rejected,
         )
 
     def add(self, estimates: WindowEstimates | bytes | Iterable[WindowEstimates | bytes]) -> None:
@@ -189,29 +198,31 @@ class Fusion:
             If any were made with other settings or columns. Then none is added.
         """
         parts = listed_estimates(estimates)
-        columns = self._columns or next((part.columns for part in parts if part.columns), ())
+        columns = self._columns
+        if not columns:
+            columns = next((part.columns for part in parts if part.columns), ())
         for part in parts:
             check_fit(part, self._settings(), columns)
-        if not (parts := [part for part in parts if not part.is_empty]):
+
+        parts = [part for part in parts if not part.is_empty]
+        if not parts:
             return
-        if cut := self._windower.points.rows or sum(len(part.points) for part in parts[:-1]):
-            raise InputError(
-                f"a partition ends {cut:,} values into a curve, which shifts every later curve: "
-                "cut the series at multiples of curve_length"
-            )
-        stream = self._stream or self._begin(columns)
+        self._check_whole_curves(parts)
+        stream = self._begin(columns) if self._stream is None else self._stream
         for part in parts:
             check_shapes(part, stream.bound.method.size, stream.bound.width)
-        forgotten = stream.sequence - stream.stored
+
+        had_forgotten = stream.sequence > stream.stored
         for part in parts:
-            with single_threaded_blas():
-                if len(part):
+            if len(part):
+                with single_threaded_blas():
                     stream.extend(part.values)
             self._estimate([part.rows], stream.bound, stream.extend)
             self._windower.points.add("", part.points)
             self._rejected += part.rejected
+
         self._warn_of_skipped(sum(part.rejected for part in parts), [])
-        if not forgotten and stream.sequence > stream.stored:
+        if not had_forgotten and stream.sequence > stream.stored:
             warnings.warn(
                 f"the result covers the last {stream.stored:,} of {stream.sequence:,} windows: "
                 "raise Fusion(store=...) to fuse them all",
@@ -228,9 +239,9 @@ class Fusion:
         """
         stream = self._stream
         if stream is None or not (stream.sequence or self.waiting):
-            cause = (
-                f"all {self._rejected:,} were skipped" if self._rejected else "call update(rows)"
-            )
+            cause = "call update(rows)"
+            if self._rejected:
+                cause = f"all {self._rejected:,} were skipped"
             raise InputError(f"there is no result before the first usable row: {cause}")
         with single_threaded_blas():
             if stream.sequence:
@@ -242,21 +253,38 @@ class Fusion:
     def _keeps_missing(self) -> bool:
         return getattr(self._task, "missing", None) == "keep"
 
+    @property
+    def _folds_curves(self) -> bool:
+        return bool(getattr(self._task, "curve_length", None))
+
     def _settings(self) -> dict[str, Any]:
         return settings_of(self._task, self._window, self._missing_values)
 
     def _reset(self) -> None:
         self._stream: Stream | None = None
-        self._windower = Windower(1, self._window)
+        self._windower = Windower(1, self._window)  # stands in until the columns are known
         self._rejected = 0
 
     def _begin(self, columns: tuple[str, ...]) -> Stream:
         bound = BoundTask(self._task, columns, self._window, self._store)
-        self._columns, self._windower = columns, bound.windower()
+        self._columns = columns
+        self._windower = bound.windower()
         self._stream = Stream(bound, "")
         return self._stream
 
+    def _check_whole_curves(self, parts: list[WindowEstimates]) -> None:
+        """Refuse parts that would follow an unfinished curve."""
+        unfinished = self._windower.points.rows
+        if not unfinished:
+            unfinished = sum(len(part.points) for part in parts[:-1])
+        if unfinished:
+            raise InputError(
+                f"a partition ends {unfinished:,} values into a curve, which shifts every later "
+                "curve: cut the series at multiples of curve_length"
+            )
+
     def _matrices(self, rows: Any) -> Iterator[tuple[Floats, Stream]]:
+        """Give each piece of the input as a matrix, with the stream, which the first one begins."""
         for piece in pieces(rows):
             matrix, names = as_matrix(piece, self._columns)
             if not len(matrix):
@@ -264,39 +292,50 @@ class Fusion:
             matrix = with_gaps(matrix, self._missing_values)
             if self._chooses_columns:
                 self._question_columns(piece, matrix, names)
-            places = (f"x{index + 1}" for index in range(matrix.shape[1]))
-            yield matrix, self._stream or self._begin(self._columns or names or tuple(places))
+
+            stream = self._stream
+            if stream is None:
+                numbered = tuple(f"x{index + 1}" for index in range(matrix.shape[1]))
+                stream = self._begin(self._columns or names or numbered)
+            yield matrix, stream
 
     def _usable(self, matrix: Floats) -> Iterator[Floats]:
-        """In steps, as rows that the task can take."""
-        size = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
-        for start in range(0, len(matrix), size):
-            rows = matrix[start : start + size]
+        """Give the rows that the task can take, a step at a time, and count the others."""
+        step = max(_STEP_BYTES // matrix[0].nbytes, self._window * self._workers)
+        for start in range(0, len(matrix), step):
+            rows = matrix[start : start + step]
             if self._keeps_missing and np.isinf(rows).any():
                 rows = np.where(np.isinf(rows), np.nan, rows)
-            if getattr(self._task, "curve_length", None):
-                usable, _, spoiled = self._windower.fold("", rows, np.arange(len(rows)))
-                self._rejected += len(spoiled)
-            elif (finite := np.isfinite(rows)).all():
-                usable = rows
-            else:
-                usable = rows[finite.any(axis=1) if self._keeps_missing else finite.all(axis=1)]
-                self._rejected += len(rows) - len(usable)
-            yield usable
+            if self._folds_curves:
+                folded = self._windower.fold("", rows, np.arange(len(rows)))
+                self._rejected += len(folded.spoiled)
+                yield folded.rows
+                continue
+
+            finite = np.isfinite(rows)
+            if not finite.all():
+                is_usable = finite.any(axis=1) if self._keeps_missing else finite.all(axis=1)
+                rows = rows[is_usable]
+                self._rejected += len(finite) - len(rows)
+            yield rows
 
     def _estimate(
         self, steps: Iterable[Floats], bound: BoundTask, take: Callable[[Floats], None]
     ) -> None:
+        """Cut windows from each step's rows, and hand their estimates to `take`, in order."""
         with single_threaded_blas(), ThreadPoolExecutor(self._workers) as pool:
             pending: Iterable[Floats] = ()
             for rows in steps:
                 # Each step is prepared and queued while the workers are busy with the last.
-                stacks = self._windower.cut("", rows)
-                batches = [batch for stack in stacks for batch in share_out(stack, self._workers)]
+                batches: list[Floats] = []
+                for stack in self._windower.cut("", rows):
+                    batches += share_out(stack, self._workers)
                 run = pool.map if self._workers > 1 and len(batches) > 1 else map
-                earlier, pending = pending, run(bound.method.estimate, batches)
-                for estimates in earlier:
+                queued = run(bound.method.estimate, batches)
+
+                for estimates in pending:
                     take(estimates)
+                pending = queued
             for estimates in pending:
                 take(estimates)
 
@@ -307,32 +346,19 @@ class Fusion:
             warnings.warn(f"skipped {count:,} rows that hold {cause}{where}", stacklevel=3)
 
     def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
-        """Warns once. Flat calls of one short length may be rows, but are read as one column."""
-        doubts = list(suspicions(dict(zip(names or (), matrix[:200].T, strict=False))))
-        is_flat = not names and 1 < len(matrix) == matrix.size < self._window and np.ndim(rows) < 2
+        """Warn, once, if the columns that were chosen are probably not those that were meant."""
+        sample = dict(zip(names or (), matrix[:_QUESTIONED_ROWS].T, strict=False))
+        doubts = list(suspicions(sample))
+
+        # A short flat sequence is read as a column. If the next is just like it, both were rows.
+        is_short_column = 1 < len(matrix) == matrix.size < self._window
+        is_flat = not names and is_short_column and np.ndim(rows) < 2
         shape = list(rows.index) if is_flat and hasattr(rows, "iloc") else len(matrix)
         if is_flat and self._flat_shape == shape:
             doubts = [f"each call's {len(matrix)} values are read as rows of one column"]
-        may_recur = is_flat and not doubts and not getattr(self._task, "curve_length", None)
-        self._chooses_columns, self._flat_shape = may_recur and not self._stream, shape
+        self._flat_shape = shape
+
+        may_be_a_row = is_flat and not doubts and not self._folds_curves
+        self._chooses_columns = may_be_a_row and self._stream is None
         for doubt in doubts:
             warnings.warn(f"{doubt}: name the columns with Fusion(columns=[...])", stacklevel=4)
-
-
-def _positive(name: str, value: Any) -> int:
-    try:
-        if operator.index(value) >= 1:
-            return operator.index(value)
-    except TypeError:
-        pass
-    raise SettingsError(f"{name} must be a whole number from 1 up, not {value!r}")
-
-
-def _numbers(values: Any) -> tuple[float, ...]:
-    given = [] if values is None else [values] if isinstance(values, Real | str) else values
-    try:
-        return tuple(sorted({float(each) for each in given if not math.isnan(float(each))}))
-    except (TypeError, ValueError):
-        raise SettingsError(
-            f"missing_values must be numbers, such as [-200, -999], not {values!r}"
-        ) from None

@@ -1,10 +1,12 @@
-"""An incident's message as an object."""
+"""`Incident`, the object that `Watcher` returns for each message that `watch` would print."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
 
 
 class _Fields(dict[str, Any]):
+    """A dict whose items can also be read as attributes."""
+
     def __getattr__(self, name: str) -> Any:
         if name not in self:
             raise AttributeError(f"there is no field {name!r}: there are {', '.join(self)}")
@@ -61,8 +63,9 @@ class Incident(_Fields):
     columns: list[Any]
 
     def __init__(self, message: Mapping[str, Any]) -> None:
-        super().__init__(message, columns=[_Fields(each) for each in message.get("columns", ())])
+        columns = [_Fields(column) for column in message.get("columns", ())]
+        super().__init__(message, columns=columns)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as a plain dict."""
-        return {**self, "columns": [dict(each) for each in self.columns]}
+        return {**self, "columns": [dict(column) for column in self.columns]}

@@ -1,4 +1,4 @@
-"""A result's arrays with labels on their rows and columns, from its fields alone."""
+"""Puts labels on the rows and columns of a result's arrays, for frames and for notebooks."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,33 +15,40 @@ _NUMBERED = {
     "centres": "cluster",
     "weights": "cluster",
 }
-_BY_COLUMN = "location", "mean", "scale", "stretch", "completeness"
+# The fields that have one value for each column, and go into the summary as they are.
+_BY_COLUMN = ("location", "mean", "scale", "stretch", "completeness")
 
 
 class Labelled(NamedTuple):
-    heading: str
+    """A small table whose rows have labels."""
+
+    heading: str  # what the labels stand for
     labels: Sequence[Any]
     columns: dict[str, Floats]
 
 
 def value_names(fields: Mapping[str, Any]) -> list[str]:
-    """Of each value of a row: its column, or its point of a folded curve."""
-    if length := fields.get("curve_length"):
+    """Name each value of a row: by its column, or by its point of a folded curve."""
+    length = fields.get("curve_length")
+    if length:
         return [f"{fields['columns'][0]}[{point}]" for point in range(length)]
     return list(fields["columns"])
 
 
 def array_names(fields: Mapping[str, Any]) -> list[str]:
-    """The fields that `labelled` takes."""
+    """List the fields that `labelled` takes."""
     return [name for name, value in fields.items() if getattr(value, "ndim", 0) in (1, 2)]
 
 
 def labelled(fields: Mapping[str, Any], name: str) -> Labelled:
+    """Make a table of the array in the field `name`."""
     if name not in array_names(fields):
         raise InputError(
             f"the result has no array {name!r}: choose from {', '.join(array_names(fields))}"
         )
-    array, names = fields[name], value_names(fields)
+
+    array = fields[name]
+    names = value_names(fields)
     columns = {name: array} if array.ndim == 1 else dict(zip(names, array.T, strict=True))
     if name == "coefficients":
         return Labelled("column", fields["predictors"], columns)
@@ -53,12 +60,13 @@ def labelled(fields: Mapping[str, Any], name: str) -> Labelled:
 
 
 def summary(fields: Mapping[str, Any]) -> Labelled:
-    """A row for each cluster, or else for each column."""
+    """Make a table with a row for each cluster, or else for each column."""
     if "centres" in fields:
         centres = labelled(fields, "centres")
         weight = "(weight)" if "weight" in centres.columns else "weight"
         return centres._replace(columns={**centres.columns, weight: fields["weights"]})
-    names, columns = value_names(fields), {}
+
+    columns = {}
     for name in array_names(fields):
         if name == "scatter":
             columns["deviation"] = np.sqrt(fields[name].diagonal())
@@ -66,15 +74,16 @@ def summary(fields: Mapping[str, Any]) -> Labelled:
             columns["deviation"] = np.sqrt(fields[name])
         elif name in _BY_COLUMN:
             columns[name] = fields[name]
-    return Labelled("column", names, columns)
+    return Labelled("column", value_names(fields), columns)
 
 
 def as_frame(table: Labelled, library: str) -> Any:
-    """pandas has the labels as its index, and the others as their first column."""
+    """Convert a table. The labels are the index in pandas, and elsewhere the first column."""
     if library == "pandas":
         import pandas as pd
 
         return pd.DataFrame(table.columns, pd.Index(table.labels, name=table.heading))
+
     label = f"({table.heading})" if table.heading in table.columns else table.heading
     columns = {label: np.asarray(table.labels), **table.columns}
     if library == "polars":

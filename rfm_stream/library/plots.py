@@ -1,4 +1,4 @@
-"""A result and its rows, drawn with Matplotlib.
+"""Draws a result and its rows with Matplotlib.
 
 The view is set by the result, not by the farthest outlier: rows beyond it are pinned to its edge.
 Of many rows an even sample is drawn, and the legend counts them all.
@@ -18,19 +18,38 @@ from rfm_stream.errors import InputError
 from rfm_stream.library.labelled import value_names
 
 Fields = Mapping[str, Any]
-# Told apart with any colour vision.
-_ROWS, _OUTLIERS, _MODEL, _TRIMMED = "#0072b2", "#d55e00", "black", "#aaaaaa"
-_CLUSTERS = "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6bb1", "#999933", "#0072b2"
-_MOST_POINTS, _MOST_CURVES = 5000, 100  # of the ordinary rows, and of the outliers
+
+# These colours can be told apart with any colour vision.
+_ROWS = "#0072b2"
+_OUTLIERS = "#d55e00"
+_MODEL = "black"
+_TRIMMED = "#aaaaaa"
+_CLUSTERS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6bb1", "#999933", "#0072b2")
+
+# So many ordinary rows are drawn, and as many outliers.
+_MOST_POINTS = 5000
+_MOST_CURVES = 100
+
 _REACH = 2.0  # how far the view may go past the model, in widths of the model
-_CIRCLE = np.array([turn(np.linspace(0, 2 * np.pi, 200)) for turn in (np.cos, np.sin)])
+_MARGIN = 0.06  # of the view's width
+_ANGLES = np.linspace(0, 2 * np.pi, 200)
+_CIRCLE = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 class Scored(NamedTuple):
+    """Rows, with what the result says of each."""
+
     rows: Floats
     distance: Floats
     outlier: Flags
     cluster: Ints | None
+
+
+class _Layer(NamedTuple):
+    """A sample of the ordinary rows, or of the outliers."""
+
+    indices: Ints
+    style: dict[str, Any]  # its colour and its label
 
 
 def draw(
@@ -40,39 +59,47 @@ def draw(
     columns: Sequence[str] | None,
     ax: Axes | None,
 ) -> Axes:
+    """Do the work of `Result.plot`. Its arguments are checked before any figure is made."""
     names = value_names(fields)
     kinds = _kinds(fields, len(names))
-    kind = kind or ("distances" if len(names) == 1 and scored else kinds[0])
+    if not kind:
+        kind = "distances" if len(names) == 1 and scored else kinds[0]
     if kind not in kinds:
         raise InputError(f"this result has no plot {kind!r}: choose from {', '.join(kinds)}")
     if kind == "distances" and scored is None:
         raise InputError("a plot of distances needs rows: plot(rows, 'distances')")
     pair = _pair(names, columns) if kind in ("ellipse", "clusters") else []
-    ax = ax or plt.subplots(layout="constrained")[1]
+
+    if ax is None:
+        _, ax = plt.subplots(layout="constrained")
     if kind == "distances" and scored:
-        _distances(ax, fields["threshold"], scored)
+        _draw_distances(ax, fields["threshold"], scored)
     elif kind == "curves":
-        _curves(ax, fields, scored, names)
+        _draw_curves(ax, fields, scored, names)
+    elif kind == "ellipse":
+        _draw_ellipse(ax, fields, scored, pair)
     else:
-        (_ellipse if kind == "ellipse" else _clusters)(ax, fields, scored, pair)
-        ax.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
+        _draw_clusters(ax, fields, scored, pair)
+
+    if pair:
+        across, up = pair
+        ax.set(xlabel=names[across], ylabel=names[up])
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 
 def _kinds(fields: Fields, width: int) -> list[str]:
-    """The usual one first."""
-    plane = ["clusters" if "centres" in fields else "ellipse"]
+    """List the plots that suit this result, the usual one first."""
     if width < 2 or "mean" in fields:
         return ["curves", "distances"]
-    return (
-        ["curves", *plane, "distances"]
-        if fields.get("curve_length")
-        else [*plane, "curves", "distances"]
-    )
+    plane = "clusters" if "centres" in fields else "ellipse"
+    if fields.get("curve_length"):
+        return ["curves", plane, "distances"]
+    return [plane, "curves", "distances"]
 
 
 def _pair(names: list[str], columns: Sequence[str] | None) -> list[int]:
+    """Find the two columns that are the axes of a plane."""
     if columns is None:
         return [0, 1]
     if len(columns) != 2 or not set(columns) <= set(names):
@@ -80,129 +107,176 @@ def _pair(names: list[str], columns: Sequence[str] | None) -> list[int]:
     return [names.index(name) for name in columns]
 
 
-def _groups(scored: Scored, most: int) -> list[tuple[Ints, dict[str, Any]]]:
-    """A sample of the ordinary rows and one of the outliers, each with its colour and label."""
-    groups = []
-    for chosen, colour, noun in (
-        (~scored.outlier, _ROWS, "rows"),
-        (scored.outlier, _OUTLIERS, "outliers"),
-    ):
-        at = np.flatnonzero(chosen)
-        sample = np.sort(np.random.default_rng(0).choice(at, min(most, len(at)), replace=False))
-        groups.append((sample, {"color": colour, "label": f"{noun} ({len(at):,})"}))
-    return groups
+def _layers(scored: Scored, most: int) -> tuple[_Layer, _Layer]:
+    ordinary = _layer(~scored.outlier, most, _ROWS, "rows")
+    outliers = _layer(scored.outlier, most, _OUTLIERS, "outliers")
+    return ordinary, outliers
+
+
+def _layer(chosen: Flags, most: int, colour: str, noun: str) -> _Layer:
+    indices = np.flatnonzero(chosen)
+    sample = np.random.default_rng(0).choice(indices, min(most, len(indices)), replace=False)
+    return _Layer(np.sort(sample), {"color": colour, "label": f"{noun} ({len(indices):,})"})
 
 
 def _view(model: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """For each column, the limits: the model's, and the rows' as far as they are near."""
-    low, high = model.min(axis=0), model.max(axis=0)
-    width = np.where(high > low, high - low, 1.0)
-    is_near = ((rows >= low - _REACH * width) & (rows <= high + _REACH * width)).all(axis=1)
-    near = np.vstack([model, rows[is_near]])
-    low, high = near.min(axis=0), near.max(axis=0)
-    margin = 0.06 * np.maximum(high - low, width)
+    """Return each column's limits, which take in the model and the rows that are near it."""
+    model_low = model.min(axis=0)
+    model_high = model.max(axis=0)
+    width = np.where(model_high > model_low, model_high - model_low, 1.0)
+    is_near = (rows >= model_low - _REACH * width) & (rows <= model_high + _REACH * width)
+
+    shown = np.vstack([model, rows[is_near.all(axis=1)]])
+    low = shown.min(axis=0)
+    high = shown.max(axis=0)
+    margin = _MARGIN * np.maximum(high - low, width)
     return low - margin, high + margin
 
 
-def _points(ax: Axes, scored: Scored | None, pair: list[int], outline: Floats) -> None:
+def _draw_points(ax: Axes, scored: Scored | None, pair: list[int], outline: Floats) -> None:
+    """Set the view of a plane around the model's outline, and draw any rows in it."""
     points = scored.rows[:, pair] if scored else outline
     low, high = _view(outline, points)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     if scored is None:
         return
-    (ordinary, style), (outliers, outlier_style) = _groups(scored, _MOST_POINTS)
+
+    ordinary, outliers = _layers(scored, _MOST_POINTS)
     if scored.cluster is not None:
-        labels = scored.cluster[ordinary]
-        style["color"] = np.where(labels < 0, _TRIMMED, np.take(_CLUSTERS, labels, mode="wrap"))
-    x, y = points[ordinary].T
-    ax.scatter(x, y, s=8, alpha=0.5, linewidths=0, **style)
-    pinned = np.clip(points[outliers], low, high)
-    is_off = (np.abs(pinned - points[outliers]) > 0).any(axis=1)
-    x, y = pinned.T
-    ax.scatter(x[~is_off], y[~is_off], s=12, marker="x", linewidths=0.7, **outlier_style)
-    if off := np.count_nonzero(((points < low) | (points > high))[scored.outlier].any(axis=1)):
-        edge: dict[str, Any] = {
-            "color": _OUTLIERS,
-            "label": f"of them, beyond the edge ({off:,})",
-            "clip_on": False,
-        }
+        clusters = scored.cluster[ordinary.indices]
+        colours = np.take(_CLUSTERS, clusters, mode="wrap")
+        ordinary.style["color"] = np.where(clusters < 0, _TRIMMED, colours)
+    x, y = points[ordinary.indices].T
+    ax.scatter(x, y, s=8, alpha=0.5, linewidths=0, **ordinary.style)
+
+    is_outside = (points < low) | (points > high)
+    is_pinned = is_outside[outliers.indices].any(axis=1)
+    x, y = np.clip(points[outliers.indices], low, high).T
+    ax.scatter(x[~is_pinned], y[~is_pinned], s=12, marker="x", linewidths=0.7, **outliers.style)
+
+    beyond_edge = np.count_nonzero(is_outside[scored.outlier].any(axis=1))
+    if beyond_edge:
         ax.scatter(
-            x[is_off], y[is_off], s=22, marker="D", facecolors="none", linewidths=0.7, **edge
+            x[is_pinned],
+            y[is_pinned],
+            s=22,
+            marker="D",
+            facecolors="none",
+            linewidths=0.7,
+            color=_OUTLIERS,
+            label=f"of them, beyond the edge ({beyond_edge:,})",
+            clip_on=False,
         )
 
 
 def _spread(fields: Fields) -> Floats:
-    """The covariance that rows are scored against."""
-    spread = np.diag(fields["scale"] ** 2) if "scale" in fields else fields["scatter"]
+    """Return the covariance that rows are scored against."""
+    if "spread" in fields:
+        spread = fields["spread"]
+    elif "scale" in fields:
+        spread = np.diag(fields["scale"] ** 2)
+    else:
+        spread = fields["scatter"]
     stretch = fields.get("stretch", np.ones(len(spread)))
-    return fields.get("spread", spread) * np.outer(stretch, stretch)
+    return spread * np.outer(stretch, stretch)
 
 
-def _ellipse(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
-    """The shadow of the threshold's ellipsoid: a row inside may be far out in other columns."""
+def _draw_ellipse(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
+    """Draw the shadow of the threshold's ellipsoid. A row in it may be far out in other columns."""
     centre = fields["location"][pair]
-    values, vectors = np.linalg.eigh(_spread(fields)[np.ix_(pair, pair)])
-    outline = centre + fields["threshold"] * (vectors * np.sqrt(values.clip(0)) @ _CIRCLE).T
-    _points(ax, scored, pair, outline)
+    variances, axes = np.linalg.eigh(_spread(fields)[np.ix_(pair, pair)])
+    half_axes = axes * np.sqrt(variances.clip(0))
+    outline = centre + fields["threshold"] * (half_axes @ _CIRCLE).T
+
+    _draw_points(ax, scored, pair, outline)
     ax.plot(*outline.T, color=_MODEL, linewidth=1.2, label="threshold")
     ax.plot(*centre, "+", color=_MODEL, markersize=11, label="location")
 
 
-def _clusters(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
+def _draw_clusters(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
     centres = fields["centres"][:, pair]
     circles = centres[:, None] + fields["radius"] * _CIRCLE.T
-    _points(ax, scored, pair, circles.reshape(-1, 2))
+
+    _draw_points(ax, scored, pair, circles.reshape(-1, 2))
     ax.add_collection(LineCollection(list(circles), color=_MODEL, linewidth=1, label="radius"))
     ax.plot(*centres.T, "+", color=_MODEL, markersize=11, label="centres")
     for number, (x, y) in enumerate(centres):
         ax.annotate(str(number), (x, y), (5, 5), textcoords="offset points", weight="bold")
 
 
-def _distances(ax: Axes, threshold: float, scored: Scored) -> None:
+def _draw_distances(ax: Axes, threshold: float, scored: Scored) -> None:
     top = 1000 * (threshold or 1.0)  # a departure from a flat column is a billion away
-    for at, style in _groups(scored, _MOST_POINTS):
-        ax.scatter(at, np.minimum(scored.distance[at], top), s=7, linewidths=0, **style)
+    for layer in _layers(scored, _MOST_POINTS):
+        heights = np.minimum(scored.distance[layer.indices], top)
+        ax.scatter(layer.indices, heights, s=7, linewidths=0, **layer.style)
     ax.axhline(threshold, color=_MODEL, linewidth=1.2, label=f"threshold ({threshold:.3g})")
-    if scored.distance.max(initial=0) > 5 * threshold > 0:
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(threshold)), linscale=2)
-    cut = f" (cut off at {top:,.0f})" if (scored.distance > top).any() else ""
-    ax.set(xlabel="row", ylabel=f"distance{cut}", ylim=(0, None))
+
+    if threshold > 0 and scored.distance.max(initial=0) > 5 * threshold:
+        linear_up_to = 10 ** np.ceil(np.log10(threshold))
+        ax.set_yscale("symlog", linthresh=linear_up_to, linscale=2)
+    label = "distance"
+    if (scored.distance > top).any():
+        label += f" (cut off at {top:,.0f})"
+    ax.set(xlabel="row", ylabel=label, ylim=(0, None))
 
 
-def _curves(ax: Axes, fields: Fields, scored: Scored | None, names: list[str]) -> None:
-    places, marker = np.arange(len(names)), "o" if len(names) == 1 else ""
+def _draw_curves(ax: Axes, fields: Fields, scored: Scored | None, names: list[str]) -> None:
+    """Draw the model, and each row, as a line across the columns."""
+    places = np.arange(len(names))
     if "centres" in fields:
         model = fields["centres"]
-        for number, centre in enumerate(model):
-            colour = _CLUSTERS[number % len(_CLUSTERS)]
-            ax.plot(
-                places, centre, color=colour, linewidth=2.5, marker=marker, label=f"centre {number}"
-            )
+        _draw_centre_lines(ax, places, model)
     else:
-        name = "mean" if "mean" in fields else "location"
-        variance = fields["variance"] if name == "mean" else _spread(fields).diagonal()
-        model = fields[name] + np.outer([-2, 2], np.sqrt(variance))
-        ax.plot(places, fields[name], color=_MODEL, marker=marker, label=name)
-        ax.plot(
-            places,
-            model.T,
-            "--",
-            color=_MODEL,
-            linewidth=1,
-            marker=marker and "_",
-            label=["2 standard deviations", None],
-        )
+        model = _draw_band(ax, places, fields)
     if scored:
-        groups = _groups(scored, _MOST_CURVES)
-        drawn = scored.rows[np.concatenate([at for at, _ in groups])]
-        low, high = _view(model.reshape(-1, 1), drawn.reshape(-1, 1))
-        for at, style in groups:
-            lines = [np.column_stack([places, curve]) for curve in scored.rows[at].clip(low, high)]
-            ax.add_collection(LineCollection(lines, linewidth=0.6, alpha=0.4, zorder=1, **style))
-        ax.autoscale_view()
+        _draw_row_lines(ax, places, scored, model)
+
     ax.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
     if fields.get("curve_length"):
         ax.set(xlabel="point", ylabel=fields["columns"][0])
     else:
         labels = dict(enumerate(names))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda at, _: labels.get(round(at), "")))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda place, _: labels.get(round(place), "")))
+
+
+def _draw_centre_lines(ax: Axes, places: Ints, centres: Floats) -> None:
+    marker = "o" if len(places) == 1 else ""  # a line of one point would not show
+    for number, centre in enumerate(centres):
+        colour = _CLUSTERS[number % len(_CLUSTERS)]
+        label = f"centre {number}"
+        ax.plot(places, centre, color=colour, linewidth=2.5, marker=marker, label=label)
+
+
+def _draw_band(ax: Axes, places: Ints, fields: Fields) -> Floats:
+    """Draw the centre, and a line two standard deviations to each side. Return those two."""
+    if "mean" in fields:
+        name = "mean"
+        variance = fields["variance"]
+    else:
+        name = "location"
+        variance = _spread(fields).diagonal()
+    band = fields[name] + np.outer([-2, 2], np.sqrt(variance))
+
+    is_one_point = len(places) == 1
+    ax.plot(places, fields[name], color=_MODEL, marker="o" if is_one_point else "", label=name)
+    ax.plot(
+        places,
+        band.T,
+        "--",
+        color=_MODEL,
+        linewidth=1,
+        marker="_" if is_one_point else "",
+        label=["2 standard deviations", None],
+    )
+    return band
+
+
+def _draw_row_lines(ax: Axes, places: Ints, scored: Scored, model: Floats) -> None:
+    layers = _layers(scored, _MOST_CURVES)
+    drawn = scored.rows[np.concatenate([layer.indices for layer in layers])]
+    low, high = _view(model.reshape(-1, 1), drawn.reshape(-1, 1))
+    for layer in layers:
+        curves = scored.rows[layer.indices].clip(low, high)
+        lines = [np.column_stack([places, curve]) for curve in curves]
+        ax.add_collection(LineCollection(lines, linewidth=0.6, alpha=0.4, zorder=1, **layer.style))
+    ax.autoscale_view()

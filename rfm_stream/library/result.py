@@ -7,7 +7,6 @@ Fields that this version does not know are kept as they are.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,12 +15,10 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.library.display import ResultDisplay, ScoresDisplay
 from rfm_stream.library.frames import as_matrix
-from rfm_stream.scoring.base import Scorer, array_field
+from rfm_stream.library.result_fields import check_common_fields, from_plain, to_plain
+from rfm_stream.scoring.base import Scorer
 from rfm_stream.scoring.cells import CellScorer
-from rfm_stream.tasks.registry import TASKS, task_class
-
-FORMAT = 1
-_NOT_ARRAYS = frozenset({"columns", "notes", "predictors"})
+from rfm_stream.tasks.registry import task_class
 
 
 @dataclass(frozen=True)
@@ -183,7 +180,13 @@ class Result(ResultDisplay):
             lead = f"    {name}="
             if isinstance(value, np.ndarray):
                 text = np.array2string(
-                    value, 100, precision=4, separator=", ", prefix=lead, threshold=64, edgeitems=2
+                    value,
+                    max_line_width=100,
+                    precision=4,
+                    separator=", ",
+                    prefix=lead,
+                    threshold=64,
+                    edgeitems=2,
                 )
             else:
                 text = repr(value)
@@ -192,7 +195,7 @@ class Result(ResultDisplay):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain lists, numbers and strings, ready for JSON."""
-        return _plain(self.fields)
+        return to_plain(self.fields)
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
@@ -203,8 +206,8 @@ class Result(ResultDisplay):
         fields
             One result, parsed from JSON or msgpack.
         """
-        _check_envelope(fields)
-        result = cls({name: _revived(name, value) for name, value in fields.items()})
+        check_common_fields(fields)
+        result = cls({name: from_plain(name, value) for name, value in fields.items()})
         try:
             result.scorer.measure(np.zeros((1, result._width)))
         except InputError:
@@ -240,21 +243,28 @@ class Result(ResultDisplay):
         """
         if missing not in (None, "reject", "keep"):
             raise SettingsError(f"missing is 'reject' or 'keep', not {missing!r}")
-        matrix, scorer, broken = self._matrix(rows), self.scorer, None
-        if not (finite := np.isfinite(matrix)).all():
-            broken = ~finite.all(axis=1)
-            if missing == "keep" or (missing is None and "completeness" in self.fields):
-                scorer, broken = (
-                    self.cell_scorer,
-                    np.isinf(matrix).any(axis=1) | ~finite.any(axis=1),
-                )
-            matrix = np.where(np.reshape(broken, (-1, 1)), 0.0, matrix)
+        if missing is None:
+            missing = "keep" if "completeness" in self.fields else "reject"
+        matrix = self._matrix(rows)
+        scorer = self.scorer
+
+        unscorable = None
+        finite = np.isfinite(matrix)
+        if not finite.all():
+            if missing == "keep":
+                scorer = self.cell_scorer
+                unscorable = np.isinf(matrix).any(axis=1) | ~finite.any(axis=1)
+            else:
+                unscorable = ~finite.all(axis=1)
+            matrix = np.where(np.reshape(unscorable, (-1, 1)), 0.0, matrix)
+
         distance, nearest = scorer.measure(matrix)
-        if broken is not None:
-            distance[broken] = np.inf
+        if unscorable is not None:
+            distance[unscorable] = np.inf
         outlier = distance > self.threshold
         if nearest is not None:
-            nearest = np.where(distance > self.fields.get("radius", self.threshold), -1, nearest)
+            radius = self.fields.get("radius", self.threshold)
+            nearest = np.where(distance > radius, -1, nearest)
         return Scores(distance, outlier, nearest)
 
     def bad_cells(self, rows: Any) -> Flags:
@@ -267,7 +277,8 @@ class Result(ResultDisplay):
         """
         matrix = self._matrix(rows)
         infinite = np.isinf(matrix)
-        return self.cell_scorer.bad_cells(np.where(infinite, np.nan, matrix)).bad | infinite
+        verdicts = self.cell_scorer.bad_cells(np.where(infinite, np.nan, matrix))
+        return verdicts.bad | infinite
 
     def impute(self, rows: Any, bad: bool = False) -> Floats:
         """A copy of the rows, with each missing cell predicted from its row's good cells.
@@ -299,63 +310,21 @@ class Result(ResultDisplay):
         return self.fields.get("curve_length") or len(self.columns)
 
     def _matrix(self, rows: Any) -> Floats:
-        columns, length = tuple(self.columns), self.fields.get("curve_length")
+        """Convert a user's rows to those that the scorer takes, folding a series into curves."""
+        columns = tuple(self.columns)
+        length = self.fields.get("curve_length")
         if not length:
-            return as_matrix(rows, columns)[0]
+            matrix, _ = as_matrix(rows, columns)
+            return matrix
+
         matrix, names = as_matrix(rows, None)
         if names and columns[0] in names:
             matrix = matrix[:, [names.index(columns[0])]]
         if matrix.shape[1] not in (1, length):
             raise InputError(f"expected single values or curves of {length}, not {matrix.shape[1]}")
-        if extra := matrix.size % length:
+        extra = matrix.size % length
+        if extra:
             raise InputError(
                 f"{matrix.size} values are not whole curves of {length}: drop the last {extra}"
             )
         return np.ascontiguousarray(matrix).reshape(-1, length)
-
-
-def _check_envelope(fields: Mapping[str, Any]) -> None:
-    if not isinstance(fields, Mapping):
-        raise InputError(f"a result is an object of named fields, not {type(fields).__name__}")
-    version = fields.get("format")
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"the result has format {version} and this version reads {FORMAT}: upgrade rfm-stream"
-        )
-    for name in ("format", "task", "columns", "threshold"):
-        if name not in fields:
-            raise InputError(
-                f"the result lacks the field {name!r}: use what `rfm-stream run` wrote"
-            )
-    task, columns, length = fields["task"], fields["columns"], fields.get("curve_length")
-    if version != FORMAT:
-        raise InputError(f"the result's 'format' is {version!r}, not {FORMAT}")
-    if not isinstance(task, str) or task not in TASKS:
-        raise InputError(f"the result is of an unknown task {task!r}: known are {', '.join(TASKS)}")
-    if not (isinstance(columns, list | tuple) and {type(name) for name in columns} == {str}):
-        raise InputError("the result's 'columns' is not a list of names")
-    if length is not None and not (isinstance(length, int) and 0 < length <= 2**24):
-        raise InputError(f"the result's 'curve_length' is {length!r}, not a length")
-    if not isinstance(fields["threshold"], Real) or array_field(fields, "threshold") < 0:
-        raise InputError(f"the result's 'threshold' is {fields['threshold']!r}, not a distance")
-
-
-def _revived(name: str, value: Any) -> Any:
-    if name in _NOT_ARRAYS or not isinstance(value, list):
-        return value
-    try:
-        array = np.array(value)
-    except ValueError:
-        return value
-    # Other JSON writers print 1.0 as 1.
-    return array.astype(np.float64) if array.dtype.kind in "iuf" else value
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value

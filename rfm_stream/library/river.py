@@ -8,6 +8,7 @@ from the last few windows, which it keeps for that.
 import math
 from collections import Counter, deque
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -24,7 +25,8 @@ Row = dict[Hashable, float]
 _KEPT_WINDOWS = 5  # so that two bad ones are outvoted in a new start
 _LEAST_SHARE = 0.1  # of a window's rows that must have a feature, for it to count
 _FIRST_ROWS = 16  # before which there is no score
-_LEAST_ROWS_A_FEATURE, _AMPLE_ROWS_A_FEATURE = 5, 10
+_LEAST_ROWS_A_FEATURE = 5  # for a first result
+_AMPLE_ROWS_A_FEATURE = 10  # in a window
 
 
 class FusedDetector(AnomalyDetector):
@@ -95,11 +97,13 @@ class FusedDetector(AnomalyDetector):
         x : dict
             Features and their numbers. None, NaN and infinity are missing cells.
         """
-        if row := {name: value for name, value in _row(x).items() if math.isfinite(value)}:
-            self._recent.append(row)
-            self._new += 1
-            if self._new >= self._due:
-                self._estimate()
+        row = {name: value for name, value in _row(x).items() if math.isfinite(value)}
+        if not row:
+            return
+        self._recent.append(row)
+        self._new += 1
+        if self._new >= self._due:
+            self._estimate()
 
     def score_one(self, x: Mapping[Any, Any]) -> float:
         """How abnormal a row is, on those of its features that have been learnt.
@@ -118,47 +122,59 @@ class FusedDetector(AnomalyDetector):
         if self.result is None or not len(matrix):
             return 0.0
         distance = self.result.score(matrix).distance.item()
-        return 1 / (1 + self.result.threshold / distance) if distance else 0.0
+        if distance == 0:
+            return 0.0
+        return 1 / (1 + self.result.threshold / distance)  # in this form, infinity gives 1
 
     def _estimate(self) -> None:
+        """Learn the new rows, or start again if a feature that is common in them is not known."""
         while len(self._recent) > _KEPT_WINDOWS * self._size:
             self._recent.popleft()
-        new = list(self._recent)[-self._new :]
-        counts = Counter(name for row in new for name in row)
-        common = {name for name, count in counts.items() if count >= _LEAST_SHARE * len(new)}
-        if self._fusion and common <= set(self._features):
-            self._fusion.update(self._matrix(new))
-            self.result, self._new = self._fusion.result(), 0
+        new_rows = list(self._recent)[-self._new :]
+        counts = Counter(chain.from_iterable(new_rows))
+        common = {name for name, count in counts.items() if count >= _LEAST_SHARE * len(new_rows)}
+
+        if self._fusion is not None and common <= set(self._features):
+            self._fusion.update(self._matrix(new_rows))
+            self.result = self._fusion.result()
+            self._new = 0
         else:
             self._start(common)
 
     def _start(self, common: set[Hashable]) -> None:
-        """Short of a window, this happens each time that the rows have doubled."""
-        present = {name for row in self._recent for name in row}
-        features = sorted(common | (present & set(self._features)), key=repr)
+        """Learn all recent rows anew. Short of a window, this recurs whenever they have doubled."""
+        present = set(chain.from_iterable(self._recent))
+        still_present = present & set(self._features)
+        features = sorted(common | still_present, key=repr)
+        usable_rows = sum(not row.keys().isdisjoint(features) for row in self._recent)
+
         self._size = max(self.window, _FIRST_ROWS, _AMPLE_ROWS_A_FEATURE * len(features))
-        count = sum(not row.keys().isdisjoint(features) for row in self._recent)
-        self._fusion, self._new = None, len(self._recent)
-        self._due = self._new + min(self._new, max(self._size - count, 1))
-        if count < max(_LEAST_ROWS_A_FEATURE * len(features), _FIRST_ROWS):
+        self._fusion = None
+        self._new = len(self._recent)
+        short_of_window = max(self._size - usable_rows, 1)
+        self._due = self._new + min(self._new, short_of_window)
+        if usable_rows < max(_LEAST_ROWS_A_FEATURE * len(features), _FIRST_ROWS):
             return
-        fusion = Fusion(
-            self._task, self._size, self.store, columns=[*map(str, features)], workers=1
-        )
+
+        columns = [str(feature) for feature in features]
+        fusion = Fusion(self._task, self._size, self.store, columns=columns, workers=1)
         self._features = features
         fusion.update(self._matrix(self._recent))
         self.result = fusion.result()
-        if count >= self._size:
-            self._fusion, self._new, self._due = fusion, 0, self._size
+        if usable_rows >= self._size:
+            self._fusion = fusion
+            self._new = 0
+            self._due = self._size
 
     def _matrix(self, rows: Iterable[Row]) -> Floats:
-        """Of the rows that have one of the features."""
+        """Make a matrix of those rows that have any of the features."""
         cells = [[row.get(name, math.nan) for name in self._features] for row in rows]
         matrix = np.array(cells, dtype=np.float64)
         return matrix[~np.isnan(matrix).all(axis=1)]
 
 
 def _row(x: Mapping[Any, Any]) -> Row:
+    """Convert each feature's value to a float, with NaN for None."""
     row = {}
     for name, value in x.items():
         try:

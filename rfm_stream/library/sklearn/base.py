@@ -5,6 +5,7 @@ every row is in a window, and the store holds them all. `partial_fit` goes on fr
 stream. Until there are rows for a window, it keeps them and fits them anew.
 """
 
+import math
 from abc import ABC, abstractmethod
 from numbers import Integral
 from typing import Any, Self
@@ -25,6 +26,8 @@ _AS_ROWS = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
 
 
 class FusedEstimator(BaseEstimator, ABC):
+    """Fits a `Fusion`. A subclass says which task, and makes its own attributes of the result."""
+
     window: int
     store: int
     n_jobs: int | None
@@ -77,8 +80,9 @@ class FusedEstimator(BaseEstimator, ABC):
         if is_first:
             self._check_parameters()
             self._random = check_random_state(self.random_state)
-            self._early: Floats | None = given[:0]
+            self._early: Floats | None = given[:0]  # all rows so far, until they fill a window
             self.n_samples_seen_ = 0
+
         rows = self._prepared(given)
         seen = self.n_samples_seen_ + len(rows)
         with single_threaded_blas():
@@ -86,11 +90,14 @@ class FusedEstimator(BaseEstimator, ABC):
                 self._fusion.update(rows)
                 result = self._later_result()
             else:
-                rows = np.concatenate([self._early, rows]) if len(self._early) else rows
+                if len(self._early):
+                    rows = np.concatenate([self._early, rows])
                 result = self._first_result(rows)
                 self._early = rows if len(rows) < self._window() else None
+
             self._adopt(result)
-            self.result_, self.n_samples_seen_ = result, seen
+            self.result_ = result
+            self.n_samples_seen_ = seen
             self._describe_batch(given)
         return self
 
@@ -99,32 +106,39 @@ class FusedEstimator(BaseEstimator, ABC):
         check_scalar(self.store, "store", Integral, min_val=1)
 
     def _prepared(self, rows: Floats) -> Floats:
-        """A shuffled copy, without the rows that have no value."""
+        """Return a shuffled copy, without the rows that have no value."""
         order = self._random.permutation(len(rows))
-        if (absent := np.isnan(rows)).any():
-            order = order[~absent[order].all(axis=1)]
+        absent = np.isnan(rows)
+        if absent.any():
+            is_empty = absent[order].all(axis=1)
+            order = order[~is_empty]
         return rows.take(order, axis=0)
 
     def _fuse(self, task: Task, rows: Floats) -> Result:
+        """Deal the rows into windows of one size, and fuse them all in a new `Fusion`."""
         windows = max(1, len(rows) // self._window())
+        window = math.ceil(len(rows) / windows)
+        numbered = [f"x{index}" for index in range(rows.shape[1])]
         self._fusion = Fusion(
             task,
-            -(-len(rows) // windows),
-            max(self.store, windows),
-            columns=getattr(self, "feature_names_in_", [f"x{at}" for at in range(rows.shape[1])]),
+            window=window,
+            store=max(self.store, windows),
+            columns=getattr(self, "feature_names_in_", numbered),
             workers=effective_n_jobs(self.n_jobs) if windows > 1 else 1,
             missing="keep",
         )
         self._fusion.update(rows)
+
         # The last window lacks fewer rows than there are windows. It shares those with the first.
-        self._fusion.update(rows[: -len(rows) % windows])
+        lacking = windows * window - len(rows)
+        self._fusion.update(rows[:lacking])
         return Result(self._fusion.result().fields | {"records": len(rows)})
 
     def _checked(self, X: Any) -> Floats:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_AS_ROWS)
 
-    def _require(self, count: int, least: int) -> None:
+    def _require_rows(self, count: int, least: int) -> None:
         if count < least:
             raise ValueError(
                 f"{type(self).__name__} needs at least {least} rows that hold a value, and has "
@@ -133,13 +147,14 @@ class FusedEstimator(BaseEstimator, ABC):
 
     @abstractmethod
     def _window(self) -> int:
-        """`window`, or more if the task needs more."""
+        """Return `window`, or more if the task needs more."""
 
     @abstractmethod
     def _first_result(self, rows: Floats) -> Result:
-        """By `_fuse`, of all rows so far. Too few are a ValueError."""
+        """Fit all rows so far, by way of `_fuse`. Too few are a ValueError."""
 
     def _later_result(self) -> Result:
+        """Return the result after a batch that went on from whole windows."""
         return self._fusion.result()
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""In place of scikit-learn's KMeans."""
+"""`FusedKMeans`, a robust estimator to use in place of scikit-learn's KMeans."""
 
 import math
 from numbers import Integral, Real
@@ -139,12 +139,15 @@ class FusedKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return len(self.cluster_centers_)
 
     def _squares(self, rows: Floats) -> Floats:
+        """Return the squared distance of each row to each centre."""
         squares = cdist(rows, self.cluster_centers_, "sqeuclidean")
-        if (partial := np.isnan(squares[:, 0])).any():
-            some = rows[partial]
-            scale = rows.shape[1] / np.maximum((~np.isnan(some)).sum(axis=1), 1)
-            sums = [np.nansum((some - centre) ** 2, axis=1) for centre in self.cluster_centers_]
-            squares[partial] = np.transpose(sums * scale)
+        has_gaps = np.isnan(squares[:, 0])
+        if has_gaps.any():
+            incomplete = rows[has_gaps]
+            cells = (~np.isnan(incomplete)).sum(axis=1)
+            scale = rows.shape[1] / np.maximum(cells, 1)
+            for cluster, centre in enumerate(self.cluster_centers_):
+                squares[has_gaps, cluster] = np.nansum((incomplete - centre) ** 2, axis=1) * scale
         return squares
 
     def _labels(self, rows: Floats, squares: Floats) -> Ints:
@@ -154,6 +157,7 @@ class FusedKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return labels
 
     def _kept(self, nearest: Floats) -> Ints:
+        """Return the indices of the rows that are not trimmed, given their squared distances."""
         count = kept_count(len(nearest), float(self.trim))
         return np.argpartition(nearest, count - 1)[:count]
 
@@ -168,7 +172,8 @@ class FusedKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return max(self.window, _AMPLE_ROWS_A_CLUSTER * self.n_clusters)
 
     def _first_result(self, rows: Floats) -> Result:
-        self._require(len(rows), math.ceil((self.n_clusters + 1) / (1 - self.trim)))
+        least_rows = math.ceil((self.n_clusters + 1) / (1 - self.trim))
+        self._require_rows(len(rows), least_rows)
         result = self._fuse(Clusters(self.n_clusters, trim=self.trim), rows)
         if result.stored == 1 or np.isnan(rows).any():
             return result
@@ -187,13 +192,20 @@ class FusedKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
 
 def _settled(rows: Floats, centres: Floats, trim: float) -> dict[str, Any]:
-    """Where clusters have no clear gaps, windows cut them differently, which blurs the mean."""
-    unit, labels = typical_unit(centres), np.empty(len(rows), dtype=np.int64)
-    rows, centres, keep = tamed(rows, unit), tamed(centres, unit), kept_count(len(rows), trim)
-    cut = concentrate(rows, transposed(rows), centres, keep, _LAST_STEPS, labels)[1]
+    """Move the fused centres by trimmed k-means over all rows, and return the fields that change.
+
+    Where clusters have no clear gaps, windows cut them differently, which blurs their mean.
+    """
+    unit = typical_unit(centres)
+    rows = tamed(rows, unit)
+    centres = tamed(centres, unit)
+    keep = kept_count(len(rows), trim)
+    labels = np.empty(len(rows), dtype=np.int64)
+    _, squared_radius = concentrate(rows, transposed(rows), centres, keep, _LAST_STEPS, labels)
+
     sizes = np.bincount(labels[labels != TRIMMED], minlength=len(centres))
     return {
         "centres": centres * unit,
-        "radius": math.sqrt(cut) * unit,
+        "radius": math.sqrt(squared_radius) * unit,
         "weights": sizes / sizes.sum(),
     }

@@ -1,5 +1,6 @@
-"""In place of scikit-learn's MinCovDet and EllipticEnvelope."""
+"""Robust estimators to use in place of scikit-learn's MinCovDet and EllipticEnvelope."""
 
+import math
 import warnings
 from numbers import Real
 from typing import Any
@@ -148,15 +149,19 @@ class FusedCovariance(ScatterEstimator, EmpiricalCovariance):
 
     def _adopt(self, result: Result) -> None:
         super()._adopt(result)
-        location, covariance = self._model.location, self._model.scatter
+        location = self._model.location
+        covariance = self._model.scatter
         if self.assume_centered:
-            location, covariance = 0 * location, covariance + np.outer(location, location)
+            covariance = covariance + np.outer(location, location)
+            location = 0 * location
             self._model = normal_model(location, covariance)
         if Ellipsoid(location, covariance).rank < len(location):
             why = "".join(f"; {note}" for note in result.notes)
             warnings.warn(f"the covariance is not of full rank{why}", stacklevel=4)
+
         self.raw_location_, self.raw_covariance_ = self._raw
-        self.location_, self.covariance_ = location, covariance
+        self.location_ = location
+        self.covariance_ = covariance
         self.precision_ = inverse(covariance) if self.store_precision else None
 
     def _describe_batch(self, rows: Floats) -> None:
@@ -266,7 +271,12 @@ class FusedEnvelope(OutlierMixin, FusedCovariance):
         if isinstance(self.contamination, str):
             self.offset_ = -(self.result_.threshold**2)
             return
-        earlier = self._recent[max(0, len(self._recent) + len(rows) - _RECENT_ROWS) :]
+
+        forgotten = max(0, len(self._recent) + len(rows) - _RECENT_ROWS)
+        earlier = self._recent[forgotten:]
         squares = np.concatenate([self._squares(earlier), self.dist_])
-        self.offset_ = float(np.percentile(-squares[squares < np.inf], 100 * self.contamination))
-        self._recent = np.concatenate([earlier, rows[:: -(-len(rows) // _RECENT_ROWS)]])
+        scores = -squares[squares < np.inf]
+        self.offset_ = float(np.percentile(scores, 100 * self.contamination))
+
+        stride = math.ceil(len(rows) / _RECENT_ROWS)
+        self._recent = np.concatenate([earlier, rows[::stride]])

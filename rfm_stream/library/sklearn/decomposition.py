@@ -1,4 +1,4 @@
-"""In place of scikit-learn's PCA."""
+"""`FusedPCA`, a robust estimator to use in place of scikit-learn's PCA."""
 
 from numbers import Integral, Real
 from typing import Any
@@ -87,7 +87,8 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
         ndarray of shape (n_samples, n_components)
         """
         rows = self._checked(X)
-        rows = self._model.impute(rows) if np.isnan(rows).any() else rows
+        if np.isnan(rows).any():
+            rows = self._model.impute(rows)
         return (rows - self.mean_) @ self.components_.T / self._scales()
 
     def inverse_transform(self, X: Any) -> Floats:
@@ -136,13 +137,25 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
         super()._adopt(result)
         variances, components = principal_components(self._model.scatter)
         shares = variances / (variances.sum() or 1.0)
-        count = self.n_components or min(len(variances), result.records)
-        if count < 1:
-            count = int(np.searchsorted(shares.cumsum()[:-1], count, side="right")) + 1
-        count = self.n_components_ = int(count)
-        largest = components[np.arange(count), np.abs(components[:count]).argmax(axis=1)]
-        self.components_ = components[:count] * np.sign(largest)[:, None]
-        self.explained_variance_, self.explained_variance_ratio_ = variances[:count], shares[:count]
+        count = self._component_count(shares, result.records)
+        self.n_components_ = count
+
+        components = components[:count]
+        largest_entries = components[np.arange(count), np.abs(components).argmax(axis=1)]
+        self.components_ = components * np.sign(largest_entries)[:, None]
+
+        self.explained_variance_ = variances[:count]
+        self.explained_variance_ratio_ = shares[:count]
         self.singular_values_ = np.sqrt(variances[:count] * (result.records - 1))
-        self.noise_variance_ = float(variances[count:].mean()) if count < len(variances) else 0.0
+        left_out = variances[count:]
+        self.noise_variance_ = float(left_out.mean()) if len(left_out) else 0.0
         self.mean_ = self._model.location
+
+    def _component_count(self, shares: Floats, rows: int) -> int:
+        """Work out how many components `n_components` asks for, from each one's share."""
+        if self.n_components is None:
+            return int(min(len(shares), rows))
+        if self.n_components >= 1:
+            return int(self.n_components)
+        explained = shares.cumsum()[:-1]
+        return int(np.searchsorted(explained, self.n_components, side="right")) + 1

@@ -1,4 +1,4 @@
-"""A location and covariance, for the estimators that rest on them.
+"""Fits the location and covariance on which FusedCovariance, FusedEnvelope and FusedPCA rest.
 
 With all rows at hand, the fused estimate is reweighted once over them, as MinCovDet's raw one is.
 """
@@ -26,13 +26,15 @@ _NO_VARIANCE = 1e-12  # an eigenvalue of a correlation matrix that is only round
 
 
 class ScatterEstimator(FusedEstimator):
+    """Keeps the fused moments as `_raw`, and the final ones as the normal law `_model`."""
+
     estimator: str
 
     def _window(self) -> int:
         return max(self.window, _AMPLE_ROWS_A_COLUMN * self.n_features_in_)
 
     def _first_result(self, rows: Floats) -> Result:
-        self._require(len(rows), _LEAST_ROWS)
+        self._require_rows(len(rows), _LEAST_ROWS)
         task = Scatter(estimator=self.estimator, sensitivity=self._sensitivity())
         count, width = rows.shape
         if count < _LEAST_ROWS_A_COLUMN * width:
@@ -40,6 +42,7 @@ class ScatterEstimator(FusedEstimator):
             rows = rows[~screen.score(rows).outlier]
             if len(rows) < 2 * width + 2:
                 return self._as_raw(_with_covariance(screen, rows))
+
         raw = self._as_raw(self._fuse(task, rows))
         fields = raw.fields | {"records": count}
         if self.estimator == "mcd" and not np.isnan(rows).any():
@@ -50,6 +53,7 @@ class ScatterEstimator(FusedEstimator):
         return self._as_raw(super()._later_result())
 
     def _as_raw(self, result: Result) -> Result:
+        """Note the result's moments as those before reweighting, and pass it on."""
         self._raw = _moments(result)
         return result
 
@@ -61,11 +65,11 @@ class ScatterEstimator(FusedEstimator):
 
 
 def normal_model(location: Floats, covariance: Floats) -> Result:
-    """Measures plain Mahalanobis distances, and fills missing cells."""
+    """Make a result that measures plain Mahalanobis distances, and fills missing cells."""
     return Result(
         {
             "task": "scatter",
-            "columns": [f"x{at}" for at in range(len(location))],
+            "columns": [f"x{index}" for index in range(len(location))],
             "location": location,
             "scatter": covariance,
             "threshold": np.sqrt(chdtri(len(location), _TAIL)),
@@ -74,7 +78,7 @@ def normal_model(location: Floats, covariance: Floats) -> Result:
 
 
 def inverse(covariance: Floats) -> Floats:
-    """By way of the correlations, or a column in a small unit would count as having no spread."""
+    """Invert by way of the correlations, or a column in a small unit would seem to be flat."""
     scale = np.sqrt(covariance.diagonal())
     scale[scale == 0] = 1.0
     scales = np.outer(scale, scale)
@@ -82,56 +86,65 @@ def inverse(covariance: Floats) -> Floats:
 
 
 def log_densities(rows: Floats, location: Floats, covariance: Floats) -> Floats:
-    """Of each row's cells under the normal law. A singular one counts on its span alone."""
+    """Return each row's log density under the normal law, on the cells that it has."""
     present = ~np.isnan(rows)
-    patterns, which = present[:1], np.zeros(len(rows), dtype=np.int64)
-    if not present.all():
-        patterns, which = np.unique(present, axis=0, return_inverse=True)
-    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    if present.all():
+        patterns = present[:1]
+        pattern_of_row = np.zeros(len(rows), dtype=np.int64)
+    else:
+        patterns, pattern_of_row = np.unique(present, axis=0, return_inverse=True)
+    by_pattern = np.argsort(pattern_of_row, kind="stable")
+    pattern_ends = np.cumsum(np.bincount(pattern_of_row))
+    groups = np.split(by_pattern, pattern_ends[:-1])
+
     densities = np.zeros(len(rows))
-    scale = np.sqrt(covariance.diagonal())
-    for cells, members in zip(patterns & (scale > 0), groups, strict=True):
-        own = scale[cells]
-        values, vectors = np.linalg.eigh(covariance[np.ix_(cells, cells)] / np.outer(own, own))
-        spanned = values > _NO_VARIANCE
-        along = ((rows[members][:, cells] - location[cells]) / own) @ vectors[:, spanned]
-        volume = np.log(2 * np.pi * values[spanned]).sum() + 2 * np.log(own).sum()
-        with np.errstate(over="ignore"):
-            densities[members] = -(along**2 @ (1 / values[spanned]) + volume) / 2
+    has_spread = covariance.diagonal() > 0
+    for cells, members in zip(patterns & has_spread, groups, strict=True):
+        centred = rows[members][:, cells] - location[cells]
+        densities[members] = _centred_log_densities(centred, covariance[np.ix_(cells, cells)])
     return densities
 
 
+def _centred_log_densities(centred: Floats, covariance: Floats) -> Floats:
+    """Do the same for complete rows about zero. A singular law counts on its span alone."""
+    scale = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    spanned = values > _NO_VARIANCE
+    along = (centred / scale) @ vectors[:, spanned]
+    log_volume = np.log(2 * np.pi * values[spanned]).sum() + 2 * np.log(scale).sum()
+    with np.errstate(over="ignore"):
+        squares = along**2 @ (1 / values[spanned])
+        return -(squares + log_volume) / 2
+
+
 def _moments(result: Result) -> tuple[Floats, Floats]:
+    """Return the location and the covariance of a result of scatter or of curves."""
     if result.task == "scatter":
         return result.location, result.spread
     return result.mean, result.covariance
 
 
 def _with_covariance(curves: Result, rows: Floats) -> Result:
-    """The result of long curves has no matrix."""
+    """Add the rows' covariance to a result of long curves, which has none."""
     if "covariance" in curves:
         return curves
     return Result(curves.fields | {"covariance": np.cov(curves.impute(rows).T)})
 
 
 def _reweighted(rows: Floats, location: Floats, covariance: Floats) -> dict[str, Floats]:
-    """The fields without only as many far rows as normal ones cannot account for, or none.
+    """Estimate again from the rows within an adaptive cut-off, and return the fields that change.
 
-    That is Gervini and Yohai's adaptive cut-off. It takes back the 2.5% of clean rows that the
-    windows trim, whose loss shows in few columns.
+    That takes back the 2.5% of clean rows that the windows trim, whose loss shows in few columns.
+    No field changes where the rows are too far from normal.
     """
     ellipsoid = Ellipsoid(location, covariance)
     rank = max(ellipsoid.rank, 1)
     squares = ellipsoid.measure(rows).distance ** 2
-    tail = np.sort(squares[squares > chdtri(rank, _TAIL)])
-    beyond = np.arange(len(tail), 0, -1)
-    near = np.searchsorted(tail, chdtri(rank, _FAR_TAIL))
-    excess = beyond[:near] - len(rows) * (1 - chdtr(rank, tail[:near]))
-    dropped = max(round(excess.max(initial=0)), len(tail) - near)
-    limit = tail[-dropped] if dropped else np.inf
+    limit = _adaptive_cutoff(squares, rank)
     kept = rows[squares < limit]
     if len(kept) < len(rows) / 2:
         return {}
+
     mean = kept.mean(axis=0)
     kept -= mean
     consistency = chdtr(rank, limit) / chdtr(rank + 2, limit)
@@ -139,8 +152,11 @@ def _reweighted(rows: Floats, location: Floats, covariance: Floats) -> dict[str,
     # Flags and counts are far from normal: their rarer values must not be trimmed away.
     if (refined.diagonal() < covariance.diagonal() / 2).any():
         return {}
+
+    # A flat column keeps no spread from the rounding of its mean.
     flat = covariance.diagonal() == 0
-    refined[flat], refined[:, flat] = 0, 0  # not the rounding of their mean
+    refined[flat] = 0
+    refined[:, flat] = 0
     eigenvalues, components = principal_components(refined)
     return {
         "location": np.where(flat, location, mean),
@@ -149,3 +165,20 @@ def _reweighted(rows: Floats, location: Floats, covariance: Floats) -> dict[str,
         "eigenvalues": eigenvalues,
         "components": components,
     }
+
+
+def _adaptive_cutoff(squares: Floats, rank: int) -> float:
+    """Find the squared distance that cuts off only the far rows that normal ones do not explain.
+
+    This is the rule of Gervini and Yohai. It gives infinity where no row need go.
+    """
+    tail = np.sort(squares[squares > chdtri(rank, _TAIL)])
+    near = np.searchsorted(tail, chdtri(rank, _FAR_TAIL))
+
+    # How many rows lie at or beyond each of the near ones, and how many normal rows would.
+    observed = np.arange(len(tail), 0, -1)[:near]
+    expected = len(squares) * (1 - chdtr(rank, tail[:near]))
+    excess = round((observed - expected).max(initial=0))
+
+    dropped = max(excess, len(tail) - near)
+    return tail[-dropped] if dropped else np.inf
