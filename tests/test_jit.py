@@ -1,18 +1,22 @@
 """Kernels compute what their source says, whatever is in the cache."""
 
+import ast
+import errno
 import importlib
 import logging
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
+from filelock import FileLock
 from numba.extending import overload
 
-from rfm_stream.jit import cache, kernel, linking
+from rfm_stream.jit import BORROWS, cache, digest, kernel, subkernel
 
 CONSTANTS = """
 import numpy as np
@@ -23,15 +27,15 @@ class Pair(NamedTuple):
     right: float
 """
 CALLEE = """
-import sample_constants
-from sample_constants import NAMED, TABLE
-from rfm_stream.jit import kernel
-@kernel
+import rfm_sample_constants
+from rfm_sample_constants import NAMED, TABLE
+from rfm_stream.jit import subkernel
+@subkernel
 def inner(pair):
-    return NAMED + sample_constants.DOTTED + TABLE[0] + pair.left
+    return NAMED + rfm_sample_constants.DOTTED + TABLE[0] + pair.left
 """
 CALLER = """
-from sample_callee import inner
+from rfm_sample_callee import inner
 from rfm_stream.jit import kernel
 @kernel
 def outer(pair):
@@ -53,17 +57,19 @@ def start(tmp_path, monkeypatch):
 
     def started(old="", new=""):
         for name, text in {"constants": CONSTANTS, "callee": CALLEE, "caller": CALLER}.items():
-            (tmp_path / f"sample_{name}.py").write_text(text.replace(old, new))
-            sys.modules.pop(f"sample_{name}", None)
+            (tmp_path / f"rfm_sample_{name}.py").write_text(text.replace(old, new))
+            sys.modules.pop(f"rfm_sample_{name}", None)
         importlib.invalidate_caches()
-        outer = importlib.import_module("sample_caller").outer
-        return outer(sys.modules["sample_constants"].Pair(1000.0, 2000.0))
+        digest.source_digest.cache_clear()
+        digest._source_of.cache_clear()
+        outer = importlib.import_module("rfm_sample_caller").outer
+        return outer(sys.modules["rfm_sample_constants"].Pair(1000.0, 2000.0))
 
     return started
 
 
 def files_in(folder):
-    return {path: path.stat().st_ino for path in folder.iterdir() if path.suffix != ".lock"}
+    return {path: path.stat().st_ino for path in sorted(folder.rglob("*.nb[ic]"))}
 
 
 @pytest.mark.parametrize(
@@ -81,11 +87,33 @@ def test_a_change_in_another_module_is_seen(start, old, new, wanted):
     assert start(old, new) == wanted
 
 
-def test_a_comment_compiles_nothing(start, folder):
+def test_a_second_start_compiles_nothing(start, folder):
     start()
     before = files_in(folder)
-    assert start("def inner(pair):", 'def inner(pair):\n    """Adds."""\n    # up') == 1111
+    assert start() == 1111
     assert files_in(folder) == before
+    assert sys.modules["rfm_sample_caller"].outer.stats.cache_hits
+
+
+def test_an_edit_leaves_alone_the_kernels_that_do_not_import_it(start, folder):
+    start()
+    before = files_in(folder)
+    assert start("return inner(pair)", "return inner(pair) + 1") == 1112
+    new_files = files_in(folder).items() - before.items()
+    assert {path.parent.name for path, _ in new_files} == {"outer"}
+
+
+@pytest.mark.parametrize(("options", "loaded"), [("", 0), ("(fastmath=True)", 1)])
+def test_a_callee_that_may_round_otherwise_is_loaded_before_its_caller(start, options, loaded):
+    for _ in ("compiles", "loads"):
+        start("@subkernel", f"@subkernel{options}")
+    inner = sys.modules["rfm_sample_callee"].inner.dispatcher
+    assert len(inner.signatures) == len(inner.stats.cache_hits) == loaded
+
+
+def test_the_programs_own_functions_keep_their_cache(start):
+    start()
+    assert not numba.config.CACHE_LOCATOR_CLASSES
 
 
 @pytest.mark.parametrize("damage", ["zeros", "cut", "empty", "swapped"])
@@ -103,8 +131,48 @@ def test_a_damaged_file_is_compiled_again(start, folder, damage, caplog):
         path.write_bytes(damaged[damage])
     with caplog.at_level(logging.WARNING):
         assert start() == 1111
-    assert caplog.text.count("is damaged") == len(contents) == 3
-    assert all(cache.read(path.name) for path in contents)
+    assert caplog.text.count("is damaged") == 2  # the two kernels
+
+    mended = files_in(folder)
+    assert start() == 1111
+    assert files_in(folder) == mended
+
+
+def test_files_that_were_never_sealed_are_not_trusted(start, folder):
+    start()
+    for path in files_in(folder):
+        path.write_bytes(b"cut")
+        (path.parent / "checksum").unlink(missing_ok=True)
+    assert start() == 1111
+
+
+@pytest.fixture
+def make_read_only(monkeypatch):
+    """Permissions would not stop root, who runs the tests in CI."""
+
+    def refuse(*arguments, **options):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    def make():
+        for method in ("mkdir", "unlink", "write_bytes"):
+            monkeypatch.setattr(Path, method, refuse)
+
+    return make
+
+
+def test_a_read_only_folder_is_used(start, make_read_only):
+    start()
+    make_read_only()
+    assert start() == 1111
+    assert sys.modules["rfm_sample_caller"].outer.stats.cache_hits
+
+
+def test_damage_in_a_read_only_folder_is_not_loaded(start, folder, make_read_only):
+    start()
+    for path in files_in(folder):
+        path.write_bytes(path.read_bytes()[:40])
+    make_read_only()
+    assert start() == 1111
 
 
 def test_a_folder_that_cannot_be_written(start, folder):
@@ -112,17 +180,57 @@ def test_a_folder_that_cannot_be_written(start, folder):
     assert start() == 1111
 
 
-def test_processes_take_turns_and_a_dead_one_holds_up_nobody(monkeypatch):
-    hold = "from rfm_stream.jit.cache import turn\nwith turn('a'): print(flush=True); input()"
+def test_processes_take_turns_and_a_dead_one_holds_up_nobody():
+    hold = (
+        "from rfm_stream.jit.cache import KernelFolder, why_not_writable\n"
+        "with KernelFolder(why_not_writable).turn(): print(flush=True); input()"
+    )
+    held = cache.KernelFolder(cache.why_not_writable)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", hold], **pipes) as holder:
         holder.stdout.readline()
-        waits = []
-        monkeypatch.setattr(cache.time, "sleep", lambda _: waits.append(holder.kill()))
-        with cache.turn("b"):
-            assert not waits
-        with cache.turn("a"):
-            assert waits
+        with pytest.raises(TimeoutError):
+            FileLock(held.path / "turn").acquire(timeout=0)
+        holder.kill()
+    with FileLock(held.path / "turn", timeout=0) as lock:
+        assert lock.is_locked
+
+
+def test_a_frozen_process_is_not_awaited_for_ever(start, folder, monkeypatch):
+    start()
+    monkeypatch.setattr(cache, "_PATIENCE_SECONDS", 0.01)
+    (outer_folder,) = folder.glob("*/outer")
+    with FileLock(outer_folder / "turn"):
+        assert start() == 1111
+
+
+def nodes_of_sources(containing):
+    root = Path(__file__).parent.parent
+    for path in [*root.glob("rfm_stream/**/*.py"), *root.glob("connectors/**/*.py")]:
+        source = path.read_text()
+        if containing in source:
+            yield from ((path, node) for node in ast.walk(ast.parse(source)))
+
+
+def test_only_the_lanes_import_the_inside_of_numba():
+    importers = set()
+    for path, node in nodes_of_sources("numba"):
+        is_import = isinstance(node, ast.ImportFrom | ast.Import)
+        if is_import and "numba." in ast.unparse(node).replace("numba.extending", "numba"):
+            importers.add(path.name)
+    assert importers == {"lanes.py"}
+
+
+def test_no_kernel_with_fastmath_takes_a_power():
+    """`estimators.numerics.squared` says why."""
+    fast = []
+    for _, node in nodes_of_sources("fastmath"):
+        decorators = getattr(node, "decorator_list", [])
+        if any("fastmath" in ast.unparse(decorator) for decorator in decorators):
+            fast.append(node)
+    assert fast
+    for function in fast:
+        assert not any(isinstance(node, ast.Pow) for node in ast.walk(function)), function.name
 
 
 @kernel
@@ -152,14 +260,21 @@ def _stub(values):
     return lambda values: twice(values)
 
 
-def test_kernels_go_wherever_numba_functions_go(monkeypatch):
-    monkeypatch.setattr(linking, "_MOST_LINES_INLINED", 0)  # as if each were long
+def test_kernels_go_wherever_numba_functions_go():
     values = np.arange(4.0)
     assert factorial(5) == 120
     assert total_of(values) == 6
     assert total_of(values, start=1.0) == 7
     assert twice(values) == numba.njit(lambda x: twice(x))(values) == 12
     assert kernel(lambda x: stub(x))(values) == 12
+
+
+def test_python_can_call_a_subkernel():
+    @subkernel
+    def halved(value):
+        return value / 2
+
+    assert halved(3) == 1.5
 
 
 def test_an_error_comes_through_its_callers():
@@ -184,7 +299,7 @@ class Work(NamedTuple):
     spare: np.ndarray
 
 
-@kernel
+@subkernel(**BORROWS)
 def borrows(work):
     total = 0.0
     for at, row in enumerate(work.rows[1:].T):

@@ -35,7 +35,7 @@ from rfm_stream.detection.layout import (
 from rfm_stream.detection.quantiles import ranked
 from rfm_stream.detection.sorting import network, room_for, sort_lanes
 from rfm_stream.detection.tuning import Tuning
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 from rfm_stream.jit.lanes import LANES, high, lanes_of, load, load_some, where
 from rfm_stream.jit.lanes import store as put
 
@@ -78,7 +78,7 @@ def _fuse(
         bounds[UP, WORST, span] = _eased(lists[_HIGHS, :, span], span, width, t) if full else 1.0
 
 
-@kernel
+@subkernel
 def _gather(
     store: Floats, j: int, pairs: Ints, accepted: Floats, room: Floats, lists: Floats, facts: Floats
 ) -> None:
@@ -106,7 +106,7 @@ def _gather(
             put(lists[run % 3], w * _PARTS + run // 3, load(room, run * windows + w))
 
 
-@kernel
+@subkernel
 def _pushed(far: float, extremes: Floats, middle: float, beyond: float) -> float:
     """Windows inside the bound are sound, and push it further out. Those past a gap cannot."""
     for extreme in extremes:
@@ -115,7 +115,7 @@ def _pushed(far: float, extremes: Floats, middle: float, beyond: float) -> float
     return far
 
 
-@kernel
+@subkernel
 def _before_gap(extremes: Floats, middle: float, usual: float, gap: float) -> int:
     """How many extremes come before one that is `gap` times as far out as all below it."""
     for w in range(len(extremes)):
@@ -125,7 +125,7 @@ def _before_gap(extremes: Floats, middle: float, usual: float, gap: float) -> in
     return len(extremes)
 
 
-@kernel
+@subkernel
 def _wildness(lists: Floats, votes: float, least: float, even: float) -> float:
     """How many times a loud window's range is a quiet one's. If either half of that way is
     flat, there are only two kinds of window, such as working days and weekends."""
@@ -138,7 +138,7 @@ def _wildness(lists: Floats, votes: float, least: float, even: float) -> float:
     return min(loud / quiet, min(loud / between, between / quiet) ** even)
 
 
-@kernel(forceinline=True)
+@subkernel(forceinline=True)
 def _bound_view(
     lists: Floats, facts: Floats, v: int, floor: float, rare: float, t: Tuning, bounds: Floats
 ) -> None:
@@ -172,7 +172,7 @@ def _bound_view(
         bounds[UP + side, v] = 1 / far
 
 
-@kernel
+@subkernel
 def _bound_column(
     lists: Floats, seen: Floats, carried: Floats, width: int, cycles: float, t: Tuning, own: Floats
 ) -> None:
@@ -207,7 +207,7 @@ def _bound_column(
         own[TRUST, STUCK] = 1 / wild
 
 
-@kernel
+@subkernel
 def _eased(highs: Floats, span: int, width: int, t: Tuning) -> float:
     """A span's scores are eased by as much as the key's worst column reaches in most windows."""
     kind, usual = min(span, HELD), ranked(highs, 0.5)

@@ -12,7 +12,7 @@ from rfm_stream.detection.columns import appended, rearranged
 from rfm_stream.detection.layout import INTERCEPT, PARTNER, PRECISION, SLOPE
 from rfm_stream.detection.quantiles import quantile
 from rfm_stream.detection.tuning import RELINK, SAMPLE, SAMPLED_WINDOWS, Tuning
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 _UNLINKED = (0.0, np.nan, np.nan, np.nan)
 
@@ -76,7 +76,7 @@ def _standardise(
             rounded[i] = np.rint(32 * min(max(x, -3.0), 3.0)) if x == x else 0.0
 
 
-@kernel
+@subkernel
 def _spread(own: Floats, weight: float, other: Floats, bulk: float, scratch: Floats) -> float:
     spare = scratch[2]
     for i in range(len(own)):

@@ -9,7 +9,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.layout import EXPECTED, SLACK_ABOVE, SLACK_BELOW
 from rfm_stream.detection.quantiles import ranked
 from rfm_stream.detection.sorting import middle_of, room_for, sort_lanes
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 from rfm_stream.jit.lanes import (
     LANES,
     Lanes,
@@ -35,7 +35,7 @@ class Chosen(NamedTuple):
     pairs: Ints
 
 
-@kernel
+@subkernel
 def _median_day(
     days: Floats, chosen: Chosen, fewest: int, first: int, lists: Floats, day: Floats
 ) -> None:
@@ -51,7 +51,7 @@ def _median_day(
             store(day, start + run, middle_of(lists[run * size * LANES :], size, fewest))
 
 
-@kernel
+@subkernel
 def _upper_quartiles(lists: Floats, runs: int, judged: Chosen, quartiles: Floats) -> None:
     size = len(judged.places)
     sort_lanes(lists, runs, size, judged.pairs)
@@ -61,17 +61,17 @@ def _upper_quartiles(lists: Floats, runs: int, judged: Chosen, quartiles: Floats
             quartiles[run * LANES + lane] = ranked(own[lane::LANES], 0.75)
 
 
-@kernel
+@subkernel
 def _least(a: Lanes, b: Lanes) -> Lanes:
     return where(b == b, low(a, b), a)  # NaN only if both are
 
 
-@kernel
+@subkernel
 def _most(a: Lanes, b: Lanes) -> Lanes:
     return where(b == b, high(a, b), a)
 
 
-@kernel
+@subkernel
 def _write(expected: Floats, other: Floats, slack: float, facts: Floats, profile: Floats) -> None:
     """Slack towards the neighbouring slots forgives a steep edge that comes a little early."""
     slots = len(profile)

@@ -4,10 +4,10 @@ import math
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.selection import count_up_to, select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 
 
-@kernel
+@subkernel
 def ranked(ordered: Floats, share: float) -> float:
     """The quantile of a sorted list, whose NaNs come last. NaN if it has nothing else."""
     last = len(ordered) - 1
@@ -20,7 +20,7 @@ def ranked(ordered: Floats, share: float) -> float:
     return least + (last * share - below) * (most - least)
 
 
-@kernel
+@subkernel
 def quantile(values: Floats, share: float, scratch: Floats) -> float:
     """As `ranked`, of one long list in any order. `scratch` has two rows as long."""
     present, count = scratch[0], 0

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 from rfm_stream.jit.lanes import (
     LANES,
     Lanes,
@@ -41,13 +41,13 @@ def network(size: int) -> Ints:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-@kernel
+@subkernel
 def room_for(rows: int) -> Floats:
     room = np.empty((rows + 1) * LANES)
     return room[first_aligned(room) :]
 
 
-@kernel
+@subkernel
 def sort_lanes(lists: Floats, runs: int, size: int, pairs: Ints) -> None:
     """Several runs of `size` rows, so that the CPU need not wait for one. NaN and infinity come
     last, as NaN."""
@@ -64,7 +64,7 @@ def sort_lanes(lists: Floats, runs: int, size: int, pairs: Ints) -> None:
         store(lists, row, where(load(lists, row) < math.inf, load(lists, row), math.nan))
 
 
-@kernel
+@subkernel
 def middle_of(ordered: Floats, size: int, fewest: int) -> Lanes:
     """The median of a sorted run, or NaN where it has fewer values."""
     median = lanes_of(math.nan)

@@ -1,7 +1,7 @@
 """Every tuned constant of the incident method, with its reason.
 
 They were chosen together, on three quarters of four labelled sets and on synthetic series.
-`python -m benchmarks.incidents ablation` shows what each rule earns. A change to the first group
+`python -m benchmarks.accuracy ablation` shows what each rule earns. A change to the first group
 changes the stored state, and so needs a new version in `pieces`.
 """
 

@@ -80,7 +80,7 @@ from rfm_stream.detection.workspace import (
     turn_out,
     turn_rings,
 )
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 from rfm_stream.jit.lanes import (
     LANES,
     Lanes,
@@ -100,7 +100,7 @@ from rfm_stream.jit.lanes import (
 
 _HIGHEST_SCORE = 1e6  # a constant that moves is infinitely far out, which JSON cannot say
 _SEEN = LAST_ROW + SEEN * VIEWS
-_inlined = kernel(forceinline=True)
+_inlined = subkernel(forceinline=True)
 _integer: Any = np.int64  # numba compiles a kernel anew for each constant that is not cast
 
 
@@ -247,7 +247,7 @@ def _follow(block: Floats, present: Lanes, own: Lanes, tuning: RowTuning) -> Non
     store(block, SHIFT, where(usual, shift + tuning.follow_season * pulls[1], shift))
 
 
-@kernel
+@subkernel
 def _hand_back(work: Floats, width: int, rows: int, window: Floats, last_row: Floats) -> None:
     for fact in range(4):
         turn_out(window[fact], width, work, WINDOW + fact * VIEWS)

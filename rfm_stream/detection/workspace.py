@@ -7,7 +7,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.detection.layout import BOUNDS, CARRIED, FILLED, RING, SIGNALS, VIEWS
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 from rfm_stream.jit.lanes import LANES
 
 # Where each array's rows begin. Those of views have a run of VIEWS rows for each of their facts.
@@ -30,7 +30,7 @@ def new_room(width: int) -> Floats:
     return np.zeros(-(-width // LANES) * BLOCK + LANES)
 
 
-@kernel
+@subkernel
 def turn_in(table: Floats, width: int, work: Floats, row: int) -> None:
     for j in range(width):
         own, facts = work[j // LANES * BLOCK + row * LANES + j % LANES :], table[j]
@@ -38,7 +38,7 @@ def turn_in(table: Floats, width: int, work: Floats, row: int) -> None:
             own[fact * LANES] = facts[fact]
 
 
-@kernel
+@subkernel
 def turn_out(table: Floats, width: int, work: Floats, row: int) -> None:
     for j in range(width):
         own, facts = work[j // LANES * BLOCK + row * LANES + j % LANES :], table[j]
@@ -46,7 +46,7 @@ def turn_out(table: Floats, width: int, work: Floats, row: int) -> None:
             facts[fact] = own[fact * LANES]
 
 
-@kernel
+@subkernel
 def turn_rings(rings: Floats, carried: Floats, work: Floats, outwards: bool) -> None:
     """A column's rings go by its own count of values, and a block's by one head for all."""
     for j in range(len(rings)):

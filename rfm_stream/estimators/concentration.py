@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.estimators.numerics import LARGEST, clip
+from rfm_stream.estimators.numerics import LARGEST, clip, squared
 from rfm_stream.estimators.selection import select
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 TRIMMED = -1  # the label of a row that belongs to no cluster
 MOST_STEPS = 100
@@ -51,7 +51,7 @@ def concentrate(
     return objective, squared_radius
 
 
-@kernel
+@subkernel
 def assign(
     rows: Floats, columns: Floats, centres: Floats, labels: Ints, squares: Floats, scratch: Floats
 ) -> None:
@@ -77,7 +77,7 @@ def assign(
             squares[i] = min(scratch[i], squares[i])
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def trim_rows(labels: Ints, squares: Floats, keep: int, scratch: Floats) -> tuple[float, float]:
     """Label the far rows `TRIMMED`. Return the mean and the last of the `keep` least squares."""
     cut = select(squares, keep - 1, scratch)
@@ -91,7 +91,7 @@ def trim_rows(labels: Ints, squares: Floats, keep: int, scratch: Floats) -> tupl
     return (total + (keep - inside) * cut) / keep, cut
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _move_to_mean(
     rows: Floats, columns: Floats, labels: Ints, centres: Floats, centre: int
 ) -> bool:
@@ -130,7 +130,7 @@ def _move_to_mean(
     return True
 
 
-@kernel
+@subkernel
 def _farthest_kept(labels: Ints, squares: Floats) -> int:
     """Return the row that is furthest from its centre, among those that are not trimmed."""
     farthest = 0
@@ -142,16 +142,16 @@ def _farthest_kept(labels: Ints, squares: Floats) -> int:
     return farthest
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def square_between(rows: Floats, row: int, others: Floats, other: int) -> float:
     """Return the squared distance between `rows[row]` and `others[other]`."""
     total = 0.0
     for j in range(rows.shape[1]):
-        total += (rows[row, j] - others[other, j]) ** 2
+        total += squared(rows[row, j] - others[other, j])
     return total
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def squares_to(rows: Floats, columns: Floats, points: Floats, point: int, squares: Floats) -> None:
     """Fill in each row's squared distance to `points[point]`."""
     for i in range(len(rows)):
@@ -162,7 +162,7 @@ def squares_to(rows: Floats, columns: Floats, points: Floats, point: int, square
     for j in range(len(columns)):
         value = points[point, j]
         for i in range(len(rows)):
-            squares[i] += (columns[j, i] - value) ** 2
+            squares[i] += squared(columns[j, i] - value)
 
 
 @kernel
@@ -201,7 +201,7 @@ def tamed(rows: Floats, unit: float) -> Floats:
     return scaled
 
 
-@kernel
+@subkernel
 def untame(row: Floats, unit: float, target: Floats) -> None:
     """Write a tamed row to the start of `target`, in the data's own unit."""
     for j in range(len(row)):

@@ -36,7 +36,7 @@ from rfm_stream.estimators.numerics import (
     variable,
 )
 from rfm_stream.estimators.selection import select
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 NAME = "kmeans"
 TASK = "clusters"
@@ -115,7 +115,7 @@ def estimate(windows: Floats, k: int, trim: float, estimates: Floats) -> None:
         _save(winner, labels, squared_radius, unit, estimates[w])
 
 
-@kernel
+@subkernel
 def _draw_sample(rows: Floats, sample: Floats) -> int:
     """Take one row at random from each of so many stretches, which meets no period in the data.
 
@@ -131,7 +131,7 @@ def _draw_sample(rows: Floats, sample: Floats) -> int:
     return state
 
 
-@kernel
+@subkernel
 def _seed(rows: Floats, columns: Floats, keep: int, state: int, centres: Floats) -> int:
     """Choose `centres` among the rows by greedy k-means++. Return the state of the random numbers.
 
@@ -173,7 +173,7 @@ def _seed(rows: Floats, columns: Floats, keep: int, state: int, centres: Floats)
     return state
 
 
-@kernel
+@subkernel
 def _save(
     centres: Floats, labels: Ints, squared_radius: float, unit: float, estimate: Floats
 ) -> None:
@@ -202,7 +202,7 @@ def _save(
     estimate[trimmed_at] = (len(labels) - kept) / len(labels)
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _lower_to(squares: Floats, ceilings: Floats) -> float:
     """Lower each square to its ceiling, and return their sum."""
     total = 0.0
@@ -212,7 +212,7 @@ def _lower_to(squares: Floats, ceilings: Floats) -> float:
     return total
 
 
-@kernel
+@subkernel
 def _first_above(rising: Floats, value: float) -> int:
     """Return the first position that holds more than `value`, or else the last."""
     low = 0
@@ -226,7 +226,7 @@ def _first_above(rising: Floats, value: float) -> int:
     return low
 
 
-@kernel
+@subkernel
 def _position_of_least(values: Floats) -> int:
     best = 0
     for i in range(len(values)):

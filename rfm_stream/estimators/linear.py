@@ -12,7 +12,8 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.estimators.numerics import squared
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _WIDE = 16
 _FAR = 1e300
@@ -20,7 +21,7 @@ _FAR = 1e300
 _COLLINEAR = 1e-12
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def weighted_moments(
     data: Floats, roots: Floats, mean: Floats, covariance: Floats, work: Floats
 ) -> float:
@@ -75,7 +76,7 @@ def factorise(covariance: Floats, floor: Floats, whitener: Floats) -> tuple[floa
         # Regress column j on the earlier ones. `pivot` is the variance that they leave.
         pivot = covariance[j, j]
         for k in range(j):
-            if whitener[k, k] ** 2 * _COLLINEAR * max(covariance[k, k], 1.0) > 0.999:
+            if squared(whitener[k, k]) * _COLLINEAR * max(covariance[k, k], 1.0) > 0.999:
                 continue  # column k added no dimension, so its loading is rounding noise
             loading = 0.0
             for i in range(k + 1):
@@ -99,7 +100,7 @@ def factorise(covariance: Floats, floor: Floats, whitener: Floats) -> tuple[floa
     return log_determinant, rank
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def whiten(data: Floats, mean: Floats, whitener: Floats, white: Floats) -> None:
     """Set white = whitener @ (data - mean), for a lower triangular `whitener`."""
     columns, rows = data.shape
@@ -127,7 +128,7 @@ def whiten(data: Floats, mean: Floats, whitener: Floats, white: Floats) -> None:
                 white[j, i] += weight * data[k, i] + partner_weight * data[partner, i]
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def multiply(matrix: Floats, data: Floats, product: Floats) -> None:
     """Set product = matrix @ data, for a square `matrix`."""
     columns, rows = data.shape
@@ -144,7 +145,7 @@ def multiply(matrix: Floats, data: Floats, product: Floats) -> None:
                 product[j, i] += weight * data[k, i]
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def squared_lengths(data: Floats, lengths: Floats) -> None:
     """Fill in each row's squared length, which is always finite. `data` is (columns, rows)."""
     columns, rows = data.shape

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 LARGEST = 1.7976931348623157e308  # the largest float
 
@@ -33,11 +33,21 @@ def next_random(state: int) -> int:
     return state * _RANDOM_MULTIPLIER % RANDOM_MODULUS
 
 
-@kernel
+@subkernel
 def clip(value: float, limit: float) -> float:
     """Clip to [-limit, limit]. NaN, which only an overflow makes here, becomes `limit`."""
     value = value if value < limit else limit
     return value if value > -limit else -limit
+
+
+@subkernel
+def squared(value: float) -> float:
+    """For a kernel with `fastmath`, which must not use `**`.
+
+    numba compiles `**` once a process, with the options of its first caller. So the rounding of
+    every kernel that uses it would depend on the order in which they were compiled.
+    """
+    return value * value
 
 
 @kernel

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.numerics import clip
 from rfm_stream.estimators.selection import count_up_to, median, select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 _MAD_TO_SD = 1.482602218505602
 _LARGEST_DEVIATION = 1e307
@@ -56,7 +56,7 @@ def standardise(values: Floats, deviations: Floats, scratch: Floats) -> ColumnSc
     return ColumnScale(centre, scale, step, least)
 
 
-@kernel
+@subkernel
 def robust_scale(
     values: Floats, centre: float, step: float, deviations: Floats, scratch: Floats
 ) -> float:
@@ -67,7 +67,7 @@ def robust_scale(
     return max(_MAD_TO_SD * median_deviation, 0.5 * step)
 
 
-@kernel
+@subkernel
 def lattice_step(values: Floats, centre: float) -> float:
     """Return the distance between neighbouring values if they repeat on a grid, or else 0.
 
@@ -108,7 +108,7 @@ def lattice_step(values: Floats, centre: float) -> float:
     return step if step == 1.0 or has_third_point else 0.0
 
 
-@kernel
+@subkernel
 def least_deviation(
     values: Floats, centre: float, scale: float, deviations: Floats, scratch: Floats
 ) -> float:
@@ -141,7 +141,7 @@ def least_deviation(
     return _LEAST_SHARE * _MAD_TO_SD * select(deviations[:others], others // 2, scratch)
 
 
-@kernel
+@subkernel
 def _count_equal(values: Floats, target: float) -> int:
     count = 0
     for i in range(len(values)):
@@ -150,7 +150,7 @@ def _count_equal(values: Floats, target: float) -> int:
     return count
 
 
-@kernel
+@subkernel
 def _count_near(values: Floats, target: float, slack: float) -> int:
     size = len(values)
     return count_up_to(values, size, target + slack) - count_up_to(values, size, target - slack)

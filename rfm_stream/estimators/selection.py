@@ -8,12 +8,12 @@ import math
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.numerics import GOLDEN_RATIO
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 
 _NOT_NEGATIVE = 0x7FFFFFFFFFFF  # masking an index with this spares numba's test for a negative one
 
 
-@kernel
+@subkernel
 def count_up_to(values: Floats, size: int, limit: float) -> int:
     """Count how many of the first `size` values are at most `limit`."""
     count = 0
@@ -23,7 +23,7 @@ def count_up_to(values: Floats, size: int, limit: float) -> int:
     return count
 
 
-@kernel
+@subkernel
 def select(values: Floats, rank: int, scratch: Floats) -> float:
     """Return what `sorted(values)[rank]` would be. `scratch` is at least as long as `values`."""
     size = len(values)
@@ -77,7 +77,7 @@ def select(values: Floats, rank: int, scratch: Floats) -> float:
     return math.inf
 
 
-@kernel
+@subkernel
 def median(values: Floats, scratch: Floats) -> float:
     """Return the middle value, or the mean of the middle two."""
     size = len(values)

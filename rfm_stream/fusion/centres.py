@@ -30,7 +30,7 @@ from rfm_stream.estimators.concentration import (
 )
 from rfm_stream.estimators.numerics import variable
 from rfm_stream.fusion.matching import match
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 _TRIAL_STEPS = 4  # within which the newest window's centres must overtake the previous ones
 
@@ -125,7 +125,7 @@ def _better_fit(points: Floats, previous: Floats, trim: float, labels: Ints) -> 
     return best
 
 
-@kernel
+@subkernel
 def _restart(points: Floats, previous: Floats, from_previous: Floats, from_newest: Floats) -> None:
     """Fill in the two starts: the previous fused centres, and those of the newest window."""
     k = len(previous)
@@ -134,7 +134,7 @@ def _restart(points: Floats, previous: Floats, from_previous: Floats, from_newes
         copy_row(points, len(points) - k + centre, from_newest, centre)
 
 
-@kernel
+@subkernel
 def _fit_by_window(
     points: Floats, columns: Floats, centres: Floats, trim: float, steps: int, labels: Ints
 ) -> float:
@@ -179,7 +179,7 @@ def _fit_by_window(
     return objective
 
 
-@kernel
+@subkernel
 def _loses_a_cluster(points: Floats, centres: Floats, labels: Ints) -> bool:
     """Return whether most windows have a trimmed centre by one and the same fused centre."""
     k = len(centres)
@@ -201,7 +201,7 @@ def _loses_a_cluster(points: Floats, centres: Floats, labels: Ints) -> bool:
     return False
 
 
-@kernel
+@subkernel
 def _nearest(rows: Floats, start: int, count: int, others: Floats, other: int) -> int:
     """Return which of the `count` rows from `start` on is nearest to `others[other]`."""
     nearest = start

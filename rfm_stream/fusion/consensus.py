@@ -19,7 +19,7 @@ from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.numerics import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.fusion.majority import majority_scale
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 
 class Consensus(NamedTuple):
@@ -165,7 +165,7 @@ def _newest_depth(scores: Floats, newest: Floats, weights: Floats) -> float:
     return max(0.0, 1.0 - math.sqrt(squared_length) / size)
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _distances_to(scores: Floats, centre: Floats, distances: Floats) -> None:
     for i in range(len(distances)):
         distances[i] = 0.0

@@ -14,7 +14,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.numerics import clip
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 _ONE = 2.0**30
 _BLOCK = 256  # points at a time, so that both passes over them hit the cache
@@ -90,7 +90,7 @@ def _append(points: Floats, sums: Floats, order: int, count: int, size: int, new
         _pull(points, sums, order, min(count + n + 1, size), slot, 1.0)
 
 
-@kernel
+@subkernel
 def _pull(points: Floats, sums: Floats, order: int, held: int, slot: int, sign: float) -> None:
     """Add (sign 1) or take away (-1) the unit vectors between one point and all the others."""
     width = len(points)
@@ -143,7 +143,7 @@ def _depths(sums: Floats, oldest: int, order: int, depths: Floats) -> None:
             depths[place] = max(0.0, 1.0 - norms[i] / _ONE / held)
 
 
-@kernel
+@subkernel
 def _norms(points: Floats, start: int, origin: Floats, row_sums: Floats, norms: Floats) -> None:
     """Set norms[i] = ||points[:, start + i] - origin||.
 
@@ -183,7 +183,7 @@ def _norms(points: Floats, start: int, origin: Floats, row_sums: Floats, norms: 
             norms[i] = row_sums[row, i] if row_sums[row, i] > norms[i] else norms[i]
 
 
-@kernel(fastmath={"reassoc", "nsz"})
+@subkernel(fastmath={"reassoc", "nsz"})
 def _total(whole_numbers: Floats, count: int) -> float:
     """Sum the first `count`. Whole numbers have the same sum in any order."""
     total = 0.0

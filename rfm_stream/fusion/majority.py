@@ -13,7 +13,7 @@ from typing import NamedTuple
 from rfm_stream import tuning
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.numerics import LARGEST, clip
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 
 class Majority(NamedTuple):
@@ -75,7 +75,7 @@ def majority_scale(ordered: Floats, noise: float) -> Majority:
     return Majority(hump.mean, hump.deviation, min(far, max(halfway, tuning.ASIDE)))
 
 
-@kernel
+@subkernel
 def _clinging_run(ordered: Floats, noise: float) -> _Run:
     """Find the shortest half of the values, and widen it for as long as others cling to it."""
     size = len(ordered)
@@ -121,7 +121,7 @@ def _clinging_run(ordered: Floats, noise: float) -> _Run:
             return _Run(start, end, centre, deviation)
 
 
-@kernel
+@subkernel
 def larger_group(ordered: Floats, unit: float) -> Hump:
     """Split the values into the two groups that differ most (Otsu), and describe the larger."""
     size = len(ordered)
@@ -157,7 +157,7 @@ def larger_group(ordered: Floats, unit: float) -> Hump:
     return Hump(len(group), centre + mean * unit, deviation * unit, gap * unit)
 
 
-@kernel
+@subkernel
 def _least_gap(size: int, share: float, width: float) -> float:
     """Return how many of the larger group's standard deviations make two groups of one coordinate.
 
@@ -175,7 +175,7 @@ def _least_gap(size: int, share: float, width: float) -> float:
     return gap
 
 
-@kernel
+@subkernel
 def _is_a_tail(ordered: Floats, mean: float, gap: float) -> bool:
     """Return whether the values clearly thin out from the border to the smaller group.
 

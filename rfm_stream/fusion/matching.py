@@ -6,12 +6,12 @@ SciPy has this too, but a kernel cannot call it, and the pairing follows every w
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 
 _NONE = -1
 
 
-@kernel
+@subkernel
 def match(costs: Floats) -> Ints:
     """Return each column's row in the assignment of least total cost. `costs` is square.
 

@@ -1,31 +1,29 @@
-"""Compiled code on disk, in a folder that may be shared, read-only, damaged or deleted.
+"""Where numba keeps compiled code: a folder that may be shared, read-only, damaged or deleted.
 
-A file is named by a digest of all that went into it, so it is never stale. It is written whole or
-not at all, and its checksum is tested before any of it is used. Processes that want one missing
-file take turns, so only the first compiles it.
+Each kernel has a folder of its own, named by a digest of its source. numba writes an index and a
+file for each form there. We add a list of the forms, and a checksum of it all, since numba trusts
+what it reads.
 """
 
 import hashlib
 import logging
 import os
+import pickle
 import tempfile
-import time
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-try:
-    import fcntl
-except ImportError:  # on Windows, each process compiles for itself
-    fcntl = None  # type: ignore[assignment]
+import numba
+from filelock import FileLock
+
+from rfm_stream.jit.digest import source_digest
 
 log = logging.getLogger(__name__)
 
-_CHECKSUM_BYTES = 32
-_PATIENCE_SECONDS = 60  # for another's turn: that process may be frozen
-_POLL_SECONDS = 0.02
+_PATIENCE_SECONDS = 60  # for another process's turn, since that process may be frozen
 
 
 def cache_directory() -> Path:
@@ -44,80 +42,110 @@ def why_not_writable() -> str | None:
     return None
 
 
-def read(name: str) -> bytes | None:
-    path = cache_directory() / name
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return None
-    data = content[_CHECKSUM_BYTES:]
-    if content[:_CHECKSUM_BYTES] == _checksum(name, data):
-        return data
-    _warn_damaged(path)
-    return None
-
-
-def write(name: str, data: bytes) -> None:
-    folder = cache_directory()
-    draft = folder / f"{uuid.uuid4().hex}.draft"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(_checksum(name, data) + data)
-        draft.chmod(0o644)
-        draft.replace(folder / name)
-    except OSError:
-        if not (folder / name).exists():  # Windows replaces no file that another has open
-            _warn_not_cached()
-        with suppress(OSError):
-            draft.unlink()
-
-
-@contextmanager
-def turn(name: str) -> Iterator[None]:
-    """Wait while another process works on this file. A process that dies gives up its turn."""
-    descriptor = _lock_file(cache_directory())
-    if descriptor is None:
-        yield
-        return
-    place = int.from_bytes(_checksum(name, b"")[:4]) >> 1  # each name locks one byte
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while time.monotonic() < deadline:
-        try:
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, place)
-        except (BlockingIOError, PermissionError):
-            time.sleep(_POLL_SECONDS)
-            continue
-        except OSError:
-            pass  # this file system has no locks
-        break
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            fcntl.lockf(descriptor, fcntl.LOCK_UN, 1, place)
-
-
 @cache
-def _lock_file(folder: Path) -> int | None:
-    """Kept open, since closing it would release every lock of this process."""
-    if fcntl is None:
-        return None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        return os.open(folder / "turns.lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError:
-        return None
-
-
-def _checksum(name: str, data: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + data).digest()
-
-
-@cache
-def _warn_damaged(path: Path) -> None:
-    log.warning("%s is damaged, so that kernel is compiled again", path)
-
-
-@cache
-def _warn_not_cached() -> None:
+def warn_not_cached() -> None:
     log.warning("cannot write to %s, so every run compiles: set NUMBA_CACHE_DIR", cache_directory())
+
+
+class KernelFolder:
+    """The files of one kernel."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # The digest is taken at import, since an upgrade may replace the source before we compile.
+        module = function.__module__
+        self._name = f"{module}-{source_digest(module)}/{function.__name__}"
+
+    @property
+    def path(self) -> Path:
+        return cache_directory() / self._name
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait while another process compiles this kernel. One that dies gives up its turn."""
+        with ExitStack() as held:
+            with suppress(OSError):  # the folder is read-only, or our patience has run out
+                self.path.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(self.path / "turn", timeout=_PATIENCE_SECONDS))
+            yield
+
+    def is_empty(self) -> bool:
+        return not self._contents()
+
+    def make_sound(self) -> bool:
+        """Delete the files if they do not match their checksum. Says whether numba may read on."""
+        seal = self.path / "checksum"
+        try:
+            if self.is_empty():
+                return self.path.is_dir()
+            # Without a seal, their writer was only ended a moment too early.
+            if seal.exists():
+                if seal.read_bytes() == self._checksum():
+                    return True
+                log.warning("%s is damaged, so that kernel is compiled again", self.path)
+            for file in self._contents():
+                file.unlink()
+        except OSError:
+            return False
+        return True
+
+    def forms(self) -> list[Any]:
+        """The signatures for which the kernel was compiled. Call `make_sound` first."""
+        listing = self.path / "forms.pickle"
+        if not listing.exists():
+            return []
+        return list(pickle.loads(listing.read_bytes()))
+
+    def seal(self, new_form: Any) -> None:
+        """Vouch for the files, after numba has added those of a new form."""
+        forms = {*self.forms(), new_form}
+        (self.path / "forms.pickle").write_bytes(pickle.dumps(forms))
+        (self.path / "checksum").write_bytes(self._checksum())
+
+    def serve(self, dispatcher: Any) -> None:
+        """Have numba cache the kernel here. The program's other functions keep their own place."""
+        settings: Any = numba.config
+        usual_locators = settings.CACHE_LOCATOR_CLASSES
+        settings.CACHE_LOCATOR_CLASSES = f"{__name__}.KernelLocator"
+        dispatcher.py_func.cache_path = self.path
+        try:
+            dispatcher.enable_caching()
+        finally:
+            settings.CACHE_LOCATOR_CLASSES = usual_locators
+
+    def _contents(self) -> list[Path]:
+        return sorted([*self.path.glob("*.nb[ic]"), *self.path.glob("forms.pickle")])
+
+    def _checksum(self) -> bytes:
+        checksum = hashlib.sha256(self._name.encode())
+        for file in self._contents():
+            checksum.update(file.name.encode())
+            checksum.update(file.read_bytes())
+        return checksum.digest()
+
+
+class KernelLocator:
+    """Tells numba a kernel's folder, in the form that NUMBA_CACHE_LOCATOR_CLASSES asks for.
+
+    numba's own locators refuse a folder that is read-only, and tie it to the source's path.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @classmethod
+    def from_function(cls, function: Any, source_file: str) -> "KernelLocator":
+        return cls(function.cache_path)
+
+    def get_cache_path(self) -> str:
+        return str(self._path)
+
+    def ensure_cache_path(self) -> None:
+        self._path.mkdir(parents=True, exist_ok=True)
+
+    # The folder's name tells kernels and their versions apart, so these two need not.
+
+    def get_source_stamp(self) -> str:
+        return ""
+
+    def get_disambiguator(self) -> str:
+        return "0"

@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 from rfm_stream.jit.cache import cache_directory
 
@@ -17,31 +16,30 @@ when_missing: list[Callable[[], None]] = []
 
 
 @dataclass
-class _Count:
+class _Progress:
     kernels: int = 0
-    last_line: float | None = None
+    is_announced: bool = False
+    last_line_at: float = 0.0
 
 
-_count = _Count()
+_progress = _Progress()
 
 
 def note_missing() -> None:
-    if _count.last_line is None:
-        _count.last_line = time.monotonic()
+    if not _progress.is_announced:
+        _progress.is_announced = True
+        _progress.last_line_at = time.monotonic()
         log.info(
             "compiling kernels for this CPU; they are kept in %s for later runs", cache_directory()
         )
     while when_missing:
-        when_missing.pop()()
+        callback = when_missing.pop()
+        callback()
 
 
 def note_compiled() -> None:
-    _count.kernels += 1
-    if time.monotonic() - (_count.last_line or 0) >= _SECONDS_BETWEEN_LINES:
-        _count.last_line = time.monotonic()
-        log.info("compiling: %d kernels so far", _count.kernels)
-
-
-@cache
-def warn_not_portable(name: str) -> None:
-    log.warning("%s holds a pointer and cannot be cached", name)
+    note_missing()  # a folder that held only another CPU's code did not look empty
+    _progress.kernels += 1
+    if time.monotonic() - _progress.last_line_at >= _SECONDS_BETWEEN_LINES:
+        _progress.last_line_at = time.monotonic()
+        log.info("compiling: %d kernels so far", _progress.kernels)

@@ -23,7 +23,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.numerics import GOLDEN_RATIO, variable
 from rfm_stream.estimators.selection import count_up_to
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 # The table of `_log_quantiles` has a row for each of these tails, from normal to the heaviest.
 _TAILS = np.linspace(0, 1, 21)
@@ -192,7 +192,7 @@ def _threshold(ordered: Floats, logs: Floats, normal: float, step: float) -> flo
     return threshold + step * min(step / tuning.WHOLE_STEP, tuning.STEP_CLEARED)
 
 
-@kernel
+@subkernel
 def _fitted(
     ordered: Floats, clean: int, logs: Floats, level: int, normal: float, step: float
 ) -> float:
@@ -233,7 +233,7 @@ def _fitted(
     return math.exp(min(log_quantile, 340.0))
 
 
-@kernel
+@subkernel
 def _quantile(ordered: Floats, count: int, share: float) -> float:
     """Interpolate a quantile of the first `count` values."""
     place = share * (count - 1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
+from rfm_stream.estimators.numerics import squared
 from rfm_stream.jit import REORDER_SUMS, kernel
 from rfm_stream.scoring.calibration import calibrate, excess_tail, least_threshold, widening
 
@@ -98,7 +99,7 @@ def directions(offsets: Floats, distances: Floats, limit: float) -> int:
             product = 0.0
             for j in range(width):
                 product += offsets[one, j] * offsets[other, j]
-            squared_lengths += (distances[one] * distances[other]) ** 2
+            squared_lengths += squared(distances[one] * distances[other])
             squared_products += product * product
             pairs += 1
     if pairs < tuning.FEW_IN_CLUSTER or not squared_products > 0.0:

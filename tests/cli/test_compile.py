@@ -8,25 +8,39 @@ import pytest
 from rfm_stream.jit import cache_directory
 from tests.support.cli import error_of
 
-# A kernel counts as built if compile called it, or called one that calls it.
+# A kernel counts as built if compile loaded it, or loaded one that names it.
 _LEFT_OUT = """
-import importlib, json, pkgutil, sys
+import importlib, json, pkgutil
 from numba.extending import is_jitted
 import rfm_connectors, rfm_stream
 from rfm_stream.cli import logs
 from rfm_stream.cli.compile import compile
-from rfm_stream.jit.digest import reached_from
+from rfm_stream.jit.loading import Subkernel
 
 logs.configure()
 compile()
-kernels = set()
+
+def kernels_among(values):
+    unwrapped = [value.dispatcher if isinstance(value, Subkernel) else value for value in values]
+    return set(filter(is_jitted, unwrapped))
+
+everything = []
 for package in (rfm_stream, rfm_connectors):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         if not module.name.endswith("__main__"):
-            kernels |= set(filter(is_jitted, vars(importlib.import_module(module.name)).values()))
-built = reached_from(*(each for each in kernels if each.signatures))
-left = sorted(f"{each.py_func.__module__}.{each.__name__}" for each in kernels - built)
-print(json.dumps([len(built & kernels), left]))
+            everything += vars(importlib.import_module(module.name)).values()
+kernels = kernels_among(everything)
+
+built = set()
+pending = [kernel for kernel in kernels if kernel.signatures]
+while pending:
+    function = pending[-1].py_func
+    built.add(pending.pop())
+    pending += kernels_among(map(function.__globals__.get, function.__code__.co_names)) - built
+
+left = sorted(f"{kernel.py_func.__module__}.{kernel.__name__}" for kernel in kernels - built)
+entered = [value for value in everything if isinstance(value, Subkernel) and "entry" in vars(value)]
+print(json.dumps([len(built), left, [value.dispatcher.__name__ for value in entered]]))
 """
 
 
@@ -35,9 +49,10 @@ def test_no_kernel_is_left_out():
     done = subprocess.run([sys.executable, "-c", _LEFT_OUT], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert f"every kernel is in {cache_directory()}\n" in done.stderr
-    built, left = json.loads(done.stdout)
+    built, left, subkernels_called_by_python = json.loads(done.stdout)
     assert built > 100
     assert not left, " ".join(left)
+    assert not subkernels_called_by_python
 
 
 def test_a_spare_core_reaches_the_learning_kernels_while_watch_compiles_the_scoring():
@@ -47,7 +62,7 @@ from rfm_stream.detection import bounds, explaining, partners, views
 steps._compile_learning()
 kernels = views.score_rows, bounds._fuse, partners._draw_lines, explaining._bands
 print(*(len(each.signatures) for each in kernels))
-steps._compile_series()
+steps._compile_detection()
 print(*(len(each.signatures) for each in kernels))
 """
     counts = subprocess.check_output([sys.executable, "-c", script], text=True)

@@ -8,6 +8,7 @@ import pytest
 
 # These take long, so the run would end with one of them alone unless they started at once.
 _START_FIRST = (
+    "tests/cli/test_first_run.py",
     "tests/connectors/kafka/test_cluster.py",
     "tests/connectors/kafka/test_security.py",
     "tests/connectors/kafka/test_stalls.py",

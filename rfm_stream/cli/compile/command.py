@@ -3,10 +3,10 @@
 import logging
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 from rfm_stream.cli.compile import steps
-from rfm_stream.cli.compile.spare_cores import on_spare_cores
+from rfm_stream.cli.compile.spare_cores import Steps, on_spare_cores
+from rfm_stream.engine.job_task import JobTask
 from rfm_stream.errors import RfmError
 
 log = logging.getLogger(__name__)
@@ -22,17 +22,26 @@ def compile() -> None:
     folder = cache_directory()
     if cause := why_not_writable():
         raise RfmError(f"cannot write to {folder}: {cause}. Set NUMBA_CACHE_DIR to another folder")
-    named = dict(steps.every_step())
-    work, count = [*named.values()], min(available_cpus(), _MOST_PROCESSES)
-    # Each starts at its own place in the list and goes backwards, until it meets another's work.
-    places = (len(work) * (number + 1) // (count - 1) for number in range(count - 1))
-    with on_spare_cores(*((work[place:] + work[:place])[::-1] for place in places)):
-        for number, (name, step) in enumerate(named.items(), 1):
-            log.info("%d of %d: %s", number, len(named), name)
+
+    steps_by_name = dict(steps.every_step())
+    spare_cores = min(available_cpus(), _MOST_PROCESSES) - 1
+    with on_spare_cores(*_shared_out(list(steps_by_name.values()), spare_cores)):
+        for number, (name, step) in enumerate(steps_by_name.items(), 1):
+            log.info("%d of %d: %s", number, len(steps_by_name), name)
             step()
     log.info("every kernel is in %s", folder)
 
 
-def compiling_ahead(task: Any, *, outliers: bool) -> AbstractContextManager[None]:
+def compiling_ahead(task: JobTask, *, outliers: bool) -> AbstractContextManager[None]:
     """While a run compiles what it needs first, have another core compile what it needs last."""
     return on_spare_cores([partial(steps.compile_later_stages, task, outliers)])
+
+
+def _shared_out(work: Steps, cores: int) -> list[Steps]:
+    """Each core starts at its own place and goes backwards, until it meets another's work."""
+    orders: list[Steps] = []
+    for core in range(1, cores + 1):
+        place = len(work) * core // cores
+        rotated = [*work[place:], *work[:place]]
+        orders.append(rotated[::-1])
+    return orders

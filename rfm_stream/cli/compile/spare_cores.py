@@ -25,10 +25,12 @@ def on_spare_cores(*lists: Steps) -> Iterator[None]:
     started: list[subprocess.Popen[bytes]] = []
 
     def start() -> None:
-        if not cache.why_not_writable():
-            for steps in lists[: available_cpus() - 1]:
-                with suppress(OSError, pickle.PicklingError):
-                    started.append(_start(pickle.dumps(steps)))
+        if cache.why_not_writable():
+            return
+        spare_cores = available_cpus() - 1
+        for steps in lists[:spare_cores]:
+            with suppress(OSError, pickle.PicklingError):
+                started.append(_start(pickle.dumps(steps)))
 
     progress.when_missing.append(start)
     try:
@@ -42,7 +44,7 @@ def on_spare_cores(*lists: Steps) -> Iterator[None]:
 
 
 def _start(steps: bytes) -> subprocess.Popen[bytes]:
-    path = os.pathsep.join(each or os.curdir for each in sys.path)
+    path = os.pathsep.join(folder or os.curdir for folder in sys.path)
     process = subprocess.Popen(
         [sys.executable, "-P", "-c", f"from {__name__} import work; work()"],
         env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
@@ -58,6 +60,7 @@ def _start(steps: bytes) -> subprocess.Popen[bytes]:
 
 
 def work() -> None:
+    """The main function of a spare process. Its steps come on standard input."""
     gc.disable()
     steps = pickle.load(sys.stdin.buffer)
     Thread(target=_end_with_the_command, daemon=True).start()
@@ -68,5 +71,6 @@ def work() -> None:
 
 
 def _end_with_the_command() -> None:
+    """Standard input ends when the command does, even if that is killed."""
     sys.stdin.buffer.read()
     os._exit(0)

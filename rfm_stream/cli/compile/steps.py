@@ -1,40 +1,43 @@
-"""A kernel is compiled when it is first called, so these put a little data through every path that
-calls one. A test checks that none is left out."""
+"""A kernel is compiled when it is first called, so these steps put a little data through every
+path that calls one. A test checks that none is left out.
+
+Imports stand inside the functions, so that `--help` does not wait for numba.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rfm_stream.arrays import Floats
     from rfm_stream.engine.bound_task import BoundTask, Stream
+    from rfm_stream.engine.job_task import JobTask
     from rfm_stream.tasks.base import Task
+
+# A step's name, and the function that takes it.
+NamedStep = tuple[str, Callable[[], None]]
 
 _WINDOW = 60
 _WINDOWS = 20  # enough to look for a shift
-_SHORT, _LONG = 3, 256  # long curves are stored in another form
-_SERIES_ROWS = 3000  # of ten minutes each: enough to learn a weekly season
+_FEW_COLUMNS = 3
+_LONG_CURVE = 256  # such curves are stored in another form
+_ROWS_A_DAY = 144
+_SECONDS_A_ROW = 600
+_SERIES_ROWS = 3000  # enough to learn a weekly season
 
 
-def every_step() -> Iterator[tuple[str, Callable[[], None]]]:
-    """By name. Each can be pickled, for another process to take."""
+def every_step() -> Iterator[NamedStep]:
+    """Each step can be pickled, for another process to take."""
     from rfm_stream.engine.connectors import installed
     from rfm_stream.engine.protocols import Connector
     from rfm_stream.formats import compiling as rows
     from rfm_stream.formats.samples import compiling as samples
-    from rfm_stream.tasks.registry import TASKS, task_class
+    from rfm_stream.tasks.registry import TASKS
 
     for name in TASKS:
-        kind = task_class(name)
-        options = {field.name for field in fields(kind)}
-        widths = (1, _SHORT, _LONG) if "curve_length" in options else (1, _SHORT)
-        variants = [{"estimator": each} for each in getattr(kind, "estimators", ())]
-        for variant in [{}, *variants[1:], {"fusion": "deepest40"}, {"missing": "keep"}]:
-            if variant.keys() <= options:
-                flags = "".join(f" --{option} {value}" for option, value in variant.items())
-                yield f"--task {name}{flags}", partial(_compile_widths, kind(**variant), widths)
-    yield "watch", _compile_series
+        yield from _task_steps(name)
+    yield "watch", _compile_detection
     yield "keys and ticks", _compile_shaping
     yield from rows.compile_steps()
     yield from samples.compile_steps()
@@ -43,7 +46,7 @@ def every_step() -> Iterator[tuple[str, Callable[[], None]]]:
             yield f"the {scheme} connector", connector.compile
 
 
-def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT) -> None:
+def compile_task(task: "Task", progress: Callable[[], None], width: int = _FEW_COLUMNS) -> None:
     """Estimate, fuse, score and report outliers. `progress` is called between the steps."""
     from rfm_stream.engine.bound_task import Stream
 
@@ -54,62 +57,132 @@ def compile_task(task: "Task", progress: Callable[[], None], width: int = _SHORT
         progress()
         stream.extend(estimate)
     progress()
-    _report(stream, windows[-1], progress)
+    _report_outliers(stream, windows[-1], progress)
 
 
-def compile_later_stages(task: Any, outliers: bool) -> None:
-    """All that follows the estimator, which made-up estimates reach without waiting for it."""
-    import numpy as np
-
-    from rfm_stream.engine.bound_task import Stream
+def compile_later_stages(task: "JobTask", outliers: bool) -> None:
+    """Compile what a job needs last, without waiting for what it needs first."""
     from rfm_stream.tasks.base import Task
 
     if not isinstance(task, Task):
         _compile_learning()
-        return _compile_series()
-    bound, windows = _sample(task, getattr(task, "curve_length", None) or _SHORT)
-    estimates = np.random.default_rng(0).uniform(0.2, 0.21, (_WINDOWS, bound.method.size))
-    estimates[-2, 0] += 0.1
-    stream = Stream(bound, "")
-    stream.extend(estimates)
-    if outliers:
-        _report(stream, windows[-1], lambda: None)
-    stream.fields()
-    return None
+        _compile_detection()
+        return
+
+    # These two come first, as they share almost no kernel with what the job is compiling.
+    if getattr(task, "estimator", None) == "mcd":
+        _compile_restart()
+    _compile_judging()
+    _compile_fusion(task, outliers)
 
 
-def _compile_widths(task: "Task", widths: tuple[int, ...]) -> None:
+def _task_steps(name: str) -> Iterator[NamedStep]:
+    """One step for a task's defaults, and one for each setting that brings in other kernels."""
+    from rfm_stream.tasks.registry import task_class
+
+    task_type = task_class(name)
+    options = {field.name for field in fields(task_type)}
+    widths = [1, _FEW_COLUMNS]
+    if "curve_length" in options:
+        widths.append(_LONG_CURVE)
+    yield f"--task {name}", partial(_compile_widths, task_type(), widths)
+
+    other_estimators = list(getattr(task_type, "estimators", ()))[1:]
+    settings = [("estimator", estimator) for estimator in other_estimators]
+    settings += [("fusion", "deepest40"), ("missing", "keep")]
+    for option, value in settings:
+        if option in options:
+            task = task_type(**{option: value})
+            yield f"--task {name} --{option} {value}", partial(_compile_widths, task, widths)
+
+
+def _compile_widths(task: "Task", widths: list[int]) -> None:
     for width in widths:
         compile_task(task, lambda: None, width)
 
 
+def _compile_restart() -> None:
+    """The search for a hidden group is the last part of `mcd`, and the job comes to it late."""
+    import numpy as np
+
+    from rfm_stream.estimators.scatter.starts import least_normal_direction, start_without_hidden
+
+    white = np.random.default_rng(0).normal(size=(_FEW_COLUMNS, _WINDOW))
+    roots = np.ones(_WINDOW)
+    distances = np.ones(_WINDOW)
+    along = np.empty(_WINDOW)
+    least_normal_direction(white, roots, distances, along)
+    start_without_hidden(along, roots, _WINDOW // 2, distances, np.empty(_WINDOW))
+
+
+def _compile_judging() -> None:
+    """Every task judges its windows, and calibrates the threshold of its rows."""
+    import numpy as np
+
+    from rfm_stream.fusion.consensus import find_consensus
+    from rfm_stream.scoring.calibration import calibrate
+    from rfm_stream.tuning import SENSITIVITY
+
+    random = np.random.default_rng(0)
+    find_consensus(random.normal(size=(_FEW_COLUMNS, _WINDOWS)), np.zeros(_FEW_COLUMNS))
+    calibrate(random.uniform(size=_WINDOW), _FEW_COLUMNS, SENSITIVITY)
+
+
+def _compile_fusion(task: "Task", outliers: bool) -> None:
+    """Made-up estimates reach all that follows the estimator."""
+    import numpy as np
+
+    from rfm_stream.engine.bound_task import Stream
+
+    width = getattr(task, "curve_length", None) or _FEW_COLUMNS
+    bound, windows = _sample(task, width)
+    estimates = np.random.default_rng(0).uniform(0.2, 0.21, (_WINDOWS, bound.method.size))
+    estimates[-2, 0] += 0.1  # an outlying window
+
+    stream = Stream(bound, "")
+    stream.extend(estimates)
+    if outliers:
+        _report_outliers(stream, windows[-1], lambda: None)
+    stream.fields()
+
+
 def _sample(task: "Task", width: int) -> tuple["BoundTask", "Floats"]:
+    """The task bound to `width` columns, and windows that take each of its paths."""
     import numpy as np
 
     from rfm_stream.engine.bound_task import BoundTask
 
-    columns = ("0",) if getattr(task, "curve_length", None) else tuple(map(str, range(width)))
     windows = np.random.default_rng(0).normal(size=(_WINDOWS, _WINDOW, width))
-    windows[-2, :, 0] += 1.5  # outlying, and yet near enough to be tried as drift
-    windows[-1, 0, 0] = 100.0
+    windows[-2, :, 0] += 1.5  # an outlying window, and yet near enough to be tried as drift
+    windows[-1, 0, 0] = 100.0  # an outlier
     if getattr(task, "missing", None) == "keep" and width > 1:
-        windows[:, 1::7, 0] = windows[:, ::9, 1] = windows[3, :, 1] = np.nan
-    return BoundTask(task, columns, _WINDOW, _WINDOWS - 1), windows
+        windows[:, 1::7, 0] = np.nan
+        windows[:, ::9, 1] = np.nan
+        windows[3, :, 1] = np.nan  # a whole column of one window
+
+    is_folded = bool(getattr(task, "curve_length", None))
+    column_count = 1 if is_folded else width
+    columns = tuple(map(str, range(column_count)))
+    return BoundTask(task, columns, _WINDOW, store=_WINDOWS - 1), windows
 
 
-def _report(stream: "Stream", rows: "Floats", progress: Callable[[], None]) -> None:
+def _report_outliers(stream: "Stream", rows: "Floats", progress: Callable[[], None]) -> None:
     import numpy as np
 
-    from rfm_stream.formats.output.outliers import OutlierEncoder
+    from rfm_stream.formats.output.outliers import OutlierEncoder, OutlierOrigin, PlacedRows
 
     scorer = stream.bound.task.scorer(stream.fields())
     progress()
-    encoder, positions = OutlierEncoder(stream.bound.row_names, "json"), np.arange(len(rows))
-    encoder.flag(scorer, -1.0, rows, b"", positions=positions, key=None, partition=0, sequence=1)
+
+    encoder = OutlierEncoder(stream.bound.row_names, "json")
+    placed = PlacedRows(rows, np.arange(len(rows)))
+    origin = OutlierOrigin(b"", key=None, partition=0, sequence=1)
+    threshold = -1.0  # which every row exceeds
+    encoder.flag_rows(scorer, threshold, placed, origin)
 
 
 def _compile_learning() -> None:
-    """What follows a window of scored rows, reached without scoring any."""
+    """Reach what the detector does after a window of rows, without scoring any."""
     import numpy as np
 
     from rfm_stream.blocks import SECOND
@@ -117,25 +190,27 @@ def _compile_learning() -> None:
     from rfm_stream.detection.explaining import band_now
     from rfm_stream.detection.tuning import RELINK, TUNING
 
-    baseline = Baseline(600 * SECOND, "auto", "UTC", TUNING)
-    baseline.rearrange(np.full(_SHORT, -1))
+    baseline = Baseline(_SECONDS_A_ROW * SECOND, "auto", "UTC", TUNING)
+    baseline.rearrange(np.full(_FEW_COLUMNS, -1))
     for _ in range(RELINK):
         baseline.windows.filled = baseline.windows.length
         baseline.fuse_if_due()
     band_now(baseline)
 
 
-def _compile_series() -> None:
+def _compile_detection() -> None:
     import numpy as np
 
     from rfm_stream.blocks import SECOND
     from rfm_stream.tasks.series import Series
 
-    every, ticks = 600 * SECOND, np.arange(_SERIES_ROWS)
-    values = np.random.default_rng(0).normal(size=(_SERIES_ROWS, _SHORT))
-    values += 5 * np.sin(2 * np.pi * ticks / 144)[:, None]
+    ticks = np.arange(_SERIES_ROWS)
+    values = np.random.default_rng(0).normal(size=(_SERIES_ROWS, _FEW_COLUMNS))
+    values += 5 * np.sin(2 * np.pi * ticks / _ROWS_A_DAY)[:, None]  # a daily season
     values[::50, 1] = np.nan
-    values[-400:, 0] += 50
+    values[-400:, 0] += 50  # an incident
+
+    every = _SECONDS_A_ROW * SECOND
     detector = Series().detector()
     detector.update(every * ticks, values, ("a", "b", "c"), every, trace=True)
     detector.fields()
@@ -151,6 +226,9 @@ def _compile_shaping() -> None:
     from rfm_stream.shaping.windows import groups
 
     ticks = np.arange(WORTH_A_KERNEL)
-    block = Samples(SECOND * ticks, 0 * ticks, np.sin(ticks), ticks, [SeriesName("", "a")])
-    list(rows_by_key([block], Shaping()))
-    list(groups(Block(np.zeros((1, 1)), ticks[:1], ticks[:1], ["a"])))
+    one_series = np.zeros_like(ticks)
+    samples = Samples(SECOND * ticks, one_series, np.sin(ticks), ticks, [SeriesName("", "a")])
+    list(rows_by_key([samples], Shaping()))
+
+    one_keyed_row = Block(np.zeros((1, 1)), ticks[:1], ticks[:1], ["a"])
+    list(groups(one_keyed_row))

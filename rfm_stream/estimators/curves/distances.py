@@ -13,7 +13,7 @@ from rfm_stream.arrays import Flags, Floats
 from rfm_stream.estimators.curves.subspace import inner, leading_axes, orthonormalise, products
 from rfm_stream.estimators.numerics import average, variable
 from rfm_stream.estimators.selection import select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 
 ROUNDING = 1e-10  # a variance below this, on the robust scale, is taken for rounding
 _MOST_AXES = 10
@@ -30,7 +30,7 @@ class CurveDistances(NamedTuple):
     away: Floats  # from the span of the axes
 
 
-@kernel
+@subkernel
 def measure(curves: Floats, kept: Flags, distances: CurveDistances) -> int:
     """Fill in the distances of all curves. Return the number of axes."""
     count, length = curves.shape
@@ -87,7 +87,7 @@ def measure(curves: Floats, kept: Flags, distances: CurveDistances) -> int:
     return axis_count
 
 
-@kernel
+@subkernel
 def _centred(curves: Floats, chosen: Flags, mean: Floats) -> Floats:
     """Return the chosen curves less `mean`."""
     centred = np.empty(curves.shape)
@@ -100,7 +100,7 @@ def _centred(curves: Floats, chosen: Flags, mean: Floats) -> Floats:
     return centred[:count]
 
 
-@kernel
+@subkernel
 def _robust_squares(scores: Floats, kept: Flags, squares: Floats) -> None:
     """Square all scores on one axis, in the robust scale of the kept ones.
 
@@ -126,7 +126,7 @@ def _robust_squares(scores: Floats, kept: Flags, squares: Floats) -> None:
         squares[i] = (scores[i] - centre) ** 2 / variance
 
 
-@kernel
+@subkernel
 def _towards_the_rest(curves: Floats, kept: Flags, mean: Floats) -> Floats:
     """Return the mean direction of the curves left out, as a matrix of one row.
 

@@ -18,7 +18,7 @@ from rfm_stream.estimators.curves.subspace import (
     products,
 )
 from rfm_stream.estimators.numerics import clip, variable
-from rfm_stream.jit import kernel
+from rfm_stream.jit import subkernel
 
 FULL_LENGTH = 100
 BINS = 32
@@ -44,13 +44,13 @@ class OperatorLayout:
         self.end = self.factors.stop
 
 
-@kernel
+@subkernel
 def core_size(count: int, trim: float) -> int:
     """Return the paper's r = floor((1 - trim) n) + 1. The nudge guards against rounding down."""
     return min(count, int((1.0 - trim) * count + 1e-9) + 1)
 
 
-@kernel
+@subkernel
 def save(curves: Floats, kept: Flags, spent: int, estimate: Floats) -> None:
     """Complete an estimate that holds its mean, which has cost `spent` degrees of freedom."""
     length = curves.shape[1]
@@ -88,7 +88,7 @@ def save(curves: Floats, kept: Flags, spent: int, estimate: Floats) -> None:
         _save_factors(deviations, variances, estimate[position:])
 
 
-@kernel
+@subkernel
 def _binned(deviations: Floats) -> Floats:
     """Average (points, curves) over `BINS` stretches of points."""
     length, count = deviations.shape
@@ -104,7 +104,7 @@ def _binned(deviations: Floats) -> Floats:
     return coarse
 
 
-@kernel
+@subkernel
 def _save_factors(deviations: Floats, variances: Floats, factors: Floats) -> None:
     """Write the part of the correlation that its leading axes explain: all of it, up to `RANK`."""
     length, count = deviations.shape

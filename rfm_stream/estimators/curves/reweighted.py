@@ -21,7 +21,7 @@ from rfm_stream.estimators.curves.subspace import inner
 from rfm_stream.estimators.numerics import RANDOM_SEED, average, clip, next_random, variable
 from rfm_stream.estimators.scaling import standardise
 from rfm_stream.estimators.selection import count_up_to, select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 NAME = "reweighted"
 TASK = "curves"
@@ -65,7 +65,7 @@ def estimate(windows: Floats, trim: float, estimates: Floats) -> None:
         save(windows[w], kept, variable(1), estimates[w])
 
 
-@kernel
+@subkernel
 def _shuffled(count: int) -> Ints:
     """Return a fixed random order, so that no period or trend in a window separates its halves."""
     order = np.empty(count, dtype=np.int64)
@@ -78,7 +78,7 @@ def _shuffled(count: int) -> Ints:
     return order
 
 
-@kernel
+@subkernel
 def _scaled(window: Floats, order: Ints) -> Floats:
     """Return the curves in that order, on robust scales, without the points where all are equal.
 
@@ -135,7 +135,7 @@ def _scaled(window: Floats, order: Ints) -> Floats:
     return curves
 
 
-@kernel
+@subkernel
 def _reweight(curves: Floats, core: int, kept: Flags) -> None:
     """Choose the curves to keep, starting from the `core` nearest to the median curve."""
     count = len(curves)
@@ -163,7 +163,7 @@ def _reweight(curves: Floats, core: int, kept: Flags) -> None:
     _keep_within(distances, wide, kept)
 
 
-@kernel
+@subkernel
 def _cut_offs(squares: Floats, clean: int, freedom: int) -> tuple[float, float]:
     """Return the strict and the wide cut-off of these squared distances.
 
@@ -197,7 +197,7 @@ def _cut_offs(squares: Floats, clean: int, freedom: int) -> tuple[float, float]:
     return strict, wide
 
 
-@kernel
+@subkernel
 def _keep_within(distances: CurveDistances, limits: _Limits, kept: Flags) -> int:
     """Keep the curves within all limits, and return how many changed sides.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.numerics import RANDOM_MODULUS, RANDOM_SEED, next_random
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _STEPS = 3
 _DEPENDENT = 1e-26  # of a vector's squared length: what is left below this is rounding
@@ -34,7 +34,7 @@ def leading_axes(curves: Floats, count: int) -> Floats:
     return axes
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def orthonormalise(vectors: Floats) -> None:
     """Make the rows orthonormal in place, by Gram and Schmidt's method.
 
@@ -55,7 +55,7 @@ def orthonormalise(vectors: Floats) -> None:
             vectors[row, j] *= factor
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def inner(rows: Floats, row: int, others: Floats, other: int) -> float:
     """Return rows[row] @ others[other]."""
     total = 0.0
@@ -64,13 +64,13 @@ def inner(rows: Floats, row: int, others: Floats, other: int) -> float:
     return total
 
 
-@kernel
+@subkernel
 def products(rows: Floats, others: Floats) -> Floats:
     """Return rows @ others.T."""
     return np.dot(rows, others.T)
 
 
-@kernel
+@subkernel
 def combinations(weights: Floats, rows: Floats) -> Floats:
     """Return weights @ rows."""
     return np.dot(weights, rows)

@@ -25,7 +25,7 @@ from rfm_stream.estimators.curves.operator import core_size, save
 from rfm_stream.estimators.curves.subspace import inner, products
 from rfm_stream.estimators.numerics import variable
 from rfm_stream.estimators.selection import median, select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 NAME = "trimmed"
 TASK = "curves"
@@ -52,7 +52,7 @@ def estimate(windows: Floats, trim: float, estimates: Floats) -> None:
         save(windows[w], kept, variable(0), estimates[w])
 
 
-@kernel
+@subkernel
 def _centre(curves: Floats, keep: int) -> Floats:
     """Subtract the trimmed mean, which is found from the pointwise median, and return it."""
     count, length = curves.shape
@@ -74,7 +74,7 @@ def _centre(curves: Floats, keep: int) -> Floats:
     return mean
 
 
-@kernel
+@subkernel
 def _tightest_ball(centred: Floats, keep: int, kept: Flags) -> None:
     """Mark as kept the `keep` curves in the smallest ball that holds so many."""
     count = len(centred)
@@ -119,7 +119,7 @@ def _tightest_ball(centred: Floats, keep: int, kept: Flags) -> None:
             room -= 1
 
 
-@kernel
+@subkernel
 def _roughly_falling(sizes: Floats) -> Ints:
     """Order the curves by eighths of their size, the largest first."""
     count = len(sizes)
@@ -137,7 +137,7 @@ def _roughly_falling(sizes: Floats) -> Ints:
     return order
 
 
-@kernel
+@subkernel
 def _squares_from(curves: Floats, sizes: Floats, candidate: int, squares: Floats) -> None:
     """Fill in the squared distances from one curve's operator to all: the paper's Step 1."""
     inners = products(curves[candidate : candidate + 1], curves)
@@ -145,7 +145,7 @@ def _squares_from(curves: Floats, sizes: Floats, candidate: int, squares: Floats
         squares[i] = sizes[candidate] + sizes[i] - 2.0 * inners[0, i] ** 2
 
 
-@kernel
+@subkernel
 def _contenders(curves: Floats, sizes: Floats, start: int, spare: int, radius: float) -> Ints:
     """Return those of a block of candidates with at most `spare` curves beyond `radius`."""
     # The first `count` entries of these describe the candidates that are still in the race.

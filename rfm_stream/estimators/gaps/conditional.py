@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 NO_LIMITS = np.empty(0)  # for `fill_rows`, when no cell is to change sides
 _LEAST_PIVOT = 1e-14  # of a diagonal entry of P: what is left below this is rounding
@@ -30,7 +30,7 @@ class Conditioned(NamedTuple):
     root: Floats  # with W = root[:m, :m], the covariance of the masked cells is W'W
 
 
-@kernel
+@subkernel
 def new_conditioned(width: int) -> Conditioned:
     return Conditioned(
         order=np.empty(width, dtype=np.int64),
@@ -42,7 +42,7 @@ def new_conditioned(width: int) -> Conditioned:
     )
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def condition(precision: Floats, row: Floats, masked: Flags, result: Conditioned) -> int:
     """Predict one row's masked cells from its others. Return the number of masked cells."""
     width = len(row)
@@ -87,7 +87,7 @@ def condition(precision: Floats, row: Floats, masked: Flags, result: Conditioned
     return count
 
 
-@kernel
+@subkernel
 def switch_worst(
     precision: Floats, row: Floats, masked: Flags, limits: Floats, count: int, result: Conditioned
 ) -> bool:

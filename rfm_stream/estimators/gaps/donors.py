@@ -12,7 +12,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.gaps.scaled import ScaledWindow
 from rfm_stream.estimators.numerics import GOLDEN_RATIO
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 _DONORS = 512  # besides those that make sure of each column
 
@@ -90,7 +90,7 @@ def _donate(points: Floats, donors: _Donors, rows: Floats) -> None:
             _add_column(donors, j, donors.points[j, nearest], squares)
 
 
-@kernel
+@subkernel
 def _add_column(donors: _Donors, column: int, value: float, squares: Floats) -> None:
     """Add to each donor's squared distance what a row's `value` in one column contributes."""
     unknown_cost = donors.unknown_cost[column]

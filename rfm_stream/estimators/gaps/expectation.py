@@ -18,7 +18,8 @@ from rfm_stream.estimators.gaps.conditional import (
     switch_worst,
 )
 from rfm_stream.estimators.linear import multiply
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.estimators.numerics import squared
+from rfm_stream.jit import REORDER_SUMS, subkernel
 
 # Conditional standard deviations. Bad cells in this band are the tail of others within it.
 NEAR_FROM = 3.2
@@ -50,7 +51,7 @@ class Expectation(NamedTuple):
     scratch: Floats  # of the shape of `filled`
 
 
-@kernel
+@subkernel
 def expect(
     rows: MaskedRows,
     mean: Floats,
@@ -124,7 +125,7 @@ def expect(
             filled[j, i] = filled[j, i] * factors[i] if weights[i] else 0.0
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _most_bad(columns: Floats, masked: Flags) -> int:
     """Return the most bad cells of a sound row: more than chance gives one row in 50 make it bad.
 
@@ -160,7 +161,7 @@ def _most_bad(columns: Floats, masked: Flags) -> int:
     return int(1.5 + 2.2 * (total / count))
 
 
-@kernel(fastmath={"contract"})
+@subkernel(fastmath={"contract"})
 def _measure_all(
     centred: Floats,
     precision: Floats,
@@ -182,13 +183,13 @@ def _measure_all(
     for j in range(width):
         reach = math.inf
         if len(limits) > 0:
-            reach = min(limits[j], NEAR_FROM**2) * precision[j, j]
+            reach = min(limits[j], squared(NEAR_FROM)) * precision[j, j]
         for i in range(count):
             squares[i] += centred[j, i] * pulls[j, i]
-            doubtful_cells[i] += 0.0 if pulls[j, i] ** 2 < reach else 1.0
+            doubtful_cells[i] += 0.0 if squared(pulls[j, i]) < reach else 1.0
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _measure_row(row: Floats, masked: Flags, conditioned: Conditioned) -> tuple[float, int]:
     """Return a row's squared distance in its unmasked cells, and the number of its bad cells."""
     square = 0.0
@@ -199,13 +200,14 @@ def _measure_row(row: Floats, masked: Flags, conditioned: Conditioned) -> tuple[
     return square, bad_cells
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _add_row(
     row: Floats, masked: Flags, count: int, conditioned: Conditioned, extra: Floats, near: Floats
 ) -> None:
     """Add a kept row, with `count` masked cells, to the `extra` and `near` of an `Expectation`."""
     for j in range(len(row)):
-        if not masked[j] and NEAR_FROM**2 * conditioned.left[j] < conditioned.pull[j] ** 2:
+        least_pull = squared(NEAR_FROM) * conditioned.left[j]
+        if not masked[j] and least_pull < squared(conditioned.pull[j]):
             near[j] += 1.0
 
     for a in range(count):
@@ -220,6 +222,6 @@ def _add_row(
             extra[k, j] = extra[j, k]
 
         variance = covariance  # the last one was that of cell j with itself
-        square = (row[j] - conditioned.filled[j]) ** 2 / variance
-        if NEAR_FROM**2 < square < _NEAR_UP_TO**2:
+        square = squared(row[j] - conditioned.filled[j]) / variance
+        if squared(NEAR_FROM) < square < squared(_NEAR_UP_TO):
             near[j] += 1.0

@@ -14,7 +14,7 @@ from rfm_stream.estimators.gaps.expectation import (
     expect,
 )
 from rfm_stream.estimators.linear import factorise, multiply, weighted_moments
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 # The range of the cut on a cell, in conditional standard deviations.
 STRICT = 2.7
@@ -145,7 +145,7 @@ def _cut_for(near_share: float) -> float:
     return min(max(cut, STRICT), _LENIENT)
 
 
-@kernel
+@subkernel
 def _lost_variance(rows: MaskedRows, precision: Floats, limits: Floats, j: int) -> float:
     """Return the variance that masking takes from column j of normal rows."""
     lost = math.sqrt(2 * limits[j] / math.pi) * math.exp(-limits[j] / 2) / precision[j, j]
@@ -165,7 +165,7 @@ def _lost_variance(rows: MaskedRows, precision: Floats, limits: Floats, j: int) 
     return lost * (1 - hidden / kept)
 
 
-@kernel
+@subkernel
 def _take_on(fit: Normal, move: Floats, covariance: Floats) -> float:
     """Move the mean of the fit, and replace its covariance.
 

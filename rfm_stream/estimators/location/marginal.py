@@ -11,7 +11,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.scaling import lattice_step, least_deviation, robust_scale
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, subkernel
 
 FAR = 4.0  # scales: a row further out in any column counts as trimmed
 _NEAR = 3.0  # scales: only values within this count towards the spread
@@ -32,13 +32,13 @@ def location_layout(width: int) -> LocationLayout:
     return LocationLayout(slice(0, width), scale, trimmed=scale.stop, end=scale.stop + 1)
 
 
-@kernel
+@subkernel
 def copy_column(window: Floats, column: int, values: Floats) -> None:
     for i in range(len(values)):
         values[i] = window[i, column]
 
 
-@kernel
+@subkernel
 def add_spread(window: Floats, estimate: Floats) -> None:
     """Complete an estimate that holds its location, as `LocationLayout` lays it out."""
     rows, columns = window.shape
@@ -76,7 +76,7 @@ def add_spread(window: Floats, estimate: Floats) -> None:
     estimate[trimmed_at] = far_rows / rows
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _trimmed_deviation(deviations: Floats, scale: float) -> float:
     """Replace `scale` by the root mean square of the deviations near it, three times over."""
     for _ in range(3):
@@ -95,7 +95,7 @@ def _trimmed_deviation(deviations: Floats, scale: float) -> float:
     return scale
 
 
-@kernel
+@subkernel
 def _steps_of_spread(values: Floats, centre: float, step: float) -> float:
     """Return the standard deviation, in steps, of counts that are mostly one value.
 

@@ -8,7 +8,7 @@ import math
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.location.marginal import add_spread
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 NAME = "shorth"
 TASK = "location"
@@ -36,7 +36,7 @@ def _estimate_all(windows: Floats, ordered: Floats, estimates: Floats) -> None:
         add_spread(windows[w], estimates[w])
 
 
-@kernel
+@subkernel
 def shorth(ordered: Floats) -> float:
     """Return the shorth of sorted values."""
     count = len(ordered) // 2 + 1
@@ -75,7 +75,7 @@ def _half_length(ordered: Floats, start: int, count: int) -> float:
     return 0.5 * ordered[start + count - 1] - 0.5 * ordered[start]
 
 
-@kernel
+@subkernel
 def _mean(run: Floats) -> float:
     """Sum halved offsets from the middle value: none overflows, and equal values give that one."""
     base = run[len(run) // 2]

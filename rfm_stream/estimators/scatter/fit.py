@@ -14,7 +14,7 @@ from rfm_stream.estimators.linear import factorise, squared_lengths, weighted_mo
 from rfm_stream.estimators.numerics import LARGEST, clip
 from rfm_stream.estimators.scaling import standardise
 from rfm_stream.estimators.selection import select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 
 class Scaled(NamedTuple):
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     scratch: Floats  # one float a row
 
 
-@kernel
+@subkernel
 def new_scaled(rows: int, columns: int) -> Scaled:
     return Scaled(
         data=np.empty((columns, rows)),
@@ -50,7 +50,7 @@ def new_scaled(rows: int, columns: int) -> Scaled:
     )
 
 
-@kernel
+@subkernel
 def new_fit(rows: int, columns: int) -> Fit:
     return Fit(
         mean=np.empty(columns),
@@ -63,7 +63,7 @@ def new_fit(rows: int, columns: int) -> Fit:
     )
 
 
-@kernel
+@subkernel
 def load(window: Floats, scaled: Scaled, deviations: Floats, scratch: Floats) -> int:
     """Fill `scaled` from a window, and return the number of columns that are not flat.
 
@@ -88,14 +88,14 @@ def load(window: Floats, scaled: Scaled, deviations: Floats, scratch: Floats) ->
     return varying
 
 
-@kernel
+@subkernel
 def rescale(covariance: Floats, factor: float) -> None:
     for j in range(len(covariance)):
         for k in range(len(covariance)):
             covariance[j, k] *= factor
 
 
-@kernel
+@subkernel
 def refit(scaled: Scaled, fit: Fit, factor: float) -> tuple[float, int]:
     """Fit the weighted mean, and `factor` times the weighted covariance.
 
@@ -116,7 +116,7 @@ def measure(scaled: Scaled, fit: Fit) -> None:
     squared_lengths(fit.white, fit.distances)
 
 
-@kernel
+@subkernel
 def keep_nearest(distances: Floats, count: int, roots: Floats) -> None:
     """Give the weight 1 to the `count` nearest rows and their ties, and 0 to the others."""
     limit = select(distances, count - 1, roots)  # the old weights serve as scratch
@@ -124,7 +124,7 @@ def keep_nearest(distances: Floats, count: int, roots: Floats) -> None:
         roots[i] = 1.0 if distances[i] <= limit else 0.0
 
 
-@kernel
+@subkernel
 def save(scaled: Scaled, fit: Fit, estimate: Floats) -> None:
     """Write the fit in the window's own units, as `ScatterLayout` lays it out."""
     columns, rows = scaled.data.shape

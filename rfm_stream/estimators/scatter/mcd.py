@@ -33,7 +33,7 @@ from rfm_stream.estimators.scatter.fit import (
     save,
 )
 from rfm_stream.estimators.scatter.starts import least_normal_direction, start_without_hidden
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 NAME = "mcd"
 TASK = "scatter"
@@ -152,7 +152,7 @@ def _penalise(distances: Floats, penalties: Floats) -> None:
         distances[i] += penalties[i]
 
 
-@kernel
+@subkernel
 def _keep_within(
     distances: Floats, if_kept: float, if_left_out: float, roots: Floats
 ) -> tuple[int, int]:
@@ -169,7 +169,7 @@ def _keep_within(
     return kept, changed
 
 
-@kernel
+@subkernel
 def cutoffs(chi_square: float, rank: int, kept: int) -> tuple[float, float]:
     """Return the 0.975 limits of the squared distance of a kept row and of a row left out.
 
@@ -185,7 +185,7 @@ def cutoffs(chi_square: float, rank: int, kept: int) -> tuple[float, float]:
     return if_kept, if_left_out
 
 
-@kernel
+@subkernel
 def _f_quantile(rank: int, spare: float) -> float:
     """Return Paulson's approximation to the 0.975 quantile of F(rank, spare).
 

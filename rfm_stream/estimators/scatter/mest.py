@@ -34,7 +34,7 @@ from rfm_stream.estimators.scatter.fit import (
 )
 from rfm_stream.estimators.scatter.mcd import McdConstants, fit_mcd
 from rfm_stream.estimators.selection import median, select
-from rfm_stream.jit import kernel
+from rfm_stream.jit import kernel, subkernel
 
 NAME = "mest"
 TASK = "scatter"
@@ -141,7 +141,7 @@ def _estimate_all(
         save(scaled, fit, estimates[w])
 
 
-@kernel
+@subkernel
 def _smallest_ellipsoid(scaled: Scaled, fit: Fit, varying: int) -> None:
     """Give the weight 1 to the half of the rows with the smallest ellipsoid that is found.
 
@@ -174,7 +174,7 @@ def _smallest_ellipsoid(scaled: Scaled, fit: Fit, varying: int) -> None:
         roots[i] = best_roots[i]
 
 
-@kernel
+@subkernel
 def _draw_subset(roots: Floats, count: int, state: int) -> int:
     """Give the weight 1 to `count` random rows. Return the state of the random numbers."""
     for i in range(len(roots)):
@@ -188,7 +188,7 @@ def _draw_subset(roots: Floats, count: int, state: int) -> int:
     return state
 
 
-@kernel
+@subkernel
 def _iterate(scaled: Scaled, fit: Fit, biweight: Biweight) -> None:
     """Run the rounds of the M-estimator, starting from the rows that `fit.roots` picks."""
     distances = fit.distances

@@ -14,7 +14,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.estimators.selection import median, select
-from rfm_stream.jit import REORDER_SUMS, kernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _MOST_TURNS = 12
 _CORE = 3.0  # standard deviations: the majority reaches this far
@@ -118,7 +118,7 @@ def start_without_hidden(
     return True
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _point_along(white: Floats, pulls: Floats, direction: Floats, inertia: float) -> float:
     """Turn `direction` to the unit vector along `white @ pulls + inertia * direction`.
 
@@ -140,7 +140,7 @@ def _point_along(white: Floats, pulls: Floats, direction: Floats, inertia: float
     return overlap * inverse
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _project(white: Floats, direction: Floats, roots: Floats, along: Floats) -> _Shape:
     """Fill `along` with all rows' coordinates along `direction`, and describe the kept ones."""
     for i in range(len(along)):
@@ -169,7 +169,7 @@ def _project(white: Floats, direction: Floats, roots: Floats, along: Floats) -> 
     return _Shape(count, variance, skewness, kurtosis)
 
 
-@kernel(fastmath=REORDER_SUMS)
+@subkernel(fastmath=REORDER_SUMS)
 def _group_within(values: Floats, centre: float, reach: float) -> _Group:
     """Describe the values within `reach` of `centre`."""
     count = 0

@@ -15,6 +15,7 @@ from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import ArrayRecord, RecordArray, packing, record_type
 from rfm_stream.formats.kernels.decimals import scaled
+from rfm_stream.formats.kernels.instructions import bits_of_double
 from rfm_stream.formats.kernels.packing import (
     DEPTH,
     ROOM,
@@ -28,7 +29,6 @@ from rfm_stream.formats.kernels.packing import (
 )
 from rfm_stream.formats.kernels.words import (
     DECLINED,
-    bits_of_double,
     byte_at,
     copy_bytes,
     integer,

@@ -13,17 +13,15 @@ import string
 import numpy as np
 
 from rfm_stream.arrays import Bytes
+from rfm_stream.formats.kernels.instructions import double_of_bits, high_product, leading_zeros
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
-    double_of_bits,
     first_marked,
-    high_product,
     integer,
-    leading_zeros,
     peek,
-    scanner,
     step,
+    subscanner,
     word_at,
 )
 
@@ -138,7 +136,7 @@ def append_digits(data: Bytes, at: int, end: int, digits: np.uint64) -> tuple[np
     return digits, at
 
 
-@scanner
+@subscanner
 def _nearest_of_many(data: Bytes, start: int, end: int, power: int) -> float:
     """The double nearest to more digits than fit a word, times 10^power, or NaN.
 
@@ -236,14 +234,14 @@ def scan_decimal(data: Bytes, at: int, end: int, mark: int) -> tuple[float, int]
     return value * (1 - 2 * integer(is_negative)), at
 
 
-@scanner
+@subscanner
 def whole_decimal(data: Bytes, start: int, end: int, mark: int) -> float:
     """The number that fills the span, or NaN."""
     value, at = scan_decimal(data, start, end, mark)
     return value if at == end else np.nan
 
 
-@scanner
+@subscanner
 def scaled(unscaled: int, scale: int) -> float:
     """The double nearest to unscaled / 10^scale, or NaN."""
     if -(2**53) < unscaled < 2**53 and 0 <= scale <= _MOST_EXACT_POWER:
@@ -252,7 +250,7 @@ def scaled(unscaled: int, scale: int) -> float:
     return -value if unscaled < 0 else value
 
 
-@scanner
+@subscanner
 def base64_decimal(data: Bytes, start: int, end: int, scale: int) -> float:
     """Kafka Connect's decimal, or NaN: in base64, a signed integer of up to eight bytes."""
     if end == start or (end - start) % 4 != 0 or end - start > 12:

@@ -4,6 +4,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import VALUE_END, VALUE_START
+from rfm_stream.formats.kernels.instructions import double_of_bits, reverse_bytes
 from rfm_stream.formats.kernels.parsers.msgpack_fields import (
     DOUBLE_BYTE,
     DOUBLE_SIZE,
@@ -13,13 +14,7 @@ from rfm_stream.formats.kernels.parsers.msgpack_fields import (
 from rfm_stream.formats.kernels.parsers.table import NONE
 from rfm_stream.formats.kernels.plan import ROOT, ScanPlan
 from rfm_stream.formats.kernels.rows import PARTIAL, READ, RowOutput, odd_cell, put_label
-from rfm_stream.formats.kernels.words import (
-    byte_at,
-    double_of_bits,
-    reverse_bytes,
-    scanner,
-    whole_word_at,
-)
+from rfm_stream.formats.kernels.words import byte_at, scanner, whole_word_at
 
 
 @scanner

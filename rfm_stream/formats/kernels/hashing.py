@@ -9,7 +9,8 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes
 from rfm_stream.formats.kernels import RecordArray, record_type
-from rfm_stream.formats.kernels.words import high_product, integer, scanner, step, word_at
+from rfm_stream.formats.kernels.instructions import high_product
+from rfm_stream.formats.kernels.words import integer, scanner, step, word_at
 
 NOT_FOUND = -(2**62)
 

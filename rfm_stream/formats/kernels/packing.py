@@ -8,15 +8,15 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.blocks import VALUE_END, VALUE_START
+from rfm_stream.formats.kernels.instructions import reverse_bytes
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
     copy_bytes,
     integer,
     put_word,
-    reverse_bytes,
-    scanner,
     step,
+    subscanner,
 )
 
 # The first bytes of msgpack's tokens. One size is used for each type, whatever the value.
@@ -81,7 +81,7 @@ def put_boolean(bits: int, out: Bytes, to: int) -> int:
     return to + 1
 
 
-@scanner
+@subscanner
 def put_sized(first_byte: int, data: Bytes, start: int, end: int, out: Bytes, to: int) -> int:
     """Write `data[start:end]` as a string or as bytes. Returns `DECLINED` if there is no room."""
     size = end - start

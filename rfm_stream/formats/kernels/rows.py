@@ -16,6 +16,7 @@ import numpy as np
 from rfm_stream.arrays import Bytes, Floats, Ints
 from rfm_stream.formats.kernels import ArrayRecord
 from rfm_stream.formats.kernels.decimals import base64_decimal, scan_decimal
+from rfm_stream.formats.kernels.instructions import double_of_bits
 from rfm_stream.formats.kernels.names import UNKNOWN, find_name
 from rfm_stream.formats.kernels.parsers.table import (
     ARRAY,
@@ -38,7 +39,7 @@ from rfm_stream.formats.kernels.plan import (
     ScanPlan,
     loose_hash,
 )
-from rfm_stream.formats.kernels.words import DECLINED, double_of_bits, integer, scanner, step
+from rfm_stream.formats.kernels.words import DECLINED, integer, scanner, step
 
 # What became of a message. One that is PARTIAL has odd cells, or lacks a label.
 UNREAD, IS_BATCH, READ, PARTIAL = range(4)

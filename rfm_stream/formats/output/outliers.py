@@ -58,13 +58,6 @@ class OutlierEncoder:
         self._source = source
         self._lines = OutlierLines(names)
 
-    def flag(
-        self, scorer: Scorer, threshold: float, rows: Floats, message_key: bytes, **fields: Any
-    ) -> MessageBatch | None:
-        """Call `flag_rows`, with the positions and the origin given by keyword."""
-        placed = PlacedRows(rows, fields.pop("positions"))
-        return self.flag_rows(scorer, threshold, placed, OutlierOrigin(message_key, **fields))
-
     def flag_rows(
         self,
         scorer: Scorer,

@@ -8,8 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.blocks import ABSENT, Messages
-from rfm_stream.formats.framing.spans import KEY_END, KEY_START
+from rfm_stream.blocks import ABSENT, KEY_END, KEY_START, Messages
 from rfm_stream.formats.kernels import (
     CSV,
     GRAPHITE,

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from rfm_stream.blocks import Messages, Rejection, Samples
-from rfm_stream.formats.framing.spans import POSITION
+from rfm_stream.blocks import POSITION, Messages, Rejection, Samples
 from rfm_stream.formats.options import DECIMAL_MARKS, Layout, Reading
 from rfm_stream.formats.picking import Sentinels
 from rfm_stream.formats.record_reader import RecordReader

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rfm_stream.blocks import Messages
-from rfm_stream.formats.framing.spans import VALUE_END, VALUE_START
+from rfm_stream.blocks import VALUE_END, VALUE_START, Messages
 from rfm_stream.formats.kernels.hashing import HashTable
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.samples.kernels.contract import (

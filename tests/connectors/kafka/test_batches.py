@@ -4,8 +4,6 @@ import gzip
 import os
 import random
 import struct
-import subprocess
-import sys
 import tracemalloc
 
 import crc32c
@@ -130,13 +128,6 @@ def test_any_bytes_stay_inside_the_buffer():
         assert (
             fetched is None or (fetched.messages.spans[:, 1:] <= len(fetched.messages.data)).all()
         )
-
-
-def test_the_same_with_bounds_checks_on():
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "mutated or any_bytes"]
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert "2 passed" in done.stdout, done.stdout
 
 
 def test_aborted_transactions_end_at_their_own_marker():

@@ -28,9 +28,9 @@ from rfm_stream.formats.kernels.words import (
     byte_at,
     integer,
     peek,
-    scanner,
     skip_character,
     step,
+    subscanner,
     word_at,
 )
 
@@ -71,7 +71,7 @@ def _next_token(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return -1, at
 
 
-@scanner
+@subscanner
 def _skip_odd_text(data: Bytes, at: int, end: int) -> tuple[int, bool]:
     """From inside a string to after its closing quote; and whether there were escapes."""
     has_escapes = False
@@ -148,7 +148,7 @@ def holds_json(data: Bytes, field: ArrayRecord) -> bool:
     return word_at(data, field.start, field.start + 3) == _EMBEDDED_START
 
 
-@scanner
+@subscanner
 def scan_embedded_field(data: Bytes, at: int, end: int, kind: int, field: ArrayRecord) -> int:
     """Enter a DECIMAL, or the TEXT between two escaped quotes, of JSON inside a string."""
     if kind == TEXT:
@@ -161,7 +161,7 @@ def scan_embedded_field(data: Bytes, at: int, end: int, kind: int, field: ArrayR
     return after
 
 
-@scanner
+@subscanner
 def _split_embedded(data: Bytes, fields: RecordArray, first: int, stop: int) -> int:
     """Replace the string `fields[first]` by the numbers and texts of the JSON that it holds.
 
@@ -245,7 +245,7 @@ def is_json_batch(data: Bytes, start: int, end: int) -> bool:
     return byte == OPEN_ARRAY or byte == OPEN_OBJECT
 
 
-@scanner
+@subscanner
 def split_json_message(
     data: Bytes, message: ArrayRecord, for_samples: bool, table: FieldTable
 ) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.formats.kernels import ArrayRecord
+from rfm_stream.formats.kernels.instructions import double_of_bits, reverse_bytes, single_of_bits
 from rfm_stream.formats.kernels.parsers.table import (
     ARRAY,
     CONSTANT,
@@ -29,13 +30,10 @@ from rfm_stream.formats.kernels.parsers.table import (
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
-    double_of_bits,
     integer,
     is_utf8,
-    reverse_bytes,
-    scanner,
-    single_of_bits,
     step,
+    subscanner,
     word_at,
 )
 
@@ -183,7 +181,7 @@ def is_msgpack_batch(data: Bytes, start: int, end: int) -> bool:
     return is_container(scan_token(data, token.end, end))
 
 
-@scanner
+@subscanner
 def split_msgpack_message(data: Bytes, message: ArrayRecord, table: FieldTable) -> int:
     """Enter a message's members and fields. Returns the count of its fields, or `DECLINED`."""
     members = table.members

@@ -10,6 +10,7 @@ import numpy as np
 from rfm_stream.arrays import Bytes, Ints
 from rfm_stream.formats.kernels import ArrayRecord, Syntax
 from rfm_stream.formats.kernels.hashing import hashed, mixed
+from rfm_stream.formats.kernels.instructions import double_of_bits
 from rfm_stream.formats.kernels.parsers.table import (
     FIXED_DOUBLE,
     FIXED_INTEGER,
@@ -22,7 +23,6 @@ from rfm_stream.formats.kernels.parsers.table import (
 from rfm_stream.formats.kernels.words import (
     DECLINED,
     byte_at,
-    double_of_bits,
     integer,
     peek,
     scanner,

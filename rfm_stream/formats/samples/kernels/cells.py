@@ -6,7 +6,7 @@ import numpy as np
 
 from rfm_stream.arrays import Bytes
 from rfm_stream.formats.kernels.decimals import EQUALS, EXACT_TENS, SEXTETS
-from rfm_stream.formats.kernels.words import byte_at, peek, scanner, step
+from rfm_stream.formats.kernels.words import byte_at, peek, step, subscanner
 
 SPACE, COLON, OPEN_ARRAY, OPEN_OBJECT = b" :[{"
 LOWER_A, LOWER_E, LOWER_N, LOWER_W, LOWER_Y, LOWER_Z = b"aenwyz"
@@ -28,7 +28,7 @@ def may_hold_json(data: Bytes, start: int, end: int) -> bool:
     return first == OPEN_OBJECT or first == OPEN_ARRAY or first == SPACE
 
 
-@scanner
+@subscanner
 def is_words(data: Bytes, start: int, end: int) -> bool:
     """Whether a text has a colon or a letter other than e, so that it is no finite number."""
     for at in range(start, end):
@@ -51,7 +51,7 @@ def is_absent(data: Bytes, start: int, end: int) -> bool:
     )
 
 
-@scanner
+@subscanner
 def scaled_decimal(data: Bytes, start: int, end: int, scale: int) -> float:
     """Kafka Connect's decimal, a signed integer in base64, or NaN.
 

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Bytes, Ints
-from rfm_stream.blocks import SECOND
-from rfm_stream.formats.framing.spans import KEY_END, KEY_START, POSITION
+from rfm_stream.blocks import KEY_END, KEY_START, POSITION, SECOND
 from rfm_stream.formats.kernels import ArrayRecord, RecordArray, record_type
 from rfm_stream.formats.kernels.decimals import POINT, whole_decimal
 from rfm_stream.formats.kernels.hashing import NOT_FOUND, hashed, look_up, mixed

@@ -10,7 +10,7 @@ and of the line's measurement and tags.
 import numpy as np
 
 from rfm_stream.arrays import Bytes
-from rfm_stream.formats.framing.spans import POSITION, VALUE_END, VALUE_START
+from rfm_stream.blocks import POSITION, VALUE_END, VALUE_START
 from rfm_stream.formats.kernels import RecordArray, record_type
 from rfm_stream.formats.kernels.decimals import MINUS, POINT, append_digits, scan_decimal
 from rfm_stream.formats.kernels.hashing import NOT_FOUND, hashed, look_up, mixed

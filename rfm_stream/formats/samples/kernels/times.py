@@ -19,7 +19,7 @@ from rfm_stream.formats.kernels.decimals import (
     whole_decimal,
 )
 from rfm_stream.formats.kernels.parsers.msgpack_fields import SIGNED, UNSIGNED, scan_token
-from rfm_stream.formats.kernels.words import byte_at, integer, peek, scanner, step
+from rfm_stream.formats.kernels.words import byte_at, integer, peek, step, subscanner
 
 NO_TIME = integer(-(2**63))
 NO_OFFSET = 2**62  # for a zone whose offset changes
@@ -140,7 +140,7 @@ def _named_offset(data: Bytes, at: int, end: int) -> int:
     return offset if sign == PLUS else -offset
 
 
-@scanner
+@subscanner
 def time_of(data: Bytes, at: int, end: int, offset: int) -> int:
     """A text that is a Unix time or RFC 3339. `offset` is for one that names no zone."""
     size = end - at
@@ -161,7 +161,7 @@ def time_of(data: Bytes, at: int, end: int, offset: int) -> int:
     return seconds * SECOND + microseconds - offset
 
 
-@scanner
+@subscanner
 def packed_time(data: Bytes, fields: RecordArray, at: int, length: int) -> int:
     """A field that is a number of msgpack. `length` is the number of digits that it must have."""
     field = fields[at]
