@@ -1,9 +1,11 @@
-"""Distances of rows to a centre, in the units of a covariance matrix or of a scale a column.
+"""Mahalanobis distances of rows to a centre, by a covariance matrix or by each column's scale.
 
 Every finite row has a finite distance. A column without spread counts a departure of one part in
 a billion as one standard deviation, so rounding is not flagged and any real change is.
 
-Below, z is a row that has been centred and scaled, and R is the matrix of correlations.
+Below, z is a row that has been centred and scaled, and R is the matrix of correlations. The
+*whitener* W is the inverse of R's Cholesky factor, so the distance is the length of W z. Where
+there are only scales, W is empty and R is the identity.
 """
 
 import math
@@ -26,12 +28,15 @@ _SMALL_BLOCK = 64
 
 
 class Ellipsoid:
-    """A scorer. `spread` is a covariance matrix, or a vector of standard deviations."""
+    """A `Scorer`. `spread` is a covariance matrix, or a vector of standard deviations.
+
+    `rank` is the number of dimensions in which there is any spread.
+    """
 
     __slots__ = ("_centre", "_inverse_scale", "_spread", "_whitener", "rank")
 
     def __init__(self, centre: Floats, spread: Floats, stretch: Floats | None = None) -> None:
-        """`stretch` widens each column by a factor."""
+        """`stretch` is a factor on each column's scale, which `tails` sets for long-tailed ones."""
         width = len(centre)
         self._centre = centre
         self._spread = spread
@@ -68,7 +73,7 @@ class Ellipsoid:
         return self._solved(self._scaled(rows)) * self._inverse_scale
 
     def thin_columns(self) -> Ints:
-        """Return the columns that the others give almost exactly."""
+        """Return the columns that the others give so exactly that rounding may look outlying."""
         whitener = self._whitener
         if not self._has_correlations or max(whitener.diagonal().tolist()) <= 1 / tuning.THIN:
             return np.empty(0, dtype=np.int64)
@@ -76,6 +81,7 @@ class Ellipsoid:
         return np.flatnonzero(precisions > 1 / tuning.THIN**2)
 
     def conditional(self) -> Conditional:
+        """Return what predicts the cells that a row lacks from those that it has."""
         if self._has_correlations:
             return self.correlated()
         no_axes = np.empty((len(self._centre), 0))
@@ -88,6 +94,11 @@ class Ellipsoid:
         return Correlated(self._centre, self._inverse_scale, varying, precision)
 
     def law(self, cells: int, freedom: int) -> CellLaw:
+        """Return how the squared distance is distributed in rows that have 1 to `cells` cells.
+
+        `freedom` is how many independent columns they all count as, or 0 if they are independent.
+        A covariance matrix needs none, since whitening takes the correlations out.
+        """
         if self._has_correlations:
             return CellLaw.whitened(cells, axes=self.rank, freedom=self.rank)
         return CellLaw.summed(cells, freedom)
@@ -97,7 +108,7 @@ class Ellipsoid:
         return self._whitener.size > 0
 
     def _scaled(self, rows: Floats) -> Floats:
-        """Return z for each row."""
+        """Return z for each row, clipped so that its square cannot overflow."""
         return rescaled(rows, self._centre, self._inverse_scale, 1e100)
 
     def _solved(self, scaled: Floats) -> Floats:
@@ -135,6 +146,7 @@ def _correlate(
     _invert_scales(centre, scales, inverse_scale)
 
     for j in range(width):
+        # A flat column keeps its stand-in scale: `factorise` would make its variance tiny again.
         floor[j] = 0.0 if scales[j] > 0.0 else 1.0
         for k in range(width):
             correlation[j, k] = clip(covariance[j, k] * inverse_scale[j] * inverse_scale[k], 1.0)
@@ -145,12 +157,13 @@ def _distances(
     rows: Floats, centre: Floats, inverse_scale: Floats, whitener: Floats, distances: Floats
 ) -> None:
     count, width = rows.shape
-    # BLAS may round differently for another shape, so wide rows always go in whole blocks.
+    # A row's distance must not depend on its batch. Wide rows are whitened by BLAS, which may round
+    # differently for another shape, so they always go in whole blocks of one size.
     block = _BLOCK if count > _SMALL_BLOCK and width < 16 else _SMALL_BLOCK
     scaled = np.empty((width, block))
     white = np.empty((width, block))
     squares = np.empty(block)
-    origin = np.empty(width)
+    origin = np.empty(width)  # the mean for `whiten`: 0, since `scaled` is centred already
     for j in range(width):
         origin[j] = 0.0
         for i in range(min(count, block), block):  # the part of a block that no row fills

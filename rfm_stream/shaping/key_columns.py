@@ -2,6 +2,9 @@
 
 Columns stand in the order in which they appeared in event time, and by name within a tick. One
 whose kind was guessed wrongly leaves for a tick, so that its baseline begins anew.
+
+Besides gauges, counters and angles there are two kinds. AUTO is a gauge or a counter, as its first
+values will tell. MEAN is a histogram's cumulative sum, whose rate is divided by that of its count.
 """
 
 import re
@@ -30,12 +33,13 @@ _ANGLE = _KINDS.index(ANGLE)
 _AUTO = _KINDS.index(AUTO)
 _MEAN = _KINDS.index(MEAN)
 
-# What is remembered of each name. It is stored as it stands.
+# What is remembered of each name. It is stored as it stands. The code that makes rows, as in
+# `cells`, updates it in place.
 STATE = np.dtype(
     [
         ("kind", "i1"),
         ("guessed", "?"),  # so its kind may still change
-        ("rises", "<i4"),  # since its start, or since a counter's last restart
+        ("rises", "<i4"),  # how often it rose since its start, or a counter's last restart
         ("seen", "<i8"),  # its last tick
         ("time", "<i8"),  # of `value`
         ("value", "<f8"),  # a counter's last, or an angle's centre
@@ -63,7 +67,9 @@ class KeyColumns:
         self.names: list[str] = []  # by code
         self.state = np.zeros(0, STATE)  # by code
         self.active: Ints = np.empty(0, np.int64)  # the code in each slot
-        self.crowded = False  # some cell has had several samples
+        # Whether some cell has had several samples, so that a full tick may still get more. `cells`
+        # sets it and `ticks` stores it: it is no part of `dump`.
+        self.crowded = False
         self._codes: dict[str, int] = {}
         self._arrange()
 
@@ -120,7 +126,10 @@ class KeyColumns:
                 state["value"][code] = _centre_of(values)
 
     def admit(self, samples: SampleChunk, tick: int, every: int) -> None:
-        """Make columns of the new names among one tick's samples, as far as there is room."""
+        """Make columns of the new names among one tick's samples, as far as there is room.
+
+        Columns that have long been unseen retire first. `every` is a tick's length in microseconds.
+        """
         newcomers = samples.take(self.slots[samples.codes] == NO_SLOT)
         new_codes = sorted(set(newcomers.codes.tolist()), key=self.names.__getitem__)
         self.state["seen"][samples.codes] = tick
@@ -171,7 +180,7 @@ class KeyColumns:
             rates[:, self._sum_slots] /= np.where(counts > 0, counts, np.nan)
 
     def dump(self) -> tuple[bytes, bytes]:
-        """What seldom changes, and what changes with each tick."""
+        """The names, then their states. Apart, so that unchanged names need no writing."""
         if self._listing is None:
             self._listing = msgspec.msgpack.encode((self.names, self.active.tolist()))
         return self._listing, self.state.tobytes()

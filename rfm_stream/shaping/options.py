@@ -1,4 +1,8 @@
-"""How records become samples and rows. Light to import."""
+"""How records become samples and rows. Light to import.
+
+`Shaping` is what the user asked for. `Shape` is what was settled from that and from the first
+records, and a job keeps it so that it reads its records in the same way after a restart.
+"""
 
 import re
 from typing import Annotated, Literal
@@ -19,7 +23,11 @@ _LONGEST = 100 * 365 * 86_400
 
 
 class Shaping(Struct, frozen=True, kw_only=True):
-    """Each described field is also a flag, an RFM_* variable and a key of the TOML file."""
+    """Each described field is also a flag, an RFM_* variable and a key of the TOML file.
+
+    In `extra`, "joined" lets an option be repeated, and joins its values with commas. "whole" keeps
+    a value from being split at its commas.
+    """
 
     time: Annotated[
         str | None,
@@ -66,7 +74,7 @@ class Shaping(Struct, frozen=True, kw_only=True):
         tuple[str, ...] | None,
         Meta(description="Patterns of columns in degrees, where 359 is next to 0."),
     ] = None
-    infer: bool = False  # work out whatever is not given
+    infer: bool = False  # work out whatever is not given, as `watch` and `inspect` do
     compiled: bool = True  # False for a quick look, which should wait for no kernel
 
 
@@ -84,8 +92,8 @@ class Shape(Struct, frozen=True, kw_only=True):
     A field is named by its path, with dots. In `names`, `values` and `ignored`, * is any text.
     """
 
-    version: int = 1
-    producer: str = "records"
+    version: int = 1  # a stored shape of a later version is refused
+    producer: str = "records"  # the program that wrote them, as a key of `PRODUCERS`
     # A record's time is the first of these that it has. With none, its position stands in.
     time: tuple[TimeField, ...] = ()
     key: tuple[str, ...] = ()
@@ -99,8 +107,8 @@ class Shape(Struct, frozen=True, kw_only=True):
     has_states: bool = False  # whether text in place of a value is usual, and so no fault
     # Arrays of objects are read an item at a time, except those read by place or as labels.
     exploded: tuple[str, ...] = ()
-    vectors: tuple[str, ...] = ()
-    label_arrays: tuple[str, ...] = ()
+    vectors: tuple[str, ...] = ()  # by place: the items become the fields `path.0`, `path.1`, ...
+    label_arrays: tuple[str, ...] = ()  # as labels: an item is like {"key": "env", "value": "prod"}
     maps: tuple[str, ...] = ()  # objects with a field for each device, by their fields' prefix
     decimal: str = ""  # see `numerals`
     counter_kind: str = "counter"  # what a series is that its producer calls a counter

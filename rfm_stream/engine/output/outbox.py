@@ -1,4 +1,9 @@
-"""Gathers everything that leaves with the next checkpoint, encoded for its sink."""
+"""Gathers everything that leaves with the next checkpoint, encoded for its sink.
+
+Output is committed together with the positions and state that led to it, so none is sent from here.
+The *relay* is a job's own topics, through which its daemons share their work and results. A run
+without one has only the sinks that the user named.
+"""
 
 import logging
 import time
@@ -57,8 +62,9 @@ class PendingCommit:
 
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     tally: Tally = field(default_factory=Tally)
+    # The latest result of each key, or None for a key that has expired.
     results: dict[str, Mapping[str, Any] | None] = field(default_factory=dict)
-    outlying: Counter[str] = field(default_factory=Counter)
+    outlying: Counter[str] = field(default_factory=Counter)  # windows, by key
     after: list[Callable[[], None]] = field(default_factory=list)  # to call once it is committed
     nbytes: int = 0
 
@@ -74,6 +80,7 @@ class Outbox:
 
     @property
     def full(self) -> bool:
+        """Whether reading should pause, and a checkpoint be made before it is due."""
         return self.pending.nbytes >= _FULL_BYTES
 
     def take(self) -> PendingCommit:
@@ -100,7 +107,10 @@ class Outbox:
     def result(
         self, key: str, fields: Mapping[str, Any], *, to_sink: bool, outlying: int = 0
     ) -> None:
-        """Publish a key's result. `outlying` counts its outlying windows since the last one."""
+        """Publish a key's result. `outlying` counts its outlying windows since the last one.
+
+        The monitor and the relay get every result, and the user's sink only those with `to_sink`.
+        """
         self.pending.outlying[key] += outlying
         self.pending.tally.outlying_windows += outlying
         self.pending.results[key] = fields
@@ -127,7 +137,11 @@ class Outbox:
             self.send(self.sinks.relay.results, MessageBatch(self.message_key(key), b"", ()))
 
     def relay(self, partition: str, key: str, first: int, payloads: Iterable[bytes | None]) -> None:
-        """Send the estimates of a key's windows, numbered from `first`, to the key's owner."""
+        """Send the estimates of a key's windows, numbered from `first`, to the key's owner.
+
+        That is the daemon that fuses the key. An empty payload is no estimate, but says that the
+        partition has rows of the key. None says that it no longer has.
+        """
         assert self.sinks.relay
         messages = [
             dump(Estimate(key=key, partition=partition, window=window, estimate=payload))
@@ -145,7 +159,7 @@ class Outbox:
             return
 
         tally.rejected.update([rejection.reason for rejection in intake.rejections])
-        for rejection, records in intake.dropped:
+        for rejection, records in intake.dropped:  # one dead letter may stand for several records
             tally.rejected[rejection.reason] += records
         rejections = intake.rejections + [rejection for rejection, _ in intake.dropped]
         self._rejection_log.note(partition, rejections)
@@ -160,7 +174,11 @@ class Outbox:
 
 
 class RejectionLog:
-    """Names the first few rejections of each reason in each minute, and counts the rest."""
+    """Names the first few rejections of each reason in each minute, and counts the rest.
+
+    A reason that first goes over the limit gets its hint, once. `position_word` is what the source
+    calls a position, such as "offset" or "line".
+    """
 
     def __init__(self, position_word: str, keeps_missing: bool = False) -> None:
         self._word = position_word

@@ -1,7 +1,8 @@
 """The shorth of each column: the mean of the shortest run that holds over half of its values.
 
 Outliers on one side leave it where it is, while they move a median. In return it is noisier: its
-error falls with the cube root of the window. Of equally short runs, the middle one is taken.
+error falls with the cube root of the window. Of equally short runs, the middle one is taken, or the
+average of the middle two.
 """
 
 import math
@@ -17,12 +18,18 @@ BREAKDOWN = 0.5
 
 
 def sampling_error(rows: int) -> float:
-    """Return the standard error of the shorth of so many normal rows, in standard deviations."""
+    """Return the standard error of the shorth of so many normal rows, in standard deviations.
+
+    The location task takes it, in place of a median's, as the noise between windows that agree.
+    """
     return 0.9 / rows ** (1 / 3)
 
 
 def estimate(windows: Floats, estimates: Floats) -> None:
-    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
+    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`.
+
+    These are the shorths, and then what `add_spread` adds, as `LocationLayout` lays them out.
+    """
     ordered = windows.transpose(0, 2, 1).copy()
     ordered.sort()  # NumPy's sort uses the vector units, and releases the GIL
     _estimate_all(windows, ordered, estimates)

@@ -4,7 +4,8 @@ Such a group makes the kept rows skewed or two-humped along one direction. That 
 by projection pursuit on skewness and kurtosis, which is affine invariant. If the majority along it
 leaves out many kept rows, the fit starts again without them. Normal rows almost never cause that.
 
-`roots` is 1 for a kept row and 0 for any other, and `distances` are squared.
+`roots` are the square roots of the rows' weights: 1 for a row that the fit kept, and 0 for any
+other. `distances` are the rows' squared distances from that fit.
 """
 
 import math
@@ -42,7 +43,8 @@ def least_normal_direction(white: Floats, roots: Floats, distances: Floats, alon
     """Find the direction in which the kept rows look least normal.
 
     `white` is the whitened data, as (columns, rows). Every row's coordinate along the direction
-    goes into `along`. Return the Jarque-Bera statistic of the kept ones.
+    goes into `along`. Return the Jarque-Bera statistic of the kept ones, by which `mcd` decides
+    whether to try `start_without_hidden`.
     """
     direction = np.empty(len(white))
     for j in range(len(direction)):
@@ -67,7 +69,8 @@ def least_normal_direction(white: Floats, roots: Floats, distances: Floats, alon
         if has_settled or looks_normal:
             break
 
-        # Turn towards a larger statistic.
+        # Turn towards a larger statistic: `white @ pulls` is along its gradient. The inertia takes
+        # out what normal rows would add to the kurtosis term, as in FastICA's fixed-point step.
         inverse = 1.0 / math.sqrt(shape.variance)
         for i in range(len(roots)):
             value = along[i] * roots[i] * inverse
@@ -83,7 +86,7 @@ def start_without_hidden(
     """Return whether many kept rows lie outside the majority of `along`.
 
     If so, `distances` become those to start again from, and `penalties` keep the group out of the
-    next steps.
+    next steps. `half` is the fewest rows that `mcd` keeps, a little over half of them.
     """
     rows = len(along)
     gaps = np.empty(rows)

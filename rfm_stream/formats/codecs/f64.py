@@ -1,4 +1,8 @@
-"""A row of little-endian doubles, and nothing else."""
+"""The format `f64`: a record is a row of little-endian doubles, and nothing else.
+
+With no signature, names or width to go by, messages are recognised by plausible magnitudes and
+files by their extension. A file's width comes from --columns, or from the job's stored layout.
+"""
 
 import re
 import struct
@@ -25,7 +29,7 @@ _JUDGED_BYTES = 4096  # of a message
 
 class Doubles(Codec):
     is_text = False
-    is_loose = True
+    is_loose = True  # a few messages of any binary format pass as doubles
     examples = (struct.pack("<2d", 0.5, 1.5),)
 
     def parse(self, raw: bytes, delimiter: str) -> list[float]:
@@ -36,6 +40,8 @@ class Doubles(Codec):
         return list(struct.unpack(f"<{len(raw) // 8}d", raw))
 
     def may_read(self, raw: bytes, is_text: bool, announced: str | None) -> bool:
+        # Any schema registry's frame announces "avro". A double may start with zero bytes too,
+        # so that counts only where there is a registry.
         is_framed = announced == "avro" and self.reading.schema_registry
         return not (is_text or is_framed) and self._are_doubles(raw)
 
@@ -47,6 +53,7 @@ class Doubles(Codec):
         return all(value == 0 or 1e-30 < abs(value) < 1e30 for value in values)
 
     def check_vote(self, raws: Sequence[bytes], votes: Mapping[str, int], best: str) -> None:
+        """Refuse float32 that has won the vote as f64, since it would be misread in silence."""
         if best == "f64" and votes[best] and _are_singles([*filter(self._are_doubles, raws)]):
             raise SettingsError(
                 "the messages look like float32, which is not read: send doubles, or if these are "
@@ -75,8 +82,9 @@ class Doubles(Codec):
         return whole_records(file.feed, split, size)
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
-        is_plain = {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}
-        return RowKernel(Syntax(F64)) if is_plain else None
+        # The kernel finds a value only by its place in the row, or as the message's key.
+        is_by_place = {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}
+        return RowKernel(Syntax(F64)) if is_by_place else None
 
 
 def _are_singles(raws: Sequence[bytes]) -> bool:

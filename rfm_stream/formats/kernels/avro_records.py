@@ -1,9 +1,13 @@
 """Rewrite Avro records as msgpack, by a program that was compiled from their schema.
 
-Avro's bytes say nothing of their types, so the program does: it has an instruction for each value,
-and jumps for unions and arrays. `schemas.avro_program` writes it.
+The kernels that read msgpack can then read Avro too. A record that is *declined* here is not yet
+rejected: it is left to fastavro, which is slower and has the last word.
 
-A value that the library would turn into an object, such as a time, becomes an empty map: that
+Avro's bytes say nothing of their types, so the program does: it has an instruction for each value,
+and jumps for unions and arrays. Its *text* is ready-made msgpack, such as the names of fields.
+`schemas.avro_program` writes both.
+
+A value that fastavro would turn into an object, such as a time, becomes an empty map: that
 passes where it is not wanted, and is declined where it is.
 """
 
@@ -47,9 +51,10 @@ BOOLEAN = 5
 FLOAT = 6  # of `size` bytes, with `first_byte`
 FIXED = 7  # `size` bytes, with `first_byte`
 FIXED_DECIMAL = 8  # of `size` bytes and `scale`; `high` is the first integer with too many digits
-# The values of the following start with a varint.
+# The values of the following start with a varint, which from SIZED on is a size. `_rewrite` relies
+# on this order.
 LONG = 9
-TIME = 10  # from `low` to `high`, as the library takes them; it becomes an empty map
+TIME = 10  # from `low` to `high`, as fastavro takes them; it becomes an empty map
 TIME_AS_NUMBER = 11  # the same, but its number is kept
 CHOICE = 12  # of a union or an enum: one of the `size` jumps that follow
 SIZED = 13  # a string or bytes, with `first_byte`
@@ -163,6 +168,7 @@ def _rewrite(
     at, end = span
     following = 0  # the index of the next instruction
     depth = 0
+    # A turn needs room for the whole text or for one token. `put_sized` checks for its own bytes.
     while at >= 0 and to != DECLINED and to + len(text) + ROOM <= len(out):
         instruction = program[following]
         operation = instruction.operation
@@ -217,7 +223,8 @@ def rewrite_avro(
 ) -> int:
     """Rewrite records into `out` from `to` on, and return how far it is then filled.
 
-    Each span becomes one of `out`, or absent if its record is declined.
+    `spans` say where the records are in `data`. Each is changed to say where its msgpack is in
+    `out`, or to be absent if its record is declined. `stack` is scratch space of `DEPTH` rows.
     """
     for index in range(len(spans)):
         span = spans[index, VALUE_START], spans[index, VALUE_END]

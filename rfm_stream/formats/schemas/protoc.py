@@ -1,4 +1,8 @@
-"""Turns Protobuf's schemas into descriptors. protoc compiles text, in a process of its own."""
+"""Turns Protobuf's schemas into descriptors, by which messages are read without generated code.
+
+A schema comes from a registry or from --proto-file. Google's library cannot parse the text of a
+.proto, so protoc compiles that, in a process of its own that is ended if it takes too long.
+"""
 
 import base64
 import subprocess
@@ -52,8 +56,9 @@ def library(module: str) -> Any:
 
 
 def registered_file(texts: Mapping[str, str]) -> Any:
-    """Return the descriptor of a registry's schema, which is the one without a name.
+    """Return the descriptor of a registry's schema.
 
+    `texts` has the schema itself under "", and its references under the names that import them.
     Each text is that of a .proto, or its descriptor in base64.
     """
     named = {name or _ROOT: text for name, text in texts.items()}
@@ -65,6 +70,7 @@ def registered_file(texts: Mapping[str, str]) -> Any:
         else:
             sources[name] = text
 
+    # protoc finds the built-in files that a text imports, but must be told of a descriptor's.
     imported = {name for file in files for name in file.dependency}
     built_in = imported & (_BUILT_IN.keys() - named.keys())
     wanted = [*sources, *sorted(built_in)]
@@ -76,13 +82,14 @@ def registered_file(texts: Mapping[str, str]) -> Any:
 
 
 def local_files(name: str) -> list[Any]:
-    """Return the files of a descriptor set, or a .proto after those that it imports."""
+    """Return the descriptors of --proto-file. Of a .proto, its own is last, after its imports."""
     path = Path(name).expanduser()
     try:
         content = path.read_bytes()
     except OSError as error:
         raise SettingsError(f"--proto-file: cannot read {name}: {error.strerror}") from None
     try:
+        # A small descriptor set may pass for text, but any .proto with a message has a brace.
         if path.suffix.lower() != ".proto" and (is_binary(content) or b"{" not in content):
             files = _descriptor_set(content)
         else:
@@ -124,6 +131,7 @@ def _compiled(folders: list[Path], names: list[str]) -> list[Any]:
     """Compile files with all that they import from these folders. The first is a scratch one."""
     optional("grpc_tools", "The text of a .proto", "protobuf")
     target = folders[0] / "compiled.descriptors"
+    # -P keeps Python from importing modules that lie in the working directory.
     command = [sys.executable, "-P", "-m", "grpc_tools.protoc"]
     command += [f"-I{folder}" for folder in folders]
     command += ["--include_imports", f"--descriptor_set_out={target}", *names]

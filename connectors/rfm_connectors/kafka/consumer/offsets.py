@@ -3,6 +3,9 @@
 Three things leave a *gap*: retention deletes records that we have not read, a log is cut back to
 before what we have read, or the topic is deleted and made again. `--on-gap` makes a gap an error or
 a count, and it is never passed over in silence.
+
+An *epoch* is Kafka's number for a leader's term. A position keeps that of the last record read: if
+the leader says that this epoch ends before the position, the log was cut back.
 """
 
 import logging
@@ -47,7 +50,11 @@ class OffsetTracker:
     """Knows how far each owned partition has been read.
 
     A partition is first `wanted`, with the position that was asked for, or None for its start. Once
-    its leader has confirmed that position, it moves to `offsets`, and may be read.
+    its leader has confirmed that position, `begin` yields it. The source then enters it in
+    `offsets`, reads it, and keeps that entry up to date.
+
+    `topic` is the input. The partitions may also be of the job's own topics, but only the input is
+    followed when it is deleted and made again.
     """
 
     def __init__(
@@ -68,6 +75,7 @@ class OffsetTracker:
         self._former_ids: list[str | None] = []  # which a broker that lags may still give
         self._id_verified_at = 0.0
 
+        # Where the committed records end as we start, which is where `--start latest` begins.
         self.first_ends = edge_offsets(cluster, metadata.topics[topic].partitions, "stable")
         self.ends = self.first_ends if settings.until_end else {}  # where a finite run stops
         self.wanted: dict[TopicPartition, Position | None] = {}
@@ -110,10 +118,12 @@ class OffsetTracker:
                 stored_epochs[partition] = position["epoch"]
 
         # A position with an epoch is not trusted before the leader has said where that epoch ends.
-        ends = epoch_ends(self._cluster, replicas, stored_epochs)
-        unconfirmed = stored_epochs.keys() - ends.keys()
+        ends_of_epochs = epoch_ends(self._cluster, replicas, stored_epochs)
+        unconfirmed = stored_epochs.keys() - ends_of_epochs.keys()
         for partition in starts.keys() - unconfirmed:
-            yield self._beginning(partition, starts[partition], ends.get(partition, EpochEnd()))
+            yield self._beginning(
+                partition, starts[partition], ends_of_epochs.get(partition, EpochEnd())
+            )
 
         if self.wanted:
             self._next_begin = time.monotonic() + _RETRY_SECONDS
@@ -142,6 +152,7 @@ class OffsetTracker:
         """Tell whether records that have just come are from the topic that the offsets belong to.
 
         The client fetches by name, so it reads a topic that was made again from the old offsets.
+        While calls follow each other too closely for that to happen, the broker is not asked.
         """
         now = time.monotonic()
         is_same = True
