@@ -69,9 +69,11 @@ def compile_later_stages(task: "JobTask", outliers: bool) -> None:
         _compile_detection()
         return
 
-    # These two come first, as they share almost no kernel with what the job is compiling.
+    # The job comes late to the last part of its estimator, and then waits for nothing else.
     if getattr(task, "estimator", None) == "mcd":
         _compile_restart()
+    if task.name == "curves":
+        _compile_operator()
     _compile_judging()
     _compile_fusion(task, outliers)
 
@@ -102,7 +104,7 @@ def _compile_widths(task: "Task", widths: list[int]) -> None:
 
 
 def _compile_restart() -> None:
-    """The search for a hidden group is the last part of `mcd`, and the job comes to it late."""
+    """The last part of `mcd` searches for a hidden group."""
     import numpy as np
 
     from rfm_stream.estimators.scatter.starts import least_normal_direction, start_without_hidden
@@ -113,6 +115,18 @@ def _compile_restart() -> None:
     along = np.empty(_WINDOW)
     least_normal_direction(white, roots, distances, along)
     start_without_hidden(along, roots, _WINDOW // 2, distances, np.empty(_WINDOW))
+
+
+def _compile_operator() -> None:
+    """The last part of an estimator of curves saves their covariance."""
+    import numpy as np
+
+    from rfm_stream.estimators.curves.operator import save
+
+    curves = np.random.default_rng(0).normal(size=(_WINDOW, _FEW_COLUMNS))
+    kept = np.ones(_WINDOW, dtype=np.bool_)
+    ample_estimate = np.zeros(curves.size)
+    save(curves, kept, 1, ample_estimate)
 
 
 def _compile_judging() -> None:

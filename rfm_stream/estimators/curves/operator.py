@@ -18,7 +18,7 @@ from rfm_stream.estimators.curves.subspace import (
     products,
 )
 from rfm_stream.estimators.numerics import clip, variable
-from rfm_stream.jit import subkernel
+from rfm_stream.jit import kernel, subkernel
 
 FULL_LENGTH = 100
 BINS = 32
@@ -50,7 +50,7 @@ def core_size(count: int, trim: float) -> int:
     return min(count, int((1.0 - trim) * count + 1e-9) + 1)
 
 
-@subkernel
+@kernel
 def save(curves: Floats, kept: Flags, spent: int, estimate: Floats) -> None:
     """Complete an estimate that holds its mean, which has cost `spent` degrees of freedom."""
     length = curves.shape[1]
