@@ -180,6 +180,27 @@ def test_a_folder_that_cannot_be_written(start, folder):
     assert start() == 1111
 
 
+def test_a_folder_that_cannot_be_entered(start, folder, monkeypatch):
+    stat = Path.stat
+
+    def refuse_inside(path, **options):
+        if folder in path.parents:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return stat(path, **options)
+
+    monkeypatch.setattr(Path, "stat", refuse_inside)
+    assert start() == 1111
+
+
+def test_other_users_can_read_what_was_compiled(start, folder):
+    usual = os.umask(0o077)
+    try:
+        start()
+    finally:
+        os.umask(usual)
+    assert [path for path in folder.rglob("*") if not path.stat().st_mode & 0o004] == []
+
+
 def test_processes_take_turns_and_a_dead_one_holds_up_nobody():
     hold = (
         "from rfm_stream.jit.cache import KernelFolder, why_not_writable\n"

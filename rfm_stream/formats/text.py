@@ -41,7 +41,7 @@ _WINDOWS_1252 = {
 }
 
 
-def marked_encoding(head: bytes) -> str | None:
+def evident_encoding(head: bytes) -> str | None:
     """Return the encoding that a file's first bytes prove, if any."""
     for mark, encoding in _ENCODING_OF_MARK.items():
         if head.startswith(mark):
@@ -99,7 +99,7 @@ def decode_text(data: bytes, name: str) -> str:
     >>> decode_text("a = 1\r\n".encode("utf-16"), "job.toml")
     'a = 1\n'
     """
-    if encoding := marked_encoding(data):
+    if encoding := evident_encoding(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:

@@ -101,6 +101,13 @@ class KernelFolder:
         (self.path / "forms.pickle").write_bytes(pickle.dumps(forms))
         (self.path / "checksum").write_bytes(self._checksum())
 
+        # Whatever the umask, since root may compile for the daemon's user.
+        with suppress(PermissionError):  # another user made this folder, and has done so
+            for file in self.path.iterdir():
+                file.chmod(0o644)
+            self.path.chmod(0o755)
+            self.path.parent.chmod(0o755)
+
     def serve(self, dispatcher: Any) -> None:
         """Have numba cache the kernel here. The program's other functions keep their own place."""
         settings: Any = numba.config

@@ -32,11 +32,11 @@ class Loader:
                 return self._compile_by_numba(form)
 
             with self._folder.turn():
-                if self._folder.make_sound():
-                    self._folder.serve(self._dispatcher)
-                else:
+                if not self._folder.make_sound():
                     warn_not_cached()
+                    return self._load_or_compile(form)
 
+                self._folder.serve(self._dispatcher)
                 if self._folder.is_empty():
                     progress.note_missing()
                 self._load_callees()

@@ -17,7 +17,7 @@ from rfm_stream.formats.framing.binary import Split, cut_short, whole_records
 from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
 from rfm_stream.formats.kernels import MSGPACK, RowKernel, Syntax
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.text import is_binary, marked_encoding
+from rfm_stream.formats.text import evident_encoding, is_binary
 from rfm_stream.reasons import (
     MAX_MESSAGE_VALUES,
     MAX_NESTING,
@@ -62,7 +62,7 @@ class Msgpack(Codec):
 
     def starts_file(self, head: bytes, name: str) -> bool:
         """Text in a legacy code page may start with the same byte, but goes on as plain lines."""
-        is_number = head[0] in _NUMBERS and not marked_encoding(head)
+        is_number = head[0] in _NUMBERS and not evident_encoding(head)
         if self.reading.encoding or not (is_number or head[0] in _CONTAINERS):
             return False
         _, _, after_first_line = head.partition(b"\n")

@@ -20,7 +20,7 @@ from rfm_stream.formats.files.reader import NoRecords, Opening, RowReader
 from rfm_stream.formats.files.text_files import open_text
 from rfm_stream.formats.framing.feed import Feed
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.text import BYTE_ORDER_MARKS, is_binary, marked_encoding
+from rfm_stream.formats.text import BYTE_ORDER_MARKS, evident_encoding, is_binary
 
 __all__ = ["RowReader", "open_rows"]
 
@@ -101,7 +101,7 @@ def _binary_format(feed: Feed, reading: Reading, payloads: Payloads) -> str | No
     for name, codec in reversed(payloads.codecs.items()):  # a file's name counts for most
         if codec.starts_file(head, feed.name):
             return name
-    if reading.encoding or marked_encoding(head):
+    if reading.encoding or evident_encoding(head):
         return None
     if is_binary(head) and not _LINES_WITH_DIGITS.search(head):
         raise InputError(f"{feed.name} is in no known format: set --format or --encoding")
@@ -110,7 +110,7 @@ def _binary_format(feed: Feed, reading: Reading, payloads: Payloads) -> str | No
 
 def _to_utf8(feed: Feed, reading: Reading) -> None:
     """Have the feed give UTF-8 without a mark. Only a byte-order mark overrules --encoding."""
-    encoding = marked_encoding(bytes(feed.ahead[:_HEAD_BYTES]))
+    encoding = evident_encoding(bytes(feed.ahead[:_HEAD_BYTES]))
     if reading.encoding and not feed.ahead.startswith(BYTE_ORDER_MARKS):
         encoding = codecs.lookup(reading.encoding).name
     if encoding is not None and encoding not in ("utf-8", "utf-8-sig"):
