@@ -11,6 +11,13 @@ _SILENT = logging.CRITICAL + 1
 _OUR_PACKAGES = ("rfm_stream", "rfm_connectors")
 
 
+def _level_of(record: logging.LogRecord) -> str:
+    # The client calls even a request that its own closing cancels an error. Ours are the real ones.
+    if record.name.startswith("kafka."):
+        return "debug"
+    return record.levelname.lower()
+
+
 class _Handler(logging.Handler):
     def __init__(self, form: str, timed: bool) -> None:
         super().__init__()
@@ -27,7 +34,7 @@ class _Handler(logging.Handler):
 
     def _line(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        level = record.levelname.lower()
+        level = _level_of(record)
         message = record.getMessage()
         trace = logging.Formatter().formatException(record.exc_info) if record.exc_info else None
 
