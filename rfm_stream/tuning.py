@@ -57,6 +57,16 @@ JUMP = 2.0  # sd of a row: a larger step is no drift
 DRIFT_SLACK = 2  # times the kept windows' mean squared distance, as that of a difference of two
 MOST_WIDENINGS = 8  # bounds the cost; each one reaches several times further than the last
 
+# The scatter of a window.
+HEAVIEST_KEPT = 4  # degrees of freedom: the fit takes in a longer tail than the threshold passes
+WIDER_BY_CHANCE = 5.0  # over sqrt(rows): three standard errors of the distances' width, as a share
+TIE = 1e-9  # distances so near to each other are equal, since a change of unit rounds them anew
+LEAST_FLAGGED = 2  # rows of a window: a value that recurs is a state, and not a glitch
+LEAST_DEPARTURES = 5  # of many sizes: so many make a column sparse
+DEPARTING_SHARE = 0.01  # and they must be this share of the rows
+FAR_CELL = 6.0  # sd: no normal value lies so far
+ABSURD_CELL = 100.0  # sd: no flag has so large an effect
+
 # The threshold.
 SENSITIVITY = 0.001  # the default: about one clean row in a default window
 SAMPLED = 32  # a tenth of a window's rows is sampled, up to what a store can afford
@@ -74,6 +84,18 @@ TIED = 0.1  # if this quantile equals the median, most rows are equal and have n
 LEAST_SPARE = 5  # degrees of freedom of Hotelling's limit, which explodes with fewer
 CLEARLY_HEAVIER = 0.08  # in log(0.9 quantile / median): three standard errors at 1,600 rows
 
+# Ranked samples.
+RANKED_WINDOWS = 64  # whose samples set a threshold: its error is then under 1%
+KEPT_OF_CLEAN = 0.98  # the share of clean rows that a window keeps, between normal and long tails
+ALIKE = 0.8  # the least correlation of log distances from a window and from the fused result
+
+# Allowances.
+SPARSE_ROWS = 512  # so many sampled rows tell whether one value fills most of a column
+EMPHASIS = 2.0  # times the threshold: where a hidden group is put, since that threshold then rises
+KEPT_REACH = 0.7  # of the way to such a group: kept rows that reach further are part of its tail
+CLEAN_REACH = 0.65  # of that way: so far may a clean row lie, with no other cause for a flag
+LEAST_APART = 3  # sampled rows: fewer show no direction
+
 # Counts and rounded values.
 FINE = 0.25  # sd: a finer step leaves no lumps
 COARSE = 2.5  # sd: a coarser step parts two states
@@ -90,7 +112,7 @@ FLAT = 1e-9  # of its value: the sd of a column without spread, so that only a r
 
 # Long tails in single columns.
 LONG_TAIL = 1.5  # times the normal threshold, or the shortest tail: from here on it hides others
-TAIL_ROWS = 200  # fewer rows do not show a tail
+TAIL_ROWS = 800  # fewer rows do not show a tail
 TAIL_BY_CHANCE = 1.25  # the 0.99 quantiles of so few rows differ by this factor
 TAIL_LEVEL = 0.99  # the quantile at which tails are compared
 NORMAL_TAIL = 2.576  # sd: the normal tail's size there

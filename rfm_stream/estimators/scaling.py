@@ -20,7 +20,7 @@ _MAD_TO_SD = 1.482602218505602
 _LARGEST_DEVIATION = 1e307
 _PROBES = 48  # values among which that of an idle sensor is looked for
 _LEAST_SHARE = 0.6  # of the other rows' scale
-_FARTHEST = 1e60  # scaled values stop here, so that their squares and sums stay finite
+FARTHEST = 1e60  # scaled values stop here, so that their squares and sums stay finite
 
 
 class ColumnScale(NamedTuple):
@@ -48,7 +48,7 @@ def standardise(values: Floats, deviations: Floats, scratch: Floats) -> ColumnSc
 
     inverse = 1.0 / scale
     for i in range(len(values)):
-        values[i] = clip((values[i] - centre) * inverse, _FARTHEST)
+        values[i] = clip((values[i] - centre) * inverse, FARTHEST)
 
     least = 0.0
     if step < 0.5 * scale:  # on a coarser grid, every value is a common one
@@ -71,8 +71,8 @@ def robust_scale(
 def lattice_step(values: Floats, centre: float) -> float:
     """Return the distance between neighbouring values if they repeat on a grid, or else 0.
 
-    Two repeated values alone could be a stuck sensor and an error code. So a grid needs a third
-    point, or a step of exactly 1, as flags and counts have.
+    A value that fills most rows, and one other, could be a stuck sensor and an error code. So
+    there a grid needs a third point, or a step of exactly 1, as flags and counts have.
     """
     common = max(3, len(values) // 50)
     on_centre = _count_equal(values, centre)
@@ -105,7 +105,8 @@ def lattice_step(values: Floats, centre: float) -> float:
     beyond = _count_near(values, centre + 2 * step, slack)
     beyond += _count_near(values, centre - 2 * step, slack)
     has_third_point = min(above, below) > 0 or beyond > 0
-    return step if step == 1.0 or has_third_point else 0.0
+    is_stuck = 2 * on_centre > len(values)
+    return step if step == 1.0 or has_third_point or not is_stuck else 0.0
 
 
 @subkernel
@@ -124,8 +125,10 @@ def least_deviation(
     commonest = centre
     most_repeats = 0
     for i in range(len(probes)):
-        repeats = _count_equal(probes, probes[i])
-        if repeats > most_repeats and abs(probes[i] - centre) <= scale:
+        if _count_equal(probes, probes[i]) < 2 or abs(probes[i] - centre) > scale:
+            continue
+        repeats = _count_equal(values, probes[i])  # in all rows, so that their order has no say
+        if repeats > most_repeats:
             commonest = probes[i]
             most_repeats = repeats
     if most_repeats < 2:

@@ -16,7 +16,15 @@ _NUMBERED = {
     "weights": "cluster",
 }
 # The fields that have one value for each column, and go into the summary as they are.
-_BY_COLUMN = ("location", "mean", "scale", "stretch", "completeness")
+_BY_COLUMN = (
+    "location",
+    "mean",
+    "scale",
+    "stretch",
+    "least_deviations",
+    "emphasis",
+    "completeness",
+)
 
 
 class Labelled(NamedTuple):

@@ -93,6 +93,8 @@ class Result(ResultDisplay):
         `Scatter`: the covariance within a window, and that with the drift between windows.
     stretch
         If some columns have long tails: the factor by which scoring widens each.
+    least_deviations, emphasis
+        `Scatter`: what scoring allows for flags and other sparse columns, and for a hidden group.
     eigenvalues, components
         `Scatter` and `Curves`: the principal variances, largest first, and their axes, one a row.
     target, predictors, coefficients, intercept
@@ -134,6 +136,8 @@ class Result(ResultDisplay):
     location: Floats
     scale: Floats
     stretch: Floats
+    least_deviations: Floats
+    emphasis: Floats
     scatter: Floats
     spread: Floats
     eigenvalues: Floats

@@ -12,7 +12,7 @@ from scipy.special import chdtri, fdtri
 
 from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.scoring.calibration import calibrate, tail_of
+from rfm_stream.scoring.threshold.calibration import calibrate, tail_of
 
 
 class CellLaw(NamedTuple):

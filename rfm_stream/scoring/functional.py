@@ -23,10 +23,10 @@ from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured, array_field, check_width
 from rfm_stream.scoring.cell_counts import CellLaw
 from rfm_stream.scoring.conditionals import Conditional, Correlated, Factored
-from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
-from rfm_stream.scoring.sample import SampledRows
 from rfm_stream.scoring.shares import as_shares
 from rfm_stream.scoring.spectra import ROUNDING, Spectrum
+from rfm_stream.scoring.threshold.rounding import is_borne_out, rounding_variance
+from rfm_stream.scoring.threshold.sample import SampledRows
 
 _SHORT = 64  # points: up to here, a whole matrix costs little and tells bad cells apart better
 

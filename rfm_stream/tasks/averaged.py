@@ -23,7 +23,7 @@ from rfm_stream.fusion.gaps import stand_in
 from rfm_stream.fusion.rules import check_rule, choose_deepest
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
-from rfm_stream.scoring.calibration import check_sensitivity
+from rfm_stream.scoring.threshold.calibration import check_sensitivity
 from rfm_stream.tasks.base import Task
 from rfm_stream.tasks.gaps import Gaps, usual_support
 from rfm_stream.tasks.sampled import SampledMethod
@@ -79,7 +79,6 @@ class AveragedMethod(SampledMethod):
 
     task: AveragedTask
     fused_size: int
-    trimmed_at: int  # where the share of rows trimmed is in an estimate
     owners: Owners  # the columns behind each of the coordinates that `describe` gives
     sources: Ints  # the float of an estimate that each coordinate comes from
     cells: Ints | None = None  # where the entries of a covariance matrix are in an estimate

@@ -3,9 +3,10 @@
 Their estimates begin with the location, and rows are scored against an `Ellipsoid` around it:
 
 1. The fused spread is widened by the drift between windows (scoring/drift.py).
-2. It allows for rounding, where some columns give another almost exactly (scoring/rounding.py).
-3. The threshold is calibrated on the sampled rows (scoring/calibration.py).
-4. Long-tailed columns are stretched (scoring/tails.py).
+2. It allows for the rounding of a total (scoring/threshold/rounding.py).
+3. It allows for sparse columns and for hidden groups (scoring/allowances.py).
+4. The threshold is calibrated on the sampled rows (scoring/threshold/calibration.py).
+5. Long-tailed columns are stretched (scoring/threshold/tails.py).
 """
 
 import math
@@ -22,15 +23,22 @@ from rfm_stream.estimators.location.marginal import LocationLayout
 from rfm_stream.estimators.numerics import average
 from rfm_stream.estimators.scatter.layout import ScatterLayout
 from rfm_stream.jit import kernel
+from rfm_stream.scoring.allowances import Emphasis, Shape
 from rfm_stream.scoring.base import array_field
-from rfm_stream.scoring.calibration import calibrate, grid_step, normal_threshold
 from rfm_stream.scoring.cells import for_fields
 from rfm_stream.scoring.drift import Drifting, take_in_drift
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import ArrivedSample, listed
-from rfm_stream.scoring.rounding import is_borne_out, rounding_variance
-from rfm_stream.scoring.sample import SampledRows
-from rfm_stream.scoring.tails import Stretched, Thresholds, even_out
+from rfm_stream.scoring.threshold.calibration import (
+    CleanQuantiles,
+    calibrate,
+    calibrate_on,
+    grid_step,
+    normal_threshold,
+)
+from rfm_stream.scoring.threshold.rounding import is_borne_out, rounding_variance
+from rfm_stream.scoring.threshold.sample import SampledRows
+from rfm_stream.scoring.threshold.tails import Stretched, Thresholds, even_out
 from rfm_stream.tasks.averaged import AveragedMethod, AveragedTask, DepthPart, FusedStore
 from rfm_stream.tasks.base import Scorer
 
@@ -44,7 +52,7 @@ class CalibratedSpread(NamedTuple):
     present: Flags  # the columns that some stored window has
     familiar: Flags  # the windows behind the spread
     scorer: Ellipsoid
-    fields: dict[str, Any]  # `threshold`, and perhaps `stretch` and `thresholds`
+    fields: dict[str, Any]  # `threshold`, and what else a scorer needs beside the spread
 
 
 class CentredMethod(AveragedMethod, Drifting):
@@ -84,8 +92,21 @@ class CentredMethod(AveragedMethod, Drifting):
         """Return the degrees of freedom of the squared distances of normal rows."""
         return rank
 
-    def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
-        self.estimator.estimate(windows, estimates)
+    def estimate_complete(self, windows: Floats, estimates: Floats) -> Floats | None:
+        distances: Floats | None = self.estimator.estimate(windows, estimates)
+        return distances
+
+    def least_deviations(self, sample: SampledRows, fused: Floats) -> Floats | None:
+        """Return the `least_deviations` of sparse columns, if the method allows for those."""
+        return None
+
+    def emphasis(self, store: FusedStore, shape: Shape, threshold: float) -> Emphasis | None:
+        """Return the `emphasis` on a hidden group, if the method finds those."""
+        return None
+
+    def clean_quantiles(self, store: FusedStore, shape: Shape) -> CleanQuantiles | None:
+        """Return the quantiles of the clean rows' distances, if ranked samples tell them."""
+        return None
 
     def baseline(self, store: FusedStore) -> dict[str, Any]:
         calibrated = self._calibrate(store)
@@ -104,7 +125,7 @@ class CentredMethod(AveragedMethod, Drifting):
         return fields
 
     def _calibrate(self, store: FusedStore) -> CalibratedSpread:
-        """Take steps 1 to 4."""
+        """Take steps 1 to 5."""
         location = store.fused[self.location]
         widened = take_in_drift(self, store.estimates, store.fused, store.kept)
         rank = widened.scorer.rank
@@ -117,26 +138,34 @@ class CentredMethod(AveragedMethod, Drifting):
         sample = SampledRows(rows, absent)
 
         spread, scorer = _with_rounding(sample, location, widened.spread, widened.scorer)
+        shape = Shape(location, spread, self.least_deviations(sample, store.fused))
+        if shape.least_deviations is not None:
+            scorer = shape.scorer()
         if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
             bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
             sample = SampledRows(np.where(bad, np.nan, sample.rows), absent)
 
-        stretch, threshold = self._find_threshold(store, sample, scorer, spread, max(rank, 1))
-        fields: dict[str, Any] = {}
-        if stretch is not None:
-            fields["stretch"] = stretch
-            scorer = Ellipsoid(location, spread, stretch)
-        fields |= sample.fields(scorer, threshold, self.sensitivity)
+        stretch, threshold = self._find_threshold(store, sample, scorer, shape, max(rank, 1))
+        shape = shape._replace(stretch=stretch)
+        emphasis = self.emphasis(store, shape, threshold)
+        if emphasis is not None:
+            shape = shape._replace(emphasis=emphasis.weights)
+            threshold = emphasis.threshold
+        if stretch is not None or emphasis is not None:
+            scorer = shape.scorer()
+
+        fields = shape.fields() | sample.fields(scorer, threshold, self.sensitivity)
         deviations = _deviations(spread)
         return CalibratedSpread(spread, deviations, rank, present, widened.familiar, scorer, fields)
 
     def _find_threshold(
-        self, store: FusedStore, sample: SampledRows, scorer: Ellipsoid, spread: Floats, rank: int
+        self, store: FusedStore, sample: SampledRows, scorer: Ellipsoid, shape: Shape, rank: int
     ) -> Stretched:
-        """Take steps 3 and 4."""
-        location = store.fused[self.location]
-        deviations = _deviations(spread)
-        freedom = self.freedom(sample, scorer, location, spread, rank)
+        """Take steps 4 and 5."""
+        deviations = _deviations(shape.spread)
+        if shape.least_deviations is not None:
+            deviations = np.maximum(deviations, shape.least_deviations)
+        freedom = self.freedom(sample, scorer, shape.location, shape.spread, rank)
         sample.settle(scorer, freedom, self.sensitivity)
         distances = sample.distances(scorer)
 
@@ -144,14 +173,20 @@ class CentredMethod(AveragedMethod, Drifting):
         normal = normal_threshold(freedom, fitted_rows, self.sensitivity)
         normal *= math.sqrt(rank / freedom)
         step = grid_step(sample.rows, deviations)
-        threshold = calibrate(distances.copy(), freedom, self.sensitivity, normal, step)
+
+        # On a coarse grid the distances come in lumps, between which no quantile can be found.
+        clean = self.clean_quantiles(store, shape) if step <= 1 else None
+        if clean is None:
+            threshold = calibrate(distances.copy(), freedom, self.sensitivity, normal, step)
+        else:
+            threshold = calibrate_on(clean, freedom, self.sensitivity, normal, step)
 
         def recalibrate(stretch: Floats) -> float:
-            stretched_distances = sample.distances(Ellipsoid(location, spread, stretch))
+            stretched_distances = sample.distances(shape._replace(stretch=stretch).scorer())
             return calibrate(stretched_distances, freedom, self.sensitivity, normal, step)
 
         thresholds = Thresholds(threshold, normal)
-        return even_out(sample.rows, distances, location, deviations, thresholds, recalibrate)
+        return even_out(sample.rows, distances, shape.location, deviations, thresholds, recalibrate)
 
     def _familiar_rows(self, estimates: Floats, familiar: Flags) -> Floats:
         """Return sampled rows, as many from each familiar window. A large store gives only some."""
@@ -188,9 +223,8 @@ class CentredMethod(AveragedMethod, Drifting):
             fields = calibrated.fields
             if self.keeps_missing:
                 fields = fields | {"completeness": self.completeness(earlier)}
-            scorer = Ellipsoid(location_then, spread_then, fields.get("stretch"))
             rows = estimates[window, self.sample].reshape(-1, self.width)
-            arrivals.append(ArrivedSample(for_fields(scorer, fields), rows))
+            arrivals.append(ArrivedSample(ellipsoid_of(fields, location_then, spread_then), rows))
         return arrivals
 
 
@@ -202,10 +236,7 @@ def read_location(fields: Mapping[str, Any]) -> Floats:
 
 def ellipsoid_of(fields: Mapping[str, Any], location: Floats, spread: Floats) -> Scorer:
     """Build the scorer of a result with this location and spread."""
-    stretch = None
-    if "stretch" in fields:
-        stretch = np.maximum(array_field(fields, "stretch", len(location)), 1.0)
-    return for_fields(Ellipsoid(location, spread, stretch), fields)
+    return for_fields(Shape.from_fields(location, spread, fields).scorer(), fields)
 
 
 def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:
@@ -239,18 +270,18 @@ def _deviations(spread: Floats) -> Floats:
 
 
 @kernel
-def _take_rows(estimates: Floats, chosen: Flags, sample_at: int, width: int, runs: Floats) -> None:
-    """Fill each row of `runs` with a run of one chosen window's sampled rows.
+def _take_rows(estimates: Floats, chosen: Flags, sample_at: int, width: int, taken: Floats) -> None:
+    """Fill each row of `taken` with evenly spaced rows of one chosen window's sample.
 
-    The run starts further on from window to window, so that no part of the windows is favoured.
+    They begin further on from window to window, so that no part of the samples is favoured.
     """
     held = (estimates.shape[1] - sample_at) // width
-    taken = runs.shape[1] // width
+    count = taken.shape[1] // width
     done = 0
     for w in range(len(chosen)):
         if chosen[w]:
-            first_row = done * taken % (held - taken + 1)
-            source = estimates[w, sample_at + first_row * width :]
-            for i in range(runs.shape[1]):
-                runs[done, i] = source[i]
+            for i in range(count):
+                row = (i * held + done % held) // count
+                for j in range(width):
+                    taken[done, i * width + j] = estimates[w, sample_at + row * width + j]
             done += 1

@@ -17,11 +17,15 @@ from rfm_stream.fusion.centres import advance, settle
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.store import Store
 from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
-from rfm_stream.scoring.calibration import grid_step
 from rfm_stream.scoring.cell_counts import freedom_if_complete
-from rfm_stream.scoring.cluster_threshold import ClusteredSample, cluster_freedom, cluster_threshold
 from rfm_stream.scoring.nearest import NearestCentre
-from rfm_stream.scoring.sample import SampledRows
+from rfm_stream.scoring.threshold.calibration import grid_step
+from rfm_stream.scoring.threshold.clusters import (
+    ClusteredSample,
+    cluster_freedom,
+    cluster_threshold,
+)
+from rfm_stream.scoring.threshold.sample import SampledRows
 from rfm_stream.tasks.sampled import EntryColumns, SampledMethod, SampledSettings
 from rfm_stream.tasks.shapes import few_rows, unit_notes, upper_median
 

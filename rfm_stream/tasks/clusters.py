@@ -9,9 +9,9 @@ from rfm_stream import tuning
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.scoring.base import array_field
-from rfm_stream.scoring.calibration import check_sensitivity
 from rfm_stream.scoring.cells import for_fields
 from rfm_stream.scoring.nearest import NearestCentre
+from rfm_stream.scoring.threshold.calibration import check_sensitivity
 from rfm_stream.tasks.base import Method, Scorer, Task
 from rfm_stream.tasks.cluster_method import ClustersMethod
 from rfm_stream.tasks.shapes import (

@@ -18,11 +18,9 @@ from rfm_stream.estimators.gaps.curves import complete_curves
 from rfm_stream.estimators.gaps.scaled import never_together
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.estimators.scatter.layout import triangle_cells
-from rfm_stream.scoring.calibration import calibrate, least_threshold, normal_threshold
 from rfm_stream.scoring.cells import for_fields
 from rfm_stream.scoring.functional import Metric
 from rfm_stream.scoring.notes import listed
-from rfm_stream.scoring.sample import SampledRows
 from rfm_stream.scoring.spectra import (
     DENSE_LENGTH,
     FusedOperator,
@@ -30,7 +28,9 @@ from rfm_stream.scoring.spectra import (
     dense_spectra,
     factored_spectra,
 )
-from rfm_stream.scoring.tails import Thresholds, even_out
+from rfm_stream.scoring.threshold.calibration import calibrate, least_threshold, normal_threshold
+from rfm_stream.scoring.threshold.sample import SampledRows
+from rfm_stream.scoring.threshold.tails import Thresholds, even_out
 from rfm_stream.tasks.averaged import (
     AveragedMethod,
     AveragedTask,

@@ -20,7 +20,7 @@ from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.cell_counts import freedom_if_complete
 from rfm_stream.scoring.ellipsoid import Ellipsoid
-from rfm_stream.scoring.sample import SampledRows
+from rfm_stream.scoring.threshold.sample import SampledRows
 from rfm_stream.tasks.averaged import AveragedTask
 from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.centred import (

@@ -4,7 +4,7 @@ An estimate is a flat vector of three parts:
 
 1. The task's own floats, as its estimator lays them out.
 2. Only where missing cells are kept: the share of each column's cells that the window had.
-3. A few of the window's rows, which calibrate the threshold.
+3. A few of the window's rows, which calibrate the threshold (see scoring/threshold/ranked.py).
 
 What a window cannot know, as of a column that it lacked, is NaN. A complete window gives the same
 floats whether or not missing cells are kept.
@@ -20,7 +20,6 @@ from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.gaps.scaled import least_cells
 from rfm_stream.estimators.numerics import for_kernel
-from rfm_stream.scoring.calibration import sample_positions
 from rfm_stream.scoring.cells import Predicting, for_fields
 from rfm_stream.scoring.notes import (
     ArrivedSample,
@@ -30,6 +29,8 @@ from rfm_stream.scoring.notes import (
     looked_at,
     sentinel_notes,
 )
+from rfm_stream.scoring.threshold.calibration import sample_positions
+from rfm_stream.scoring.threshold.ranked import ranked_rows
 
 NO_COLUMN = -1
 _MOST_VALUES = 2**19  # that calibrate one threshold
@@ -60,6 +61,7 @@ class SampledMethod(ABC):
 
     result_size: int
     entry_columns: EntryColumns
+    trimmed_at: int  # where the share of rows trimmed is in an estimate
 
     def __init__(
         self,
@@ -84,8 +86,11 @@ class SampledMethod(ABC):
         self.size = self.sample.stop
 
     @abstractmethod
-    def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
-        """Write the task's own floats, for windows without NaN."""
+    def estimate_complete(self, windows: Floats, estimates: Floats) -> Floats | None:
+        """Write the task's own floats, for windows without NaN.
+
+        If it returns how far each row is from its window's estimate, the sample is a ranked one.
+        """
 
     @abstractmethod
     def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
@@ -102,20 +107,29 @@ class SampledMethod(ABC):
             for window, estimate in zip(windows, estimates, strict=True):
                 self._estimate_one(window, estimate)
         else:
-            self.estimate_complete(windows, estimates)
-
-        samples = estimates[:, self.sample]
-        samples[:] = windows.take(self._positions, axis=1).reshape(samples.shape)
+            self._estimate_and_sample(windows, estimates)
         return estimates
+
+    def _estimate_and_sample(self, windows: Floats, estimates: Floats) -> None:
+        """Estimate windows without NaN."""
+        distances = self.estimate_complete(windows, estimates)
+        if distances is None:
+            rows = windows.take(self._positions, axis=1)
+        else:
+            trimmed = estimates[:, self.trimmed_at]
+            rows = ranked_rows(windows, distances, trimmed, len(self._positions))
+        samples = estimates[:, self.sample]
+        samples[:] = rows.reshape(samples.shape)
 
     def _estimate_one(self, window: Floats, estimate: Floats) -> None:
         """Estimate a window that may have missing cells."""
         columns = window.T.copy()  # so that NumPy's loops are long
         counts = self.window - np.isnan(columns).sum(axis=1)
         if counts.min() == self.window:
-            self.estimate_complete(window[None], estimate[None])
+            self._estimate_and_sample(window[None], estimate[None])
             return
 
+        estimate[self.sample] = window.take(self._positions, axis=0).ravel()
         absent = counts < least_cells(self.window)
         self.estimate_incomplete(np.where(absent, np.nan, window), estimate)
 
@@ -138,9 +152,7 @@ class SampledMethod(ABC):
         """Return the samples of the kept windows, or of an even spread that ends in the newest."""
         most_rows = min(tuning.MOST_SAMPLED, _MOST_VALUES // self.width)
         most_windows = max(1, most_rows // len(self._positions))
-        windows = np.flatnonzero(kept)
-        if len(windows) > most_windows:
-            windows = windows[np.arange(1, most_windows + 1) * len(windows) // most_windows - 1]
+        windows = evenly(np.flatnonzero(kept), most_windows)
         return estimates[windows, self.sample].reshape(-1, self.width)
 
     def review(
@@ -174,3 +186,10 @@ class SampledMethod(ABC):
         if not floods and find_arrivals is not None:
             floods = lag_notes(find_arrivals(), threshold, self.sensitivity, self.names)
         notes += floods
+
+
+def evenly(windows: Ints, most: int) -> Ints:
+    """Return these windows, or an even spread of `most` of them that ends in the last."""
+    if len(windows) <= most:
+        return windows
+    return windows[np.arange(1, most + 1) * len(windows) // most - 1]

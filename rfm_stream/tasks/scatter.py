@@ -10,11 +10,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rfm_stream import tuning
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.gaps.scatter import estimate_completed
 from rfm_stream.estimators.registry import descriptions
 from rfm_stream.estimators.scatter.layout import scatter_layout, triangle_cells
+from rfm_stream.estimators.scatter.screening import is_wide
 from rfm_stream.fusion.covariance import (
     add_drift,
     describe,
@@ -23,10 +25,15 @@ from rfm_stream.fusion.covariance import (
     unexplained,
     variances_along,
 )
+from rfm_stream.scoring.allowances import Emphasis, Shape, find_emphasis, least_deviations
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import listed
-from rfm_stream.tasks.averaged import AveragedTask, DepthPart
+from rfm_stream.scoring.threshold.calibration import CleanQuantiles
+from rfm_stream.scoring.threshold.own_distances import own_distances
+from rfm_stream.scoring.threshold.ranked import clean_quantiles, left_out
+from rfm_stream.scoring.threshold.sample import SampledRows
+from rfm_stream.tasks.averaged import AveragedTask, DepthPart, FusedStore
 from rfm_stream.tasks.base import Method, Scorer, Task
 from rfm_stream.tasks.centred import (
     CalibratedSpread,
@@ -35,7 +42,7 @@ from rfm_stream.tasks.centred import (
     flat_notes,
     read_location,
 )
-from rfm_stream.tasks.sampled import EntryColumns
+from rfm_stream.tasks.sampled import EntryColumns, evenly
 
 # Windows are compared by all their correlations up to so many columns. Beyond that they are
 # compared by those of neighbouring columns, about so many in all.
@@ -115,7 +122,8 @@ class _ScatterMethod(CentredMethod):
         layout = scatter_layout(width)
         super().__init__(task, columns, window, layout)
         self._target = task.target
-        self.result_size = 3 * width * width + 6 * width + 16
+        self._ranks = getattr(self.estimator, "RANKS", False)
+        self.result_size = 3 * width * width + 9 * width + 16
         self.parts.insert(0, DepthPart(layout.triangle, layout.triangle, order=width))
         self.cells = layout.triangle.start + triangle_cells(width)
 
@@ -163,6 +171,47 @@ class _ScatterMethod(CentredMethod):
         spread = fused.take(self.cells)
         add_drift(estimates, chosen, fused[self.location], self.window, spread)
         return spread
+
+    def least_deviations(self, sample: SampledRows, fused: Floats) -> Floats | None:
+        return least_deviations(sample.rows, fused[self.location], fused[self.cells.diagonal()])
+
+    def emphasis(self, store: FusedStore, shape: Shape, threshold: float) -> Emphasis | None:
+        if not is_wide(self.window, self.width):
+            return None
+        estimates = self._ranked_estimates(store)
+        if not len(estimates):
+            return None
+        rows = estimates[:, self.sample].reshape(-1, self.width)
+        trimmed = estimates[:, self.trimmed_at]
+        were_left_out = left_out(trimmed, self.window, len(rows) // len(estimates)).ravel()
+        return find_emphasis(rows, were_left_out, shape, threshold)
+
+    def clean_quantiles(self, store: FusedStore, shape: Shape) -> CleanQuantiles | None:
+        # Few rows a column lie unduly near to their own fit.
+        if self.window < 10 * self.width:
+            return None
+        estimates = self._ranked_estimates(store)
+        if not len(estimates):
+            return None
+
+        deviations = np.sqrt(shape.spread.diagonal())
+        varying = deviations > 0
+        inverse_scale = varying / np.maximum(deviations, 1e-300)
+        least = np.zeros(self.width) if shape.least_deviations is None else shape.least_deviations
+        own = own_distances(estimates, self.cells, self.sample.start, least, inverse_scale)
+
+        rows = estimates[:, self.sample].reshape(-1, self.width)
+        fused = shape.scorer().measure(np.where(varying, rows, shape.location)).distance
+        trimmed = estimates[:, self.trimmed_at].copy()
+        return clean_quantiles(own, fused.reshape(own.shape), trimmed, self.window)
+
+    def _ranked_estimates(self, store: FusedStore) -> Floats:
+        """Return an even spread of the kept windows whose samples are ranked."""
+        if not self._ranks:
+            return store.estimates[:0]
+        is_complete = (store.estimates[:, self.cell_shares] == 1).all(axis=1)
+        windows = evenly(np.flatnonzero(store.kept & is_complete), tuning.RANKED_WINDOWS)
+        return store.estimates[windows]
 
     def report_for_scoring(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
         return {"location": fused[self.location], "scatter": calibrated.spread}

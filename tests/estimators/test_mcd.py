@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from rfm_stream import Scatter
-from rfm_stream.estimators.scatter import mcd
+from rfm_stream.estimators.scatter.cutoffs import normal_cutoffs
 from rfm_stream.simulation import ScatterModel
 from tests.tasks.centred_tools import estimate, fit, normal
 
@@ -33,7 +33,7 @@ def test_the_estimate_is_the_corrected_covariance_of_the_rows_inside_its_own_ell
 
 @pytest.mark.parametrize(("rank", "kept"), [(1, 30), (5, 60), (5, 800), (30, 60)])
 def test_cutoffs_are_beta_and_f_quantiles(rank, kept):
-    inside, outside = mcd.cutoffs(stats.chi2(rank).ppf(0.975), rank, kept)
+    inside, outside = normal_cutoffs(stats.chi2(rank).ppf(0.975), rank, kept)
     beta = stats.beta(rank / 2, (kept - rank - 1) / 2).ppf(0.975) * (kept - 1) ** 2 / kept
     f = stats.f(rank, kept - rank).ppf(0.975) * rank * (kept - 1 / kept) / (kept - rank)
     assert inside == pytest.approx(beta, rel=0.01)

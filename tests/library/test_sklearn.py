@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from sklearn import clone
 from sklearn.cluster import KMeans
 from sklearn.covariance import EmpiricalCovariance, MinCovDet
-from sklearn.datasets import load_iris, make_blobs
+from sklearn.datasets import load_digits, load_iris, make_blobs
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
@@ -285,3 +285,19 @@ def test_mistakes_are_value_errors_and_leave_it_unfitted(estimator, rows, cause)
         estimator.fit(rows)
     with pytest.raises(NotFittedError):
         getattr(estimator, "mahalanobis", getattr(estimator, "transform", None))(rows)
+
+
+def test_whitening_leaves_a_component_without_variance_as_it_is():
+    digits = load_digits().data
+    assert np.abs(FusedPCA(whiten=True).fit_transform(digits)).max() < 1000
+
+
+def test_minkas_rule_chooses_as_many_components_as_in_pca():
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(5000, 4)) @ random.normal(size=(4, 12))
+    rows += 0.3 * random.normal(size=rows.shape)
+    assert PCA("mle").fit(rows).n_components_ == 4
+    rows[::10] += 40
+    assert FusedPCA("mle").fit(rows).n_components_ == 4
+    with pytest.raises(ValueError, match="'mle'"):
+        FusedPCA("most").fit(rows)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters, Curves, Location, Result, Scatter, SettingsError
-from rfm_stream.scoring.calibration import calibrate, grid_step, sample_positions
+from rfm_stream.scoring.threshold.calibration import calibrate, grid_step, sample_positions
 from tests.tasks.centred_tools import every_estimator, fit, normal
 
 
@@ -135,7 +135,7 @@ def test_a_median_that_hops_between_steps_is_not_outlying(estimator, kind):
 
 
 def test_a_stretch_is_for_scoring_and_leaves_the_scale_as_it_was():
-    rows = normal(20_000, 3)
+    rows = normal(30_000, 3)
     rows[:, 0] = np.random.default_rng(1).lognormal(0, 1.2, len(rows))
     result = fit(rows, Location(), 1000)
     assert result.scale[0] == pytest.approx(fit(rows[:, :1], Location(), 1000).scale[0])

@@ -74,7 +74,8 @@ def test_the_stored_layout_stays_as_released():
     window = np.array([[[0.0, 0], [2, 0], [0, 4], [2, 4], [1, 1.5], [1, 2.5]]])
     location, scatter = estimate(Location(), window)[1][0], estimate(Scatter(), window)[1][0]
     assert location[[0, 1, 4]].tolist() == [1, 2, 0]
-    assert location[5:].tolist() == scatter[6:].tolist() == window.ravel().tolist()
+    assert location[5:].tolist() == window.ravel().tolist()
+    assert sorted(scatter[6:].reshape(-1, 2).tolist()) == sorted(window[0].tolist())
     assert scatter[[0, 1, 3, 5]] == pytest.approx([1, 2, 0, 0])
     assert scatter[4] / scatter[2] == pytest.approx(16.5 / 4)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfm_stream import Clusters
-from rfm_stream.scoring.cluster_threshold import directions
+from rfm_stream.scoring.threshold.clusters import directions
 from rfm_stream.simulation import simulate
 from tests.tasks.centred_tools import fit, normal
 

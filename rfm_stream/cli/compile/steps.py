@@ -107,14 +107,13 @@ def _compile_restart() -> None:
     """The last part of `mcd` searches for a hidden group."""
     import numpy as np
 
-    from rfm_stream.estimators.scatter.starts import least_normal_direction, start_without_hidden
+    from rfm_stream.estimators.scatter.starts import hidden_group
 
     white = np.random.default_rng(0).normal(size=(_FEW_COLUMNS, _WINDOW))
     roots = np.ones(_WINDOW)
     distances = np.ones(_WINDOW)
     along = np.empty(_WINDOW)
-    least_normal_direction(white, roots, distances, along)
-    start_without_hidden(along, roots, _WINDOW // 2, distances, np.empty(_WINDOW))
+    hidden_group(white, white, roots, distances, _WINDOW // 2, along)
 
 
 def _compile_operator() -> None:
@@ -134,7 +133,7 @@ def _compile_judging() -> None:
     import numpy as np
 
     from rfm_stream.fusion.consensus import find_consensus
-    from rfm_stream.scoring.calibration import calibrate
+    from rfm_stream.scoring.threshold.calibration import calibrate
     from rfm_stream.tuning import SENSITIVITY
 
     random = np.random.default_rng(0)

@@ -20,19 +20,18 @@ from rfm_stream.arrays import Floats
 from rfm_stream.estimators.linear import factorise, weighted_moments
 from rfm_stream.estimators.numerics import RANDOM_SEED, next_random, variable
 from rfm_stream.estimators.scatter import mcd
+from rfm_stream.estimators.scatter.columns import Scaled, load, new_scaled
+from rfm_stream.estimators.scatter.cutoffs import Theory
 from rfm_stream.estimators.scatter.fit import (
     Fit,
-    Scaled,
     keep_nearest,
-    load,
     measure,
     new_fit,
-    new_scaled,
     refit,
     rescale,
     save,
 )
-from rfm_stream.estimators.scatter.mcd import McdConstants, fit_mcd
+from rfm_stream.estimators.scatter.mcd import fit_mcd
 from rfm_stream.estimators.selection import median, select
 from rfm_stream.jit import kernel, subkernel
 
@@ -60,7 +59,7 @@ class Biweight(NamedTuple):
 def estimate(windows: Floats, estimates: Floats) -> None:
     """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
     _, rows, columns = windows.shape
-    _estimate_all(windows, mcd.constants(rows, columns), _biweight(rows, columns), estimates)
+    _estimate_all(windows, mcd.cached_theory(rows, columns), _biweight(rows, columns), estimates)
 
 
 @cache
@@ -125,9 +124,7 @@ def _legendre_rule() -> tuple[Floats, Floats]:
 
 
 @kernel
-def _estimate_all(
-    windows: Floats, theory: McdConstants, biweight: Biweight, estimates: Floats
-) -> None:
+def _estimate_all(windows: Floats, theory: Theory, biweight: Biweight, estimates: Floats) -> None:
     _, rows, columns = windows.shape
     scaled = new_scaled(rows, columns)
     fit = new_fit(rows, columns)

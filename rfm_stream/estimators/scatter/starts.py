@@ -1,11 +1,11 @@
-"""A second start for `mcd`, for when a tight group of outliers hides inside the first fit.
+"""A second start for `mcd`, for when a group of outliers hides inside the first fit.
 
-Such a group makes the kept rows skewed or two-humped along one direction. That direction is found
-by projection pursuit on skewness and kurtosis, which is affine invariant. If the majority along it
-leaves out many kept rows, the fit starts again without them. Normal rows almost never cause that.
+Such a group makes the kept rows skewed or two-humped along one direction. Directions like that are
+found by projection pursuit on skewness and kurtosis, which is affine invariant. If the kept rows
+have a second hump along one, the fit starts again without it. A long tail has no such hump.
 
-`roots` are the square roots of the rows' weights: 1 for a row that the fit kept, and 0 for any
-other. `distances` are the rows' squared distances from that fit.
+`white` is the whitened data, as (columns, rows). `roots` are the square roots of the rows' weights:
+1 for a row that the fit kept, and 0 for any other. `distances` are their squared distances from it.
 """
 
 import math
@@ -18,8 +18,10 @@ from rfm_stream.estimators.selection import median, select
 from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _MOST_TURNS = 12
-_CORE = 3.0  # standard deviations: the majority reaches this far
+_MOST_STARTS = 24
+CORE = 3.0  # standard deviations: the majority reaches this far
 _HIDDEN_SHARE = 0.03  # of the window: a smaller group is not worth another start
+_OVER_VALLEY = 3  # a hump has so many times the values of the valley, which is half as wide
 _PENALTY = 1e6  # on the squared distance of a hidden row
 
 
@@ -38,22 +40,125 @@ class _Group(NamedTuple):
     deviation: float
 
 
-@kernel
-def least_normal_direction(white: Floats, roots: Floats, distances: Floats, along: Floats) -> float:
-    """Find the direction in which the kept rows look least normal.
+class Hump(NamedTuple):
+    """Where a group lies along one direction."""
 
-    `white` is the whitened data, as (columns, rows). Every row's coordinate along the direction
-    goes into `along`. Return the Jarque-Bera statistic of the kept ones, by which `mcd` decides
-    whether to try `start_without_hidden`.
+    size: int  # 0 if there is none
+    centre: float  # of the majority
+    deviation: float  # of the majority
+    offset: float  # of the group from that centre, in those deviations
+
+
+@kernel
+def hidden_group(
+    white: Floats, columns: Floats, roots: Floats, distances: Floats, half: int, along: Floats
+) -> Hump:
+    """Find the least normal direction with a second hump, and put all rows' places into `along`.
+
+    The pursuit starts from the side on which the far rows lie. If the rows do not look normal
+    there, it also starts along each of `columns`, since it finds only the nearest peak.
+    """
+    rows = len(roots)
+    pulls = np.empty(rows)
+    trial = np.empty(rows)
+    best = Hump(0, 0.0, 0.0, 0.0)
+    to_beat = min(10.0 + len(white), 2.0 + rows / 50)  # which normal rows seldom reach
+
+    starts = min(len(columns), _MOST_STARTS)
+    for start in range(starts + 1):
+        source = distances if start == 0 else columns[(start - 1) * len(columns) // starts]
+        for i in range(rows):
+            pulls[i] = roots[i] * source[i]
+        statistic = _pursue(white, roots, pulls, trial)
+        if statistic >= to_beat:
+            hump = second_hump(trial, roots, half)
+            if hump.size > 0:
+                best = hump
+                to_beat = 1.01 * statistic  # not the same peak again
+                for i in range(rows):
+                    along[i] = trial[i]
+        if start == 0 and statistic < _plainly_not_normal(len(white)):
+            break
+    return best
+
+
+@subkernel
+def looks_normal(white: Floats, roots: Floats, distances: Floats) -> bool:
+    """Return whether the kept rows could be normal, even on the side where the far ones lie."""
+    pulls = np.empty(len(roots))
+    for i in range(len(roots)):
+        pulls[i] = roots[i] * distances[i]
+    return _pursue(white, roots, pulls, np.empty(len(roots))) < _plainly_not_normal(len(white))
+
+
+@kernel
+def second_hump(values: Floats, roots: Floats, half: int) -> Hump:
+    """Find a hump of kept values, beyond a valley, outside the majority of at least `half`."""
+    rows = len(values)
+    majority = _majority_of(values, half)
+    deviation = max(majority.deviation, 1e-6)
+    scores = np.empty(rows)
+    lean = 0
+    for i in range(rows):
+        scores[i] = (values[i] - majority.mean) / deviation if roots[i] > 0.0 else 0.0
+        lean += int(scores[i] > CORE) - int(scores[i] < -CORE)
+
+    side = 1.0 if lean >= 0 else -1.0
+    beyond = np.empty(rows)
+    count = 0
+    for i in range(rows):
+        beyond[count] = side * scores[i]
+        count += side * scores[i] > CORE
+    least_size = max(_HIDDEN_SHARE * rows, 4.0)
+    if count < least_size:
+        return Hump(0, 0.0, 0.0, 0.0)
+
+    offset = side * select(beyond[:count], count // 2, np.empty(count))
+    in_valley = 0
+    in_hump = 0
+    for i in range(rows):
+        place = scores[i] / offset  # its share of the way to the group
+        in_valley += 0.6 < place <= 0.8
+        in_hump += 0.8 < place <= 1.2
+    is_hump = in_hump >= least_size and in_hump >= _OVER_VALLEY * in_valley
+    return Hump(in_hump if is_hump else 0, majority.mean, deviation, offset)
+
+
+@subkernel
+def start_without(
+    hump: Hump, along: Floats, roots: Floats, distances: Floats, penalties: Floats
+) -> int:
+    """Leave the group out, and return how many rows are still kept.
+
+    `distances` become those to start again from, and `penalties` keep the group out at first.
+    """
+    kept = 0
+    # Along the direction, measure from the majority. Across it, the distances stay as they are.
+    for i in range(len(along)):
+        across = max(distances[i] - along[i] * along[i], 0.0)
+        square = min(((along[i] - hump.centre) / hump.deviation) ** 2, 1e300)
+        penalties[i] = _PENALTY if square > CORE * CORE else 0.0
+        distances[i] = across + square + penalties[i]
+        roots[i] = 0.0 if penalties[i] > 0.0 else roots[i]
+        kept += roots[i] > 0.0
+    return kept
+
+
+@subkernel
+def _plainly_not_normal(columns: int) -> float:
+    """Return a statistic that the pursuit all but never finds in normal rows."""
+    return 20.0 + 3.0 * columns
+
+
+@subkernel
+def _pursue(white: Floats, roots: Floats, pulls: Floats, along: Floats) -> float:
+    """From the direction of `white @ pulls`, turn to where the kept rows look least normal.
+
+    Every row's coordinate goes into `along`. Return the Jarque-Bera statistic of the kept ones.
     """
     direction = np.empty(len(white))
     for j in range(len(direction)):
         direction[j] = 0.0
-
-    # Start from the side on which the far rows lie.
-    pulls = np.empty(len(roots))
-    for i in range(len(roots)):
-        pulls[i] = roots[i] * distances[i]
     cosine = _point_along(white, pulls, direction, 0.0)
 
     statistic = 0.0
@@ -79,46 +184,23 @@ def least_normal_direction(white: Floats, roots: Floats, distances: Floats, alon
     return statistic
 
 
-@kernel
-def start_without_hidden(
-    along: Floats, roots: Floats, half: int, distances: Floats, penalties: Floats
-) -> bool:
-    """Return whether many kept rows lie outside the majority of `along`.
-
-    If so, `distances` become those to start again from, and `penalties` keep the group out of the
-    next steps. `half` is the fewest rows that `mcd` keeps, a little over half of them.
-    """
-    rows = len(along)
-    gaps = np.empty(rows)
-    scratch = np.empty(rows)
-
-    # The majority is the tightest half, widened for as long as values cling to it.
-    majority = _Group(half, median(along, scratch), 0.0)
+@subkernel
+def _majority_of(values: Floats, half: int) -> _Group:
+    """Describe the tightest `half` values, widened for as long as others cling to them."""
+    gaps = np.empty(len(values))
+    scratch = np.empty(len(values))
+    majority = _Group(half, median(values, scratch), 0.0)
     for _ in range(3):
-        for i in range(rows):
-            gaps[i] = abs(along[i] - majority.mean)
-        majority = _group_within(along, majority.mean, select(gaps, half - 1, scratch))
+        for i in range(len(values)):
+            gaps[i] = abs(values[i] - majority.mean)
+        majority = _group_within(values, majority.mean, select(gaps, half - 1, scratch))
+
     for _ in range(_MOST_TURNS):
-        wider = _group_within(along, majority.mean, _CORE * majority.deviation)
+        wider = _group_within(values, majority.mean, CORE * majority.deviation)
         if wider.size <= majority.size:
             break
         majority = wider
-
-    hidden = 0.0
-    for i in range(rows):
-        if abs(along[i] - majority.mean) > _CORE * majority.deviation:
-            hidden += roots[i]
-    if hidden < max(_HIDDEN_SHARE * rows, 4.0):
-        return False
-
-    # Along the direction, measure from the majority. Across it, the distances stay as they are.
-    for i in range(rows):
-        across = max(distances[i] - along[i] * along[i], 0.0)
-        score = (along[i] - majority.mean) / max(majority.deviation, 1e-6)
-        square = min(score**2, 1e300)
-        penalties[i] = _PENALTY if square > _CORE * _CORE else 0.0
-        distances[i] = across + square + penalties[i]
-    return True
+    return majority
 
 
 @subkernel(fastmath=REORDER_SUMS)

@@ -11,7 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from rfm_stream.arrays import Floats
 from rfm_stream.fusion.covariance import principal_components
 from rfm_stream.library.result import Result
+from rfm_stream.library.sklearn.rank import likeliest_rank
 from rfm_stream.library.sklearn.scatter import ScatterEstimator, inverse, log_densities
+from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
 
 
@@ -20,11 +22,13 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
 
     Parameters
     ----------
-    n_components : int, float or None, default None
+    n_components : int, float, "mle" or None, default None
         How many to keep. A share between 0 and 1 keeps the fewest that explain more than that of
-        the variance. None keeps as many as there are columns or rows, whichever is less.
+        the variance. "mle" chooses by Minka's rule. None keeps
+        as many as there are columns or rows, whichever is less.
     whiten : bool, default False
-        Whether `transform` scales each component to a variance of 1.
+        Whether `transform` scales each component to a variance of 1. One without variance stays
+        as it is.
     estimator, window, store, n_jobs, random_state
         As for `FusedCovariance`.
 
@@ -58,7 +62,7 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
 
     def __init__(
         self,
-        n_components: int | float | None = None,
+        n_components: int | float | str | None = None,
         *,
         whiten: bool = False,
         estimator: str = "mcd",
@@ -122,13 +126,16 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
     def _scales(self) -> Floats | float:
         if not self.whiten:
             return 1.0
-        return np.maximum(np.sqrt(self.explained_variance_), np.finfo(np.float64).eps)
+        return np.where(self._has_variance, np.sqrt(self.explained_variance_), 1.0)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         wanted = self.n_components
         if isinstance(wanted, Integral):
             check_scalar(wanted, "n_components", Integral, min_val=1, max_val=self.n_features_in_)
+        elif isinstance(wanted, str):
+            if wanted != "mle":
+                raise ValueError(f"n_components is a count, a share or 'mle', not {wanted!r}")
         elif wanted is not None:
             limits = {"min_val": 0, "max_val": 1, "include_boundaries": "neither"}
             check_scalar(wanted, "n_components", Real, **limits)
@@ -137,7 +144,9 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
         super()._adopt(result)
         variances, components = principal_components(self._model.scatter)
         shares = variances / (variances.sum() or 1.0)
-        count = self._component_count(shares, result.records)
+        rank = Ellipsoid(self._model.location, self._model.scatter).rank
+        count = self._component_count(shares, result.records, rank)
+        self._has_variance = (np.arange(count) < rank) & (variances[:count] > 0)
         self.n_components_ = count
 
         components = components[:count]
@@ -151,10 +160,12 @@ class FusedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ScatterEstimat
         self.noise_variance_ = float(left_out.mean()) if len(left_out) else 0.0
         self.mean_ = self._model.location
 
-    def _component_count(self, shares: Floats, rows: int) -> int:
+    def _component_count(self, shares: Floats, rows: int, rank: int) -> int:
         """Work out how many components `n_components` asks for, from each one's share."""
         if self.n_components is None:
             return int(min(len(shares), rows))
+        if isinstance(self.n_components, str):
+            return likeliest_rank(shares[:rank], rows)
         if self.n_components >= 1:
             return int(self.n_components)
         explained = shares.cumsum()[:-1]

@@ -3,15 +3,20 @@
 With all rows at hand, the fused estimate is reweighted once over them, as MinCovDet's raw one is.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import pinvh
 from scipy.special import chdtr, chdtri
 
 from rfm_stream.arrays import Floats
+from rfm_stream.estimators.scatter.screening import is_wide, rows_apart
 from rfm_stream.fusion.covariance import principal_components
 from rfm_stream.library.result import Result
 from rfm_stream.library.sklearn.base import FusedEstimator
+from rfm_stream.scoring.allowances import Shape, find_emphasis
 from rfm_stream.scoring.ellipsoid import Ellipsoid
+from rfm_stream.scoring.threshold.calibration import normal_threshold
 from rfm_stream.tasks.curves import Curves
 from rfm_stream.tasks.scatter import Scatter
 
@@ -22,6 +27,7 @@ _AMPLE_ROWS_A_COLUMN = 20
 _LEAST_ROWS = 5
 _TAIL = 0.025  # of normal rows: those that the windows leave out, and reweighting may take back
 _FAR_TAIL = 1e-4  # beyond it, a row is not taken back
+_NEAR_NORMAL = 1.03  # times the threshold of normal rows
 _NO_VARIANCE = 1e-12  # an eigenvalue of a correlation matrix that is only rounding
 
 
@@ -46,7 +52,7 @@ class ScatterEstimator(FusedEstimator):
         raw = self._as_raw(self._fuse(task, rows))
         fields = raw.fields | {"records": count}
         if self.estimator == "mcd" and not np.isnan(rows).any():
-            fields |= _reweighted(rows, raw.location, raw.spread)
+            fields |= _emphasised(rows, raw) or _reweighted(rows, raw, task.sensitivity)
         return Result(fields)
 
     def _later_result(self) -> Result:
@@ -131,14 +137,35 @@ def _with_covariance(curves: Result, rows: Floats) -> Result:
     return Result(curves.fields | {"covariance": np.cov(curves.impute(rows).T)})
 
 
-def _reweighted(rows: Floats, location: Floats, covariance: Floats) -> dict[str, Floats]:
+def _emphasised(rows: Floats, raw: Result) -> dict[str, Any]:
+    """Look among all rows for a hidden group that the sampled ones were too few to show."""
+    if "emphasis" in raw or not is_wide(raw.window, rows.shape[1]):
+        return {}
+    shape = Shape.from_fields(raw.location, raw.spread, raw.fields)
+    emphasis = find_emphasis(rows, rows_apart(rows), shape, raw.threshold)
+    if emphasis is None:
+        return {}
+    return {
+        "emphasis": emphasis.weights,
+        "threshold": emphasis.threshold,
+        "thresholds": raw.thresholds * (emphasis.threshold / raw.threshold),
+    }
+
+
+def _reweighted(rows: Floats, raw: Result, sensitivity: float) -> dict[str, Floats]:
     """Estimate again from the rows within an adaptive cut-off, and return the fields that change.
 
     That takes back the 2.5% of clean rows that the windows trim, whose loss shows in few columns.
     No field changes where the rows are too far from normal.
     """
+    location = raw.location
+    covariance = raw.spread
     ellipsoid = Ellipsoid(location, covariance)
     rank = max(ellipsoid.rank, 1)
+    is_long_tailed = raw.threshold > _NEAR_NORMAL * normal_threshold(rank, len(rows), sensitivity)
+    if is_long_tailed or "least_deviations" in raw or "emphasis" in raw:
+        return {}
+
     squares = ellipsoid.measure(rows).distance ** 2
     limit = _adaptive_cutoff(squares, rank)
     kept = rows[squares < limit]

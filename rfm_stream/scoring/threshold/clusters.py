@@ -15,7 +15,12 @@ from rfm_stream import tuning
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.estimators.numerics import squared
 from rfm_stream.jit import REORDER_SUMS, kernel
-from rfm_stream.scoring.calibration import calibrate, excess_tail, least_threshold, widening
+from rfm_stream.scoring.threshold.calibration import (
+    calibrate,
+    excess_tail,
+    least_threshold,
+    widening,
+)
 
 
 class ClusteredSample(NamedTuple):

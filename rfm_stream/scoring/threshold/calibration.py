@@ -14,6 +14,7 @@ and those of 5 degrees of freedom. Anything heavier counts as outliers.
 import math
 from functools import cache, lru_cache
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, fdtri
@@ -23,16 +24,25 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.numerics import GOLDEN_RATIO, variable
 from rfm_stream.estimators.selection import count_up_to
+from rfm_stream.estimators.tail_law import (
+    AT_COUNTED,
+    AT_LIMIT,
+    AT_UPPER,
+    HEAVIEST,
+    NORMAL,
+    TAILS,
+    beyond_upper,
+    log_quantiles,
+)
 from rfm_stream.jit import kernel, subkernel
 
-# The table of `_log_quantiles` has a row for each of these tails, from normal to the heaviest.
-_TAILS = np.linspace(0, 1, 21)
-_NORMAL = 0
-_HEAVIEST = -1
-# It has a column for each of these levels.
-_AT_UPPER = 0
-_AT_COUNTED = 1
-_AT_THRESHOLD = 2
+
+class CleanQuantiles(NamedTuple):
+    """Two quantiles of the clean rows' distances."""
+
+    middle: float
+    upper: float
+    rows: int  # that stand behind them
 
 
 def check_sensitivity(sensitivity: float) -> None:
@@ -80,6 +90,14 @@ def calibrate(
     return _threshold(distances, logs, expected or 0.0, step)
 
 
+def calibrate_on(
+    clean: CleanQuantiles, dimensions: int, sensitivity: float, expected: float, step: float
+) -> float:
+    """Do as `calibrate` does, where the clean rows' quantiles are known already."""
+    logs = _log_quantiles(max(dimensions, 1), sensitivity)
+    return _clear_of_step(_quantile_of_law(clean, logs, AT_LIMIT, expected), step)
+
+
 @lru_cache(maxsize=4096)
 def normal_threshold(rank: int, rows: int, sensitivity: float) -> float:
     """Return Hotelling's limit for a new normal row, if the model is an estimate from `rows`."""
@@ -110,7 +128,7 @@ def excess_tail(ordered: Floats, threshold: float, dimensions: int, sensitivity:
         return 0.0
 
     width = math.log(ordered.item(int(tuning.UPPER * inside)) / middle)
-    widest_clean = _log_quantiles(dimensions, sensitivity).item(_HEAVIEST, _AT_UPPER)
+    widest_clean = _log_quantiles(dimensions, sensitivity).item(HEAVIEST, AT_UPPER)
     return min(max((width - widest_clean) / tuning.CLEARLY_HEAVIER, 0.0), 1.0)
 
 
@@ -120,8 +138,8 @@ def tail_of(ordered: Floats, threshold: float, dimensions: int, sensitivity: flo
     middle = ordered.item(inside // 2 % len(ordered))
     if not 0 < middle < threshold:
         return 0.0
-    logs = _log_quantiles(dimensions, sensitivity)[:, _AT_THRESHOLD]
-    return float(np.interp(math.log(threshold / middle), logs, _TAILS))
+    logs = _log_quantiles(dimensions, sensitivity)[:, AT_LIMIT]
+    return float(np.interp(math.log(threshold / middle), logs, TAILS))
 
 
 @kernel
@@ -155,15 +173,7 @@ def grid_step(rows: Floats, deviations: Floats) -> float:
 
 @cache
 def _log_quantiles(dimensions: int, sensitivity: float) -> Floats:
-    """Tabulate log(quantile / median) of the distance, by tail and by level."""
-    beyond = np.array([0.5, 1 - tuning.UPPER, 1 - tuning.COUNTED, sensitivity])
-    tail_freedom = tuning.HEAVIEST / _TAILS[1:, None]
-    of_normal_rows = chdtri(dimensions, beyond)
-    of_t_rows = 1 / fdtri(tail_freedom, dimensions, beyond)
-
-    squares = np.vstack([of_normal_rows, of_t_rows])
-    medians = squares[:, :1]
-    return 0.5 * np.log(squares[:, 1:] / medians)
+    return log_quantiles(dimensions, sensitivity, tuning.HEAVIEST)
 
 
 @kernel
@@ -175,20 +185,25 @@ def _threshold(ordered: Floats, logs: Floats, normal: float, step: float) -> flo
 
     clean = size // 2 + 1
     while True:
-        reach = _fitted(ordered, clean, logs, variable(_AT_COUNTED), normal, step) + step
+        reach = _fitted(ordered, clean, logs, variable(AT_COUNTED), normal, step) + step
         inside = count_up_to(ordered, size, reach)
         before = clean
         clean = max(clean, min(size, int(inside / tuning.COUNTED)))
         if clean - before <= tuning.SETTLED * size:
             break
-    threshold = _fitted(ordered, clean, logs, variable(_AT_THRESHOLD), normal, step)
+    threshold = _fitted(ordered, clean, logs, variable(AT_LIMIT), normal, step)
 
     # Coarse lumps make the fitted tail too heavy. So beyond the observed 0.99 quantile, it is at
     # most a normal one.
-    log_beyond = logs[_NORMAL, _AT_THRESHOLD] - logs[_NORMAL, _AT_COUNTED]
+    log_beyond = logs[NORMAL, AT_LIMIT] - logs[NORMAL, AT_COUNTED]
     if step > 1.0 and clean >= tuning.LUMPY_ROWS and log_beyond > 0.0:
         bound = _quantile(ordered, clean, tuning.COUNTED) * math.exp(log_beyond)
         threshold = min(threshold, max(bound, normal))
+    return _clear_of_step(threshold, step)
+
+
+@kernel
+def _clear_of_step(threshold: float, step: float) -> float:
     return threshold + step * min(step / tuning.WHOLE_STEP, tuning.STEP_CLEARED)
 
 
@@ -199,29 +214,29 @@ def _fitted(
     """Return the quantile at `level` of the law that fits the first `clean` distances."""
     middle = _quantile(ordered, clean, 0.5)
     upper = _quantile(ordered, clean, tuning.UPPER)
-    in_theory = normal * math.exp(logs[_NORMAL, level] - logs[_NORMAL, _AT_THRESHOLD])
     is_tied = step == 0.0 and _quantile(ordered, clean, tuning.TIED) == middle
     if is_tied or middle <= 1e-9 * upper:
-        return max(in_theory, upper)  # many rows are equal, so there is no shape to fit
+        # Many rows are equal, so there is no shape to fit.
+        return max(normal * math.exp(logs[NORMAL, level] - logs[NORMAL, AT_LIMIT]), upper)
 
-    # The width tells the tail. Interpolate between the two tabulated tails that are nearest to it.
-    width = math.log(upper / middle)
-    lighter = 0
-    while lighter < len(logs) - 2 and logs[lighter + 1, _AT_UPPER] < width:
-        lighter += 1
-    heavier = lighter + 1
-    span = logs[heavier, _AT_UPPER] - logs[lighter, _AT_UPPER]
-    along = min(max((width - logs[lighter, _AT_UPPER]) / span, 0.0), 1.0)
-    if_lighter = logs[lighter, level] - logs[lighter, _AT_UPPER]
-    if_heavier = logs[heavier, level] - logs[heavier, _AT_UPPER]
-    log_quantile = math.log(upper) + (if_lighter + along * (if_heavier - if_lighter))
+    heeds_theory = level == AT_LIMIT or len(ordered) < tuning.FEW_DISTANCES
+    quantiles = CleanQuantiles(middle, upper, clean)
+    return _quantile_of_law(quantiles, logs, level, normal if heeds_theory else 0.0)
 
-    if normal > 0.0 and (level == _AT_THRESHOLD or len(ordered) < tuning.FEW_DISTANCES):
+
+@kernel
+def _quantile_of_law(clean: CleanQuantiles, logs: Floats, level: int, normal: float) -> float:
+    """Return the quantile at `level` of the law through these two, unless theory's could be it."""
+    width = math.log(clean.upper / clean.middle)
+    log_quantile = math.log(clean.upper) + beyond_upper(logs, width, level)
+
+    if normal > 0.0:
+        in_theory = normal * math.exp(logs[NORMAL, level] - logs[NORMAL, AT_LIMIT])
         # Theory stands within `doubt`, which is about twice the standard error of the fit. A gap
         # well beyond that is believed in full.
-        normal_width = logs[_NORMAL, _AT_UPPER]
-        reach = abs(logs[_NORMAL, level] - normal_width) * tuning.DOUBT_BY_REACH
-        doubt = tuning.DOUBT * (1.0 + reach) / math.sqrt(clean)
+        normal_width = logs[NORMAL, AT_UPPER]
+        reach = abs(logs[NORMAL, level] - normal_width) * tuning.DOUBT_BY_REACH
+        doubt = tuning.DOUBT * (1.0 + reach) / math.sqrt(clean.rows)
         gap = log_quantile - math.log(in_theory)
         # Distances in many columns lie close together, so few of them show a limit to be too low.
         # Not so a limit that seems too high: sampled rows are nearer to the fit than new ones.

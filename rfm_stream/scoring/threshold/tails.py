@@ -61,7 +61,7 @@ def _tail_factors(rows: Floats, centre: Floats, deviations: Floats) -> Floats:
     ranks = (tuning.TAIL_LEVEL * cells).astype(np.int64)
     partitioned = np.partition(offsets, np.unique(ranks), axis=0)
     tails = partitioned[ranks, np.arange(len(ranks))]
-    tails[ranks < tuning.TAIL_ROWS // 2] = tuning.NORMAL_TAIL  # too many of its cells are missing
+    tails[ranks < tuning.FEW_DISTANCES] = tuning.NORMAL_TAIL  # too many of its cells are missing
 
     shortest = max(tails.min(), tuning.NORMAL_TAIL)
     factors = np.ones(len(deviations))

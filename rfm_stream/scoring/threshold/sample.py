@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.scoring.calibration import tail_of
 from rfm_stream.scoring.cell_counts import CellLaw
 from rfm_stream.scoring.cells import Predicting, count_in_rows
+from rfm_stream.scoring.threshold.calibration import tail_of
 
 
 class _Remembered(NamedTuple):

@@ -1,0 +1,1 @@
+"""How far a row may lie: what the sampled rows say of the clean ones."""
