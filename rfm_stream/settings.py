@@ -24,14 +24,26 @@ class TaskOptions(Struct, frozen=True, kw_only=True):
     estimator: Annotated[str | None, Meta(description=estimator_help())] = None
     fusion: Annotated[
         str | None,
-        Meta(description="reweighted (default), deepest or deepest40. Not for clusters."),
+        Meta(description="reweighted (default); deepest or deepest40; for clusters, trimmed."),
     ] = None
     clusters: Annotated[int | None, Meta(description="Number of clusters.")] = None
     trim: Annotated[
         float | None, Meta(description="Share of a window's rows to trim: curves and clusters.")
     ] = None
     fusion_trim: Annotated[
-        float | None, Meta(description="Share of the stored centres to trim: clusters.")
+        float | None,
+        Meta(description="Share of the stored centres to trim: clusters."),
+    ] = None
+    shape: Annotated[
+        Literal["spherical", "elliptical"] | None,
+        Meta(description="Of clusters. Elliptical ones each have their own size and shape."),
+    ] = None
+    centres: Annotated[
+        tuple[str, ...] | None,
+        Meta(
+            description="Start a cluster here, and name it: NAME=VALUE,VALUE. Repeat for each.",
+            extra={"whole": True},
+        ),
     ] = None
     curve_length: Annotated[
         int | None, Meta(description="Fold a series of single values into curves of this length.")
@@ -60,6 +72,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     to_format: Annotated[OutputFormat, Meta(description="Encoding of all output.")] = "json"
     outliers: Annotated[
         str | None, Meta(description="Score every record, and send the outliers here.")
+    ] = None
+    changes: Annotated[
+        str | None, Meta(description="Send each lasting change of the baseline here.")
     ] = None
     dead_letters: Annotated[str | None, Meta(description="Send rejected records here.")] = None
     each: Annotated[bool, Meta(description="Publish a result after every window.")] = False

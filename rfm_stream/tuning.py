@@ -51,6 +51,17 @@ MOST_SETBACKS = 4  # and so do more than these, on balance
 NAMED_FROM = 4.5  # sd: a column is named if it is beyond chance
 NAMED_SHARE = 0.7  # or if it is this near to the worst one
 
+# Changes of the baseline, and standard errors.
+FALSE_CHANGES = 2e-5  # a window, in theory: far below the 1 in 10,000 that real rows should keep to
+RARE = 0.2  # of a reference's blocks: a run of values that are rarer comes once in 10,000 windows
+RUN = SHIFT_WINDOWS  # blocks: a longer run is no burst
+BLOCKS = (1, 4, 16)  # windows: each size finds a change half as large as the last
+REFERENCE_SIZES = (8, 12, 16, 24, 32, 48, 64)  # blocks: more would hardly lower the limits
+DATED_WITHIN = 4  # runs: a change that is found at all began no longer ago
+MOST_ALIKE = 0.95  # the correlation of neighbouring windows: beyond it they have no usual level
+LEAST_ALIKE = -0.1  # a floor of 0 would make the errors of independent windows too large on average
+FEW_FOR_LIKENESS = 8  # windows: fewer say nothing of that correlation
+
 # Drift: outlying windows whose rows still look ordinary.
 ORDINARY = 3.0  # sd of a row: how far drift may lead
 JUMP = 2.0  # sd of a row: a larger step is no drift
@@ -123,6 +134,12 @@ CURVES_AN_AXIS = 10  # so many curves are needed to trust each
 FEW_IN_CLUSTER = 20  # sampled rows, or pairs of them: fewer say nothing of a cluster's shape
 NEIGHBOURS = 6  # each row is paired with so many others
 ROUND_WITHIN = 4.0  # this / sqrt(pairs) is two standard errors
+
+# Fused centres.
+REFITS = 8  # times in a store: no centre drifts past another in an eighth of it
+LEAST_FOR_A_TIE = 4  # windows: of two, neither is a majority
+STRIP = 0.125  # of the way between two centres: how near to a place the counted rows lie
+VALLEY = 0.8  # of the rows at two centres: halfway between the pieces of one cluster there are more
 
 # Missing and bad cells.
 LEAST_OF_USUAL = 0.25  # of a column's usual cells: a window with fewer is over twice as noisy

@@ -27,10 +27,10 @@ def test_the_exact_values_behind_the_papers_table(store, outliers, chance):
 
 def test_bursts_and_trims_against_a_simulation():
     random = np.random.default_rng(0)
-    broken = (random.binomial(50, 0.2, (40_000, 20)) > 15) | (random.random((40_000, 20)) < 0.05)
-    planned = outlook(Clusters(trim=0.3), load(outliers=0.2, bursts=0.05), 50, 20)
+    broken = (random.binomial(50, 0.2, (40_000, 20)) > 15) | (random.random((40_000, 20)) < 0.35)
+    planned = outlook(Clusters(trim=0.3), load(outliers=0.2, bursts=0.35), 50, 20)
     assert planned.window_breakdown == pytest.approx(broken.mean(), abs=0.002)
-    assert planned.breakdown == pytest.approx(np.mean(broken.sum(axis=1) > 2), abs=0.01)
+    assert planned.breakdown == pytest.approx(np.mean(broken.sum(axis=1) >= 10), abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_suggestions(changes, window, store):
     [
         (Scatter(), {"outliers": 0.6}, "--outliers of 0.5 or more"),
         (Clusters(), {"outliers": 0.2}, "raise --trim above 0.2"),
-        (Clusters(), {"bursts": 0.2}, "raise --fusion-trim above 0.2"),
+        (Clusters(), {"bursts": 0.6}, "--bursts of 0.5 or more"),
         (Scatter(), {"rate": 0.01}, "--follow"),
         (Scatter(), {"keys": 200_000, "rate": 1e7}, "--max-memory"),
     ],

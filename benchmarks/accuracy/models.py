@@ -32,6 +32,22 @@ def simulated(model: str, count: int, outliers: float | None, seed: int) -> Samp
     return Sample(rows, labels)
 
 
+def unequal_ellipses(random: np.random.Generator, count: int) -> Sample:
+    """Rows of the model M5 of Garcia-Escudero and others (2008). A tenth are noise, labelled -1."""
+    centres = np.array([[0.0, 8], [8, 0], [-8, -8]])
+    scatters = np.array([[[1.0, 0], [0, 1]], [[45, 0], [0, 30]], [[15, -10], [-10, 15]]])
+    labels = random.choice([-1, 0, 1, 2], count, p=[0.1, 0.18, 0.36, 0.36])
+    roots = np.linalg.cholesky(scatters)
+    rows = centres[labels] + np.einsum("ijk,ik->ij", roots[labels], random.normal(size=(count, 2)))
+
+    # Noise is even over the clusters' box, but outside their 97.5% ellipses.
+    noise = random.uniform([-22, -24], [32, 20], (count, 2))
+    offsets = noise[:, None] - centres
+    squares = np.einsum("icj,cjk,ick->ic", offsets, np.linalg.inv(scatters), offsets)
+    rows[labels < 0] = noise[squares.min(axis=1) > 7.38][: np.count_nonzero(labels < 0)]
+    return Sample(rows, labels)
+
+
 def fit(rows: Floats, window: int = 1000, task: Task | None = None) -> Result:
     """The result of a store that holds every window. The task is `scatter` unless it is given."""
     if task is None:

@@ -187,7 +187,7 @@ class ClusterErrors(NamedTuple):
 
 def cluster_errors(trim: float, n: int, m: int, seed: int) -> ClusterErrors:
     rows, labels = simulated("clusters", n, None, seed)
-    task = Clusters(3, trim=trim)
+    task = Clusters(3, trim=trim, fusion="trimmed")
     return ClusterErrors(
         fused=clustering_error(task, rows, labels, m),
         unsplit=clustering_error(task, rows, labels, 1),
@@ -214,7 +214,9 @@ def images(full: bool) -> Table:
 
 def _shuffled_error(images: Sample, trim: float, m: int, seed: int) -> float:
     order = np.random.default_rng(seed).permutation(len(images.rows))
-    return clustering_error(Clusters(10, trim=trim), images.rows[order], images.labels[order], m)
+    return clustering_error(
+        Clusters(10, trim=trim, fusion="trimmed"), images.rows[order], images.labels[order], m
+    )
 
 
 def _mnist_rows(trims: Sequence[float], full: bool) -> Iterator[Sequence[object]]:

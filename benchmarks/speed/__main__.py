@@ -45,6 +45,7 @@ def _other(summary: str, function: str) -> Benchmark:
 OTHERS = {
     "watcher": _other("`Watcher` beside Random Cut Forest", "watcher:beside_forest"),
     "watcher-memory": _other("the memory of one key of `watch`", "watcher:memory"),
+    "ellipses": _other("elliptical clusters beside R's tclust", "ellipses:beside_tclust"),
     "sklearn-fit": _other("FusedCovariance.fit beside MinCovDet", "sklearn_fit:measure"),
     "decode-rows": _other("decoding rows, beside the libraries", "decode_rows:beside_libraries"),
     "decode-scaling": _other("reading files of ten times the rows", "decode_rows:scaling"),

@@ -8,7 +8,12 @@ from benchmarks.accuracy.models import simulated
 from benchmarks.speed.timing import Ratio, seconds_in_turns
 from rfm_stream import Clusters, Curves
 from rfm_stream.arrays import Floats
-from rfm_stream.estimators.concentration import MOST_STEPS, concentrate, kept_count, transposed
+from rfm_stream.estimators.clusters.concentration import (
+    MOST_STEPS,
+    concentrate,
+    kept_count,
+    transposed,
+)
 from rfm_stream.estimators.curves.operator import OperatorLayout
 from rfm_stream.simulation import MODELS
 

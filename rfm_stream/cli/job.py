@@ -45,6 +45,7 @@ def run_job(make_task: Callable[[], JobTask], settings: Settings) -> None:
         settings.to_format,
         settings.to,
         settings.outliers,
+        settings.changes,
         settings.dead_letters,
         settings.incidents,
     )
@@ -126,6 +127,7 @@ def _open_sinks(settings: Settings, connectors: Connectors, stack: ExitStack) ->
     return Sinks(
         results=open_sink(settings.to) or _Nowhere(),
         outliers=open_sink(settings.outliers),
+        changes=open_sink(settings.changes),
         dead_letters=open_sink(settings.dead_letters),
         incidents=open_sink(settings.incidents) if settings.watching else None,
     )
@@ -169,6 +171,7 @@ def _summary(status: Status, settings: Settings) -> str:
     add(totals.skipped, "record", "skipped")
     add(totals.tombstones, "tombstone", "skipped")
 
+    add(totals.changes, "change", "of the baseline")
     if settings.outliers:
         parts.append(f"{_counted(totals.outliers, 'outlier')} among {totals.scored:,} scored")
     if settings.watching:

@@ -118,7 +118,8 @@ def _baseline_title(result: _Result) -> str:
 def _baseline_figures(result: _Result) -> _Figures:
     """Choose what to show of a result of `run`, the most telling first."""
     if "centres" in result:
-        return {f"cluster {index}": centre for index, centre in enumerate(result["centres"])}
+        numbered = [f"cluster {index}" for index in range(len(result["centres"]))]
+        return dict(zip(result.get("names", numbered), result["centres"], strict=True))
     if "mean" in result:
         figures = {"mean": result["mean"]}
         for number, component in enumerate(result["components"][:_COMPONENTS_SHOWN], start=1):
@@ -168,6 +169,11 @@ def _verdict(result: _Result) -> str | None:
     if shift := result.get("shift"):
         columns = ", ".join(shift["columns"][:_COLUMNS_NAMED])
         return f"shift since window {shift['since']:,} in {columns}"
+    if changes := result.get("changes"):
+        latest = changes[-1]
+        columns = ", ".join(latest["columns"][:_COLUMNS_NAMED])
+        if latest["window"] >= result["sequence"] - result["stored"]:
+            return f"{latest['what']} changed after {latest['window']:,} windows: {columns}"
     newest = result["newest"]
     if newest["outlying"]:
         return f"newest window is outlying in {', '.join(newest['columns'][:_COLUMNS_NAMED])}"

@@ -12,7 +12,7 @@ from rfm_stream.settings import NOWHERE, SERIES, Settings, TaskOptions
 if TYPE_CHECKING:
     from rfm_stream.tasks.series import Series
 
-_FOR_RUN = {*TaskOptions.__struct_fields__, "window", "store", "outliers", "each"}
+_FOR_RUN = {*TaskOptions.__struct_fields__, "window", "store", "outliers", "changes", "each"}
 
 
 @with_settings(OPTIONS.keys() - _FOR_RUN)

@@ -9,11 +9,12 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
-from rfm_stream.shaping.windows import Windower
+from rfm_stream.shaping.windowing.windows import Windower
 from rfm_stream.tasks.base import Method, Task
 from rfm_stream.tuning import SENSITIVITY
 
 RESULT_FORMAT = 1
+CHANGE_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -96,10 +97,14 @@ class Stream:
         """The sequence of the oldest window in the store, counted from 1."""
         return self.sequence - self.stored + 1
 
-    def extend(self, estimates: Floats) -> None:
-        self.fuser.extend(estimates)
+    def extend(self, estimates: Floats) -> list[dict[str, Any]]:
+        """Fuse the estimates, and return a message for each change of the baseline they show."""
+        changes = self.fuser.extend(estimates)
         self.sequence += len(estimates)
         self.stored = min(self.stored + len(estimates), self.bound.store)
+        key = self.key if self.bound.keyed else None
+        heading = {"format": CHANGE_FORMAT, "job": self.bound.job, "key": key}
+        return [heading | change for change in changes]
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
         self.fuser.restore(estimates, sequence, memory)

@@ -21,7 +21,7 @@ REASONS = (KEY_LIMIT, EXPIRED, BROKEN_CURVE)
 NO_POSITION = -1
 _DETAILS = {
     EXPIRED: "its key expired before its window was full",
-    BROKEN_CURVE: "another value of this curve was rejected",
+    BROKEN_CURVE: "another value of this curve was rejected, or never came",
 }
 
 

@@ -59,7 +59,9 @@ def run(
 
         source.start(layout, manifest.source)
         # An old result stays until there is a new one, but no outliers is news in itself.
-        for sink in filter(None, (sinks.outliers, sinks.dead_letters, sinks.incidents)):
+        for sink in filter(
+            None, (sinks.outliers, sinks.changes, sinks.dead_letters, sinks.incidents)
+        ):
             sink.begin()
         with single_threaded_blas():
             Loop(pipeline, context).run()

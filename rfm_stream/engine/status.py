@@ -27,6 +27,7 @@ class Tally:
     outlying_windows: int = 0
     scored: int = 0
     outliers: int = 0
+    changes: int = 0  # of a baseline
     results: int = 0
     expired_keys: int = 0
     skipped: int = 0  # records that --where left out, or that hold no metric

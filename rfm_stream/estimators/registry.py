@@ -22,7 +22,7 @@ MODULES = (
     "rfm_stream.estimators.location.shorth",
     "rfm_stream.estimators.curves.reweighted",
     "rfm_stream.estimators.curves.trimmed",
-    "rfm_stream.estimators.kmeans",
+    "rfm_stream.estimators.clusters.kmeans",
 )
 
 _DECLARATION = re.compile(r"^(NAME|TASK|DESCRIPTION|BREAKDOWN) = (.+)", re.MULTILINE)

@@ -1,7 +1,6 @@
-"""Fused centres: impartial trimmed k-means over the centres of the stored windows.
+"""The paper's second stage: impartial trimmed k-means over the centres of the stored windows.
 
-After every window they are refitted from the previous fused centres and from the newest window's.
-The better fit wins, and takes the previous order, so that a cluster keeps its index.
+They are fitted from the last fused centres and from the newest window's, and the better fit wins.
 
 A trim near 1/k can remove one cluster whole: the smallest, whose centres scatter most. When that
 happens, the farthest windows are trimmed instead, and then half a cluster's worth of centres.
@@ -13,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
-from rfm_stream.estimators.concentration import (
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.estimators.clusters.concentration import (
     MOST_STEPS,
     TRIMMED,
     assign,
@@ -26,9 +25,8 @@ from rfm_stream.estimators.concentration import (
     transposed,
     trim_rows,
     typical_unit,
-    untame,
 )
-from rfm_stream.estimators.numerics import variable
+from rfm_stream.estimators.numerics import finite, variable
 from rfm_stream.fusion.matching import match
 from rfm_stream.jit import kernel, subkernel
 
@@ -37,64 +35,59 @@ _TRIAL_STEPS = 4  # within which the newest window's centres must overtake the p
 
 class FusedCentres(NamedTuple):
     centres: Floats
-    labels: Ints  # (windows, k): the fused centre of each stored one, or TRIMMED
-    nearest: Ints  # (windows, k): the row of each window's centre that is nearest to each fused one
+    labels: Ints  # (windows, k): the fused centre that each stored one went into, or TRIMMED
+
+    @property
+    def is_used(self) -> Flags:
+        """Which windows had a say."""
+        return np.any(self.labels != TRIMMED, axis=1)
 
 
-def advance(history: Floats, first: int, store: int, trim: float, fused: Floats) -> None:
-    """Carry `fused` through the windows of `history`, from window `first` on, in place."""
-    not_wanted = np.empty((0, len(fused)), dtype=np.int64)
-    _refit_each(history, first, store, trim, FusedCentres(fused, not_wanted, not_wanted))
+def settle(points: Floats, trim: float, last: Floats) -> FusedCentres:
+    """Fuse the points, in any order of the clusters."""
+    unit = typical_unit(points)
+    labels = np.empty(len(points), dtype=np.int64)
+    centres = _better_fit(tamed(points, unit), tamed(last, unit), trim, labels)
+    with np.errstate(over="ignore"):
+        return FusedCentres(finite(centres * unit), labels.reshape(-1, len(last)))
 
 
-def settle(stored: Floats, trim: float, fused: Floats) -> FusedCentres:
-    """Fuse the store as it is, even if its size or the trim has just changed. `fused` stays."""
-    k = len(fused)
-    windows = len(stored) // k
-    labels = np.empty((windows, k), dtype=np.int64)
-    nearest = np.empty((windows, k), dtype=np.int64)
-    result = FusedCentres(fused.copy(), labels, nearest)
-    _refit_each(stored, windows - 1, windows, trim, result)
-    return result
+def in_order_of(fused: FusedCentres, others: Floats) -> FusedCentres:
+    """Give each fused centre the index of the other centre with which it is best paired."""
+    successors = match(_squares(fused.centres, others))
+    places = successors.argsort()
+    labels = np.where(fused.labels == TRIMMED, TRIMMED, places[fused.labels])
+    return FusedCentres(fused.centres[successors], labels)
+
+
+def nearest_centres(rows: Floats, centres: Floats) -> Ints:
+    """Return the index of each row's nearest centre."""
+    return _squares(rows, centres).argmin(axis=1)
+
+
+def nearest_in_windows(points: Floats, centres: Floats) -> Ints:
+    """Return the row of each window's point that is nearest to each centre, as (windows, k)."""
+    k = len(centres)
+    within_window = _squares(points, centres).reshape(-1, k, k).argmin(axis=1)
+    return within_window + np.arange(0, len(points), k)[:, None]
+
+
+def _squares(rows: Floats, centres: Floats) -> Floats:
+    """Return the squared distances as (rows, centres), in a unit in which none overflows."""
+    unit = typical_unit(centres)
+    return _squares_between(tamed(rows, unit), tamed(centres, unit))
 
 
 @kernel
-def _refit_each(history: Floats, first: int, store: int, trim: float, fused: FusedCentres) -> None:
-    """Refit `fused` after each window from `first` on. `labels` and `nearest` may be empty."""
-    k = len(fused.centres)
-    all_labels = np.empty(len(history), dtype=np.int64)
-    costs = np.empty((k, k))
-    places = np.empty(k, dtype=np.int64)
-
-    for newest in range(first, len(history) // k):
-        oldest = max(0, newest + 1 - store)
-        stored = history[oldest * k : (newest + 1) * k]
-        unit = typical_unit(stored)
-        points = tamed(stored, unit)
-        previous = tamed(fused.centres, unit)
-        labels = all_labels[: len(points)]
-        best = _better_fit(points, previous, trim, labels)
-
-        # Each new centre takes the place of the previous one with which it is paired.
-        for new in range(k):
-            for old in range(k):
-                costs[new, old] = square_between(best, new, previous, old)
-        successors = match(costs)
-        for old in range(k):
-            new = successors[old]
-            places[new] = old
-            untame(best[new], unit, fused.centres[old])
-            for window in range(len(fused.nearest)):
-                fused.nearest[window, old] = _nearest(points, window * k, k, best, new)
-
-        for window in range(len(fused.labels)):
-            for centre in range(k):
-                label = labels[window * k + centre]
-                fused.labels[window, centre] = TRIMMED if label == TRIMMED else places[label]
+def _squares_between(rows: Floats, centres: Floats) -> Floats:
+    squares = np.empty((len(rows), len(centres)))
+    for row in range(len(rows)):
+        for centre in range(len(centres)):
+            squares[row, centre] = square_between(rows, row, centres, centre)
+    return squares
 
 
-# As a kernel of its own, this would make numba compile all that it calls once more.
-@kernel(inline="always")
+@kernel
 def _better_fit(points: Floats, previous: Floats, trim: float, labels: Ints) -> Floats:
     """Return the better of the fits from `previous` and from the newest window. Fill `labels`."""
     k = len(previous)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from rfm_stream.arrays import Flags, Floats
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.numerics import clip
 from rfm_stream.estimators.selection import select
 from rfm_stream.jit import kernel
@@ -142,18 +142,44 @@ def regression(location: Floats, scatter: Floats, target: int) -> tuple[Floats, 
     It is solved on correlations, so units do not matter. A flat column gets 0, and copies of a
     column share its weight.
     """
-    scale = np.sqrt(scatter.diagonal())
-    scale[scale == 0] = 1.0
-    correlation = scatter / scale / scale[:, None]
-
     others = np.arange(len(location)) != target
-    among_others = correlation[others][:, others]
-    weights, *_ = np.linalg.lstsq(among_others, correlation[others, target], rcond=1e-11)
-
+    coefficients = _solved(scatter, others, scatter[others, target])
     with np.errstate(over="ignore", invalid="ignore"):
-        coefficients = np.nan_to_num(weights * scale[target] / scale[others])
         intercept = np.nan_to_num(location[target] - coefficients @ location[others])
     return coefficients, float(intercept)
+
+
+def regression_pulls(
+    estimates: Floats, chosen: Flags, fused: Floats, cells: Ints, target: int
+) -> Floats:
+    """Say how far each chosen window alone would move the coefficients, and then the intercept.
+
+    That is to first order, so a window need not allow a regression of its own. `cells` says where
+    the scatter is in an estimate.
+    """
+    width = len(cells)
+    location = fused[:width]
+    scatter = fused[cells]
+    others = np.arange(width) != target
+    coefficients, _ = regression(location, scatter, target)
+    weights = np.insert(-coefficients, target, 1.0)  # of the columns in a residual
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        with_residual = np.array([estimates[:, row][chosen] @ weights for row in cells[others]])
+        of_coefficients = _solved(scatter, others, with_residual.T)
+        mean_residuals = (estimates[chosen, :width] - location) @ weights
+        of_intercept = mean_residuals - of_coefficients @ location[others]
+    return np.nan_to_num(np.column_stack([of_coefficients, of_intercept]))
+
+
+def _solved(scatter: Floats, others: Flags, covariances: Floats) -> Floats:
+    """Return the weights of the `others` that give these covariances with them, or each row's."""
+    scale = np.sqrt(scatter.diagonal()[others])
+    scale[scale == 0] = 1.0
+    correlation = scatter[others][:, others] / scale / scale[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        inverse = np.linalg.pinv(correlation, rcond=1e-11, hermitian=True)
+        return np.nan_to_num((covariances / scale) @ inverse / scale)
 
 
 def unexplained(covariance: Floats, coefficients: Floats, target: int) -> float:

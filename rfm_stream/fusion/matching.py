@@ -1,17 +1,17 @@
 """Pair new centres with old ones at the least total cost, by the Hungarian method.
 
-SciPy has this too, but a kernel cannot call it, and the pairing follows every window.
+SciPy has this too, but in a package that takes a third of a second to import.
 """
 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.jit import subkernel
+from rfm_stream.jit import kernel
 
 _NONE = -1
 
 
-@subkernel
+@kernel
 def match(costs: Floats) -> Ints:
     """Return each column's row in the assignment of least total cost. `costs` is square.
 

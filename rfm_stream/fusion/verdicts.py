@@ -28,7 +28,7 @@ def newest_verdict(consensus: Consensus, owners: Owners, trimmed: float) -> dict
         worst_first = np.argsort(-scores, kind="stable")
         least_named = min(tuning.NAMED_FROM, tuning.NAMED_SHARE * scores[worst_first[0]])
         named = np.count_nonzero(scores >= least_named)
-        columns = _names(worst_first[:named], owners)
+        columns = column_names(worst_first[:named], owners)
     return {"depth": consensus.depth, "outlying": outlying, "trimmed": trimmed, "columns": columns}
 
 
@@ -45,10 +45,13 @@ def find_shift(
     longest = _run_lengths(consensus.scores, needed, lengths)
     if longest == 0:
         return None
-    return {"since": sequence - longest + 1, "columns": _names(np.flatnonzero(lengths), owners)}
+    return {
+        "since": sequence - longest + 1,
+        "columns": column_names(np.flatnonzero(lengths), owners),
+    }
 
 
-def _names(coordinates: Ints, owners: Owners) -> list[str]:
+def column_names(coordinates: Ints, owners: Owners) -> list[str]:
     """Name the columns that these coordinates describe, each once.
 
     A coordinate of two columns names them only if neither is named on its own.

@@ -161,6 +161,9 @@ def _notes(fields: dict[str, Any]) -> list[str]:
     shift = fields.get("shift")
     if shift:
         notes.append(f"a shift since window {shift['since']:,}: {', '.join(shift['columns'])}")
+    for change in fields.get("changes", ()):
+        columns = ", ".join(change["columns"])
+        notes.append(f"{change['what']} changed after {change['window']:,} windows: {columns}")
     return notes
 
 

@@ -149,6 +149,8 @@ def check_fit(
 ) -> None:
     """Refuse estimates by the first setting that differs. Columns that are not yet known fit."""
     theirs = dict(estimates.settings)
+    if theirs.get("task") == "clusters":
+        theirs.setdefault("shape", "spherical")  # the only one before there was a choice
     ours = dict(settings)
     if estimates.format > stored.FORMAT:
         theirs = {"format": estimates.format}

@@ -31,7 +31,7 @@ from rfm_stream.library.frames import as_matrix, pieces, with_gaps
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
-from rfm_stream.shaping.windows import Windower
+from rfm_stream.shaping.windowing.windows import Windower
 from rfm_stream.tasks.base import Task
 
 _STEP_BYTES = 16 * 1024 * 1024  # bounds any copy that is made of a large input
@@ -69,6 +69,9 @@ class Fusion:
         Rows that are short of a window, and so not yet in the result.
     rejected : int
         Rows that were skipped, each time with a warning.
+    changes : list of dict
+        Every lasting change of the baseline so far, oldest first. Each has the `window` in which it
+        began and the one that it was `found_at`, counted from 0, `what` changed, and its `columns`.
 
     References
     ----------
@@ -136,6 +139,11 @@ class Fusion:
         """Rows that were skipped for their missing cells."""
         return self._rejected
 
+    @property
+    def changes(self) -> list[dict[str, Any]]:
+        """Every lasting change of the baseline so far."""
+        return copy.deepcopy(self._changes)
+
     def update(self, rows: Any) -> None:
         """Add any number of rows.
 
@@ -148,7 +156,7 @@ class Fusion:
         spoiled_columns: dict[str, None] = {}  # a set that keeps its order
         for matrix, stream in self._matrices(rows):
             rejected_so_far = self._rejected
-            self._estimate(self._usable(matrix), stream.bound, stream.extend)
+            self._estimate(self._usable(matrix), stream.bound, self._fuse)
             if self._rejected > rejected_so_far and not self._keeps_missing:
                 is_complete = np.isfinite(matrix).all(axis=0)
                 for index in np.flatnonzero(~is_complete):
@@ -216,8 +224,8 @@ class Fusion:
         for part in parts:
             if len(part):
                 with single_threaded_blas():
-                    stream.extend(part.values)
-            self._estimate([part.rows], stream.bound, stream.extend)
+                    self._fuse(part.values)
+            self._estimate([part.rows], stream.bound, self._fuse)
             self._windower.points.add("", part.points)
             self._rejected += part.rejected
 
@@ -264,6 +272,11 @@ class Fusion:
         self._stream: Stream | None = None
         self._windower = Windower(1, self._window)  # stands in until the columns are known
         self._rejected = 0
+        self._changes: list[dict[str, Any]] = []
+
+    def _fuse(self, estimates: Floats) -> None:
+        assert self._stream is not None
+        self._changes += self._stream.extend(estimates)
 
     def _begin(self, columns: tuple[str, ...]) -> Stream:
         bound = BoundTask(self._task, columns, self._window, self._store)

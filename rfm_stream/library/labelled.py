@@ -12,8 +12,6 @@ from rfm_stream.errors import InputError
 _NUMBERED = {
     "eigenvalues": "component",
     "components": "component",
-    "centres": "cluster",
-    "weights": "cluster",
 }
 # The fields that have one value for each column, and go into the summary as they are.
 _BY_COLUMN = (
@@ -43,6 +41,11 @@ def value_names(fields: Mapping[str, Any]) -> list[str]:
     return list(fields["columns"])
 
 
+def cluster_labels(fields: Mapping[str, Any]) -> Sequence[Any]:
+    """Label each cluster by its name if it was given one, or else by its index."""
+    return list(fields.get("names", range(len(fields["centres"]))))
+
+
 def array_names(fields: Mapping[str, Any]) -> list[str]:
     """List the fields that `labelled` takes."""
     return [name for name, value in fields.items() if getattr(value, "ndim", 0) in (1, 2)]
@@ -62,6 +65,8 @@ def labelled(fields: Mapping[str, Any], name: str) -> Labelled:
         return Labelled("column", fields["predictors"], columns)
     if name == "thresholds":
         return Labelled("cells", range(1, len(array) + 1), columns)
+    if name in ("centres", "weights"):
+        return Labelled("cluster", cluster_labels(fields), columns)
     if name in _NUMBERED or len(array) != len(names):
         return Labelled(_NUMBERED.get(name, "row"), range(len(array)), columns)
     return Labelled("column", names, columns)

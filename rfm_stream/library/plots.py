@@ -15,7 +15,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError
-from rfm_stream.library.labelled import value_names
+from rfm_stream.library.labelled import cluster_labels, value_names
+from rfm_stream.scoring.allowances import Geometry
 
 Fields = Mapping[str, Any]
 
@@ -171,22 +172,20 @@ def _draw_points(ax: Axes, scored: Scored | None, pair: list[int], outline: Floa
 
 def _spread(fields: Fields) -> Floats:
     """Return the covariance that rows are scored against."""
-    if "spread" in fields:
-        spread = fields["spread"]
-    elif "scale" in fields:
-        spread = np.diag(fields["scale"] ** 2)
-    else:
-        spread = fields["scatter"]
-    stretch = fields.get("stretch", np.ones(len(spread)))
-    return spread * np.outer(stretch, stretch)
+    name = next(name for name in ("spread", "scale", "scatter") if name in fields)
+    return Geometry.from_fields(fields["location"], fields[name], fields).covariance()
+
+
+def _outline(centre: Floats, covariance: Floats, distance: float, pair: list[int]) -> Floats:
+    """Return the shadow of an ellipsoid in two columns. A row in it may be far out in others."""
+    variances, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
+    half_axes = axes * np.sqrt(variances.clip(0))
+    return centre[pair] + distance * (half_axes @ _CIRCLE).T
 
 
 def _draw_ellipse(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
-    """Draw the shadow of the threshold's ellipsoid. A row in it may be far out in other columns."""
     centre = fields["location"][pair]
-    variances, axes = np.linalg.eigh(_spread(fields)[np.ix_(pair, pair)])
-    half_axes = axes * np.sqrt(variances.clip(0))
-    outline = centre + fields["threshold"] * (half_axes @ _CIRCLE).T
+    outline = _outline(fields["location"], _spread(fields), fields["threshold"], pair)
 
     _draw_points(ax, scored, pair, outline)
     ax.plot(*outline.T, color=_MODEL, linewidth=1.2, label="threshold")
@@ -196,12 +195,16 @@ def _draw_ellipse(ax: Axes, fields: Fields, scored: Scored | None, pair: list[in
 def _draw_clusters(ax: Axes, fields: Fields, scored: Scored | None, pair: list[int]) -> None:
     centres = fields["centres"][:, pair]
     circles = centres[:, None] + fields["radius"] * _CIRCLE.T
+    for cluster, scatter in enumerate(fields.get("scatters", ())):
+        circles[cluster] = _outline(fields["centres"][cluster], scatter, fields["radius"], pair)
 
     _draw_points(ax, scored, pair, circles.reshape(-1, 2))
     ax.add_collection(LineCollection(list(circles), color=_MODEL, linewidth=1, label="radius"))
     ax.plot(*centres.T, "+", color=_MODEL, markersize=11, label="centres")
-    for number, (x, y) in enumerate(centres):
-        ax.annotate(str(number), (x, y), (5, 5), textcoords="offset points", weight="bold")
+    for name, (x, y) in zip(cluster_labels(fields), centres, strict=True):
+        ax.annotate(
+            str(name), (x, y), (5, 5), textcoords="offset points", weight="bold", parse_math=False
+        )
 
 
 def _draw_distances(ax: Axes, threshold: float, scored: Scored) -> None:

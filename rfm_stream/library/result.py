@@ -83,8 +83,15 @@ class Result(ResultDisplay):
         `outlying`, and in which `columns`.
     shift
         None, or a lasting change: the window `since` which it has lasted, and its `columns`.
+    changes
+        The last eight lasting changes of `Fusion.changes`. They stay after a `shift` ends.
+    standard_errors
+        Those of `location`, `mean`, `centres`, `coefficients` and `intercept`, by these names.
+        1.96 of them either way are a 95% interval. It is empty until there are two windows.
     notes
         What is degenerate or surprising, in words.
+    phase
+        Curves that were folded from a series with times: where they begin, and their tick.
     location
         `Location` and `Scatter`: the centre.
     scale
@@ -105,6 +112,8 @@ class Result(ResultDisplay):
         `Curves`: the model by which a curve's distance is measured.
     centres, weights, radius
         `Clusters`: one centre a row, each one's share of the rows kept, and how far those reach.
+    scatters, names
+        `Clusters`: each one's covariance if they are elliptical, and its name if it was given one.
 
     Examples
     --------
@@ -132,7 +141,10 @@ class Result(ResultDisplay):
     completeness: Floats
     newest: dict[str, Any]
     shift: dict[str, Any] | None
+    changes: list[dict[str, Any]]
+    standard_errors: dict[str, Any]
     notes: list[str]
+    phase: dict[str, Any]
     location: Floats
     scale: Floats
     stretch: Floats
@@ -153,6 +165,8 @@ class Result(ResultDisplay):
     centres: Floats
     radius: float
     weights: Floats
+    scatters: Floats
+    names: list[str]
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.fields = fields

@@ -11,7 +11,7 @@ from rfm_stream.scoring.base import array_field
 from rfm_stream.tasks.registry import TASKS
 
 FORMAT = 1
-_NOT_ARRAYS = frozenset({"columns", "notes", "predictors"})
+_NOT_ARRAYS = frozenset({"changes", "columns", "names", "notes", "predictors"})
 _LONGEST_CURVE = 2**24
 
 
@@ -50,6 +50,8 @@ def check_common_fields(fields: Mapping[str, Any]) -> None:
 
 def from_plain(name: str, value: Any) -> Any:
     """Make an array of a field that is a list of numbers, and leave any other as it is."""
+    if name == "standard_errors" and isinstance(value, dict):
+        return {field: from_plain(field, errors) for field, errors in value.items()}
     if name in _NOT_ARRAYS or not isinstance(value, list):
         return value
     try:

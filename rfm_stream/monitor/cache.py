@@ -44,7 +44,10 @@ def names_of(fields: Fields) -> list[str]:
 
 
 def deviations_of(fields: Fields) -> Floats:
-    """Return each column's standard deviation. Clusters have none."""
+    """Return each column's standard deviation. Spherical clusters have none."""
+    if "scatters" in fields:
+        variances = np.diagonal(fields["scatters"], axis1=1, axis2=2)
+        return np.sqrt(np.asarray(fields["weights"]) @ variances)
     if "scale" in fields:
         return np.asarray(fields["scale"])
     if "scatter" in fields:

@@ -14,6 +14,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor.cache import Fields, ResultCache, centre_of, deviations_of, names_of
 from rfm_stream.monitor.history import POINT_COUNT, POINT_TIME, POINT_VALUES
+from rfm_stream.scoring.allowances import Geometry
 from rfm_stream.settings import Settings
 from rfm_stream.tasks.registry import task_class
 
@@ -28,7 +29,17 @@ _COMPONENTS = 3
 _CURVE_WIDTH = 16  # clusters of this many columns are drawn as curves
 _CHOSEN_FROM = 200  # columns, when the page opens
 _VARIED = 10  # distinct readings; a column with fewer is a state or a flag
-_SHOWN_FIELDS = ("sequence", "stored", "used", "threshold", "radius", "newest", "shift", "notes")
+_SHOWN_FIELDS = (
+    "sequence",
+    "stored",
+    "used",
+    "threshold",
+    "radius",
+    "newest",
+    "shift",
+    "changes",
+    "notes",
+)
 
 
 class _Grade(IntEnum):
@@ -78,7 +89,7 @@ class ResultView:
 
         all_centres = tamed(centre_of(fields).reshape(-1, width))
         centres = all_centres[:_MOST_CLUSTERS]
-        deviations = None if is_clustered else deviations_of(fields)
+        deviations = None if is_clustered and "scatters" not in fields else deviations_of(fields)
 
         stream = {name: fields.get(name) for name in _SHOWN_FIELDS}
         stream |= {
@@ -87,6 +98,7 @@ class ResultView:
             "names": list(dict.fromkeys([*names[:_MOST_NAMES], *pair_names])),
             "pair": pair_names,
             "weights": fields["weights"][:_MOST_CLUSTERS] if is_clustered else None,
+            "clusterNames": _cluster_names(fields, len(centres)) if is_clustered else None,
             "centres": centres[:, pair],
             "deviations": None if deviations is None else deviations[pair],
             "history": self._history(key, all_centres, pair),
@@ -100,7 +112,7 @@ class ResultView:
                 "rows": rows[:, pair],
                 "outlier": outlier,
                 "cluster": cluster,
-                "shape": _ellipse(fields, pair),
+                "shapes": _ellipses(fields, pair),
             }
         return stream
 
@@ -189,19 +201,28 @@ def _verdicts(fields: Fields, rows: Floats) -> tuple[Flags, Ints | None]:
     return distance > fields["threshold"], nearest
 
 
-def _ellipse(fields: Fields, pair: list[int]) -> list[float]:
-    """Return the ellipse of distance 1 in two columns: their deviations and their correlation."""
-    if "centres" in fields:
-        return [1.0, 1.0, 0.0]
-    if "scatter" not in fields:
-        return [*deviations_of(fields)[pair], 0.0]
+def _cluster_names(fields: Fields, count: int) -> list[str]:
+    return list(fields.get("names", map(str, range(count))))[:count]
 
-    spread = np.asarray(fields.get("spread", fields["scatter"]))[np.ix_(pair, pair)]
-    if "stretch" in fields:
-        stretch = np.asarray(fields["stretch"])[pair]
-        spread = spread * np.outer(stretch, stretch)
-    first, second = np.sqrt(spread.diagonal())
-    correlation = spread[0, 1] / first / second if first and second else 0.0
+
+def _ellipses(fields: Fields, pair: list[int]) -> list[list[float]]:
+    """Return each centre's ellipse of distance 1 in two columns: deviations and correlation."""
+    if "scatters" in fields:
+        scatters = np.asarray(fields["scatters"])[:_MOST_CLUSTERS]
+        return [_ellipse(scatter[np.ix_(pair, pair)]) for scatter in scatters]
+    if "centres" in fields:
+        return [[1.0, 1.0, 0.0]] * min(len(fields["centres"]), _MOST_CLUSTERS)
+    if "scatter" not in fields:
+        return [[*deviations_of(fields)[pair], 0.0]]
+
+    spread = np.asarray(fields.get("spread", fields["scatter"]))
+    geometry = Geometry.from_fields(centre_of(fields), spread, fields)
+    return [_ellipse(geometry.covariance()[np.ix_(pair, pair)])]
+
+
+def _ellipse(covariance: Floats) -> list[float]:
+    first, second = np.sqrt(covariance.diagonal())
+    correlation = covariance[0, 1] / first / second if first and second else 0.0
     return [first, second, np.clip(correlation, -1, 1)]
 
 

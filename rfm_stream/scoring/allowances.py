@@ -22,7 +22,7 @@ from rfm_stream.scoring.ellipsoid import Ellipsoid
 _OPTIONAL = ("least_deviations", "emphasis", "stretch")
 
 
-class Shape(NamedTuple):
+class Geometry(NamedTuple):
     """All that a distance depends on. The last three are fields of a result, where it has them."""
 
     location: Floats
@@ -44,6 +44,17 @@ class Shape(NamedTuple):
         return {name: value for name, value in values.items() if value is not None}
 
     def scorer(self) -> Ellipsoid:
+        return Ellipsoid(self.location, self._with_allowances(), self.stretch)
+
+    def covariance(self) -> Floats:
+        """Return the matrix under which the distance is plainly Mahalanobis's, as for drawing."""
+        spread = self._with_allowances()
+        covariance = spread if spread.ndim == 2 else np.diag(spread**2)
+        if self.stretch is None:
+            return covariance
+        return covariance * np.outer(self.stretch, self.stretch)
+
+    def _with_allowances(self) -> Floats:
         spread = self.spread
         if self.least_deviations is not None:
             spread = spread.copy()
@@ -51,7 +62,7 @@ class Shape(NamedTuple):
         if self.emphasis is not None:  # by the formula of Sherman and Morrison
             along = spread @ self.emphasis
             spread = spread - np.outer(along, along / (1 + self.emphasis @ along))
-        return Ellipsoid(self.location, spread, self.stretch)
+        return spread
 
 
 class Emphasis(NamedTuple):
@@ -68,13 +79,15 @@ def least_deviations(rows: Floats, location: Floats, variances: Floats) -> Float
     return least if np.count_nonzero(least) else None
 
 
-def find_emphasis(rows: Floats, left_out: Flags, shape: Shape, threshold: float) -> Emphasis | None:
+def find_emphasis(
+    rows: Floats, left_out: Flags, geometry: Geometry, threshold: float
+) -> Emphasis | None:
     """Return the emphasis that flags a hidden group, or None if these rows show none.
 
     `left_out` marks the rows that their windows did not keep. Most of those that are not clearly
     flagged already must lie apart from the others, along one direction.
     """
-    scorer = shape.scorer()
+    scorer = geometry.scorer()
     aim = tuning.EMPHASIS * threshold
     suspects = rows[left_out & (scorer.measure(rows).distance <= aim)]
     least_size = max(tuning.LEAST_APART, len(suspects) / 2)
@@ -83,7 +96,7 @@ def find_emphasis(rows: Floats, left_out: Flags, shape: Shape, threshold: float)
     for _ in range(2):  # the second time without the rows that were left out by chance
         if len(members) < least_size:
             return None
-        offsets = members - shape.location
+        offsets = members - geometry.location
         directions = scorer.directions(members)
         total = directions.sum(axis=0)
         length = math.sqrt(max(total @ offsets.sum(axis=0), 1e-300))
@@ -95,7 +108,7 @@ def find_emphasis(rows: Floats, left_out: Flags, shape: Shape, threshold: float)
 
     unit = total / length
     group_score = float(np.median(scores))
-    kept_scores = (rows[~left_out] - shape.location) @ unit
+    kept_scores = (rows[~left_out] - geometry.location) @ unit
     if np.quantile(kept_scores, tuning.COUNTED) > tuning.KEPT_REACH * group_score:
         return None
 

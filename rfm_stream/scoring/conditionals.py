@@ -90,6 +90,10 @@ class Correlated(_OnScales):
         pulls = self._scaled(filled) @ self._precision
         return np.abs(pulls) / self._precision.diagonal() ** 0.5
 
+    def log_peaks(self) -> Floats:
+        """Return the log of each cell's highest density given all others, but for a constant."""
+        return np.log(self._precision.diagonal()) / 2 + np.log(self._inverse_scale)
+
     def departures(self, filled: Floats) -> Floats:
         """Return each cell less its prediction, in its own unit."""
         pulls = self._scaled(filled) @ self._precision

@@ -72,6 +72,10 @@ class Ellipsoid:
         """Return for each row the weights of the columns that set it furthest from the centre."""
         return self._solved(self._scaled(rows)) * self._inverse_scale
 
+    def log_volume(self) -> float:
+        """Return half the log determinant of a spread that is a covariance matrix."""
+        return -float(np.log(self._whitener.diagonal()).sum() + np.log(self._inverse_scale).sum())
+
     def thin_columns(self) -> Ints:
         """Return the columns that the others give so exactly that rounding may look outlying."""
         whitener = self._whitener

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.estimators.concentration import assign, tamed, transposed, typical_unit
+from rfm_stream.estimators.clusters.concentration import assign, tamed, transposed, typical_unit
 from rfm_stream.estimators.numerics import LARGEST, for_kernel
 from rfm_stream.jit import kernel
 from rfm_stream.scoring.base import Measured, check_width

@@ -25,19 +25,3 @@ class KeyRows(NamedTuple):
         padded = np.column_stack([self.values, np.full(len(self.values), np.nan)])
         padding = len(self.columns)
         return padded.take([places.get(name, padding) for name in columns], axis=1)
-
-    def on_every_tick(self, values: Floats, length: int, before: int | None) -> tuple[Floats, Ints]:
-        """One column with NaN for each tick that has no row, so that a gap shifts no curve.
-
-        `before` is the time of the row before these. Whole curves of `length` within a gap are left
-        out. The second result has, for each tick, the index of the row at or after it.
-        """
-        if before is None:
-            before = self.times[0] - self.every
-        steps = np.diff(self.times, prepend=before) // self.every
-        shortened = length + (steps - 1) % length + 1
-        places = np.cumsum(np.where(steps > length, shortened, steps)) - 1
-
-        filled = np.full((places[-1] + 1, 1), np.nan)
-        filled[places] = values
-        return filled, np.searchsorted(places, np.arange(len(filled)))

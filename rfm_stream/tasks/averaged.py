@@ -4,7 +4,8 @@ The fuser keeps nothing but the store, so its fields follow from the stored esti
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
@@ -17,11 +18,14 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import SettingsError
 from rfm_stream.estimators.numerics import average
 from rfm_stream.estimators.registry import estimators_of
+from rfm_stream.fusion.changes.reference import Describer
+from rfm_stream.fusion.changes.tracker import Change, ChangeTracker
 from rfm_stream.fusion.consensus import Consensus, find_consensus
 from rfm_stream.fusion.depth import Depths
-from rfm_stream.fusion.gaps import stand_in
+from rfm_stream.fusion.gaps import median_of_known, stand_in
 from rfm_stream.fusion.rules import check_rule, choose_deepest
 from rfm_stream.fusion.store import Store
+from rfm_stream.fusion.uncertainty import LEAST_WINDOWS, standard_errors
 from rfm_stream.fusion.verdicts import Owners, find_shift, newest_verdict
 from rfm_stream.scoring.threshold.calibration import check_sensitivity
 from rfm_stream.tasks.base import Task
@@ -78,6 +82,7 @@ class AveragedMethod(SampledMethod):
     """A method whose result follows from the mean of its estimates' first `fused_size` floats."""
 
     task: AveragedTask
+    centre_field: str  # what a result calls the first `width` floats
     fused_size: int
     owners: Owners  # the columns behind each of the coordinates that `describe` gives
     sources: Ints  # the float of an estimate that each coordinate comes from
@@ -95,6 +100,38 @@ class AveragedMethod(SampledMethod):
     @abstractmethod
     def describe(self, estimates: Floats) -> tuple[Floats, Floats]:
         """Return the coordinates by which windows are compared, and the sampling error of each."""
+
+    @property
+    def aspects(self) -> Sequence[tuple[str, int]]:
+        return ("location", self.width), ("scatter", len(self.owners))
+
+    def describer(self, reference: Floats) -> Describer:
+        if not self.keeps_missing:
+            return self.describe
+        # What a window lacks counts as usual.
+        entries = reference[:, : self.fused_size]
+        usual = median_of_known(entries, ~np.isnan(entries))
+        support = usual_support(reference, self)
+
+        def describe(estimates: Floats) -> tuple[Floats, Floats]:
+            completed = estimates.copy()
+            entries = completed[:, : self.fused_size]
+            np.copyto(entries, usual, where=np.isnan(entries))
+            coordinates, noise = self.describe(completed)
+            return coordinates, noise / np.sqrt(support)
+
+        return describe
+
+    def standard_errors(self, store: FusedStore) -> dict[str, Any]:
+        """Return a result's field of that name. It is empty until windows can be compared."""
+        if np.count_nonzero(store.kept) < LEAST_WINDOWS:
+            return {}
+        centres = store.estimates[store.kept, : self.width]
+        errors = standard_errors(centres, store.fused[: self.width])
+        if self.keeps_missing:  # a window without a column tells nothing of it
+            having = (store.estimates[store.kept, self.cell_shares] > 0).mean(axis=0)
+            errors = np.minimum(errors, 1e300) / np.sqrt(np.where(having > 0, having, 1.0))
+        return {self.centre_field: errors}
 
     @abstractmethod
     def model(self, store: FusedStore) -> dict[str, Any]:
@@ -117,11 +154,12 @@ class _Fusing(NamedTuple):
 class AveragingFuser:
     """The `Fuser` of an `AveragedMethod`."""
 
-    __slots__ = ("_depths", "_method", "_store", "outlying")
+    __slots__ = ("_changes", "_depths", "_method", "_store", "outlying")
 
     def __init__(self, method: AveragedMethod, store: int) -> None:
         self._method = method
         self._store = Store(store, method.size)
+        self._changes = ChangeTracker(method, self._store)
         self.outlying: Flags = np.empty(0, dtype=np.bool_)
 
         self._depths: list[tuple[DepthPart, Depths]] = []  # only the paper's rules need them
@@ -132,10 +170,14 @@ class AveragingFuser:
 
     @property
     def nbytes(self) -> int:
-        return self._store.nbytes + sum(depths.nbytes for _, depths in self._depths)
+        of_depths = sum(depths.nbytes for _, depths in self._depths)
+        return self._store.nbytes + self._changes.nbytes + of_depths
 
-    def extend(self, estimates: Floats) -> None:
-        self._store.extend(estimates)
+    def extend(self, estimates: Floats) -> list[Change]:
+        self._extend_depths(estimates)
+        return self._changes.extend(estimates)
+
+    def _extend_depths(self, estimates: Floats) -> None:
         for part, depths in self._depths:
             points = estimates[:, part.compared]
             if self._method.keeps_missing:
@@ -143,11 +185,11 @@ class AveragingFuser:
             depths.extend(points)
 
     def memory(self) -> bytes:
-        return b""
+        return self._changes.memory()
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
-        self.extend(estimates)
-        self._store.sequence = sequence
+        self._extend_depths(estimates)
+        self._changes.restore(estimates, sequence, memory)
 
     def baseline(self) -> dict[str, Any]:
         """Return the fields that a scorer needs, and perhaps no others."""
@@ -165,8 +207,10 @@ class AveragingFuser:
         return {
             "used": int(np.count_nonzero(fusing.store.chosen)),
             **model,
+            "standard_errors": method.standard_errors(fusing.store),
             "newest": fusing.newest,
             "shift": shift,
+            "changes": deepcopy(self._changes.latest),
             "notes": notes,
         }
 

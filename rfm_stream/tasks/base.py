@@ -26,8 +26,11 @@ class Fuser(Protocol):
 
     outlying: Flags  # the verdict on each stored window, oldest first, as of the last `fields()`
 
-    def extend(self, estimates: Floats) -> None:
-        """Append estimates, one a row, evicting the oldest beyond the store's size."""
+    def extend(self, estimates: Floats) -> list[dict[str, Any]]:
+        """Append estimates, one a row, evicting the oldest beyond the store's size.
+
+        Return the changes of the baseline that they show.
+        """
 
     def fields(self) -> dict[str, Any]:
         """Return the task's part of a result: `used`, `newest`, `threshold`, `notes` and the rest.
@@ -36,7 +39,7 @@ class Fuser(Protocol):
         """
 
     def memory(self) -> bytes:
-        """Return what evicted windows left behind, such as the order of clusters."""
+        """Return what evicted windows left behind, such as past changes."""
 
     def restore(self, estimates: Floats, sequence: int, memory: bytes) -> None:
         """Fill a new fuser with the last of `sequence` estimates, oldest first.

@@ -23,7 +23,7 @@ from rfm_stream.estimators.location.marginal import LocationLayout
 from rfm_stream.estimators.numerics import average
 from rfm_stream.estimators.scatter.layout import ScatterLayout
 from rfm_stream.jit import kernel
-from rfm_stream.scoring.allowances import Emphasis, Shape
+from rfm_stream.scoring.allowances import Emphasis, Geometry
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.cells import for_fields
 from rfm_stream.scoring.drift import Drifting, take_in_drift
@@ -57,6 +57,8 @@ class CalibratedSpread(NamedTuple):
 
 class CentredMethod(AveragedMethod, Drifting):
     """A method whose estimates begin with a location and a spread."""
+
+    centre_field = "location"
 
     def __init__(
         self,
@@ -100,11 +102,11 @@ class CentredMethod(AveragedMethod, Drifting):
         """Return the `least_deviations` of sparse columns, if the method allows for those."""
         return None
 
-    def emphasis(self, store: FusedStore, shape: Shape, threshold: float) -> Emphasis | None:
+    def emphasis(self, store: FusedStore, geometry: Geometry, threshold: float) -> Emphasis | None:
         """Return the `emphasis` on a hidden group, if the method finds those."""
         return None
 
-    def clean_quantiles(self, store: FusedStore, shape: Shape) -> CleanQuantiles | None:
+    def clean_quantiles(self, store: FusedStore, geometry: Geometry) -> CleanQuantiles | None:
         """Return the quantiles of the clean rows' distances, if ranked samples tell them."""
         return None
 
@@ -138,34 +140,39 @@ class CentredMethod(AveragedMethod, Drifting):
         sample = SampledRows(rows, absent)
 
         spread, scorer = _with_rounding(sample, location, widened.spread, widened.scorer)
-        shape = Shape(location, spread, self.least_deviations(sample, store.fused))
-        if shape.least_deviations is not None:
-            scorer = shape.scorer()
+        geometry = Geometry(location, spread, self.least_deviations(sample, store.fused))
+        if geometry.least_deviations is not None:
+            scorer = geometry.scorer()
         if self.by_cell:  # most rows may hold a bad cell, and calibration resists only half
             bad = scorer.conditional().bad_cells(sample.rows, tuning.SAMPLE_CUT)
             sample = SampledRows(np.where(bad, np.nan, sample.rows), absent)
 
-        stretch, threshold = self._find_threshold(store, sample, scorer, shape, max(rank, 1))
-        shape = shape._replace(stretch=stretch)
-        emphasis = self.emphasis(store, shape, threshold)
+        stretch, threshold = self._find_threshold(store, sample, scorer, geometry, max(rank, 1))
+        geometry = geometry._replace(stretch=stretch)
+        emphasis = self.emphasis(store, geometry, threshold)
         if emphasis is not None:
-            shape = shape._replace(emphasis=emphasis.weights)
+            geometry = geometry._replace(emphasis=emphasis.weights)
             threshold = emphasis.threshold
         if stretch is not None or emphasis is not None:
-            scorer = shape.scorer()
+            scorer = geometry.scorer()
 
-        fields = shape.fields() | sample.fields(scorer, threshold, self.sensitivity)
+        fields = geometry.fields() | sample.fields(scorer, threshold, self.sensitivity)
         deviations = _deviations(spread)
         return CalibratedSpread(spread, deviations, rank, present, widened.familiar, scorer, fields)
 
     def _find_threshold(
-        self, store: FusedStore, sample: SampledRows, scorer: Ellipsoid, shape: Shape, rank: int
+        self,
+        store: FusedStore,
+        sample: SampledRows,
+        scorer: Ellipsoid,
+        geometry: Geometry,
+        rank: int,
     ) -> Stretched:
         """Take steps 4 and 5."""
-        deviations = _deviations(shape.spread)
-        if shape.least_deviations is not None:
-            deviations = np.maximum(deviations, shape.least_deviations)
-        freedom = self.freedom(sample, scorer, shape.location, shape.spread, rank)
+        deviations = _deviations(geometry.spread)
+        if geometry.least_deviations is not None:
+            deviations = np.maximum(deviations, geometry.least_deviations)
+        freedom = self.freedom(sample, scorer, geometry.location, geometry.spread, rank)
         sample.settle(scorer, freedom, self.sensitivity)
         distances = sample.distances(scorer)
 
@@ -175,18 +182,20 @@ class CentredMethod(AveragedMethod, Drifting):
         step = grid_step(sample.rows, deviations)
 
         # On a coarse grid the distances come in lumps, between which no quantile can be found.
-        clean = self.clean_quantiles(store, shape) if step <= 1 else None
+        clean = self.clean_quantiles(store, geometry) if step <= 1 else None
         if clean is None:
             threshold = calibrate(distances.copy(), freedom, self.sensitivity, normal, step)
         else:
             threshold = calibrate_on(clean, freedom, self.sensitivity, normal, step)
 
         def recalibrate(stretch: Floats) -> float:
-            stretched_distances = sample.distances(shape._replace(stretch=stretch).scorer())
+            stretched_distances = sample.distances(geometry._replace(stretch=stretch).scorer())
             return calibrate(stretched_distances, freedom, self.sensitivity, normal, step)
 
         thresholds = Thresholds(threshold, normal)
-        return even_out(sample.rows, distances, shape.location, deviations, thresholds, recalibrate)
+        return even_out(
+            sample.rows, distances, geometry.location, deviations, thresholds, recalibrate
+        )
 
     def _familiar_rows(self, estimates: Floats, familiar: Flags) -> Floats:
         """Return sampled rows, as many from each familiar window. A large store gives only some."""
@@ -236,7 +245,7 @@ def read_location(fields: Mapping[str, Any]) -> Floats:
 
 def ellipsoid_of(fields: Mapping[str, Any], location: Floats, spread: Floats) -> Scorer:
     """Build the scorer of a result with this location and spread."""
-    return for_fields(Shape.from_fields(location, spread, fields).scorer(), fields)
+    return for_fields(Geometry.from_fields(location, spread, fields).scorer(), fields)
 
 
 def flat_notes(columns: tuple[str, ...], flat: Flags) -> list[str]:

@@ -119,6 +119,7 @@ class _CurvesMethod(AveragedMethod):
     """Windows are compared by their means, deviations, and mean correlations at a few lags."""
 
     task: Curves
+    centre_field = "mean"
 
     def __init__(self, task: Curves, names: tuple[str, ...], window: int) -> None:
         length = len(names)
@@ -135,7 +136,7 @@ class _CurvesMethod(AveragedMethod):
             DepthPart(compared=layout.triangle, averaged=after_mean, order=layout.order),
         ]
 
-        published_curves = 2 * min(length, tuning.COMPONENTS) + 3
+        published_curves = 2 * min(length, tuning.COMPONENTS) + 4
         if length <= DENSE_LENGTH:
             published_curves += length  # the rows of the covariance
         self.result_size = (length + 1) * (published_curves + 2) + 16
@@ -154,7 +155,10 @@ class _CurvesMethod(AveragedMethod):
         self.entry_columns = _entry_columns(layout)
 
     def estimate_complete(self, windows: Floats, estimates: Floats) -> None:
-        self.estimator.estimate(windows, self.task.trim, estimates)
+        estimate = self.estimator.estimate
+        if self.task.curve_length:
+            estimate = getattr(self.estimator, "estimate_days", estimate)
+        estimate(windows, self.task.trim, estimates)
 
     def estimate_incomplete(self, window: Floats, estimate: Floats) -> None:
         self.estimate_complete(complete_curves(window)[None], estimate[None])

@@ -88,7 +88,7 @@ class _LocationMethod(CentredMethod):
         width = len(columns)
         self.layout = location_layout(width)
         super().__init__(task, columns, window, self.layout)
-        self.result_size = 5 * width + 16
+        self.result_size = 6 * width + 16
 
         self.owners = 2 * [(name,) for name in columns]
         self.sources = np.arange(self.fused_size)

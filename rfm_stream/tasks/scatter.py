@@ -22,10 +22,12 @@ from rfm_stream.fusion.covariance import (
     describe,
     principal_components,
     regression,
+    regression_pulls,
     unexplained,
     variances_along,
 )
-from rfm_stream.scoring.allowances import Emphasis, Shape, find_emphasis, least_deviations
+from rfm_stream.fusion.uncertainty import standard_errors
+from rfm_stream.scoring.allowances import Emphasis, Geometry, find_emphasis, least_deviations
 from rfm_stream.scoring.base import array_field
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.notes import listed
@@ -123,7 +125,7 @@ class _ScatterMethod(CentredMethod):
         super().__init__(task, columns, window, layout)
         self._target = task.target
         self._ranks = getattr(self.estimator, "RANKS", False)
-        self.result_size = 3 * width * width + 9 * width + 16
+        self.result_size = 3 * width * width + 11 * width + 16
         self.parts.insert(0, DepthPart(layout.triangle, layout.triangle, order=width))
         self.cells = layout.triangle.start + triangle_cells(width)
 
@@ -175,7 +177,7 @@ class _ScatterMethod(CentredMethod):
     def least_deviations(self, sample: SampledRows, fused: Floats) -> Floats | None:
         return least_deviations(sample.rows, fused[self.location], fused[self.cells.diagonal()])
 
-    def emphasis(self, store: FusedStore, shape: Shape, threshold: float) -> Emphasis | None:
+    def emphasis(self, store: FusedStore, geometry: Geometry, threshold: float) -> Emphasis | None:
         if not is_wide(self.window, self.width):
             return None
         estimates = self._ranked_estimates(store)
@@ -184,9 +186,9 @@ class _ScatterMethod(CentredMethod):
         rows = estimates[:, self.sample].reshape(-1, self.width)
         trimmed = estimates[:, self.trimmed_at]
         were_left_out = left_out(trimmed, self.window, len(rows) // len(estimates)).ravel()
-        return find_emphasis(rows, were_left_out, shape, threshold)
+        return find_emphasis(rows, were_left_out, geometry, threshold)
 
-    def clean_quantiles(self, store: FusedStore, shape: Shape) -> CleanQuantiles | None:
+    def clean_quantiles(self, store: FusedStore, geometry: Geometry) -> CleanQuantiles | None:
         # Few rows a column lie unduly near to their own fit.
         if self.window < 10 * self.width:
             return None
@@ -194,14 +196,16 @@ class _ScatterMethod(CentredMethod):
         if not len(estimates):
             return None
 
-        deviations = np.sqrt(shape.spread.diagonal())
+        deviations = np.sqrt(geometry.spread.diagonal())
         varying = deviations > 0
         inverse_scale = varying / np.maximum(deviations, 1e-300)
-        least = np.zeros(self.width) if shape.least_deviations is None else shape.least_deviations
+        least = (
+            np.zeros(self.width) if geometry.least_deviations is None else geometry.least_deviations
+        )
         own = own_distances(estimates, self.cells, self.sample.start, least, inverse_scale)
 
         rows = estimates[:, self.sample].reshape(-1, self.width)
-        fused = shape.scorer().measure(np.where(varying, rows, shape.location)).distance
+        fused = geometry.scorer().measure(np.where(varying, rows, geometry.location)).distance
         trimmed = estimates[:, self.trimmed_at].copy()
         return clean_quantiles(own, fused.reshape(own.shape), trimmed, self.window)
 
@@ -241,6 +245,16 @@ class _ScatterMethod(CentredMethod):
 
         fields["notes"] = notes
         return fields
+
+    def standard_errors(self, store: FusedStore) -> dict[str, Any]:
+        errors = super().standard_errors(store)
+        if errors and self._target is not None:
+            target = self.names.index(self._target)
+            pulls = regression_pulls(store.estimates, store.kept, store.fused, self.cells, target)
+            of_terms = standard_errors(pulls, np.zeros(self.width))
+            errors["coefficients"] = of_terms[:-1]
+            errors["intercept"] = of_terms.item(-1)
+        return errors
 
     def _shape_notes(self, calibrated: CalibratedSpread) -> list[str]:
         """Note a singular scatter, and a window that is small for its columns."""

@@ -3,7 +3,7 @@ import pytest
 
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.stored import PIECE_BYTES
-from rfm_stream.shaping.waiting import Waiting
+from rfm_stream.shaping.windowing.waiting import Waiting
 
 
 def apply(state, changes):

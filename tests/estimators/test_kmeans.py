@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from rfm_stream.estimators import kmeans
-from rfm_stream.estimators.concentration import (
+from rfm_stream.estimators.clusters import kmeans
+from rfm_stream.estimators.clusters.concentration import (
     TRIMMED,
     concentrate,
     kept_count,
@@ -27,7 +27,7 @@ def run(rows, centres, keep, steps):
 
 def estimated(rows, k, trim):
     estimate = np.empty((1, k * rows.shape[1] + k + 2))
-    kmeans.estimate(rows[None], k, trim, estimate)
+    kmeans.estimate(rows[None], k, trim, rows[:0], estimate)
     centres, weights, (radius, trimmed) = np.split(estimate[0], [k * rows.shape[1], -2])
     return centres.reshape(k, -1), weights, radius, trimmed
 

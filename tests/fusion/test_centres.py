@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from rfm_stream.estimators.concentration import TRIMMED
-from rfm_stream.fusion.centres import advance, match, settle
+from rfm_stream.estimators.clusters.concentration import TRIMMED
+from rfm_stream.fusion.centres import in_order_of, match, nearest_in_windows, settle
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7, 30])
@@ -22,15 +22,14 @@ def test_fused_centres_are_the_trimmed_k_means_of_the_store():
     history = np.vstack([random.permutation(truth) for _ in range(60)])
     history += random.normal(size=history.shape)
     history[100::11] = 1e4
-    fused, first = history[:3].copy(), history[:3]
-    advance(history, 0, 40, 0.1, fused)
+    first = history[:3]
     stored = history[-120:]
-    centres, labels, nearest = settle(stored, 0.1, fused)
+    fused, labels = in_order_of(settle(stored, 0.1, first), first)
+    nearest = nearest_in_windows(stored, fused)
     distances = np.linalg.norm(stored[:, None] - fused, axis=2)
     expected = distances.argmin(axis=1)
     expected[np.argsort(distances.min(axis=1))[-12:]] = TRIMMED
     assert np.array_equal(labels.ravel(), expected)
-    assert np.array_equal(centres, fused)
     assert fused == pytest.approx(np.array([stored[expected == c].mean(axis=0) for c in range(3)]))
     assert np.array_equal(nearest % 3, distances.reshape(40, 3, 3).argmin(axis=1))
     assert np.abs(fused - first).max() < 4
@@ -41,6 +40,5 @@ def test_the_trim_does_not_swallow_the_cluster_whose_centres_scatter_most():
     truth = 20 * random.normal(size=(10, 30))
     history = truth + random.normal(size=(50, 10, 30)) * np.append(np.ones(9), 2)[:, None]
     history[20:23] += 1000
-    fused = history[0].copy()
-    advance(history.reshape(-1, 30), 0, 50, 0.1, fused)
+    fused, _ = in_order_of(settle(history.reshape(-1, 30), 0.1, history[0]), history[0])
     assert np.abs(fused - truth).max() < 1.5

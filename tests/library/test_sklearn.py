@@ -21,7 +21,7 @@ from sklearn.preprocessing import RobustScaler
 from sklearn.utils import estimator_checks
 
 from rfm_stream.simulation import ScatterModel
-from rfm_stream.sklearn import FusedCovariance, FusedEnvelope, FusedKMeans, FusedPCA
+from rfm_stream.sklearn import FusedCovariance, FusedEnvelope, FusedKMeans, FusedPCA, FusedRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore:the covariance is not of full rank")
 ESTIMATORS = [FusedCovariance(), FusedEnvelope(), FusedKMeans(), FusedPCA()]
@@ -43,7 +43,7 @@ def with_gaps(rows, share=0.1):
     return np.where(np.random.default_rng(1).random(rows.shape) < share, np.nan, rows)
 
 
-@each_estimator
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, FusedRegressor()], ids=repr)
 def test_scikit_learns_checks_pass(estimator):
     outcomes = estimator_checks.check_estimator(estimator, on_skip=None)
     # That one runs only where SCIPY_ARRAY_API is set.
@@ -301,3 +301,18 @@ def test_minkas_rule_chooses_as_many_components_as_in_pca():
     assert FusedPCA("mle").fit(rows).n_components_ == 4
     with pytest.raises(ValueError, match="'mle'"):
         FusedPCA("most").fit(rows)
+
+
+def test_the_regressor_resists_bad_rows_and_knows_its_errors():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": random.normal(size=20_000), "flag": random.random(20_000) < 0.02})
+    target = 1 + 2 * frame["y"] + 3 * frame["flag"] + random.normal(size=20_000)
+    frame.loc[::5, "y"] += 20
+    model = FusedRegressor().fit(frame, target)
+
+    errors = model.result_.standard_errors
+    assert np.all(np.abs(model.coef_ - [2, 3]) < 3 * errors["coefficients"])
+    assert abs(model.intercept_ - 1) < 3 * errors["intercept"] < 0.05
+    assert model.result_.predictors == ["y", "flag"]
+    new = pd.DataFrame({"y": [1, np.nan], "flag": [1, 0]})
+    assert_allclose(model.predict(new), [6, 1], atol=0.2)

@@ -152,3 +152,24 @@ def test_the_demo_serves_it(page, daemons):
     expect(page.locator("#shape .dots").first).to_be_attached()
     expect(page.locator("#history-x .mark")).to_have_count(1)
     demo.stop()
+
+
+def test_changes_are_listed_and_the_latest_is_not_called_ordinary(page, monitor):
+    change = {"window": 2, "found_at": 9, "what": "location", "columns": [AWKWARD[0]]}
+    monitor.show("a", fused() | {"changes": [change]})
+    page.goto(monitor.url)
+    text = f"The location changed in {AWKWARD[0]} after 2 windows"
+    expect(page.locator("#verdict")).to_have_text(text)
+    expect(page.locator("#changes li")).to_have_text([f"{text}, found 8 windows later"])
+
+
+def test_elliptical_clusters_have_their_own_outlines_and_names(page, monitor):
+    rows = normal_rows(2, 1000)
+    rows[::2] = rows[::2] * [6, 1] + [0, 20]
+    task = Clusters(shape="elliptical", centres={"idle": [0, 0], "<b>full": [0, 20]})
+    monitor.show("a", fused(task, rows), rows)
+    page.goto(monitor.url)
+    expect(page.locator("thead th")).to_have_text(["Column", "Cluster idle", "Cluster <b>full"])
+    page.check("#pause")
+    idle, full = (each.bounding_box() for each in page.locator("#shape .region").all())
+    assert full["width"] > 3 * idle["width"]

@@ -2,7 +2,7 @@ import numpy as np
 
 from rfm_stream.blocks import Block, Rejection
 from rfm_stream.shaping.gathering import GatheredBlocks
-from rfm_stream.shaping.windows import groups, with_holes
+from rfm_stream.shaping.windowing.windows import groups, with_holes
 
 
 def block(first, keys, codes, holes=()):

@@ -41,7 +41,8 @@ def test_a_state_file_and_its_saved_results(version, case, daemons, tmp_path):
     (saved,) = (unpacked(path, tmp_path) for path in version.glob(f"{case}.[jm]*"))
     models, file = read_models(saved), tmp_path / "rows.jsonl"
     file.write_text("\n".join(records_of(version, case, FIRST)) + "\n")
-    command = "run", file, *flags_of(case), "--state", state
+    rule = ("--fusion", "trimmed") if case == "clusters" else ()  # the only one of that version
+    command = "run", file, *flags_of(case), *rule, "--state", state
     again = daemons.run(*command)
     assert "\n0 records read" in again.log
     assert [result["key"] for result in again.results] == [*models] == ["a", "b"]

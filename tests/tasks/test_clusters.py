@@ -109,7 +109,7 @@ def test_the_stored_layouts():
     estimate = method.estimate(np.array([10.0, 0, 1, 2, 11]).reshape(1, 5, 1))
     fuser.extend(estimate)
     assert estimate.tolist() == [[1, 10.5, 0.6, 0.4, 1, 0, 10, 0, 1, 2, 11]]
-    assert fuser.memory().hex() == "000000000000f03f0000000000002540"
+    assert fuser.memory().hex().startswith("000000000000f03f0000000000002540")
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def discover(rules):
         kind = task_class(name)
         own = {field.name for field in fields(kind)}
         for estimator, description in kind.estimators.items():
-            for rule in rules if "fusion" in own else rules[:1]:
+            for rule in ("reweighted", "trimmed")[: len(rules)] if name == "clusters" else rules:
                 given = {"estimator": estimator, "fusion": rule}
                 task = kind(**{option: given[option] for option in own & given.keys()})
                 yield pytest.param(task, id=f"{name}-{estimator}-{rule}")
@@ -118,7 +118,7 @@ def test_the_estimate_is_bounded_up_to_the_stated_breakdown_point(task, far, for
 def test_the_result_is_bounded_with_as_many_bad_windows_as_fusion_resists(task, far):
     windows = drawn(task, STORE)
     clean = fused(task, windows)
-    count = int(getattr(task, "fusion_trim", 0.49) * STORE)
+    count = int(0.49 * STORE)
     windows[-count:] = far * np.random.default_rng(1).uniform(0.9, 1, windows[-count:].shape)
     result = fused(task, windows)
     assert size(result) < 1.5 * size(clean)

@@ -46,6 +46,7 @@ class FileConnector(Connector):
         addresses = (
             settings.to,
             settings.outliers,
+            settings.changes,
             settings.dead_letters,
             settings.incidents,
             settings.report,

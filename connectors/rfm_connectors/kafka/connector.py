@@ -118,7 +118,7 @@ class KafkaConnector(Connector):
         """Refuse a sink that would write into what the job itself reads back."""
         if topic in (topics.state, topics.relay):
             raise SettingsError(f"topic {topic} holds the job's own data, so it cannot be a sink")
-        other_outputs = self.settings.outliers, self.settings.dead_letters
+        other_outputs = self.settings.outliers, self.settings.changes, self.settings.dead_letters
         if topic == topics.results and address in other_outputs:
             raise SettingsError(f"topic {topic} is for the job's results alone: use another")
 

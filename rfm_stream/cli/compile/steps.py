@@ -87,15 +87,19 @@ def _task_steps(name: str) -> Iterator[NamedStep]:
     widths = [1, _FEW_COLUMNS]
     if "curve_length" in options:
         widths.append(_LONG_CURVE)
+    if name == "scatter":
+        yield "--task scatter, in many columns", _compile_screening
     yield f"--task {name}", partial(_compile_widths, task_type(), widths)
 
     other_estimators = list(getattr(task_type, "estimators", ()))[1:]
     settings = [("estimator", estimator) for estimator in other_estimators]
-    settings += [("fusion", "deepest40"), ("missing", "keep")]
+    settings += [("fusion", "trimmed" if name == "clusters" else "deepest40")]
+    settings += [("missing", "keep"), ("shape", "elliptical")]
     for option, value in settings:
         if option in options:
             task = task_type(**{option: value})
-            yield f"--task {name} --{option} {value}", partial(_compile_widths, task, widths)
+            narrow = widths[:2] if option == "shape" else widths
+            yield f"--task {name} --{option} {value}", partial(_compile_widths, task, narrow)
 
 
 def _compile_widths(task: "Task", widths: list[int]) -> None:
@@ -114,6 +118,17 @@ def _compile_restart() -> None:
     distances = np.ones(_WINDOW)
     along = np.empty(_WINDOW)
     hidden_group(white, white, roots, distances, _WINDOW // 2, along)
+
+
+def _compile_screening() -> None:
+    """In a wide window, `mcd` first looks for a group that lies apart in some column."""
+    import numpy as np
+
+    from rfm_stream.estimators.scatter.screening import rows_apart
+
+    window = np.random.default_rng(0).normal(size=(4 * _WINDOW, _FEW_COLUMNS))
+    window[::5, 0] += 10
+    rows_apart(window)
 
 
 def _compile_operator() -> None:
@@ -236,7 +251,7 @@ def _compile_shaping() -> None:
     from rfm_stream.shaping.keys import WORTH_A_KERNEL
     from rfm_stream.shaping.options import Shaping
     from rfm_stream.shaping.rows import rows_by_key
-    from rfm_stream.shaping.windows import groups
+    from rfm_stream.shaping.windowing.windows import groups
 
     ticks = np.arange(WORTH_A_KERNEL)
     one_series = np.zeros_like(ticks)

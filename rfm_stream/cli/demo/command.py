@@ -20,7 +20,7 @@ _TASKS = {
     "scatter": TaskOptions(task="scatter"),
     "location": TaskOptions(task="location", estimator="shorth"),
     "curves": TaskOptions(task="curves"),
-    "clusters": TaskOptions(task="clusters", clusters=3, trim=0.25, fusion_trim=0.3),
+    "clusters": TaskOptions(task="clusters", clusters=3, trim=0.25),
 }
 _NEXT = """In a browser:  rfm-stream demo --http 9464
 On your data:  rfm-stream watch FILE.csv --report report.html

@@ -30,7 +30,16 @@ _PANEL_OF_HOME: dict[type, str] = {
 _NAMES_IN_PANEL = {
     "Incidents": WATCHING,
     "What to estimate": ("window", "store"),
-    "Output": ("to", "to_format", "outliers", "dead_letters", "each", "interval", "until_end"),
+    "Output": (
+        "to",
+        "to_format",
+        "outliers",
+        "changes",
+        "dead_letters",
+        "each",
+        "interval",
+        "until_end",
+    ),
 }
 
 

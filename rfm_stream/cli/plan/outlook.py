@@ -113,12 +113,9 @@ def _fatal_rows(task: Task, window: int) -> int:
     return max(1, math.ceil(resisted - _ROUNDING))
 
 
-def _fatal_windows(task: Task, store: int) -> int:
+def _fatal_windows(store: int) -> int:
     """Count the fewest broken windows that break the result."""
-    trim = getattr(task, "fusion_trim", None)
-    if trim is None:
-        return math.ceil(store / 2)
-    return int(trim * store + _ROUNDING) + 1
+    return math.ceil(store / 2)
 
 
 def _window_breakdown(task: Task, load: Load, window: int) -> float:
@@ -133,7 +130,7 @@ def outlook(task: Task, load: Load, window: int, store: int) -> Outlook:
     floats_per_key = _SLACK * store * estimate_size + window * load.dimension
 
     window_breakdown = load.bursts + (1 - load.bursts) * _window_breakdown(task, load, window)
-    fatal_windows = _fatal_windows(task, store)
+    fatal_windows = _fatal_windows(store)
     # The result follows a change once the old windows are too few to break the new result.
     windows_to_follow = store - fatal_windows + 1
     can_tell_shift = store > 2 * SHIFT_WINDOWS
@@ -219,13 +216,12 @@ def _notes(task: Task, load: Load, chosen: Outlook) -> list[str]:
     notes = []
     # The shares that break even the largest window, and even the largest store.
     most_outliers = round(_fatal_rows(task, _LARGEST) / _LARGEST, 6)
-    most_bursts = round(_fatal_windows(task, _LARGEST) / _LARGEST, 6)
+    most_bursts = round(_fatal_windows(_LARGEST) / _LARGEST, 6)
     if load.outliers and load.outliers >= most_outliers:
-        advice = _advice_to_raise(task, "trim", load.outliers)
+        advice = _advice_to_trim(task, load.outliers)
         notes.append(f"no window or store resists --outliers of {most_outliers:g} or more{advice}")
     if load.bursts and load.bursts >= most_bursts:
-        advice = _advice_to_raise(task, "fusion_trim", load.bursts)
-        notes.append(f"no window or store resists --bursts of {most_bursts:g} or more{advice}")
+        notes.append(f"no window or store resists --bursts of {most_bursts:g} or more")
 
     if chosen.change_seconds > load.follow:
         notes.append(
@@ -240,8 +236,8 @@ def _notes(task: Task, load: Load, chosen: Outlook) -> list[str]:
     return notes
 
 
-def _advice_to_raise(task: Task, setting: str, share: float) -> str:
-    """Name the task's setting that would resist this share, if it has one. None resists a half."""
-    if getattr(task, setting, 0.5) < 0.5 and share < 0.5:
-        return f": raise --{setting.replace('_', '-')} above {share:g}"
+def _advice_to_trim(task: Task, share: float) -> str:
+    """Name --trim if that would resist this share. No trim resists a half."""
+    if getattr(task, "trim", 0.5) < 0.5 and share < 0.5:
+        return f": raise --trim above {share:g}"
     return ""

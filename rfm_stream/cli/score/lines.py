@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.blocks import Block
-from rfm_stream.cli.score.saved import Models
+from rfm_stream.blocks import SECOND, Block
+from rfm_stream.cli.score.saved import Models, model_phase
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.output.bad_cells import NamedCells
 from rfm_stream.library.result import Result
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.times import rfc3339
-from rfm_stream.shaping.windows import Windower, groups, with_holes
+from rfm_stream.shaping.windowing.phase import Phase, Reached, lay_out
+from rfm_stream.shaping.windowing.windows import Windower, groups, with_holes
 from rfm_stream.tasks.shapes import point_names
 
 Line = dict[str, Any]
@@ -43,7 +44,9 @@ class ScoreLines:
         self._windowers: dict[str, Windower] = {}  # by partition; they hold unfinished curves
         self._records = 0
         self._rows_of_key: Counter[str] = Counter()
-        self._last_time_of_key: dict[str, int] = {}
+        self._phases: dict[str, Phase] = {}  # by key
+        self._reached: dict[str, Reached] = {}
+        self.is_timed = False  # whether the source's rows have times
         self.unknown_keys: list[str] = []  # the first few that the models lack
         self.counts = Counter({"rows scored": 0, "outliers": 0})
 
@@ -116,12 +119,31 @@ class ScoreLines:
         return self._windowers[partition]
 
     def _curves_of_ticks(self, rows: KeyRows, values: Floats, length: int) -> _Chosen:
-        last_time = self._last_time_of_key.get(rows.key)
-        filled, row_of_tick = rows.on_every_tick(values, length, last_time)
-        self._last_time_of_key[rows.key] = rows.times.item(-1)
+        if rows.key not in self._phases:
+            self._phases[rows.key] = self._phase_of(rows)
+        phase = self._phases[rows.key]
+        laid = lay_out(phase, length, rows.times, values, self._reached.get(rows.key))
+        self._reached[rows.key] = laid.reached
+
         # All of a key's rows come through here, whatever their partition.
-        folded = self._windower("").fold(rows.key, filled, row_of_tick)
+        folded = self._windower("").fold(rows.key, laid.values, laid.rows)
+        if len(folded.spoiled):
+            self.counts["skipped, as incomplete curves"] += len(folded.spoiled)
         return _Chosen(folded.rows, folded.positions)
+
+    def _phase_of(self, rows: KeyRows) -> Phase:
+        """Return where the model's curves began, or if it cannot tell, where this source does."""
+        model = self._models.get(rows.key or None)
+        phase = model_phase(model, rows.every) if model and self.is_timed else None
+        if phase is None:
+            return Phase.beginning_at(rows.times.item(0), rows.every)
+        if phase.every != rows.every:
+            seconds = phase.field()["every"]
+            raise SettingsError(
+                f"the model's curves have a point every {seconds:g} s, and this source has a row "
+                f"every {rows.every / SECOND:g} s: give --every {seconds:g}s"
+            )
+        return phase
 
     def _usable_rows(self, values: Floats) -> _Chosen:
         is_missing = np.isnan(values)

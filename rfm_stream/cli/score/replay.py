@@ -34,6 +34,13 @@ def score_source(
             elif not source.finite:
                 raise SettingsError("rows of samples are scored once all are read: add --until-end")
 
+            scorer.is_timed = layout.shape is not None and layout.shape.timed
+            if not scorer.is_timed and any("phase" in model for model in models.values()):
+                log.warning(
+                    "the model's curves begin at set times, and these begin with the source: "
+                    "give --time, unless it begins at such a time"
+                )
+
             sink.begin()  # only now, so that a run that is refused leaves an old output as it is
             blocks = _counted_blocks(source, scorer, settings, status)
             for lines in _score_blocks(blocks, layout, scorer, settings):

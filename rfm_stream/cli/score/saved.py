@@ -12,6 +12,8 @@ import msgpack
 from rfm_stream.errors import InputError
 from rfm_stream.formats.text import decode_text
 from rfm_stream.library.result import Result
+from rfm_stream.shaping.times import read_time
+from rfm_stream.shaping.windowing.phase import Phase
 
 Models = Mapping[str | None, Result]  # by key
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])  # the bytes that a map can begin with
@@ -37,6 +39,17 @@ def read_models(path: str) -> Models:
     if not models:
         raise InputError(f"{path} holds no result")
     return models
+
+
+def model_phase(model: Result, every: int) -> Phase | None:
+    """Return where a model's curves begin, if it was made from a series with times."""
+    if "phase" in model:
+        return Phase.from_field(model["phase"])
+    # An earlier release stated no phase, but its `time` is that of a whole window's last point.
+    is_short = any(note.startswith("short of") for note in model.fields.get("notes", ()))
+    if not isinstance(model.fields.get("time"), str) or is_short:
+        return None
+    return Phase.beginning_at(read_time(model["time"]) + every, every)
 
 
 def _documents(data: bytes, path: str) -> Iterable[Any]:

@@ -20,7 +20,7 @@ from rfm_stream.engine.state.stored import (
     stored_progress,
 )
 from rfm_stream.formats.options import Layout
-from rfm_stream.shaping.waiting import Waiting
+from rfm_stream.shaping.windowing.waiting import Waiting
 
 REPORT_FORMAT = 1
 

@@ -49,6 +49,7 @@ class Sinks(NamedTuple):
     relay: Relay | None = None
     incidents: Sink | None = None
     notifier: "Notifier | None" = None
+    changes: Sink | None = None
 
     @property
     def results_are_relayed(self) -> bool:
@@ -124,6 +125,13 @@ class Outbox:
             self.send(relay.results, batch)
         if to_sink and not self.sinks.results_are_relayed:
             self.send(self.sinks.results, batch)
+
+    def changes(self, key: str, changes: Sequence[Mapping[str, Any]]) -> None:
+        """Publish the changes that were just found in a key's baseline."""
+        self.pending.tally.changes += len(changes)
+        if changes and self.sinks.changes:
+            batch = encode(changes, self._settings.to_format, self.message_key(key))
+            self.send(self.sinks.changes, batch)
 
     def repeat(self, key: str, fields: Mapping[str, Any]) -> None:
         """Send the sink a result that the job's own topic has already."""

@@ -15,7 +15,7 @@ from rfm_stream.engine.intake import BROKEN_CURVE, EXPIRED, KEY_LIMIT, Group, In
 from rfm_stream.engine.protocols import Entries, Position
 from rfm_stream.engine.state.journal import Journal
 from rfm_stream.engine.state.stored import POINTS, PROGRESS, ROWS, UNSCORED, dump, stored_progress
-from rfm_stream.shaping.waiting import Waiting
+from rfm_stream.shaping.windowing.waiting import Waiting
 
 _QUEUE_BYTES = 600  # the Python objects behind one key
 

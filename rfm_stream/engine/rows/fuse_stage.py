@@ -92,8 +92,8 @@ class FuseStage:
         for key, segments in stored_segments(entries).items():
             self._restore(key, segments, entries)
 
-    def extend(self, key: str, estimates: Floats, partition: str) -> KeptStream:
-        """Add to a key's store the estimates that came from an input partition."""
+    def extend(self, key: str, estimates: Floats, partition: str) -> list[dict[str, Any]]:
+        """Add to a key's store the estimates from an input partition, and return its changes."""
         stream = self.streams.get(key)
         if stream is None:
             self._delete_expired(key)
@@ -101,7 +101,7 @@ class FuseStage:
             self.streams[key] = stream
 
         stored_before = stream.stored
-        stream.extend(estimates)
+        changes = stream.extend(estimates)
         self.stored += stream.stored - stored_before
         self._measure(stream)
 
@@ -110,7 +110,7 @@ class FuseStage:
         if self._durable:
             stream.unsaved += estimates.tobytes()
             del stream.unsaved[: -stream.stored * self._bound.estimate_bytes]
-        return stream
+        return changes
 
     def mark_sent(self, stream: KeptStream, sink: int) -> None:
         stream.sent = stream.sequence

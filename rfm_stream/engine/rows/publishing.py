@@ -51,7 +51,9 @@ class Publisher:
         step = 1 if self._after_each_window else len(estimates)
         for start in range(0, len(estimates), step):
             with self._status.timing("fuse"):
-                stream = store.extend(key, estimates[start : start + step], partition)
+                changes = store.extend(key, estimates[start : start + step], partition)
+            self._outbox.changes(key, changes)
+            stream = store.streams[key]
             if self._after_each_window:
                 self._publish(store, stream, to_sink=True)
 

@@ -1,7 +1,7 @@
 """The last stage of samples: it puts all that a checkpoint has made into the outbox.
 
-That is dead letters, incidents, outliers and results for the sinks, the changes to the stored
-state, and what the receivers of --notify and the monitor are told once those are committed.
+That is dead letters, incidents, outliers, changes and results for the sinks, what is new in the
+stored state, and what the receivers of --notify and the monitor are told once it is committed.
 """
 
 from collections import defaultdict
@@ -80,6 +80,7 @@ class DeliveryStage:
                 self._reject(work.outcome.rejections)
                 self._send_incidents(batch.partition, work)
                 self._send_outliers(work)
+                self._outbox.changes(work.key, work.outcome.changes)
                 self._send_results(work, batch.moment.is_end)
                 self._show(work)
             self._store(batch, works)

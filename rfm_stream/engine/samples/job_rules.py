@@ -24,7 +24,7 @@ def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
 
     return KeyRules(
         timing=timing,
-        new_model=_model_maker(task, context),
+        new_model=_model_maker(task, shape, context),
         results=_results_wanted(context),
         silence=silence,
         expiry=settings.key_expiry,
@@ -34,13 +34,15 @@ def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
     )
 
 
-def _model_maker(task: JobTask, context: RunContext) -> Callable[[str], KeyModel]:
+def _model_maker(task: JobTask, shape: Shape, context: RunContext) -> Callable[[str], KeyModel]:
     """Each kind of model is imported only here, so that a job loads the kernels of its own."""
     settings = context.settings
     if isinstance(task, Task):
         from rfm_stream.engine.samples.models.rows import RowModel
 
-        return partial(RowModel, task, settings=settings, durable=context.state.durable)
+        return partial(
+            RowModel, task, settings=settings, durable=context.state.durable, timed=shape.timed
+        )
 
     from rfm_stream.engine.samples.models.series import SeriesModel
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from rfm_stream.engine.protocols import Entries
 from rfm_stream.engine.state.stored import PIECE_BYTES, Appended, Chunk, dump, load
-from rfm_stream.shaping.waiting import Queue, Waiting
+from rfm_stream.shaping.windowing.waiting import Queue, Waiting
 
 _ENTRY_BYTES = 48  # besides its key and rows
 _MOST_BYTES_A_CHARACTER = 4

@@ -13,7 +13,11 @@ from rfm_stream.tasks.base import Task
 OPTION_OF_FIELD = {"k": "clusters"}
 _SHAPING = ("time", "every", "timezone", "names", "values", "explode", "counters", "angles")
 # Settings that version 1 lacked. They are left out of a manifest while they are at these defaults.
-_LATER_DEFAULTS = dict.fromkeys(_SHAPING) | {"timezone": "UTC", "missing": "reject"}
+_LATER_DEFAULTS = dict.fromkeys(_SHAPING) | {
+    "timezone": "UTC",
+    "missing": "reject",
+    "shape": "spherical",
+}
 
 
 def shaping_settings(task: JobTask, settings: Settings) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.estimators.curves.distances import ROUNDING, CurveDistances, measure
 from rfm_stream.estimators.curves.operator import core_size, save
 from rfm_stream.estimators.curves.subspace import inner
+from rfm_stream.estimators.curves.weekly import without_weekly_pattern
 from rfm_stream.estimators.numerics import RANDOM_SEED, average, clip, next_random, variable
 from rfm_stream.estimators.scaling import standardise
 from rfm_stream.estimators.selection import count_up_to, select
@@ -48,9 +49,20 @@ class _Limits(NamedTuple):
     away: float
 
 
-@kernel
 def estimate(windows: Floats, trim: float, estimates: Floats) -> None:
     """Estimate each of (windows, curves, points) into the first floats of a row of `estimates`."""
+    _estimate_all(windows, windows, trim, estimates)
+
+
+def estimate_days(windows: Floats, trim: float, estimates: Floats) -> None:
+    """Do the same for curves that follow each other, and so may have a weekly pattern."""
+    judged = np.array([without_weekly_pattern(window) for window in windows])
+    _estimate_all(windows, judged, trim, estimates)
+
+
+@kernel
+def _estimate_all(windows: Floats, judged: Floats, trim: float, estimates: Floats) -> None:
+    """The curves to keep are chosen by how they look in `judged`."""
     _, count, length = windows.shape
     core = core_size(count, trim)
     order = _shuffled(count)
@@ -58,7 +70,7 @@ def estimate(windows: Floats, trim: float, estimates: Floats) -> None:
     kept = np.empty(count, dtype=np.bool_)
 
     for w in range(len(windows)):
-        _reweight(_scaled(windows[w], order), core, kept_in_order)
+        _reweight(_scaled(judged[w], order), core, kept_in_order)
         for i in range(count):
             kept[order[i]] = kept_in_order[i]
         average(windows[w], kept, variable(0), estimates[w, :length])

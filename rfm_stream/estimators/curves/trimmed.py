@@ -12,7 +12,7 @@ far, which is soon, because it meets the largest curves first.
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.estimators.concentration import (
+from rfm_stream.estimators.clusters.concentration import (
     MOST_STEPS,
     concentrate,
     copy_row,

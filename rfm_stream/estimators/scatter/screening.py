@@ -8,7 +8,7 @@ the least normal ones among the leading principal components.
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.estimators.scatter.starts import CORE, Hump, hidden_group, second_hump
+from rfm_stream.estimators.scatter.starts import CORE, SecondHump, hidden_group, second_hump
 
 _ROWS_A_COLUMN = 20  # with so many, `mcd` can search all directions itself
 _MANY_COLUMNS = 64  # but with more, it would take back a group that lies 5 sd away
@@ -74,7 +74,7 @@ def _first_group(scaled: Floats) -> Flags | None:
     return _members(hump, along) if hump.size >= _LEAST_ROWS else None
 
 
-def _members(hump: Hump, values: Floats) -> Flags:
+def _members(hump: SecondHump, values: Floats) -> Flags:
     """Mark the values that lie beyond the middle of the valley."""
     return (values - hump.centre) / hump.deviation / hump.offset > 0.7
 

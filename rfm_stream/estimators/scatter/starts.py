@@ -40,7 +40,7 @@ class _Group(NamedTuple):
     deviation: float
 
 
-class Hump(NamedTuple):
+class SecondHump(NamedTuple):
     """Where a group lies along one direction."""
 
     size: int  # 0 if there is none
@@ -52,7 +52,7 @@ class Hump(NamedTuple):
 @kernel
 def hidden_group(
     white: Floats, columns: Floats, roots: Floats, distances: Floats, half: int, along: Floats
-) -> Hump:
+) -> SecondHump:
     """Find the least normal direction with a second hump, and put all rows' places into `along`.
 
     The pursuit starts from the side on which the far rows lie. If the rows do not look normal
@@ -61,7 +61,7 @@ def hidden_group(
     rows = len(roots)
     pulls = np.empty(rows)
     trial = np.empty(rows)
-    best = Hump(0, 0.0, 0.0, 0.0)
+    best = SecondHump(0, 0.0, 0.0, 0.0)
     to_beat = min(10.0 + len(white), 2.0 + rows / 50)  # which normal rows seldom reach
 
     starts = min(len(columns), _MOST_STARTS)
@@ -92,7 +92,7 @@ def looks_normal(white: Floats, roots: Floats, distances: Floats) -> bool:
 
 
 @kernel
-def second_hump(values: Floats, roots: Floats, half: int) -> Hump:
+def second_hump(values: Floats, roots: Floats, half: int) -> SecondHump:
     """Find a hump of kept values, beyond a valley, outside the majority of at least `half`."""
     rows = len(values)
     majority = _majority_of(values, half)
@@ -111,7 +111,7 @@ def second_hump(values: Floats, roots: Floats, half: int) -> Hump:
         count += side * scores[i] > CORE
     least_size = max(_HIDDEN_SHARE * rows, 4.0)
     if count < least_size:
-        return Hump(0, 0.0, 0.0, 0.0)
+        return SecondHump(0, 0.0, 0.0, 0.0)
 
     offset = side * select(beyond[:count], count // 2, np.empty(count))
     in_valley = 0
@@ -121,12 +121,12 @@ def second_hump(values: Floats, roots: Floats, half: int) -> Hump:
         in_valley += 0.6 < place <= 0.8
         in_hump += 0.8 < place <= 1.2
     is_hump = in_hump >= least_size and in_hump >= _OVER_VALLEY * in_valley
-    return Hump(in_hump if is_hump else 0, majority.mean, deviation, offset)
+    return SecondHump(in_hump if is_hump else 0, majority.mean, deviation, offset)
 
 
 @subkernel
 def start_without(
-    hump: Hump, along: Floats, roots: Floats, distances: Floats, penalties: Floats
+    hump: SecondHump, along: Floats, roots: Floats, distances: Floats, penalties: Floats
 ) -> int:
     """Leave the group out, and return how many rows are still kept.
 

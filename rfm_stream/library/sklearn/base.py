@@ -1,4 +1,4 @@
-"""What the four estimators share: from a table in any order to a fused result.
+"""What the estimators share: from a table in any order to a fused result.
 
 `fit` shuffles the rows and deals them into windows of one size, so sorted data is like any other,
 every row is in a window, and the store holds them all. `partial_fit` goes on from there as a
@@ -22,7 +22,7 @@ from rfm_stream.library.fusion import Fusion
 from rfm_stream.library.result import Result
 from rfm_stream.tasks.base import Task
 
-_AS_ROWS = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
+AS_ROWS = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
 
 
 class FusedEstimator(BaseEstimator, ABC):
@@ -57,7 +57,7 @@ class FusedEstimator(BaseEstimator, ABC):
         """
         if self.__sklearn_is_fitted__():
             del self.result_
-        return self.partial_fit(X)
+        return self.partial_fit(X, y)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add rows to those seen so far.
@@ -76,7 +76,7 @@ class FusedEstimator(BaseEstimator, ABC):
         self
         """
         is_first = not self.__sklearn_is_fitted__()
-        given = validate_data(self, X, reset=is_first, **_AS_ROWS)
+        given = self._validated(X, y, is_first)
         if is_first:
             self._check_parameters()
             self._random = check_random_state(self.random_state)
@@ -101,6 +101,14 @@ class FusedEstimator(BaseEstimator, ABC):
             self._describe_batch(given)
         return self
 
+    def _validated(self, X: Any, y: Any, is_first: bool) -> Floats:
+        """Return the rows to learn from."""
+        return validate_data(self, X, reset=is_first, **AS_ROWS)
+
+    def _column_names(self) -> list[str]:
+        numbered = [f"x{index}" for index in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
+
     def _check_parameters(self) -> None:
         check_scalar(self.window, "window", Integral, min_val=1)
         check_scalar(self.store, "store", Integral, min_val=1)
@@ -118,12 +126,11 @@ class FusedEstimator(BaseEstimator, ABC):
         """Deal the rows into windows of one size, and fuse them all in a new `Fusion`."""
         windows = max(1, len(rows) // self._window())
         window = math.ceil(len(rows) / windows)
-        numbered = [f"x{index}" for index in range(rows.shape[1])]
         self._fusion = Fusion(
             task,
             window=window,
             store=max(self.store, windows),
-            columns=getattr(self, "feature_names_in_", numbered),
+            columns=self._column_names(),
             workers=effective_n_jobs(self.n_jobs) if windows > 1 else 1,
             missing="keep",
         )
@@ -136,7 +143,7 @@ class FusedEstimator(BaseEstimator, ABC):
 
     def _checked(self, X: Any) -> Floats:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_AS_ROWS)
+        return validate_data(self, X, reset=False, **AS_ROWS)
 
     def _require_rows(self, count: int, least: int) -> None:
         if count < least:

@@ -10,7 +10,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils import check_scalar
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.estimators.concentration import (
+from rfm_stream.estimators.clusters.concentration import (
     TRIMMED,
     concentrate,
     kept_count,

@@ -1,4 +1,4 @@
-"""Fits the location and covariance on which FusedCovariance, FusedEnvelope and FusedPCA rest.
+"""Fits the location and covariance on which all estimators but FusedKMeans rest.
 
 With all rows at hand, the fused estimate is reweighted once over them, as MinCovDet's raw one is.
 """
@@ -14,7 +14,7 @@ from rfm_stream.estimators.scatter.screening import is_wide, rows_apart
 from rfm_stream.fusion.covariance import principal_components
 from rfm_stream.library.result import Result
 from rfm_stream.library.sklearn.base import FusedEstimator
-from rfm_stream.scoring.allowances import Shape, find_emphasis
+from rfm_stream.scoring.allowances import Geometry, find_emphasis
 from rfm_stream.scoring.ellipsoid import Ellipsoid
 from rfm_stream.scoring.threshold.calibration import normal_threshold
 from rfm_stream.tasks.curves import Curves
@@ -41,7 +41,7 @@ class ScatterEstimator(FusedEstimator):
 
     def _first_result(self, rows: Floats) -> Result:
         self._require_rows(len(rows), _LEAST_ROWS)
-        task = Scatter(estimator=self.estimator, sensitivity=self._sensitivity())
+        task = self._task()
         count, width = rows.shape
         if count < _LEAST_ROWS_A_COLUMN * width:
             screen = self._fuse(Curves(sensitivity=task.sensitivity), rows)
@@ -62,6 +62,9 @@ class ScatterEstimator(FusedEstimator):
         """Note the result's moments as those before reweighting, and pass it on."""
         self._raw = _moments(result)
         return result
+
+    def _task(self) -> Scatter:
+        return Scatter(estimator=self.estimator, sensitivity=self._sensitivity())
 
     def _sensitivity(self) -> float:
         return Scatter.sensitivity
@@ -141,8 +144,8 @@ def _emphasised(rows: Floats, raw: Result) -> dict[str, Any]:
     """Look among all rows for a hidden group that the sampled ones were too few to show."""
     if "emphasis" in raw or not is_wide(raw.window, rows.shape[1]):
         return {}
-    shape = Shape.from_fields(raw.location, raw.spread, raw.fields)
-    emphasis = find_emphasis(rows, rows_apart(rows), shape, raw.threshold)
+    geometry = Geometry.from_fields(raw.location, raw.spread, raw.fields)
+    emphasis = find_emphasis(rows, rows_apart(rows), geometry, raw.threshold)
     if emphasis is None:
         return {}
     return {

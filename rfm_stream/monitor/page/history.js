@@ -41,7 +41,7 @@ export function drawReadings({ points, centres, threshold, pair, width, weights 
   const time = points.rows.map((_, at) => at + 1 - points.rows.length);
   pair.forEach((name, axis) => {
     const least = points.rows.map((row) => row[axis]);
-    const [centre, reach] = [centres[0][axis], threshold * points.shape[axis]];
+    const [centre, reach] = [centres[0][axis], threshold * points.shapes[0][axis]];
     const level = (by) => time.map(() => (weights ? null : centre + by * reach));
     const plot = { name, least, expected: level(0), low: level(-1), high: level(1) };
     const ordinary = least.filter((value, at) => value !== null && !points.outlier[at]);

@@ -31,6 +31,7 @@ function draw(shown) {
   drawShape(stream, find("#all").checked);
   drawHistories(stream, shown.now);
   drawReadings(stream, find("#all").checked);
+  drawChanges(stream);
   drawTable(stream);
 }
 
@@ -70,18 +71,32 @@ function drawKeys({ keyed, keys, keyCount, shifted, shiftedCount, stream }) {
   banner.hidden = !(keyed && shiftedCount);
 }
 
-function drawVerdict({ sequence, used, stored, newest, shift, history }, now) {
+const where = (names) => (names?.length ? ` in ${listed(names)}` : "");
+
+const changeText = ({ what, columns, window }) =>
+  `The ${what} changed${where(columns)} after ${count(window)} windows`;
+
+function drawChanges({ changes }) {
+  const lines = (changes ?? []).toReversed().map((change) =>
+    element("li", "", `${changeText(change)}, found ${count(change.found_at + 1 - change.window)} windows later`));
+  find("#changes").hidden = !lines.length;
+  find("#changes ul").replaceChildren(...lines);
+}
+
+function drawVerdict({ sequence, used, stored, newest, shift, changes, history }, now) {
   const age = duration(now - (history.time.at(-1) ?? now));
   say(find("#progress"), `Window ${count(sequence)}, ${age} ago · ${count(used)} of ${count(stored)} stored used`);
-  const where = (names) => (names?.length ? ` in ${listed(names)}` : "");
+  // While windows from before a change are stored, the result may still describe those.
+  const change = changes?.findLast(({ window }) => window > sequence - stored);
   if (shift) say(find("#verdict"), `Shift${where(shift.columns)} since window ${count(shift.since)}`, "pill bad");
   else if (newest.outlying) say(find("#verdict"), `Newest window is outlying${where(newest.columns)}`, "pill warn");
+  else if (change) say(find("#verdict"), changeText(change), "pill warn");
   else say(find("#verdict"), "Newest window is ordinary", "pill good");
 }
 
-function drawTable({ table: { centres, deviations, recent }, names, width, weights, radius, notes }) {
+function drawTable({ table: { centres, deviations, recent }, names, width, weights, clusterNames, radius, notes }) {
   const headings = weights
-    ? centres.map((_, at) => `Cluster ${at}`)
+    ? clusterNames.map((name) => `Cluster ${name}`)
     : ["Fused value", "Std dev", "Median of recent rows", "Off by, in std dev"];
   const lines = centres[0].map((centre, at) => {
     const step = (deviations?.[at] ?? radius) / 50;

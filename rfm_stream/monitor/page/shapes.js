@@ -54,8 +54,8 @@ function outliers({ outlier }, mark) {
   return [mark, "bad", `outliers: ${count(flagged)} of ${count(outlier.length)}`];
 }
 
-function clusterEntries({ weights }, mark) {
-  return weights.slice(0, 6).map((weight, at) => [mark, colour(at), `${at}: ${percent(weight)}`]);
+function clusterEntries({ weights, clusterNames }, mark) {
+  return weights.slice(0, 6).map((weight, at) => [mark, colour(at), `${clusterNames[at]}: ${percent(weight)}`]);
 }
 
 function pointsLegend(card, stream) {
@@ -72,14 +72,14 @@ function drawPoints(card, stream, fitAll) {
   pointsLegend(card, stream);
   const [x, y] = [0, 1].map((axis) => {
     const along = (rows) => rows.map((row) => row[axis]);
-    const range = view(along(points.rows), along(centres), reach * points.shape[axis], fitAll);
+    const range = view(along(points.rows), along(centres), reach * Math.max(...along(points.shapes)), fitAll);
     return { range, name: stream.pair[axis] };
   });
   const plot = new Plot(card.querySelector("svg"), x, y);
   scatterRows(plot, points.rows, points);
   centres.forEach((centre, at) => {
-    plot.clippedLine(ellipse(centre, points.shape, radius ?? threshold), `region ${colour(at)}`);
-    if (stream.weights) plot.clippedLine(ellipse(centre, points.shape, threshold), "faint dashed soft");
+    plot.clippedLine(ellipse(centre, points.shapes[at], radius ?? threshold), `region ${colour(at)}`);
+    if (stream.weights) plot.clippedLine(ellipse(centre, points.shapes[at], threshold), "faint dashed soft");
     plot.cross(centre);
   });
 }
@@ -88,13 +88,14 @@ function drawSeries(card, stream, fitAll) {
   const { points } = stream;
   pointsLegend(card, stream);
   const [values, centres] = [points.rows, stream.centres].map((rows) => rows.map(([value]) => value));
-  const [oldest, reach] = [-Math.max(values.length, 10), stream.threshold * points.shape[0]];
+  const oldest = -Math.max(values.length, 10);
+  const reaches = points.shapes.map(([deviation]) => stream.threshold * deviation);
   const x = { range: [oldest, 0], name: "rows ago", whole: true };
-  const y = { range: view(values, centres, reach, fitAll), name: stream.pair[0] };
+  const y = { range: view(values, centres, Math.max(...reaches), fitAll), name: stream.pair[0] };
   const plot = new Plot(card.querySelector("svg"), x, y);
   scatterRows(plot, values.map((value, at) => [at + 1 - values.length, value]), points);
   centres.forEach((centre, at) => {
-    const [low, high] = [centre - reach, centre + reach];
+    const [low, high] = [centre - reaches[at], centre + reaches[at]];
     plot.line([[oldest, low], [0, low], [0, high], [oldest, high], [oldest, low]], `region ${colour(at)}`);
     plot.line([[oldest, centre], [0, centre]], `line centre ${colour(at)}`);
   });

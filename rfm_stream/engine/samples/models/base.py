@@ -23,6 +23,7 @@ class Outcome:
     scored: int = 0  # rows
     incidents: list[dict[str, Any]] = field(default_factory=list)
     results: list[dict[str, Any]] = field(default_factory=list)
+    changes: list[dict[str, Any]] = field(default_factory=list)  # of the baseline
     outliers: list[MessageBatch] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     traces: list["Trace"] = field(default_factory=list)

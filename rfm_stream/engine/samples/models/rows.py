@@ -25,8 +25,9 @@ from rfm_stream.settings import Settings
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.ticks import Pieces
 from rfm_stream.shaping.times import rfc3339
-from rfm_stream.shaping.waiting import Waiting
-from rfm_stream.shaping.windows import Windower
+from rfm_stream.shaping.windowing.phase import Phase, Reached, lay_out
+from rfm_stream.shaping.windowing.waiting import Waiting
+from rfm_stream.shaping.windowing.windows import Windower
 from rfm_stream.tasks.base import Task
 
 _SETTLING_ROWS = 200
@@ -48,6 +49,8 @@ class _Standing(msgspec.Struct):
     segments: list[int] = []  # the first sequence of each stored run of estimates
     memory: bytes = b""
     baseline: bytes = b""  # the result that rows are scored against
+    phase: Phase | None = None  # of curves
+    reached: Reached | None = None
 
 
 class _Fitting(NamedTuple):
@@ -61,11 +64,14 @@ class _Fitting(NamedTuple):
 class RowModel(KeyModel):
     """Cuts one key's rows into windows, fuses their estimates, and scores the rows."""
 
-    def __init__(self, task: Task, key: str, settings: Settings, durable: bool) -> None:
+    def __init__(
+        self, task: Task, key: str, settings: Settings, durable: bool, timed: bool
+    ) -> None:
         self._task = task
         self._key = key
         self._settings = settings
         self._durable = durable
+        self._timed = timed
         self._keeps_missing = settings.reading.missing == "keep"
         self._settling_rows = min(settings.window, _SETTLING_ROWS)
 
@@ -89,7 +95,7 @@ class RowModel(KeyModel):
         if self._standing.newcomers:
             newcomers = listed(self._standing.newcomers)
             notes = [*notes, f"left out, since the key's first rows lacked them: {newcomers}"]
-        return self._fitting.stream.fields(notes) | {"time": rfc3339(self._standing.last_window)}
+        return self._fitting.stream.fields(notes) | self._timing_fields(self._standing.last_window)
 
     def finish(self, outcome: Outcome) -> None:
         self._take_early(outcome)
@@ -104,7 +110,7 @@ class RowModel(KeyModel):
         except InputError as error:
             self.fault = str(error)
             return
-        self._short_result = result | {"time": rfc3339(self._standing.last_row or 0)}
+        self._short_result = result | self._timing_fields(self._standing.last_row or 0)
         self._fitting.scoring.adopt(self._short_result, outcome)
 
     def abandon(self, outcome: Outcome) -> None:
@@ -233,14 +239,36 @@ class RowModel(KeyModel):
 
         values[is_rejected] = np.nan
         windower = self._fitting.windower
-        points, point_rows = rows.on_every_tick(values, windower.rows.width, time_before)
-        folded = windower.fold(_ONLY_KEY, points, point_rows)
+        phase = self._standing.phase or self._settle_phase(windower, rows, time_before)
+        laid = lay_out(phase, windower.rows.width, rows.times, values, self._standing.reached)
+        self._standing.reached = laid.reached
+        folded = windower.fold(_ONLY_KEY, laid.values, laid.rows)
         for curve in folded.spoiled:
             dropped = dropped_letter(self._key, curve, BROKEN_CURVE)
             if dropped.records:
                 outcome.rejections.append(dropped.letter)
         # A curve has the time and the position of its last row.
         return take_rows(rows, folded.positions)._replace(values=folded.rows)
+
+    def _settle_phase(self, windower: Windower, rows: KeyRows, time_before: int | None) -> Phase:
+        """Say where curves begin. A job that had rows before it had a phase keeps its own."""
+        if time_before is not None:
+            held = windower.points.count(_ONLY_KEY)
+            phase = Phase.beginning_at(time_before - (held - 1) * rows.every, rows.every)
+            self._standing.reached = Reached(time_before, held - 1)
+        elif self._timed:
+            timezone = self._settings.reading.shaping.timezone
+            phase = Phase.of_new_series(rows, windower.rows.width, timezone)
+        else:
+            phase = Phase.beginning_at(rows.times.item(0), rows.every)
+        self._standing.phase = phase
+        return phase
+
+    def _timing_fields(self, time: int) -> dict[str, Any]:
+        fields: dict[str, Any] = {"time": rfc3339(time)}
+        if self._timed and self._standing.phase:
+            fields["phase"] = self._standing.phase.field()
+        return fields
 
     def _which_to_reject(self, is_missing: Flags) -> Flags:
         if self._fitting is None:
@@ -273,7 +301,8 @@ class RowModel(KeyModel):
 
     def _fuse(self, fitting: _Fitting, estimate: Floats, outcome: Outcome) -> None:
         stream = fitting.stream
-        stream.extend(estimate[None])
+        for change in stream.extend(estimate[None]):
+            outcome.changes.append(change | {"time": rfc3339(self._standing.last_window)})
         self._copy_counts(stream)
         outcome.windows += 1
         if self._durable:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.estimators.concentration import (
+from rfm_stream.estimators.clusters.concentration import (
     MOST_STEPS,
     TRIMMED,
     concentrate,
@@ -45,6 +45,7 @@ BREAKDOWN = "--trim"
 
 _STARTS = 10
 _FINALISTS = 2
+_NEARLY_AS_GOOD = 1.1  # times the least objective
 _TRIES = 5  # candidates for each seed
 _SAMPLE_STEPS = 2
 _LEAST_SAMPLE = 320
@@ -69,8 +70,12 @@ def clusters_layout(k: int, width: int) -> ClustersLayout:
 
 
 @kernel
-def estimate(windows: Floats, k: int, trim: float, estimates: Floats) -> None:
-    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`."""
+def estimate(windows: Floats, k: int, trim: float, given: Floats, estimates: Floats) -> None:
+    """Estimate each of (windows, rows, columns) into the leading floats of a row of `estimates`.
+
+    `given` has k centres to start from, or none. What they lead to stands, unless another solution
+    is clearly better.
+    """
     _, count, width = windows.shape
     keep = kept_count(count, trim)
     sample_size = min(count, max(_LEAST_SAMPLE, _SAMPLE_A_CLUSTER * k))
@@ -110,6 +115,12 @@ def estimate(windows: Floats, k: int, trim: float, estimates: Floats) -> None:
             if objective < least:
                 winner = centres
                 least = objective
+
+        if len(given):
+            centres = tamed(given, unit)
+            objective, _ = concentrate(rows, columns, centres, keep, variable(MOST_STEPS), labels)
+            if objective <= _NEARLY_AS_GOOD * least:
+                winner = centres
 
         _, squared_radius = concentrate(rows, columns, winner, keep, no_steps, labels)
         _save(winner, labels, squared_radius, unit, estimates[w])

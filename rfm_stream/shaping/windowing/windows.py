@@ -13,7 +13,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
 from rfm_stream.shaping.kernels import deal_out_rows
 from rfm_stream.shaping.keys import spans_of
-from rfm_stream.shaping.waiting import Waiting
+from rfm_stream.shaping.windowing.waiting import Waiting
 
 
 class Folded(NamedTuple):

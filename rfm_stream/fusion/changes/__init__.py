@@ -1,0 +1,1 @@
+"""Has the baseline changed, when, and in which columns? tracker.py asks after every window."""

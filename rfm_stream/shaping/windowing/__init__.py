@@ -1,0 +1,1 @@
+"""Rows to windows, and the values of a series to curves."""
