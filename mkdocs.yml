@@ -65,6 +65,7 @@ nav:
       - Clusters: methods/clusters.md
       - Fusion: methods/fusion.md
       - Scoring: methods/scoring.md
+      - Changes and standard errors: methods/changes.md
       - Missing and bad cells: methods/missing-cells.md
       - The paper's tables: methods/paper.md
   - Running it:

@@ -2,7 +2,7 @@
 
 1. The windows are judged by consensus, each by its centres nearest to the last fused ones.
 2. The paper's second stage runs over the centres of the windows that are kept.
-3. If the new centres change the verdicts, step 2 is taken once more.
+3. If some were left out, and the new centres change the verdicts, step 2 is taken again.
 
 So a minority of the windows has no say, however far off it is. But where operating modes come in
 runs, a minority is all that shows some of them. The majority then cuts its own mode into pieces,
@@ -29,7 +29,7 @@ def agreed_centres(
     kept = judge(last)
     fused = settle(points[np.repeat(kept, k)], trim, last)
 
-    kept_now = judge(fused.centres)
+    kept_now = kept if kept.all() else judge(fused.centres)
     if (kept_now != kept).any():
         kept = kept_now
         fused = settle(points[np.repeat(kept, k)], trim, fused.centres)

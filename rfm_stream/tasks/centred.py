@@ -106,7 +106,9 @@ class CentredMethod(AveragedMethod, Drifting):
         """Return the `emphasis` on a hidden group, if the method finds those."""
         return None
 
-    def clean_quantiles(self, store: FusedStore, geometry: Geometry) -> CleanQuantiles | None:
+    def clean_quantiles(
+        self, store: FusedStore, geometry: Geometry, scorer: Ellipsoid
+    ) -> CleanQuantiles | None:
         """Return the quantiles of the clean rows' distances, if ranked samples tell them."""
         return None
 
@@ -182,7 +184,7 @@ class CentredMethod(AveragedMethod, Drifting):
         step = grid_step(sample.rows, deviations)
 
         # On a coarse grid the distances come in lumps, between which no quantile can be found.
-        clean = self.clean_quantiles(store, geometry) if step <= 1 else None
+        clean = self.clean_quantiles(store, geometry, scorer) if step <= 1 else None
         if clean is None:
             threshold = calibrate(distances.copy(), freedom, self.sensitivity, normal, step)
         else:

@@ -188,7 +188,9 @@ class _ScatterMethod(CentredMethod):
         were_left_out = left_out(trimmed, self.window, len(rows) // len(estimates)).ravel()
         return find_emphasis(rows, were_left_out, geometry, threshold)
 
-    def clean_quantiles(self, store: FusedStore, geometry: Geometry) -> CleanQuantiles | None:
+    def clean_quantiles(
+        self, store: FusedStore, geometry: Geometry, scorer: Ellipsoid
+    ) -> CleanQuantiles | None:
         # Few rows a column lie unduly near to their own fit.
         if self.window < 10 * self.width:
             return None
@@ -205,7 +207,9 @@ class _ScatterMethod(CentredMethod):
         own = own_distances(estimates, self.cells, self.sample.start, least, inverse_scale)
 
         rows = estimates[:, self.sample].reshape(-1, self.width)
-        fused = geometry.scorer().measure(np.where(varying, rows, geometry.location)).distance
+        if not varying.all():
+            rows = np.where(varying, rows, geometry.location)
+        fused = scorer.measure(rows).distance
         trimmed = estimates[:, self.trimmed_at].copy()
         return clean_quantiles(own, fused.reshape(own.shape), trimmed, self.window)
 
@@ -213,9 +217,10 @@ class _ScatterMethod(CentredMethod):
         """Return an even spread of the kept windows whose samples are ranked."""
         if not self._ranks:
             return store.estimates[:0]
-        is_complete = (store.estimates[:, self.cell_shares] == 1).all(axis=1)
-        windows = evenly(np.flatnonzero(store.kept & is_complete), tuning.RANKED_WINDOWS)
-        return store.estimates[windows]
+        is_ranked = store.kept
+        if self.keeps_missing:
+            is_ranked = is_ranked & (store.estimates[:, self.cell_shares] == 1).all(axis=1)
+        return store.estimates[evenly(np.flatnonzero(is_ranked), tuning.RANKED_WINDOWS)]
 
     def report_for_scoring(self, fused: Floats, calibrated: CalibratedSpread) -> dict[str, Any]:
         return {"location": fused[self.location], "scatter": calibrated.spread}

@@ -35,7 +35,9 @@ def test_a_file_that_grows_between_runs(tmp_path):
 def test_a_job_of_samples_says_when_it_found_the_change(tmp_path):
     rows = np.column_stack([1_790_000_000 + 60 * np.arange(4000), changing_rows()[:4000]])
     file = write_csv(tmp_path / "rows.csv", rows, ["time", "a", "b"])
-    done = rfm("run", file, "--time", "time", "--window", WINDOW, "--changes", "-", "--to", "/dev/null")
+    done = rfm(
+        "run", file, "--time", "time", "--window", WINDOW, "--changes", "-", "--to", "/dev/null"
+    )
     (change,) = json_lines(done.stdout)
     assert (change["window"], change["columns"]) == (30, ["b"])
     assert change["time"].startswith("2026-09-24T03:52")

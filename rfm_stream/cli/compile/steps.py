@@ -108,15 +108,20 @@ def _compile_widths(task: "Task", widths: list[int]) -> None:
 
 
 def _compile_restart() -> None:
-    """The last part of `mcd` searches for a hidden group."""
+    """The last parts of `mcd` search for a shelf and for a hidden group."""
     import numpy as np
 
+    from rfm_stream.estimators.scatter.fit import Fit
+    from rfm_stream.estimators.scatter.shelf import take_in_shelf
     from rfm_stream.estimators.scatter.starts import hidden_group
 
     white = np.random.default_rng(0).normal(size=(_FEW_COLUMNS, _WINDOW))
     roots = np.ones(_WINDOW)
     distances = np.ones(_WINDOW)
     along = np.empty(_WINDOW)
+    by_column = np.ones(_FEW_COLUMNS)
+    matrix = np.eye(_FEW_COLUMNS)
+    take_in_shelf(Fit(by_column, matrix, matrix, white, distances, roots, along, by_column), 1.0)
     hidden_group(white, white, roots, distances, _WINDOW // 2, along)
 
 

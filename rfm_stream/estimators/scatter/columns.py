@@ -60,7 +60,7 @@ def load(window: Floats, scaled: Scaled, deviations: Floats, scratch: Floats) ->
     `deviations` and `scratch` hold one float a row, and are overwritten.
     """
     rows, columns = window.shape
-    smooth = 0
+    smooth = variable(0)
     for j in range(columns):
         values = scaled.data[j]
         for i in range(rows):

@@ -14,7 +14,7 @@ from rfm_stream.arrays import Floats
 from rfm_stream.estimators.scatter.fit import Fit
 from rfm_stream.estimators.scatter.starts import looks_normal
 from rfm_stream.estimators.selection import count_up_to
-from rfm_stream.jit import REORDER_SUMS, subkernel
+from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _EDGES = (3.0, 6.0, 12.0, 24.0)  # sd: three bands, each twice as wide as the last
 _LEAST_SHARE = 0.005  # of the rows, in each band
@@ -23,7 +23,7 @@ _CONE = 0.1  # the direction is only rough, so a shelf widens by this share of i
 _ONE_SIDED = 4  # the bands hold so many times the rows of their mirror image
 
 
-@subkernel
+@kernel
 def take_in_shelf(fit: Fit, cutoff: float) -> bool:
     """Keep the rows of a shelf, and return whether there is one. `cutoff` is squared."""
     distances = fit.distances

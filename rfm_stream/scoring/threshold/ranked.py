@@ -35,10 +35,8 @@ def clean_quantiles(
     `own` and `fused` are the samples' distances from their windows' estimates and from that result,
     as (windows, rows). The first give the shape of the law, and the second its place and scale.
     That needs the two to agree closely. Where they do not, as under drift, return None.
+    Both get sorted.
     """
-    order = own.argsort(axis=1)
-    own = np.take_along_axis(own, order, axis=1)
-    fused = np.take_along_axis(fused, order, axis=1)
     middle, upper = _quantiles(own, fused, trimmed, _first_steps(trimmed, window))
     if not 0 < middle < upper:
         return None
@@ -77,6 +75,7 @@ def _quantiles(
     sum_yy = 0.0
     sum_xy = 0.0
     for w in range(windows):
+        _sort_pairs(own[w], fused[w])
         kept_share = 1.0 - trimmed[w]
         kept = min(count, math.ceil(kept_share * count - first_steps[w]))
         clean = min(1.0, kept_share / tuning.KEPT_OF_CLEAN) * count
@@ -107,6 +106,21 @@ def _quantiles(
     slope = 1.0 + math.copysign(max(abs(gap) - doubt, 0.0), gap)
     intercept = (sum_y - slope * sum_x) / rows
     return math.exp(intercept + slope * middle), math.exp(intercept + slope * upper)
+
+
+@subkernel
+def _sort_pairs(keys: Floats, values: Floats) -> None:
+    """Sort by insertion, which is quick since they are nearly in order."""
+    for i in range(1, len(keys)):
+        key = keys[i]
+        value = values[i]
+        place = i
+        while place > 0 and keys[place - 1] > key:
+            keys[place] = keys[place - 1]
+            values[place] = values[place - 1]
+            place -= 1
+        keys[place] = key
+        values[place] = value
 
 
 @subkernel

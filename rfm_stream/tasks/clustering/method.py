@@ -136,7 +136,7 @@ class ClustersMethod(SampledMethod):
         scaled_points = _divided(points, units)
         scaled_centres = _divided(fused.centres, units)
         consensus = self._consensus(estimates, scaled_points, scaled_centres)
-        radius = _median(self._radii(estimates[consensus.kept]))
+        radius = _median(self._radii(estimates))
 
         # A window of only some of the clusters differs from the others, and yet its rows belong.
         distances, labels = NearestCentre(scaled_centres).nearest(scaled_points)
