@@ -57,6 +57,7 @@ RARE = 0.2  # of a reference's blocks: a run of values that are rarer comes once
 RUN = SHIFT_WINDOWS  # blocks: a longer run is no burst
 BLOCKS = (1, 4, 16)  # windows: each size finds a change half as large as the last
 REFERENCE_SIZES = (8, 12, 16, 24, 32, 48, 64)  # blocks: more would hardly lower the limits
+LEAST_STORE = RUN + REFERENCE_SIZES[0]  # windows: a smaller one cannot show a change
 DATED_WITHIN = 4  # runs: a change that is found at all began no longer ago
 MOST_ALIKE = 0.95  # the correlation of neighbouring windows: beyond it they have no usual level
 LEAST_ALIKE = -0.1  # a floor of 0 would make the errors of independent windows too large on average

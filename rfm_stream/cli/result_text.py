@@ -142,6 +142,10 @@ def _scatter_figures(result: _Result) -> _Figures:
     if "coefficients" in result:
         slopes = dict(zip(result["predictors"], result["coefficients"], strict=True))
         figures["coefficient"] = [slopes.get(name) for name in result["columns"]]
+        of_slopes = result.get("standard_errors", {}).get("coefficients", ())
+        if len(of_slopes):
+            errors = dict(zip(result["predictors"], of_slopes, strict=True))
+            figures["its std. error"] = [errors.get(name) for name in result["columns"]]
     for name, row in zip(result["columns"], result["scatter"], strict=True):
         figures[f"cov {name}"] = row
     return figures

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from rfm_stream import tuning
 from rfm_stream.cli import logs
 from rfm_stream.cli.options import OPTIONS, WATCHING, resolve, with_settings
+from rfm_stream.errors import SettingsError
 
 
 @with_settings(OPTIONS.keys() - WATCHING)
@@ -11,6 +13,9 @@ def run(**flags: Any) -> None:
     """Estimate a robust baseline of a topic, a file or standard input."""
     settings = resolve(flags)
     logs.configure(settings.log_format, settings.log_level, timed="://" in settings.source)
+
+    if settings.changes and settings.store < tuning.LEAST_STORE:
+        raise SettingsError(f"--changes needs a --store of at least {tuning.LEAST_STORE} windows")
 
     from rfm_stream.cli import job, session  # not at the top, so that --help is quick
 

@@ -52,9 +52,13 @@ def settle(points: Floats, trim: float, last: Floats) -> FusedCentres:
         return FusedCentres(finite(centres * unit), labels.reshape(-1, len(last)))
 
 
-def in_order_of(fused: FusedCentres, others: Floats) -> FusedCentres:
-    """Give each fused centre the index of the other centre with which it is best paired."""
-    successors = match(_squares(fused.centres, others))
+def in_order_of(fused: FusedCentres, others: Floats, power: float = 2.0) -> FusedCentres:
+    """Pair the fused centres with the others, at the least sum of this power of their distances.
+
+    Each takes its partner's index. Squares suit centres that move together. Under a power below 1,
+    a centre that has no partner nearby cannot take that of another.
+    """
+    successors = match(_squares(fused.centres, others) ** (power / 2))
     places = successors.argsort()
     labels = np.where(fused.labels == TRIMMED, TRIMMED, places[fused.labels])
     return FusedCentres(fused.centres[successors], labels)

@@ -112,13 +112,15 @@ class AveragedMethod(SampledMethod):
         entries = reference[:, : self.fused_size]
         usual = median_of_known(entries, ~np.isnan(entries))
         support = usual_support(reference, self)
+        # What the reference mostly lacks has nothing to change from.
+        is_known = np.isnan(entries[:, self.sources]).mean(axis=0) < 0.5
 
         def describe(estimates: Floats) -> tuple[Floats, Floats]:
             completed = estimates.copy()
             entries = completed[:, : self.fused_size]
             np.copyto(entries, usual, where=np.isnan(entries))
             coordinates, noise = self.describe(completed)
-            return coordinates, noise / np.sqrt(support)
+            return coordinates, np.where(is_known, noise / np.sqrt(support), np.inf)
 
         return describe
 

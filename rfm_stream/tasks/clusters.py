@@ -33,6 +33,10 @@ _METHODS: dict[str, Callable[..., Method]] = {
 }
 
 
+class _Unset(int):
+    """A default that can be told from the same number given on purpose."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Clusters(Task):
     """The `k` clusters that fit all but a share `trim` of the rows best.
@@ -78,7 +82,7 @@ class Clusters(Task):
     estimators: ClassVar[Mapping[str, str]] = descriptions(name)
     changeable: ClassVar[frozenset[str]] = Task.changeable | {"centres"}
 
-    k: int = field(default=3, kw_only=False)
+    k: int = field(default=_Unset(3), kw_only=False)
     trim: float = 0.1
     fusion_trim: float = 0.1
     fusion: Literal["reweighted", "trimmed"] = "reweighted"
@@ -100,7 +104,7 @@ class Clusters(Task):
 
         centres = named_centres(self.centres)
         k = checked_count("--clusters", self.k, _MOST_CLUSTERS)
-        if centres and k not in (len(centres), Clusters.k):
+        if centres and k != len(centres) and not isinstance(self.k, _Unset):
             raise SettingsError(f"--clusters is {k}, and --centres gives {len(centres)}")
 
         vars(self).update(  # as plain numbers, whatever NumPy type they came in

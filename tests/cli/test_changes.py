@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.support.cli import json_lines, rfm, write_csv
+from tests.support.cli import error_of, json_lines, rfm, write_csv
 from tests.support.job import WINDOW, Job
 
 MODES = "--task", "clusters", "--shape", "elliptical", "--centres", "on=9,9", "--centres", "off=0,0"
@@ -71,3 +71,7 @@ def test_a_kafka_job_of_named_ellipses_that_is_killed(kafka, daemons, tmp_path):
         ("0", 30),
         ("0", 60),
     ]
+
+
+def test_a_store_that_could_show_none_is_refused():
+    assert "at least 16" in error_of("run", "-", "--store", 10, "--changes", "-", code=2)

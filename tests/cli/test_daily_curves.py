@@ -89,3 +89,14 @@ def test_weekends_are_no_outliers(lost_day):
     fusion = Fusion(Curves(curve_length=24), 28)
     fusion.update(np.delete(days, lost_day or 196, axis=0).ravel())
     assert np.flatnonzero(fusion.result().score(days).outlier).tolist() == [30, 90, 150]
+
+
+def test_times_without_a_zone_are_scored_in_that_of_the_model(year, tmp_path):
+    local = tmp_path / "local.csv"
+    lines = [line.split(",") for line in year.read_text().splitlines()[1:1500]]
+    rows = [[f"{datetime.fromisoformat(at).astimezone(BERLIN):%F %T}", load] for at, load in lines]
+    write_csv(local, rows, ["time", "load"])
+    model = tmp_path / "model.json"
+    model.write_text(rfm("run", local, *DAYS, "--timezone", "Europe/Berlin").stdout)
+    scored = json_lines(rfm("score", local, "--model", model, "--time", "time").stdout)
+    assert sum(line["outlier"] for line in scored) <= 1

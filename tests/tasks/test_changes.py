@@ -130,3 +130,18 @@ def test_a_result_keeps_a_change_when_its_shift_has_ended():
     result = Result.from_dict(fusion.result().to_dict())
     assert result.shift is None
     assert [(change["window"], change["columns"]) for change in result.changes] == [(50, ["x1"])]
+
+
+def test_two_things_that_change_at_once_are_both_told():
+    windows = normal(80, 200, 3)
+    windows[60:, :, 1] *= 3
+    windows[60:, :, 2] += 1
+    found = {change["what"]: change["columns"] for change in changes_in(windows, Scatter())}
+    assert found == {"location": ["x3"], "scatter": ["x2"]}
+
+
+@pytest.mark.parametrize("task", [Scatter(missing="keep"), Clusters(1, missing="keep")], ids=repr)
+def test_a_column_that_first_appears_has_not_changed(task):
+    windows = normal(90, 200, 3) + 50
+    windows[:60, :, 2] = np.nan
+    assert [change for change in changes_in(windows, task) if change["columns"]] == []

@@ -146,9 +146,10 @@ def test_given_centres_choose_among_equally_good_solutions():
         ({"shape": "square"}, "--shape"),
         ({"fusion": "deepest"}, "--fusion"),
         ({"centres": ["a=1,2", "a=3,4"]}, "twice"),
-        ({"centres": ["a=1;2"]}, "NAME=VALUE"),
+        ({"centres": ["a=1 2"]}, "NAME=VALUE"),
         ({"centres": ["a=1,nan"]}, "finite"),
-        ({"centres": ["a=1,2"], "k": 4}, "--clusters is 4"),
+        ({"centres": ["a=1,2"], "k": 3}, "--clusters is 3"),
+        ({"centres": ["a=1,2 b=3,4"]}, "NAME=VALUE"),
         ({"centres": ["a=1,2,3"]}, "3 values for 'a'"),
         ({"shape": "elliptical", "k": 20}, "at least 135"),
     ],
@@ -156,3 +157,21 @@ def test_given_centres_choose_among_equally_good_solutions():
 def test_wrong_settings_name_their_cause(wrong, cause):
     with pytest.raises(SettingsError, match=cause):
         Clusters(**wrong).bind(("x", "y"), 100)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_absent_mode_takes_no_name_from_the_others(seed):
+    windows = np.random.default_rng(seed).normal(size=(10, 500, 2))
+    windows[:, ::2, 0] += 10
+    task = Clusters(centres=["idle=0,0; full=10,0; hot=20,0"])
+    result = fused(task, windows)
+    assert result.centres[:2] == pytest.approx(np.array([[0, 0], [10, 0]]), abs=1)
+    assert any("given for hot" in note for note in result.notes)
+
+
+@each_shape
+def test_clusters_that_widen_are_a_change(shape):
+    windows = windows_of(60)
+    windows[40:] += np.random.default_rng(1).normal(size=(20, 300, 2))
+    (change,) = fused(Clusters(shape=shape), windows).changes
+    assert (change["what"], change["window"]) == ("scatter", 40)

@@ -148,3 +148,11 @@ def test_noise_on_all_sides_is_no_shelf():
     rows = np.random.default_rng(0).normal(size=(10_000, 5))
     rows[::5] *= 15
     assert fused(rows).scatter.diagonal() == pytest.approx(np.ones(5), abs=0.1)
+
+
+@pytest.mark.parametrize("unit", [1, 7.5])
+def test_missing_cells_leave_a_flag_its_coefficient(unit):
+    rows = with_a_flag(0.02) * [1, 1, 1, unit]
+    rows[::20, 1] = np.nan
+    coefficient = fused(rows, target="x1", missing="keep").coefficients[-1]
+    assert coefficient * unit == pytest.approx(3, abs=0.2)

@@ -51,6 +51,9 @@ def score(
     session.warn_of_suffixes(settings.to_format, sink)
     models = read_models(model)
 
+    if not flags["timezone"]:
+        settings = _in_zone_of(models, settings)
+
     given_columns = settings.reading.columns
     if not settings.reading.shaped:
         _check_key(model, models, settings.reading.key)
@@ -83,6 +86,18 @@ def _open_and_score(
             raise SettingsError(
                 f"the model's columns: {cause}. --columns can name others to stand for them"
             ) from None
+
+
+def _in_zone_of(models: "Models", settings: Settings) -> Settings:
+    """Read times that name no zone as the model's run did, unless the settings name another."""
+    from rfm_stream.shaping.windowing.phase import Phase
+
+    any_model = next(iter(models.values()))
+    shaping = settings.reading.shaping
+    if "phase" not in any_model or shaping.timezone != "UTC":
+        return settings
+    shaping = replace(shaping, timezone=Phase.from_field(any_model["phase"]).timezone)
+    return replace(settings, reading=replace(settings.reading, shaping=shaping))
 
 
 def _check_key(path: str, models: "Models", key: str | None) -> None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rfm_stream.blocks import Rejection
-from rfm_stream.engine.intake import Intake
+from rfm_stream.engine.intake import BROKEN_CURVE, Intake
 from rfm_stream.engine.protocols import Checkpoint, Relay, Sink, partition_number
 from rfm_stream.engine.state.stored import Estimate, dump
 from rfm_stream.engine.status import Tally
@@ -37,6 +37,7 @@ _HINTS = {
     NOT_FINITE: _KEEP,
     MISSING_FIELD: f"{_KEEP}; {_WRONG_COLUMNS}",
     WRONG_LENGTH: _WRONG_COLUMNS,
+    BROKEN_CURVE: "--missing keep uses the rest of a curve that lacks a value",
 }
 
 

@@ -35,7 +35,10 @@ def estimate_completed(
     if joint.any():
         fit = CellFit(scaled, joint, by_cell=False)
         completed = scaled.completed(joint, fit.drawn())
-        bad_rows = np.flatnonzero(~fit.kept)
+        # Whether a row with the rarer value of a flag is bad is left to the estimator.
+        is_tied = scaled.scale <= 0.5 * scaled.step
+        departs = ((window != scaled.centre) & ~scaled.missing)[:, is_tied].any(axis=1)
+        bad_rows = np.flatnonzero(~fit.kept & ~departs)
         if 0 < len(bad_rows) < (rows - width) // 2:
             # Bad rows that lack their worst cell are a bridge to the others, unless those are far.
             with np.errstate(over="ignore"):

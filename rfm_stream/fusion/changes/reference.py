@@ -4,6 +4,11 @@ Windows are taken in *blocks*, and a block's *score* is its median in a coordina
 deviations from the usual. With the spread come the limits that the scores of a later run of blocks
 pass only by a given chance. They allow for a small reference, and for blocks that resemble their
 neighbours.
+
+- Blocks are taken for an autoregression of order 1. Its coefficient is their *likeness*.
+- One coordinate is tested as by Student's t, with the chance shared out among all (Bonferroni).
+- Many together are tested as in an analysis of variance: the squares of the run's means, over the
+  variances within the run. That needs no inverse, and so works with more coordinates than blocks.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,10 +49,9 @@ class RunLimits(NamedTuple):
     lows: Floats  # scores beyond these two were rare in the reference, even among outlying blocks
     highs: Floats
     aspect_ends: Ints
-    together: Floats  # for each aspect: the most of their squares, over the variances in the run
-    offsets: (
-        Floats  # what the reference's own error adds to two blocks' product, in those variances
-    )
+    # These have a value for each aspect.
+    most_ratios: Floats  # of the means' squares to the variances within the run
+    shared_errors: Floats  # what the reference's error adds to two blocks' product, in those
 
 
 class Reference:
@@ -123,14 +127,17 @@ def _limits(all_scores: Floats, kept: Flags, aspect_ends: list[int]) -> RunLimit
     freedom = max((count - 1) * (1 - shared**2) / (1 + shared**2), 3.0)
     single = -stdtrit(freedom, chance / (2 * width))
 
+    # What a variance within a run shows of the whole.
     within_run = (1 - _variance_of_mean(shared, tuning.RUN)) * tuning.RUN / (tuning.RUN - 1)
-    together = np.empty(len(aspect_ends))
-    offsets = np.empty(len(aspect_ends))
+    most_ratios = np.empty(len(aspect_ends))
+    shared_errors = np.empty(len(aspect_ends))
     for aspect, (start, end) in enumerate(zip([0, *aspect_ends], aspect_ends, strict=False)):
         quantile = _quantile_of_ratio(scores[start:end], freedom, float(within_run), chance)
-        together[aspect] = quantile / within_run
-        offsets[aspect] = of_reference[start:end].mean() / within_run
-    return RunLimits(errors, float(single), lows, highs, np.array(aspect_ends), together, offsets)
+        most_ratios[aspect] = quantile / within_run
+        shared_errors[aspect] = of_reference[start:end].mean() / within_run
+    return RunLimits(
+        errors, float(single), lows, highs, np.array(aspect_ends), most_ratios, shared_errors
+    )
 
 
 def _likeness(lagged: Floats, squares: Floats, count: int) -> Floats:

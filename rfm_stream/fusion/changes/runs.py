@@ -38,8 +38,8 @@ def first_moved_run(scores: Floats, limits: RunLimits, means: Floats) -> tuple[i
                 if _has_moved_alone(scores[k, first : first + tuning.RUN], means[k], limits, k):
                     return first, aspect
             between, within = _sums_of_squares(scores, first, means, limits, aspect)
-            if between > limits.together[aspect] * within:
-                _project(scores[start:end], first, limits.offsets[aspect] * within, along)
+            if between > limits.most_ratios[aspect] * within:
+                _project(scores[start:end], first, limits.shared_errors[aspect] * within, along)
                 if _middle_mean(along) > 0.0 and _has_lasted(along):
                     return first, aspect
             start = end

@@ -60,7 +60,7 @@ class ChangeTracker:
     def extend(self, estimates: Floats) -> list[Change]:
         """Append estimates to the store, and return the changes that they show."""
         store = self._store
-        if store.size < tuning.RUN + tuning.REFERENCE_SIZES[0]:
+        if store.size < tuning.LEAST_STORE:
             store.extend(estimates)
             return []
 
@@ -73,8 +73,9 @@ class ChangeTracker:
             estimates = estimates[room:]
 
             while moved := self._first_moved(tested):
-                found.append(self._change_of(moved))
-                self.latest = [*self.latest, found[-1]][-MOST_REMEMBERED:]
+                changes = self._changes_of(moved)
+                found += changes
+                self.latest = [*self.latest, *changes][-MOST_REMEMBERED:]
                 tested = moved.end
         return found
 
@@ -154,6 +155,25 @@ class ChangeTracker:
             estimates = self._windows(windows.start, windows.stop)
             self._references[block] = windows, Reference(self._method, estimates, block)
         return self._references[block][1]
+
+    def _changes_of(self, moved: _Moved) -> list[Change]:
+        """A new era begins, so what has plainly moved in other columns must be told now too."""
+        first = self._change_of(moved)
+        limits = moved.reference.limits
+        is_plain = np.abs(moved.means) > limits.single * limits.errors
+        is_plain &= (moved.means / 2 < limits.lows) | (moved.means / 2 > limits.highs)
+
+        changes = [first]
+        start = 0
+        owners = self._method.owners
+        for what, end in self._method.aspects:
+            plain = start + np.flatnonzero(is_plain[start:end])
+            others = [k for k in plain.tolist() if set(owners[k]).isdisjoint(first["columns"])]
+            columns = column_names(np.array(others, dtype=np.int64), owners)
+            if columns and what != first["what"]:
+                changes.append(first | {"what": what, "columns": columns[:MOST_NAMED]})
+            start = end
+        return changes
 
     def _change_of(self, moved: _Moved) -> Change:
         aspects = self._method.aspects

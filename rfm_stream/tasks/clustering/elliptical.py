@@ -41,10 +41,17 @@ class EllipticalMethod(ClustersMethod):
 
     def units(self, estimates: Floats) -> Floats:
         """Return each column's usual standard deviation within a cluster."""
-        variances = self._window_scatters(estimates).diagonal(axis1=2, axis2=3)
-        pooled = (variances * estimates[:, self.layout.weights, None]).sum(axis=1)
-        units = np.sqrt(upper_median(pooled))
+        units = upper_median(self._pooled_deviations(estimates))
         return np.where(units > 0, units, 1.0)
+
+    def spread_owners(self) -> list[tuple[str, ...]]:
+        return [(name,) for name in self.names]
+
+    def spreads(self, estimates: Floats, units: Floats) -> Floats:
+        """Return each column's deviation within the clusters. An absent one counts as usual."""
+        with np.errstate(over="ignore"):
+            spreads = np.minimum(self._pooled_deviations(estimates) / units, 1e300)
+        return np.where(np.isnan(estimates[:, : self.width]), 1.0, spreads).T
 
     def scoring_fields(self, clusters: FusedClusters) -> dict[str, Any]:
         task = self.task
@@ -69,6 +76,10 @@ class EllipticalMethod(ClustersMethod):
         fields["notes"] = self.trim_notes(clusters.radius, threshold)
         self.review(estimates, fields, scorer, spreads)
         return fields
+
+    def _pooled_deviations(self, estimates: Floats) -> Floats:
+        variances = self._window_scatters(estimates).diagonal(axis1=2, axis2=3)
+        return np.sqrt((variances * estimates[:, self.layout.weights, None]).sum(axis=1))
 
     def _window_scatters(self, estimates: Floats) -> Floats:
         return estimates[:, self._scatters].reshape(-1, self.task.k, self.width, self.width)

@@ -76,6 +76,7 @@ class ClustersFuser:
 
         scoring = method.scoring_fields(clusters)
         notes = scoring.pop("notes") + _cluster_notes(clusters)
+        notes += method.missing_mode_notes(clusters)
         names = {"names": [name for name, _ in method.task.centres]} if len(method.given) else {}
         trimmed = store.rows.item(-1, method.trimmed_at)
         return {

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 from rfm_stream.errors import SettingsError
 
 NamedCentre = tuple[str, tuple[float, ...]]
 
-_FORM = "NAME=VALUE,VALUE,... for each cluster, such as idle=0,20"
+_FORM = "NAME=VALUE,VALUE,... for each cluster, such as idle=0,20;full=9,65"
 
 
 def named_centres(given: Any) -> tuple[NamedCentre, ...]:
@@ -24,7 +25,9 @@ def named_centres(given: Any) -> tuple[NamedCentre, ...]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise SettingsError(f"--centres takes {_FORM}, not {given!r}")
 
-    centres = tuple(_named(index, centre) for index, centre in enumerate(given))
+    # One text may hold several, as an environment variable must.
+    parts = [each.strip("; \n").split(";") if isinstance(each, str) else [each] for each in given]
+    centres = tuple(_named(index, centre) for index, centre in enumerate(chain(*parts)))
     names = [name for name, _ in centres]
     for name in names:
         if names.count(name) > 1:
@@ -36,7 +39,7 @@ def _named(index: int, centre: Any) -> NamedCentre:
     name = ""
     values = centre
     if isinstance(centre, str):
-        name, _, text = centre.rpartition("=")
+        name, text = centre.split("=", 1) if "=" in centre else ("", centre)
         values = text.split(",")
     elif isinstance(centre, tuple | list) and len(centre) == 2 and isinstance(centre[0], str):
         name, values = centre

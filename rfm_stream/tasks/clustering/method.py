@@ -63,7 +63,7 @@ class FusedClusters(NamedTuple):
 
 
 class ClustersMethod(SampledMethod):
-    """Windows are compared by their radius, and by their centre nearest to each fused one."""
+    """Windows are compared by their spreads, and by their centre nearest to each fused one."""
 
     def __init__(
         self, task: ClusterSettings, names: tuple[str, ...], window: int, more_floats: int = 0
@@ -83,15 +83,24 @@ class ClustersMethod(SampledMethod):
 
         self._compares_means = task.k * width > _MOST_COORDINATES
         compared_centres = 1 if self._compares_means else task.k
-        self.owners: Owners = compared_centres * [(name,) for name in names] + [()]
+        self._centre_coordinates = compared_centres * width
+        self.owners: Owners = compared_centres * [(name,) for name in names] + self.spread_owners()
 
     @property
     def aspects(self) -> Sequence[tuple[str, int]]:
-        return ("centres", len(self.owners) - 1), ("scatter", len(self.owners))
+        return ("centres", self._centre_coordinates), ("scatter", len(self.owners))
 
     @abstractmethod
     def units(self, estimates: Floats) -> Floats:
         """Return what each column is divided by, for centres and radii to be compared."""
+
+    @abstractmethod
+    def spread_owners(self) -> list[tuple[str, ...]]:
+        """Name the columns that each of the `spreads` describes."""
+
+    @abstractmethod
+    def spreads(self, estimates: Floats, units: Floats) -> Floats:
+        """Return how wide each window's clusters are, as (spreads, windows)."""
 
     @abstractmethod
     def scoring_fields(self, clusters: FusedClusters) -> dict[str, Any]:
@@ -114,6 +123,21 @@ class ClustersMethod(SampledMethod):
         points = estimates[:, self.layout.centres].copy().reshape(-1, self.width)
         return complete_from_donors(points) if np.isnan(points).any() else points
 
+    def missing_mode_notes(self, clusters: FusedClusters) -> list[str]:
+        """Note the named clusters that lie nearer to another given centre than to their own."""
+        if not len(self.given):
+            return []
+        units = self.units(clusters.estimates)
+        nearest = nearest_centres(
+            _divided(clusters.fused.centres, units), _divided(self.given, units)
+        )
+        names = [name for name, _ in self.task.centres]
+        return [
+            f"no rows are near the centre given for {names[own]}: it has some of {names[other]}"
+            for own, other in enumerate(nearest.tolist())
+            if other != own
+        ]
+
     def fuse_centres(self, estimates: Floats, last: Floats) -> FusedCentres:
         """Fuse the stored centres, in the order of the given ones, or else of the `last` fused."""
         units = self.units(estimates)
@@ -124,7 +148,10 @@ class ClustersMethod(SampledMethod):
             fused = self._by_agreement(estimates, points, last, units)
         else:
             fused = settle(points, self.task.fusion_trim, last)
-        fused = in_order_of(fused, _divided(self.given, units) if len(self.given) else last)
+        if len(self.given):
+            fused = in_order_of(fused, _divided(self.given, units), power=0.5)
+        else:
+            fused = in_order_of(fused, last)
         with np.errstate(over="ignore"):
             return fused._replace(centres=finite(fused.centres * units))
 
@@ -135,7 +162,7 @@ class ClustersMethod(SampledMethod):
         units = self.units(estimates)
         scaled_points = _divided(points, units)
         scaled_centres = _divided(fused.centres, units)
-        consensus = self._consensus(estimates, scaled_points, scaled_centres)
+        consensus = self._consensus(estimates, scaled_points, scaled_centres, units)
         radius = _median(self._radii(estimates))
 
         # A window of only some of the clusters differs from the others, and yet its rows belong.
@@ -161,14 +188,18 @@ class ClustersMethod(SampledMethod):
         by_nearest = NearestCentre(centres).conditional()
         scaled_centres = _divided(centres, units)
         noise = self._noise(reference, _divided(self.points(reference), units), scaled_centres)
+        if (
+            self.keeps_missing
+        ):  # a column that the reference mostly lacks has nothing to change from
+            is_known = (reference[:, self.cell_shares] > 0).mean(axis=0) > 0.5
+            noise[: self._centre_coordinates].reshape(-1, self.width)[:, ~is_known] = np.inf
 
         def describe(estimates: Floats) -> tuple[Floats, Floats]:
             points = estimates[:, self.layout.centres].copy().reshape(-1, self.width)
             if self.keeps_missing:  # what a window lacks counts as usual
                 points = by_nearest.fill(points, np.isnan(points))
-            coordinates = self._coordinates(estimates, _divided(points, units), scaled_centres)
-            coordinates[-1] = estimates[:, self.layout.radius]
-            return coordinates, noise
+            scaled_points = _divided(points, units)
+            return self._coordinates(estimates, scaled_points, scaled_centres, units), noise
 
         return describe
 
@@ -176,7 +207,7 @@ class ClustersMethod(SampledMethod):
         self, estimates: Floats, points: Floats, last: Floats, units: Floats
     ) -> FusedCentres:
         def judge(centres: Floats) -> Flags:
-            return self._consensus(estimates, points, centres).kept
+            return self._consensus(estimates, points, centres, units).kept
 
         trim = self.task.fusion_trim
         fused, kept = agreed_centres(points, trim, last, judge)
@@ -191,8 +222,10 @@ class ClustersMethod(SampledMethod):
         # The majority has a centre to spare, so the other windows may be a mode of their own.
         return settle(points, trim, last)
 
-    def _consensus(self, estimates: Floats, points: Floats, centres: Floats) -> Consensus:
-        coordinates = self._coordinates(estimates, points, centres)
+    def _consensus(
+        self, estimates: Floats, points: Floats, centres: Floats, units: Floats
+    ) -> Consensus:
+        coordinates = self._coordinates(estimates, points, centres, units)
         noise = self._noise(estimates, points, centres)
         if len(estimates) % 2 or len(estimates) < tuning.LEAST_FOR_A_TIE:
             return find_consensus(coordinates, noise)
@@ -201,7 +234,9 @@ class ClustersMethod(SampledMethod):
         voted = find_consensus(np.column_stack([coordinates, coordinates[:, -1]]), noise)
         return Consensus(voted.kept[:-1], voted.scores[:, :-1].copy(), voted.depth)
 
-    def _coordinates(self, estimates: Floats, points: Floats, centres: Floats) -> Floats:
+    def _coordinates(
+        self, estimates: Floats, points: Floats, centres: Floats, units: Floats
+    ) -> Floats:
         windows = len(estimates)
         if self._compares_means:
             # The mean is halved, lest it overflow.
@@ -211,8 +246,8 @@ class ClustersMethod(SampledMethod):
             compared = points.take(nearest_in_windows(points, centres), axis=0)
 
         coordinates = np.empty((len(self.owners), windows))
-        coordinates[:-1] = compared.reshape(windows, -1).T
-        coordinates[-1] = self._radii(estimates)
+        coordinates[: self._centre_coordinates] = compared.reshape(windows, -1).T
+        coordinates[self._centre_coordinates :] = self.spreads(estimates, units)
         return coordinates
 
     def _noise(self, estimates: Floats, points: Floats, centres: Floats) -> Floats:
@@ -226,7 +261,10 @@ class ClustersMethod(SampledMethod):
 
         radius = _median(self._radii(estimates))
         centre_noise = np.repeat(radius / np.sqrt(rows_behind * self.width), self.width)
-        noise = np.append(centre_noise, radius / math.sqrt(self.window))
+        spread_noise = np.full(
+            len(self.owners) - len(centre_noise), radius / math.sqrt(self.window)
+        )
+        noise = np.append(centre_noise, spread_noise)
         if self.keeps_missing:
             noise /= math.sqrt(max(estimates[:, self.cell_shares].mean(), 0.25))
         return noise

@@ -42,6 +42,17 @@ class SphericalMethod(ClustersMethod):
     def units(self, estimates: Floats) -> Floats:
         return np.ones(self.width)
 
+    def spread_owners(self) -> list[tuple[str, ...]]:
+        return [()]
+
+    def spreads(self, estimates: Floats, units: Floats) -> Floats:
+        """Return the radii, each as if its window had every column."""
+        radii = estimates[:, self.layout.radius]
+        if self.keeps_missing:
+            columns = np.count_nonzero(estimates[:, self.cell_shares], axis=1)
+            radii = np.minimum(radii, LARGEST / self.width) * np.sqrt(self.width / columns.clip(1))
+        return radii[None]
+
     def scoring_fields(self, clusters: FusedClusters) -> dict[str, Any]:
         estimates = clusters.estimates
         kept = clusters.consensus.kept
