@@ -56,9 +56,9 @@ def are_distinct(centres: Floats, rows: Floats) -> bool:
         # A row's place is 0 at this centre, and 1 at its neighbour.
         theirs = rows[(labels == label) | (labels == neighbour)]
         places = (theirs - centre) @ (centres[neighbour] - centre) / squares[neighbour]
-        at_centre, between, at_neighbour = (
-            np.count_nonzero(np.abs(places - place) < tuning.STRIP) for place in (0, 0.5, 1)
-        )
-        if between > tuning.VALLEY * (at_centre + at_neighbour) / 2:
+        from_middle = np.abs(places - 0.5)
+        between = np.count_nonzero(from_middle < tuning.STRIP)
+        at_either = np.count_nonzero(np.abs(from_middle - 0.5) < tuning.STRIP)
+        if between > tuning.VALLEY * at_either / 2:
             return False
     return True

@@ -97,7 +97,8 @@ class Clusters(Task):
         check_missing(self.missing)
         if not isinstance(self.fusion, str) or self.fusion not in ("reweighted", "trimmed"):
             raise SettingsError(
-                f"--fusion {self.fusion} is not for clusters: choose reweighted or trimmed"
+                "--fusion is no option of --task clusters, unless it is reweighted or trimmed: "
+                f"not {self.fusion!r}"
             )
         if not isinstance(self.shape, str) or self.shape not in _METHODS:
             raise SettingsError(f"--shape is {' or '.join(_METHODS)}, not {self.shape!r}")
