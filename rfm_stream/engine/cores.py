@@ -2,13 +2,15 @@
 
 import math
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_IS_LIMITING_BLAS = threading.Lock()
 
 
 def available_cpus(root: Path = Path("/")) -> int:
@@ -51,6 +53,19 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """The pool already fills the cores, and BLAS's thread count would change the last bits."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The pool already fills the cores, and BLAS's thread count would change the last bits.
+
+    The count is the whole process's, so one thread at a time limits and restores it. A second
+    would find the first one's limit, and put that back for good. It cannot take over either:
+    threadpoolctl heeds only the thread that set the limit.
+    """
+    if not _IS_LIMITING_BLAS.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _IS_LIMITING_BLAS.release()
