@@ -16,6 +16,8 @@ from rfm_stream.formats.options import Layout
 from rfm_stream.numerals import to_number
 from rfm_stream.reasons import Refused
 
+_EXACT_POWERS_OF_TEN = 22  # that a float holds
+
 
 class _ArrowBatch:
     """A `Batch` of Arrow's columns."""
@@ -123,7 +125,25 @@ def _plain(scalar: pa.Scalar) -> Any:
 def _numbers(column: pa.Array, mark: str) -> Floats | list[float]:
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if pa.types.is_decimal128(column.type) and (numbers := _short_decimals(column)) is not None:
+        return numbers
     return [_number_or_nan(value, mark) for value in column.to_pylist()]
+
+
+def _short_decimals(column: pa.Array) -> Floats | None:
+    """The nearest floats, or None if a value has too many digits to get them by one division.
+
+    Arrow's own cast is at times a bit off, so the same table as CSV would give another result.
+    """
+    scale = column.type.scale
+    if not 0 <= scale <= _EXACT_POWERS_OF_TEN:
+        return None
+    digits = column.view(pa.decimal128(column.type.precision, 0))
+    try:
+        whole: Floats = digits.cast(pa.int64()).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:  # both casts refuse what they cannot keep exactly
+        return None
+    return whole / float(10**scale)
 
 
 def _number_or_nan(value: Any, mark: str) -> float:
