@@ -13,6 +13,7 @@ from rfm_stream.formats.options import Reading
 OutputFormat = Literal["json", "msgpack"]
 DEFAULT_WINDOW = 1000
 DEFAULT_STORE = 1000
+ALL_WINDOWS = 2**40  # the store of `--store all`, which memory limits long before it is full
 SERIES = "series"  # the name of the task of `watch`, in results and in stored settings
 NOWHERE = ""  # the address of a sink that is switched off
 
@@ -64,7 +65,15 @@ class Settings(Struct, frozen=True, kw_only=True):
     reading: Reading = field(default_factory=Reading)
 
     window: Annotated[int, Meta(ge=1, description="Rows in a window.")] = DEFAULT_WINDOW
-    store: Annotated[int, Meta(ge=1, description="Windows kept for each key.")] = DEFAULT_STORE
+    store: Annotated[
+        int,
+        Meta(
+            ge=1, description="Windows kept for each key, or all of a file's.", extra={"all": True}
+        ),
+    ] = DEFAULT_STORE
+    shuffle: Annotated[
+        bool, Meta(description="Make a file's windows random subsamples. Implies --store all.")
+    ] = False
     to: Annotated[
         str,
         Meta(description="Where results go: a path, - or a kafka:// topic. watch has no default."),

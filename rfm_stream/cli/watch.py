@@ -12,7 +12,15 @@ from rfm_stream.settings import NOWHERE, SERIES, Settings, TaskOptions
 if TYPE_CHECKING:
     from rfm_stream.tasks.series import Series
 
-_FOR_RUN = {*TaskOptions.__struct_fields__, "window", "store", "outliers", "changes", "each"}
+_FOR_RUN = {
+    *TaskOptions.__struct_fields__,
+    "window",
+    "store",
+    "shuffle",
+    "outliers",
+    "changes",
+    "each",
+}
 
 
 @with_settings(OPTIONS.keys() - _FOR_RUN)

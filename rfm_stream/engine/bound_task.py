@@ -9,6 +9,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 from rfm_stream.errors import InputError, SettingsError
+from rfm_stream.fusion.randomness import neighbours_are_alike
 from rfm_stream.shaping.windowing.windows import Windower
 from rfm_stream.tasks.base import Method, Task
 from rfm_stream.tuning import SENSITIVITY
@@ -119,6 +120,13 @@ class Stream:
         if not new:
             return 0
         return int(np.count_nonzero(self.fuser.outlying[-new:]))
+
+    def follows_an_order(self) -> bool:
+        """Whether the stored windows plainly are no random subsamples, as shuffled rows give."""
+        estimates = getattr(self.fuser, "estimates", None)
+        if estimates is None or self.bound.curve_length:
+            return False
+        return neighbours_are_alike(estimates)
 
     def baseline(self) -> dict[str, Any]:
         """The fields that a scorer needs. A fuser that can give just these does it sooner."""

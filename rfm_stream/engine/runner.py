@@ -11,6 +11,8 @@ from rfm_stream.engine.output.outbox import Outbox, Sinks
 from rfm_stream.engine.pool import Pool
 from rfm_stream.engine.protocols import ORIGIN, Source, State
 from rfm_stream.engine.rows.pipeline import RowPipeline
+from rfm_stream.engine.rows.shuffled_source import ShuffledSource
+from rfm_stream.engine.rows.whole_table import check_whole_table
 from rfm_stream.engine.samples.ordered_source import OrderedSource
 from rfm_stream.engine.samples.pipeline import SamplePipeline
 from rfm_stream.engine.stages import Pipeline, RunContext
@@ -36,6 +38,7 @@ def run(
     if manifest is None:
         return
     layout = manifest.layout
+    check_whole_table(settings, source, layout)
     workers = settings.workers or available_cpus()
     outbox = Outbox(settings, sinks, source.position_word)
 
@@ -45,7 +48,11 @@ def run(
             bound = _bind(task, layout, settings)
             _reserve_for_rows(bound, settings, state, sinks)
             pool = Pool(workers, _FLOAT_BYTES * bound.window * bound.width, status)
-            context = RunContext(settings, source, state, outbox, pool, status)
+            rows = source
+            if settings.shuffle:
+                shuffled = ShuffledSource(source, len(layout.columns), settings, status)
+                rows = stack.enter_context(closing(shuffled))
+            context = RunContext(settings, rows, state, outbox, pool, status)
             pipeline = RowPipeline(bound, context)
         else:
             ordered = source

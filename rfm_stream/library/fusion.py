@@ -28,6 +28,7 @@ from rfm_stream.library.estimates import (
     settings_of,
 )
 from rfm_stream.library.frames import as_matrix, pieces, with_gaps
+from rfm_stream.library.interrupts import HeldInterrupt
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
 from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
@@ -151,17 +152,26 @@ class Fusion:
         ----------
         rows : array-like or table
             An array, a list, a pandas, Polars or Arrow table, or an iterator of tables.
+
+        Raises
+        ------
+        KeyboardInterrupt
+            After Ctrl-C, once the windows in hand are fused. An unbroken first part of the rows
+            has then been taken, and a note on the exception says how many.
         """
+        taken_before = self._rows_taken()
+        windows_before = self._stream.sequence if self._stream else 0
         rejected_before = self._rejected
         spoiled_columns: dict[str, None] = {}  # a set that keeps its order
-        for matrix, stream in self._matrices(rows):
-            rejected_so_far = self._rejected
-            self._estimate(self._usable(matrix), stream.bound, self._fuse)
-            if self._rejected > rejected_so_far and not self._keeps_missing:
-                is_complete = np.isfinite(matrix).all(axis=0)
-                for index in np.flatnonzero(~is_complete):
-                    spoiled_columns[stream.bound.columns[index]] = None
+        try:
+            for matrix, stream in self._matrices(rows):
+                spoiled_columns |= dict.fromkeys(self._take(matrix, stream.bound))
+        except KeyboardInterrupt as interrupt:
+            taken = self._rows_taken() - taken_before
+            interrupt.add_note(f"Fusion.update took the first {taken:,} rows of this call")
+            raise
         self._warn_of_skipped(self._rejected - rejected_before, list(spoiled_columns))
+        self._question_table(windows_before)
 
     def estimate(self, rows: Any) -> WindowEstimates:
         """Estimate the windows of one partition, in any process. This object does not change.
@@ -274,6 +284,23 @@ class Fusion:
         self._rejected = 0
         self._changes: list[dict[str, Any]] = []
 
+    def _take(self, matrix: Floats, bound: BoundTask) -> list[str]:
+        """Fuse the matrix's rows, and return the columns for which any were skipped."""
+        rejected_before = self._rejected
+        with HeldInterrupt() as interrupt:
+            self._estimate(interrupt.cut_short(self._usable(matrix)), bound, self._fuse)
+        if self._rejected == rejected_before or self._keeps_missing:
+            return []
+        is_complete = np.isfinite(matrix).all(axis=0)
+        return [bound.columns[index] for index in np.flatnonzero(~is_complete)]
+
+    def _rows_taken(self) -> int:
+        """Count the rows of input so far: fused, waiting or skipped."""
+        if self._stream is None:
+            return 0
+        whole = self._stream.sequence * self._window + self.waiting + self._rejected
+        return whole * (self._stream.bound.curve_length or 1) + self._windower.points.rows
+
     def _fuse(self, estimates: Floats) -> None:
         assert self._stream is not None
         self._changes += self._stream.extend(estimates)
@@ -357,6 +384,25 @@ class Fusion:
             cause = "no value" if self._keeps_missing else "NaN or infinity"
             where = f", in {listed(columns)}" if columns else ""
             warnings.warn(f"skipped {count:,} rows that hold {cause}{where}", stacklevel=3)
+
+    def _question_table(self, windows_before: int) -> None:
+        """Warn if one call filled the store, and its result is not of that whole table."""
+        stream = self._stream
+        if stream is None or stream.sequence - windows_before < max(stream.stored, 1):
+            return
+        given = stream.sequence - windows_before
+        if given > stream.stored:
+            warnings.warn(
+                f"the result covers the last {stream.stored:,} of this call's {given:,} windows: "
+                "raise Fusion(store=...) to fuse them all",
+                stacklevel=3,
+            )
+        if stream.follows_an_order():
+            warnings.warn(
+                "neighbouring windows are alike, so they are no random subsamples: "
+                "for a baseline of the whole table, shuffle its rows",
+                stacklevel=3,
+            )
 
     def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
         """Warn, once, if the columns that were chosen are probably not those that were meant."""

@@ -4,6 +4,7 @@ A result holds all that scoring needs, so one read back from JSON scores as the 
 Fields that this version does not know are kept as they are.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.library.display import ResultDisplay, ScoresDisplay
-from rfm_stream.library.frames import as_matrix
+from rfm_stream.library.frames import as_matrix, pieces
 from rfm_stream.library.result_fields import check_common_fields, from_plain, to_plain
 from rfm_stream.scoring.base import Scorer
 from rfm_stream.scoring.cells import CellScorer
@@ -252,18 +253,18 @@ class Result(ResultDisplay):
         Parameters
         ----------
         rows
-            An array, a list or a data frame. With `curve_length`, it holds whole curves, or a
-            series of single values that is folded into curves.
+            An array, a list, a data frame, or an iterator of frames. With `curve_length`, one
+            array or frame of whole curves, or a series of single values that is folded.
         missing
             With "keep", a row with NaN is scored on its other cells. With "reject" it is an
             outlier at an infinite distance, as is always a row with infinity or with no cell.
-            By default, as the result was made.
+            By default, as the result was made, with a warning if rows are flagged for NaN.
         """
         if missing not in (None, "reject", "keep"):
             raise SettingsError(f"missing is 'reject' or 'keep', not {missing!r}")
-        if missing is None:
-            missing = "keep" if "completeness" in self.fields else "reject"
         matrix = self._matrix(rows)
+        if missing is None and "completeness" in self.fields:
+            missing = "keep"
         scorer = self.scorer
 
         unscorable = None
@@ -274,6 +275,8 @@ class Result(ResultDisplay):
                 unscorable = np.isinf(matrix).any(axis=1) | ~finite.any(axis=1)
             else:
                 unscorable = ~finite.all(axis=1)
+            if missing is None:
+                _warn_of_flagged_gaps(matrix)
             matrix = np.where(np.reshape(unscorable, (-1, 1)), 0.0, matrix)
 
         distance, nearest = scorer.measure(matrix)
@@ -284,6 +287,25 @@ class Result(ResultDisplay):
             radius = self.fields.get("radius", self.threshold)
             nearest = np.where(distance > radius, -1, nearest)
         return Scores(distance, outlier, nearest)
+
+    def component_scores(self, rows: Any) -> Floats:
+        """How much of each of the `components` each row holds, one row of scores for each.
+
+        A row is about the centre plus `scores @ components`. The variance of a component's scores
+        among clean rows is its eigenvalue.
+
+        Parameters
+        ----------
+        rows
+            As for `score`. A row with a missing cell gets NaN: `impute` can fill it first.
+        """
+        if "components" not in self.fields:
+            raise SettingsError(f"a result of {self.task} has no components: use Scatter or Curves")
+        centre = self.mean if "mean" in self.fields else self.location
+        # A curve's components have length 1 as functions, and not as vectors.
+        squared_lengths = (self.components**2).sum(axis=1)
+        scores: Floats = (self._matrix(rows) - centre) @ self.components.T / squared_lengths
+        return scores
 
     def bad_cells(self, rows: Any) -> Flags:
         """Which cells are infinite, or too far from what the rest of their row predicts.
@@ -332,8 +354,10 @@ class Result(ResultDisplay):
         columns = tuple(self.columns)
         length = self.fields.get("curve_length")
         if not length:
-            matrix, _ = as_matrix(rows, columns)
-            return matrix
+            parts = [as_matrix(piece, columns)[0] for piece in pieces(rows)]
+            if len(parts) == 1:
+                return parts[0]
+            return np.concatenate([np.empty((0, len(columns))), *parts])
 
         matrix, names = as_matrix(rows, None)
         if names and columns[0] in names:
@@ -346,3 +370,13 @@ class Result(ResultDisplay):
                 f"{matrix.size} values are not whole curves of {length}: drop the last {extra}"
             )
         return np.ascontiguousarray(matrix).reshape(-1, length)
+
+
+def _warn_of_flagged_gaps(matrix: Floats) -> None:
+    count = np.count_nonzero(np.isnan(matrix).any(axis=1))
+    if count:
+        warnings.warn(
+            f"{count:,} rows are flagged since they lack a value: score(missing='keep') judges "
+            "them by their other cells, and missing='reject' flags them without this warning",
+            stacklevel=3,
+        )

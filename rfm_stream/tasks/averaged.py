@@ -175,6 +175,10 @@ class AveragingFuser:
         of_depths = sum(depths.nbytes for _, depths in self._depths)
         return self._store.nbytes + self._changes.nbytes + of_depths
 
+    @property
+    def estimates(self) -> Floats:
+        return self._store.rows
+
     def extend(self, estimates: Floats) -> list[Change]:
         self._extend_depths(estimates)
         return self._changes.extend(estimates)

@@ -84,7 +84,9 @@ def by_key(results):
 
 def undisturbed_rows(job, daemons, file):
     file.write_text("\n".join(begin.row_records(job, record.ALL)) + "\n")
-    wanted = by_key(daemons.run("run", file, *begin.row_flags(job)).results)
+    # With a state of its own, so that it too is a stream, and gets no note about a whole table.
+    flags = *begin.row_flags(job), "--state", file.with_name("undisturbed-state")
+    wanted = by_key(daemons.run("run", file, *flags).results)
     assert [result["sequence"] for result in wanted.values()] == [10, 10]
     return wanted
 

@@ -1,5 +1,7 @@
 """Rows to test on, and what the library makes of them."""
 
+import re
+
 import numpy as np
 
 from rfm_stream import Clusters, Curves, Fusion, Location, Scatter
@@ -12,6 +14,7 @@ TASKS = {
     "curves": ("curves", Curves(), []),
     "clusters": ("clusters", Clusters(3, trim=0.35), ["--clusters", 3, "--trim", 0.35]),
 }
+_OF_A_FILE = re.compile("--store all|--shuffle")
 
 
 def rows_of(model="scatter", count=10_000, **options):
@@ -25,5 +28,7 @@ def expected(rows, window, store=1000, task=None):
 
 
 def numbers(result):
-    """A result without the fields that say who made it."""
-    return {name: value for name, value in result.items() if name not in ("job", "key")}
+    """A result without the fields that say who made it, or the notes that only a file gets."""
+    fields = {name: value for name, value in result.items() if name not in ("job", "key")}
+    fields["notes"] = [note for note in result["notes"] if not _OF_A_FILE.search(note)]
+    return fields

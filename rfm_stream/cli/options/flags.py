@@ -29,7 +29,7 @@ _PANEL_OF_HOME: dict[type, str] = {
 }
 _NAMES_IN_PANEL = {
     "Incidents": WATCHING,
-    "What to estimate": ("window", "store"),
+    "What to estimate": ("window", "store", "shuffle"),
     "Output": (
         "to",
         "to_format",

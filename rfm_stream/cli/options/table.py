@@ -24,7 +24,8 @@ class Option(NamedTuple):
     default: Any
     help: str
     # "secret": its value is never shown. "whole": a comma is part of an item, and does not part
-    # two. "joined": several values are joined with commas.
+    # two. "joined": several values are joined with commas. "all": that word stands for
+    # every window.
     traits: Collection[str]
 
     @property

@@ -10,6 +10,7 @@ from msgspec import inspect as types
 
 from rfm_stream.cli.options.table import Option
 from rfm_stream.errors import SettingsError
+from rfm_stream.settings import ALL_WINDOWS
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,8 @@ def _normalise(option: Option, given: Any) -> Any:
         return str(given) if is_number else given
     if isinstance(given, str):
         word = given.strip().lower()
+        if word == "all" and "all" in option.traits:
+            return ALL_WINDOWS
         return _BOOLEAN_WORDS.get(word, word) if isinstance(kind, types.BoolType) else word
     if isinstance(kind, types.LiteralType) and isinstance(given, bool):
         return "yes" if given else "no"

@@ -81,9 +81,9 @@ class RowPipeline(Pipeline):
         self._limits = Limits(context.settings, self.inputs, self.stores, context.status)
         self._scoring = _scoring_if_wanted(bound, context)
 
-        finite = context.source.finite
-        self._publisher = Publisher(context.settings, context.outbox, context.status, finite=finite)
-        self._rescore_when_publishing = not (finite or self._relayed)
+        source = context.source
+        self._publisher = Publisher(context.settings, context.outbox, context.status, source)
+        self._rescore_when_publishing = not (source.finite or self._relayed)
 
     # From a block to its key's store.
 

@@ -10,7 +10,9 @@ from msgspec.structs import asdict
 from rfm_stream.arrays import Floats
 from rfm_stream.engine.bound_task import BoundTask
 from rfm_stream.engine.output.outbox import Outbox
+from rfm_stream.engine.protocols import Source
 from rfm_stream.engine.rows.fuse_stage import FuseStage, KeptStream
+from rfm_stream.engine.rows.whole_table import table_notes
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
 from rfm_stream.formats.output.encoding import decode, is_result
@@ -33,7 +35,9 @@ class Publisher:
     if the job's own topic or the monitor wants them.
     """
 
-    def __init__(self, settings: Settings, outbox: Outbox, status: Status, *, finite: bool) -> None:
+    def __init__(self, settings: Settings, outbox: Outbox, status: Status, source: Source) -> None:
+        # With a state, the files are the latest part of a stream.
+        self._is_one_table = source.whole_file and not settings.state
         self._after_each_window = settings.each
         self._outbox = outbox
         self._status = status
@@ -42,7 +46,7 @@ class Publisher:
 
         has_relay = bool(outbox.sinks.relay)
         self._sink_is_own = outbox.sinks.results_are_relayed
-        self._streaming = not finite or self._sink_is_own
+        self._streaming = not source.finite or self._sink_is_own
         self._at_checkpoints = self._streaming or has_relay or bool(status.observer)
         self._repeats_at_end = has_relay and not self._streaming
 
@@ -111,6 +115,8 @@ class Publisher:
         stream = store.streams[key]
         if self._sink_has(stream):
             return
+        if self._is_one_table:
+            notes = notes + table_notes(stream)
         if self._at_checkpoints and key not in self._unpublished:
             self._outbox.repeat(key, stream.final or stream.fields(notes))
             self._mark_sent(store, stream)

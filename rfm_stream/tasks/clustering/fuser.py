@@ -36,6 +36,10 @@ class ClustersFuser:
     def nbytes(self) -> int:
         return self._store.nbytes + self._changes.nbytes + self._last.nbytes
 
+    @property
+    def estimates(self) -> Floats:
+        return self._store.rows
+
     def extend(self, estimates: Floats) -> list[Change]:
         store = self._store
         if not len(self._last):
