@@ -1,9 +1,14 @@
 """--store all and --shuffle cover a whole table, and a result says when it does not."""
 
+import json
+
 import numpy as np
+import pandas as pd
+import pyarrow.csv
+import pyarrow.parquet as pq
 import pytest
 
-from tests.support.cli import error_of, results, write_csv
+from tests.support.cli import error_of, json_lines, results, rfm, write_csv
 
 
 def noise(count, seed=0):
@@ -94,3 +99,42 @@ def test_shuffle_refuses_what_needs_the_order(tmp_path, option):
 @pytest.mark.parametrize("flags", [["--shuffle"], ["--store", "all"]])
 def test_a_source_without_an_end_is_refused(flags):
     assert "--until-end" in error_of("run", "-", *flags, stdin="1,2\n3,5\n" * 100, code=2)
+
+
+@pytest.mark.parametrize("task", [[], ["--task", "clusters", "--clusters", 2]])
+def test_scores_are_a_table_if_the_name_says_so(tmp_path, task):
+    rows = noise(2000) + np.tile([[0, 0], [0, 0], [9, 9], [9, 9]], (500, 1))
+    rows[7] = 500
+    file = tmp_path / "rows.csv"
+    pd.DataFrame({"site": ["-1", "=1+1"] * 1000, "a": rows[:, 0], "b": rows[:, 1]}).to_csv(
+        file, index=False
+    )
+    model = tmp_path / "model.json"
+    rfm("run", file, "--key", "site", "--window", 200, "--to", model, *task)
+    job = "score", file, "--key", "site", "--model", model
+    lines = json_lines(rfm(*job).stdout)
+    assert lines[7]["outlier"]
+
+    assert "suffix" not in rfm(*job, "--to", tmp_path / "scores.parquet").stderr
+    assert pq.read_table(tmp_path / "scores.parquet").to_pylist() == lines
+
+    rfm(*job, "--to", tmp_path / "scores.csv")
+    as_text = {"-1": "-1", "=1+1": "'=1+1"}
+    wanted = [line | {"key": as_text[line["key"]]} for line in lines]
+    assert pyarrow.csv.read_csv(tmp_path / "scores.csv").to_pylist() == wanted
+
+
+def test_a_table_of_scores_has_times_and_bad_cells(tmp_path):
+    rows = noise(1000)
+    rows[7, 1] = 500
+    times = pd.date_range("2026-01-01", periods=1000, freq="min")
+    file = tmp_path / "rows.csv"
+    pd.DataFrame({"time": times, "a": rows[:, 0], "b": rows[:, 1]}).to_csv(file, index=False)
+    reading = "--time", "time", "--every", "1m", "--missing", "keep"
+    rfm("run", file, *reading, "--window", 200, "--to", tmp_path / "model")
+    rfm("score", file, *reading, "--model", tmp_path / "model", "--to", tmp_path / "s.parquet")
+
+    scores = pq.read_table(tmp_path / "s.parquet").to_pylist()
+    assert scores[7]["time"].startswith("2026-01-01T00:07")
+    assert [cell["name"] for cell in json.loads(scores[7]["cells"])] == ["b"]
+    assert scores[0]["cells"] is None

@@ -44,11 +44,13 @@ def score(
 
     from rfm_stream.cli import session
     from rfm_stream.cli.score.saved import read_models
+    from rfm_stream.cli.score.writing import is_table
     from rfm_stream.engine.status import Status
 
     status = Status()
     session.stop_on_signals(status)
-    session.warn_of_suffixes(settings.to_format, sink)
+    if not is_table(sink):
+        session.warn_of_suffixes(settings.to_format, sink)
     models = read_models(model)
 
     if not flags["timezone"]:

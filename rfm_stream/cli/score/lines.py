@@ -63,6 +63,17 @@ class ScoreLines:
                 f"the model has {count} columns, and --columns gives {len(columns)}"
             )
 
+    def fields(self, *, of_samples: bool) -> list[str]:
+        """Name all that a line may have."""
+        applies = {
+            "cluster": any("centres" in model for model in self._models.values()),
+            "position": True,
+            "key": None not in self._models,
+            "time": of_samples,
+            "cells": self._keeps_missing,
+        }
+        return ["row", "distance", "outlier", *compress(applies, applies.values())]
+
     def of_ticks(self, rows: KeyRows) -> list[Line]:
         """Score one key's rows that were made of samples. Here `row` counts the key's own."""
         key = rows.key or None

@@ -7,6 +7,7 @@ from contextlib import suppress
 from rfm_stream.blocks import Block, Rejection, Samples
 from rfm_stream.cli.score.lines import Line, ScoreLines
 from rfm_stream.cli.score.saved import Models
+from rfm_stream.cli.score.writing import write_scores
 from rfm_stream.engine.cores import single_threaded_blas
 from rfm_stream.engine.output.outbox import RejectionLog
 from rfm_stream.engine.protocols import NothingToRead, Rows, Sink, Source
@@ -14,7 +15,6 @@ from rfm_stream.engine.reading import open_alone, read_alone
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Layout
-from rfm_stream.formats.output.encoding import encode
 from rfm_stream.reasons import listed
 from rfm_stream.settings import Settings
 from rfm_stream.shaping.rows import rows_by_key
@@ -43,9 +43,8 @@ def score_source(
 
             sink.begin()  # only now, so that a run that is refused leaves an old output as it is
             blocks = _counted_blocks(source, scorer, settings, status)
-            for lines in _score_blocks(blocks, layout, scorer, settings):
-                if lines:
-                    sink.write([encode(lines, settings.to_format)])
+            lines = _score_blocks(blocks, layout, scorer, settings)
+            write_scores(lines, scorer.fields(of_samples=layout.shape is not None), sink, settings)
     _report(scorer, models)
 
 
