@@ -376,7 +376,7 @@ def _warn_of_flagged_gaps(matrix: Floats) -> None:
     count = np.count_nonzero(np.isnan(matrix).any(axis=1))
     if count:
         warnings.warn(
-            f"{count:,} rows are flagged since they lack a value: score(missing='keep') judges "
+            f"rows that lack a value are flagged, here {count:,}: score(missing='keep') judges "
             "them by their other cells, and missing='reject' flags them without this warning",
             stacklevel=3,
         )

@@ -113,7 +113,7 @@ def test_batches_with_a_text_column_score_as_their_table():
 def test_rows_with_a_null_are_flagged_with_a_warning():
     result = fitted(Scatter(), ROWS)
     rows = [[0, np.nan], [0, 0], [np.nan, 1]]
-    with pytest.warns(UserWarning, match="2 rows are flagged.*missing='keep'"):
+    with pytest.warns(UserWarning, match="flagged, here 2:.*missing='keep'"):
         assert result.score(rows).outlier.tolist() == [True, False, True]
     with warnings.catch_warnings(action="error"):
         assert result.score(rows, missing="reject").outlier.sum() == 2

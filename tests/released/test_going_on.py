@@ -82,10 +82,14 @@ def by_key(results):
     return latest
 
 
+def own_state(folder):
+    """Makes the undisturbed run a stream too, which gets no note about a whole table."""
+    return "--state", folder / "undisturbed-state"
+
+
 def undisturbed_rows(job, daemons, file):
     file.write_text("\n".join(begin.row_records(job, record.ALL)) + "\n")
-    # With a state of its own, so that it too is a stream, and gets no note about a whole table.
-    flags = *begin.row_flags(job), "--state", file.with_name("undisturbed-state")
+    flags = *begin.row_flags(job), *own_state(file.parent)
     wanted = by_key(daemons.run("run", file, *flags).results)
     assert [result["sequence"] for result in wanted.values()] == [10, 10]
     return wanted
@@ -139,7 +143,7 @@ def assert_the_open_incident_closed(path, continued, undisturbed):
 def test_a_state_file_of_samples_or_missing_cells(path, daemons, tmp_path):
     job = job_of(path)
     file = begin.write_plant(tmp_path, record_version_2.ALL)
-    undisturbed, wanted = run_plant(job, daemons, file, tmp_path)
+    undisturbed, wanted = run_plant(job, daemons, file, tmp_path, *own_state(tmp_path))
 
     continued, found = run_plant(job, daemons, file, tmp_path, "--state", thawed(path, tmp_path))
 
@@ -155,7 +159,8 @@ def test_a_kafka_job_of_samples_or_missing_cells(path, topic, kafka, daemons, tm
     file = begin.write_plant(tmp_path, record_version_2.ALL)
     letters = tmp_path / "letters"
     letters.touch()
-    undisturbed, wanted = run_plant(job, daemons, file, tmp_path, "--dead-letters", letters)
+    flags = "--dead-letters", letters, *own_state(tmp_path)
+    undisturbed, wanted = run_plant(job, daemons, file, tmp_path, *flags)
     kafka.create(topic, begin.HOSTS)
     begin.send_plant(kafka, topic, tmp_path, 0, record_version_2.ALL)
     put_back(kafka, topic, path)

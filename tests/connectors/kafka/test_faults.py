@@ -296,5 +296,12 @@ def test_daemons_score_against_results_that_another_fused(kafka, daemons, tmp_pa
     far = np.flatnonzero(np.linalg.norm(ROWS, axis=1) > 20).tolist()
     assert len(set(places)) == len(places) < 2.05 * len(far)
     assert set(places) >= {(partition, offset) for partition in (0, 1) for offset in far}
-    for partition in (0, 1):  # above what either daemon could have fused from its own partition
-        assert max(each["sequence"] for each in flagged if each["partition"] == partition) >= 20
+
+    def is_scored_against_all_windows(partition):
+        """Its own partition gives a daemon only half of them. A result takes a moment to arrive."""
+        kafka.send(topic, packed(ROWS[far[:1]]), partition=partition)
+        own = [each for each in kafka.documents(outliers) if each["partition"] == partition]
+        return own[-1]["sequence"] >= 40
+
+    for partition in (0, 1):
+        both[0].wait_for(lambda partition=partition: is_scored_against_all_windows(partition))
