@@ -388,9 +388,11 @@ class Fusion:
     def _question_table(self, windows_before: int) -> None:
         """Warn if one call filled the store, and its result is not of that whole table."""
         stream = self._stream
-        if stream is None or stream.sequence - windows_before < max(stream.stored, 1):
+        if stream is None:
             return
         given = stream.sequence - windows_before
+        if given < max(stream.stored, 1):
+            return
         if given > stream.stored:
             warnings.warn(
                 f"the result covers the last {stream.stored:,} of this call's {given:,} windows: "

@@ -184,7 +184,8 @@ class ChangeTracker:
 
         worst_first = np.argsort(-sizes, kind="stable")
         worst = sizes[worst_first[0]]
-        named = worst_first[: np.count_nonzero(sizes >= min(tuning.NAMED_FROM, 0.7 * worst))]
+        least_named = min(tuning.NAMED_FROM, tuning.NAMED_SHARE * worst)
+        named = worst_first[: np.count_nonzero(sizes >= least_named)]
         # If the worst does not stand out, all of the aspect's coordinates tell the date.
         telling = named if worst > moved.reference.limits.single else np.arange(start, end)
         return {

@@ -188,9 +188,8 @@ class ClustersMethod(SampledMethod):
         by_nearest = NearestCentre(centres).conditional()
         scaled_centres = _divided(centres, units)
         noise = self._noise(reference, _divided(self.points(reference), units), scaled_centres)
-        if (
-            self.keeps_missing
-        ):  # a column that the reference mostly lacks has nothing to change from
+        if self.keeps_missing:
+            # A column that the reference mostly lacks has nothing to change from.
             is_known = (reference[:, self.cell_shares] > 0).mean(axis=0) > 0.5
             noise[: self._centre_coordinates].reshape(-1, self.width)[:, ~is_known] = np.inf
 
