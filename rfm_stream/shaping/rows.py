@@ -8,7 +8,7 @@ from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shaping
-from rfm_stream.shaping.ordering import TimeSorter
+from rfm_stream.shaping.reordering.ordering import TimeSorter
 from rfm_stream.shaping.ticks import TickTable
 
 

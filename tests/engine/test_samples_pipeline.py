@@ -22,9 +22,9 @@ from rfm_stream.engine.state import pieces
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.settings import Settings
-from rfm_stream.shaping import ordering
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shape, Shaping, TimeField
+from rfm_stream.shaping.reordering import ordering
 from rfm_stream.tasks.series import Series
 from tests.shaping.sample_tools import NOW, START, block_of
 from tests.support import plant

@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from rfm_stream.shaping.shuffling import RowShuffler
+from rfm_stream.shaping.reordering.shuffling import RowShuffler
 
 
 def shuffled(parts, run_rows):

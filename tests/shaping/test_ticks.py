@@ -3,10 +3,11 @@ import random
 import pytest
 
 from rfm_stream.errors import SettingsError
-from rfm_stream.shaping import key_columns, ordering, ticks
+from rfm_stream.shaping import key_columns, ticks
 from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.keys import KeySplitter
 from rfm_stream.shaping.options import Shaping
+from rfm_stream.shaping.reordering import ordering
 from rfm_stream.shaping.rows import rows_by_key
 from rfm_stream.shaping.ticks import TickTable
 from tests.shaping.sample_tools import NOW, START, block_of, plain

@@ -3,18 +3,19 @@
 The file is read to its end first. Its rejections go on at once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.blocks import Block
-from rfm_stream.engine.protocols import Ended, Event, Position, Rows, Source
+from rfm_stream.engine.protocols import Event, Position, Rows, Source
+from rfm_stream.engine.reordered_source import ReorderedSource
 from rfm_stream.engine.status import Status
 from rfm_stream.errors import InputError
 from rfm_stream.settings import Settings
-from rfm_stream.shaping.shuffling import RowShuffler
+from rfm_stream.shaping.reordering.shuffling import RowShuffler
 
 # A row is shuffled with two more numbers after its values.
 _POSITION = -2
@@ -22,48 +23,29 @@ _KEY_CODE = -1
 _MOST_ROWS = 65_536  # in a block
 
 
-class ShuffledSource(Source):
-    """Wraps a source of one finite partition, which stays its opener's to close."""
+class ShuffledSource(ReorderedSource):
+    """Shuffles the rows of the source that it wraps."""
 
-    finite = True
     whole_file = True
 
     def __init__(self, source: Source, width: int, settings: Settings, status: Status) -> None:
-        self._source = source
+        super().__init__(source, status)
         self._settings = settings
-        self._status = status
-        self.position_word = source.position_word
         self._shuffler = RowShuffler(width + 2)
         self._key_codes: dict[str, int] = {}
-        self._after_file: Position = {}
-        self._shuffled: Iterator[Event] | None = None  # once the file has been read
 
     def seek(self, partition: str, position: Position | None) -> None:
         self._partition = partition
         self._source.seek(partition, position)
 
-    def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
-        if self._shuffled is not None:
-            return [] if paused else [next(self._shuffled, Ended())]
-
-        events: list[Event] = []
-        for event in self._source.poll(timeout, paused=paused):
-            if isinstance(event, Ended):
-                self._shuffled = self._at_random()
-            elif isinstance(event, Rows):
-                assert isinstance(event.block, Block)
-                self._after_file = event.position
-                self._hold(event.block)
-                events.append(event._replace(block=_without_rows(event.block)))
-            else:
-                events.append(event)
-        return events
-
     def close(self) -> None:
         self._shuffler.close()
 
-    def _hold(self, block: Block) -> None:
+    def _hold(self, event: Rows) -> Rows:
+        block = event.block
+        assert isinstance(block, Block)
         self._shuffler.add(np.column_stack([block.rows, block.positions, self._codes_of(block)]))
+        return event._replace(block=_without_rows(block))
 
     def _codes_of(self, block: Block) -> Ints:
         """Number each row's key among all keys of the file."""
@@ -78,7 +60,7 @@ class ShuffledSource(Source):
             )
         return np.array(codes, np.int64)[block.key_codes]
 
-    def _at_random(self) -> Iterator[Event]:
+    def _in_new_order(self) -> Iterator[Event]:
         keys = list(self._key_codes)
         given = 0
         for hand in self._shuffler.hands():

@@ -4,13 +4,14 @@ The file is read to its end first. Until its last sample has been given, a posit
 before the file, with how far the reading and the giving have come.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
 from rfm_stream.blocks import Samples
-from rfm_stream.engine.protocols import Ended, Event, Position, Rows, Source
+from rfm_stream.engine.protocols import Event, Position, Rows, Source
+from rfm_stream.engine.reordered_source import ReorderedSource
 from rfm_stream.engine.status import Status
-from rfm_stream.shaping.ordering import TimeSorter
+from rfm_stream.shaping.reordering.ordering import TimeSorter
 
 _SORTING = "sorting"  # where a position holds the progress
 
@@ -25,46 +26,29 @@ class _SortProgress:
     given: int = 0  # how many of them were passed on
 
 
-class OrderedSource(Source):
-    """Wraps a source of one finite partition, which stays its opener's to close."""
-
-    finite = True
+class OrderedSource(ReorderedSource):
+    """Sorts the samples of the source that it wraps."""
 
     def __init__(self, source: Source, status: Status) -> None:
-        self._source = source
-        self._status = status
-        self.position_word = source.position_word
+        super().__init__(source, status)
         self._sorter = TimeSorter()
-        self._sorted: Iterator[Event] | None = None  # once the file has been read
 
     def seek(self, partition: str, position: Position | None) -> None:
         self._partition = partition
         self._before_file = dict(position or {})
-        self._after_file: Position = self._before_file
+        self._after_file = self._before_file
         self._earlier_run = _SortProgress(**self._before_file.pop(_SORTING, None) or {})
         self._progress = _SortProgress()
         self._source.seek(partition, self._before_file or None)
 
-    def poll(self, timeout: float, *, paused: bool) -> Sequence[Event]:
-        if self._sorted is not None:
-            return [] if paused else [next(self._sorted, Ended())]
-
-        events: list[Event] = []
-        for event in self._source.poll(timeout, paused=paused):
-            if isinstance(event, Ended):
-                self._sorted = self._in_order()
-            elif isinstance(event, Rows):
-                assert isinstance(event.block, Samples)
-                self._after_file = event.position
-                self._sorter.add(event.block)
-                events.append(self._event_of(self._counts_of(event.block)))
-            else:
-                events.append(event)
-        return events
-
     def close(self) -> None:
         """Remove the temporary file of a sort that did not finish."""
         self._sorter.close()
+
+    def _hold(self, event: Rows) -> Rows:
+        assert isinstance(event.block, Samples)
+        self._sorter.add(event.block)
+        return self._event_of(self._counts_of(event.block))
 
     def _counts_of(self, block: Samples) -> Samples:
         """A block's counts and rejections go on at once, unless an earlier run has had them."""
@@ -82,7 +66,7 @@ class OrderedSource(Source):
         rejections = [rejection for rejection in block.rejections if rejection.position > counted]
         return Samples.none(rejections, block.tombstones, block.records, block.skipped)
 
-    def _in_order(self) -> Iterator[Event]:
+    def _in_new_order(self) -> Iterator[Event]:
         progress = self._progress
         total = self._sorter.count
         # Of a file that has grown since, samples that were given before are late.

@@ -5,18 +5,19 @@ run is dealt out at random among as many hands as there are runs, and each hand 
 makes all orders equally likely. The order depends on the rows alone, not on how they were added.
 """
 
-import tempfile
 from collections.abc import Iterator
-from typing import IO
 
 import numpy as np
 
 from rfm_stream.arrays import Floats
-from rfm_stream.errors import RfmError
+from rfm_stream.shaping.reordering.spill import SpillFile
 
 _RUN_BYTES = 32 * 1024 * 1024
 _FLOAT_BYTES = 8
 _SEED = 0
+_CANNOT_SPILL = (
+    "--shuffle cannot write to {folder}: {cause}. Set TMPDIR to a folder with room for all rows"
+)
 
 
 class RowShuffler:
@@ -25,10 +26,9 @@ class RowShuffler:
     def __init__(self, width: int, run_bytes: int = _RUN_BYTES) -> None:
         self.count = 0
         self._random = np.random.default_rng(_SEED)
-        self._row_bytes = _FLOAT_BYTES * width
-        self._run = np.empty((max(run_bytes // self._row_bytes, 1), width))
+        self._run = np.empty((max(run_bytes // (_FLOAT_BYTES * width), 1), width))
         self._filled = 0
-        self._file: IO[bytes] | None = None
+        self._file = SpillFile(width, np.float64, _CANNOT_SPILL)
         self._written: list[int] = []  # the length of each run in the file
 
     def add(self, rows: Floats) -> None:
@@ -43,7 +43,7 @@ class RowShuffler:
 
     def hands(self) -> Iterator[Floats]:
         """Give the rows in their random order, about a run's worth at a time."""
-        if self._file is None:
+        if not self._written:
             yield self._shuffled(self._run[: self._filled])
             return
 
@@ -52,35 +52,19 @@ class RowShuffler:
         starts = np.cumsum(left) - left
         for hands_left in range(len(left), 0, -1):
             dealt = self._random.binomial(left, 1 / hands_left)
-            parts = list(map(self._read, starts.tolist(), dealt.tolist()))
+            parts = list(map(self._file.read, starts.tolist(), dealt.tolist()))
             yield self._shuffled(np.concatenate(parts))
             starts += dealt
             left -= dealt
 
     def close(self) -> None:
         """Remove the temporary file."""
-        if self._file is not None:
-            self._file.close()
+        self._file.close()
 
     def _shuffled(self, rows: Floats) -> Floats:
         return rows.take(self._random.permutation(len(rows)), axis=0)
 
     def _write_run(self) -> None:
-        try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115  `close` closes it
-            self._file.write(self._shuffled(self._run[: self._filled]).data)
-            self._file.flush()
-        except OSError as error:
-            raise RfmError(
-                f"--shuffle cannot write to {tempfile.gettempdir()}: {error.strerror}. "
-                "Set TMPDIR to a folder with room for all rows"
-            ) from error
+        self._file.append(self._shuffled(self._run[: self._filled]))
         self._written.append(self._filled)
         self._filled = 0
-
-    def _read(self, start: int, count: int) -> Floats:
-        assert self._file is not None
-        self._file.seek(start * self._row_bytes)
-        data = self._file.read(count * self._row_bytes)
-        return np.frombuffer(data).reshape(count, self._run.shape[1])

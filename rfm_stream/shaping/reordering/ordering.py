@@ -4,16 +4,14 @@ A file may list one series after another, and nothing at its start says so. Sort
 temporary file, and are merged from there.
 """
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
 
 import numpy as np
 
 from rfm_stream.arrays import Ints
 from rfm_stream.blocks import Samples, SeriesName
-from rfm_stream.errors import RfmError
+from rfm_stream.shaping.reordering.spill import SpillFile
 
 RUN_SAMPLES = 2**20
 BLOCK_SAMPLES = 2**18
@@ -24,6 +22,10 @@ _WIDTH = 4
 _TIME = 0
 _SAMPLE_BYTES = 8 * _WIDTH
 _NEVER = 2**62
+_CANNOT_SPILL = (
+    "cannot sort the samples by time in {folder}: {cause}. "
+    f"It takes {_SAMPLE_BYTES} bytes a sample; TMPDIR names another folder"
+)
 
 
 @dataclass(slots=True)
@@ -48,7 +50,7 @@ class TimeSorter:
         self._held: list[Ints] = []
         self._spilled = 0  # samples in the file
         self._runs: list[_Run] = []
-        self._file: IO[bytes] | None = None
+        self._file = SpillFile(_WIDTH, np.int64, _CANNOT_SPILL)
 
     def add(self, block: Samples) -> None:
         codes = self._recoded(block)
@@ -71,8 +73,7 @@ class TimeSorter:
 
     def close(self) -> None:
         self._held = []
-        if self._file:
-            self._file.close()
+        self._file.close()
 
     def _recoded(self, block: Samples) -> Ints:
         """The block's codes in the sorter's own table."""
@@ -93,16 +94,7 @@ class TimeSorter:
 
     def _spill(self) -> None:
         """Write what is held to the file, as one sorted run."""
-        try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
-            self._file.write(_sorted(self._held).tobytes())
-            self._file.flush()
-        except OSError as error:
-            raise RfmError(
-                f"cannot sort the samples by time in {tempfile.gettempdir()}: {error.strerror}. "
-                f"It takes {_SAMPLE_BYTES} bytes a sample; TMPDIR names another folder"
-            ) from error
+        self._file.append(_sorted(self._held))
         self._runs.append(_Run(self._spilled, self.count))
         self._held = []
         self._spilled = self.count
@@ -128,11 +120,9 @@ class TimeSorter:
             yield _sorted(ready)
 
     def _read(self, run: _Run, count: int) -> Ints:
-        assert self._file
-        count = min(count, run.end - run.start)
-        self._file.seek(run.start * _SAMPLE_BYTES)
-        run.start += count
-        return np.frombuffer(self._file.read(count * _SAMPLE_BYTES), np.int64).reshape(-1, _WIDTH)
+        rows = self._file.read(run.start, min(count, run.end - run.start))
+        run.start += len(rows)
+        return rows
 
 
 def _sorted(parts: list[Ints]) -> Ints:
