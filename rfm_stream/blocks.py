@@ -6,7 +6,7 @@ Each holds many records in arrays. Only a rejected record gets a Python object o
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -155,6 +155,8 @@ class Block:
     rejections: list[Rejection] = field(default_factory=list)
     tombstones: int = 0
     skipped: int = 0  # records that --where left out
+    # For each field of --carry, a value for each row: a list, or an array of NumPy or Arrow.
+    carried: Sequence[Any] = ()
 
     @property
     def nbytes(self) -> int:

@@ -6,12 +6,12 @@ from msgspec.structs import replace
 
 from rfm_stream import tuning
 from rfm_stream.cli import logs
-from rfm_stream.cli.options import OPTIONS, WATCHING, resolve, with_settings
+from rfm_stream.cli.options import OPTIONS, SCORING, WATCHING, resolve, with_settings
 from rfm_stream.errors import SettingsError
 from rfm_stream.settings import ALL_WINDOWS, DEFAULT_STORE
 
 
-@with_settings(OPTIONS.keys() - WATCHING)
+@with_settings(OPTIONS.keys() - {*WATCHING, *SCORING})
 def run(**flags: Any) -> None:
     """Estimate a robust baseline of a topic, a file or standard input."""
     settings = resolve(flags)

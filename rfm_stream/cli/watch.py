@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import replace
 
 from rfm_stream.cli import logs
-from rfm_stream.cli.options import OPTIONS, resolve, with_settings
+from rfm_stream.cli.options import OPTIONS, SCORING, resolve, with_settings
 from rfm_stream.settings import NOWHERE, SERIES, Settings, TaskOptions
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _FOR_RUN = {
 }
 
 
-@with_settings(OPTIONS.keys() - _FOR_RUN)
+@with_settings(OPTIONS.keys() - {*_FOR_RUN, *SCORING})
 def watch(**flags: Any) -> None:
     """Learn what is usual in a topic or a file of metrics, and report the incidents."""
     settings = resolve(flags, infer=True, defaults={"to": NOWHERE})

@@ -58,6 +58,7 @@ class Assembly:
         self._rows: list[list[float]] = []
         self._owners: list[int] = []
         self._codes: list[int] = []
+        self.carried: list[list[Any]] = []  # of each row that was added here
         self._rejections: list[Rejection] = []
         self._rejected: list[int] = []  # their owners
 
@@ -108,6 +109,8 @@ class Assembly:
 
             self._rows.append(numbers)
             self._owners.append(owner)
+            if picker.layout.carried:
+                self.carried.append(picker.carried(row, numbers))
             if self._keys is not None:
                 self._codes.append(self._keys.code(row_key or ""))
 

@@ -55,7 +55,8 @@ class MessageDecoder:
 
         self._kernel_reader: KernelReader | None = None
         is_utf8 = file_name is not None or reading.encoding is None  # a file has been recoded
-        if compiled and is_utf8 and self._picker.reads_in_bulk:
+        self._reads_in_bulk = self._picker.reads_in_bulk and not layout.carried
+        if compiled and is_utf8 and self._reads_in_bulk:
             self._load_kernel()
 
     def _new_keys(self) -> Keys | None:
@@ -103,10 +104,12 @@ class MessageDecoder:
                 assembly.tombstones += 1
             else:
                 self._decode_one(messages, at, position, bytes(data[start:end]), assembly)
-        return assembly.finish(bulk)
+        block = assembly.finish(bulk)
+        block.carried = [list(values) for values in zip(*assembly.carried, strict=True)]
+        return block
 
     def _read_without_kernel(self, messages: Messages) -> Bulk:
-        if self._layout.format == "csv" and self._file_name and self._picker.reads_in_bulk:
+        if self._layout.format == "csv" and self._file_name and self._reads_in_bulk:
             return read_plain_csv(messages, self._picker, self._keys, self._reading)
         no_rows = np.empty((0, len(self._layout.columns)))
         no_owners = np.empty(0, dtype=np.int64)

@@ -30,6 +30,10 @@ class Reading(Struct, frozen=True, kw_only=True):
             extra={"joined": True},
         ),
     ] = None
+    carry: Annotated[
+        tuple[str, ...] | None,
+        Meta(description="Fields to copy from each record into its score, as id,time."),
+    ] = None
     delimiter: Annotated[
         str | None,
         Meta(description="What separates CSV cells: a character, tab or space. Default: detected."),
@@ -85,6 +89,7 @@ class Reading(Struct, frozen=True, kw_only=True):
         Meta(description="Values that stand for an empty cell, as in -200,-999."),
     ] = None
     shaping: Shaping = Shaping()
+    for_dead_letters: bool = True  # False spares writing out each rejected row of a typed table
 
     @property
     def shaped(self) -> bool:
@@ -111,7 +116,10 @@ class Layout(Struct, frozen=True, kw_only=True):
     delimiter: str = ","
     # The decimal mark of each column: see `numerals`.
     decimals: tuple[str, ...] = ()
-    opened: tuple[str, ...] = ()  # fields whose text is JSON, with columns inside
+    opened: tuple[str, ...] = ()  # fields whose text is JSON or a vector, with columns inside
+    carried: tuple[str, ...] = ()  # the fields of --carry, as the input spells them
+    # What one file's folders give its records, where these have no such field or a null.
+    folder_fields: dict[str, str | None] = {}
     # The sample's other fields, so that a new one is noticed. None where they are not known.
     left_out: tuple[str, ...] | None = None
     # With a shape, records become samples, and each key has its own columns.

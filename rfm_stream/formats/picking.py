@@ -13,7 +13,16 @@ import numpy as np
 
 from rfm_stream.formats.envelopes import ScaledDecimal
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
-from rfm_stream.formats.records import Flat, Renamed, Spellings, flatten, key_names, key_text
+from rfm_stream.formats.records import (
+    Flat,
+    Renamed,
+    Spellings,
+    field_of,
+    flatten,
+    key_names,
+    key_text,
+    with_defaults,
+)
 from rfm_stream.numerals import is_numeric, to_number
 from rfm_stream.reasons import (
     MISSING_FIELD,
@@ -61,6 +70,7 @@ class Picker:
     def __init__(self, layout: Layout, reading: Reading) -> None:
         self.layout = layout
         self.keeps_missing = reading.missing == "keep"
+        self.for_dead_letters = reading.for_dead_letters
         self.sentinels = Sentinels(reading.missing_values)
         self._marks = layout.decimals or ("",) * len(layout.columns)
         self._columns = frozenset(layout.columns)
@@ -77,13 +87,19 @@ class Picker:
         # The fields that --key and --where look at, as the input spells them.
         self.labels = tuple(dict.fromkeys([*self.key_fields, *filter(None, self._tested)]))
         # Otherwise only a whole record tells where its values are.
-        self.reads_in_bulk = not layout.opened and None not in self._tested
+        self.reads_in_bulk = (
+            not layout.opened
+            and None not in self._tested
+            and self._columns.isdisjoint(layout.folder_fields)
+        )
 
     def flatten(self, row: Any) -> Flat:
         """A row's values by name, with those inside the texts and decimals of the layout."""
         if isinstance(row, Renamed):
             row = row.under_all_names()
         flat = flatten(row, self.layout.places)
+        if self.layout.folder_fields:
+            flat.values = with_defaults(flat.values, self.layout.folder_fields)
         if self.layout.opened:
             flat.open_text(name for name in self.layout.opened if name in flat.values)
         for name in self._scaled:
@@ -91,6 +107,14 @@ class Picker:
             if isinstance(value, ScaledDecimal):
                 flat.values[f"{name}.scale"] = -int(value.as_tuple().exponent)
         return flat
+
+    def carried(self, row: Any, numbers: Sequence[float]) -> list[Any]:
+        """The values of --carry in a row. One that is a column is given as its number."""
+        layout = self.layout
+        record = row if isinstance(row, dict) else dict(zip(layout.places, row, strict=False))
+        record = with_defaults(record, layout.folder_fields)
+        record.update(zip(layout.columns, numbers, strict=True))
+        return [field_of(record, path) for path in layout.carried]
 
     def leading_key(self, row: Any) -> str | None:
         """A key in the first place, which can be trusted even in a row of the wrong length."""
@@ -102,6 +126,8 @@ class Picker:
 
     def key(self, values: Mapping[str, Any], message_key: bytes | None = None) -> str | None:
         """A row's key. None if --where leaves the row out, and empty if there are no keys."""
+        if self.layout.folder_fields:
+            values = with_defaults(values, self.layout.folder_fields)
         spellings = Spellings(values)
         if self._where and not self._is_wanted(values, spellings, message_key):
             return None

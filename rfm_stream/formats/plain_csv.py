@@ -24,7 +24,7 @@ def read_plain_csv(messages: Messages, picker: Picker, keys: Keys | None, readin
     layout = picker.layout
     plain = _PlainLines(picker, keys, reading.max_record_bytes)
     marks = {mark or "." for mark in layout.decimals or "."}
-    has_all_places = {*layout.columns, *picker.labels} <= set(layout.places)
+    has_all_places = {*layout.columns, *picker.labels} <= {*layout.places, *layout.folder_fields}
     if has_all_places and marks in ({"."}, {","}):
         plain.read(messages, marks.pop().encode())
 
@@ -44,6 +44,7 @@ class _PlainLines:
         self.owners: list[int] = []
         self.codes: list[int] = []
         self._picker = picker
+        self._labels = [name for name in picker.labels if name in picker.layout.places]
         self._keys = keys
         self._max_bytes = max_bytes
 
@@ -52,7 +53,7 @@ class _PlainLines:
         delimiter = layout.delimiter.encode()
         places = {name: at for at, name in enumerate(layout.places)}
         wanted = [places[name] for name in layout.columns]
-        labels = [places[name] for name in self._picker.labels]
+        labels = [places[name] for name in self._labels]
         take_wanted = itemgetter(*wanted, wanted[0])  # one more, so that it always gives a tuple
         number_bytes = _NUMBER_BYTES + mark
         code_of: dict[tuple[bytes, ...], int] = {}
@@ -90,7 +91,7 @@ class _PlainLines:
         """The code of a line's key, or `_NO_ROW` if the line is skipped or its key is bad."""
         try:
             texts = [cell.decode().removeprefix("\ufeff").strip() for cell in label_cells]
-            key = self._picker.key(dict(zip(self._picker.labels, texts, strict=True)))
+            key = self._picker.key(dict(zip(self._labels, texts, strict=True)))
         except (Refused, UnicodeError):
             return _NO_ROW
         if key is None:

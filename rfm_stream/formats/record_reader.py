@@ -10,7 +10,7 @@ from rfm_stream.errors import InputError
 from rfm_stream.formats.codec_table import FORMATS
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.formats.records import folded, place_names, rows_in
+from rfm_stream.formats.records import folded, place_names, rows_in, with_defaults
 from rfm_stream.reasons import UNREADABLE, WRONG_LENGTH, Refused
 
 _MOST_SAMPLED = 20_000  # where each message is a long batch
@@ -46,7 +46,10 @@ class RecordReader:
             return None
         framed = self.payloads.framed(raw, messages, at, self.layout.format)
         rows = self.rows(framed, messages.spans.item(at, POSITION), times=True)
-        return [row if type(row) is dict else named_record(row, self.layout) for row in rows]
+        records = [row if type(row) is dict else named_record(row, self.layout) for row in rows]
+        if self.layout.folder_fields:
+            return [with_defaults(record, self.layout.folder_fields) for record in records]
+        return records
 
     def sample(self, messages: Messages) -> tuple[list[dict[str, Any]], list[int]]:
         """The records that can be read, and the index of each one's message."""

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from rfm_stream.formats.envelopes import embedded, unwrap
+from rfm_stream.formats.vectors import printed_vector
 from rfm_stream.reasons import (
     MAX_KEY_LENGTH,
     MAX_NESTING,
@@ -33,13 +34,13 @@ class Flat:
     values: dict[str, Any] = field(default_factory=dict)
     lengths: dict[str, int] = field(default_factory=dict)
     width: int | None = None  # of a row that came without names
-    opened: tuple[str, ...] = ()  # the fields whose text was read as JSON
+    opened: tuple[str, ...] = ()  # the fields whose text was read as JSON or as a vector
     record: Any = None  # that it came from, in a sample
 
     def open_text(self, names: Iterable[str]) -> None:
-        """Add the values of the JSON that these fields hold as text. The text stays too."""
+        """Add the values of the JSON or vector that these fields hold as text, which stays too."""
         for name in names:
-            inner = embedded(self.values[name])
+            inner = embedded(self.values[name]) or printed_vector(self.values[name])
             if not inner:
                 continue
             inside = Flat()
@@ -201,3 +202,26 @@ def key_text(value: object) -> str:
     if len(text) > MAX_KEY_LENGTH:
         raise Refused(TOO_LARGE, f"the key is over {MAX_KEY_LENGTH} characters long")
     return text
+
+
+def with_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in the fields that are absent or null."""
+    lacking = {name: value for name, value in defaults.items() if values.get(name) is None}
+    return {**values, **lacking}
+
+
+def field_of(record: Any, path: str) -> Any:
+    """The value at a dotted path, whole if it is a vector or an object. None if there is none.
+
+    >>> field_of({"a": {"v": [1, 2]}}, "a.v"), field_of({"a": {"v": [1, 2]}}, "a.v.1")
+    ([1, 2], 2)
+    """
+    if isinstance(record, list):
+        record = {str(index): item for index, item in enumerate(record)}
+    if not isinstance(record, dict):
+        return None
+    for start in reversed(prefixes(path)):
+        if start in record:
+            rest = path[len(start) + 1 :]
+            return field_of(record[start], rest) if rest else record[start]
+    return None

@@ -162,7 +162,6 @@ def test_a_truncated_file_is_an_error(format, lost):
         (b"[[1], [2]] and more", "follows the end"),
         (b"{'a': 1, 'b': 2}\n" * 2, "not JSON"),
         (b"(1, 2, 3)\n" * 2, "not JSON"),
-        (b"[1 2 3]\n" * 2, "not JSON"),
         (b"PK\x03\x04rest", "zip archive"),
         (bytes(range(32)) * 9, "no known format"),
         (saved(np.save, np.array([{}, 1])), "holds object"),

@@ -7,6 +7,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from rfm_stream.errors import InputError, SettingsError
@@ -66,3 +68,22 @@ def test_a_table_gives_the_samples_of_its_csv(form):
     else:
         (frame.to_excel if form == "excel" else frame.to_parquet)(content, index=False)
     assert samples_of(content.getvalue()) == expected
+
+
+def test_rows_rejected_in_bulk_are_as_those_rejected_alone():
+    random = np.random.default_rng(0)
+    odd = [None, np.nan, np.inf, -999.0]
+    columns = {"site": random.choice(["a", "b", None], 500, p=[0.5, 0.45, 0.05]).tolist()}
+    for name in "xy":
+        columns[name] = [random.choice(odd) if v > 1.5 else v for v in random.normal(size=500)]
+    columns["z"] = ["oops" if v > 2 else str(v) for v in random.normal(size=500)]
+    file = io.BytesIO()
+    pq.write_table(pa.table(columns), file)
+
+    def rejections(for_dead_letters):
+        settings = {"key": "site", "missing_values": ("-999",)}
+        found = read(file.getvalue(), for_dead_letters=for_dead_letters, **settings).rejections
+        return [(each.position, each.reason, each.detail, each.row, each.key) for each in found]
+
+    assert len(rejections(True)) > 80
+    assert rejections(False) == rejections(True)

@@ -6,6 +6,6 @@ An option is declared once, as a field of a settings class. `table.py` lists tho
 
 from rfm_stream.cli.options.flags import WATCHING, with_settings
 from rfm_stream.cli.options.resolving import resolve
-from rfm_stream.cli.options.table import OPTIONS, READING
+from rfm_stream.cli.options.table import OPTIONS, READING, SCORING
 
-__all__ = ["OPTIONS", "READING", "WATCHING", "resolve", "with_settings"]
+__all__ = ["OPTIONS", "READING", "SCORING", "WATCHING", "resolve", "with_settings"]

@@ -64,6 +64,7 @@ def resolve(
     if not isinstance(source, str):
         raise SettingsError("name a SOURCE: a file, - or kafka://HOST:PORT/TOPIC")
 
+    values[Reading]["for_dead_letters"] = bool(values[Settings].get("dead_letters"))
     task = TaskOptions(**values[TaskOptions])
     reading = Reading(shaping=Shaping(**values[Shaping]), **values[Reading])
     return Settings(source=source or "-", task=task, reading=reading, **values[Settings])

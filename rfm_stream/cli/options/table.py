@@ -70,5 +70,10 @@ def _options_of(home: type[msgspec.Struct]) -> list[Option]:
 
 
 OPTIONS = {option.name: option for home in HOMES for option in _options_of(home)}
+SCORING = ("carry",)  # the options that only `score` has
 # The options that say how a source is read.
-READING = [name for name, option in OPTIONS.items() if option.home in (Reading, Shaping)]
+READING = [
+    name
+    for name, option in OPTIONS.items()
+    if option.home in (Reading, Shaping) and name not in SCORING
+]

@@ -8,7 +8,7 @@ import typer
 from msgspec.structs import replace
 
 from rfm_stream.cli import logs
-from rfm_stream.cli.options import READING, resolve, with_settings
+from rfm_stream.cli.options import READING, SCORING, resolve, with_settings
 from rfm_stream.errors import SettingsError
 from rfm_stream.settings import Settings
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _OPTIONS = [
     *READING,
+    *SCORING,
     "to",
     "to_format",
     "until_end",
@@ -56,6 +57,8 @@ def score(
     if not flags["timezone"]:
         settings = _in_zone_of(models, settings)
 
+    if settings.reading.carry:
+        _check_carrying(models, settings)
     given_columns = settings.reading.columns
     if not settings.reading.shaped:
         _check_key(model, models, settings.reading.key)
@@ -100,6 +103,11 @@ def _in_zone_of(models: "Models", settings: Settings) -> Settings:
         return settings
     shaping = replace(shaping, timezone=Phase.from_field(any_model["phase"]).timezone)
     return replace(settings, reading=replace(settings.reading, shaping=shaping))
+
+
+def _check_carrying(models: "Models", settings: Settings) -> None:
+    if settings.reading.shaped or any("curve_length" in model for model in models.values()):
+        raise SettingsError("--carry copies from one record, and these rows are made of several")
 
 
 def _check_key(path: str, models: "Models", key: str | None) -> None:

@@ -1,12 +1,12 @@
-"""Reads a source from its start, scores it against saved results, and writes a line a row."""
+"""Reads a source from its start, scores it against saved results, and writes a verdict a row."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
 from rfm_stream.blocks import Block, Rejection, Samples
-from rfm_stream.cli.score.lines import Line, ScoreLines
 from rfm_stream.cli.score.saved import Models
+from rfm_stream.cli.score.scoring import SourceScorer, Verdicts
 from rfm_stream.cli.score.writing import write_scores
 from rfm_stream.engine.cores import single_threaded_blas
 from rfm_stream.engine.output.outbox import RejectionLog
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 def score_source(
     source: Source, models: Models, sink: Sink, settings: Settings, status: Status
 ) -> None:
-    scorer = ScoreLines(models, keeps_missing=settings.reading.missing == "keep")
+    scorer = SourceScorer(models, keeps_missing=settings.reading.missing == "keep")
     with suppress(NothingToRead), single_threaded_blas():
         layout = open_alone(source, status)
         if layout is not None:
@@ -43,13 +43,14 @@ def score_source(
 
             sink.begin()  # only now, so that a run that is refused leaves an old output as it is
             blocks = _counted_blocks(source, scorer, settings, status)
-            lines = _score_blocks(blocks, layout, scorer, settings)
-            write_scores(lines, scorer.fields(of_samples=layout.shape is not None), sink, settings)
+            verdicts = filter(None, _score_blocks(blocks, layout, scorer, settings))
+            fields = scorer.fields(of_samples=layout.shape is not None)
+            write_scores(verdicts, fields, layout, sink, settings)
     _report(scorer, models)
 
 
 def _counted_blocks(
-    source: Source, scorer: ScoreLines, settings: Settings, status: Status
+    source: Source, scorer: SourceScorer, settings: Settings, status: Status
 ) -> Iterator[Rows]:
     """Yield the source's blocks, and count and log their records and rejections on the way."""
     rejection_log = RejectionLog(source.position_word, settings.reading.missing == "keep")
@@ -63,8 +64,8 @@ def _counted_blocks(
 
 
 def _score_blocks(
-    blocks: Iterator[Rows], layout: Layout, scorer: ScoreLines, settings: Settings
-) -> Iterator[list[Line]]:
+    blocks: Iterator[Rows], layout: Layout, scorer: SourceScorer, settings: Settings
+) -> Iterator[Verdicts | None]:
     if layout.shape is None:
         for event in blocks:
             assert isinstance(event.block, Block)
@@ -78,7 +79,7 @@ def _score_blocks(
     scorer.counts["rejected"] += len(refused)
 
 
-def _report(scorer: ScoreLines, models: Models) -> None:
+def _report(scorer: SourceScorer, models: Models) -> None:
     """Log the counts. Keys that the model lacks are an error if nothing else was scored."""
     if scorer.unknown_keys:
         unknown = listed(scorer.unknown_keys)

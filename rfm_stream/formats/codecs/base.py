@@ -6,7 +6,7 @@ formats, so it imports a kernel or an optional library only where it uses one.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
@@ -40,6 +40,12 @@ class Batch(Protocol):
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
         """Return the distinct values of a column, and each row's index among them."""
+
+    def take(self, indices: Ints) -> Self:
+        """Return some of the rows."""
+
+    def field(self, layout: Layout, path: str) -> Any:
+        """Return a column in its own type, as an array of NumPy or Arrow. None if there is none."""
 
     def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
         """Return every column by its dotted name. A `datetime64` is in the zone of --timezone."""

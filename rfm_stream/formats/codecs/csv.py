@@ -29,7 +29,7 @@ class Csv(Codec):
         return is_text and announced in (None, "msgpack")  # whose first byte may also be a letter's
 
     def kernel(self, layout: Layout, labels: Sequence[str]) -> RowKernel | None:
-        if not {*layout.columns, *labels} <= {*layout.places, MESSAGE_KEY}:
+        if not {*layout.columns, *labels} <= {*layout.places, *layout.folder_fields, MESSAGE_KEY}:
             return None
         return RowKernel(Syntax(CSV, ord(layout.delimiter), must_be_utf8=self.file_name is None))
 

@@ -18,6 +18,7 @@ from rfm_stream.formats.framing.feed import CHUNK_BYTES, Feed, OpenFile
 from rfm_stream.formats.kernels import MSGPACK, RowKernel, Syntax
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.text import evident_encoding, is_binary
+from rfm_stream.formats.vectors import unpacked_array
 from rfm_stream.reasons import (
     MAX_MESSAGE_VALUES,
     MAX_NESTING,
@@ -32,6 +33,7 @@ _CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
 _NUMBERS = range(0xCA, 0xD4)
 # The size of an array's head, by its first byte.
 _ARRAY_HEADS = dict.fromkeys(range(0x91, 0xA0), 1) | {0xDC: 3, 0xDD: 5}
+_NUMPY_KEY = msgpack.packb(b"nd")  # which marks the maps of msgpack-numpy
 
 
 class Msgpack(Codec):
@@ -46,8 +48,11 @@ class Msgpack(Codec):
                 walker = msgpack.Unpacker(max_buffer_size=len(raw), read_size=len(raw))
                 walker.feed(raw)
                 walker.skip()
-            meter = _meter() if len(raw) > MAX_MESSAGE_VALUES else {}
-            return msgpack.unpackb(raw, strict_map_key=False, **meter)
+            options = _meter() if len(raw) > MAX_MESSAGE_VALUES else {}
+            if _NUMPY_KEY in raw:
+                count = options.get("object_hook", lambda fields: fields)
+                options["object_hook"] = lambda fields: unpacked_array(count(fields))
+            return msgpack.unpackb(raw, strict_map_key=False, **options)
         except msgpack.StackError:
             raise Refused(TOO_LARGE, f"nested over {MAX_NESTING} deep") from None
         except msgpack.ExtraData:

@@ -7,7 +7,7 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from tokenize import TokenError
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -48,18 +48,26 @@ class _Matrix:
         return dict(zip(place_names(self._rows.shape[1]), self._rows.T, strict=True))
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
+        if name not in layout.places:
+            return _no_values(len(self))
         return _distinct(self._rows[:, layout.places.index(name)])
+
+    def take(self, indices: Ints) -> Self:
+        return type(self)(self._rows[indices])
+
+    def field(self, layout: Layout, path: str) -> np.ndarray | None:
+        return self._rows[:, layout.places.index(path)] if path in layout.places else None
 
 
 class _Structured:
     """A `Batch` of an array with named fields."""
 
     def __init__(self, rows: np.ndarray) -> None:
-        self._length = len(rows)
+        self._rows = rows
         self._columns = dict(_leaves(rows, ""))
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._rows)
 
     def record(self, index: int) -> Any:
         return {name: column[index].item() for name, column in self._columns.items()}
@@ -72,7 +80,15 @@ class _Structured:
         return rows
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
+        if name not in self._columns:
+            return _no_values(len(self))
         return _distinct(self._columns[name])
+
+    def take(self, indices: Ints) -> Self:
+        return type(self)(self._rows[indices])
+
+    def field(self, layout: Layout, path: str) -> np.ndarray | None:
+        return self._columns.get(path)
 
     def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
         return self._columns
@@ -93,6 +109,10 @@ def _leaves(column: np.ndarray, path: str) -> Iterator[tuple[str, np.ndarray]]:
 def _distinct(column: np.ndarray) -> tuple[Sequence[Any], Ints]:
     values, indices = np.unique(column, return_inverse=True)
     return values.tolist(), indices
+
+
+def _no_values(count: int) -> tuple[Sequence[Any], Ints]:
+    return [None], np.zeros(count, np.int64)
 
 
 class _Header(NamedTuple):

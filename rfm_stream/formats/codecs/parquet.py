@@ -1,7 +1,8 @@
 """Parquet, a batch at a time. Struct fields and list items are named as in JSON."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,32 +24,41 @@ class _ArrowBatch:
     """A `Batch` of Arrow's columns."""
 
     def __init__(self, batch: pa.RecordBatch) -> None:
-        # Python cannot hold every time that Arrow can, and no time is a number.
-        self._columns = {
-            name: column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
-            for name, column in zip(batch.schema.names, batch.columns, strict=True)
-        }
         self._batch = batch
-        self._length: int = batch.num_rows
 
     def __len__(self) -> int:
-        return self._length
+        return int(self._batch.num_rows)
+
+    @cached_property
+    def _columns(self) -> dict[str, pa.Array]:
+        """Python cannot hold every time that Arrow can, so a record has its times as text."""
+        columns = zip(self._batch.schema.names, self._batch.columns, strict=True)
+        return {name: _without_times(column) for name, column in columns}
 
     def record(self, index: int) -> Any:
         return {name: _plain(column[index]) for name, column in self._columns.items()}
 
     def matrix(self, layout: Layout) -> Floats:
         rows = np.full((len(self), len(layout.columns)), np.nan)
-        leaves = self._leaves(layout)
+        fields = self._fields(layout)
         for at, (name, mark) in enumerate(zip(layout.columns, layout.decimals, strict=True)):
-            if name in leaves:
-                rows[:, at] = _numbers(leaves[name], mark)
+            if name in fields:
+                rows[:, at] = _numbers(_without_times(_without_dictionary(fields[name])), mark)
         return rows
 
     def keys(self, layout: Layout, name: str) -> tuple[Sequence[Any], Ints]:
-        column = self._leaves(layout, name).get(name, pa.nulls(len(self), pa.string()))
-        encoded = column.dictionary_encode(null_encoding="encode")
+        column = self._fields(layout, name).get(name)
+        if column is None or pa.types.is_nested(column.type):
+            return [None], np.zeros(len(self), np.int64)
+        encoded = _without_times(_without_dictionary(column)).dictionary_encode("encode")
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def take(self, indices: Ints) -> Self:
+        return type(self)(self._batch.take(indices))
+
+    def field(self, layout: Layout, path: str) -> pa.Array | None:
+        column = self._fields(layout, path).get(path)
+        return None if column is None else _without_dictionary(column)
 
     def columns(self, is_utc: bool) -> dict[str, np.ndarray]:
         table = pa.Table.from_batches([self._batch])
@@ -59,15 +69,16 @@ class _ArrowBatch:
             for name, column in zip(table.column_names, table.columns, strict=True)
         }
 
-    def _leaves(self, layout: Layout, *wanted: str) -> dict[str, pa.Array]:
-        """Take structs and lists apart into flat columns, by their dotted names.
+    def _fields(self, layout: Layout, *wanted: str) -> dict[str, pa.Array]:
+        """Take structs and lists apart, and give every level by its dotted name.
 
         A list of the wrong length gives nulls, so that its row is looked at alone.
         """
-        leaves = {}
-        pending = list(self._columns.items())
+        fields = {}
+        pending = list(zip(self._batch.schema.names, self._batch.columns, strict=True))
         while pending:
             name, column = pending.pop()
+            fields[name] = column
             if pa.types.is_struct(column.type):
                 names = (f"{name}.{field.name}" for field in column.type)
                 pending += zip(names, column.flatten(), strict=True)
@@ -78,9 +89,7 @@ class _ArrowBatch:
                 fits = pc.equal(pc.list_value_length(column), length)
                 column = pc.if_else(fits, column, pa.scalar(None, column.type))
                 pending += [(f"{name}.{at}", pc.list_element(column, at)) for at in range(length)]
-            else:
-                leaves[name] = _without_dictionary(column)
-        return leaves
+        return fields
 
 
 def _is_list(column: pa.Array) -> bool:
@@ -90,6 +99,10 @@ def _is_list(column: pa.Array) -> bool:
 
 def _without_dictionary(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _without_times(column: pa.Array) -> pa.Array:
+    return column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
 
 
 def _items(name: str, column: pa.Array, wanted: Sequence[str]) -> Iterator[tuple[str, pa.Array]]:

@@ -24,9 +24,10 @@ from rfm_stream.formats.columns.roles import (
 from rfm_stream.formats.columns.survey import Survey
 from rfm_stream.formats.options import MESSAGE_KEY, Layout, Reading
 from rfm_stream.formats.records import Flat, Spellings, folded, key_names, place_names, prefixes
+from rfm_stream.formats.vectors import LEFT_OUT, printed_vector
 from rfm_stream.numerals import is_missing, is_numeric
 from rfm_stream.reasons import listed, named, shown
-from rfm_stream.shaping.fields.judgements import is_constant_column
+from rfm_stream.shaping.fields.judgements import is_constant_column, suspected_column_role
 from rfm_stream.shaping.where import Where
 
 log = logging.getLogger(__name__)
@@ -61,6 +62,7 @@ def settle(
             return None
         columns = _Columns(measurements, measurements, survey.places)
 
+    _refuse_shortened_vectors(survey, columns.sources)
     question(survey, columns.sources, keys, reading, wider)
     if not reading.columns:
         _report(survey, columns.names, keys)
@@ -114,6 +116,19 @@ def _find_keys(survey: Survey, reading: Reading) -> list[str]:
     return keys
 
 
+def _carried_fields(survey: Survey, reading: Reading) -> tuple[str, ...]:
+    """The fields of --carry as the sample spells them. One may be a whole vector or object."""
+    paths = dict.fromkeys(path for name in survey.fields for path in prefixes(name))
+    spellings = Spellings(paths)
+    fields = []
+    for name in reading.carry or ():
+        field = spellings.find_by_end(name)
+        if field is None:
+            raise SettingsError(f"--carry: {_lacking(survey, name)}")
+        fields.append(field)
+    return tuple(fields)
+
+
 def _tested_fields(survey: Survey, reading: Reading) -> list[str]:
     """The fields of the sample that --where looks at."""
     return [name for name in Where(reading.shaping.where).fields_among(survey.fields) if name]
@@ -136,12 +151,17 @@ def _measurements(survey: Survey, reading: Reading, keys: Sequence[str]) -> list
             "watch`, which reads every kind"
         )
 
-    # JSON that travels as text gives the columns where the record around it only describes it.
+    return _inside_or_outside_text(survey, columns)
+
+
+def _inside_or_outside_text(survey: Survey, columns: Sequence[str]) -> list[str]:
+    """What travels as text gives the columns where the record around it only describes it."""
     inner = [name for name in columns if survey.is_inside_text(name)]
     outer = [name for name in columns if not survey.is_inside_text(name)]
-    if inner and all(map(is_constant_column, survey.columns(outer))):
-        return inner
-    return outer
+    varying = [column for column in survey.columns(outer) if not is_constant_column(column)]
+    if survey.lengths(inner):  # beside a vector, an id or a label is no content
+        varying = [column for column in varying if suspected_column_role(column) is None]
+    return inner if inner and not varying else outer
 
 
 def _given_columns(survey: Survey, names: Sequence[str], keys: Sequence[str]) -> _Columns:
@@ -238,6 +258,15 @@ def _lacking(survey: Survey, name: str) -> str:
     return f"the input has no {named(name)}{guess}; it has {listed(known)}"
 
 
+def _refuse_shortened_vectors(survey: Survey, columns: Sequence[str]) -> None:
+    for text in survey.texts_around(columns):
+        if any(LEFT_OUT in (printed_vector(cell) or ()) for cell in survey.values[text]):
+            raise InputError(
+                f"{named(text)} holds vectors that NumPy has shortened with '{LEFT_OUT}', so most "
+                "of their values are lost: save them as Parquet, or as lists"
+            )
+
+
 def _report(survey: Survey, columns: Sequence[str], keys: Sequence[str]) -> None:
     """Log the columns that were chosen, and warn of what the choice may have got wrong."""
     taken = {*keys, *columns}
@@ -281,11 +310,13 @@ def _with_other_fields(
         log.warning("%s", doubt)
 
     known = {*layout.columns, *survey.places}
+    wanted = [*layout.columns, *keys, *_tested_fields(survey, reading)]
     left_out = tuple(name for name in survey.fields if name not in known)
     return replace(
         layout,
         key=keys[0] if len(keys) == 1 else None,
         key_fields=tuple(keys) if len(keys) > 1 else (),
-        opened=survey.texts_around([*layout.columns, *keys, *_tested_fields(survey, reading)]),
+        opened=survey.texts_around(wanted),
+        carried=_carried_fields(survey, reading),
         left_out=left_out if len(left_out) <= _MOST_LEFT_OUT else None,
     )

@@ -1,13 +1,13 @@
 """Takes the first rows of an input as the sample on which a layout is settled."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from rfm_stream.formats.codecs.payloads import Payloads
 from rfm_stream.formats.options import MESSAGE_KEY, Reading
 from rfm_stream.formats.picking import Sentinels
-from rfm_stream.formats.records import Flat, flatten, key_text, rows_in
+from rfm_stream.formats.records import Flat, flatten, key_text, rows_in, with_defaults
 from rfm_stream.numerals import is_numeric
 from rfm_stream.reasons import Refused
 from rfm_stream.shaping.where import Where
@@ -24,7 +24,8 @@ _ROWS_OF_A_BATCH = 50  # so that one message cannot outvote the rest
 class Sieve:
     """Applies --where and --missing-values to a sample. A message's key is not in its rows."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, folder_fields: Mapping[str, Any] | None = None) -> None:
+        self._folder_fields = folder_fields
         self._sentinels = Sentinels(reading.missing_values)
         conditions = reading.shaping.where or ()
         on_key = [text for text in conditions if text.strip().startswith(MESSAGE_KEY)]
@@ -40,7 +41,9 @@ class Sieve:
             return False
 
     def passes(self, row: Flat) -> bool:
-        """Whether --where keeps the row. If it does, the row's sentinels are blanked."""
+        """Whether --where keeps the row, which gets its folders' fields and loses its sentinels."""
+        if self._folder_fields:
+            row.values = with_defaults(row.values, self._folder_fields)
         if self._on_row and not self._on_row.holds(row.values):
             return False
         if self._sentinels:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from rfm_stream.errors import InputError
 from rfm_stream.formats.csv.cells import delimiters_to_try, split_cells
 from rfm_stream.formats.options import Reading
+from rfm_stream.formats.vectors import with_vectors_as_numbers
 from rfm_stream.numerals import is_numeric
 from rfm_stream.reasons import Refused, shown
 
@@ -53,6 +54,7 @@ def cells_or_none(line: str, delimiter: str) -> list[str]:
 
 def choose_delimiter(lines: Sequence[str], reading: Reading) -> str:
     candidates = delimiters_to_try(reading.delimiter)
+    lines = with_vectors_as_numbers(lines)  # whose commas and spaces would pass for delimiters
     lines = [line.strip("\r\n") for line in lines if line.strip()]
     if len(candidates) == 1 or not lines:
         return candidates[0]

@@ -16,6 +16,7 @@ from rfm_stream.formats.csv.body import LETTER, Cells, TableBody
 from rfm_stream.formats.csv.dialect import cells_or_none
 from rfm_stream.formats.options import Reading
 from rfm_stream.formats.records import folded, place_names
+from rfm_stream.formats.vectors import printed_vector
 from rfm_stream.numerals import is_missing, is_numeric
 from rfm_stream.reasons import shown
 
@@ -54,7 +55,8 @@ def find_table(
     if not top.body.places:
         return None
     heading = top.find_heading(reading.header, known)
-    return _table(heading, top.rows[heading.start :], top.body)
+    rows = [cells_or_none(line, delimiter) for line in lines[heading.start :]]
+    return _table(heading, rows, top.body)
 
 
 class _Top:
@@ -64,7 +66,7 @@ class _Top:
         self._lines = lines
         self._delimiter = delimiter
         self._comments = _comments(lines)
-        self.rows = [cells_or_none(line, delimiter) for line in lines]
+        self.rows = [_with_vectors_as_numbers(cells_or_none(line, delimiter)) for line in lines]
         self.body = TableBody(
             [row for index, row in enumerate(self.rows) if index not in self._comments]
         )
@@ -158,6 +160,11 @@ class _Top:
                 f"the header has {len(row)} names but rows have {width} cells: quote numbers "
                 "that hold the delimiter, or set --delimiter, or --header no if it is a title"
             )
+
+
+def _with_vectors_as_numbers(row: Cells) -> Cells:
+    """A printed vector marks a row as data, as a number does. `[1]` may be a unit or a name."""
+    return ["0.5" if len(printed_vector(cell) or ()) > 1 else cell for cell in row]
 
 
 def _spaced_names(line: str, words: Cells, width: int) -> Cells:

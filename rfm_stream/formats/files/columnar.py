@@ -1,7 +1,7 @@
 """Read files that hold typed columns: Parquet and .npy.
 
-Columns are taken in bulk, with NaN for whatever is no number. Only a row that then has a value that
-is not finite is looked at alone, to say why. Its dead letter is the row as JSON.
+Columns are taken in bulk, with NaN for whatever is no number. Rows that then have a value that is
+not finite are judged once for each such value, or else alone. A dead letter is the row as JSON.
 """
 
 import json
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Ints
-from rfm_stream.blocks import Block, Samples
+from rfm_stream.blocks import Block, Rejection, Samples
 from rfm_stream.formats.assembly import Assembly, Bulk, Keys
 from rfm_stream.formats.codecs.base import Batch
 from rfm_stream.formats.columns.sampling import MOST_RECORDS, SHAPE_RECORDS
@@ -55,7 +55,10 @@ def _samples(batches: Iterator[Batch], layout: Layout, opening: Opening) -> Iter
     is_utc = opening.reading.shaping.timezone.upper() == "UTC"
     position = 1
     for batch in batches:
-        yield decoder.decode_columns(batch.columns(is_utc), position)
+        of_folders = {
+            name: np.full(len(batch), value, object) for name, value in layout.folder_fields.items()
+        }
+        yield decoder.decode_columns(of_folders | batch.columns(is_utc), position)
         position += len(batch)
 
 
@@ -70,6 +73,7 @@ def _block(batch: Batch, picker: Picker, position: int) -> Block:
     rows = batch.matrix(picker.layout)
     keys = Keys() if picker.key_fields else None
     codes = _codes(batch, picker, keys)
+    positions = np.arange(position, position + len(batch))
 
     is_usable = np.isfinite(rows)
     if picker.sentinels:
@@ -80,17 +84,68 @@ def _block(batch: Batch, picker: Picker, position: int) -> Block:
     else:
         has_values = is_usable.all(axis=1)
     is_good = has_values & (codes >= 0)
-    is_skipped = codes == _SKIPPED
+    is_alone = ~is_good & (codes != _SKIPPED)
 
-    assembly = Assembly(picker, keys, np.arange(position, position + len(batch)))
-    for index in np.flatnonzero(~(is_good | is_skipped)).tolist():
+    rejections: dict[int, Rejection] = {}  # by index
+    if _can_reject_in_bulk(picker):
+        spoiled = np.flatnonzero(~has_values & (codes >= 0))
+        first_bad = is_usable[spoiled].argmin(axis=1)
+        key_texts = keys.texts() if keys else [None]
+        for indices, fault in _faults(batch, picker, spoiled, first_bad):
+            is_alone[indices] = False
+            for index, code in zip(indices.tolist(), codes[indices].tolist(), strict=True):
+                key = key_texts[code]
+                rejections[index] = Rejection(
+                    position + index, fault.reason, fault.detail, b"", 0, key
+                )
+
+    assembly = Assembly(picker, keys, positions)
+    for index in np.flatnonzero(is_alone).tolist():
         record = batch.record(index)
         assembly.add(index, [record], json.dumps(record, default=str).encode())
 
     good = np.flatnonzero(is_good)
-    good_rows = rows if len(good) == len(rows) else rows.take(good, 0)
-    good_codes = None if keys is None else codes[good]
-    return assembly.finish(Bulk(good_rows, good, good_codes, skipped=int(is_skipped.sum())))
+    bulk = Bulk(
+        rows=rows if len(good) == len(rows) else rows.take(good, 0),
+        owners=good,
+        codes=None if keys is None else codes[good],
+        rejections=list(rejections.values()),
+        rejected=list(rejections),
+        skipped=int(np.count_nonzero(codes == _SKIPPED)),
+    )
+    block = assembly.finish(bulk)
+    if picker.layout.carried:
+        block.carried = _carried(batch.take(block.positions - position), picker.layout)
+    return block
+
+
+def _can_reject_in_bulk(picker: Picker) -> bool:
+    """Whether a row's first unusable cell is all that its rejection needs."""
+    return not (picker.keeps_missing or picker.for_dead_letters or picker.layout.lengths)
+
+
+def _faults(
+    batch: Batch, picker: Picker, spoiled: Ints, first_bad: Ints
+) -> Iterator[tuple[Ints, Refused]]:
+    """Group rows by the column and the value of their first unusable cell, and judge each once."""
+    for column in np.unique(first_bad).tolist():
+        indices = spoiled[first_bad == column]
+        values, value_of_row = batch.take(indices).keys(
+            picker.layout, picker.layout.columns[column]
+        )
+        for number, value in enumerate(values):
+            try:
+                picker.number(column, value)
+            except Refused as fault:
+                yield indices[value_of_row == number], fault
+
+
+def _carried(batch: Batch, layout: Layout) -> list[Any]:
+    columns = []
+    for path in layout.carried:
+        column = batch.field(layout, path)
+        columns.append([layout.folder_fields.get(path)] * len(batch) if column is None else column)
+    return columns
 
 
 def _codes(batch: Batch, picker: Picker, keys: Keys | None) -> Ints:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 
@@ -24,10 +24,11 @@ from rfm_stream.formats.columns.sampling import (
 )
 from rfm_stream.formats.columns.survey import Survey
 from rfm_stream.formats.decoder import MessageDecoder
+from rfm_stream.formats.files.folders import folder_fields
 from rfm_stream.formats.framing.feed import BLOCK_ROWS, OpenFile
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.record_reader import RecordReader
-from rfm_stream.formats.records import Flat
+from rfm_stream.formats.records import Flat, with_defaults
 from rfm_stream.formats.samples import SampleDecoder, settle_shape
 from rfm_stream.reasons import Refused, listed
 
@@ -98,6 +99,10 @@ class Opening(OpenFile):
     position_word = "record"  # or "line"
     is_spent = False  # records have been taken from the feed, so there is no second look
 
+    @cached_property
+    def folder_fields(self) -> dict[str, str | None]:
+        return folder_fields(self.feed.name, self.reading)
+
     def fit(
         self,
         rows: Sequence[Flat],
@@ -113,7 +118,7 @@ class Opening(OpenFile):
         def wider() -> list[Flat]:
             records = further()
             spread = records[:: 1 + len(records) // SAMPLE_ROWS]
-            return sample_rows(spread, None, Sieve(self.reading))
+            return sample_rows(spread, None, Sieve(self.reading, self.folder_fields))
 
         if not rows:
             raise NoRecords(f"{self.feed.name} has no rows")
@@ -129,20 +134,28 @@ class Opening(OpenFile):
             raise NoNumbers(
                 f"{self.feed.name} has no numeric column among {listed(list(survey.values))}"
             )
-        return replace(layout, format=cut.format, optional_places=cut.optional_places)
+        return replace(
+            layout,
+            format=cut.format,
+            optional_places=cut.optional_places,
+            folder_fields=self.folder_fields,
+        )
 
     def sample(
         self, records: Callable[[], Iterable[Any]], header: Sequence[str] | None = None
     ) -> list[Flat]:
         """Return the first rows that --where keeps, or any if none: it may keep later ones."""
-        rows = sample_rows(records(), header, Sieve(self.reading))
+        rows = sample_rows(records(), header, Sieve(self.reading, self.folder_fields))
         if rows or not self.reading.shaping.where:
             return rows
         unfiltered = replace(self.reading, shaping=replace(self.reading.shaping, where=None))
-        return sample_rows(records(), header, Sieve(unfiltered))
+        return sample_rows(records(), header, Sieve(unfiltered, self.folder_fields))
 
     def fit_shape(self, records: Sequence[Any], cut: Layout) -> Layout:
         """Return how to read this file's records as samples."""
+        if self.folder_fields:
+            cut = replace(cut, folder_fields=self.folder_fields)
+            records = [with_defaults(record, self.folder_fields) for record in records]
         if self.stored is not None:
             return replace(cut, key=self.stored.key, shape=self.stored.shape)
         shaped = settle_shape(records, cut, self.reading, False) if records else None

@@ -36,6 +36,7 @@ from rfm_stream.formats.framing.lines import (
 from rfm_stream.formats.options import Layout
 from rfm_stream.formats.records import place_names
 from rfm_stream.formats.text import decode_leniently
+from rfm_stream.formats.vectors import printed_vector
 from rfm_stream.reasons import shown
 
 log = logging.getLogger(__name__)
@@ -178,7 +179,7 @@ def _line_format(opening: Opening, lines: Sequence[str]) -> str:
                 return format
 
     # Read as CSV, a printed list or dict would lose its first and last values.
-    literals = [line for line in filled if _LITERAL.fullmatch(line)]
+    literals = [line for line in filled if _LITERAL.fullmatch(line) and not printed_vector(line)]
     if 2 * len(literals) > len(filled):
         raise InputError(
             f"{name} has lines such as {shown(literals[0])}, which are not JSON: "

@@ -30,7 +30,7 @@ RETURN = ord("\r")
 SPACE = ord(" ")
 QUOTE = ord('"')
 _END_OF_FILE = b"\x1a"  # as DOS marks it
-MAX_RECORD_LINES = 100
+MAX_RECORD_LINES = 400  # NumPy prints up to 1,000 values, at worst three to a line
 _MAX_HELD_BLANKS = 100_000
 
 

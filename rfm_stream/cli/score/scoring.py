@@ -1,12 +1,14 @@
-"""Scores rows against saved results, and makes the line of output for each."""
+"""Scores rows against saved results, a block at a time."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import SECOND, Block
 from rfm_stream.cli.score.saved import Models, model_phase
 from rfm_stream.errors import InputError, SettingsError
@@ -18,8 +20,14 @@ from rfm_stream.shaping.windowing.phase import Phase, Reached, lay_out
 from rfm_stream.shaping.windowing.windows import Windower, groups, with_holes
 from rfm_stream.tasks.shapes import point_names
 
-Line = dict[str, Any]
 _NAMED_KEYS = 5
+
+
+class Verdicts(NamedTuple):
+    """What is said of some rows, by column."""
+
+    fields: dict[str, NDArray[Any]]  # a `cluster` of -1 is none, and so are `cells` of None
+    carried: Sequence[Any] = ()  # as in a block
 
 
 class _Chosen(NamedTuple):
@@ -29,11 +37,11 @@ class _Chosen(NamedTuple):
     indices: Ints  # for a curve, that of its last value
 
 
-class ScoreLines:
-    """Makes the lines of one source, and counts what it has scored and what it has not.
+class SourceScorer:
+    """Scores the rows of one source, and counts what it has scored and what it has not.
 
-    A line's `row` counts from 1. A rejected row or a spoiled curve has no line, but uses up its
-    number, so that the numbers match the input.
+    A verdict's `row` counts from 1. A rejected row or a spoiled curve has no verdict, but uses up
+    its number, so that the numbers match the input.
     """
 
     def __init__(self, models: Models, keeps_missing: bool) -> None:
@@ -41,6 +49,7 @@ class ScoreLines:
         self._keeps_missing = keeps_missing
         any_model = next(iter(models.values()))
         self._curve_length = any_model.fields.get("curve_length")
+        self._has_clusters = any("centres" in model for model in models.values())
         self._windowers: dict[str, Windower] = {}  # by partition; they hold unfinished curves
         self._records = 0
         self._rows_of_key: Counter[str] = Counter()
@@ -64,9 +73,9 @@ class ScoreLines:
             )
 
     def fields(self, *, of_samples: bool) -> list[str]:
-        """Name all that a line may have."""
+        """Name all that a verdict may have."""
         applies = {
-            "cluster": any("centres" in model for model in self._models.values()),
+            "cluster": self._has_clusters,
             "position": True,
             "key": None not in self._models,
             "time": of_samples,
@@ -74,7 +83,7 @@ class ScoreLines:
         }
         return ["row", "distance", "outlier", *compress(applies, applies.values())]
 
-    def of_ticks(self, rows: KeyRows) -> list[Line]:
+    def of_ticks(self, rows: KeyRows) -> Verdicts | None:
         """Score one key's rows that were made of samples. Here `row` counts the key's own."""
         key = rows.key or None
         rows_before = self._rows_of_key[rows.key]
@@ -88,14 +97,14 @@ class ScoreLines:
             chosen = self._usable_rows(values)
 
         numbers = rows_before + 1 + chosen.indices
-        lines = self._score(key, chosen.rows, numbers, rows.positions[chosen.indices])
-        # A key that the models lack has no lines.
-        for line, time in zip(lines, rows.times[chosen.indices].tolist(), strict=False):
-            line["time"] = rfc3339(time)
-        return lines
+        fields = self._score(key, chosen.rows, numbers, rows.positions[chosen.indices])
+        if fields is None:
+            return None
+        fields["time"] = np.array([rfc3339(time) for time in rows.times[chosen.indices].tolist()])
+        return Verdicts(fields)
 
-    def of_block(self, partition: str, block: Block) -> list[Line]:
-        """Score a block whose records are rows as they stand. The lines keep their order."""
+    def of_block(self, partition: str, block: Block) -> Verdicts | None:
+        """Score a block whose records are rows as they stand. The verdicts keep their order."""
         holes = np.sort([rejection.row for rejection in block.rejections])
         indices = np.arange(len(block.rows))
         holes_before = np.searchsorted(holes, indices, side="right")
@@ -107,7 +116,8 @@ class ScoreLines:
 
         # Indices stand in for positions, so that each row's place is known again after grouping.
         indexed = Block(block.rows, np.arange(len(block.rows)), block.key_codes, block.keys)
-        lines_by_index: dict[int, Line] = {}
+        parts = []
+        indices_of_parts = []
         for key, rows, indices in groups(indexed):
             if self._curve_length:
                 windower = self._windower(partition)
@@ -119,9 +129,17 @@ class ScoreLines:
                 numbers = record_numbers[indices]
 
             model_key = None if block.key_codes is None else key
-            lines = self._score(model_key, rows, numbers, block.positions[indices])
-            lines_by_index.update(zip(indices.tolist(), lines, strict=False))
-        return [lines_by_index[index] for index in sorted(lines_by_index)]
+            fields = self._score(model_key, rows, numbers, block.positions[indices])
+            if fields is not None:
+                parts.append(fields)
+                indices_of_parts.append(indices)
+        if not parts:
+            return None
+
+        scored = np.concatenate(indices_of_parts)
+        order = np.argsort(scored, kind="stable")
+        fields = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+        return Verdicts(fields, [_taken(values, scored[order]) for values in block.carried])
 
     def _windower(self, partition: str) -> Windower:
         if partition not in self._windowers:
@@ -163,45 +181,53 @@ class ScoreLines:
         self.counts["rejected"] += len(values) - len(usable)
         return _Chosen(values[usable], usable)
 
-    def _score(self, key: str | None, rows: Floats, numbers: Ints, positions: Ints) -> list[Line]:
-        """Make a line for each of one key's rows, or none if the models lack that key."""
+    def _score(
+        self, key: str | None, rows: Floats, numbers: Ints, positions: Ints
+    ) -> dict[str, NDArray[Any]] | None:
+        """Score one key's rows. None if there are none, or if the models lack that key."""
         if key not in self._models:
             self._note_unknown_key(str(key), len(rows))
-            return []
+            return None
         if not len(rows):
-            return []
+            return None
 
         model = self._models[key]
         scores = model.score(rows, "keep" if self._keeps_missing else "reject")
         self.counts["rows scored"] += len(rows)
         self.counts["outliers"] += int(scores.outlier.sum())
-        lines: list[Line] = [
-            {"row": number, "distance": distance, "outlier": outlier}
-            for number, distance, outlier in zip(
-                numbers.tolist(), scores.distance.tolist(), scores.outlier.tolist(), strict=True
-            )
-        ]
 
-        if self._keeps_missing and scores.outlier.any():
-            outlier_lines = list(compress(lines, scores.outlier))
-            self._name_bad_cells(model, rows[scores.outlier], outlier_lines)
-        if scores.cluster is not None:
-            for line, cluster in zip(lines, scores.cluster.tolist(), strict=True):
-                line["cluster"] = None if cluster < 0 else cluster
-        for line, position in zip(lines, positions.tolist(), strict=True):
-            line["position"] = position
-            if key is not None:
-                line["key"] = key
-        return lines
+        fields: dict[str, NDArray[Any]] = {
+            "row": numbers,
+            "distance": scores.distance,
+            "outlier": scores.outlier,
+        }
+        if self._keeps_missing:
+            fields["cells"] = self._bad_cells(model, rows, scores.outlier)
+        if self._has_clusters:
+            fields["cluster"] = np.full(len(rows), -1) if scores.cluster is None else scores.cluster
+        fields["position"] = positions
+        if key is not None:
+            fields["key"] = np.full(len(rows), key, object)
+        return fields
 
     def _note_unknown_key(self, key: str, rows: int) -> None:
         if key not in self.unknown_keys and len(self.unknown_keys) < _NAMED_KEYS:
             self.unknown_keys.append(key)
         self.counts["skipped, as the model lacks their key"] += rows
 
-    def _name_bad_cells(self, model: Result, outliers: Floats, lines: list[Line]) -> None:
-        scorer = model.cell_scorer
-        names = point_names(tuple(model.columns), self._curve_length)
-        bad_cells = NamedCells.of(scorer, outliers, scorer.shares(outliers)).documents(names)
-        for line, cells in zip(lines, bad_cells, strict=True):
-            line["cells"] = cells
+    def _bad_cells(self, model: Result, rows: Floats, is_outlier: Flags) -> NDArray[Any]:
+        """Name the bad cells of each outlier. The other rows get None."""
+        cells = np.full(len(rows), None)
+        if is_outlier.any():
+            scorer = model.cell_scorer
+            outliers = rows[is_outlier]
+            names = point_names(tuple(model.columns), self._curve_length)
+            documents = NamedCells.of(scorer, outliers, scorer.shares(outliers)).documents(names)
+            cells[is_outlier] = np.fromiter(documents, object)
+        return cells
+
+
+def _taken(values: Any, indices: Ints) -> Any:
+    if isinstance(values, list):
+        return [values[index] for index in indices.tolist()]
+    return values.take(indices)
