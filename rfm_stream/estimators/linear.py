@@ -1,7 +1,8 @@
 """Means, covariances and Mahalanobis distances.
 
 Data is held a column to a row, as (columns, rows), so that every inner loop runs along memory and
-uses the vector units. From `_WIDE` columns on, the products go to BLAS. Nothing here allocates.
+uses the vector units. From `_WIDE` columns on, the products go to BLAS. It is given
+`_PANEL` columns at a time, which leaves out most of a product's upper triangle.
 
 The compiler may reorder the sums of a kernel with `fastmath`. The order that it chooses, and so
 the last bits of a result, depends on the shape of the loops.
@@ -16,6 +17,7 @@ from rfm_stream.estimators.numerics import squared
 from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _WIDE = 16
+_PANEL = 64
 _FAR = 1e300
 # A column that the earlier ones explain up to this share of its variance adds no dimension.
 _COLLINEAR = 1e-12
@@ -44,7 +46,7 @@ def weighted_moments(
             work[j, i] = roots[i] * (data[j, i] - centre)
 
     if columns >= _WIDE:
-        np.dot(work, work.T, covariance)
+        _lower_products(work, covariance)
     for j in range(columns):
         for k in range(j + 1):
             product = 0.0
@@ -57,6 +59,30 @@ def weighted_moments(
             covariance[j, k] = entry
             covariance[k, j] = entry
     return total
+
+
+@subkernel
+def _lower_products(data: Floats, products: Floats) -> None:
+    """Fill in the lower triangle of data @ data.T."""
+    for start in range(0, len(data), _PANEL):
+        stop = min(start + _PANEL, len(data))
+        panel = np.empty((stop - start, stop))
+        np.dot(data[start:stop], data[:stop].T, panel)
+        for j in range(start, stop):
+            for k in range(stop):
+                products[j, k] = panel[j - start, k]
+
+
+@subkernel
+def _multiply_lower(lower: Floats, data: Floats, product: Floats) -> None:
+    """Set product = lower @ data, for a lower triangular matrix."""
+    for start in range(0, len(data), _PANEL):
+        stop = min(start + _PANEL, len(data))
+        panel = np.empty((stop - start, stop))
+        for j in range(start, stop):
+            for k in range(stop):
+                panel[j - start, k] = lower[j, k]
+        np.dot(panel, data[:stop], product[start:stop])
 
 
 @kernel(fastmath=REORDER_SUMS)
@@ -105,7 +131,7 @@ def whiten(data: Floats, mean: Floats, whitener: Floats, white: Floats) -> None:
     """Set white = whitener @ (data - mean), for a lower triangular `whitener`."""
     columns, rows = data.shape
     if columns >= _WIDE:
-        np.dot(whitener, data, white)
+        _multiply_lower(whitener, data, white)
 
     for j in range(columns):
         offset = 0.0

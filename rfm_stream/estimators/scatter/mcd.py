@@ -48,7 +48,7 @@ from rfm_stream.estimators.scatter.fit import (
 from rfm_stream.estimators.scatter.layout import scatter_layout
 from rfm_stream.estimators.scatter.screening import is_wide, rows_apart
 from rfm_stream.estimators.scatter.shelf import take_in_shelf
-from rfm_stream.estimators.scatter.starts import hidden_group, start_without
+from rfm_stream.estimators.scatter.starts import MANY_COLUMNS, hidden_group, start_without
 from rfm_stream.estimators.selection import count_up_to
 from rfm_stream.jit import kernel, subkernel
 
@@ -201,8 +201,9 @@ def _reweight(
             is_long_tailed = cutoffs.if_left_out > normal.if_left_out
 
         changed = _keep_within(distances, cutoffs, roots)
-        # A long tail settles slowly, and its last few rows move the fit little.
-        may_change = int(tuning.SETTLED * rows) if is_long_tailed else 0
+        # The last few rows move the fit little, and are slow to settle in these cases.
+        is_slow = is_long_tailed or rank > MANY_COLUMNS
+        may_change = int(tuning.SETTLED * rows) if is_slow else 0
         if changed <= may_change and step >= least_steps:
             if not (may_have_shelf and take_in_shelf(fit, cutoffs.if_left_out)):
                 break

@@ -8,10 +8,15 @@ the least normal ones among the leading principal components.
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats
-from rfm_stream.estimators.scatter.starts import CORE, SecondHump, hidden_group, second_hump
+from rfm_stream.estimators.scatter.starts import (
+    CORE,
+    MANY_COLUMNS,
+    SecondHump,
+    hidden_group,
+    second_hump,
+)
 
 _ROWS_A_COLUMN = 20  # with so many, `mcd` can search all directions itself
-_MANY_COLUMNS = 64  # but with more, it would take back a group that lies 5 sd away
 _AXES = 20
 _POWER_STEPS = 3
 _MOST_ROUNDS = 3
@@ -21,7 +26,7 @@ _LEAST_ROWS = 10  # among so many directions, fewer may lie apart by chance
 
 
 def is_wide(rows: int, columns: int) -> bool:
-    return columns > _MANY_COLUMNS or (columns > _AXES and rows < _ROWS_A_COLUMN * columns)
+    return columns > MANY_COLUMNS or (columns > _AXES and rows < _ROWS_A_COLUMN * columns)
 
 
 def rows_apart(window: Floats) -> Flags:
@@ -33,10 +38,11 @@ def rows_apart(window: Floats) -> Flags:
     is_apart = np.zeros(rows, dtype=np.bool_)
     for _ in range(_MOST_ROUNDS):
         left = np.flatnonzero(~is_apart)
-        group = _first_group(scaled[left])
+        group = _first_group(scaled)
         if group is None or len(left) - np.count_nonzero(group) < least_left:
             break
         is_apart[left[group]] = True
+        scaled = scaled[~group]
     return is_apart
 
 

@@ -19,6 +19,7 @@ from rfm_stream.jit import REORDER_SUMS, kernel, subkernel
 
 _MOST_TURNS = 12
 _MOST_STARTS = 24
+MANY_COLUMNS = 64  # with more, the pursuit takes back a group that lies 5 sd away: see screening.py
 CORE = 3.0  # standard deviations: the majority reaches this far
 _HIDDEN_SHARE = 0.03  # of the window: a smaller group is not worth another start
 _OVER_VALLEY = 3  # a hump has so many times the values of the valley, which is half as wide
@@ -56,7 +57,8 @@ def hidden_group(
     """Find the least normal direction with a second hump, and put all rows' places into `along`.
 
     The pursuit starts from the side on which the far rows lie. If the rows do not look normal
-    there, it also starts along each of `columns`, since it finds only the nearest peak.
+    there, it also starts along each of `columns`, since it finds only the nearest peak. Among many
+    columns those starts find no more, and the screening has tried each column already.
     """
     rows = len(roots)
     pulls = np.empty(rows)
@@ -64,7 +66,7 @@ def hidden_group(
     best = SecondHump(0, 0.0, 0.0, 0.0)
     to_beat = min(10.0 + len(white), 2.0 + rows / 50)  # which normal rows seldom reach
 
-    starts = min(len(columns), _MOST_STARTS)
+    starts = min(len(columns), _MOST_STARTS) if len(columns) <= MANY_COLUMNS else 0
     for start in range(starts + 1):
         source = distances if start == 0 else columns[(start - 1) * len(columns) // starts]
         for i in range(rows):
