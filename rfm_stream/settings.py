@@ -49,6 +49,9 @@ class TaskOptions(Struct, frozen=True, kw_only=True):
     curve_length: Annotated[
         int | None, Meta(description="Fold a series of single values into curves of this length.")
     ] = None
+    grid: Annotated[
+        tuple[str, ...] | None, Meta(description="Where a curve's points lie, as 0,0.1,0.5.")
+    ] = None
     target: Annotated[
         str | None, Meta(description="Regress this column on the others: scatter.")
     ] = None

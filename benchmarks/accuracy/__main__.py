@@ -78,14 +78,15 @@ BENCHMARKS = {
         "accuracy.against_sklearn:against_clean_rows",
         ("most_rows",),
     ),
-    "dask": Benchmark(
-        "partitions on Dask give the result of one process",
-        "accuracy.partitions:dask_table",
+    "lake": Benchmark(
+        "a lake by the command, on Dask and on Spark; needs Java",
+        "accuracy.lake:engines",
         ("rows",),
+        on_request=True,
     ),
-    "spark": Benchmark(
-        "partitions on Spark do too; needs Java",
-        "accuracy.partitions:spark_table",
+    "lake-costs": Benchmark(
+        "the time and memory of --shuffle, decimals and nulls",
+        "accuracy.lake:costs",
         ("rows",),
         on_request=True,
     ),
@@ -106,5 +107,5 @@ if __name__ == "__main__":
     add("--most-rows", type=int, default=1_000_000, help="for `mincovdet` and `clean-rows`")
     add("--seeds", type=int, default=1, help="the fewest for each cell of `mincovdet`")
     add("--cache", type=Path, default=Path("build/mincovdet"), help="keeps MinCovDet's answers")
-    add("--rows", type=int, default=10_000_000, help="for `dask` and `spark`")
+    add("--rows", type=int, default=20_000_000, help="for `lake` and `lake-costs`")
     run_group(parser, BENCHMARKS)

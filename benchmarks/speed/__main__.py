@@ -47,6 +47,7 @@ OTHERS = {
     "watcher-memory": _other("the memory of one key of `watch`", "watcher:memory"),
     "ellipses": _other("elliptical clusters beside R's tclust", "ellipses:beside_tclust"),
     "sklearn-fit": _other("FusedCovariance.fit beside MinCovDet", "sklearn_fit:measure"),
+    "wide-pca": _other("FusedPCA on 384 columns beside plain PCA", "sklearn_fit:wide_pca"),
     "decode-rows": _other("decoding rows, beside the libraries", "decode_rows:beside_libraries"),
     "decode-scaling": _other("reading files of ten times the rows", "decode_rows:scaling"),
     "decode-records": _other("decoding envelopes, Avro and Protobuf", "decode_records:measure"),

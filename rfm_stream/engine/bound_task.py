@@ -121,6 +121,10 @@ class Stream:
             return 0
         return int(np.count_nonzero(self.fuser.outlying[-new:]))
 
+    def coverage(self) -> str:
+        """Words for a result of a store that has overflowed."""
+        return f"the result covers the last {self.stored:,} of {self.sequence:,} windows"
+
     def follows_an_order(self) -> bool:
         """Whether the stored windows plainly are no random subsamples, as shuffled rows give."""
         estimates = getattr(self.fuser, "estimates", None)

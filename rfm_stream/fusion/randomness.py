@@ -10,6 +10,8 @@ import numpy as np
 
 from rfm_stream.arrays import Floats
 
+ORDER_NOTE = "neighbouring windows are alike, so they are no random subsamples"
+
 # Up to four bad windows that meet by chance stay below this.
 _PLAIN_CORRELATION = 0.75
 _MARGIN = 3.0  # standard errors beyond the largest that chance gives among so many numbers

@@ -19,6 +19,7 @@ from rfm_stream.engine.cores import available_cpus, single_threaded_blas
 from rfm_stream.engine.pool import share_out
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.columns.roles import suspicions
+from rfm_stream.fusion.randomness import ORDER_NOTE
 from rfm_stream.library.arguments import positive_count, sorted_missing_values
 from rfm_stream.library.estimates import (
     WindowEstimates,
@@ -31,11 +32,12 @@ from rfm_stream.library.frames import as_matrix, pieces, with_gaps
 from rfm_stream.library.interrupts import HeldInterrupt
 from rfm_stream.library.result import Result
 from rfm_stream.reasons import listed
-from rfm_stream.settings import DEFAULT_STORE, DEFAULT_WINDOW
+from rfm_stream.settings import ALL_WINDOWS, DEFAULT_STORE, DEFAULT_WINDOW
 from rfm_stream.shaping.windowing.windows import Windower
 from rfm_stream.tasks.base import Task
 
 _STEP_BYTES = 16 * 1024 * 1024  # bounds any copy that is made of a large input
+_STORE_ALL = "Fusion(store='all') fuses them all"
 _QUESTIONED_ROWS = 200  # enough to tell that a column is an id or a time
 
 
@@ -51,7 +53,7 @@ class Fusion:
         What to estimate.
     window : int, default 1000
         Rows in a window. Fewer than half of them may be bad.
-    store : int, default 1000
+    store : int or "all", default 1000
         Windows that are fused. Older ones are forgotten.
     columns : list of str, optional
         Picks from a table, or names the columns of an array. By default the first rows settle
@@ -103,7 +105,7 @@ class Fusion:
         self,
         task: Task,
         window: int = DEFAULT_WINDOW,
-        store: int = DEFAULT_STORE,
+        store: int | Literal["all"] = DEFAULT_STORE,
         *,
         columns: list[str] | tuple[str, ...] | None = None,
         workers: int | None = None,
@@ -122,7 +124,7 @@ class Fusion:
             task = replace(task, **changes)
         self._task = task
         self._window = positive_count("window", window)
-        self._store = positive_count("store", store)
+        self._store = ALL_WINDOWS if store == "all" else positive_count("store", store)
         self._workers = available_cpus() if workers is None else positive_count("workers", workers)
         self._columns = None if columns is None else tuple(map(str, columns))
         self._missing_values = sorted_missing_values(missing_values)
@@ -241,11 +243,7 @@ class Fusion:
 
         self._warn_of_skipped(sum(part.rejected for part in parts), [])
         if not had_forgotten and stream.sequence > stream.stored:
-            warnings.warn(
-                f"the result covers the last {stream.stored:,} of {stream.sequence:,} windows: "
-                "raise Fusion(store=...) to fuse them all",
-                stacklevel=2,
-            )
+            warnings.warn(f"{stream.coverage()}: {_STORE_ALL}", stacklevel=2)
 
     def result(self) -> Result:
         """Fuse the stored estimates.
@@ -274,6 +272,9 @@ class Fusion:
     @property
     def _folds_curves(self) -> bool:
         return bool(getattr(self._task, "curve_length", None))
+
+    def _follows_an_order(self) -> bool:
+        return self._stream is not None and self._stream.follows_an_order()
 
     def _settings(self) -> dict[str, Any]:
         return settings_of(self._task, self._window, self._missing_values)
@@ -394,17 +395,10 @@ class Fusion:
         if given < max(stream.stored, 1):
             return
         if given > stream.stored:
-            warnings.warn(
-                f"the result covers the last {stream.stored:,} of this call's {given:,} windows: "
-                "raise Fusion(store=...) to fuse them all",
-                stacklevel=3,
-            )
+            warnings.warn(f"{stream.coverage()}: {_STORE_ALL}", stacklevel=3)
         if stream.follows_an_order():
-            warnings.warn(
-                "neighbouring windows are alike, so they are no random subsamples: "
-                "for a baseline of the whole table, shuffle its rows",
-                stacklevel=3,
-            )
+            advice = "for a baseline of the whole table, shuffle its rows"
+            warnings.warn(f"{ORDER_NOTE}: {advice}", stacklevel=3)
 
     def _question_columns(self, rows: Any, matrix: Floats, names: tuple[str, ...] | None) -> None:
         """Warn, once, if the columns that were chosen are probably not those that were meant."""

@@ -19,6 +19,7 @@ from rfm_stream.library.frames import as_matrix, pieces
 from rfm_stream.library.result_fields import check_common_fields, from_plain, to_plain
 from rfm_stream.scoring.base import Scorer
 from rfm_stream.scoring.cells import CellScorer
+from rfm_stream.scoring.spectra import point_weights
 from rfm_stream.tasks.registry import task_class
 
 
@@ -109,6 +110,8 @@ class Result(ResultDisplay):
         `Scatter(target=...)`: the regression of that column on the others.
     mean, variance, covariance
         `Curves`: the mean curve, the variance at each point and, up to 200 points, the covariance.
+    grid
+        `Curves(grid=...)`: where the points lie.
     metric
         `Curves`: the model by which a curve's distance is measured.
     centres, weights, radius
@@ -162,6 +165,7 @@ class Result(ResultDisplay):
     mean: Floats
     variance: Floats
     covariance: Floats
+    grid: Floats
     metric: dict[str, Any]
     centres: Floats
     radius: float
@@ -302,9 +306,8 @@ class Result(ResultDisplay):
         if "components" not in self.fields:
             raise SettingsError(f"a result of {self.task} has no components: use Scatter or Curves")
         centre = self.mean if "mean" in self.fields else self.location
-        # A curve's components have length 1 as functions, and not as vectors.
-        squared_lengths = (self.components**2).sum(axis=1)
-        scores: Floats = (self._matrix(rows) - centre) @ self.components.T / squared_lengths
+        weights = point_weights(self.fields.get("grid"), len(centre))
+        scores: Floats = (self._matrix(rows) - centre) @ (self.components * weights).T
         return scores
 
     def bad_cells(self, rows: Any) -> Flags:

@@ -62,31 +62,45 @@ class FusedOperator(NamedTuple):
             yield block.reshape(-1, self.layout.length) / math.sqrt(len(self.chosen))
 
 
-def dense_spectra(covariance: Floats, drift: Floats, scale: Floats) -> Spectra:
+def point_weights(grid: Floats | None, length: int) -> Floats:
+    """Each point's weight in an integral, by the trapezoid rule. Without a grid, sums are plain.
+
+    >>> point_weights(np.array([0.0, 1.0, 4.0]), 3)
+    array([0.5, 2. , 1.5])
+    """
+    if grid is None:
+        return np.ones(length)
+    halves = np.diff(grid) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def dense_spectra(covariance: Floats, drift: Floats, scale: Floats, weights: Floats) -> Spectra:
     """Decompose a matrix. Drift adds drift.T @ drift to it, and gives the deviations `scale`."""
     inverse_scale = _inverse(scale)
     correlations = (covariance + drift.T @ drift) * inverse_scale * inverse_scale[:, None]
-    return Spectra(
-        Spectrum(*principal_components(covariance)),
-        Spectrum(*principal_components(correlations)),
-    )
+    roots = np.sqrt(weights)
+    values, vectors = principal_components(covariance * np.outer(roots, roots))
+    return Spectra(Spectrum(values, vectors / roots), Spectrum(*principal_components(correlations)))
 
 
-def factored_spectra(operator: FusedOperator, drift: Floats, scale: Floats) -> Spectra:
+def factored_spectra(
+    operator: FusedOperator, drift: Floats, scale: Floats, weights: Floats
+) -> Spectra:
     """Do what `dense_spectra` does without the matrix."""
     inverse_scale = _inverse(scale)
     scaled_factor = _nystrom_factor(operator, inverse_scale)
     factor = scaled_factor * scale
-    leading = _spectrum_of(factor)
+    roots = np.sqrt(weights)
+    leading = _spectrum_of(factor * roots)
 
     # The exact variances are known. Each component gets its share of what the factor misses.
     variances = operator.fused[operator.layout.variances]
     unexplained = np.maximum(variances - (factor**2).sum(axis=0), 0)
-    values = leading.values + leading.vectors**2 @ unexplained
+    values = leading.values + leading.vectors**2 @ (unexplained * weights)
     order = np.argsort(-values, kind="stable")
 
     correlations = _spectrum_of(np.vstack([scaled_factor, drift * inverse_scale]))
-    return Spectra(Spectrum(values[order], leading.vectors[order]), correlations)
+    return Spectra(Spectrum(values[order], leading.vectors[order] / roots), correlations)
 
 
 def _nystrom_factor(operator: FusedOperator, inverse_scale: Floats) -> Floats:

@@ -4,7 +4,7 @@ Curves are scored against the fused covariance plus the drift of the agreeing wi
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -27,6 +27,7 @@ from rfm_stream.scoring.spectra import (
     Spectrum,
     dense_spectra,
     factored_spectra,
+    point_weights,
 )
 from rfm_stream.scoring.threshold.calibration import calibrate, least_threshold, normal_threshold
 from rfm_stream.scoring.threshold.sample import SampledRows
@@ -42,6 +43,7 @@ from rfm_stream.tasks.base import Method, Scorer
 from rfm_stream.tasks.sampled import NO_COLUMN, EntryColumns
 from rfm_stream.tasks.shapes import (
     checked_curve_length,
+    checked_grid,
     checked_trim,
     few_rows,
     point_names,
@@ -68,6 +70,9 @@ class Curves(AveragedTask):
         The share of a window that the estimator resists: by default 0.5, or 0.25 for "trimmed".
     curve_length
         Fold a series of single values into curves of this length.
+    grid
+        Where the points lie, rising. The components are then those of the covariance operator,
+        however unevenly the points are spaced.
     fusion
         "reweighted" averages the windows that agree. "deepest" and "deepest40" are the paper's.
     sensitivity
@@ -88,10 +93,12 @@ class Curves(AveragedTask):
 
     name: ClassVar[str] = "curves"
     estimators: ClassVar[Mapping[str, str]] = descriptions(name)
+    changeable: ClassVar[frozenset[str]] = AveragedTask.changeable | {"grid"}
 
     estimator: str = "reweighted"
     trim: float | None = None
     curve_length: int | None = None
+    grid: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,6 +107,7 @@ class Curves(AveragedTask):
         vars(self).update(  # so that a stored job shows the trim that shaped it
             trim=checked_trim("--trim", trim, default_trim),
             curve_length=checked_curve_length(self.curve_length),
+            grid=checked_grid(self.grid),
         )
 
     def bind(self, columns: tuple[str, ...], window: int) -> Method:
@@ -108,7 +116,10 @@ class Curves(AveragedTask):
                 f"a window of {window} curves is too small: it needs at least {_LEAST_WINDOW}, "
                 "and 100 or more is better"
             )
-        return _CurvesMethod(self, point_names(columns, self.curve_length), window)
+        names = point_names(columns, self.curve_length)
+        if self.grid is not None and len(self.grid) != len(names):
+            raise SettingsError(f"the grid has {len(self.grid)} points, and a curve {len(names)}")
+        return _CurvesMethod(self, names, window)
 
     @classmethod
     def scorer(cls, fields: Mapping[str, Any]) -> Scorer:
@@ -136,7 +147,7 @@ class _CurvesMethod(AveragedMethod):
             DepthPart(compared=layout.triangle, averaged=after_mean, order=layout.order),
         ]
 
-        published_curves = 2 * min(length, tuning.COMPONENTS) + 4
+        published_curves = 2 * min(length, tuning.COMPONENTS) + 4 + (task.grid is not None)
         if length <= DENSE_LENGTH:
             published_curves += length  # the rows of the covariance
         self.result_size = (length + 1) * (published_curves + 2) + 16
@@ -195,12 +206,15 @@ class _CurvesMethod(AveragedMethod):
         scale = np.sqrt(variance + (drift**2).sum(axis=0))
 
         fields: dict[str, Any] = {"mean": mean, "variance": variance}
+        if self.task.grid is not None:
+            fields["grid"] = np.array(self.task.grid)
+        weights = point_weights(fields.get("grid"), layout.length)
         operator = FusedOperator(layout, store.fused, store.estimates, np.flatnonzero(store.chosen))
         if layout.length <= DENSE_LENGTH:
             fields["covariance"] = operator.dense()
-            spectra = dense_spectra(fields["covariance"], drift, scale)
+            spectra = dense_spectra(fields["covariance"], drift, scale, weights)
         else:
-            spectra = factored_spectra(operator, drift, scale)
+            spectra = factored_spectra(operator, drift, scale, weights)
         fields["eigenvalues"] = spectra.covariance.values[: tuning.COMPONENTS]
         fields["components"] = spectra.covariance.vectors[: tuning.COMPONENTS]
 

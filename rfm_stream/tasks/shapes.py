@@ -1,6 +1,7 @@
 """Small things that several tasks share: checks of their settings, names and notes."""
 
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -68,3 +69,17 @@ def unit_notes(spreads: Floats, names: tuple[str, ...]) -> list[str]:
 def few_rows(width: int) -> int:
     """Return how many rows an estimate samples, if they may be long."""
     return min(tuning.SAMPLED, max(8, 8192 // width))
+
+
+def checked_grid(grid: Any) -> tuple[float, ...] | None:
+    if grid is None:
+        return None
+    try:
+        points = np.array(grid, dtype=np.float64)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
+        raise SettingsError("the grid must be a number for each point of a curve, as in 0,0.1,0.5")
+    if (np.diff(points) <= 0).any():
+        raise SettingsError("the grid must rise from each point to the next")
+    return tuple(points.tolist())

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from rfm_stream import Curves, Fusion, Location, Scatter, SettingsError
+from rfm_stream import Curves, Fusion, Location, Result, Scatter, SettingsError
 from rfm_stream.engine.cores import single_threaded_blas
 from rfm_stream.library import fusion as fusion_module
 
@@ -18,7 +18,7 @@ ROWS = np.random.default_rng(0).normal(size=(10_050, 2))
 
 
 def test_a_call_that_overfills_the_store_warns():
-    with pytest.warns(UserWarning, match=r"last 40 of this call's 100 windows.*store="):
+    with pytest.warns(UserWarning, match=r"last 40 of 100 windows.*store="):
         Fusion(Scatter(), window=100, store=40).update(ROWS)
 
 
@@ -136,3 +136,24 @@ def test_component_scores_are_the_amounts_of_each_component(task):
 def test_a_location_has_no_component_scores():
     with pytest.raises(SettingsError, match="Scatter or Curves"):
         fitted(Location(), ROWS).component_scores(ROWS)
+
+
+@pytest.mark.parametrize("points", [40, 150, 260])  # whole, factored, and too long for a matrix
+def test_components_on_an_uneven_grid(points):
+    grid = np.linspace(0, 1, points) ** 2
+    functions = np.sqrt(2) * np.sin(np.pi * np.outer([1, 2], grid))
+    scores = np.random.default_rng(0).normal(size=(10_000, 2)) * [2, 1]
+    curves = scores @ functions + np.random.default_rng(1).normal(0, 0.01, (10_000, points))
+    fusion = Fusion(Curves(grid=grid))
+    fusion.update(curves)
+
+    result = Result.from_dict(fusion.result().to_dict())
+    assert result.eigenvalues[:2] == pytest.approx([4, 1], rel=0.05)
+    assert abs(result.components[:2]) == pytest.approx(abs(functions), abs=0.05)
+    assert abs(result.component_scores(curves)[:, :2]) == pytest.approx(abs(scores), abs=0.2)
+
+
+@pytest.mark.parametrize("grid", [[0, 2, 1], [0, 1], [0, 1, np.nan], "abc", 3])
+def test_a_grid_that_does_not_fit_is_refused(grid):
+    with pytest.raises(SettingsError, match="grid"):
+        Fusion(Curves(grid=grid)).update(np.zeros((10, 3)))

@@ -4,6 +4,7 @@ from rfm_stream.engine.bound_task import Stream
 from rfm_stream.engine.protocols import Source
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import Layout
+from rfm_stream.fusion.randomness import ORDER_NOTE
 from rfm_stream.settings import ALL_WINDOWS, Settings
 
 
@@ -35,13 +36,7 @@ def table_notes(stream: Stream) -> list[str]:
     """Say where a key's result is not that of its whole table, split at random."""
     notes = []
     if stream.sequence > stream.stored:
-        notes.append(
-            f"the result covers the last {stream.stored:,} of {stream.sequence:,} windows: "
-            "--store all fuses them all"
-        )
+        notes.append(f"{stream.coverage()}: --store all fuses them all")
     if stream.follows_an_order():
-        notes.append(
-            "neighbouring windows are alike, so they are no random subsamples: "
-            "for a baseline of the whole table, add --shuffle"
-        )
+        notes.append(f"{ORDER_NOTE}: for a baseline of the whole table, add --shuffle")
     return notes
