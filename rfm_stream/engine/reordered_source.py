@@ -8,7 +8,7 @@ from rfm_stream.engine.status import Status
 
 
 class ReorderedSource(Source, ABC):
-    """Wraps a source of one finite partition, which stays its opener's to close."""
+    """Wraps a finite source, which stays its opener's to close."""
 
     finite = True
 

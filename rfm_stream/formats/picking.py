@@ -199,7 +199,8 @@ class Picker:
                 return number
             refusal = Refused(NULL, f"is {number:g}, which stands for no value")
         except Refused as unreadable:
-            refusal = unreadable
+            # Its traceback would keep our callers' blocks alive, until the collector next ran.
+            refusal = unreadable.with_traceback(None)
             if self.sentinels and value in self.sentinels:
                 refusal = Refused(NULL, f"is {shown(value)}, which stands for no value")
         # A number whose decimal mark is in doubt is no missing one: --decimal would read it.

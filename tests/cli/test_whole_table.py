@@ -8,6 +8,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
+from benchmarks.accuracy.models import unequal_ellipses
+from rfm_stream import Result
 from tests.support.cli import error_of, json_lines, results, rfm, write_csv
 
 
@@ -138,3 +140,26 @@ def test_a_table_of_scores_has_times_and_bad_cells(tmp_path):
     assert scores[7]["time"].startswith("2026-01-01T00:07")
     assert [cell["name"] for cell in json.loads(scores[7]["cells"])] == ["b"]
     assert scores[0]["cells"] is None
+
+
+def test_timed_rows_that_left_the_store_are_noted(tmp_path):
+    file = tmp_path / "rows.csv"
+    times = pd.date_range("2026-01-01", periods=3000, freq="min")
+    pd.DataFrame(noise(3000), times, ["a", "b"]).to_csv(file, index_label="time")
+    job = file, "--time", "time", "--window", 100, "--store"
+    assert options_named(results(*job, 10)[0]) == ["--store all"]
+    assert options_named(results(*job, "all")[0]) == []
+
+
+def test_elliptical_clusters_sorted_by_group_are_as_right_as_shuffled(tmp_path):
+    sample = unequal_ellipses(np.random.default_rng(0), 30_000)
+    order = np.argsort(sample.labels, kind="stable")
+    task = "--task", "clusters", "--clusters", 3, "--shape", "elliptical", "--trim", 0.1
+
+    def wrong_share(rows, *flags):
+        [fields] = results(write_csv(tmp_path / "rows.csv", rows), *task, *flags)
+        assert options_named(fields) == []
+        found = Result.from_dict(fields).score(sample.rows).cluster
+        return 1 - pd.crosstab(sample.labels, found).max().sum() / len(found)
+
+    assert wrong_share(sample.rows[order], "--shuffle") < wrong_share(sample.rows) + 0.003 < 0.06

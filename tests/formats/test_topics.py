@@ -3,10 +3,12 @@
 from uuid import uuid4
 
 import numpy as np
+import pytest
 
 from rfm_stream import Fusion, Location
 from tests.formats.registry import serving
-from tests.support.cli import results
+from tests.support.cli import error_of, results
+from tests.support.kafka import name
 
 PROTO = 'syntax = "proto3"; message Reading { string kind = 1; double a = 2; double b = 3; }'
 
@@ -29,3 +31,15 @@ def test_protobuf_with_its_schema_id_in_a_header(kafka):
     fusion.update(np.delete(rows, slice(None, None, 3), axis=0))
     assert (result["columns"], result["records"]) == (["a", "b"], 600)
     assert result["location"] == fusion.result().location.tolist()
+
+
+def test_a_topic_that_ends_can_be_shuffled(kafka):
+    rows = np.sort(np.random.default_rng(0).normal(size=6000))
+    topic = kafka.create(partitions=3)
+    for partition, part in enumerate(np.split(rows, 3)):
+        kafka.send(topic, [f'{{"a": {value}}}'.encode() for value in part], partition=partition)
+    [result] = results(kafka.url(topic), "--until-end", "--shuffle", "--window", 300)
+    assert result["stored"] == 20
+    assert result["scatter"][0][0] == pytest.approx(1, abs=0.1)
+    job = "--job", name("job"), "--until-end", "--shuffle"
+    assert "--job" in error_of("run", kafka.url(topic), *job, code=2)

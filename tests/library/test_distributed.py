@@ -1,7 +1,6 @@
 """`fit` and `score` on real local clusters. One test takes each engine through all its cases."""
 
 import os
-import shutil
 from importlib import import_module
 
 import dask
@@ -93,8 +92,7 @@ def test_dask(lake):
             assert fusion.result() == alone.result()
 
 
-@pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Java 17")
-def test_spark(lake):
+def test_spark(lake, java):
     with local_spark() as spark:
         check_engine("spark", spark.read.parquet(str(lake)), lambda frame: frame.toPandas(), lake)
 

@@ -35,7 +35,7 @@ class ShuffledSource(ReorderedSource):
         self._key_codes: dict[str, int] = {}
 
     def seek(self, partition: str, position: Position | None) -> None:
-        self._partition = partition
+        self._partition = partition  # any one can stand for all
         self._source.seek(partition, position)
 
     def close(self) -> None:

@@ -10,15 +10,15 @@ from rfm_stream.settings import ALL_WINDOWS, Settings
 
 def check_whole_table(settings: Settings, source: Source, layout: Layout) -> None:
     """Refuse a job that cannot be held or shuffled whole."""
-    if settings.shuffle and not source.whole_file:
-        raise SettingsError("--shuffle needs files, or standard input with --until-end")
-    if settings.store == ALL_WINDOWS and not source.finite:
-        raise SettingsError("--store all needs a source that ends: add --until-end")
+    if not source.finite and (settings.shuffle or settings.store == ALL_WINDOWS):
+        option = "--shuffle" if settings.shuffle else "--store all"
+        raise SettingsError(f"{option} needs a source that ends: add --until-end")
     if not settings.shuffle:
         return
 
     needs_order = {
         "--state": settings.state,
+        "--job": settings.job and not source.whole_file,
         "--changes": settings.changes,
         "--curve-length": settings.task.curve_length,
         "a source of timed samples": layout.shape is not None,
@@ -32,11 +32,15 @@ def check_whole_table(settings: Settings, source: Source, layout: Layout) -> Non
         )
 
 
+def store_notes(stream: Stream) -> list[str]:
+    if stream.sequence > stream.stored:
+        return [f"{stream.coverage()}: --store all fuses them all"]
+    return []
+
+
 def table_notes(stream: Stream) -> list[str]:
     """Say where a key's result is not that of its whole table, split at random."""
-    notes = []
-    if stream.sequence > stream.stored:
-        notes.append(f"{stream.coverage()}: --store all fuses them all")
+    notes = store_notes(stream)
     if stream.follows_an_order():
         notes.append(f"{ORDER_NOTE}: for a baseline of the whole table, add --shuffle")
     return notes

@@ -41,7 +41,12 @@ def _model_maker(task: JobTask, shape: Shape, context: RunContext) -> Callable[[
         from rfm_stream.engine.samples.models.rows import RowModel
 
         return partial(
-            RowModel, task, settings=settings, durable=context.state.durable, timed=shape.timed
+            RowModel,
+            task,
+            settings=settings,
+            durable=context.state.durable,
+            timed=shape.timed,
+            finite=context.source.finite,
         )
 
     from rfm_stream.engine.samples.models.series import SeriesModel

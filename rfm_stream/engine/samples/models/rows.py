@@ -14,6 +14,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats
 from rfm_stream.engine.bound_task import BoundTask, Stream
 from rfm_stream.engine.intake import BROKEN_CURVE, EXPIRED, dropped_letter
+from rfm_stream.engine.rows.whole_table import store_notes
 from rfm_stream.engine.samples.models.base import KeyModel, Outcome
 from rfm_stream.engine.samples.models.row_columns import row_rejection, take_rows, usual_columns
 from rfm_stream.engine.samples.models.row_log import dump_rows, load_rows
@@ -65,13 +66,14 @@ class RowModel(KeyModel):
     """Cuts one key's rows into windows, fuses their estimates, and scores the rows."""
 
     def __init__(
-        self, task: Task, key: str, settings: Settings, durable: bool, timed: bool
+        self, task: Task, key: str, settings: Settings, durable: bool, timed: bool, finite: bool
     ) -> None:
         self._task = task
         self._key = key
         self._settings = settings
         self._durable = durable
         self._timed = timed
+        self._is_one_table = finite and not durable
         self._keeps_missing = settings.reading.missing == "keep"
         self._settling_rows = min(settings.window, _SETTLING_ROWS)
 
@@ -95,6 +97,8 @@ class RowModel(KeyModel):
         if self._standing.newcomers:
             newcomers = listed(self._standing.newcomers)
             notes = [*notes, f"left out, since the key's first rows lacked them: {newcomers}"]
+        if self._is_one_table:
+            notes = [*notes, *store_notes(self._fitting.stream)]
         return self._fitting.stream.fields(notes) | self._timing_fields(self._standing.last_window)
 
     def finish(self, outcome: Outcome) -> None:
