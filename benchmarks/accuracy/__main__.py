@@ -9,6 +9,7 @@ def _of_the_paper(summary: str, table: str) -> Benchmark:
     return Benchmark(f"the paper's table of {summary}", f"accuracy.paper:{table}", ("full",))
 
 
+WATCH = "accuracy.watch.tables"
 BENCHMARKS = {
     # Location, scatter and fusion.
     "far": Benchmark("errors of `mcd` with far outliers", "accuracy.scatter:far"),
@@ -39,23 +40,33 @@ BENCHMARKS = {
         on_request=True,
     ),
     # Incidents.
-    "healthy": Benchmark("false incidents in healthy series", "accuracy.incidents:healthy_series"),
-    "faulty": Benchmark("incidents of planted faults", "accuracy.incidents:faulty_series"),
-    "labelled": Benchmark(
-        "F1 of the detector on labelled series",
-        "accuracy.incidents:labelled",
-        ("data", "sets"),
+    "healthy": Benchmark("false incidents in healthy series", f"{WATCH}:healthy_series"),
+    "faulty": Benchmark("incidents of planted faults", f"{WATCH}:faulty_series"),
+    "reported": Benchmark("the shapes that trouble other detectors", f"{WATCH}:reported_cases"),
+    "left-out": Benchmark(
+        "F1 on each labelled set, by a rule fitted without it",
+        f"{WATCH}:left_out",
+        ("data", "fleets"),
         on_request=True,
     ),
+    "pods": Benchmark(
+        "CPU faults of a real cluster", f"{WATCH}:pods_with_faults", ("fleets",), on_request=True
+    ),
     "ablation": Benchmark(
-        "what each rule of the detector earns",
-        "accuracy.incidents:ablation",
-        ("data", "sets"),
+        "what each part of the detector is worth",
+        f"{WATCH}:ablation",
+        ("data", "fleets"),
+        on_request=True,
+    ),
+    "fit-rule": Benchmark(
+        "fits the detector's rule again, and writes it",
+        f"{WATCH}:write_rule",
+        ("data", "fleets"),
         on_request=True,
     ),
     "command": Benchmark(
         "F1 of the whole `watch` command on labelled series",
-        "accuracy.score_incidents:of_command",
+        "accuracy.watch.scoring:of_command",
         ("data", "sets", "command"),
         on_request=True,
     ),
@@ -99,7 +110,8 @@ if __name__ == "__main__":
     parser = new_parser("accuracy", __doc__, help_lines(BENCHMARKS))
     add = parser.add_argument
     add("--full", action="store_true", help="every row of the paper's tables, with 5 seeds, not 3")
-    add("--data", type=Path, help="the folder of labelled series: see score_incidents.py")
+    add("--data", type=Path, help="the folder of labelled series: see watch/scoring.py")
+    add("--fleets", type=Path, help="the folder of real clusters: see watch/real.py")
     add("--sets", nargs="+", default=(), metavar="SET", help="of those in --data; by default all")
     add("--command", default="rfm-stream watch", help="what `command` runs on each series")
     add("--robpy-python", metavar="PYTHON", help="one that has robpy: see against_robpy.py")

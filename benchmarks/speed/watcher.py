@@ -1,4 +1,4 @@
-"""`Watcher` beside Random Cut Forest, and the memory of one key.
+"""`Watcher` beside Random Cut Forest, and the memory of one series.
 
 Both get the same 19 columns with a daily cycle, on one core, and are timed by CPU time. The forest
 is PyPI's krcf with its default trees. It scores each row and then learns it, as `Watcher` does.
@@ -10,12 +10,12 @@ from functools import partial
 import krcf
 import psutil
 
-from benchmarks.accuracy.incident_cases import Case, healthy
+from benchmarks.accuracy.watch.series import Case
+from benchmarks.accuracy.watch.synthetic import healthy
 from benchmarks.speed.timing import Ratio, cpu_seconds_of, in_turns, ratio_table
 from benchmarks.tables import Table
 from rfm_stream import Watcher
-from rfm_stream.detection.detector import Detector
-from rfm_stream.tasks.series import Series
+from rfm_stream.detection.detector import Detector, Options
 
 WIDTH = 19
 SHINGLES = (1, 4, 8)
@@ -64,21 +64,17 @@ def beside_forest() -> Table:
 
 
 def memory() -> Table:
-    """The resident memory that a detector of 20 columns adds, once its store is full."""
-    keys = 100
+    """The resident memory that a series adds, once its store is full."""
+    keys = 500
     seconds = 300
     case = healthy("daily cycle", 0, 30 * 86_400 // seconds, 20, seconds)
-    names = [f"m{number}" for number in range(20)]
+    Detector(Options()).update([case])  # loads the kernels
 
-    def trained() -> Detector:
-        detector = Series().detector()
-        detector.update(case.times, case.values, names, case.every)
-        return detector
-
-    trained()  # loads the kernels
     process = psutil.Process()
     before = process.memory_info().rss
-    detectors = [trained() for _ in range(keys)]
-    megabytes = (process.memory_info().rss - before) / len(detectors) / 1e6
-    yield "Key", "Resident"
-    yield "20 columns, 30 days of history", f"{megabytes:.2f} MB"
+    detector = Detector(Options())
+    for key in range(keys):
+        detector.update([case._replace(key=str(key))])
+    kilobytes = (process.memory_info().rss - before) / keys / 20 / 1e3
+    yield "Series", "Resident"
+    yield "One of 20 columns, with 30 days of history", f"{kilobytes:.1f} KB"

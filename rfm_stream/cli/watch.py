@@ -36,7 +36,7 @@ def watch(**flags: Any) -> None:
 
 
 def _build_task(settings: Settings) -> "Series":
-    from rfm_stream.engine.samples.models.series import series_task
+    from rfm_stream.engine.samples.keys.detecting import series_task
 
     timezone = settings.reading.shaping.timezone
     return series_task(settings.season, settings.min_score, settings.accept_after, timezone)

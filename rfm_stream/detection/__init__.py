@@ -1,3 +1,5 @@
-"""Finds the incidents in the rows of one key. docs/methods/incidents.md has the method."""
+"""Finds incidents in the rows of many keys. docs/methods/incidents.md gives the method.
 
-__all__: list[str] = []
+`kernels/` scores each cell and learns from it, `announcing` makes incidents of the scores, and
+`detector` joins the two. Nothing here reads a clock or does I/O, but for loading `rule.json`.
+"""

@@ -1,264 +1,330 @@
-"""One key's detector: it turns the scores of rows into incidents.
+"""The detector of many keys, whose new rows it judges in one call.
 
-An episode is a stretch of abnormal rows with no long calm in it. It is an incident from the row
-that reaches `min_score`. It ends with a calm, or when it has lasted long enough to be accepted.
-What is learnt does not depend on a `min_score` above 1, so the peaks tell what each would give.
-Output depends on the rows alone: not on how they are split over calls, a trace or a restore.
+Its output depends on each key's rows alone: not on the other keys, nor on how the rows are split
+between calls, nor on a restore in between.
+
+>>> from rfm_stream.shaping.key_rows import KeyRows
+>>> values = np.random.default_rng(0).normal(180, 2, (2000, 1))
+>>> values[1800:1820] += 60
+>>> minutes = 60_000_000 * np.arange(2000)
+>>> rows = KeyRows("kiln-a", ("temp",), ("gauge",), minutes[1], minutes, values, minutes)
+>>> [update] = Detector(Options()).update([rows])
+>>> [(message["opened"], message["closed"]) for message in update.incidents]
+[('1970-01-02T06:00:00Z', None), ('1970-01-02T06:00:00Z', '1970-01-02T06:19:00Z')]
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.detection import pieces
-from rfm_stream.detection.baseline import Baseline
-from rfm_stream.detection.explaining import band, band_now, culprits, season_name
-from rfm_stream.detection.incidents import incident_id, incident_message
-from rfm_stream.detection.layout import CALM, LAST_ABNORMAL, PEAK, SCORE
-from rfm_stream.detection.tuning import TUNING, Tuning
+from rfm_stream.detection import state, tuning
+from rfm_stream.detection.announcing import Announcer, Message, RowsOfKey
+from rfm_stream.detection.incidents import incident_id
+from rfm_stream.detection.kernels.judging import Batch, Findings, Policy, judge, new_room
+from rfm_stream.detection.kernels.season import DAY
+from rfm_stream.detection.kernels.windows import window_rows
+from rfm_stream.detection.limits import limit_of
+from rfm_stream.detection.local_time import local_times
+from rfm_stream.detection.rule import EVIDENCE, Rule, shipped_rule
+from rfm_stream.detection.shelf import Shelf
+from rfm_stream.detection.state import Records
+from rfm_stream.detection.stored import Learnt
 
-_NO_TRACE = np.empty((0, 0))
-_LARGEST = 1e290  # values are cut to this, so that a window's total stays finite
+_NEW_SERIES = state.new_series()
+_SEASONAL_ROW = state.SEASON * state.WAYS + state.ROW
+
+
+class Options(NamedTuple):
+    """The settings of `watch` that the detector heeds. `tasks.series` explains and checks them."""
+
+    season: str | float = "auto"
+    min_score: float = 1.0
+    accept_after: float | None = None
+    timezone: str = "UTC"
+
+    @property
+    def cycle(self) -> int:
+        return DAY if isinstance(self.season, str) else round(self.season * 1e6)
+
+    @property
+    def patience(self) -> int:
+        """0 stands for the default."""
+        return round((self.accept_after or 0) * 1e6)
 
 
 class Trace(NamedTuple):
-    """What the detector made of each row, for plots.
-
-    Attributes
-    ----------
-    times, columns, values
-        The rows as given.
-    expected, low, high
-        (rows, columns): what most windows would allow at that time. An incident takes more
-        than leaving this band. NaN while it is not known.
-    score
-        One a row; 1 at the threshold, NaN while learning.
-    peaks
-        The time and the highest score of each episode that ended, also below `min_score`.
-    """
+    """What the detector made of some rows of one key, for plots."""
 
     times: Ints
     columns: tuple[str, ...]
     values: Floats
+    # What most windows would allow, by row and column. An incident takes more than leaving that.
     expected: Floats
     low: Floats
     high: Floats
-    score: Floats
-    peaks: list[tuple[int, float]]
+    score: Floats  # by row; NaN while learning
+    peaks: list[tuple[int, float]]  # the end and the highest score of each spell, however low
+
+
+class Placed(NamedTuple):
+    """Some rows of one key, and where their key and their series lie."""
+
+    rows: RowsOfKey
+    key: int
+    series: Ints
 
 
 class Update(NamedTuple):
-    """What some rows gave.
+    """What one `Placed` gave."""
 
-    Attributes
-    ----------
-    incidents
-        A message for each incident that opened or closed, in order.
-    trace
-        None unless it was asked for.
-    windows
-        How many windows were closed and fused.
-    """
-
-    incidents: list[dict[str, Any]]
+    incidents: list[Message]
     trace: Trace | None
-    windows: int
+
+
+class Standing(NamedTuple):
+    """How far one key has come."""
+
+    last: int  # the time of its last row
+    every: int
+    sequence: int  # windows closed
+    stored: int
+
+
+class Totals(NamedTuple):
+    """Over all keys."""
+
+    nbytes: int
+    stored_windows: int
+    judged_keys: int  # those that have ended their learning
+    open_incidents: list[Message]
+
+
+@dataclass(slots=True)
+class _Key:
+    place: int
+    columns: tuple[str, ...]
+    series: Ints  # the place of each column's
+    announcer: Announcer
 
 
 class Detector:
-    """Made by `Series.detector`. It has no I/O, clock or thread."""
+    """Rows are first given to `place`, and then to `judge`.
 
-    def __init__(
-        self,
-        key: str | None,
-        job: str | None,
-        season: str | float,
-        min_score: float,
-        accept_after: float | None,
-        timezone: str,
-        tuning: Tuning = TUNING,
-    ) -> None:
-        self._tuning = tuning
-        self._key, self._job = key, job
-        self._season, self._timezone = season, timezone
-        self._min_score, self._accept_after = float(min_score), accept_after
-        self._threshold = min(1.0, self._min_score)
-        self._stay = self._tuning.stay * self._threshold
-        self._baseline: Baseline | None = None
-        self._columns: tuple[str, ...] = ()
-        self._began: int | None = None  # when the episode reached the threshold
-        self._opened: int | None = None  # when it became an incident
-        self._culprits: list[dict[str, Any]] = []
+    `judge` may run on several threads at once, with different keys. Nothing may be placed or
+    restored meanwhile.
+    """
 
-    def update(
-        self, times: Ints, values: Floats, columns: Sequence[str], every: int, trace: bool = False
-    ) -> Update:
-        """Score rows, and learn from them.
+    def __init__(self, options: Options, job: str | None = None, rule: Rule | None = None) -> None:
+        self._options = options
+        self._job = job
+        self._rule = rule or shipped_rule()
+        self._policy = Policy(
+            has_season=options.season != "none",
+            stay=tuning.STAY * min(float(options.min_score), 1.0),
+            patience=options.patience,
+        )
+        self._keys: dict[str, _Key] = {}
+        self._key_shelf = Shelf(state.KEY)
+        self._series_shelf = Shelf(state.SERIES)
 
-        Parameters
-        ----------
-        times
-            Microseconds since the epoch, rising, also from one call to the next.
-        values
-            (rows, columns), with NaN for a missing cell.
-        columns
-            Their names. A name that a call leaves out is forgotten.
-        every
-            The tick in microseconds. The first call's holds.
-        trace
-            Whether to give each row's band and score.
-        """
-        times = np.array(times, np.int64)
-        values = np.array(values, np.float64, order="C")
-        if values.shape != (len(times), len(columns)) or not len(columns):
-            raise ValueError("values need a row for each time, and a column for each name")
-        if self._baseline is None:
-            self._baseline = Baseline(int(every), self._season, self._timezone, self._tuning)
-        baseline = self._baseline
-        if columns is not self._columns:
-            if tuple(columns) != self._columns:
-                places = {name: place for place, name in enumerate(self._columns)}
-                baseline.rearrange(np.array([places.get(name, -1) for name in columns]))
-            self._columns = tuple(columns)
-        shown = None
-        if trace:
-            expected, low, high = np.full((3, *values.shape), np.nan)
-            score = np.full(len(times), np.nan)
-            shown = Trace(times, self._columns, values.copy(), expected, low, high, score, [])
-        values.clip(-_LARGEST, _LARGEST, out=values)
-        sequence = baseline.windows.sequence
-        with np.errstate(all="ignore"):
-            messages = self._follow(baseline, times, values, shown)
-        return Update(messages, shown, baseline.windows.sequence - sequence)
+    def __contains__(self, key: str) -> bool:
+        return key in self._keys
 
-    def _follow(
-        self, baseline: Baseline, times: Ints, values: Floats, shown: Trace | None
-    ) -> list[dict[str, Any]]:
-        messages = []
-        rows, width = values.shape
-        traced = np.full((rows, 2 * width + 1), np.nan) if shown else _NO_TRACE
-        start = 0
-        while start < rows:
-            stop, alarm, due = rows, self._threshold, math.inf
-            if self._began is not None:
-                due = self._began + self._patience(baseline)
-                stop = min(rows, max(start, int(times.searchsorted(due))) + 1)
-                alarm = self._min_score if self._opened is None else math.inf
-            calm = self._began is None
-            end = baseline.take(times, values, start, stop, self._stay, alarm, calm, traced)
-            if shown and not baseline.learning:
-                part = slice(start, end)
-                bands = band(baseline, traced[part, :width], traced[part, width:-1])
-                shown.expected[part], shown.low[part], shown.high[part] = bands
-                shown.score[part] = traced[part, -1]
-            now, score = int(times[end - 1]), baseline.episode[SCORE]
-            if calm and score >= self._threshold:
-                self._began = now
-            if self._opened is None and score >= self._min_score:
-                self._opened = now
-                self._culprits = culprits(baseline, self._columns, values[end - 1])
-                messages.append(self._message(baseline, None))
-            accepted = now >= due and score >= self._stay
-            if accepted:
-                baseline.accept(self._stay)
-            if accepted or baseline.episode[CALM] >= self._tuning.calm_rows:
-                if shown and (peak := self.open_peak):
-                    shown.peaks.append(peak)
-                messages += [message | {"accepted": bool(accepted)} for message in self.abandon()]
-            baseline.fuse_if_due()
-            start = end
-        return messages
+    def update(self, all_rows: Iterable[RowsOfKey], traced: bool = False) -> list[Update]:
+        """Place and judge, for a caller with one thread."""
+        return self.judge(self.place(all_rows), traced)
 
-    def _patience(self, baseline: Baseline) -> int:
-        """How long a change lasts before it is accepted, in microseconds."""
-        if self._accept_after is not None:
-            return round(self._accept_after * 1e6)
-        rows = round(self._tuning.accept_windows * baseline.windows.length)
-        return max(rows, self._tuning.accept_rows) * baseline.every
+    def place(self, all_rows: Iterable[RowsOfKey]) -> list[Placed]:
+        """Make room for new keys and columns. A column that a key's rows lack is forgotten."""
+        placed = []
+        forgotten: list[int] = []
+        for rows in all_rows:
+            if rows.key not in self._keys:
+                self._add_key(rows.key, state.new_key(rows.every, self._options.cycle))
+            key = self._keys[rows.key]
+            if rows.columns != key.columns:
+                forgotten += self._change_columns(key, rows.columns)
+            placed.append(Placed(rows, key.place, key.series))
 
-    def _message(self, baseline: Baseline, closed: int | None) -> dict[str, Any]:
-        assert self._opened is not None
-        peak, columns = baseline.episode[PEAK], [dict(column) for column in self._culprits]
-        return incident_message(
-            self._job, self._key, "deviation", self._opened, closed, peak, columns
+        # Earlier rows may still need them, so they are free only for the next call.
+        for place in forgotten:
+            self._series_shelf.give_back(place)
+        return placed
+
+    def judge(self, placed: Sequence[Placed], traced: bool = False) -> list[Update]:
+        """Score the rows, learn from them, and announce what they show."""
+        if not placed:
+            return []
+        found = self.learn(placed)
+        updates = []
+        row = 0
+        cell = 0
+        for (rows, _, _), top_score in zip(placed, found.top_scores.tolist(), strict=True):
+            announcer = self._keys[rows.key].announcer
+            may_have_news = announcer.open or top_score >= self._options.min_score
+            update = Update([], None)
+            if may_have_news or traced:
+                verdicts = found.verdicts[cell : cell + rows.values.size].reshape(rows.values.shape)
+                peaks = found.peaks[row : row + len(rows.times)]
+                update = Update(
+                    announcer.follow(rows, verdicts) if may_have_news else [],
+                    _trace(rows, verdicts, peaks) if traced else None,
+                )
+            updates.append(update)
+            row += len(rows.times)
+            cell += rows.values.size
+        return updates
+
+    def replay(self, all_rows: Sequence[RowsOfKey]) -> None:
+        """Learn from rows whose incidents have been announced before."""
+        if all_rows:
+            self.learn(self.place(all_rows))
+
+    def learn(self, placed: Sequence[Placed], with_evidence: bool = False) -> Findings:
+        """Score the rows and learn from them, but announce nothing."""
+        for rows, _, series in placed:
+            if rows.values.shape != (len(rows.times), len(series)) or not rows.values.size:
+                raise ValueError("values need a row for each time, and a column for each name")
+        times = np.concatenate([each.rows.times for each in placed], dtype=np.int64)
+        batch = Batch(
+            keys=np.array([each.key for each in placed]),
+            row_counts=np.array([len(each.rows.times) for each in placed]),
+            widths=np.array([len(each.series) for each in placed]),
+            places=np.concatenate([each.series for each in placed]),
+            times=times,
+            local_times=local_times(times, self._options.timezone),
+            values=np.concatenate([each.rows.values for each in placed], None, dtype=np.float64),
+        )
+        cells = len(batch.values)
+        found = Findings(
+            verdicts=np.empty(cells, state.VERDICT),
+            peaks=np.empty(len(times)),
+            top_scores=np.empty(len(placed)),
+            evidence=np.full((cells if with_evidence else 0, len(EVIDENCE)), np.nan),
+        )
+        keys = self._key_shelf.records
+        room = new_room(int(batch.widths.max()))
+        judge(keys, self._series_shelf.records, batch, self._rule, self._policy, room, found)
+        return found
+
+    def announcer(self, key: str) -> Announcer:
+        return self._keys[key].announcer
+
+    def abandon(self, key: str) -> list[Message]:
+        """Close the key's incidents, since it has expired."""
+        own = self._keys[key]
+        last_abnormal = self._series_shelf.records["verdict"]["last_abnormal"][own.series]
+        return own.announcer.abandon(int(last_abnormal.max()))
+
+    def forget(self, key: str) -> None:
+        own = self._keys.pop(key)
+        self._key_shelf.give_back(own.place)
+        for place in own.series.tolist():
+            self._series_shelf.give_back(place)
+
+    def nbytes(self, key: str) -> int:
+        return state.KEY.itemsize + state.SERIES.itemsize * len(self._keys[key].series)
+
+    def standing(self, key: str) -> Standing:
+        record = self._key_shelf.records[self._keys[key].place]
+        return Standing._make(record[name].item() for name in Standing._fields)
+
+    def totals(self) -> Totals:
+        """It may be called while keys are judged."""
+        keys = list(self._keys.values())
+        places = [key.place for key in keys]
+        records = self._key_shelf.records
+        series = sum(len(key.series) for key in keys)
+        return Totals(
+            nbytes=state.KEY.itemsize * len(keys) + state.SERIES.itemsize * series,
+            stored_windows=int(records["stored"][places].sum()),
+            judged_keys=int(records["is_judged"][places].sum()),
+            open_incidents=[
+                each for key in keys if key.announcer.open for each in key.announcer.messages()
+            ],
         )
 
-    def abandon(self) -> list[dict[str, Any]]:
-        """End the episode, as when the key expires. Gives the message that closes its incident."""
-        baseline, messages = self._baseline, []
-        if baseline is not None:
-            if self._opened is not None:
-                messages.append(self._message(baseline, int(baseline.clock[LAST_ABNORMAL])))
-            baseline.episode[PEAK] = baseline.episode[CALM] = 0
-        self._began = self._opened = None
-        self._culprits = []
-        return messages
-
-    @property
-    def incident(self) -> dict[str, Any] | None:
-        """The open incident's message, with its highest score so far."""
-        if self._baseline is None or self._opened is None:
-            return None
-        return self._message(self._baseline, None)
-
-    @property
-    def open_peak(self) -> tuple[int, float] | None:
-        """The time and the highest score of the episode that has not ended."""
-        if self._baseline is None or not self._baseline.episode[PEAK]:
-            return None
-        time = self._baseline.clock[LAST_ABNORMAL] if self._began is None else self._began
-        return int(time), float(self._baseline.episode[PEAK])
-
-    def fields(self) -> dict[str, Any]:
-        """The task's part of a result."""
-        baseline = self._baseline or Baseline(1_000_000, self._season, self._timezone, self._tuning)
-        windows = baseline.windows
-        with np.errstate(all="ignore"):
-            expected, low, high = band_now(baseline)
+    def fields(self, key: str) -> dict[str, Any]:
+        """The detector's part of a key's result."""
+        own = self._keys[key]
+        standing = self._key_shelf.records[own.place]
+        verdicts = self._series_shelf.records["verdict"][own.series]
+        learning = not standing["is_judged"]
         notes = []
-        if baseline.learning:
+        if learning:
             notes.append(
-                f"learning: {baseline.rows} of about {self._tuning.learning_rows} rows so far"
+                f"learning: {standing['rows']} of about {tuning.LEARNING_ROWS} rows so far"
             )
+        oldest = next(iter(own.announcer.open), None)
         return {
-            "learning": baseline.learning,
-            "rows": baseline.rows,
-            "sequence": windows.sequence,
-            "stored": len(windows.store),
-            "used": len(windows.store),
-            "window": windows.length,
-            "threshold": self._min_score,
-            "season": season_name(baseline),
-            "columns": list(self._columns),
-            "expected": expected,
-            "low": low,
-            "high": high,
-            "score": float(baseline.episode[SCORE]),
-            "peak": float(baseline.episode[PEAK]) or None,
-            "incident": None if self._opened is None else incident_id(self._key, self._opened),
+            "learning": learning,
+            "rows": int(standing["rows"]),
+            "sequence": int(standing["sequence"]),
+            "stored": int(standing["stored"]),
+            "used": int(standing["stored"]),
+            "window": window_rows(standing),
+            "threshold": float(self._options.min_score),
+            "season": self._season_name(own),
+            "columns": list(own.columns),
+            "expected": verdicts["expected"].copy(),
+            "low": verdicts["low"].copy(),
+            "high": verdicts["high"].copy(),
+            "score": float(verdicts["score"].max()),
+            "peak": float(standing["peak"]) or None,
+            "incident": incident_id(key, oldest.opened) if oldest else None,
             "notes": notes,
         }
 
-    def snapshot(self) -> dict[str, bytes]:
-        """All pieces of the state, by name. Most are the same as last time; some are gone."""
-        head = {
-            "columns": self._columns,
-            "began": self._began,
-            "opened": self._opened,
-            "culprits": self._culprits,
-        }
-        return pieces.save(head, self._baseline)
+    def learnt(self, key: str) -> Learnt:
+        """A copy of all that was learnt of a key."""
+        own = self._keys[key]
+        standing = self._key_shelf.records[[own.place]]
+        return Learnt(own.columns, standing, self._series_shelf.records[own.series])
 
-    def restore(self, saved: Mapping[str, bytes]) -> None:
-        """Go on from a `snapshot`. Raises Foreign if it is damaged."""
-        head, self._baseline = pieces.load(saved, self._season, self._timezone, self._tuning)
-        self._columns, self._culprits = tuple(head["columns"]), head["culprits"]
-        self._began, self._opened = head["began"], head["opened"]
+    def restore(self, key: str, learnt: Learnt) -> None:
+        own = self._add_key(key, learnt.key[0])
+        own.columns = learnt.columns
+        own.series = np.array([self._series_shelf.take(each) for each in learnt.series], np.int64)
 
-    @property
-    def nbytes(self) -> int:
-        """Memory held."""
-        return pieces.nbytes(self._baseline) if self._baseline else 0
+    def _add_key(self, key: str, standing: state.Record) -> _Key:
+        announcer = Announcer(self._job, key or None, self._options.min_score)
+        self._keys[key] = _Key(self._key_shelf.take(standing), (), np.empty(0, np.int64), announcer)
+        return self._keys[key]
+
+    def _change_columns(self, key: _Key, columns: tuple[str, ...]) -> Iterable[int]:
+        """Return the places of the columns that have gone."""
+        places = dict(zip(key.columns, key.series.tolist(), strict=True))
+        kept = [places.pop(name) if name in places else self._add_series(name) for name in columns]
+        key.columns = columns
+        key.series = np.array(kept, np.int64)
+        return places.values()
+
+    def _add_series(self, column: str) -> int:
+        place = self._series_shelf.take(_NEW_SERIES)
+        series = self._series_shelf.records[place]
+        series["limit"], series["approach"] = limit_of(column)
+        return place
+
+    def _season_name(self, key: _Key) -> str | None:
+        """The cycle, if it makes some column's usual range a quarter narrower."""
+        widths = self._series_shelf.records["usual"][key.series].sum(axis=2)
+        if not (widths[:, _SEASONAL_ROW] < 0.75 * widths[:, state.ROW]).any():
+            return None
+        standing = self._key_shelf.records[key.place]
+        if standing["cycle"] != DAY:
+            return f"{standing['cycle'] / 1e6:g}s"
+        return "daily and weekly" if standing["last"] - standing["first"] >= 7 * DAY else "daily"
+
+
+def _trace(rows: RowsOfKey, verdicts: Records, peaks: Floats) -> Trace:
+    was_learning = np.isnan(peaks)
+    expected, low, high = (
+        np.where(was_learning[:, None], np.nan, verdicts[name])
+        for name in ("expected", "low", "high")
+    )
+    score = np.where(was_learning, np.nan, verdicts["score"].max(axis=1))
+    ended = [(rows.times.item(row), peaks.item(row)) for row in np.flatnonzero(peaks > 0).tolist()]
+    return Trace(rows.times, rows.columns, rows.values, expected, low, high, score, ended)

@@ -2,7 +2,6 @@
 
 numba's own cache goes stale when a callee in another file changes, raises on a damaged file, and
 may round differently on a second run. `digest`, `cache` and `loading` each mend one of these.
-Only `lanes` imports numba's private parts.
 """
 
 from collections.abc import Callable

@@ -17,8 +17,8 @@ import numpy as np
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.samples.keys.batch import Census, Closing, Moment
 from rfm_stream.engine.samples.keys.chain import KeyChain
+from rfm_stream.engine.samples.keys.detecting import DetectionStage, series_task
 from rfm_stream.engine.samples.keys.rules import KeyRules
-from rfm_stream.engine.samples.models.series import SeriesModel, series_task
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Reading
 from rfm_stream.library.incident import Incident
@@ -148,7 +148,7 @@ class Watcher:
 
         season_text = "none" if season is None else _text(season)
         task = series_task(season_text or "", min_score, _text(accept_after), timezone)
-        self._new_model = partial(SeriesModel, task, job=job)
+        self._new_judge = partial(DetectionStage, task=task, job=job)
         # The first rows may call for another timing. This one refuses bad durations at once.
         self._build_stages(Timing.of(shaping, grace=0))
 
@@ -192,7 +192,7 @@ class Watcher:
         return self._judge(is_last=True)
 
     def _build_stages(self, timing: Timing) -> None:
-        self._stages = KeyChain(KeyRules(timing=timing, new_model=self._new_model))
+        self._stages = KeyChain(KeyRules(timing=timing, new_judge=self._new_judge))
         self._closing = Closing.PASSED if timing.grace else Closing.COMPLETE
 
     def _judge(self, is_last: bool) -> list[Incident]:

@@ -23,7 +23,7 @@ from rfm_stream.engine.status import Observer
 from rfm_stream.monitor.readings import SCORE, TIME, Readings, room_in, rows_of, select
 
 if TYPE_CHECKING:
-    from rfm_stream.tasks.series import Trace
+    from rfm_stream.detection.detector import Trace
 
 READINGS_BYTES = 128 * 2**20
 MOST_CLOSED = 3000  # incidents

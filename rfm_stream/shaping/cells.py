@@ -15,7 +15,13 @@ from rfm_stream.blocks import ANGLE
 from rfm_stream.shaping.cadence import Grid
 from rfm_stream.shaping.chunks import SampleChunk, Spanned
 from rfm_stream.shaping.key_columns import NO_SLOT, STATE, KeyColumns
-from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART, steps
+from rfm_stream.shaping.rates import (
+    LATER_RISES,
+    RISES_SINCE_RESTART,
+    fell_too_little,
+    steps,
+    without_blanks,
+)
 
 _SPARSEST = 8  # cells a sample, up to which the kernels' matrix of every tick pays
 _SLAB_CELLS = 2**20
@@ -182,7 +188,7 @@ def _slab(columns: KeyColumns, run: _Ticked, grid: Grid) -> tuple[Slab, _WrongGu
     starts_tick = np.ones(len(run.ticks), np.bool_)
     starts_tick[1:] = run.ticks[1:] != run.ticks[:-1]
     starts = np.flatnonzero(starts_tick)
-    cells, wrong_codes = _cells(columns, run.samples, starts)
+    cells, wrong_codes = _cells(columns, run.samples, starts, grid.every)
 
     wrong = None
     if len(wrong_codes):
@@ -206,7 +212,9 @@ def _slab(columns: KeyColumns, run: _Ticked, grid: Grid) -> tuple[Slab, _WrongGu
     return Slab(columns.columns, columns.kinds, times, cells, origins), wrong
 
 
-def _cells(columns: KeyColumns, samples: SampleChunk, starts: Ints) -> tuple[Floats, Ints]:
+def _cells(
+    columns: KeyColumns, samples: SampleChunk, starts: Ints, every: int
+) -> tuple[Floats, Ints]:
     """A row for each tick, whose first sample is at its index in `starts`.
 
     The rows end early if guessed kinds prove wrong. The second result has those columns' codes.
@@ -232,7 +240,7 @@ def _cells(columns: KeyColumns, samples: SampleChunk, starts: Ints) -> tuple[Flo
 
     last_times = np.zeros(shape, np.int64)
     last_times.ravel()[places] = times
-    return _with_rates(columns, means, last_values, last_times)
+    return _with_rates(columns, means, last_values, last_times, every)
 
 
 def _matrix(shape: tuple[int, int], places: Ints, values: Floats) -> Floats:
@@ -260,14 +268,19 @@ def _merged(places: Ints, times: Ints, values: Floats) -> _Merged:
 
 
 def _with_rates(
-    columns: KeyColumns, cells: Floats, last_values: Floats, last_times: Ints
+    columns: KeyColumns, cells: Floats, last_values: Floats, last_times: Ints, every: int
 ) -> tuple[Floats, Ints]:
     """Put counters' rates into the cells, and test each guessed kind. Returns as `_cells` does."""
     slots = columns.followed
     codes = columns.active[slots]
     is_counter = columns.is_cumulative[slots]
     state = columns.state[codes]
-    moves = steps(last_values[:, slots], last_times[:, slots], state["value"], state["time"])
+    values = last_values[:, slots]
+    times = last_times[:, slots]
+    values = np.where(
+        is_counter, without_blanks(values, times, state["value"], state["time"], every), values
+    )
+    moves = steps(values, times, state["value"], state["time"])
 
     # For each tick and column: its rises since it began or restarted, and whether it has fallen.
     rises = state["rises"] + np.cumsum(moves.rises, axis=0)
@@ -277,6 +290,10 @@ def _with_rates(
     has_fallen = np.logical_or.accumulate(moves.falls, axis=0) & ~is_counter
 
     is_no_counter = moves.dips & (rises >= RISES_SINCE_RESTART)
+    if restarts.any():
+        is_no_counter |= fell_too_little(
+            moves, state["value"], np.vstack([state["rises"], rises[:-1]])
+        )
     is_no_gauge = (rises >= LATER_RISES) & ~has_fallen
     is_wrong = np.where(is_counter, is_no_counter, is_no_gauge) & state["guessed"]
     row_count = len(cells)

@@ -1,7 +1,8 @@
 """Counters to rates, and telling a counter from a gauge by its values.
 
 A fall to under half is a restart from zero, as Prometheus takes it. A smaller fall is a dip, which
-no counter makes: it gives no rate, and ends the guess that a column is one.
+no counter makes: it gives no rate, and ends the guess that a column is one. A meter that reads 0
+for a moment has not restarted, so such readings are passed over.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,8 @@ _WHOLE_RISES = 8
 _FRACTIONAL_RISES = 24
 LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
 RISES_SINCE_RESTART = 4  # before which a dip may be one more restart, as in a crash loop
+_BLANK_TICKS = 3  # for which a meter may read 0. After that it has restarted.
+_FIRST_STEPS = 3  # the most average steps that a counter can have made just after a restart
 
 
 class Steps(NamedTuple):
@@ -54,6 +57,36 @@ def steps(values: Floats, times: Ints, last_values: Floats, last_times: Ints) ->
         rates = increases / ((times - latest_times[:-1]) / SECOND)
     rates[dips | np.isinf(rates)] = np.nan
     return Steps(rates, values > before, falls, dips, latest_values[1:], latest_times[1:])
+
+
+def without_blanks(
+    values: Floats, times: Ints, last_values: Floats, last_times: Ints, every: int
+) -> Floats:
+    """Put NaN for each 0 that comes just after a higher value. The arguments are as for `steps`.
+
+    >>> values, times = np.array([[0.0], [7], [0], [0], [0], [0]]), np.c_[1:7]
+    >>> without_blanks(values, times, np.array([5.0]), np.array([0]), 1).ravel().tolist()
+    [nan, 7.0, nan, nan, nan, 0.0]
+    """
+    is_zero = values == 0
+    if not is_zero.any():
+        return values
+    long_ago = np.iinfo(np.int64).min // 2
+    above_zero_at = np.where(
+        np.vstack([last_values, values]) > 0, np.vstack([last_times, times]), long_ago
+    )
+    since = times - np.maximum.accumulate(above_zero_at, axis=0)[1:]
+    return np.where(is_zero & (since < (_BLANK_TICKS + 0.5) * every), np.nan, values)
+
+
+def fell_too_little(moves: Steps, last_values: Floats, rises_before: Ints) -> Flags:
+    """Which falls left a column far above what a restarted counter has, as a heap's do.
+
+    `rises_before` counts, for each tick, the rises since the column began or last restarted.
+    """
+    before = np.vstack([last_values, moves.latest_values[:-1]])
+    rises = np.minimum(rises_before, LATER_RISES)  # no more are stored
+    return moves.falls & (moves.latest_values * rises > _FIRST_STEPS * before)
 
 
 def looks_cumulative(values: Floats) -> bool:

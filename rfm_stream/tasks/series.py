@@ -6,11 +6,8 @@ from numbers import Real
 from typing import ClassVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from rfm_stream.detection.detector import Detector, Trace, Update
-from rfm_stream.detection.incidents import incident_message
+from rfm_stream.detection.detector import Options
 from rfm_stream.errors import SettingsError
-
-__all__ = ["Detector", "Series", "Trace", "Update", "incident_message"]
 
 _SHORTEST = 1e-3  # seconds
 _LONGEST = 100 * 366 * 86_400  # seconds; keeps sums of microseconds inside 64 bits
@@ -30,17 +27,6 @@ class Series:
         Seconds after which a change that still lasts is the new normal. None: by the cadence.
     timezone
         The IANA name of the zone whose clocks the cycles follow.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> values = np.random.default_rng(0).normal(180, 2, (1000, 1))
-    >>> values[900:920] += 30
-    >>> minute = 60_000_000
-    >>> detector = Series().detector("kiln-a", "plant")
-    >>> update = detector.update(minute * np.arange(1000), values, ["temp"], minute)
-    >>> [(message["state"], message["opened"]) for message in update.incidents]
-    [('open', '1970-01-01T15:00:00Z'), ('closed', '1970-01-01T15:00:00Z')]
     """
 
     name: ClassVar[str] = "series"
@@ -70,9 +56,9 @@ class Series:
                 f"unknown timezone {self.timezone!r}: give an IANA name, such as Europe/Berlin"
             ) from None
 
-    def detector(self, key: str | None = None, job: str | None = None) -> Detector:
-        """A new detector for one key. `key` and `job` go into its messages."""
-        return Detector(key, job, self.season, self.min_score, self.accept_after, self.timezone)
+    @property
+    def options(self) -> Options:
+        return Options(self.season, self.min_score, self.accept_after, self.timezone)
 
 
 def _is_duration(value: object) -> bool:

@@ -55,20 +55,6 @@ def test_no_kernel_is_left_out():
     assert not subkernels_called_by_python
 
 
-def test_a_spare_core_reaches_the_learning_kernels_while_watch_compiles_the_scoring():
-    script = """
-from rfm_stream.cli.compile import steps
-from rfm_stream.detection import bounds, explaining, partners, views
-steps._compile_learning()
-kernels = views.score_rows, bounds._fuse, partners._draw_lines, explaining._bands
-print(*(len(each.signatures) for each in kernels))
-steps._compile_detection()
-print(*(len(each.signatures) for each in kernels))
-"""
-    counts = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert counts.splitlines() == ["0 1 1 1", "1 1 1 1"]
-
-
 def test_a_cache_that_cannot_be_written_is_an_error(tmp_path):
     (tmp_path / "file").touch()
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file/cache")}

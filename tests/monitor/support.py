@@ -8,11 +8,12 @@ from urllib.parse import urlsplit
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.accuracy.watch.series import Case
 from rfm_stream import Fusion, Scatter
+from rfm_stream.detection.detector import Detector, Options
 from rfm_stream.engine.status import Status
 from rfm_stream.monitor.server import serve
 from rfm_stream.settings import Settings, TaskOptions
-from rfm_stream.tasks.series import Series
 
 SERIES = TaskOptions(task="series")
 START = 1_790_000_040  # 2026-09-21 14:14 UTC
@@ -44,17 +45,18 @@ def spiked(rows=1300, at=(1000,), height=50, width=3):
 
 def watched(observer, key, values, columns=None, step=10_000, min_score=1.0):
     """Show a real detector's work as the engine does, `step` rows at a time. Gives the messages."""
-    detector, messages = Series(min_score=min_score).detector(key or None, None), []
+    detector, messages = Detector(Options(min_score=min_score)), []
     columns = tuple(columns or (f"x{number}" for number in range(1, values.shape[1] + 1)))
     times = (START + 60 * np.arange(len(values))) * 10**6
     for at in range(0, len(values), step):
         part = slice(at, at + step)
-        update = detector.update(times[part], values[part], columns, 60 * 10**6, trace=True)
+        rows = Case(times[part], values[part], 60 * 10**6, names=columns, key=key)
+        [update] = detector.update([rows], traced=True)
         messages += update.incidents
         for message in update.incidents:
             observer.incident(message)
         observer.trace(key, update.trace)
-    observer.result(key, detector.fields() | {"task": "series", "key": key or None}, 0)
+    observer.result(key, detector.fields(key) | {"task": "series", "key": key or None}, 0)
     return messages
 
 

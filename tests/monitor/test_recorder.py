@@ -3,12 +3,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from rfm_stream.detection.detector import Trace
 from rfm_stream.detection.incidents import incident_message
 from rfm_stream.engine.status import Observer
 from rfm_stream.monitor import recorder as module
 from rfm_stream.monitor import watch_view
 from rfm_stream.monitor.recorder import ROWS_AFTER, ROWS_BEFORE, Recorder
-from rfm_stream.tasks.series import Trace
 from tests.monitor.support import START, spiked, watched
 
 

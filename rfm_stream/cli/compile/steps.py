@@ -22,9 +22,6 @@ _WINDOW = 60
 _WINDOWS = 20  # enough to look for a shift
 _FEW_COLUMNS = 3
 _LONG_CURVE = 256  # such curves are stored in another form
-_ROWS_A_DAY = 144
-_SECONDS_A_ROW = 600
-_SERIES_ROWS = 3000  # enough to learn a weekly season
 
 
 def every_step() -> Iterator[NamedStep]:
@@ -65,7 +62,6 @@ def compile_later_stages(task: "JobTask", outliers: bool) -> None:
     from rfm_stream.tasks.base import Task
 
     if not isinstance(task, Task):
-        _compile_learning()
         _compile_detection()
         return
 
@@ -214,39 +210,18 @@ def _report_outliers(stream: "Stream", rows: "Floats", progress: Callable[[], No
     encoder.flag_rows(scorer, threshold, placed, origin)
 
 
-def _compile_learning() -> None:
-    """Reach what the detector does after a window of rows, without scoring any."""
-    import numpy as np
-
-    from rfm_stream.blocks import SECOND
-    from rfm_stream.detection.baseline import Baseline
-    from rfm_stream.detection.explaining import band_now
-    from rfm_stream.detection.tuning import RELINK, TUNING
-
-    baseline = Baseline(_SECONDS_A_ROW * SECOND, "auto", "UTC", TUNING)
-    baseline.rearrange(np.full(_FEW_COLUMNS, -1))
-    for _ in range(RELINK):
-        baseline.windows.filled = baseline.windows.length
-        baseline.fuse_if_due()
-    band_now(baseline)
-
-
 def _compile_detection() -> None:
+    """One kernel holds the whole method."""
     import numpy as np
 
-    from rfm_stream.blocks import SECOND
-    from rfm_stream.tasks.series import Series
+    from rfm_stream.blocks import GAUGE, SECOND
+    from rfm_stream.detection.detector import Detector, Options
+    from rfm_stream.shaping.key_rows import KeyRows
 
-    ticks = np.arange(_SERIES_ROWS)
-    values = np.random.default_rng(0).normal(size=(_SERIES_ROWS, _FEW_COLUMNS))
-    values += 5 * np.sin(2 * np.pi * ticks / _ROWS_A_DAY)[:, None]  # a daily season
-    values[::50, 1] = np.nan
-    values[-400:, 0] += 50  # an incident
-
-    every = _SECONDS_A_ROW * SECOND
-    detector = Series().detector()
-    detector.update(every * ticks, values, ("a", "b", "c"), every, trace=True)
-    detector.fields()
+    times = np.zeros(1, np.int64)
+    detector = Detector(Options())
+    detector.update([KeyRows("", ("a",), (GAUGE,), SECOND, times, np.zeros((1, 1)), times)])
+    detector.fields("")
 
 
 def _compile_shaping() -> None:

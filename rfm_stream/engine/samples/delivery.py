@@ -54,7 +54,7 @@ class DeliveryStage:
         for restored in keys:
             if observer and restored.result:
                 observer.result(restored.key, restored.result, 0)
-            for incident in filter(None, (restored.open_deviation, restored.open_silence)):
+            for incident in filter(None, (*restored.open_deviations, restored.open_silence)):
                 if self._notifier:
                     self._notifier.add(partition, incident)
                 if observer:

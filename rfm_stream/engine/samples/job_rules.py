@@ -5,8 +5,8 @@ from functools import partial
 
 from rfm_stream.engine.job_task import JobTask
 from rfm_stream.engine.samples.delivery import incident_sinks
+from rfm_stream.engine.samples.keys.batch import KeyStage
 from rfm_stream.engine.samples.keys.rules import KeyRules, ResultsWanted, SilenceRules
-from rfm_stream.engine.samples.models.base import KeyModel
 from rfm_stream.engine.stages import RunContext
 from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.options import Shape
@@ -24,7 +24,7 @@ def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
 
     return KeyRules(
         timing=timing,
-        new_model=_model_maker(task, shape, context),
+        new_judge=_judge_maker(task, shape, context),
         results=_results_wanted(context),
         silence=silence,
         expiry=settings.key_expiry,
@@ -34,24 +34,29 @@ def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
     )
 
 
-def _model_maker(task: JobTask, shape: Shape, context: RunContext) -> Callable[[str], KeyModel]:
-    """Each kind of model is imported only here, so that a job loads the kernels of its own."""
+def _judge_maker(
+    task: JobTask, shape: Shape, context: RunContext
+) -> Callable[[KeyRules], KeyStage]:
+    """Each stage is imported only here, so that a job loads the kernels of its own."""
     settings = context.settings
-    if isinstance(task, Task):
-        from rfm_stream.engine.samples.models.rows import RowModel
+    if not isinstance(task, Task):
+        from rfm_stream.engine.samples.keys.detecting import DetectionStage
 
-        return partial(
-            RowModel,
-            task,
-            settings=settings,
-            durable=context.state.durable,
-            timed=shape.timed,
-            finite=context.source.finite,
-        )
+        is_observed = context.status.observer is not None
+        return partial(DetectionStage, task=task, job=settings.job, traced=is_observed)
 
-    from rfm_stream.engine.samples.models.series import SeriesModel
+    from rfm_stream.engine.samples.keys.modelling import ModelStage
+    from rfm_stream.engine.samples.models.rows import RowModel
 
-    return partial(SeriesModel, task, job=settings.job, traced=context.status.observer is not None)
+    new_model = partial(
+        RowModel,
+        task,
+        settings=settings,
+        durable=context.state.durable,
+        timed=shape.timed,
+        finite=context.source.finite,
+    )
+    return partial(ModelStage, new_model=new_model)
 
 
 def _results_wanted(context: RunContext) -> ResultsWanted:

@@ -43,8 +43,9 @@ class _Saved(NamedTuple):
 class PieceSet:
     """The pieces of one key whose names begin alike. It remembers what is stored of them."""
 
-    def __init__(self, key: str, prefix: str) -> None:
+    def __init__(self, key: str, prefix: str, format: int = FORMAT) -> None:
         self._key = key
+        self._format = format
         self._prefix = prefix
         self._saved: dict[str, _Saved] = {}
 
@@ -99,7 +100,7 @@ class PieceSet:
         changes: list[Change] = []
         for number in range(_part_count(len(data))):
             part = data[number * PIECE_BYTES : (number + 1) * PIECE_BYTES]
-            changes.append((self._entry(name, number), dump(Piece(part, format=FORMAT))))
+            changes.append((self._entry(name, number), dump(Piece(part, format=self._format))))
         return changes
 
     def _entry(self, name: str, number: int) -> str:

@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 
 # Version 2 adds samples and missing cells. A job with neither is still stored as version 1.
 FORMAT = 2
+# Version 3 adds the detector's pieces, and only they carry it. An earlier release would pass over
+# them, and lose the open incidents.
+NEWEST_FORMAT = 3
 # Half of a broker's usual limit, so that state needs no special topic setting.
 PIECE_BYTES = 512 * 1024
 
@@ -174,9 +177,10 @@ def load(data: bytes, kind: type[Record]) -> Record:
     name = kind.__name__.lower()
     try:
         version = msgspec.msgpack.decode(data, type=Stored).format
-        if version > FORMAT:
+        if version > NEWEST_FORMAT:
             raise RfmError(
-                f"a stored {name} has format {version} and this release reads up to {FORMAT}: "
+                f"a stored {name} has format {version} and this release reads up to "
+                f"{NEWEST_FORMAT}: "
                 "upgrade rfm-stream"
             )
         return msgspec.msgpack.decode(data, type=kind)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rfm_stream.blocks import Rejection
 from rfm_stream.engine.protocols import Position
@@ -13,6 +13,9 @@ from rfm_stream.engine.state.pieces import Change
 from rfm_stream.engine.state.stored import KeyStanding
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySamples
+
+if TYPE_CHECKING:  # only `watch` loads it
+    from rfm_stream.detection.detector import Placed
 
 
 class Closing(Enum):
@@ -62,6 +65,8 @@ class KeyWork:
     rows: Sequence[KeyRows] = ()
     closed_samples: int = 0  # how many left its open ticks
 
+    placed: Sequence["Placed"] = ()  # the rows, once the detector has made room for them
+
     # From the silence stage: the message that opens or closes an incident, or both.
     silences: tuple[dict[str, Any], ...] = ()
 
@@ -100,7 +105,7 @@ class RestoredKey:
 
     standing: KeyStanding = field(init=False)
     result: Mapping[str, Any] | None = None
-    open_deviation: Mapping[str, Any] | None = None
+    open_deviations: Sequence[Mapping[str, Any]] = ()
     open_silence: Mapping[str, Any] | None = None
 
 
@@ -130,6 +135,9 @@ class KeyStage(ABC):
 
     def restore(self, keys: Sequence[RestoredKey]) -> None:  # noqa: B027
         """Take up the stored state of these keys."""
+
+    def prepare(self, batch: KeyBatch) -> None:  # noqa: B027
+        """Do on one thread what a stage of the pool cannot do on several."""
 
     @abstractmethod
     def process(self, batch: KeyBatch) -> None:

@@ -17,7 +17,6 @@ from rfm_stream.engine.samples.keys.batch import (
 )
 from rfm_stream.engine.samples.keys.crowding import CrowdingStage
 from rfm_stream.engine.samples.keys.inbox import Inbox
-from rfm_stream.engine.samples.keys.modelling import ModelStage
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.samples.keys.silence import SilenceStage
 from rfm_stream.engine.samples.keys.ticks import TickStage
@@ -43,7 +42,7 @@ class KeyChain:
             self._closing.append(SilenceStage(rules.silence, rules.timing.grace))
 
         # These see only the keys to which something happened. A job runs them in its pool.
-        self._judging: list[KeyStage] = [ModelStage(rules)]
+        self._judging: list[KeyStage] = [rules.new_judge(rules)]
 
         self._stages = [*self._closing, *self._judging]
 
@@ -73,6 +72,8 @@ class KeyChain:
             work.outcome = Outcome(incidents=list(work.silences))
             work.changes = []
 
+        for stage in self._judging:
+            stage.prepare(batch)
         self.inbox.record_progress(batch)
         return batch
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rfm_stream.engine.samples.models.base import KeyModel
+from rfm_stream.engine.samples.keys.batch import KeyStage, KeyWork, Moment
 from rfm_stream.shaping.cadence import Timing
 
 
@@ -29,10 +29,24 @@ class KeyRules:
     """What all keys share. The defaults are for a caller with no clock, no store and no sinks."""
 
     timing: Timing
-    new_model: Callable[[str], KeyModel]  # given the key
+    new_judge: Callable[["KeyRules"], KeyStage]  # the stage that finds incidents or results
     results: ResultsWanted = ResultsWanted()  # noqa: RUF009
     silence: SilenceRules | None = None
     expiry: float | None = None  # seconds
     durable: bool = False  # the state is stored
     live: bool = False  # the source has no end, so a key can be quiet
     warns_of_crowding: bool = False
+
+    def is_result_due(self, work: KeyWork, moment: Moment, windows: int) -> bool:
+        """`windows` counts all that the key has closed."""
+        wanted = self.results
+        if work.expired or work.outcome.results:
+            return False
+        if wanted.on_news and work.outcome.has_news:
+            return True
+        if wanted.on_rows and work.rows:
+            return True
+        if wanted.at_end and moment.is_end:
+            # A live job has published as it went, except for a key without a whole window.
+            return not self.live or not windows
+        return False

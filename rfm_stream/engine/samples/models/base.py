@@ -1,4 +1,4 @@
-"""What the model stage asks of the model of one key."""
+"""What the model stage asks of the model of one key of `run`, and what comes of a key's rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.ticks import Pieces
 
 if TYPE_CHECKING:
-    from rfm_stream.tasks.series import Trace
+    from rfm_stream.detection.detector import Trace
 
 
 @dataclass(slots=True)
@@ -43,7 +43,6 @@ class KeyModel(ABC):
     stored = 0  # how many of them are in its store
     learning = True  # it has no baseline to judge by yet
     fault: str | None = None  # why it will have no result
-    incident: Mapping[str, Any] | None = None  # the open one
 
     @abstractmethod
     def update(self, rows: KeyRows, outcome: Outcome) -> None:

@@ -1,5 +1,6 @@
 """Turns a key's rows into the bytes that are stored of them, and back."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -39,3 +40,18 @@ def load_rows(data: bytes) -> KeyRows:
     values = np.frombuffer(stored.values, "<f8").reshape(len(times), -1).copy()
     positions = np.frombuffer(stored.positions, "<i8").copy()
     return KeyRows(stored.key, stored.columns, stored.kinds, stored.every, times, values, positions)
+
+
+class _Group(msgspec.Struct):
+    """One entry of the log of `watch`: the rows that a group's keys had at one checkpoint."""
+
+    rows: list[msgspec.Raw]
+    format: int = 1
+
+
+def dump_group(all_rows: Sequence[KeyRows]) -> bytes:
+    return msgspec.msgpack.encode(_Group([msgspec.Raw(dump_rows(rows)) for rows in all_rows]))
+
+
+def load_group(data: bytes) -> list[KeyRows]:
+    return [load_rows(bytes(rows)) for rows in msgspec.msgpack.decode(data, type=_Group).rows]

@@ -1,24 +1,21 @@
 """Seeded synthetic series for the incident method: healthy ones, and ones with one known fault."""
 
-from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
+from benchmarks.accuracy.watch.series import DAY, MONDAY, SECOND, Case, incidents
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.tasks.series import Series
 
-SECOND = 1_000_000
-DAY = 86_400 * SECOND
-MONDAY = 1_767_571_200 * SECOND
 HEALTHY = (
     "normal", "skewed", "spiky", "on and off", "mostly constant", "counts", "autocorrelated",
-    "drifting", "daily cycle", "office hours",
+    "drifting", "daily cycle", "office hours", "sawtooth", "daily counts", "share of few",
+    "moody days",
 )  # fmt: skip
 
 # The columns of a faulty series. Any further ones are normal noise.
-TRAFFIC, COUNTER, SET_POINT, SENSOR, LOAD, FOLLOWER = range(6)
+TRAFFIC, COUNTER, SET_POINT, SENSOR = range(4)
 
 
 class Fault(NamedTuple):
@@ -27,25 +24,15 @@ class Fault(NamedTuple):
     width: int = 6
 
 
+WIDE_FAULT = "one column of 500"
 _FAULTS = {
     "a noon with a night's traffic": Fault(TRAFFIC, lasts=False),
     "a counter that stops": Fault(COUNTER, lasts=True),
     "a new set point": Fault(SET_POINT, lasts=True),
     "a stuck sensor": Fault(SENSOR, lasts=True),
-    "two columns part": Fault(FOLLOWER, lasts=False),
-    "one column of 500": Fault(317, lasts=False, width=500),
+    WIDE_FAULT: Fault(317, lasts=False, width=500),
 }
 FAULTS = tuple(_FAULTS)
-
-
-class Case(NamedTuple):
-    """The rows of one key."""
-
-    times: Ints
-    values: Floats
-    every: int  # the length of a tick
-    start: int = 0  # the fault's first row
-    culprits: frozenset[str] = frozenset()
 
 
 def _autocorrelated(rng: np.random.Generator, rows: int, keep: float) -> Floats:
@@ -58,7 +45,7 @@ def _daylight(times: Ints) -> Floats:
     return 0.5 - 0.5 * np.cos(2 * np.pi * (times % DAY) / DAY)
 
 
-def _column(kind: str, rng: np.random.Generator, times: Ints) -> Floats:
+def healthy_column(kind: str, rng: np.random.Generator, times: Ints) -> Floats:
     rows = len(times)
     noise = rng.normal(size=rows)
     match kind:
@@ -84,6 +71,21 @@ def _column(kind: str, rng: np.random.Generator, times: Ints) -> Floats:
             return noise + walk + np.arange(rows) * rng.choice([0, 0.002, 0.02])
         case "daily cycle":
             return (100 + 900 * _daylight(times)) * (1 + 0.05 * noise)
+        case "sawtooth":
+            return rng.uniform(0.6, 1.4, rows).cumsum() / rng.uniform(20, 300) % 1
+        case "daily counts":
+            busyness = 1 + rng.choice([5, 50]) * _daylight(times) ** 2
+            return rng.poisson(rng.choice([0.2, 3, 30]) * busyness).astype(float)
+        case "share of few":
+            requests = 1 + rng.poisson(3 + rng.choice([300, 3000]) * _daylight(times) ** 4)
+            return rng.binomial(requests, rng.choice([0.003, 0.02])) / requests
+        case "moody days":
+            days = (times - times[0]) / DAY
+            midnights = np.arange(days[-1] + 2)
+            mood = np.interp(days, midnights, rng.lognormal(0, 0.08, len(midnights)))
+            return (1 + 4 * _daylight(times)) * mood * np.exp(rng.choice([0.02, 0.1]) * noise)
+        case "constant":
+            return np.ones(rows)
         case _:
             hour = times % DAY / (DAY / 24)
             weekday = (times - MONDAY) // DAY % 7
@@ -91,7 +93,7 @@ def _column(kind: str, rng: np.random.Generator, times: Ints) -> Floats:
             return (20 + 80 * busy) * (1 + 0.08 * noise)
 
 
-def _times(rng: np.random.Generator, rows: int, seconds: int) -> Ints:
+def times_from_midnight(rng: np.random.Generator, rows: int, seconds: int) -> Ints:
     """Evenly spaced times, from midnight of a random day of the week."""
     return MONDAY + rng.integers(7) * DAY + seconds * SECOND * np.arange(rows)
 
@@ -99,38 +101,30 @@ def _times(rng: np.random.Generator, rows: int, seconds: int) -> Ints:
 def healthy(kind: str, seed: int, rows: int = 20_000, width: int = 4, seconds: int = 300) -> Case:
     """Independent columns of one of the `HEALTHY` kinds."""
     rng = np.random.default_rng([seed, HEALTHY.index(kind)])
-    times = _times(rng, rows, seconds)
-    values = np.column_stack([_column(kind, rng, times) for _ in range(width)])
+    times = times_from_midnight(rng, rows, seconds)
+    values = np.column_stack([healthy_column(kind, rng, times) for _ in range(width)])
     return Case(times, values, seconds * SECOND)
 
 
 def _machine(rng: np.random.Generator, times: Ints, width: int) -> Floats:
     """The rows of a faulty series, before any fault."""
     rows = len(times)
-    load = _autocorrelated(rng, rows, 0.5)
     values = rng.normal(size=(rows, width))
     values[:, TRAFFIC] = (100 + 900 * _daylight(times)) * (1 + 0.05 * values[:, TRAFFIC])
     values[:, COUNTER] = rng.poisson(20, rows)
     values[:, SET_POINT] = 180 + 2 * values[:, SET_POINT]
     values[:, SENSOR] = 60 + _autocorrelated(rng, rows, 0.9)
-    values[:, LOAD] = 120 + 5 * load
-    values[:, FOLLOWER] = 40 + 2 * load + 0.3 * values[:, FOLLOWER]
     return values
 
 
 def _spoil(rng: np.random.Generator, column: int, stretch: Floats) -> None:
     """Give a stretch of a column the fault that this column can have."""
-    # Both are drawn for every fault. The published figures rest on this order of draws.
-    night_traffic = 100 + 5 * rng.normal(size=len(stretch))
-    unrelated_to_load = 40 + 2 * rng.normal(size=len(stretch))
     if column == TRAFFIC:
-        stretch[:] = night_traffic
+        stretch[:] = 100 + 5 * rng.normal(size=len(stretch))
     elif column == COUNTER:
         stretch[:] = 0
     elif column == SENSOR:
         stretch[:] = stretch[0]
-    elif column == FOLLOWER:
-        stretch[:] = unrelated_to_load
     else:
         stretch += 12
 
@@ -144,7 +138,7 @@ def faulty(kind: str, seed: int, bad_days: float = 0, days: int = 20, seconds: i
     rng = np.random.default_rng([seed, FAULTS.index(kind)])
     day = 86_400 // seconds
     two_hours = day // 12
-    times = _times(rng, (days + 4) * day, seconds)
+    times = times_from_midnight(rng, (days + 4) * day, seconds)
     values = _machine(rng, times, fault.width)
     column = values[:, fault.column]
 
@@ -155,48 +149,19 @@ def faulty(kind: str, seed: int, bad_days: float = 0, days: int = 20, seconds: i
     start = days * day + 11 * day // 24
     end = len(times) if fault.lasts else start + two_hours
     _spoil(rng, fault.column, column[start:end])
-
-    culprits = {f"c{fault.column}"}
-    if fault.column == FOLLOWER:
-        culprits.add(f"c{LOAD}")
-    return Case(times, values, seconds * SECOND, start, frozenset(culprits))
+    return Case(times, values, seconds * SECOND, start)
 
 
-class Opening(NamedTuple):
-    row: int
-    columns: list[dict]
-
-
-def openings(case: Case, task: Series | None = None) -> list[Opening]:
-    """The incidents that the detector opens in a series."""
-    if task is None:
-        task = Series()
-    names = [f"c{column}" for column in range(case.values.shape[1])]
-    update = task.detector().update(case.times, case.values, names, case.every)
-    return [
-        Opening(row_of(case.times, message["opened"]), message["columns"])
-        for message in update.incidents
-        if message["state"] == "open"
-    ]
-
-
-def row_of(times: Ints, text: str) -> int:
-    """The row of a time as an incident writes it."""
-    time = round(datetime.fromisoformat(text).timestamp() * SECOND)
-    return int(times.searchsorted(time))
-
-
-def verdict(case: Case, task: Series | None = None) -> str:
-    """A fault is "right" if it gives exactly one incident, in 16 rows, with its columns first."""
-    since_fault = [opening for opening in openings(case, task) if opening.row >= case.start]
+def verdict(kind: str, case: Case) -> str:
+    """A fault is "right" if it gives exactly one incident, in 16 rows, with its column first."""
+    since_fault = [found for found in incidents(case) if found.span.first >= case.start]
     if not since_fault:
         return "missed"
     first = since_fault[0]
-    if first.row >= case.start + 16:
+    if first.span.first >= case.start + 16:
         return "late"
-    named_first = {column["name"] for column in first.columns[: len(case.culprits)]}
-    if named_first != case.culprits:
-        return "wrong columns"
+    if first.columns[0]["name"] != case.columns[_FAULTS[kind].column]:
+        return "wrong column"
     if len(since_fault) > 1:
         return "repeated"
     return "right"

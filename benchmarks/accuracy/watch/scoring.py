@@ -13,12 +13,12 @@ import math
 import shlex
 import subprocess
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.tables import Table
 
@@ -56,6 +56,7 @@ class Run(NamedTuple):
 
 class Figures(NamedTuple):
     f1: float
+    false: int
     events_found: float  # a share
     false_in_1000_rows: float
     normal_time_in_alarm: float  # a share
@@ -80,10 +81,8 @@ def read_labels(folder: Path) -> list[Label]:
     return labels
 
 
-def score(labels: list[Label], detect: Callable[[Path], Run]) -> Figures:
-    with ThreadPoolExecutor(2) as pool:
-        runs = list(pool.map(detect, [label.file for label in labels]))
-
+def score(labels: Sequence[Any], runs: Sequence[Run]) -> Figures:
+    """Each label has a `start` and `events`."""
     events = 0
     found = 0
     false = 0
@@ -103,11 +102,12 @@ def score(labels: list[Label], detect: Callable[[Path], Run]) -> Figures:
         points += _nab_points([incident.first for incident in counted], label.events)
 
     return Figures(
-        f1=2 * found / (events + found + false),
-        events_found=found / events,
+        f1=2 * found / max(events + found + false, 1),
+        false=false,
+        events_found=found / max(events, 1),
         false_in_1000_rows=1000 * false / normal_rows,
         normal_time_in_alarm=alarmed_rows / normal_rows,
-        nab=50 * (points + events) / events,
+        nab=50 * (points + events) / max(events, 1),
     )
 
 
@@ -183,7 +183,9 @@ def of_command(data: Path, sets: Sequence[str], command: str) -> Table:
     yield "Set", "F1", "Events found", "False in 1,000 rows", "Normal time in alarm", "NAB score"
     detect = partial(_run_command, shlex.split(command))
     for folder in set_folders(data, sets):
-        figures = score(read_labels(folder), detect)
+        labels = read_labels(folder)
+        with ThreadPoolExecutor(2) as pool:
+            figures = score(labels, list(pool.map(detect, [label.file for label in labels])))
         yield (
             folder.name,
             figures.f1,

@@ -1,0 +1,1 @@
+"""How well `watch` finds incidents, and the fitting of its rule."""

@@ -1,0 +1,1 @@
+"""The method, compiled. `judging` is the loop over keys and rows, and calls all the others."""

@@ -1,0 +1,171 @@
+"""Holds a row's views against the yardsticks, and asks the fitted rule for a score."""
+
+import math
+
+from rfm_stream.arrays import Floats
+from rfm_stream.detection.kernels.season import noise_of_hour
+from rfm_stream.detection.kernels.small import higher
+from rfm_stream.detection.rule import (
+    COMPANY,
+    HIGH_UNREST,
+    NOISY_HOUR,
+    OUT_OF_RANGE,
+    OVER_RECORD,
+    RARITY,
+    SPIKINESS,
+    USUAL_UNREST,
+    Rule,
+)
+from rfm_stream.detection.state import ABOVE, BELOW, DRIFT, HELD, JUMP, MEAN, ROW, RUN, WAYS, Record
+from rfm_stream.detection.tuning import BEYOND_RECORD, LEARNING_ROWS, LONG_RUN, NOTABLE
+from rfm_stream.jit import subkernel
+
+_SPAN_OF_WAY = (ROW, HELD, MEAN, ROW, HELD)
+# The rule sees ratios within these bounds. Less says nothing, and more says no more.
+_LEAST_RATIO = 0.5
+_MOST_RATIO = 1e4
+
+
+@subkernel
+def side_of(view: float) -> int:
+    return ABOVE if view > 0 else BELOW
+
+
+@subkernel
+def times_usual(series: Record, views: Floats, view: int) -> float:
+    """NaN for a view that could not be had, and 0 for one that cannot be judged yet."""
+    return abs(views[view]) / series.usual[view, side_of(views[view])]
+
+
+@subkernel
+def times_record(series: Record, views: Floats, view: int) -> float:
+    return abs(views[view]) / series.record[view, side_of(views[view])]
+
+
+@subkernel
+def reach(series: Record, views: Floats) -> tuple[float, float]:
+    """The highest ratio of any fitted view to its usual extreme, and that of the two means."""
+    of_any = 0.0
+    of_means = 0.0
+    for view in range(DRIFT):
+        ratio = times_usual(series, views, view)
+        if ratio > of_any:
+            of_any = ratio
+        if view % WAYS == MEAN and ratio > of_means:
+            of_means = ratio
+    return of_any, min(of_means, _MOST_RATIO)
+
+
+@subkernel
+def gather(key: Record, series: Record, views: Floats, company: float, evidence: Floats) -> None:
+    """Fill in what the rule is given, as `rule.EVIDENCE` lists it."""
+    for at in range(OUT_OF_RANGE):
+        evidence[at] = 0.0
+    for view in range(DRIFT):
+        if not math.isnan(views[view]):
+            _raise(evidence, _SPAN_OF_WAY[view % WAYS], series, views, view)
+            if view % WAYS >= JUMP:
+                _raise(evidence, JUMP, series, views, view)
+    evidence[OUT_OF_RANGE] = higher(times_usual(series, views, MEAN), 0.0)
+    if key.last - key.first < key.cycle:
+        _allow_for_a_morning(evidence, key.last - key.first > key.cycle / 24)
+    # At a row a day, a key is judged before it has had all its rows of learning.
+    maturity = math.sqrt(min(key.rows / LEARNING_ROWS, 1.0))
+    for at in range(OUT_OF_RANGE + 1):
+        evidence[at] = _log_of(evidence[at] * maturity)
+
+    evidence[COMPANY] = company
+    evidence[USUAL_UNREST] = _log_of(key.usual_unrest)
+    evidence[HIGH_UNREST] = _log_of(key.high_unrest)
+    evidence[RARITY] = series.rarity
+    evidence[SPIKINESS] = series.spikiness
+    evidence[NOISY_HOUR] = math.log(min(max(noise_of_hour(key, series), 1 / 4), 4.0))
+
+
+@subkernel(inline="always")
+def _allow_for_a_morning(evidence: Floats, may_be_morning: bool) -> None:
+    """Until a whole cycle has been seen, only what is sudden counts, and that for less.
+
+    Within a key's first hour, no morning can have come.
+    """
+    for first in (0, OVER_RECORD):
+        jump = evidence[first + JUMP]
+        for at in range(first, first + OVER_RECORD):
+            evidence[at] = min(evidence[at], jump) / (BEYOND_RECORD if may_be_morning else 1)
+    evidence[OUT_OF_RANGE] = min(evidence[OUT_OF_RANGE], 1.0)
+
+
+@subkernel(inline="always")
+def _raise(evidence: Floats, at: int, series: Record, views: Floats, view: int) -> None:
+    evidence[at] = max(evidence[at], times_usual(series, views, view))
+    evidence[OVER_RECORD + at] = max(evidence[OVER_RECORD + at], times_record(series, views, view))
+
+
+@subkernel
+def _log_of(ratio: float) -> float:
+    return math.log(min(max(ratio, _LEAST_RATIO), _MOST_RATIO))
+
+
+@subkernel
+def company_of(columns: int, own: float, total: float) -> float:
+    """How far out a key's other columns are, given the sum of `agitation` over all. 0 for none."""
+    others = (total - agitation(own)) / max(columns - 1, 1)
+    return math.log(2 * min(max(others, 0.1), 20.0)) * (1 - 1 / columns)
+
+
+@subkernel
+def agitation(ratio: float) -> float:
+    return math.log1p(ratio * ratio)
+
+
+@subkernel
+def fitted_score(rule: Rule, evidence: Floats) -> float:
+    total = rule.offset
+    for at in range(len(evidence)):
+        total += rule.direct[at] * evidence[at]
+    for unit in range(len(rule.biases)):
+        weighed = rule.biases[unit]
+        for at in range(len(evidence)):
+            weighed += rule.hidden[unit, at] * evidence[at]
+        total += rule.outputs[unit] * math.tanh(weighed)
+    return math.exp(total)
+
+
+@subkernel
+def run_score(key: Record, series: Record, views: Floats) -> float:
+    """The score of a value that is stuck. It is 0 unless that is notable."""
+    ratio = times_usual(series, views, RUN)
+    if not ratio > NOTABLE:
+        return 0.0
+    beyond_usual = ratio / LONG_RUN / _restlessness(key)
+    return min(beyond_usual, times_record(series, views, RUN) / BEYOND_RECORD)
+
+
+@subkernel
+def drift_score(key: Record, series: Record, views: Floats) -> float:
+    """The score of a day's growth that has also carried the series out of its range."""
+    growth = times_usual(series, views, DRIFT)
+    if not (growth > NOTABLE and views[DRIFT] * views[MEAN] > 0):
+        return 0.0
+    out_of_range = min(times_usual(series, views, MEAN), times_usual(series, views, HELD))
+    beyond_usual = min(growth, out_of_range) / BEYOND_RECORD
+    return min(beyond_usual / _restlessness(key), NOTABLE * times_record(series, views, DRIFT))
+
+
+@subkernel
+def _restlessness(key: Record) -> float:
+    """1, or more if most of the key's windows have something notable."""
+    return max(key.usual_unrest / NOTABLE, 1.0)
+
+
+@subkernel
+def leading_view(series: Record, views: Floats) -> int:
+    """The fitted view that stands out most. One that is simpler to explain wins a close call."""
+    leader = 0
+    to_beat = 0.0
+    for view in range(DRIFT):
+        standing = times_usual(series, views, view) * times_record(series, views, view)
+        if standing > to_beat:
+            leader = view
+            to_beat = BEYOND_RECORD * standing
+    return leader

@@ -1,0 +1,300 @@
+"""The kernel that judges the new rows of many keys, and learns from them.
+
+What is learnt does not depend on how rows are split between calls. A missing cell changes nothing
+of its series, so a slow column is like any other.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.kernels import evidence, forecast, season, spells, views, windows
+from rfm_stream.detection.rule import EVIDENCE, Rule
+from rfm_stream.detection.state import (
+    ABOVE,
+    BELOW,
+    DRIFT,
+    FORECAST,
+    NEVER,
+    ROW,
+    RUN,
+    SEASON,
+    VIEWS,
+    WAYS,
+    Record,
+    Records,
+)
+from rfm_stream.detection.tuning import LEARNING_ROWS, NOTABLE, PATIENCE_ROWS, SLOTS, STORE
+from rfm_stream.jit import BORROWS, kernel, subkernel
+
+_EVIDENCE = len(EVIDENCE)
+_LARGEST = 1e290  # values are cut to this, so that a window's total stays finite
+
+
+class Policy(NamedTuple):
+    """The settings that the kernel heeds."""
+
+    has_season: bool
+    stay: float  # the score from which a row is abnormal
+    patience: int  # how long a spell lasts before it may be accepted, or 0 for the default
+
+
+class Batch(NamedTuple):
+    """Runs of rows, each of one key, laid end to end."""
+
+    keys: Ints  # by run: its key's place
+    row_counts: Ints
+    widths: Ints
+    places: Ints  # of each run's series
+    times: Ints
+    local_times: Ints
+    values: Floats  # row by row
+
+
+class Findings(NamedTuple):
+    """What the kernel writes."""
+
+    verdicts: Records  # by cell
+    peaks: Floats  # by row: NaN while learning, else the peak of the spells that ended there, or 0
+    top_scores: Floats  # by run
+    evidence: Floats  # by cell, for fitting the rule. It has no rows if it is not wanted.
+
+
+class Room(NamedTuple):
+    """Working space for one row."""
+
+    views: Floats  # (columns, VIEWS)
+    reaches: Floats  # (columns, 2), as `evidence.reach` gives them
+    evidence: Floats
+    scratch: Floats
+
+
+def new_room(columns: int) -> Room:
+    return Room(
+        views=np.empty((columns, VIEWS)),
+        reaches=np.empty((columns, 2)),
+        evidence=np.empty(_EVIDENCE),
+        scratch=np.empty(max(SLOTS, STORE)),
+    )
+
+
+@kernel(**BORROWS)
+def judge(
+    keys: Records,
+    all_series: Records,
+    batch: Batch,
+    rule: Rule,
+    policy: Policy,
+    room: Room,
+    found: Findings,
+) -> None:
+    row = 0
+    cell = 0
+    first_place = 0
+    for run in range(len(batch.keys)):
+        key = keys[batch.keys[run]]
+        places = batch.places[first_place : first_place + batch.widths[run]]
+        first_place += len(places)
+        found.top_scores[run] = 0.0
+        for _ in range(batch.row_counts[run]):
+            _begin_row(key, all_series, places, batch.times[row])
+            _measure_row(key, all_series, places, batch, row, cell, policy, room)
+            score = _score_row(key, all_series, places, batch, cell, rule, policy, room, found)
+            found.top_scores[run] = max(found.top_scores[run], score)
+            found.peaks[row] = _follow_peak(key, all_series, places, score)
+
+            key.rows += 1
+            key.filled += 1
+            if key.filled >= windows.window_rows(key):
+                windows.close_window(key, all_series, places, room.scratch)
+            row += 1
+            cell += len(places)
+
+
+@subkernel(inline="always")
+def _begin_row(key: Record, all_series: Records, places: Ints, time: int) -> None:
+    if not key.rows:
+        key.first = time
+    elif time - key.last > PATIENCE_ROWS * key.every:
+        for place in places:
+            views.forget_level(all_series[place])
+    key.last = time
+    # At a row a day, the rows of learning would take too long.
+    key.is_judged = key.rows >= LEARNING_ROWS or time - key.first >= 2 * STORE * season.DAY
+
+
+@subkernel(inline="always")
+def _measure_row(
+    key: Record,
+    all_series: Records,
+    places: Ints,
+    batch: Batch,
+    row: int,
+    cell: int,
+    policy: Policy,
+    room: Room,
+) -> None:
+    """Take each value's views and add them to the open window. The yardsticks stay as they are."""
+    slot, off_middle = season.slot_at(key, batch.local_times[row])
+    for column in range(len(places)):
+        series = all_series[places[column]]
+        value = batch.values[cell + column]
+        if math.isnan(value):
+            room.reaches[column, 0] = 0.0
+            room.reaches[column, 1] = 0.0
+            continue
+        value = min(max(value, -_LARGEST), _LARGEST)
+
+        if slot != series.slot:
+            season.enter_slot(key, series, slot, room.scratch)
+        series.slot_total += value
+        series.slot_count += 1
+        seasonal = math.nan
+        if policy.has_season:
+            seasonal = season.nearest_expected(series, off_middle, value)
+
+        had_moved = series.unit > 0
+        views.note_move(series, value)
+        if series.unit > 0 and not had_moved:
+            windows.fuse(series, room.scratch)
+
+        own_views = room.views[column]
+        views.measure(series, value, seasonal, own_views, room.scratch)
+        views.note_extremes(series, own_views)
+        _set_band(series, seasonal)
+        of_any, of_means = evidence.reach(series, own_views)
+        room.reaches[column, 0] = of_any
+        room.reaches[column, 1] = of_means
+        if of_any > 0 and not key.open_unrest >= of_any:
+            key.open_unrest = of_any
+
+
+@subkernel
+def _set_band(series: Record, seasonal: float) -> None:
+    """Show the usual range about the season, or about the centre if that is narrower."""
+    view = SEASON * WAYS + ROW
+    expected = seasonal
+    width = series.usual[view, ABOVE] + series.usual[view, BELOW]
+    if math.isnan(seasonal) or not width < series.usual[ROW, ABOVE] + series.usual[ROW, BELOW]:
+        view = ROW
+        expected = series.centre
+
+    verdict = series.verdict
+    is_known = series.usual[view, ABOVE] < math.inf
+    verdict.expected = expected
+    verdict.low = expected - series.usual[view, BELOW] * series.unit if is_known else math.nan
+    verdict.high = expected + series.usual[view, ABOVE] * series.unit if is_known else math.nan
+    if not series.unit:  # it has never moved
+        verdict.low = expected
+        verdict.high = expected
+    if verdict.low < 0 and not series.is_signed:
+        verdict.low = 0.0
+
+
+@subkernel(inline="always")
+def _score_row(
+    key: Record,
+    all_series: Records,
+    places: Ints,
+    batch: Batch,
+    cell: int,
+    rule: Rule,
+    policy: Policy,
+    room: Room,
+    found: Findings,
+) -> float:
+    """Give each cell its verdict, and return the highest score."""
+    patience = policy.patience
+    if not patience:
+        patience = max(windows.window_rows(key) // 2, PATIENCE_ROWS) * key.every
+    agitation = math.nan  # of all columns, which only a notable one needs
+    highest = 0.0
+
+    for column in range(len(places)):
+        series = all_series[places[column]]
+        verdict = series.verdict
+        verdict.score = 0.0
+        if math.isnan(batch.values[cell + column]):
+            if verdict.began != NEVER and key.last - verdict.last_abnormal > patience:
+                spells.end_spell(series)  # the column has gone
+        elif key.is_judged:
+            own_views = room.views[column]
+            if room.reaches[column, 0] > NOTABLE:
+                if math.isnan(agitation):
+                    agitation = 0.0
+                    for other in range(len(places)):
+                        agitation += evidence.agitation(room.reaches[other, 1])
+                company = evidence.company_of(len(places), room.reaches[column, 1], agitation)
+                evidence.gather(key, series, own_views, company, room.evidence)
+                for at in range(_EVIDENCE if len(found.evidence) else 0):
+                    found.evidence[cell + column, at] = room.evidence[at]
+                verdict.score = evidence.fitted_score(rule, room.evidence)
+                verdict.cause = evidence.leading_view(series, own_views)
+            _add_plain_scores(key, series, own_views)
+            _follow_spell(key, series, own_views, policy.stay, patience, room.scratch)
+
+        found.verdicts[cell + column] = verdict
+        highest = max(highest, verdict.score)
+    return highest
+
+
+@subkernel
+def _add_plain_scores(key: Record, series: Record, own_views: Floats) -> None:
+    verdict = series.verdict
+    score = evidence.run_score(key, series, own_views)
+    if score > verdict.score:
+        verdict.score = score
+        verdict.cause = RUN
+    score = evidence.drift_score(key, series, own_views)
+    if score > verdict.score:
+        verdict.score = score
+        verdict.cause = DRIFT
+    if verdict.score > 0:
+        verdict.side = evidence.side_of(own_views[verdict.cause])
+
+    verdict.to_limit = forecast.time_by_trend(key, series)
+    score = forecast.forecast_score(key, verdict.to_limit)
+    if score > verdict.score:
+        verdict.score = score
+        verdict.cause = FORECAST
+        verdict.side = evidence.side_of(series.approach)
+
+
+@subkernel
+def _follow_spell(
+    key: Record, series: Record, own_views: Floats, stay: float, patience: int, scratch: Floats
+) -> None:
+    verdict = series.verdict
+    is_in_spell = verdict.began != NEVER
+    if not (verdict.score >= stay or (is_in_spell and spells.goes_on(series, own_views))):
+        if is_in_spell:
+            spells.note_calm(series)
+        return
+
+    if not is_in_spell:
+        spells.begin_spell(series, key.last, patience)
+    spells.note_abnormal(series, own_views, key.last)
+    if forecast.forecast_score(key, verdict.to_limit) >= stay:
+        return  # what is heading for its limit is neither expected nor accepted
+    if not math.isnan(series.limit):
+        verdict.to_limit = forecast.time_by_spell(key, series)
+    if spells.recurs(series, verdict.last_abnormal):
+        verdict.score = 0.0
+    if key.last >= series.review:
+        spells.review(series, own_views, key.last, patience, scratch)
+
+
+@subkernel(inline="always")
+def _follow_peak(key: Record, all_series: Records, places: Ints, score: float) -> float:
+    """Return the row's entry in `Findings.peaks`."""
+    if not key.is_judged:
+        return math.nan
+    for place in places:
+        if all_series[place].verdict.began != NEVER:
+            key.peak = max(key.peak, score)
+            return 0.0
+    peak = key.peak
+    key.peak = 0.0
+    return peak

@@ -1,0 +1,45 @@
+"""Order statistics of a few numbers, among which NaN counts as absent."""
+
+import math
+
+from rfm_stream.arrays import Floats
+from rfm_stream.jit import subkernel
+
+
+@subkernel(inline="always")
+def put_in_order(value: float, ordered: Floats, count: int) -> int:
+    """Insert a value among the first `count`, and return how many there are then."""
+    if math.isnan(value):
+        return count
+    at = count
+    while at and ordered[at - 1] > value:
+        ordered[at] = ordered[at - 1]
+        at -= 1
+    ordered[at] = value
+    return count + 1
+
+
+@subkernel
+def quantile(ordered: Floats, count: int, share: float) -> float:
+    if not count:
+        return math.nan
+    place = share * (count - 1)
+    below = int(place)
+    above = min(below + 1, count - 1)
+    return ordered[below] + (place - below) * (ordered[above] - ordered[below])
+
+
+@subkernel
+def higher(one: float, other: float) -> float:
+    return one if one > other or math.isnan(other) else other
+
+
+@subkernel
+def lower(one: float, other: float) -> float:
+    return one if one < other or math.isnan(other) else other
+
+
+@subkernel
+def held(lowest: float, highest: float) -> float:
+    """How far some numbers all lie to one side of 0."""
+    return max(lowest, 0.0) + min(highest, 0.0)
