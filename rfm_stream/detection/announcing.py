@@ -133,7 +133,9 @@ class Announcer:
             if name not in holders:
                 incident.held.append(name)
             incident.peak = max(incident.peak, scores.item(column))
-            incident.last_abnormal = time
+            incident.last_abnormal = max(
+                incident.last_abnormal, verdicts["last_abnormal"].item(column)
+            )
         return [self._message(self.open[-1], None)] if is_news else []
 
     def _update_forecasts(self, place_of: dict[str, int], times: Ints, verdicts: Records) -> None:

@@ -23,7 +23,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection import state, tuning
 from rfm_stream.detection.announcing import Announcer, Message, RowsOfKey
 from rfm_stream.detection.incidents import incident_id
-from rfm_stream.detection.kernels.judging import Batch, Findings, Policy, judge, new_room
+from rfm_stream.detection.kernels.judging import Findings, Policy, Runs, judge, new_room
 from rfm_stream.detection.kernels.season import DAY
 from rfm_stream.detection.kernels.windows import window_rows
 from rfm_stream.detection.limits import limit_of
@@ -31,7 +31,7 @@ from rfm_stream.detection.local_time import local_times
 from rfm_stream.detection.rule import EVIDENCE, Rule, shipped_rule
 from rfm_stream.detection.shelf import Shelf
 from rfm_stream.detection.state import Records
-from rfm_stream.detection.stored import Learnt
+from rfm_stream.detection.stored import KeyState
 
 _NEW_SERIES = state.new_series()
 _SEASONAL_ROW = state.SEASON * state.WAYS + state.ROW
@@ -189,7 +189,7 @@ class Detector:
             if rows.values.shape != (len(rows.times), len(series)) or not rows.values.size:
                 raise ValueError("values need a row for each time, and a column for each name")
         times = np.concatenate([each.rows.times for each in placed], dtype=np.int64)
-        batch = Batch(
+        batch = Runs(
             keys=np.array([each.key for each in placed]),
             row_counts=np.array([len(each.rows.times) for each in placed]),
             widths=np.array([len(each.series) for each in placed]),
@@ -278,13 +278,13 @@ class Detector:
             "notes": notes,
         }
 
-    def learnt(self, key: str) -> Learnt:
+    def learnt(self, key: str) -> KeyState:
         """A copy of all that was learnt of a key."""
         own = self._keys[key]
         standing = self._key_shelf.records[[own.place]]
-        return Learnt(own.columns, standing, self._series_shelf.records[own.series])
+        return KeyState(own.columns, standing, self._series_shelf.records[own.series])
 
-    def restore(self, key: str, learnt: Learnt) -> None:
+    def restore(self, key: str, learnt: KeyState) -> None:
         own = self._add_key(key, learnt.key[0])
         own.columns = learnt.columns
         own.series = np.array([self._series_shelf.take(each) for each in learnt.series], np.int64)

@@ -104,6 +104,7 @@ SERIES = _declared(
     # The present spell of abnormal rows, and earlier ones.
     calm="<i8",  # rows since its last abnormal one
     size="<f8",
+    has_alarmed="<i8",  # 1 once its score has reached the threshold
     direction="<f8",  # 1 if it began above what was expected, -1 if below
     review="<i8",  # the time at which its growth is next looked at
     reviewed="<f8",  # its departure at the last such time

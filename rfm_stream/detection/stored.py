@@ -18,7 +18,7 @@ from rfm_stream.errors import Foreign
 VERSION = 2  # `version_1` reads the one before
 
 
-class Learnt(NamedTuple):
+class KeyState(NamedTuple):
     columns: tuple[str, ...]
     key: Records  # one
     series: Records  # one for each column
@@ -55,18 +55,18 @@ def declaration(dtype: np.dtype) -> list[Any]:
 LAYOUT = zlib.crc32(msgspec.json.encode([declaration(state.KEY), declaration(state.SERIES)]))
 
 
-def dump_learnt(learnt: Learnt) -> bytes:
+def dump_learnt(learnt: KeyState) -> bytes:
     model = _Model(VERSION, learnt.columns, LAYOUT, learnt.key.tobytes(), learnt.series.tobytes())
     return msgspec.msgpack.encode(model)
 
 
-def load_learnt(data: bytes) -> Learnt:
+def load_learnt(data: bytes) -> KeyState:
     model = _load(data, _Model)
     sizes = (state.KEY.itemsize, state.SERIES.itemsize * len(model.columns))
     if model.layout != LAYOUT or (len(model.key), len(model.series)) != sizes:
         raise Foreign("a stored series is damaged: its fields are not those of its version")
     key = np.frombuffer(model.key, state.KEY)
-    return Learnt(model.columns, key, np.frombuffer(model.series, state.SERIES))
+    return KeyState(model.columns, key, np.frombuffer(model.series, state.SERIES))
 
 
 def dump_announced(incidents: list[Announced]) -> bytes:

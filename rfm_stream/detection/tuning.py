@@ -9,7 +9,7 @@ RECENT = 7  # windows and days that say where a column lies now: a week, so 3 ba
 SLOTS = 48  # of a day. Finer ones cost memory, and interpolation makes up for them.
 HELD_ROWS = 4  # enough that lone spikes do not hold, and few enough to be prompt
 MEAN_ROWS = 16  # brings out a shift of a quarter of the size that one row shows
-BLOCK_ROWS = 6  # the recent level is the median of the means of BLOCKS such blocks,
+BLOCK_ROWS = 6  # the recent level is the median of BLOCKS such blocks' medians,
 BLOCKS = 5  # so a burst of two blocks leaves it alone, and it follows a step in 18 rows
 SPELLS = 12  # remembered of each column: two months of a weekly job, and a monthly one beside it
 

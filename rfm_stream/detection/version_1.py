@@ -18,7 +18,7 @@ from rfm_stream.detection.announcing import Announced
 from rfm_stream.detection.kernels.windows import fuse, fuse_unrest, window_rows
 from rfm_stream.detection.limits import limit_of
 from rfm_stream.detection.state import ABOVE, BELOW, HELD, HELD_JUMP, JUMP, MEAN, ROW, WAYS, Record
-from rfm_stream.detection.stored import Learnt
+from rfm_stream.detection.stored import KeyState
 from rfm_stream.errors import Foreign
 
 _HIGHEST, _LOWEST, _TOTAL, _COUNT = range(4)
@@ -35,7 +35,7 @@ _OLD_VIEWS = {
 
 
 class Converted(NamedTuple):
-    learnt: Learnt | None  # None for a key that had no row yet
+    learnt: KeyState | None  # None for a key that had no row yet
     announced: list[Announced]
 
 
@@ -70,7 +70,7 @@ def _unpacked(pieces: Mapping[str, bytes]) -> tuple[dict[str, Any], dict[str, An
     return head, old
 
 
-def _learnt(columns: tuple[str, ...], old: dict[str, Any], cycle: int) -> Learnt:
+def _learnt(columns: tuple[str, ...], old: dict[str, Any], cycle: int) -> KeyState:
     keys = np.array([_key(old, cycle)], state.KEY)
     all_series = np.array([state.new_series()] * len(columns), state.SERIES)
     scratch = np.empty(tuning.STORE)
@@ -86,7 +86,7 @@ def _learnt(columns: tuple[str, ...], old: dict[str, Any], cycle: int) -> Learnt
     unrest = np.fmax.reduce(ratios, axis=(0, 2, 3))
     keys[0]["unrest"] = np.where(unrest > 0, unrest, np.nan)
     fuse_unrest(keys[0], scratch)
-    return Learnt(columns, keys, all_series)
+    return KeyState(columns, keys, all_series)
 
 
 def _key(old: dict[str, Any], cycle: int) -> Record:
@@ -182,7 +182,7 @@ def _set_season(series: Record, key: Record, old: dict[str, Any], column: int) -
 
 
 def _announced(
-    head: dict[str, Any], old: dict[str, Any], learnt: Learnt, patience: int
+    head: dict[str, Any], old: dict[str, Any], learnt: KeyState, patience: int
 ) -> list[Announced]:
     """Put the columns of an open incident in a spell, so that it goes on for as long as they do."""
     opened = head["opened"]
@@ -200,6 +200,7 @@ def _announced(
         series["calm"] = (key["last"] - last_abnormal) // key["every"]
         series["direction"] = 1 if series["last"] > series["centre"] else -1
         series["size"] = 0
+        series["has_alarmed"] = True
         series["review"] = opened + patience // 2
     peak = float(old["baseline.episode"][_PEAK])
     return [Announced(opened, peak, head["culprits"], held, last_abnormal)]

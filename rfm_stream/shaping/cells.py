@@ -92,7 +92,7 @@ def usual_slab(columns: KeyColumns, parts: list[Spanned], grid: Grid) -> Slab | 
     state = np.frombuffer(bytearray(columns.state.tobytes()), STATE)
     first_tick = (start - grid.border) // grid.every
     if not kernels.follow_columns(
-        cells, cell_times, first_tick, columns.active, columns.is_cumulative, state
+        cells, cell_times, first_tick, grid.every, columns.active, columns.is_cumulative, state
     ):
         return None
     columns.state = state
@@ -290,10 +290,8 @@ def _with_rates(
     has_fallen = np.logical_or.accumulate(moves.falls, axis=0) & ~is_counter
 
     is_no_counter = moves.dips & (rises >= RISES_SINCE_RESTART)
-    if restarts.any():
-        is_no_counter |= fell_too_little(
-            moves, state["value"], np.vstack([state["rises"], rises[:-1]])
-        )
+    rises_before = np.vstack([state["rises"], rises[:-1]])
+    is_no_counter |= fell_too_little(moves, state["value"], rises_before)
     is_no_gauge = (rises >= LATER_RISES) & ~has_fallen
     is_wrong = np.where(is_counter, is_no_counter, is_no_gauge) & state["guessed"]
     row_count = len(cells)

@@ -13,7 +13,7 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import SECOND
 from rfm_stream.jit import kernel
 from rfm_stream.shaping.chunks import SampleChunk
-from rfm_stream.shaping.rates import LATER_RISES, RISES_SINCE_RESTART
+from rfm_stream.shaping.rates import BLANK_TICKS, FIRST_STEPS, LATER_RISES, RISES_SINCE_RESTART
 
 _INDEX = 0x7FFFFFFFFFFF  # masking an index spares the test for a negative one
 
@@ -109,6 +109,7 @@ def follow_columns(
     cells: Floats,
     cell_times: Ints,
     first_tick: int,
+    every: int,
     codes: Ints,
     is_cumulative: Flags,
     state: np.ndarray,
@@ -134,7 +135,13 @@ def follow_columns(
 
         for row in range(len(cells)):
             value = cells[row, slot]
+            is_soon = cell_times[row, slot] - last_time < BLANK_TICKS * every
+            if is_counter and value == 0 and last_value > 0 and is_soon:
+                cells[row, slot] = math.nan
+                continue
+
             falls = value < last_value or value < 0
+            fell_too_little = falls and value * min(rises, LATER_RISES) > FIRST_STEPS * last_value
             dips = falls and (value < 0 or value > last_value / 2)
             if is_counter and falls and not dips:  # a restart
                 rises = 0
@@ -142,7 +149,7 @@ def follow_columns(
                 rises += 1
 
             if is_counter:
-                if is_guessed and dips and rises >= RISES_SINCE_RESTART:
+                if is_guessed and (fell_too_little or (dips and rises >= RISES_SINCE_RESTART)):
                     return False
             elif falls:
                 is_guessed = False

@@ -18,8 +18,8 @@ _WHOLE_RISES = 8
 _FRACTIONAL_RISES = 24
 LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
 RISES_SINCE_RESTART = 4  # before which a dip may be one more restart, as in a crash loop
-_BLANK_TICKS = 3  # for which a meter may read 0. After that it has restarted.
-_FIRST_STEPS = 3  # the most average steps that a counter can have made just after a restart
+BLANK_TICKS = 3.5  # a meter may read 0 three times. After that it has restarted.
+FIRST_STEPS = 3  # the most average steps that a counter can have made just after a restart
 
 
 class Steps(NamedTuple):
@@ -71,12 +71,13 @@ def without_blanks(
     is_zero = values == 0
     if not is_zero.any():
         return values
-    long_ago = np.iinfo(np.int64).min // 2
-    above_zero_at = np.where(
-        np.vstack([last_values, values]) > 0, np.vstack([last_times, times]), long_ago
-    )
-    since = times - np.maximum.accumulate(above_zero_at, axis=0)[1:]
-    return np.where(is_zero & (since < (_BLANK_TICKS + 0.5) * every), np.nan, values)
+    all_values = np.vstack([last_values, values])
+    all_times = np.vstack([last_times, times])
+    rows = np.where(np.abs(all_values) > 0, np.arange(len(all_values))[:, None], 0)
+    latest_rows = np.maximum.accumulate(rows, axis=0)[1:]  # of a value other than 0
+    was_higher = np.take_along_axis(all_values, latest_rows, axis=0) > 0
+    is_soon = times - np.take_along_axis(all_times, latest_rows, axis=0) < BLANK_TICKS * every
+    return np.where(is_zero & was_higher & is_soon, np.nan, values)
 
 
 def fell_too_little(moves: Steps, last_values: Floats, rises_before: Ints) -> Flags:
@@ -86,7 +87,7 @@ def fell_too_little(moves: Steps, last_values: Floats, rises_before: Ints) -> Fl
     """
     before = np.vstack([last_values, moves.latest_values[:-1]])
     rises = np.minimum(rises_before, LATER_RISES)  # no more are stored
-    return moves.falls & (moves.latest_values * rises > _FIRST_STEPS * before)
+    return moves.falls & (moves.latest_values * rises > FIRST_STEPS * before)
 
 
 def looks_cumulative(values: Floats) -> bool:

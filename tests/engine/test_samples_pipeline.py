@@ -160,7 +160,10 @@ def test_incidents_depend_on_neither_partitions_nor_speeds_nor_restarts(seed, mo
         ("kiln-0", "open"),
         ("kiln-0", "closed"),
     ]
-    assert (job.incidents, job.results, job.reasons) == (wanted.incidents, wanted.results, [])
+    assert (job.incidents, job.reasons) == (wanted.incidents, [])
+    # A result is published with the batch in which a window closes, so its time depends on those.
+    for field in ("sequence", "stored", "window", "columns", "incident"):
+        assert all(job.results[key][field] == each[field] for key, each in wanted.results.items())
 
 
 def test_a_lone_daemons_samples_skip_the_relay():

@@ -29,9 +29,9 @@ def centre(result):
 
 
 def test_todays_format_has_a_sample():
-    assert VERSIONS[-1].name == f"v{stored.FORMAT}"
+    assert VERSIONS[-1].name == f"v{stored.NEWEST_FORMAT}"
     with pytest.raises(RfmError, match="upgrade"):
-        stored.load(msgpack.packb({"format": stored.FORMAT + 1}), stored.Progress)
+        stored.load(msgpack.packb({"format": stored.NEWEST_FORMAT + 1}), stored.Progress)
 
 
 @each_version

@@ -128,7 +128,8 @@ def fitted_score(rule: Rule, evidence: Floats) -> float:
         for at in range(len(evidence)):
             weighed += rule.hidden[unit, at] * evidence[at]
         total += rule.outputs[unit] * math.tanh(weighed)
-    return math.exp(total)
+    # The rule levels off above the threshold, so scores there are squared to spread them.
+    return math.exp(2 * total if total > 0 else total)
 
 
 @subkernel

@@ -10,7 +10,30 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.detection.kernels import evidence, forecast, season, spells, views, windows
+from rfm_stream.detection.kernels.evidence import (
+    agitation,
+    company_of,
+    drift_score,
+    fitted_score,
+    gather,
+    leading_view,
+    reach,
+    run_score,
+    side_of,
+)
+from rfm_stream.detection.kernels.forecast import forecast_score, time_by_spell, time_by_trend
+from rfm_stream.detection.kernels.season import DAY, enter_slot, nearest_expected, slot_at
+from rfm_stream.detection.kernels.spells import (
+    begin_spell,
+    end_spell,
+    goes_on,
+    note_abnormal,
+    note_calm,
+    recurs,
+    review,
+)
+from rfm_stream.detection.kernels.views import forget_level, measure, note_extremes, note_move
+from rfm_stream.detection.kernels.windows import close_window, fuse, window_rows
 from rfm_stream.detection.rule import EVIDENCE, Rule
 from rfm_stream.detection.state import (
     ABOVE,
@@ -26,7 +49,7 @@ from rfm_stream.detection.state import (
     Record,
     Records,
 )
-from rfm_stream.detection.tuning import LEARNING_ROWS, NOTABLE, PATIENCE_ROWS, SLOTS, STORE
+from rfm_stream.detection.tuning import LEARNING_ROWS, NOTABLE, PATIENCE_ROWS, SLOTS, STAY, STORE
 from rfm_stream.jit import BORROWS, kernel, subkernel
 
 _EVIDENCE = len(EVIDENCE)
@@ -41,7 +64,7 @@ class Policy(NamedTuple):
     patience: int  # how long a spell lasts before it may be accepted, or 0 for the default
 
 
-class Batch(NamedTuple):
+class Runs(NamedTuple):
     """Runs of rows, each of one key, laid end to end."""
 
     keys: Ints  # by run: its key's place
@@ -84,7 +107,7 @@ def new_room(columns: int) -> Room:
 def judge(
     keys: Records,
     all_series: Records,
-    batch: Batch,
+    batch: Runs,
     rule: Rule,
     policy: Policy,
     room: Room,
@@ -107,8 +130,8 @@ def judge(
 
             key.rows += 1
             key.filled += 1
-            if key.filled >= windows.window_rows(key):
-                windows.close_window(key, all_series, places, room.scratch)
+            if key.filled >= window_rows(key):
+                close_window(key, all_series, places, room.scratch)
             row += 1
             cell += len(places)
 
@@ -119,10 +142,10 @@ def _begin_row(key: Record, all_series: Records, places: Ints, time: int) -> Non
         key.first = time
     elif time - key.last > PATIENCE_ROWS * key.every:
         for place in places:
-            views.forget_level(all_series[place])
+            forget_level(all_series[place])
     key.last = time
     # At a row a day, the rows of learning would take too long.
-    key.is_judged = key.rows >= LEARNING_ROWS or time - key.first >= 2 * STORE * season.DAY
+    key.is_judged = key.rows >= LEARNING_ROWS or time - key.first >= 2 * STORE * DAY
 
 
 @subkernel(inline="always")
@@ -130,14 +153,14 @@ def _measure_row(
     key: Record,
     all_series: Records,
     places: Ints,
-    batch: Batch,
+    batch: Runs,
     row: int,
     cell: int,
     policy: Policy,
     room: Room,
 ) -> None:
     """Take each value's views and add them to the open window. The yardsticks stay as they are."""
-    slot, off_middle = season.slot_at(key, batch.local_times[row])
+    slot, off_middle = slot_at(key, batch.local_times[row])
     for column in range(len(places)):
         series = all_series[places[column]]
         value = batch.values[cell + column]
@@ -148,23 +171,23 @@ def _measure_row(
         value = min(max(value, -_LARGEST), _LARGEST)
 
         if slot != series.slot:
-            season.enter_slot(key, series, slot, room.scratch)
+            enter_slot(key, series, slot, room.scratch)
         series.slot_total += value
         series.slot_count += 1
         seasonal = math.nan
         if policy.has_season:
-            seasonal = season.nearest_expected(series, off_middle, value)
+            seasonal = nearest_expected(series, off_middle, value)
 
         had_moved = series.unit > 0
-        views.note_move(series, value)
+        note_move(series, value)
         if series.unit > 0 and not had_moved:
-            windows.fuse(series, room.scratch)
+            fuse(series, room.scratch)
 
         own_views = room.views[column]
-        views.measure(series, value, seasonal, own_views, room.scratch)
-        views.note_extremes(series, own_views)
+        measure(series, value, seasonal, own_views, room.scratch)
+        note_extremes(series, own_views)
         _set_band(series, seasonal)
-        of_any, of_means = evidence.reach(series, own_views)
+        of_any, of_means = reach(series, own_views)
         room.reaches[column, 0] = of_any
         room.reaches[column, 1] = of_means
         if of_any > 0 and not key.open_unrest >= of_any:
@@ -198,7 +221,7 @@ def _score_row(
     key: Record,
     all_series: Records,
     places: Ints,
-    batch: Batch,
+    batch: Runs,
     cell: int,
     rule: Rule,
     policy: Policy,
@@ -208,30 +231,31 @@ def _score_row(
     """Give each cell its verdict, and return the highest score."""
     patience = policy.patience
     if not patience:
-        patience = max(windows.window_rows(key) // 2, PATIENCE_ROWS) * key.every
-    agitation = math.nan  # of all columns, which only a notable one needs
+        patience = max(window_rows(key) // 2, PATIENCE_ROWS) * key.every
+    all_agitation = math.nan  # of all columns, which only a notable one needs
     highest = 0.0
 
     for column in range(len(places)):
         series = all_series[places[column]]
         verdict = series.verdict
         verdict.score = 0.0
+        verdict.cause = ROW
         if math.isnan(batch.values[cell + column]):
             if verdict.began != NEVER and key.last - verdict.last_abnormal > patience:
-                spells.end_spell(series)  # the column has gone
+                end_spell(series)  # the column has gone
         elif key.is_judged:
             own_views = room.views[column]
             if room.reaches[column, 0] > NOTABLE:
-                if math.isnan(agitation):
-                    agitation = 0.0
+                if math.isnan(all_agitation):
+                    all_agitation = 0.0
                     for other in range(len(places)):
-                        agitation += evidence.agitation(room.reaches[other, 1])
-                company = evidence.company_of(len(places), room.reaches[column, 1], agitation)
-                evidence.gather(key, series, own_views, company, room.evidence)
+                        all_agitation += agitation(room.reaches[other, 1])
+                company = company_of(len(places), room.reaches[column, 1], all_agitation)
+                gather(key, series, own_views, company, room.evidence)
                 for at in range(_EVIDENCE if len(found.evidence) else 0):
                     found.evidence[cell + column, at] = room.evidence[at]
-                verdict.score = evidence.fitted_score(rule, room.evidence)
-                verdict.cause = evidence.leading_view(series, own_views)
+                verdict.score = fitted_score(rule, room.evidence)
+                verdict.cause = leading_view(series, own_views)
             _add_plain_scores(key, series, own_views)
             _follow_spell(key, series, own_views, policy.stay, patience, room.scratch)
 
@@ -243,23 +267,23 @@ def _score_row(
 @subkernel
 def _add_plain_scores(key: Record, series: Record, own_views: Floats) -> None:
     verdict = series.verdict
-    score = evidence.run_score(key, series, own_views)
+    score = run_score(key, series, own_views)
     if score > verdict.score:
         verdict.score = score
         verdict.cause = RUN
-    score = evidence.drift_score(key, series, own_views)
+    score = drift_score(key, series, own_views)
     if score > verdict.score:
         verdict.score = score
         verdict.cause = DRIFT
     if verdict.score > 0:
-        verdict.side = evidence.side_of(own_views[verdict.cause])
+        verdict.side = side_of(own_views[verdict.cause])
 
-    verdict.to_limit = forecast.time_by_trend(key, series)
-    score = forecast.forecast_score(key, verdict.to_limit)
+    verdict.to_limit = time_by_trend(key, series)
+    score = forecast_score(key, verdict.to_limit)
     if score > verdict.score:
         verdict.score = score
         verdict.cause = FORECAST
-        verdict.side = evidence.side_of(series.approach)
+        verdict.side = side_of(series.approach)
 
 
 @subkernel
@@ -268,22 +292,23 @@ def _follow_spell(
 ) -> None:
     verdict = series.verdict
     is_in_spell = verdict.began != NEVER
-    if not (verdict.score >= stay or (is_in_spell and spells.goes_on(series, own_views))):
+    if not (verdict.score >= stay or (is_in_spell and goes_on(series, own_views))):
         if is_in_spell:
-            spells.note_calm(series)
+            note_calm(series)
         return
 
     if not is_in_spell:
-        spells.begin_spell(series, key.last, patience)
-    spells.note_abnormal(series, own_views, key.last)
-    if forecast.forecast_score(key, verdict.to_limit) >= stay:
+        begin_spell(series, key.last, patience)
+    note_abnormal(series, own_views, key.last)
+    if forecast_score(key, verdict.to_limit) >= stay:
         return  # what is heading for its limit is neither expected nor accepted
     if not math.isnan(series.limit):
-        verdict.to_limit = forecast.time_by_spell(key, series)
-    if spells.recurs(series, verdict.last_abnormal):
+        verdict.to_limit = time_by_spell(key, series)
+    if recurs(series, verdict.last_abnormal, key.every):
         verdict.score = 0.0
-    if key.last >= series.review:
-        spells.review(series, own_views, key.last, patience, scratch)
+    series.has_alarmed |= verdict.score >= stay / STAY
+    if key.last >= series.review and verdict.last_abnormal == key.last:
+        review(series, own_views, key.last, patience, scratch)
 
 
 @subkernel(inline="always")

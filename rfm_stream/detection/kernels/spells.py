@@ -27,6 +27,7 @@ from rfm_stream.detection.state import (
 from rfm_stream.detection.tuning import (
     BEYOND_RECORD,
     CALM_ROWS,
+    HELD_ROWS,
     NOTABLE,
     SPELLS,
     STORE,
@@ -69,6 +70,7 @@ def begin_spell(series: Record, time: int, patience: int) -> None:
     verdict.accepted = False
     series.direction = 1.0 if verdict.side == ABOVE else -1.0
     series.size = 0.0
+    series.has_alarmed = False
     series.review = time + patience // 2
     series.reviewed = math.nan
 
@@ -102,7 +104,7 @@ def review(series: Record, views: Floats, time: int, patience: int, scratch: Flo
     is_growing = departure > series.reviewed + 1 or _is_drifting(series, views)
     series.reviewed = departure
     series.review = max(time + 1, series.review + patience - patience // 2)
-    if is_first_look or is_growing:
+    if is_first_look or is_growing or not series.has_alarmed:
         return
 
     for signal in (VALUE, SEASON):
@@ -137,15 +139,16 @@ def end_spell(series: Record) -> None:
 
 
 @subkernel
-def recurs(series: Record, time: int) -> bool:
+def recurs(series: Record, time: int, every: int) -> bool:
     """Whether two earlier weeks, or two months, had a spell at this time, and about as large."""
+    early = min(_HOUR + HELD_ROWS * every, DAY // 4)  # a spell begins some rows after its cause
     weeks = 0  # a bit for each number of them ago
     months = 0
     for number in range(SPELLS):
         spell = series.spells[number]
         if not series.size <= BEYOND_RECORD * spell.size or spell.ended - spell.began > 3 * DAY:
             continue
-        most_days = (time - spell.began + _HOUR) // DAY
+        most_days = (time - spell.began + early) // DAY
         fewest_days = -((spell.ended + _HOUR - time) // DAY)
         for days in range(max(fewest_days, 7), min(most_days, 366) + 1):
             if days % 7 == 0:

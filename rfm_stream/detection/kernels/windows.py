@@ -164,8 +164,7 @@ def fuse(series: Record, scratch: Floats) -> None:
         both_records = series.record[view, ABOVE] + series.record[view, BELOW]
         least_record = max(least, LEAST_SIDE * both_records)
         for side in range(SIDES):
-            # An accepted step shows as drift only a day later.
-            accepted = series.accepted[MEAN if view == DRIFT else view, side]
+            accepted = _accepted(series, view, side)
             series.usual[view, side] = max(series.usual[view, side], least_usual, accepted)
             series.record[view, side] = max(series.record[view, side], least_record, accepted)
 
@@ -173,6 +172,16 @@ def fuse(series: Record, scratch: Floats) -> None:
     of_value = usual_width(series, ROW) / usual_width(series, HELD)
     of_season = usual_width(series, WAYS + ROW) / usual_width(series, WAYS + HELD)
     series.spikiness = math.log(higher(lower(of_value, of_season) / 3, 1.0))
+
+
+@subkernel
+def _accepted(series: Record, view: int, side: int) -> float:
+    """An accepted step has two echoes: as drift, and as a jump back when the season catches up."""
+    if view == DRIFT:
+        return series.accepted[MEAN, side]
+    if WAYS + JUMP <= view < DRIFT:
+        return series.accepted[WAYS + MEAN, BELOW if side == ABOVE else ABOVE]
+    return series.accepted[view, side]
 
 
 @subkernel
