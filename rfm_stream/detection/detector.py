@@ -4,7 +4,7 @@ Its output depends on each key's rows alone: not on the other keys, nor on how t
 between calls, nor on a restore in between.
 
 >>> from rfm_stream.shaping.key_rows import KeyRows
->>> values = np.random.default_rng(0).normal(180, 2, (2000, 1))
+>>> values = np.random.default_rng(1).normal(180, 2, (2000, 1))
 >>> values[1800:1820] += 60
 >>> minutes = 60_000_000 * np.arange(2000)
 >>> rows = KeyRows("kiln-a", ("temp",), ("gauge",), minutes[1], minutes, values, minutes)

@@ -13,11 +13,12 @@ BLOCK_ROWS = 6  # the recent level is the median of BLOCKS such blocks' medians,
 BLOCKS = 5  # so a burst of two blocks leaves it alone, and it follows a step in 18 rows
 SPELLS = 12  # remembered of each column: two months of a weekly job, and a monthly one beside it
 
-FIRST_WINDOW = 14  # rows, at least: a new key soon has several to vote, and days make two weeks
+FIRST_WINDOW = 2 * RECENT  # rows, at least, so that a window of daily rows holds whole weeks
 FEWEST_WINDOWS = 4  # after a merge. With more, windows stay shorter than a day for too long.
 LEARNING_ROWS = 200  # with fewer, a key has seen too little of its tails
 LEAST_MOVES = 0.25  # a yardstick is at least this many typical moves, for columns that seldom move
 LEAST_SIDE = 0.15  # and this share of both sides together, since a short side is unsure
+GLITCH = 30.0  # times the next highest extreme is no reading, and sets no record
 NOTABLE = 1.25  # times the usual extreme. The rule is not asked about less, which saves time.
 
 STAY = 0.6  # of the threshold: a spell goes on while its score is this high,

@@ -152,12 +152,19 @@ class Column:
         self.rarity = (1 + self.moves / 16) ** -0.5
 
         store = np.reshape(self.store, (-1, 12, 2))
-        can_judge = ((~np.isnan(store)).sum(axis=0) > 1) & (self.moves > 0)
+        counts = (~np.isnan(store)).sum(axis=0)
+        can_judge = (counts > 1) & (self.moves > 0)
+        can_judge[SEASON + JUMP : DRIFT] &= counts[SEASON + JUMP : DRIFT] > 4
         usual = np.where(can_judge, np.nanmedian(store, axis=0), np.inf)
         record = np.where(can_judge, np.nanmax(store, axis=0, initial=0), np.inf)
+        if len(store) > 8:
+            second = np.sort(np.nan_to_num(store), axis=0)[-2]
+            is_glitch = can_judge & (counts > 8) & (record > 30 * second) & (second > 0)
+            record = np.where(is_glitch, second, record)
         accepted = self.accepted.copy()
         accepted[DRIFT] = accepted[MEAN]
-        accepted[SEASON + JUMP : DRIFT] = accepted[SEASON + MEAN, ::-1]
+        for signal in (0, SEASON):
+            accepted[signal + JUMP : signal + 5] = accepted[signal + ROW, ::-1]
 
         def floored(extremes, least):
             both_sides = 0.15 * extremes.sum(axis=1, keepdims=True)
@@ -197,7 +204,7 @@ class Column:
         rule = shipped_rule()
         units = np.tanh(rule.biases + rule.hidden @ evidence)
         score = np.exp(rule.offset + rule.direct @ evidence + rule.outputs @ units)
-        return max(score, score**2)
+        return max(score, score ** (1 + max(*evidence[:3], 0) / 2))
 
     def judge(self, key, company):
         """Return the row's score."""
@@ -235,7 +242,8 @@ class Column:
             self.last_abnormal = key.time
         if scores[-1] >= 0.6:
             return score
-        if self.recurs(key.every):
+        earlier = max(self.began, self.last_abnormal - 16 * key.every)
+        if self.recurs(self.last_abnormal, key.every) or self.recurs(earlier, key.every):
             score = 0
         self.has_alarmed |= score >= 1
         if key.time >= self.review and self.last_abnormal == key.time:
@@ -273,10 +281,10 @@ class Column:
         self.spells.append((self.began, self.last_abnormal, self.size))
         self.began = None
 
-    def recurs(self, every):
+    def recurs(self, time, every):
         early = min(HOUR + 4 * every, DAY // 4)
         days = np.arange(7, 367)
-        then = self.last_abnormal - days * DAY
+        then = time - days * DAY
         matches = np.zeros(len(days), bool)
         for began, ended, size in self.spells:
             if self.size <= 2 * size and ended - began <= 3 * DAY:
@@ -350,7 +358,7 @@ def watch(case):
             if unheld and (
                 not newest or max(each.began for each in unheld) > newest[0] + 16 * case.every
             ):
-                incidents.append(newest := [time, 0])
+                incidents.append(newest := [time, time])
             holding |= dict.fromkeys(unheld, newest)
     return np.array(scores), [
         (each[0], None if each in holding.values() else each[1]) for each in incidents

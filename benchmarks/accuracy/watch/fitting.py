@@ -2,8 +2,8 @@
 
 An example is a labelled event, or 64 other rows. Its score is that of its highest cell, so only its
 strongest cells are kept. The fit is a logistic one with weights of the right sign, in which every
-labelled set counts alike. The threshold is then the one with the best mean F1 on those examples,
-among those that leave the healthy ones quiet.
+labelled set counts alike. The threshold is then the highest whose mean F1 on those examples is
+about the best.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -36,8 +36,7 @@ WEIGHTS = {
     "simulated, with subtle faults": 0.6,
     "simulated servers": 0.5,
 }
-# The most examples of each that may raise an incident.
-ALLOWED = {**dict.fromkeys(QUIET, 3), "simulated servers": 4}
+AS_GOOD = 0.01  # a loss of F1 that a quieter threshold may cost
 
 _SIGNS = np.array(list(EVIDENCE.values()), float)
 _RATIOS = 2 * OVER_RECORD
@@ -133,17 +132,15 @@ def _threshold(sets: Mapping[str, Examples], rule: Rule) -> float:
     """Near the threshold an example counts as part of an alarm, so that no single one sets it."""
     thresholds = np.linspace(-3, 1, 81)
     f1s = []
-    least = -np.inf
     for name, examples in sets.items():
-        peaks = np.maximum.reduceat(applied(rule, examples.evidence), _starts(examples.sizes))
-        if name in ALLOWED:
-            least = max(least, np.sort(peaks)[-1 - ALLOWED[name]])
         if name not in WEIGHTS:
+            peaks = np.maximum.reduceat(applied(rule, examples.evidence), _starts(examples.sizes))
             alarms = expit((peaks[:, None] - thresholds) / SOFTNESS)
             f1s.append(
                 2 * alarms[examples.is_event].sum(axis=0) / (examples.events + alarms.sum(axis=0))
             )
-    return max(thresholds[np.mean(f1s, axis=0).argmax()], least)
+    mean_f1 = np.mean(f1s, axis=0)
+    return thresholds[mean_f1 >= mean_f1.max() - AS_GOOD].max()
 
 
 class _Loss:

@@ -128,8 +128,9 @@ def fitted_score(rule: Rule, evidence: Floats) -> float:
         for at in range(len(evidence)):
             weighed += rule.hidden[unit, at] * evidence[at]
         total += rule.outputs[unit] * math.tanh(weighed)
-    # The rule levels off above the threshold, so scores there are squared to spread them.
-    return math.exp(2 * total if total > 0 else total)
+    if total > 0:  # the rule levels off above the threshold, so size spreads the scores there
+        total *= 1 + max(evidence[ROW], evidence[HELD], evidence[MEAN], 0.0) / 2
+    return math.exp(total)
 
 
 @subkernel

@@ -27,9 +27,9 @@ from rfm_stream.detection.kernels.spells import (
     begin_spell,
     end_spell,
     goes_on,
+    is_expected,
     note_abnormal,
     note_calm,
-    recurs,
     review,
 )
 from rfm_stream.detection.kernels.views import forget_level, measure, note_extremes, note_move
@@ -304,7 +304,7 @@ def _follow_spell(
         return  # what is heading for its limit is neither expected nor accepted
     if not math.isnan(series.limit):
         verdict.to_limit = time_by_spell(key, series)
-    if recurs(series, verdict.last_abnormal, key.every):
+    if is_expected(series, key.every):
         verdict.score = 0.0
     series.has_alarmed |= verdict.score >= stay / STAY
     if key.last >= series.review and verdict.last_abnormal == key.last:

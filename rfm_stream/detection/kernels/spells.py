@@ -28,6 +28,7 @@ from rfm_stream.detection.tuning import (
     BEYOND_RECORD,
     CALM_ROWS,
     HELD_ROWS,
+    MEAN_ROWS,
     NOTABLE,
     SPELLS,
     STORE,
@@ -139,7 +140,15 @@ def end_spell(series: Record) -> None:
 
 
 @subkernel
-def recurs(series: Record, time: int, every: int) -> bool:
+def is_expected(series: Record, every: int) -> bool:
+    """A job's mean outlasts it, so the spell is also judged as it stood that many rows ago."""
+    verdict = series.verdict
+    earlier = max(verdict.began, verdict.last_abnormal - MEAN_ROWS * every)
+    return _recurs(series, verdict.last_abnormal, every) or _recurs(series, earlier, every)
+
+
+@subkernel
+def _recurs(series: Record, time: int, every: int) -> bool:
     """Whether two earlier weeks, or two months, had a spell at this time, and about as large."""
     early = min(_HOUR + HELD_ROWS * every, DAY // 4)  # a spell begins some rows after its cause
     weeks = 0  # a bit for each number of them ago

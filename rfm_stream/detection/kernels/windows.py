@@ -28,6 +28,7 @@ from rfm_stream.detection.state import (
 )
 from rfm_stream.detection.tuning import (
     FEWEST_WINDOWS,
+    GLITCH,
     HELD_ROWS,
     LEAST_MOVES,
     LEAST_SIDE,
@@ -155,9 +156,11 @@ def fuse(series: Record, scratch: Floats) -> None:
             count = 0
             for window in range(STORE):
                 count = put_in_order(series.store[window, view, side], scratch, count)
-            can_judge = count > 1 and series.unit > 0
+            # While profiles rest on few days, their own changes look like jumps.
+            too_few = FEWEST_WINDOWS if WAYS + JUMP <= view < DRIFT else 1
+            can_judge = count > too_few and series.unit > 0
             series.usual[view, side] = quantile(scratch, count, 0.5) if can_judge else math.inf
-            series.record[view, side] = scratch[count - 1] if can_judge else math.inf
+            series.record[view, side] = _record(scratch, count) if can_judge else math.inf
 
         least = _least_yardstick(series, view)
         least_usual = max(least, LEAST_SIDE * usual_width(series, view))
@@ -175,12 +178,19 @@ def fuse(series: Record, scratch: Floats) -> None:
 
 
 @subkernel
+def _record(ordered: Floats, count: int) -> float:
+    """One glitch, far beyond all other windows, must not hide every spike for weeks."""
+    is_glitch = count > _MERGED and ordered[count - 1] > GLITCH * ordered[count - 2] > 0
+    return ordered[count - 2 if is_glitch else count - 1]
+
+
+@subkernel
 def _accepted(series: Record, view: int, side: int) -> float:
-    """An accepted step has two echoes: as drift, and as a jump back when the season catches up."""
+    """An accepted step has echoes: drift, and a jump back when it ends or the season catches up."""
     if view == DRIFT:
         return series.accepted[MEAN, side]
-    if WAYS + JUMP <= view < DRIFT:
-        return series.accepted[WAYS + MEAN, BELOW if side == ABOVE else ABOVE]
+    if view % WAYS >= JUMP:
+        return series.accepted[view // WAYS * WAYS + ROW, BELOW if side == ABOVE else ABOVE]
     return series.accepted[view, side]
 
 
