@@ -2,8 +2,8 @@
 
     log(score) = offset + direct . evidence + outputs . tanh(biases + hidden @ evidence)
 
-A score above 1 is then squared. No weight has the wrong sign, so more evidence never lowers a
-score. The numbers are in `rule.json`, which `python -m benchmarks.accuracy fit-rule` writes.
+Scores above 1 are then spread by size. No weight has the wrong sign, so more evidence never lowers
+a score. The numbers are in `rule.json`, which `python -m benchmarks.accuracy fit-rule` writes.
 """
 
 import json

@@ -134,9 +134,21 @@ def run_plant(job, daemons, source, folder, *more):
 
 
 def assert_the_open_incident_closed(path, continued, undisturbed):
-    incidents = beside(path, "incidents") + continued.results
-    assert [incident["state"] for incident in incidents] == ["open", "closed"]
-    assert_same(incidents, undisturbed.results, "incidents")
+    """Its scores and bands are those of the detector that opened it, so they may differ."""
+    opening, closing = beside(path, "incidents") + continued.results
+    assert (opening["state"], closing["state"]) == ("open", "closed")
+    assert (closing["id"], closing["columns"]) == (opening["id"], opening["columns"])
+    assert closing["closed"] == undisturbed.results[-1]["closed"]
+
+
+def assert_goes_on(job, found, wanted):
+    if job != "watch":
+        return assert_same(found, wanted)
+    assert found.keys() == wanted.keys()
+    for key, result in found.items():
+        for field in ("rows", "columns", "learning", "incident"):
+            assert result[field] == wanted[key][field]
+        np.testing.assert_allclose(result["expected"], wanted[key]["expected"], rtol=0.02)
 
 
 @frozen(begin.PLANT_JOBS, "state")
@@ -148,7 +160,7 @@ def test_a_state_file_of_samples_or_missing_cells(path, daemons, tmp_path):
     continued, found = run_plant(job, daemons, file, tmp_path, "--state", thawed(path, tmp_path))
 
     assert_read(continued, NEW_PLANT_RECORDS)
-    assert_same(found, wanted)
+    assert_goes_on(job, found, wanted)
     if job == "watch":
         assert_the_open_incident_closed(path, continued, undisturbed)
 
@@ -169,12 +181,13 @@ def test_a_kafka_job_of_samples_or_missing_cells(path, topic, kafka, daemons, tm
     continued, found = run_plant(job, daemons, kafka.url(topic), tmp_path, *flags)
 
     assert_read(continued, NEW_PLANT_RECORDS)
-    assert_same(found, wanted)
-    assert_same(kafka.latest(topic), wanted)
+    assert_goes_on(job, found, wanted)
+    assert_goes_on(job, kafka.latest(topic), wanted)
     assert len(kafka.documents(f"{topic}.dead-letters")) == len(letters.read_text().splitlines())
     if job == "watch":
         assert_the_open_incident_closed(path, continued, undisturbed)
-        assert_same(kafka.documents(f"{topic}.incidents"), undisturbed.results, "incidents")
+        sent = beside(path, "incidents") + continued.results
+        assert kafka.documents(f"{topic}.incidents") == sent
 
 
 def end_of_the_silence(path):

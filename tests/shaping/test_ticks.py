@@ -84,6 +84,17 @@ def test_a_counter_is_told_from_a_gauge_by_its_values():
     assert (column(rows), column(rows, "c")) == (noise, [7] * 100)
 
 
+@pytest.mark.parametrize("kind", ["counter", "auto"])
+def test_a_meter_that_reads_zero_once_has_not_restarted(kind):
+    readings = [0 if at == 70 else 90_000 + 60 * at for at in range(100)]
+    assert set(column(rows_of(series(readings), kind))) == {1}
+
+
+def test_a_heap_that_is_collected_is_no_counter():
+    heap = [400 + 15 * (at % 40) for at in range(400)]
+    assert column(rows_of(series(heap), "auto"))[-200:] == heap[-200:]
+
+
 def test_a_wrong_guess_is_mended_and_the_column_begins_anew():
     steady = series([1] * 120, name="other")
     warming = rows_of(steady + series([*range(60), *range(58, -2, -1)]), "auto")

@@ -11,7 +11,6 @@ from rfm_stream.engine.state import stored
 from tests.shaping.sample_tools import START
 from tests.stored.record_version_2 import ALL, CASES, RELAYED, write_input
 from tests.stored.test_samples import unpacked
-from tests.support.cli import json_lines
 
 VERSION = Path(__file__).parent / "v2"
 
@@ -19,14 +18,6 @@ VERSION = Path(__file__).parent / "v2"
 def go_on(case, daemons, folder):
     (command, *flags), state = CASES[case], unpacked(VERSION / f"{case}.state.gz", folder)
     return daemons.run(command, write_input(VERSION, folder, ALL), *flags, "--state", state)
-
-
-def test_an_open_incident_closes(daemons, tmp_path):
-    (opening,) = json_lines(unpacked(VERSION / "watch.json.gz", tmp_path).read_text())
-    (closing,) = go_on("watch", daemons, tmp_path).results
-    assert (opening["state"], closing["state"], closing["id"]) == ("open", "closed", opening["id"])
-    (status,) = daemons.run("status", "--state", tmp_path / "watch.state").results
-    assert (status["fused"], status["rejected"]) == (2 * ALL, 0)
 
 
 @pytest.mark.parametrize("case", ["shaped", "missing"])

@@ -36,7 +36,7 @@ WEIGHTS = {
     "simulated, with subtle faults": 0.6,
     "simulated servers": 0.5,
 }
-AS_GOOD = 0.01  # a loss of F1 that a quieter threshold may cost
+AS_GOOD = 0.015  # a loss of F1 that a quieter threshold may cost
 
 _SIGNS = np.array(list(EVIDENCE.values()), float)
 _RATIOS = 2 * OVER_RECORD
