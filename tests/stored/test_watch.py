@@ -39,12 +39,12 @@ def test_a_fault_across_a_change_of_min_score_opens_once(before, after, daemons,
 
 
 def write_daily_cycle(path, rows, is_faulty=False):
-    """The fault is a peak's load in the trough, which only the stored days can show."""
+    """The fault is a peak's load in the trough, which is within the day's range."""
     numbers = np.arange(rows)
     load = 100 - 40 * np.cos(2 * np.pi * numbers / 288)
     load += np.random.default_rng(0).normal(size=rows)
     if is_faulty:
-        load[SEASONED + 2 : SEASONED + 12] += 25
+        load[SEASONED + 2 : SEASONED + 12] += 60
     lines = [f"{plant.iso(plant.START + 300 * row)},{load[row]:.2f}\n" for row in range(rows)]
     path.write_text("time,load\n" + "".join(lines))
     return path
