@@ -212,7 +212,8 @@ class Column:
         calmness = 1 / max(key.quantiles[0] / 1.25, 1)
         fitted = self.fitted_score(key, company) if u[:DRIFT].max() > 1.25 else 0
         stuck = min(calmness * u[RUN] / 5, r[RUN] / 2) if u[RUN] > 1.25 else 0
-        drift = min(calmness * u[[DRIFT, MEAN, HELD]].min() / 2, 1.25 * r[DRIFT])
+        beyond_usual = min(u[DRIFT] / 2, u[[MEAN, HELD]].min() / 1.25)
+        drift = min(calmness * beyond_usual, 1.25 * r[DRIFT])
         drift *= u[DRIFT] > 1.25 and views[DRIFT] * views[MEAN] > 0
         scores = [fitted, stuck, drift, self.forecast_score(key)]
         score, cause = max(scores), np.argmax(scores)

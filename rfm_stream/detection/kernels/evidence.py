@@ -18,7 +18,7 @@ from rfm_stream.detection.rule import (
 )
 from rfm_stream.detection.state import ABOVE, BELOW, DRIFT, HELD, JUMP, MEAN, ROW, RUN, WAYS, Record
 from rfm_stream.detection.tuning import BEYOND_RECORD, LEARNING_ROWS, LONG_RUN, NOTABLE
-from rfm_stream.jit import subkernel
+from rfm_stream.jit import REORDER_SUMS, subkernel
 
 _SPAN_OF_WAY = (ROW, HELD, MEAN, ROW, HELD)
 # The rule sees ratios within these bounds. Less says nothing, and more says no more.
@@ -103,7 +103,7 @@ def _raise(evidence: Floats, at: int, series: Record, views: Floats, view: int) 
 
 @subkernel
 def _log_of(ratio: float) -> float:
-    return math.log(min(max(ratio, _LEAST_RATIO), _MOST_RATIO))
+    return math.log(min(ratio, _MOST_RATIO)) if ratio > _LEAST_RATIO else math.log(_LEAST_RATIO)
 
 
 @subkernel
@@ -118,7 +118,7 @@ def agitation(ratio: float) -> float:
     return math.log1p(ratio * ratio)
 
 
-@subkernel
+@subkernel(fastmath=REORDER_SUMS)
 def fitted_score(rule: Rule, evidence: Floats) -> float:
     total = rule.offset
     for at in range(len(evidence)):
@@ -127,7 +127,7 @@ def fitted_score(rule: Rule, evidence: Floats) -> float:
         weighed = rule.biases[unit]
         for at in range(len(evidence)):
             weighed += rule.hidden[unit, at] * evidence[at]
-        total += rule.outputs[unit] * math.tanh(weighed)
+        total += rule.outputs[unit] * (1 - 2 / (1 + math.exp(2 * weighed)))  # tanh, but quicker
     if total > 0:  # the rule levels off above the threshold, so size spreads the scores there
         total *= 1 + max(evidence[ROW], evidence[HELD], evidence[MEAN], 0.0) / 2
     return math.exp(total)
@@ -150,7 +150,7 @@ def drift_score(key: Record, series: Record, views: Floats) -> float:
     if not (growth > NOTABLE and views[DRIFT] * views[MEAN] > 0):
         return 0.0
     out_of_range = min(times_usual(series, views, MEAN), times_usual(series, views, HELD))
-    beyond_usual = min(growth, out_of_range) / BEYOND_RECORD
+    beyond_usual = min(growth / BEYOND_RECORD, out_of_range / NOTABLE)
     return min(beyond_usual / _restlessness(key), NOTABLE * times_record(series, views, DRIFT))
 
 

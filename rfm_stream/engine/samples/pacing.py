@@ -14,15 +14,12 @@ _LONGEST_REST = 2.0  # seconds
 _SHARES_A_WORKER = 4
 
 
-def share_count(workers: int, *, short_kernels: bool) -> int:
+def share_count(workers: int, *, judged_together: bool) -> int:
     """How many shares the pool gets of a checkpoint's keys.
 
-    A detector's kernels are short. In a backlog, its threads and the source's would spend their
-    time on handing each other the GIL, so half of the workers stay idle.
+    The detector judges a share in one call, so each worker needs only one.
     """
-    if short_kernels:
-        return max(workers // 2, 1)
-    return _SHARES_A_WORKER * workers
+    return workers if judged_together else _SHARES_A_WORKER * workers
 
 
 def deal(batches: Sequence[KeyBatch], count: int) -> list[list[KeyBatch]]:

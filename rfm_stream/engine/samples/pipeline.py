@@ -66,7 +66,7 @@ class SamplePipeline(Pipeline):
 
     def checkpoint(self, then: Callable[[PendingCommit], None]) -> None:
         pool = self._context.pool
-        share_count = pacing.share_count(pool.workers, short_kernels=self.full and self._watching)
+        share_count = pacing.share_count(pool.workers, judged_together=self._watching)
         moment = self._begin_checkpoint()
 
         parcels = self._intake.process(moment.now)
