@@ -13,7 +13,7 @@ between calls, nor on a restore in between.
 [('1970-01-02T06:00:00Z', None), ('1970-01-02T06:00:00Z', '1970-01-02T06:19:00Z')]
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ from rfm_stream.detection.shelf import Shelf
 from rfm_stream.detection.state import Records
 from rfm_stream.detection.stored import KeyState
 
+_CELLS_A_CALL = 2**15  # a verdict takes 64 bytes, and these should stay in the cache
 _NEW_SERIES = state.new_series()
 _SEASONAL_ROW = state.SEASON * state.WAYS + state.ROW
 
@@ -156,8 +157,9 @@ class Detector:
 
     def judge(self, placed: Sequence[Placed], traced: bool = False) -> list[Update]:
         """Score the rows, learn from them, and announce what they show."""
-        if not placed:
-            return []
+        return [update for part in _parts(placed) for update in self._judge_part(part, traced)]
+
+    def _judge_part(self, placed: Sequence[Placed], traced: bool) -> list[Update]:
         found = self.learn(placed)
         updates = []
         row = 0
@@ -317,6 +319,17 @@ class Detector:
         if standing["cycle"] != DAY:
             return f"{standing['cycle'] / 1e6:g}s"
         return "daily and weekly" if standing["last"] - standing["first"] >= 7 * DAY else "daily"
+
+
+def _parts(placed: Sequence[Placed]) -> Iterator[Sequence[Placed]]:
+    start = 0
+    cells = 0
+    for stop, each in enumerate(placed, 1):
+        cells += each.rows.values.size
+        if cells >= _CELLS_A_CALL or stop == len(placed):
+            yield placed[start:stop]
+            start = stop
+            cells = 0
 
 
 def _trace(rows: RowsOfKey, verdicts: Records, peaks: Floats) -> Trace:

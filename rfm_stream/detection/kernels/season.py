@@ -48,13 +48,19 @@ def enter_slot(key: Record, series: Record, slot: int, scratch: Floats) -> None:
             series.usual_noise = _median_noise(key, series, scratch)
     for skipped in range(max(series.slot + 1, slot - ring + 1), slot + 1):
         series.slot_means[skipped % ring] = math.nan
+    # With enough slots, the one just closed is in none of the profiles that are worked out already.
+    can_shift = series.slot_count > 0 and slot == series.slot + 1 and key.slots > 2
     series.slot = slot
     series.slot_total = 0.0
     series.slot_moves = 0.0
     series.slot_count = 0
 
     for place in (_BEFORE, _NOW, _NEXT):
-        _set_profiles(key, series, slot + place - _NOW, place, scratch)
+        if can_shift and place != _NEXT:
+            for profile in (_DAILY, _WEEKLY):
+                series.profiles[profile, place] = series.profiles[profile, place + 1]
+        else:
+            _set_profiles(key, series, slot + place - _NOW, place, scratch)
     series.drift = _drift(key, series)
 
 
