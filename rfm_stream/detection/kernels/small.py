@@ -11,11 +11,12 @@ def put_in_order(value: float, ordered: Floats, count: int) -> int:
     """Insert a value among the first `count`, and return how many there are then."""
     if math.isnan(value):
         return count
-    at = count
-    while at and ordered[at - 1] > value:
-        ordered[at] = ordered[at - 1]
-        at -= 1
-    ordered[at] = value
+    # Passing all of them is quicker than stopping at a place that the CPU cannot foresee.
+    for at in range(count):
+        other = float(ordered[at])
+        ordered[at] = other if other < value else value
+        value = other if other > value else value
+    ordered[count] = value
     return count + 1
 
 
@@ -31,12 +32,12 @@ def quantile(ordered: Floats, count: int, share: float) -> float:
 
 @subkernel
 def higher(one: float, other: float) -> float:
-    return one if one > other or math.isnan(other) else other
+    return one if (one > other) | math.isnan(other) else other
 
 
 @subkernel
 def lower(one: float, other: float) -> float:
-    return one if one < other or math.isnan(other) else other
+    return one if (one < other) | math.isnan(other) else other
 
 
 @subkernel

@@ -160,5 +160,6 @@ def note_extremes(series: Record, views: Floats) -> None:
     """Add a row's views to the open window."""
     for view in range(VIEWS):
         if not math.isnan(views[view]):
-            series.open[view, ABOVE] = higher(series.open[view, ABOVE], max(views[view], 0.0))
-            series.open[view, BELOW] = higher(series.open[view, BELOW], max(-views[view], 0.0))
+            for side, extent in ((ABOVE, views[view]), (BELOW, -views[view])):
+                if not series.open[view, side] >= extent:
+                    series.open[view, side] = max(extent, 0.0)
