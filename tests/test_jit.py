@@ -233,13 +233,13 @@ def nodes_of_sources(containing):
             yield from ((path, node) for node in ast.walk(ast.parse(source)))
 
 
-def test_only_the_lanes_import_the_inside_of_numba():
+def test_nothing_imports_the_inside_of_numba():
     importers = set()
     for path, node in nodes_of_sources("numba"):
         is_import = isinstance(node, ast.ImportFrom | ast.Import)
         if is_import and "numba." in ast.unparse(node).replace("numba.extending", "numba"):
             importers.add(path.name)
-    assert importers == {"lanes.py"}
+    assert importers == set()
 
 
 def test_no_kernel_with_fastmath_takes_a_power():
