@@ -167,12 +167,23 @@ class Block:
         return self.rows.nbytes + _ROW_BYTES * len(self.rows) + _bytes_of(self.rejections)
 
 
+class Membership(NamedTuple):
+    """What a record says of its key's place in a fleet."""
+
+    group: str = ""  # empty for a key that stands alone
+    labels: tuple[tuple[str, str], ...] = ()
+
+
+ALONE = Membership()
+
+
 class SeriesName(NamedTuple):
     """Says which column of which key a sample belongs to."""
 
     key: str  # empty where there are no keys
     column: str
     kind: str = GAUGE
+    membership: Membership = ALONE
 
 
 @dataclass(slots=True)

@@ -105,6 +105,17 @@ class Settings(Struct, frozen=True, kw_only=True):
     incidents: Annotated[
         str, Meta(description="Where incidents go. A Kafka job also writes JOB.incidents.")
     ] = "-"
+    situations: Annotated[
+        str | None,
+        Meta(description="Where situations go. A Kafka job also writes JOB.situations."),
+    ] = None
+    notify_per: Annotated[
+        Literal["incident", "situation"], Meta(description="What --notify tells of.")
+    ] = "incident"
+    severity: Annotated[
+        tuple[str, ...] | None,
+        Meta(description="An alert's level from a score on, as info=0,critical=5. Else: warning."),
+    ] = None
     notify: Annotated[
         tuple[str, ...] | None,
         Meta(

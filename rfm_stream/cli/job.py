@@ -71,6 +71,7 @@ def run_job(make_task: Callable[[], JobTask], settings: Settings) -> None:
         settings.changes,
         settings.dead_letters,
         settings.incidents,
+        settings.situations,
     )
     session.tune_process()
 
@@ -110,7 +111,7 @@ def run_job(make_task: Callable[[], JobTask], settings: Settings) -> None:
 
 
 def _check_terminal(settings: Settings) -> None:
-    shows_incidents = settings.watching and settings.incidents == _STDOUT
+    shows_incidents = settings.watching and _STDOUT in (settings.incidents, settings.situations)
     is_shown = settings.to == _STDOUT or shows_incidents
     if settings.to_format == "msgpack" and is_shown and sys.stdout.isatty():
         flag = "--incidents" if settings.watching else "--to"
@@ -162,6 +163,7 @@ def _open_sinks(settings: Settings, connectors: Connectors, stack: ExitStack) ->
         changes=open_sink(settings.changes),
         dead_letters=open_sink(settings.dead_letters),
         incidents=open_sink(settings.incidents) if settings.watching else None,
+        situations=open_sink(settings.situations) if settings.watching else None,
     )
 
 
@@ -172,7 +174,7 @@ def _writes_at_the_end(settings: Settings) -> bool:
 def _outlasting_the_reader(sinks: Sinks, settings: Settings, may_go_on: bool) -> Sinks:
     """A run with a state would never repeat what it dropped, and a live one would never end."""
     wrapped: dict[str, Any] = {}
-    for name in ("outliers", "changes", "dead_letters", "incidents"):
+    for name in ("outliers", "changes", "dead_letters", "incidents", "situations"):
         if getattr(settings, name) == _STDOUT and getattr(sinks, name):
             wrapped[name] = _UnheededOutput(getattr(sinks, name), may_go_on)
     return sinks._replace(**wrapped)
@@ -190,6 +192,9 @@ def _for_terminal(sinks: Sinks, settings: Settings, source: Source, stack: ExitS
         incidents = terminal.IncidentTerminalSink(settings.reading.shaping.timezone)
         stack.callback(incidents.close)
         sinks = sinks._replace(incidents=incidents)
+    if settings.watching and settings.situations == _STDOUT:
+        situations = terminal.SituationTerminalSink(settings.reading.shaping.timezone)
+        sinks = sinks._replace(situations=situations)
     return sinks
 
 
@@ -221,6 +226,8 @@ def _summary(status: Status, settings: Settings) -> str:
         parts.append(f"{_counted(totals.outliers, 'outlier')} among {totals.scored:,} scored")
     if settings.watching:
         parts.append(f"{_counted(totals.incidents.total(), 'incident')} raised")
+        if status.keys > 1:
+            add(totals.situations, "situation", "opened")
         add(status.learning_keys, "key", "still learning")
     return ", ".join(parts)
 

@@ -54,6 +54,25 @@ class IncidentTerminalSink(Sink):
             self._console.print(incident_lines(incident, self._zone), soft_wrap=True)
 
 
+class SituationTerminalSink(IncidentTerminalSink):
+    """Shows situations as they open, grow and close."""
+
+    def write(self, batches: Sequence[MessageBatch]) -> None:
+        for situation in decode_batches(batches):
+            self._console.print(situation_line(situation, self._zone), soft_wrap=True)
+
+
+def situation_line(situation: Mapping[str, Any], zone: tzinfo) -> Text:
+    when = _time_of_news(situation).astimezone(zone)
+    verdict = {
+        "open": plain("SITUATION", "bold white on red"),
+        "grown": plain("has grown", "bold red"),
+        "closed": plain("is over  ", "green"),
+    }[situation["state"]]
+    stamp = plain(f"{when:%Y-%m-%d %H:%M:%S %Z}", "dim")
+    return Text("  ").join([stamp, verdict, plain(situation["summary"])])
+
+
 def decode_batches(batches: Sequence[MessageBatch]) -> Iterator[dict[str, Any]]:
     for batch in batches:
         for message in batch.messages():

@@ -8,13 +8,16 @@ An incident *holds* some columns. At each row:
     does so well after the last opening,
       in a spell that also began well after   it is news: another incident opens
     does so otherwise                         the newest incident holds it too
+    parts from the key's peers                the same, unless it is held already
 
 Each step looks at the verdicts as they stand, and at no earlier ones. So whatever a restart, a new
 setting or a new release does to the model, each incident opens once, and closes only after that.
 """
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from msgspec import Struct
@@ -23,7 +26,7 @@ from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.explaining import culprits, forecast_fields
 from rfm_stream.detection.incidents import incident_message
 from rfm_stream.detection.state import NEVER, Records
-from rfm_stream.detection.tuning import MEAN_ROWS
+from rfm_stream.detection.tuning import GROWTH, MEAN_ROWS
 
 Message = dict[str, Any]
 
@@ -45,6 +48,34 @@ class RowsOfKey(Protocol):
     def values(self) -> Floats: ...
 
 
+class Parting(NamedTuple):
+    """A column has parted from the key's peers, or moved further off, or that is over."""
+
+    time: int  # of a row
+    column: str  # as the peers know it
+    described: dict[str, Any] | None  # as a message does; None once it is over
+    score: float
+    last_abnormal: int
+    accepted: bool = False
+
+
+class Company(NamedTuple):
+    """What a key's group has to say of some of its rows."""
+
+    partings: Sequence[Parting]
+    # By cell: the logarithm of the ratio to what is expected, within which nothing is raised.
+    leeway: Callable[[RowsOfKey], Floats]
+    shared_name: Callable[[str], str]  # what the peers call a column
+
+
+class News(NamedTuple):
+    """An incident opened, grew or closed at this time. Its growth is not published."""
+
+    time: int
+    message: Message
+    is_published: bool = True
+
+
 class Announced(Struct):
     """An incident that is open."""
 
@@ -54,6 +85,7 @@ class Announced(Struct):
     held: list[str]
     last_abnormal: int
     accepted: bool = False  # some column that it held has become the new normal
+    parted: list[str] = []  # the columns that it holds for their distance from the peers
 
 
 class Announcer:
@@ -71,23 +103,35 @@ class Announcer:
         """The open incidents, each with its highest score so far."""
         return [self._message(incident, None) for incident in list(self.open)]
 
-    def follow(self, rows: RowsOfKey, verdicts: Records) -> list[Message]:
-        """Return a message for each incident that these rows open or close."""
+    def follow(
+        self, rows: RowsOfKey, verdicts: Records, company: Company | None = None
+    ) -> list[News]:
+        """Return the news of each incident that these rows open, worsen or close."""
         is_high = verdicts["score"] >= self._min_score
         is_in_spell = verdicts["began"] != NEVER
         matters = np.asarray(is_high.any(axis=1))
         matters[1:] |= (is_in_spell[:-1] & ~is_in_spell[1:]).any(axis=1)
         matters[0] = True
+        partings = _by_row(company.partings if company else (), rows.times)
+        matters[list(partings)] = True
         place_of = {name: place for place, name in enumerate(rows.columns)}
+        shared_name = company.shared_name if company else str
 
-        messages = []
+        news = []
         for row in np.flatnonzero(matters).tolist():
-            messages += self._let_go(place_of, verdicts[row])
+            time = rows.times.item(row)
+            self._let_go(place_of, verdicts[row], partings.get(row, ()))
+            news += self._close_empty(time)
+
+            peaks = {incident.opened: incident.peak for incident in self.open}
             high = np.flatnonzero(is_high[row] & is_in_spell[row]).tolist()
             if high:
-                messages += self._take_up(high, rows, row, verdicts[row])
+                self._take_up(high, rows, row, verdicts[row], shared_name)
+            for parting in partings.get(row, ()):
+                self._take_up_parting(parting, rows, shared_name)
+            news += self._news_since(peaks, time)
         self._update_forecasts(place_of, rows.times, verdicts)
-        return messages
+        return news
 
     def abandon(self, last_abnormal: int) -> list[Message]:
         """Close every incident, as when the key expires."""
@@ -95,50 +139,90 @@ class Announcer:
         self.open = []
         return [self._closing(incident, last_abnormal) for incident in closing]
 
-    def _let_go(self, place_of: dict[str, int], verdicts: Records) -> list[Message]:
-        messages = []
-        for incident in list(self.open):
+    def _let_go(
+        self, place_of: dict[str, int], verdicts: Records, partings: Sequence[Parting]
+    ) -> None:
+        for incident in self.open:
             for name in list(incident.held):
                 verdict = verdicts[place_of[name]] if name in place_of else None
                 if verdict is not None and verdict["began"] != NEVER:
                     continue
                 incident.held.remove(name)
                 if verdict is not None:
-                    incident.last_abnormal = max(
-                        incident.last_abnormal, int(verdict["last_abnormal"])
-                    )
-                    incident.accepted |= bool(verdict["accepted"])
-            if not incident.held:
-                self.open.remove(incident)
-                messages.append(self._closing(incident, incident.last_abnormal))
-        return messages
+                    _note_end(incident, int(verdict["last_abnormal"]), bool(verdict["accepted"]))
+            for parting in partings:
+                if parting.described is None and parting.column in incident.parted:
+                    incident.parted.remove(parting.column)
+                    _note_end(incident, parting.last_abnormal, parting.accepted)
+
+    def _close_empty(self, time: int) -> list[News]:
+        empty = [incident for incident in self.open if not (incident.held or incident.parted)]
+        for incident in empty:
+            self.open.remove(incident)
+        return [News(time, self._closing(incident, incident.last_abnormal)) for incident in empty]
 
     def _take_up(
-        self, high: Sequence[int], rows: RowsOfKey, row: int, verdicts: Records
-    ) -> list[Message]:
+        self,
+        high: Sequence[int],
+        rows: RowsOfKey,
+        row: int,
+        verdicts: Records,
+        shared_name: Callable[[str], str],
+    ) -> None:
         time = rows.times.item(row)
-        scores = verdicts["score"]
-        holders = {name: incident for incident in self.open for name in incident.held}
-        unheld = [column for column in high if rows.columns[column] not in holders]
-
-        is_news = bool(unheld)
-        if unheld and self.open:
-            settled = self.open[-1].opened + MEAN_ROWS * rows.every
-            is_news = verdicts["began"][unheld].max() > settled
-        if is_news:
+        holders = {column: self._holder_of(rows.columns[column], shared_name) for column in high}
+        unheld = [column for column in high if holders[column] is None]
+        if unheld and self._is_news(verdicts["began"][unheld].max(), rows.every):
             described = culprits(rows.columns, unheld, time, rows.values[row], verdicts)
             self.open.append(Announced(time, 0.0, described, [], time))
 
         for column in high:
-            name = rows.columns[column]
-            incident = holders.get(name, self.open[-1])
-            if name not in holders:
-                incident.held.append(name)
-            incident.peak = max(incident.peak, scores.item(column))
+            incident = holders[column] or self.open[-1]
+            if rows.columns[column] not in incident.held:
+                incident.held.append(rows.columns[column])
+            incident.peak = max(incident.peak, verdicts["score"].item(column))
             incident.last_abnormal = max(
                 incident.last_abnormal, verdicts["last_abnormal"].item(column)
             )
-        return [self._message(self.open[-1], None)] if is_news else []
+
+    def _holder_of(self, name: str, shared_name: Callable[[str], str]) -> Announced | None:
+        for incident in self.open:
+            if name in incident.held or (incident.parted and shared_name(name) in incident.parted):
+                return incident
+        return None
+
+    def _take_up_parting(
+        self, parting: Parting, rows: RowsOfKey, shared_name: Callable[[str], str]
+    ) -> None:
+        """The key's own baseline has the first word, so peers change no incident that it found."""
+        if parting.described is None or parting.score < self._min_score:
+            return
+        names = [name for name in rows.columns if shared_name(name) == parting.column]
+        holders = (self._holder_of(name, shared_name) for name in names)
+        incident = next(filter(None, holders), None)
+        if incident and parting.column not in incident.parted:
+            return
+
+        if incident is None:
+            if self._is_news(parting.time, rows.every):
+                described = parting.described | {"name": names[-1]}
+                self.open.append(Announced(parting.time, 0.0, [described], [], parting.time))
+            incident = self.open[-1]
+            incident.parted.append(parting.column)
+        incident.peak = max(incident.peak, parting.score)
+        incident.last_abnormal = max(incident.last_abnormal, parting.time)
+
+    def _is_news(self, began: int, every: int) -> bool:
+        return not self.open or began > self.open[-1].opened + MEAN_ROWS * every
+
+    def _news_since(self, peaks: dict[int, float], time: int) -> list[News]:
+        """`peaks` has those of the incidents that were open before, by when they opened."""
+        news = []
+        for incident in self.open:
+            before = peaks.get(incident.opened)
+            if before is None or _steps_of_growth(incident.peak) > _steps_of_growth(before):
+                news.append(News(time, self._message(incident, None), before is None))
+        return news
 
     def _update_forecasts(self, place_of: dict[str, int], times: Ints, verdicts: Records) -> None:
         """Keep each named column's latest forecast, for those who ask what is open."""
@@ -163,3 +247,21 @@ class Announcer:
         return incident_message(
             self._job, self._key, "deviation", incident.opened, closed, incident.peak, columns
         )
+
+
+def _by_row(partings: Sequence[Parting], times: Ints) -> dict[int, list[Parting]]:
+    """Those that fall among these rows."""
+    by_row = defaultdict(list)
+    for parting in partings:
+        if times[0] <= parting.time <= times[-1]:
+            by_row[int(times.searchsorted(parting.time))].append(parting)
+    return by_row
+
+
+def _note_end(incident: Announced, last_abnormal: int, accepted: bool) -> None:
+    incident.last_abnormal = max(incident.last_abnormal, last_abnormal)
+    incident.accepted |= accepted
+
+
+def _steps_of_growth(score: float) -> int:
+    return math.floor(math.log(min(max(score, 1.0), 1e300), GROWTH))

@@ -1,7 +1,7 @@
 """The detector of many keys, whose new rows it judges in one call.
 
-Its output depends on each key's rows alone: not on the other keys, nor on how the rows are split
-between calls, nor on a restore in between.
+Its output depends on each key's rows, and on what its group says of them. It does not depend on how
+the rows are split between calls, nor on a restore in between.
 
 >>> from rfm_stream.shaping.key_rows import KeyRows
 >>> values = np.random.default_rng(1).normal(180, 2, (2000, 1))
@@ -13,7 +13,7 @@ between calls, nor on a restore in between.
 [('1970-01-02T06:00:00Z', None), ('1970-01-02T06:00:00Z', '1970-01-02T06:19:00Z')]
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection import state, tuning
-from rfm_stream.detection.announcing import Announcer, Message, RowsOfKey
+from rfm_stream.detection.announcing import Announcer, Company, Message, News, RowsOfKey
 from rfm_stream.detection.incidents import incident_id
 from rfm_stream.detection.kernels.judging import Findings, Policy, Runs, judge, new_room
 from rfm_stream.detection.kernels.season import DAY
@@ -76,13 +76,19 @@ class Placed(NamedTuple):
     rows: RowsOfKey
     key: int
     series: Ints
+    company: Company | None = None
 
 
 class Update(NamedTuple):
     """What one `Placed` gave."""
 
-    incidents: list[Message]
+    news: list[News]
     trace: Trace | None
+
+    @property
+    def incidents(self) -> list[Message]:
+        """The messages to publish."""
+        return [each.message for each in self.news if each.is_published]
 
 
 class Standing(NamedTuple):
@@ -151,7 +157,7 @@ class Detector:
         old_series: list[int] = []
         for rows in all_rows:
             if rows.key not in self._keys:
-                self._add_key(rows.key, state.new_key(rows.every, self._options.cycle))
+                self._add_key(rows.key, self._new_key(rows.every))
             key = self._keys[rows.key]
             if (rows.columns, rows.kinds, rows.every) != (key.columns, key.kinds, key.every):
                 had = len(key.series)
@@ -159,7 +165,7 @@ class Detector:
                 old_series += gone
                 if had and len(gone) == had:
                     old_keys.append(key.place)
-                    key.place = self._key_shelf.take(state.new_key(rows.every, self._options.cycle))
+                    key.place = self._key_shelf.take(self._new_key(rows.every))
                     key.every = rows.every
             placed.append(Placed(rows, key.place, key.series))
 
@@ -186,15 +192,18 @@ class Detector:
         updates = []
         row = 0
         cell = 0
-        for (rows, _, _), top_score in zip(placed, found.top_scores.tolist(), strict=True):
+        for (rows, _, _, company), top_score in zip(placed, found.top_scores.tolist(), strict=True):
             announcer = self._keys[rows.key].announcer
             may_have_news = announcer.open or top_score >= self._options.min_score
+            may_have_news = may_have_news or (company and company.partings)
             update = Update([], None)
             if may_have_news or traced:
                 verdicts = found.verdicts[cell : cell + rows.values.size].reshape(rows.values.shape)
                 peaks = found.peaks[row : row + len(rows.times)]
+                if company and top_score >= self._options.min_score:
+                    _excuse(verdicts, rows.values, company.leeway(rows))
                 update = Update(
-                    announcer.follow(rows, verdicts) if may_have_news else [],
+                    announcer.follow(rows, verdicts, company) if may_have_news else [],
                     _trace(rows, verdicts, peaks) if traced else None,
                 )
             updates.append(update)
@@ -209,7 +218,7 @@ class Detector:
 
     def learn(self, placed: Sequence[Placed], with_evidence: bool = False) -> Findings:
         """Score the rows and learn from them, but announce nothing."""
-        for rows, _, series in placed:
+        for rows, _, series, _ in placed:
             if rows.values.shape != (len(rows.times), len(series)) or not rows.values.size:
                 raise ValueError("values need a row for each time, and a column for each name")
         times = np.concatenate([each.rows.times for each in placed], dtype=np.int64)
@@ -243,6 +252,32 @@ class Detector:
         last_abnormal = self._series_shelf.records["verdict"]["last_abnormal"][own.series]
         return own.announcer.abandon(int(last_abnormal.max()))
 
+    def begin_anew(
+        self, heir: Placed, donor: str | None, shared_name: Callable[[str, str], str]
+    ) -> None:
+        """Give a key all that another has learnt, or else nothing. Threads may, as with `judge`.
+
+        `shared_name` gives what the peers call a key's column.
+        """
+        keys = self._key_shelf.records
+        series = self._series_shelf.records
+        sequence = keys[heir.key]["sequence"]
+        places = {}
+        if donor is None or donor not in self._keys or self._keys[donor].every != heir.rows.every:
+            keys[heir.key] = self._new_key(heir.rows.every)
+        else:
+            given = self._keys[donor]
+            keys[heir.key] = keys[given.place]
+            names = [shared_name(donor, column) for column in given.columns]
+            places = dict(zip(zip(names, given.kinds, strict=False), given.series, strict=False))
+        keys[heir.key]["sequence"] = sequence
+
+        rows = heir.rows
+        for column, kind, place in zip(rows.columns, rows.kinds, heir.series, strict=True):
+            source = places.get((shared_name(rows.key, column), kind))
+            series[place] = _NEW_SERIES if source is None else series[source]
+            self._set_limit(place, column)
+
     def forget(self, key: str) -> None:
         own = self._keys.pop(key)
         self._key_shelf.give_back(own.place)
@@ -256,10 +291,11 @@ class Detector:
         record = self._key_shelf.records[self._keys[key].place]
         return Standing._make(record[name].item() for name in Standing._fields)
 
-    def totals(self) -> Totals:
-        """It may be called while keys are judged."""
-        keys = list(self._keys.values())
-        places = [key.place for key in keys]
+    def totals(self, uncounted: Container[str] = ()) -> Totals:
+        """It may be called while keys are judged. The windows of some keys may be left out."""
+        by_name = dict(self._keys)
+        keys = list(by_name.values())
+        places = [key.place for name, key in by_name.items() if name not in uncounted]
         records = self._key_shelf.records
         series = sum(len(key.series) for key in keys)
         return Totals(
@@ -335,9 +371,15 @@ class Detector:
 
     def _add_series(self, column: str) -> int:
         place = self._series_shelf.take(_NEW_SERIES)
+        self._set_limit(place, column)
+        return place
+
+    def _set_limit(self, place: int, column: str) -> None:
         series = self._series_shelf.records[place]
         series["limit"], series["approach"] = limit_of(column)
-        return place
+
+    def _new_key(self, every: int) -> state.Record:
+        return state.new_key(every, self._options.cycle)
 
     def _season_name(self, key: _Key) -> str | None:
         """The cycle, if it makes some column's usual range a quarter narrower."""
@@ -359,6 +401,15 @@ def _parts(placed: Sequence[Placed]) -> Iterator[Sequence[Placed]]:
             yield placed[start:stop]
             start = stop
             cells = 0
+
+
+def _excuse(verdicts: Records, values: Floats, leeway: Floats) -> None:
+    """Take the score from each value whose ratio to what was expected is within its leeway."""
+    expected = verdicts["expected"]
+    with np.errstate(all="ignore"):
+        room = np.expm1(leeway) * np.minimum(abs(values), abs(expected))
+        is_beyond = abs(values - expected) >= room
+    verdicts["score"][(leeway > 0) & ~is_beyond] = 0
 
 
 def _trace(rows: RowsOfKey, verdicts: Records, peaks: Floats) -> Trace:

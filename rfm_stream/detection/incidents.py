@@ -12,6 +12,11 @@ def rfc3339(time: int) -> str:
     return (_EPOCH + timedelta(microseconds=int(time))).isoformat().replace("+00:00", "Z")
 
 
+def time_of(text: str) -> int:
+    """Undo `rfc3339`."""
+    return (datetime.fromisoformat(text) - _EPOCH) // timedelta(microseconds=1)
+
+
 def incident_id(key: str | None, opened: int) -> str:
     seconds, micros = divmod(int(opened), 1_000_000)
     return f"{key or ''}/{seconds}" + (f".{micros:06}".rstrip("0") if micros else "")
@@ -38,4 +43,7 @@ def incident_message(
         "closed": None if closed is None else rfc3339(closed),
         "score": round(float(score), 3),
         "columns": columns,
+        "scope": "key",
+        "group": None,
+        "labels": {},
     }

@@ -31,12 +31,12 @@ KEPT_CYCLES = 15  # so that the same weekday of two weeks is there, beside today
 NEVER = -(2**62)
 
 
-def _declared(**fields: Any) -> np.dtype:
+def declared(**fields: Any) -> np.dtype:
     """The fields fill their record, so that no stray byte is stored."""
     return np.dtype(list(fields.items()), align=True)
 
 
-VERDICT = _declared(
+VERDICT = declared(
     score="<f8",  # 1 at the threshold, 0 for a row that is not notable
     expected="<f8",
     low="<f8",
@@ -49,7 +49,7 @@ VERDICT = _declared(
     accepted="<i4",  # 1 if the latest spell ended by becoming the new normal
 )
 
-SIGNAL = _declared(
+SIGNAL = declared(
     errors=("<f8", tuning.MEAN_ROWS),  # a ring of the latest
     jumps=("<f8", tuning.HELD_ROWS),  # a ring of the latest distances from `level`
     count="<i8",  # how many have gone into those rings
@@ -58,13 +58,13 @@ SIGNAL = _declared(
     level="<f8",  # the median of the blocks
 )
 
-SPELL = _declared(
+SPELL = declared(
     began="<i8",
     ended="<i8",
     size="<f8",  # the farthest that it was from the centre
 )
 
-SERIES = _declared(
+SERIES = declared(
     # The column's grain.
     last="<f8",  # value
     unit="<f8",  # its first move, or 0 until it has moved
@@ -112,7 +112,7 @@ SERIES = _declared(
     verdict=VERDICT,  # on the last row
 )
 
-KEY = _declared(
+KEY = declared(
     every="<i8",  # the length of a tick
     cycle="<i8",  # a day, unless --season gives another length
     slots="<i8",  # of a cycle

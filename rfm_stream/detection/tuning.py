@@ -27,3 +27,4 @@ PATIENCE_ROWS = 64  # the least before a change is accepted; also a gap that out
 LONG_RUN = 5.0  # times the usual one is a stuck value. The labelled sets hold too few to fit that.
 BEYOND_RECORD = 2.0  # is plainly more than before: for a run, a drift, and a spell that recurs
 HORIZON = 3  # windows within which a limit is worth a page: days, once windows are full
+GROWTH = 1.1  # of a score, after which the situation that may come of it is told again

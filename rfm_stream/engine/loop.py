@@ -38,6 +38,7 @@ _FIRST_EXPLANATION = 10.0  # of why there is no result yet
 _EXPLANATION_PERIOD = 300.0
 _REBALANCE_PATIENCE = 3.0
 _STOP_PATIENCE = 20.0
+_OTHERS_PATIENCE = 60.0
 
 _FAR_BEHIND = 1_000_000  # offsets
 _CATCH_UP_INTERVALS = 5  # a short --interval is stretched by no more than this
@@ -290,8 +291,17 @@ class Loop:
         self._pipeline.finish(ended.elsewhere)
         if not self._settle(math.inf, until_signal=True):
             return False
+        self._await_others()
         self._wind_down()
         return True
+
+    def _await_others(self) -> None:
+        deadline = time.monotonic() + _OTHERS_PATIENCE
+        while self._pipeline.awaits_others and not self._status.stopping:
+            if time.monotonic() > deadline:
+                log.warning("another daemon has not ended: the next run makes the last situations")
+                return
+            self._step()
 
     def _stop(self) -> None:
         """End after a signal. A run that cannot be resumed publishes what it has so far."""

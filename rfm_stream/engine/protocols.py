@@ -186,6 +186,7 @@ class Relay(NamedTuple):
     results: Sink
     dead_letters: Sink | None
     incidents: Sink | None = None
+    situations: Sink | None = None
 
 
 class State:

@@ -82,9 +82,8 @@ def run(
 
         source.start(layout, manifest.source)
         # An old result stays until there is a new one, but no outliers is news in itself.
-        for sink in filter(
-            None, (sinks.outliers, sinks.changes, sinks.dead_letters, sinks.incidents)
-        ):
+        findings = sinks.outliers, sinks.changes, sinks.incidents, sinks.situations
+        for sink in filter(None, (*findings, sinks.dead_letters)):
             sink.begin()
         with single_threaded_blas():
             Loop(pipeline, context).run()
@@ -140,8 +139,9 @@ def _settle_manifest(
         _bind(task, layout, settings)
 
     is_version_1 = layout.shape is None and settings.reading.missing != "keep"
+    version = 1 if is_version_1 else stored.FORMAT
     proposal = stored.Manifest(
-        format=1 if is_version_1 else stored.FORMAT,
+        format=stored.FLEET_FORMAT if layout.group else version,
         settings=shaping_settings(task, settings),
         layout=layout,
         source=description,

@@ -87,5 +87,10 @@ class Pipeline(ABC):
     def why_no_result(self) -> str | None:
         """Say why, if data is held and nothing has come of it yet."""
 
+    @property
+    def awaits_others(self) -> bool:
+        """Whether, after `finish`, the last output of other daemons is still to be taken in."""
+        return False
+
     def wind_down(self) -> None:  # noqa: B027
         """All is committed, and the run is about to end. It may leave one more checkpoint."""

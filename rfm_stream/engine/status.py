@@ -35,6 +35,7 @@ class Tally:
     rows: int = 0  # made of those
     judged_rows: int = 0  # by `watch`, each of which is a result of sorts
     incidents: Counter[str] = field(default_factory=Counter)  # opened, by kind
+    situations: int = 0  # opened
 
     def add(self, other: "Tally") -> None:
         for name, value in vars(other).items():
@@ -77,6 +78,9 @@ class Observer:
     def incident(self, message: Mapping[str, Any]) -> None:
         """An incident that was committed, or an open one that was restored."""
 
+    def situation(self, message: Mapping[str, Any] | None) -> None:
+        """Likewise. None says that situations have moved to another daemon."""
+
 
 class _Observers(Observer):
     """Tells several observers the same."""
@@ -104,6 +108,10 @@ class _Observers(Observer):
         for observer in self._observers:
             observer.incident(message)
 
+    def situation(self, message: Mapping[str, Any] | None) -> None:
+        for observer in self._observers:
+            observer.situation(message)
+
 
 @dataclass
 class Status:
@@ -128,6 +136,7 @@ class Status:
     committed_positions: dict[str, Any] = field(default_factory=dict)  # until the source takes them
     progress: tuple[int, int] | None = None  # done and total, in the source's own unit
     keys: int = 0
+    groups: int = 0
     waiting_rows: int = 0
     waiting_values: int = 0  # of unfinished curves
     stored_windows: int = 0
@@ -137,6 +146,7 @@ class Status:
     pool_capacity: int = 0
     open_samples: int = 0  # in ticks that have not closed
     open_incidents: int = 0
+    open_situations: int = 0
     learning_keys: int = 0
     losses: Mapping[str, Loss] = field(default_factory=dict)  # of the keys that lose most
     deliveries: dict[str, Deliveries] = field(default_factory=dict)  # by the receiver's safe name

@@ -132,6 +132,11 @@ class Layout(Struct, frozen=True, kw_only=True):
     shape: Shape | None = None
     seen: int = FULL_EVIDENCE  # the records that the shape rests on
 
+    @property
+    def group(self) -> tuple[str, ...]:
+        """The fields that name a key's group."""
+        return self.shape.group if self.shape else ()
+
     def shaped_as(self, other: "Layout") -> "Layout":
         """Take another's shape. A file's own format and header are no part of that."""
         return replace(self, key=other.key, shape=other.shape, seen=other.seen)

@@ -42,6 +42,12 @@ class Incident(_Fields):
         1 at the threshold.
     columns : list
         The most unusual first, each with `name`, `value`, `expected`, `low` and `high`.
+    scope : str
+        "key", or "group" for a group as a whole, whose `key` is then as "cart/*".
+    group : str or None
+        The keys that do the same job as this one.
+    labels : dict
+        What the source says of the key, such as its zone.
 
     Examples
     --------
@@ -61,6 +67,9 @@ class Incident(_Fields):
     closed: str | None
     score: float
     columns: list[Any]
+    scope: Literal["key", "group"]
+    group: str | None
+    labels: dict[str, str]
 
     def __init__(self, message: Mapping[str, Any]) -> None:
         columns = [_Fields(column) for column in message.get("columns", ())]

@@ -1,9 +1,10 @@
 """`rfm-stream watch` as an object that is fed tables.
 
 It reads a table's columns as samples, and from there on drives the same stages as the command:
-see `engine.samples.keys.chain`. It has no clock of its own, so no key of it is silent or expires.
+see `engine.samples.keys.chain`. It has no clock of its own, so no key of it is silent.
 """
 
+import math
 import time as clock
 import warnings
 from collections import Counter
@@ -15,10 +16,13 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.blocks import Rejection
-from rfm_stream.engine.samples.keys.batch import Census, Closing, Moment
+from rfm_stream.engine.samples.keys.batch import Census, Closing, KeyBatch, Moment
 from rfm_stream.engine.samples.keys.chain import KeyChain
 from rfm_stream.engine.samples.keys.detecting import DetectionStage, series_task
+from rfm_stream.engine.samples.keys.fleets import fleet_stages
 from rfm_stream.engine.samples.keys.rules import KeyRules
+from rfm_stream.engine.samples.situations import SituationStage
+from rfm_stream.engine.stages import LOCAL_STORE
 from rfm_stream.errors import InputError, SettingsError
 from rfm_stream.formats.options import Reading
 from rfm_stream.library.incident import Incident
@@ -79,6 +83,9 @@ class Watcher:
         Raise it for fewer incidents.
     accept_after
         A change that lasts this long is the new normal.
+    group
+        The columns that name the keys which do the same job, such as a service; "@stem" for the
+        stem of the keys; or "none". By default it is worked out.
     job
         A name that goes into each incident.
 
@@ -86,6 +93,10 @@ class Watcher:
     ----------
     open_incidents : list of Incident
         Those that have opened and not closed.
+    situations : list of dict
+        The messages of the situations that the last `update` or `flush` opened, grew or closed.
+    open_situations : list of dict
+        Those that have opened and not closed, as they stand now.
     rejected : collections.Counter
         How many rows were left out, by reason.
 
@@ -120,6 +131,7 @@ class Watcher:
         season: Duration = "auto",
         min_score: float = 1.0,
         accept_after: Duration = None,
+        group: Names = None,
         job: str | None = None,
     ) -> None:
         if time == KAFKA_TIME:
@@ -135,6 +147,7 @@ class Watcher:
             where=_names(where),
             counters=_names(counters),
             angles=_names(angles),
+            group=",".join(_names(group) or ()) or None,
             infer=True,
         )
         self._reading = Reading(
@@ -149,6 +162,10 @@ class Watcher:
         season_text = "none" if season is None else _text(season)
         task = series_task(season_text or "", min_score, _text(accept_after), timezone)
         self._new_judge = partial(DetectionStage, task=task, job=job)
+        self._new_fleets = partial(fleet_stages, options=task.options)
+        self._joining = SituationStage(job)
+        self._joining.restore(LOCAL_STORE, {})
+        self.situations: list[dict[str, Any]] = []
         # The first rows may call for another timing. This one refuses bad durations at once.
         self._build_stages(Timing.of(shaping, grace=0))
 
@@ -161,6 +178,10 @@ class Watcher:
         census = Census()
         self._stages.measure(census)
         return [Incident(message) for message in census.open_deviations]
+
+    @property
+    def open_situations(self) -> list[dict[str, Any]]:
+        return self._joining.open_in(LOCAL_STORE)
 
     def update(self, table: Any) -> list[Incident]:
         """Add rows, and return the incidents that they open or close, in the order of time.
@@ -175,6 +196,7 @@ class Watcher:
         """
         from rfm_stream.library.tables import named_columns  # and with it Arrow
 
+        self.situations = []
         columns = named_columns(table, self._reading.shaping.timezone)
         if not row_count(columns):
             return []
@@ -189,10 +211,12 @@ class Watcher:
 
     def flush(self) -> list[Incident]:
         """Judge the ticks that are still open, as the command does at the end of a file."""
+        self.situations = []
         return self._judge(is_last=True)
 
     def _build_stages(self, timing: Timing) -> None:
-        self._stages = KeyChain(KeyRules(timing=timing, new_judge=self._new_judge))
+        rules = KeyRules(timing=timing, new_judge=self._new_judge, new_fleets=self._new_fleets)
+        self._stages = KeyChain(rules, LOCAL_STORE)
         self._closing = Closing.PASSED if timing.grace else Closing.COMPLETE
 
     def _judge(self, is_last: bool) -> list[Incident]:
@@ -220,6 +244,8 @@ class Watcher:
                 closing = Closing.END_FOR_NOW if is_last else self._closing
                 batch = self._stages.close(Moment(clock.time(), closing), touched)
             self._stages.judge(batch)
+            self._join(batch)
+            self._stages.retire(batch)
 
             rejections += batch.rejections
             for work in batch.works:
@@ -227,6 +253,17 @@ class Watcher:
 
         self._warn_of(rejections)
         return self._in_order(incidents)
+
+    def _join(self, batch: KeyBatch) -> None:
+        """Finding the horizon takes a look at every key, so it is done only if that may matter."""
+        if batch.moment.is_end:
+            batch.horizon = math.inf
+        elif self._joining.is_waiting or any(work.outcome.reports for work in batch.works):
+            batch.horizon = self._stages.horizon()
+        else:
+            return
+        self._joining.process([batch])
+        self.situations += batch.situations
 
     def _settle(self, is_last: bool) -> None:
         """Work out the shape from the waiting tables, unless their metrics are yet to come."""
@@ -242,13 +279,14 @@ class Watcher:
             raise InputError(f"no column holds metrics: there are {listed(list(tables[0]))}")
 
     def _in_order(self, incidents: list[Incident]) -> list[Incident]:
-        """Sort by time, and at one time by which key was met first."""
+        """Sort by time, and at one time by which key was met first. Ended keys come last."""
         if not incidents:
             return []
         places = {key or None: place for place, key in enumerate(self._stages.inbox.keys)}
 
         def time_and_place(incident: Incident) -> tuple[datetime, int]:
-            return datetime.fromisoformat(incident.closed or incident.opened), places[incident.key]
+            time = datetime.fromisoformat(incident.closed or incident.opened)
+            return time, places.get(incident.key, len(places))
 
         return sorted(incidents, key=time_and_place)
 

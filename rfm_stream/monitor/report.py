@@ -64,7 +64,8 @@ def _check(target: Path, settings: Settings) -> None:
         raise SettingsError(f"--report names an HTML file, such as report.html, not {target}")
     if not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise SettingsError(f"--report: {target.parent} is no folder that can be written to")
-    others = settings.source, settings.to, settings.incidents, settings.state, settings.dead_letters
+    outputs = settings.to, settings.incidents, settings.situations, settings.dead_letters
+    others = settings.source, settings.state, *outputs
     if any(other and Path(other).resolve() == target.resolve() for other in others):
         raise SettingsError(f"--report would overwrite {target}, which this run uses: name another")
 

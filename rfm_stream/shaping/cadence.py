@@ -66,6 +66,14 @@ class Grid(NamedTuple):
         """The start of the tick after the one that holds this time."""
         return self.start_of(time) + self.every
 
+    def tick_of_row(self, time: int) -> int:
+        """The tick that holds this time, counted from the epoch by its row's time, as peers do."""
+        return (time - self.border) // self.every + self.phase // self.every
+
+    def start_of_row(self, tick: int) -> int:
+        """The start of a tick that is counted so."""
+        return self.border + (tick - self.phase // self.every) * self.every
+
 
 def enough_by(times: Ints, codes: Ints) -> int | None:
     """The time by which half of the columns seen until then have had their first samples."""

@@ -173,6 +173,13 @@ class KeyColumns:
             elif state["kind"][code] == _ANGLE and np.isnan(state["value"][code]):
                 state["value"][code] = _centre_of(values)
 
+    def take_as_counter(self, name: str) -> None:
+        """Overrule the guess at a name that is no column yet."""
+        state = self.state[self._codes[name]]
+        if state["guessed"] or state["kind"] in (_AUTO, _PAIRED):
+            state["kind"] = _COUNTER
+            state["guessed"] = True
+
     def admit(self, samples: SampleChunk, tick: int, every: int) -> None:
         """Make columns of the new names among one tick's samples, as far as there is room.
 

@@ -1,5 +1,6 @@
 """Some rows of one key: what shaping hands on to the tasks and the detector."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,13 @@ class KeyRows(NamedTuple):
     times: Ints
     values: Floats  # NaN for a missing cell
     positions: Ints  # the origin of each row's last record
+
+    def between(self, start: int, end: int) -> "KeyRows":
+        """The rows from `start` until before `end`."""
+        chosen = slice(bisect_left(self.times, start), bisect_left(self.times, end))
+        return self._replace(
+            times=self.times[chosen], values=self.values[chosen], positions=self.positions[chosen]
+        )
 
     def in_columns(self, columns: Sequence[str]) -> Floats:
         """A new matrix of these columns, with NaN in one that the key lacks."""

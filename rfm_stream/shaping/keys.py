@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.blocks import Rejection, Samples, SeriesName
+from rfm_stream.blocks import ALONE, Membership, Rejection, Samples, SeriesName
 from rfm_stream.shaping.chunks import SampleChunk
 
 POSITION_BITS = 48  # an origin is a partition's number, and below it a position
@@ -25,6 +25,7 @@ class KeySamples(NamedTuple):
     codes: Ints  # a sample's index into `names` and `kinds`
     values: Floats
     origins: Ints
+    membership: Membership = ALONE
 
     def take(self, chosen: slice | Ints | Flags) -> "KeySamples":
         return KeySamples(
@@ -35,6 +36,7 @@ class KeySamples(NamedTuple):
             self.codes[chosen],
             self.values[chosen],
             self.origins[chosen],
+            self.membership,
         )
 
     def without_unused_names(self) -> "KeySamples":
@@ -70,11 +72,12 @@ class _Key(NamedTuple):
     """A key and its series so far."""
 
     text: str
+    membership: Membership
     names: list[str]
     kinds: list[str]
 
     def with_samples(self, chunk: SampleChunk) -> KeySamples:
-        return KeySamples(self.text, self.names, self.kinds, *chunk)
+        return KeySamples(self.text, self.names, self.kinds, *chunk, self.membership)
 
 
 class KeySplitter:
@@ -85,7 +88,7 @@ class KeySplitter:
         self._begin_table(())
 
     def split(self, blocks: Sequence[Samples], partition: int = 0) -> Iterator[KeySamples]:
-        """Each key's samples, in their order. A key comes again if the series table changes."""
+        """Each key's samples, in order. A key comes again if its labels or the table change."""
         partition_bits = partition << POSITION_BITS
         filled = (block for block in blocks if len(block.times))
         for _, run in groupby(filled, lambda block: id(block.series)):
@@ -149,7 +152,7 @@ class KeySplitter:
     def _begin_table(self, series: Sequence[SeriesName]) -> None:
         self._series = series
         self._keys: list[_Key] = []
-        self._numbers: dict[str, int] = {}  # each key's index in `_keys`
+        self._numbers: dict[tuple[str, Membership], int] = {}  # each one's index in `_keys`
         # For each of the source's codes: its key's number, and its index among that key's names.
         self._key_of = np.empty(0, np.int64)
         self._code_in_key = np.empty(0, np.int64)
@@ -161,9 +164,9 @@ class KeySplitter:
         numbers = []
         codes = []
         for name in series[len(self._key_of) :]:
-            number = self._numbers.setdefault(name.key, len(self._keys))
+            number = self._numbers.setdefault((name.key, name.membership), len(self._keys))
             if number == len(self._keys):
-                self._keys.append(_Key(name.key, [], []))
+                self._keys.append(_Key(name.key, name.membership, [], []))
             key = self._keys[number]
             numbers.append(number)
             codes.append(len(key.names))

@@ -14,6 +14,8 @@ from rfm_stream.errors import SettingsError
 KAFKA_TIME = "@timestamp"
 KAFKA_KEY = "@key"
 OWN_NAME = "@name"  # the field in which an entry of one of `Shape.maps` has its name
+STEM = "@stem"  # of the key, as a part of its group's name
+AUTOMATIC = "auto"  # what --group says to have the groups of a stored job inferred
 NOTHING = "none"  # what an option says for no field at all
 NO_TIME = NOTHING
 
@@ -74,6 +76,13 @@ class Shaping(Struct, frozen=True, kw_only=True):
         tuple[str, ...] | None,
         Meta(description="Patterns of columns in degrees, where 359 is next to 0."),
     ] = None
+    group: Annotated[
+        str | None,
+        Meta(
+            description="Fields that name the keys that do the same job; @stem; auto; or none.",
+            extra={"joined": True},
+        ),
+    ] = None
     infer: bool = False  # work out whatever is not given, as `watch` and `inspect` do
     compiled: bool = True  # False for a quick look, which should wait for no kernel
 
@@ -114,6 +123,9 @@ class Shape(Struct, frozen=True, kw_only=True):
     maps: tuple[str, ...] = ()  # objects with a field for each device, by their fields' prefix
     decimal: str = ""  # see `numerals`
     counter_kind: str = "counter"  # what a series is that its producer calls a counter
+    labels: tuple[str, ...] = ()  # fields that say something of the key, such as its zone
+    group: tuple[str, ...] = ()  # fields whose texts name the key's group. One may be `STEM`.
+    asked_group: str | None = None  # the --group that those follow from, if any
 
     @property
     def timed(self) -> bool:

@@ -88,10 +88,10 @@ class TickTable:
         self.rejections: list[Rejection] = []  # for the caller to take
         self.lost = 0  # the samples in those
         self._timing = timing
-        self._columns = KeyColumns()
-        self._maker = RowMaker(key, self._columns, compiled)
-        self._closed_before: int | None = None
-        self._enough_by: float | None = None  # as `_time_of_enough` gave it since the last sample
+        self.columns = KeyColumns()
+        self._maker = RowMaker(key, self.columns, compiled)
+        self.closed_before: int | None = None
+        self._enough_by: float | None = None  # as `time_of_enough` gave it since the last sample
         self._clock = KeyClock()
         self._pace = KeyPace()
         self._early_rows: list[KeyRows] = []  # that a setback closed, for the next closing to give
@@ -103,17 +103,22 @@ class TickTable:
         return grid.every if grid else None
 
     @property
+    def newest(self) -> int:
+        """About the time of the key's last sample."""
+        return self.open.newest if self.open.count else self.closed_before or -NEVER
+
+    @property
     def width(self) -> int:
-        return len(self._columns.columns)
+        return len(self.columns.columns)
 
     @property
     def nbytes(self) -> int:
-        return SAMPLE_BYTES * self.open.count + _NAME_BYTES * len(self._columns.names)
+        return SAMPLE_BYTES * self.open.count + _NAME_BYTES * len(self.columns.names)
 
     def add(self, samples: KeySamples, read_at: float = 0.0) -> None:
         """Hold the samples until their ticks close. `read_at` is a Unix time."""
-        if self._closed_before is not None:
-            is_late = samples.times < self._closed_before
+        if self.closed_before is not None:
+            is_late = samples.times < self.closed_before
             if not np.count_nonzero(is_late):
                 self._clock.note_punctual()
             elif (setback := self._setback_among(samples, read_at)) is None:
@@ -126,15 +131,15 @@ class TickTable:
         self._hold(samples, read_at)
 
     def _setback_among(self, samples: KeySamples, read_at: float) -> int | None:
-        if self._timing.is_steady or self.every is None or self._closed_before is None:
+        if self._timing.is_steady or self.every is None or self.closed_before is None:
             return None
         now = read_at or math.inf
-        return self._clock.setback_among(samples.times, self._closed_before, self.every, now)
+        return self._clock.setback_among(samples.times, self.closed_before, self.every, now)
 
     def _set_back(self, time: int) -> None:
         """Close what the wrong clock left open, and go on from this time."""
-        assert self._closed_before is not None
-        hours = (self._closed_before - time) / SECOND / 3600
+        assert self.closed_before is not None
+        hours = (self.closed_before - time) / SECOND / 3600
         log.warning(
             "the clock of %s went back by %.1f hours, and is followed",
             key_in_words(self.key),
@@ -145,60 +150,69 @@ class TickTable:
         grid = self.grid = self.grid or self._pace.former
         assert grid is not None
         self._pace.former = None
-        self._closed_before = grid.start_of(time)
-        self._columns.move_to((time - grid.border) // grid.every, forgets_counts=True)
+        self.closed_before = grid.start_of(time)
+        self.columns.move_to((time - grid.border) // grid.every, forgets_counts=True)
 
     def _hold(self, samples: KeySamples, read_at: float = 0.0) -> None:
-        if len(self._columns.names) + len(samples.names) > _MOST_NAMES:
+        if len(self.columns.names) + len(samples.names) > _MOST_NAMES:
             samples = self._within_names(samples)
         if self.open.count > MAX_OPEN_TICKS and self._open_tick_count() > MAX_OPEN_TICKS:
             samples = self._without(samples, samples.times > self.open.newest, TICK_LIMIT)
 
         if len(samples.times):
-            codes = self._columns.codes_of(samples.names, samples.kinds).take(samples.codes)
-            self._columns.starts.note(samples)
+            codes = self.columns.codes_of(samples.names, samples.kinds).take(samples.codes)
+            self.columns.starts.note(samples)
             chunk = SampleChunk(samples.times, codes, samples.values, samples.origins)
             self.open.add(chunk, read_at)
             self._enough_by = None
 
-    def close(
-        self, now: float, watermark: float = math.inf, heard_by: float = math.inf, quiet: int = 0
-    ) -> list[KeyRows]:
-        """Close the ticks that both the key and the watermark have passed by the grace.
+    def passed(self, watermark: float, heard_by: float, quiet: int) -> float:
+        """The time that both the key and the watermark have passed by the grace.
 
-        Only samples that were read by `heard_by` move the key on, and so does the time for which it
-        has been `quiet`. `now` and `heard_by` are Unix times.
+        Only samples that were read by `heard_by`, a Unix time, move the key on, and so does the
+        time for which it has been `quiet`.
         """
+        jump = _JUMP_TICKS * self.grid.every if self.grid else 0
+        return min(watermark, self.open.progress(heard_by, jump) + quiet) - self._timing.grace
+
+    def close(
+        self,
+        now: float,
+        watermark: float = math.inf,
+        heard_by: float = math.inf,
+        quiet: int = 0,
+        passed: float | None = None,
+    ) -> list[KeyRows]:
+        """Close the ticks that are `passed`, which by default is as that method gives it."""
         rows = self._take_early_rows()
         # A new grid, or dropping strays, changes how far the key has come: then look again.
         while True:
-            jump = _JUMP_TICKS * self.grid.every if self.grid else 0
-            reached = min(watermark, self.open.progress(heard_by, jump) + quiet)
-            passed = reached - self._timing.grace
-            if not self.open.count or passed == -math.inf:
+            end = self.passed(watermark, heard_by, quiet) if passed is None else passed
+            if not self.open.count or end == -math.inf:
                 break
             if self.grid is None:
-                if not self._settle_grid(passed):
+                if not self._settle_grid(end):
                     break
             elif not self._drop_future_strays(now):
-                rows += self._close_before(self.grid.start_of(int(passed)))
+                rows += self._close_before(self.grid.start_of(int(end)))
                 if self.grid is not None:
                     break
         self.open.keep()
         return rows
 
-    def close_complete(self) -> list[KeyRows]:
-        """Close the one open tick if it has a sample of each column, and none ever had two."""
-        columns = self._columns
+    def is_complete(self) -> bool:
+        """Whether the one open tick has a sample of each column, and none ever had two."""
+        columns = self.columns
         if self.grid is None or columns.crowded or not self.open.count:
-            return []
-        gap = self.grid.start_of(self.open.newest) - (self._closed_before or 0)
+            return False
+        gap = self.grid.start_of(self.open.newest) - (self.closed_before or 0)
         if gap > _JUMP_TICKS * self.grid.every:
-            return []
+            return False
         filled_slots = np.sort(columns.slots[self.open.all().codes])
-        if not np.array_equal(filled_slots, np.arange(len(columns.columns))):
-            return []
-        return self._close_before(math.inf)
+        return np.array_equal(filled_slots, np.arange(len(columns.columns)))
+
+    def close_complete(self) -> list[KeyRows]:
+        return self._close_before(math.inf) if self.is_complete() else []
 
     def close_all(self, now: float, more_may_come: bool = False) -> list[KeyRows]:
         """Close what is open at the end of the input.
@@ -225,7 +239,7 @@ class TickTable:
         """Reject all that is open."""
         if self.open.count:
             samples = samples_of(self.open.remove(-math.inf, math.inf))
-            named = KeySamples(self.key, self._columns.names, (), *samples)
+            named = KeySamples(self.key, self.columns.names, (), *samples)
             self.rejections += named.rejections(reason, detail)
             self.lost += len(samples.times)
 
@@ -236,18 +250,18 @@ class TickTable:
 
     def pieces(self) -> Pieces:
         """All that `restore` needs, in named pieces, so that only changed ones are written."""
-        names, column_states = self._columns.dump()
+        names, column_states = self.columns.dump()
         standing = _Standing(
             grid=self.grid,
-            closed_before=self._closed_before,
+            closed_before=self.closed_before,
             next_chunk=self.open.next_number,
             recent=self.open.recent,
             unheard=self.open.unheard,
-            crowded=self._columns.crowded,
+            crowded=self.columns.crowded,
             columns=column_states,
             clock=self._clock,
             pace=self._pace,
-            starts=self._columns.starts,
+            starts=self.columns.starts,
         )
         chunks = {f"open.{number}": dump for number, dump in self.open.pieces()}
         return {"ticks": msgspec.msgpack.encode(standing), "names": names, **chunks}
@@ -255,10 +269,10 @@ class TickTable:
     def restore(self, pieces: Mapping[str, bytes]) -> None:
         standing = msgspec.msgpack.decode(pieces["ticks"], type=_Standing)
         self.grid = standing.grid
-        self._closed_before = standing.closed_before
-        self._columns.restore(pieces["names"], standing.columns)
-        self._columns.crowded = standing.crowded
-        self._columns.starts = standing.starts
+        self.closed_before = standing.closed_before
+        self.columns.restore(pieces["names"], standing.columns)
+        self.columns.crowded = standing.crowded
+        self.columns.starts = standing.starts
         self._clock = standing.clock
         self._pace = standing.pace
         self.open.next_number = standing.next_chunk
@@ -268,15 +282,26 @@ class TickTable:
             if name.startswith("open."):
                 self.open.restore(int(name.removeprefix("open.")), data)
 
+    def grid_by(self, time: float) -> Grid:
+        """The grid that the open samples up to this time suggest."""
+        samples = self.open.all()
+        first = samples.take(samples.times <= time)
+        return choose_grid(first.times, first.codes, self._timing.every)
+
+    def settle_by(self, time: int, expected: int | None) -> None:
+        """Settle on the samples up to this time, if they are enough or show the expected tick."""
+        if self.time_of_enough() > time and expected and self.grid_by(time).every == expected:
+            self._enough_by = time
+        self._settle_grid(time)
+
     def _settle_grid(self, passed: float) -> bool:
         """Choose the grid and the columns' kinds, if the samples up to `passed` are enough."""
-        if self._enough_by is None:
-            self._enough_by = self._time_of_enough()
-        if self._enough_by > passed:
+        enough = self.time_of_enough()
+        if enough > passed:
             return False
 
         samples = self.open.all()
-        first = samples.take(samples.times <= self._enough_by)
+        first = samples.take(samples.times <= enough)
         grid = choose_grid(first.times, first.codes, self._timing.every)
         start = _start_after_strays(distinct(first.times), grid)
         if start is not None:
@@ -285,22 +310,27 @@ class TickTable:
             return self._settle_grid(passed)
 
         former = self._pace.former
-        self.grid = self._pace.settle(grid, is_sure=self._enough_by < math.inf)
+        self.grid = self._pace.settle(grid, is_sure=enough < math.inf)
         if former and self.grid != former:
             seconds = (former.every / SECOND, grid.every / SECOND)
             log.warning("the tick of %s goes from %g s to %g s", key_in_words(self.key), *seconds)
-            self._columns.crowded = False
-            self._columns.move_to(grid.tick(first.times).min().item() - 1, forgets_counts=False)
-        self._columns.judge(first)
+            self.columns.crowded = False
+            self.columns.move_to(grid.tick(first.times).min().item() - 1, forgets_counts=False)
+        self.columns.judge(first)
         return True
 
-    def _time_of_enough(self) -> float:
+    def time_of_enough(self) -> float:
         """The time by which the samples show the cadence. Infinity if they do not yet."""
+        if self._enough_by is None:
+            self._enough_by = self._find_time_of_enough()
+        return self._enough_by
+
+    def _find_time_of_enough(self) -> float:
         if self.open.count < FIRST_TIMES:
             return math.inf
         samples = self.open.all()
         # Later samples cannot change the answer, so the earliest are tried alone.
-        likely_enough = 2 * FIRST_TIMES * len(self._columns.names)
+        likely_enough = 2 * FIRST_TIMES * len(self.columns.names)
         is_early = samples.times <= samples.times[:likely_enough].max()
         time = None
         if not is_early.all():
@@ -328,7 +358,7 @@ class TickTable:
     def _open_times(self) -> Ints:
         """The distinct open times, led by the last moment that is closed."""
         times = distinct(self.open.all().times)
-        return times if self._closed_before is None else np.append(self._closed_before - 1, times)
+        return times if self.closed_before is None else np.append(self.closed_before - 1, times)
 
     def _open_tick_count(self) -> int:
         times = self.open.all().times
@@ -344,19 +374,19 @@ class TickTable:
 
         times = distinct(np.concatenate([part.samples.times for part in parts]))
         if not (self._timing.every or self._timing.is_steady):
-            change = self._pace.change_at(parts, times, grid, self._closed_before)
+            change = self._pace.change_at(parts, times, grid, self.closed_before)
             if change is not None:
                 parts, later = split_at(parts, change)
                 self.open.put_back(later)
                 times = times[times < change]
                 self.grid = None
                 self._enough_by = None
-        self._clock.note_closed(times, self._closed_before, grid.every)
+        self._clock.note_closed(times, self.closed_before, grid.every)
 
-        self._closed_before = grid.end_of(times.item(-1))
+        self.closed_before = grid.end_of(times.item(-1))
         rows = self._maker.rows(parts, grid, partial(self._reject, reason=COLUMN_LIMIT))
-        if self._columns.has_forgotten:
-            self.open.recode(self._columns.forget_unused(self._open_codes(), keeps_seen=True))
+        if self.columns.has_forgotten:
+            self.open.recode(self.columns.forget_unused(self._open_codes(), keeps_seen=True))
         return rows
 
     def _open_codes(self) -> Ints:
@@ -364,7 +394,7 @@ class TickTable:
 
     def _within_names(self, samples: KeySamples) -> KeySamples:
         """Reject the samples of new names for which there is no room, even once idle ones go."""
-        columns = self._columns
+        columns = self.columns
         is_new = columns.are_new(samples.names)
         if len(columns.names) + is_new.sum() > _MOST_NAMES:
             self.open.recode(columns.forget_unused(self._open_codes()))
@@ -380,7 +410,7 @@ class TickTable:
 
     def _reject(self, chunk: SampleChunk, reason: str) -> None:
         """Reject samples that had been added."""
-        self._note_rejected(KeySamples(self.key, self._columns.names, (), *chunk), reason)
+        self._note_rejected(KeySamples(self.key, self.columns.names, (), *chunk), reason)
 
     def _note_rejected(self, samples: KeySamples, reason: str) -> None:
         if not len(samples.times):
@@ -388,7 +418,7 @@ class TickTable:
         detail = _DETAILS.get(reason)
         if detail is None:
             names = {samples.names[code] for code in samples.codes[:_NAMES_TO_BLAME].tolist()}
-            names.update(self._columns.names[-_NAMES_TO_BLAME // 10 :])
+            names.update(self.columns.names[-_NAMES_TO_BLAME // 10 :])
             detail = (
                 f"{culprit(names)} makes too many columns: narrow --names, --columns or --where"
             )

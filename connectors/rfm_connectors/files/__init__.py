@@ -49,6 +49,7 @@ class FileConnector(Connector):
             settings.changes,
             settings.dead_letters,
             settings.incidents,
+            settings.situations,
             settings.report,
             settings.state,
         )

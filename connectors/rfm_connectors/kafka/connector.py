@@ -87,6 +87,7 @@ class KafkaConnector(Connector):
             results=job_sink(topics.results),
             dead_letters=job_sink(topics.dead_letters) if keeps_dead_letters else None,
             incidents=job_sink(topics.incidents) if topics.incidents else None,
+            situations=job_sink(topics.situations) if topics.situations else None,
         )
         return KafkaState(self._group, relay)
 

@@ -39,6 +39,7 @@ def every_step() -> Iterator[NamedStep]:
     for name in TASKS:
         yield from _task_steps(name)
     yield "watch", _compile_detection
+    yield "fleets", _compile_fleets
     yield "keys and ticks", _compile_shaping
     yield from rows.compile_steps()
     yield from samples.compile_steps()
@@ -69,6 +70,8 @@ def compile_job(task: "JobTask", progress: Callable[[], None]) -> None:
     progress()
     if not isinstance(task, Task):
         _compile_detection()
+        progress()
+        _compile_fleets()
         return
     with suppress(SettingsError):  # its settings may name columns, or need longer windows
         compile_task(task, progress, getattr(task, "curve_length", None) or _FEW_COLUMNS)
@@ -90,6 +93,7 @@ def compile_later_stages(task: "JobTask", outliers: bool) -> None:
 
     if not isinstance(task, Task):
         _compile_detection()
+        _compile_fleets()
         return
 
     # The job comes late to the last part of its estimator, and then waits for nothing else.
@@ -249,6 +253,22 @@ def _compile_detection() -> None:
     detector = Detector(Options())
     detector.update([KeyRows("", ("a",), (GAUGE,), SECOND, times, np.zeros((1, 1)), times)])
     detector.fields("")
+
+
+def _compile_fleets() -> None:
+    import numpy as np
+
+    from rfm_stream.blocks import GAUGE, SECOND
+    from rfm_stream.fleet.group import Group
+    from rfm_stream.fleet.roll import Roll
+    from rfm_stream.shaping.key_rows import KeyRows
+
+    times = np.zeros(1, np.int64)
+    group = Group(Roll(SECOND), patience=SECOND)
+    group.follow(
+        [KeyRows("a", ("a",), (GAUGE,), SECOND, times, np.zeros((1, 1)), times)], {"a": ()}
+    )
+    group.may_end_quietly("a")
 
 
 def _compile_shaping() -> None:

@@ -18,7 +18,18 @@ from rfm_stream.shaping.options import Shaping
 Command = TypeVar("Command", bound=Callable[..., None])
 
 # The options that only `watch` has.
-WATCHING = ("incidents", "notify", "report", "season", "min_score", "accept_after")
+WATCHING = (
+    "incidents",
+    "situations",
+    "group",
+    "notify",
+    "notify_per",
+    "severity",
+    "report",
+    "season",
+    "min_score",
+    "accept_after",
+)
 
 _SOURCE_HELP = "A file, folder or glob, - for standard input, or kafka://HOST:PORT/TOPIC."
 # The panel of --help in which an option stands: that of its class, or else one that names it.

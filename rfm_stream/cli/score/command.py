@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rfm_stream.engine.status import Status
 
 _OPTIONS = [
-    *READING,
+    *(name for name in READING if name != "group"),
     *SCORING,
     "to",
     "to_format",

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import PurePath
@@ -29,7 +29,9 @@ _LONGEST_SLEEP = 0.2  # seconds, after which we look whether a signal has come
 
 
 def simulate(
-    model: Annotated[str, Argument(help="telemetry, scatter, curves or clusters.")] = "scatter",
+    model: Annotated[
+        str, Argument(help="telemetry, fleet, scatter, curves or clusters.")
+    ] = "scatter",
     *,
     to: Annotated[
         str, Option(help="A path, - or a kafka:// topic, which is made if missing.")
@@ -55,34 +57,56 @@ def simulate(
     drift: Annotated[float, Option(help="Movement of each column in a million rows.")] = 0.0,
     keys: Annotated[
         int,
-        Option(min=0, help="Deal the rows out to this many `sensor` keys, or for telemetry hosts."),
+        Option(min=0, help="Deal the rows out to this many `sensor` keys, or hosts, or pods."),
     ] = 0,
     days: Annotated[
-        int | None, Option(min=0, max=3650, help="telemetry: whole days of the past. Default: 10.")
+        int | None, Option(min=0, max=3650, help="Days of the past: 10 of telemetry, 3 of a fleet.")
     ] = None,
     end: Annotated[
-        str | None, Option(metavar="TIME", help="telemetry: when the past ends. Default: now.")
+        str | None, Option(metavar="TIME", help="When that past ends. Default: now.")
     ] = None,
     follow: Annotated[
-        bool, Option("--follow", help="telemetry: then go on, at the pace of the clock.")
+        bool, Option("--follow", help="Then go on, at the pace of the clock.")
     ] = False,
+    scene: Annotated[
+        str | None, Option(help="fleet: what happens, such as outage, zone, deploy or quiet.")
+    ] = None,
+    producer: Annotated[
+        str | None, Option(help="fleet: table (default), telegraf, prometheus or otlp.")
+    ] = None,
     seed: int = 0,
     kafka_config: Annotated[str | None, Option(envvar="RFM_KAFKA_CONFIG")] = None,
 ) -> None:
-    """Write made-up data: servers' telemetry with incidents, or one of the paper's models."""
+    """Write made-up data: servers or pods with incidents, or one of the paper's models."""
     from rfm_stream import simulation
-    from rfm_stream.cli.simulate import streams, telemetry
+    from rfm_stream.cli.simulate import fleet, producers, streams, telemetry
     from rfm_stream.cli.simulate.writer import RowWriter
     from rfm_stream.engine.connectors import scheme_of
 
-    models = ["telemetry", *simulation.MODELS]
+    models = ["telemetry", "fleet", *simulation.MODELS]
     if model not in models:
         raise SettingsError(f"there is no model {model!r}: choose from {', '.join(models)}")
 
-    if model == "telemetry":
+    if model != "fleet":
+        _refuse_options(model, scene=scene, producer=producer)
+    if model in ("telemetry", "fleet"):
         _refuse_options(model, outliers=outliers is not None, bursts=bursts, drift=drift)
         if seed < 0:
             raise SettingsError(f"--seed must be at least 0, not {seed}")
+
+    if model == "fleet":
+        pods = fleet.Fleet(
+            end=_unix_time(end),
+            scene=_choice("--scene", scene, fleet.SCENES),
+            days=fleet.DAYS if days is None else days,
+            pod_count=keys or fleet.PODS,
+            seed=seed,
+        )
+        producer = _choice("--producer", producer, producers.RENDERINGS)
+        log.info("at %s, %s", telemetry.stamp(pods.begins), fleet.SCENES[pods.scene])
+        names = list(producers.RENDERINGS[producer].fields)
+        blocks = producers.of_fleet(pods, producers.RENDERINGS[producer], follow=follow)
+    elif model == "telemetry":
         servers = telemetry.Telemetry(
             end=_unix_time(end),
             days=telemetry.DAYS if days is None else days,
@@ -112,6 +136,8 @@ def simulate(
     to_file = scheme_of(to) == "file"
     if not to_format:
         to_format = _format_by_suffix(to) if to_file else "json"
+    if producer not in (None, "table") and to_format not in ("json", "msgpack"):
+        raise SettingsError(f"--producer {producer} writes json or msgpack, not {to_format}")
     # Telemetry has no message key, as Telegraf sets none, and so stays in the order of its times.
     keyed = names[0] == streams.KEY_FIELD and not to_file
     writer = RowWriter(names, _codec(to_format), to_file=to_file, keyed=keyed)
@@ -169,6 +195,13 @@ def _codec(format_name: str) -> "Codec":
     if format_name not in writable:
         raise SettingsError(f"simulate writes {', '.join(writable)}, not {format_name}")
     return codecs[format_name]
+
+
+def _choice(flag: str, given: str | None, choices: Collection[str]) -> str:
+    """The first is the default."""
+    if given is not None and given not in choices:
+        raise SettingsError(f"{flag} is one of {', '.join(choices)}, not {given!r}")
+    return given or next(iter(choices))
 
 
 def _refuse_options(model: str, **is_given: object) -> None:

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -146,6 +147,7 @@ class Telemetry:
         return during
 
 
+@lru_cache(maxsize=1)
 def stamp(time: float) -> str:
     """Write a Unix time as the rows have it.
 

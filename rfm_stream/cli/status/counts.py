@@ -118,6 +118,8 @@ class _Census:
 
     def _add_shaped_keys(self, entries: Entries) -> None:
         for key, pieces in stored_pieces(entries).items():
+            if STANDING not in pieces:  # a group as a whole
+                continue
             standing = load(pieces[STANDING], KeyStanding)
             self._latest[key] = standing
             self.waiting[key] = standing.waiting

@@ -9,6 +9,10 @@ _LEAST_DIGITS = 4
 _MOST_DIGITS = 15
 
 
+def is_situation(message: Mapping[str, Any]) -> bool:
+    return "incidents" in message
+
+
 def summary(message: Mapping[str, Any]) -> str:
     """Say which key and columns an incident is about.
 
@@ -19,13 +23,19 @@ def summary(message: Mapping[str, Any]) -> str:
     if message["kind"] == "silence":
         return f"{key or 'The source'} has fallen silent"
 
-    names = [column["name"] for column in message["columns"]]
+    names = list(dict.fromkeys(column["name"] for column in message["columns"]))
     subject = ", ".join(names[:_NAMED]) or "a reading"
     if len(names) > _NAMED:
         subject += f" and {len(names) - _NAMED} more"
     verb = "are" if len(names) > 1 else "is"
     prefix = f"{key}: " if key else ""
     return f"{prefix}{subject} {verb} unusual"
+
+
+def series_name(column: Mapping[str, Any]) -> str:
+    """A column's name, with its statistic if it is of a group as a whole."""
+    statistic = column.get("statistic")
+    return f"{column['name']} ({statistic})" if statistic else str(column["name"])
 
 
 def reading(column: Mapping[str, Any]) -> str:
@@ -40,7 +50,7 @@ def reading(column: Mapping[str, Any]) -> str:
     digits = _digits_to_tell_apart([number for number in (value, low, high) if number is not None])
 
     shown_value = "missing" if value is None else _number(value, digits)
-    text = f"{column['name']} is {shown_value}"
+    text = f"{series_name(column)} is {shown_value}"
     if low is not None and high is not None:
         distinct_ends = dict.fromkeys([_number(low, digits), _number(high, digits)])
         text += f", expected {' to '.join(distinct_ends)}"

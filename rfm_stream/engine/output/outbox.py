@@ -51,6 +51,7 @@ class Sinks(NamedTuple):
     incidents: Sink | None = None
     notifier: "Notifier | None" = None
     changes: Sink | None = None
+    situations: Sink | None = None
 
     @property
     def results_are_relayed(self) -> bool:

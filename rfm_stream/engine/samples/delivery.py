@@ -16,7 +16,8 @@ from rfm_stream.engine.intake import Intake
 from rfm_stream.engine.output.outbox import Sinks
 from rfm_stream.engine.protocols import INPUT, Entries, Sink
 from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork, RestoredKey
-from rfm_stream.engine.stages import RunContext
+from rfm_stream.engine.stages import LOCAL_STORE, RunContext
+from rfm_stream.fleet.names import SITUATIONS
 from rfm_stream.formats.output.encoding import encode
 from rfm_stream.shaping.keys import POSITION_BITS
 
@@ -25,12 +26,11 @@ _NOTIFY_PATIENCE = 10.0  # seconds that the end of a run waits for the receivers
 
 def incident_sinks(sinks: Sinks) -> list[Sink]:
     """Where incidents go: to --incidents, and to a Kafka job's own topic if that is another."""
-    destinations = []
-    if sinks.incidents:
-        destinations.append(sinks.incidents)
-    if sinks.relay and sinks.relay.incidents and sinks.relay.incidents not in destinations:
-        destinations.append(sinks.relay.incidents)
-    return destinations
+    return _distinct(sinks.incidents, sinks.relay.incidents if sinks.relay else None)
+
+
+def _distinct(*sinks: Sink | None) -> list[Sink]:
+    return list(dict.fromkeys(filter(None, sinks)))
 
 
 class DeliveryStage:
@@ -43,10 +43,19 @@ class DeliveryStage:
         self._durable = context.state.durable
         self._notifier = context.outbox.sinks.notifier
         self._incident_sinks = incident_sinks(context.outbox.sinks)
+        relay = context.outbox.sinks.relay
+        of_job = relay.situations if relay else None
+        self._situation_sinks = _distinct(context.outbox.sinks.situations, of_job)
         self._streams_results = not context.source.finite or context.settings.each
 
-    def restore(self, partition: str, entries: Entries, keys: Sequence[RestoredKey]) -> None:
-        """Take up a partition's notifications, and show its results and open incidents again."""
+    def restore(
+        self,
+        partition: str,
+        entries: Entries,
+        keys: Sequence[RestoredKey],
+        situations: Sequence[Mapping[str, Any]],
+    ) -> None:
+        """Take up a partition's notifications, and show its results and what is open again."""
         observer = self._status.observer
         if self._notifier:
             self._notifier.restore(partition, entries)
@@ -59,6 +68,11 @@ class DeliveryStage:
                     self._notifier.add(partition, incident)
                 if observer:
                     observer.incident(incident)
+        for situation in situations:
+            if self._notifier:
+                self._notifier.add(partition, situation)
+            if observer:
+                observer.situation(situation)
 
     def drop(self, partitions: Collection[str], keys: Iterable[str]) -> None:
         """Stop notifying for these partitions, and stop showing their keys."""
@@ -67,6 +81,8 @@ class DeliveryStage:
         if self._status.observer:
             for key in keys:
                 self._status.observer.forget(key)
+            if LOCAL_STORE in partitions:
+                self._status.observer.situation(None)
 
     def process(self, batches: Sequence[KeyBatch]) -> None:
         for batch in batches:
@@ -83,6 +99,7 @@ class DeliveryStage:
                 self._outbox.changes(work.key, work.outcome.changes)
                 self._send_results(work, batch.moment.is_end)
                 self._show(work)
+            self._send_situations(batch)
             self._store(batch, works)
 
         if self._notifier:
@@ -96,6 +113,8 @@ class DeliveryStage:
         return self._notifier.dirty
 
     def _count(self, work: KeyWork) -> None:
+        if work.is_group:
+            return
         tally = self._outbox.pending.tally
         tally.windows += work.outcome.windows
         tally.scored += work.outcome.scored
@@ -131,6 +150,20 @@ class DeliveryStage:
             newest = work.rows[-1]
             self._notifier.reached(work.key, newest.times.item(-1), newest.every)
 
+    def _send_situations(self, batch: KeyBatch) -> None:
+        outbox = self._outbox
+        for situation in batch.situations:
+            message = encode([situation], self._settings.to_format, situation["id"].encode())
+            for sink in self._situation_sinks:
+                outbox.send(sink, message)
+            outbox.pending.tally.situations += situation["state"] == "open"
+            if self._notifier:
+                self._notifier.add(batch.partition, situation)
+            if self._status.observer:
+                outbox.pending.after.append(partial(self._status.observer.situation, situation))
+        if self._notifier and batch.joined:
+            self._notifier.reached(SITUATIONS, *batch.joined)
+
     def _send_outliers(self, work: KeyWork) -> None:
         outbox = self._outbox
         for messages in work.outcome.outliers:
@@ -146,7 +179,9 @@ class DeliveryStage:
                 to_sink = is_end or self._streams_results
                 outbox.result(work.key, _without_nan(result), to_sink=to_sink)
             outbox.pending.results[work.key] = result
-        if work.expired:
+        if work.expired and work.is_group:
+            outbox.pending.results[work.key] = None  # which only the monitor has
+        elif work.expired:
             outbox.withdraw(work.key)
 
     def _show(self, work: KeyWork) -> None:

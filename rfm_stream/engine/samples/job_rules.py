@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from rfm_stream.engine.job_task import JobTask
 from rfm_stream.engine.samples.delivery import incident_sinks
@@ -12,6 +13,9 @@ from rfm_stream.reasons import listed
 from rfm_stream.shaping.cadence import Timing
 from rfm_stream.shaping.options import Shape
 from rfm_stream.tasks.base import Task
+
+if TYPE_CHECKING:  # only `watch` loads it
+    from rfm_stream.tasks.series import Series
 
 
 def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
@@ -27,6 +31,7 @@ def key_rules(task: JobTask, shape: Shape, context: RunContext) -> KeyRules:
     return KeyRules(
         timing=timing,
         new_judge=_judge_maker(task, shape, context),
+        new_fleets=None if isinstance(task, Task) else _fleet_maker(task),
         results=_results_wanted(context),
         silence=silence,
         expiry=settings.key_expiry,
@@ -62,6 +67,12 @@ def _judge_maker(
         finite=context.source.finite,
     )
     return partial(ModelStage, new_model=new_model)
+
+
+def _fleet_maker(task: "Series") -> Callable[[KeyRules], tuple[KeyStage, KeyStage]]:
+    from rfm_stream.engine.samples.keys.fleets import fleet_stages
+
+    return partial(fleet_stages, options=task.options)
 
 
 def _results_wanted(context: RunContext) -> ResultsWanted:

@@ -3,10 +3,11 @@
 A checkpoint costs each key the same however few samples it has, so fewer of them are cheaper.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rfm_stream.engine.samples.keys.batch import KeyBatch
+from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork
 
 FULL_SAMPLES = 3 * 2**20  # once so many wait, reading pauses for a checkpoint
 _SECONDS_A_KEY = 0.005  # ten times what a key costs a checkpoint
@@ -23,14 +24,20 @@ def share_count(workers: int, *, judged_together: bool) -> int:
 
 
 def deal(batches: Sequence[KeyBatch], count: int) -> list[list[KeyBatch]]:
-    """Deal the keys like cards into at most `count` shares, each with a batch a partition."""
+    """Deal the keys like cards into at most `count` shares, each with a batch a partition.
+
+    A group in which a key begins or ends stays together, since one member takes from another.
+    """
     shares: list[list[KeyBatch]] = [[] for _ in range(count)]
-    dealt = 0
+    turns = itertools.cycle(range(count))
     for batch in batches:
-        for first in range(min(count, len(batch.works))):
-            part = replace(batch, works=batch.works[first::count])
-            shares[(dealt + first) % count].append(part)
-        dealt += len(batch.works)
+        share_of = {group.own.group: next(turns) for group in batch.groups if group.own.turns}
+        hands: list[list[KeyWork]] = [[] for _ in range(count)]
+        for work in batch.works:
+            hands[share_of[work.group] if work.group in share_of else next(turns)].append(work)
+        for share, hand in zip(shares, hands, strict=True):
+            if hand:
+                share.append(replace(batch, works=hand))
     return [share for share in shares if share]
 
 

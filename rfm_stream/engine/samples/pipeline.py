@@ -6,8 +6,11 @@
     ticks      makes rows of the ticks that have closed                         | `keys.chain`,
     crowding   warns of ticks that average several samples                      | which `Watcher`
     losses     names the keys that lose most of their samples                   |
-    silence    opens and closes the incidents of keys that send nothing         | drives too
-    models     finds incidents in the rows, or fuses them, in the pool         /
+    fleets     compares the members of each group, and ends those that left     | drives too
+    silence    opens and closes the incidents of keys that send nothing         |
+    models     finds incidents in the rows, or fuses them, in the pool          |
+    reporting  gives each incident its group and labels                        /
+    situations joins the incidents of all partitions
     delivery   hands all that to the sinks, the receivers and the monitor
 
 Between checkpoints, samples only wait: in the intake, or in an inbox if they came by the topic.
@@ -28,8 +31,10 @@ from rfm_stream.engine.samples.job_rules import key_rules
 from rfm_stream.engine.samples.keys.batch import Census, Closing, KeyBatch, Moment
 from rfm_stream.engine.samples.keys.chain import KeyChain
 from rfm_stream.engine.samples.routing import RoutingStage
+from rfm_stream.engine.samples.situations import SituationStage
 from rfm_stream.engine.stages import Pipeline, RunContext
 from rfm_stream.errors import InputError
+from rfm_stream.fleet.names import key_of_group
 from rfm_stream.shaping.cadence import FIRST_TIMES
 from rfm_stream.shaping.options import Shape
 from rfm_stream.tasks.base import Task
@@ -48,6 +53,9 @@ class SamplePipeline(Pipeline):
         self._intake = IntakeStage(context)
         self._routing = RoutingStage(context)
         self._chains: dict[str, KeyChain] = {}  # by partition of keys
+        self._situations = SituationStage(
+            context.settings.job, context.outbox, context.state.durable
+        )
         self._delivery = DeliveryStage(context)
 
         self._census = Census()
@@ -74,6 +82,8 @@ class SamplePipeline(Pipeline):
         parcels = self._intake.process(moment.now)
         self._routing.process(parcels)
         batches = [chain.close(moment) for chain in self._chains.values()]
+        for batch in batches if self._watching else ():
+            batch.horizon = self._chains[batch.partition].horizon()
 
         # The workers keep to these chains, even if the job starts over while they run.
         judge = partial(_judge_and_save, dict(self._chains))
@@ -93,6 +103,9 @@ class SamplePipeline(Pipeline):
 
     def _conclude(self, batches: list[KeyBatch], moment: Moment) -> PendingCommit:
         """End the pass, once the pool has judged every key."""
+        if self._watching:
+            self._situations.has_ended |= moment.is_end
+            self._situations.process(batches)
         self._delivery.process(batches)
         for batch in batches:
             self._chains[batch.partition].retire(batch)
@@ -118,7 +131,8 @@ class SamplePipeline(Pipeline):
         keys = chain.restore(entries)
         self._chains[partition] = chain
         self._routing.connect(partition, chain.inbox)
-        self._delivery.restore(partition, entries, keys)
+        self._situations.restore(partition, entries)
+        self._delivery.restore(partition, entries, keys, self._situations.open_in(partition))
         self._measure()
         return chain.inbox.progress.position
 
@@ -126,10 +140,12 @@ class SamplePipeline(Pipeline):
         keys: list[str] = []
         for partition in partitions:
             if partition in self._chains:
-                keys += self._chains.pop(partition).inbox.keys
+                inbox = self._chains.pop(partition).inbox
+                keys += [*inbox.keys, *map(key_of_group, inbox.groups)]
 
         self._intake.drop(partitions)
         self._routing.drop(partitions)
+        self._situations.drop(partitions)
         self._delivery.drop(partitions, keys)
         self._measure()
 
@@ -137,6 +153,7 @@ class SamplePipeline(Pipeline):
         self._context.pool.clear()
         self._context.outbox.take()
         self.drop(self.partitions)
+        self._situations.has_ended = False
         self._forget_pending_work()
 
     # What the loop's clock brings, and the end.
@@ -153,6 +170,10 @@ class SamplePipeline(Pipeline):
     def finish(self, elsewhere: Mapping[bytes, bytes], notes: Collection[str] = ()) -> None:
         self._final_notes = list(notes)
         self.dirty = True
+
+    @property
+    def awaits_others(self) -> bool:
+        return self._watching and self._situations.awaits_others
 
     def wind_down(self) -> None:
         if self._delivery.flush():
@@ -193,6 +214,8 @@ class SamplePipeline(Pipeline):
 
         status = self._context.status
         status.keys = census.keys
+        status.groups = census.groups
+        status.open_situations = self._situations.open_count
         status.learning_keys = census.learning_keys
         status.open_samples = census.open_samples
         status.open_incidents = len(census.open_deviations) + census.silent_keys

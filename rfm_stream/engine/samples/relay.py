@@ -12,8 +12,9 @@ _MOST_SAMPLES = 2**14  # in one part, so that two bytes hold a code
 _FRAMING_BYTES = 32  # that msgpack puts round a part's arrays
 
 
-def partition_of(key: str, partitions: int) -> int:
-    return zlib.crc32(key.encode()) % partitions
+def partition_of(name: str, partitions: int) -> int:
+    """`name` is that of a group, or of a key that has none."""
+    return zlib.crc32(name.encode()) % partitions
 
 
 def pack(keys: Iterable[KeySamples], mark: Mark | None, sent: float) -> Iterator[bytes]:
@@ -41,6 +42,7 @@ def unpack(part: RelayedKey) -> KeySamples:
         codes=np.frombuffer(part.codes, "<u2"),
         values=np.frombuffer(part.values, "<f8").copy(),
         origins=origins.repeat(counts),
+        membership=part.membership,
     )
 
 
@@ -72,9 +74,10 @@ def _as_part(samples: KeySamples) -> RelayedKey:
         runs=runs,
         codes=samples.codes.astype("<u2").tobytes(),
         values=samples.values.tobytes(),
+        membership=samples.membership,
     )
 
 
 def _size_of(part: RelayedKey) -> int:
-    text_bytes = len(dump((part.key, part.names, part.kinds)))
+    text_bytes = len(dump((part.key, part.names, part.kinds, part.membership)))
     return len(part.runs) + len(part.codes) + len(part.values) + text_bytes + _FRAMING_BYTES

@@ -55,6 +55,8 @@ class RoutingStage:
         for message in own_messages(event.messages, Relayed, event.partition):
             keys = [relay.unpack(part) for part in message.keys]
             self._hand_over(inbox, Parcel(keys, message.mark, message.sent))
+            if message.dispatch:
+                inbox.dispatches.append(message.dispatch)
             if message.mark:
                 route = Route(f"{INPUT}{message.mark.partition}", event.partition)
                 self._shortcuts.note_arrived(route, message.sent)
@@ -82,7 +84,8 @@ class RoutingStage:
     def _share_out(self, source: str, parcel: Parcel, topic: Sink) -> None:
         keys_by_partition = defaultdict(list)
         for samples in parcel.keys:
-            keys_by_partition[relay.partition_of(samples.key, topic.partitions)].append(samples)
+            name = samples.membership.group or samples.key
+            keys_by_partition[relay.partition_of(name, topic.partitions)].append(samples)
 
         for number in range(topic.partitions):
             route = Route(source, f"{ESTIMATES}{number}")

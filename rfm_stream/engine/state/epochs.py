@@ -9,7 +9,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from rfm_stream.engine.protocols import MANIFEST, State
-from rfm_stream.engine.state.stored import NEWEST_FORMAT, Manifest, dump, load
+from rfm_stream.engine.state.stored import EPOCH_FORMAT, FLEET_FORMAT, Manifest, dump, load
 from rfm_stream.formats.options import Layout
 
 
@@ -38,12 +38,13 @@ class Epochs:
         """Begin the next epoch. Returns False if another daemon has, with another layout."""
         last = self.manifest
         epoch = last.epoch + 1
+        keeps_keys = (layout.key, layout.group) == (last.layout.key, last.layout.group)
         proposal = replace(
             last,
-            format=NEWEST_FORMAT,
+            format=FLEET_FORMAT if layout.group else EPOCH_FORMAT,
             layout=last.layout.shaped_as(layout),
             epoch=epoch,
-            keyed_since=last.keyed_since if layout.key == last.layout.key else epoch,
+            keyed_since=last.keyed_since if keeps_keys else epoch,
         )
         self.manifest = load(self._state.agree(dump(proposal), _name_of(epoch)), Manifest)
         return self.holds(layout)

@@ -19,11 +19,11 @@ KEY = "key/"
 Change = tuple[str, bytes | None]  # an entry's name, and its new value or None to delete it
 
 
-def stored_pieces(entries: Entries) -> dict[str, dict[str, bytes]]:
+def stored_pieces(entries: Entries, home: str = KEY) -> dict[str, dict[str, bytes]]:
     """Take all pieces out of `entries`, and return them by key and name."""
     parts: dict[tuple[str, str], dict[int, bytes]] = defaultdict(dict)
-    for entry in [name for name in entries if name.startswith(KEY)]:
-        numbered_name, key = entry.removeprefix(KEY).split("/", 1)
+    for entry in [name for name in entries if name.startswith(home)]:
+        numbered_name, key = entry.removeprefix(home).split("/", 1)
         name, _, number = numbered_name.partition("~")
         parts[key, unquote(name)][int(number or 0)] = load(entries.pop(entry), Piece).data
 
@@ -43,7 +43,8 @@ class _Saved(NamedTuple):
 class PieceSet:
     """The pieces of one key whose names begin alike. It remembers what is stored of them."""
 
-    def __init__(self, key: str, prefix: str, format: int = FORMAT) -> None:
+    def __init__(self, key: str, prefix: str, format: int = FORMAT, home: str = KEY) -> None:
+        self._home = home
         self._key = key
         self._format = format
         self._prefix = prefix
@@ -105,7 +106,7 @@ class PieceSet:
 
     def _entry(self, name: str, number: int) -> str:
         suffix = f"~{number}" if number else ""
-        return f"{KEY}{_quoted(self._prefix + name)}{suffix}/{self._key}"
+        return f"{self._home}{_quoted(self._prefix + name)}{suffix}/{self._key}"
 
 
 @lru_cache(maxsize=4096)

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 from msgspec import Struct
 
+from rfm_stream.blocks import ALONE, Membership
 from rfm_stream.errors import Foreign, RfmError
+from rfm_stream.fleet.reports import Enrolment, Report
+from rfm_stream.fleet.sightings import Sighting
 from rfm_stream.formats.options import Layout
 
 log = logging.getLogger(__name__)
@@ -22,7 +25,11 @@ FORMAT = 2
 # them, and lose the open incidents.
 DETECTOR_FORMAT = 3
 # Version 4 adds epochs, and kinds of column. Later manifests and the pieces of ticks carry it.
-NEWEST_FORMAT = 4
+EPOCH_FORMAT = 4
+# Version 5 adds groups and situations. A manifest carries it if it has groups, since an earlier
+# release would send their keys to other partitions.
+FLEET_FORMAT = 5
+NEWEST_FORMAT = FLEET_FORMAT
 # Half of a broker's usual limit, so that state needs no special topic setting.
 PIECE_BYTES = 512 * 1024
 
@@ -33,6 +40,7 @@ POINTS = "points/"
 UNSCORED = "unscored/"
 STORE = "store/"
 STANDING = "standing"  # among a key's pieces
+CLOCK = "clock"  # and among those of a group's own key
 
 
 class Stored(Struct, kw_only=True):
@@ -139,6 +147,10 @@ class KeyStanding(Stored):
     silent_since: int | None = None  # when its incident opened
     given_up: bool = False  # silent for so long that this is its new normal
     keyed_since: int = 0  # of the manifest by which its last samples were read
+    group: str = ""
+    sightings: list[Sighting] = []  # of its labels
+    enrolled: Enrolment | None = None  # as it counts among the job's keys
+    names_silence: bool = False  # its id says that it is one. An earlier release's did not.
 
     @property
     def is_silent(self) -> bool:
@@ -155,6 +167,7 @@ class RelayedKey(Struct, array_like=True):
     runs: bytes
     codes: bytes
     values: bytes
+    membership: Membership = ALONE
 
 
 class Mark(Struct, array_like=True, frozen=True):
@@ -167,12 +180,22 @@ class Mark(Struct, array_like=True, frozen=True):
     keyed_since: int = 0  # of its daemon's manifest
 
 
+class Dispatch(Struct, array_like=True):
+    """Reports of one partition of keys, on their way to the daemon that makes situations."""
+
+    partition: int
+    sent: int  # how many reports it has ever sent, by the end of this checkpoint
+    horizon: float | None  # in a checkpoint's last dispatch
+    reports: list[Report | Enrolment]
+
+
 class Relayed(Stored):
     """Samples on their way to their keys' partition."""
 
     sent: float
     keys: list[RelayedKey]
     mark: Mark | None = None
+    dispatch: Dispatch | None = None
 
 
 Record = TypeVar("Record", bound=Stored)

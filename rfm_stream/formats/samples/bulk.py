@@ -72,7 +72,9 @@ class TemplateReader:
         self._reader = reader
         self._shaper = shaper
         layout = reader.layout
-        naming = (*shaper.shape.key, *shaper.shape.names, *(reading.shaping.where or ()))
+        shape = shaper.shape
+        conditions = reading.shaping.where or ()
+        naming = (*shape.key, *shape.names, *shape.labels, *shape.group, *conditions)
 
         # Records that have a schema are rewritten as msgpack, and that is what the kernel sees.
         codec = reader.payloads.codecs.get(layout.format)

@@ -18,7 +18,7 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.formats.options import FULL_EVIDENCE, Layout, Reading
 from rfm_stream.formats.record_reader import RecordReader
 from rfm_stream.formats.samples.settling import described, given_by
-from rfm_stream.reasons import Refused
+from rfm_stream.reasons import Refused, listed
 from rfm_stream.shaping.inference import Sampled, infer_shape
 from rfm_stream.shaping.options import Shape
 from rfm_stream.shaping.records.shaper import Shaper
@@ -60,7 +60,7 @@ class ShapeReview:
         self._strangers = 0
         self._rest = 0  # messages before a doubt counts again
         self._next_rest = FULL_EVIDENCE
-        if layout.seen < FULL_EVIDENCE:
+        if layout.seen < FULL_EVIDENCE or self._is_asked_to_regroup(layout):
             self._begin(layout)
 
     def see(self, messages: Messages, block: Samples, strangers: int, layout: Layout) -> Layout:
@@ -85,6 +85,10 @@ class ShapeReview:
     def _begin(self, layout: Layout) -> None:
         self._needed = min(max(2 * layout.seen, _FEWEST_RECORDS), _ENOUGH_TO_OVERRULE)
 
+    def _is_asked_to_regroup(self, layout: Layout) -> bool:
+        asked = self._reading.shaping.group
+        return asked is not None and layout.shape is not None and asked != layout.shape.asked_group
+
     def _end(self) -> None:
         self._sample = []
         self._needed = 0
@@ -106,9 +110,21 @@ class ShapeReview:
         try:
             new = infer_shape(self._sample, given)
         except SettingsError:
+            if self._is_asked_to_regroup(layout):
+                raise
             return confirmed
         if new is None or new == old:
             return confirmed
+
+        # A job that was stored without groups, or was told which, keeps to that until asked.
+        is_asked = self._is_asked_to_regroup(layout)
+        if not is_asked and (old.asked_group or (old.key and not old.group)):
+            new = _with_groups_of(new, old)
+        is_guess = layout.seen < FULL_EVIDENCE
+        if new.key == old.key and (is_asked or (is_guess and _groups_differ(new, old))):
+            confirmed = replace(confirmed, shape=_with_groups_of(old, new))
+            if new.group != old.group:
+                log.warning("keys are now grouped by %s", listed(new.group) or "nothing")
 
         new_fit = _fit(new, self._sample, self._reading)
         old_fit = _fit(old, self._sample, self._reading)
@@ -125,6 +141,15 @@ class ShapeReview:
         log.warning("the first records misled: now reading %s", described(new))
         self._strangers = 0
         return replace(confirmed, key=",".join(new.key) or None, shape=new)
+
+
+def _groups_differ(new: Shape, old: Shape) -> bool:
+    """A label that was not met again is no reason to differ."""
+    return new.group != old.group or not set(new.labels) <= set(old.labels)
+
+
+def _with_groups_of(shape: Shape, other: Shape) -> Shape:
+    return replace(shape, labels=other.labels, group=other.group, asked_group=other.asked_group)
 
 
 def _is_in_doubt(block: Samples) -> bool:

@@ -148,4 +148,5 @@ def described(shape: Shape) -> str:
     return (
         f"{PRODUCERS[shape.producer].title}; time: {listed(time_fields) or 'none'}; "
         f"key: {listed(shape.key) or 'none'}; named by: {listed(shape.names) or 'none'}"
+        + (f"; group: {listed(shape.group)}" if shape.group else "")
     )

@@ -93,6 +93,20 @@ PLACES = frozenset([*SURROUNDINGS, "gateway"]) - _words("topic subject")
 PATHS = _words("topic subject path routingkey")
 BEFORE_HOSTS = _words("servers hosts host collectd telegraf devices machines nodes")  # in a path
 
+# Labels of a key. Keys of one service do the same job, but not those of another stage. An earlier
+# service is the likelier group.
+
+SERVICES = str.split(
+    "service deployment statefulset daemonset workload app application component role job "
+    "pool group"
+)
+STAGES = _words("namespace env environment stage cluster")
+KEY_LABELS = (
+    STAGES
+    | frozenset(SERVICES)
+    | _words("zone az region dc datacenter rack site node host instance pod version firmware team")
+)
+
 # Ids.
 
 _IDS = _words("id uid serial")

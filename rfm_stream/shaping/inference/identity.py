@@ -10,7 +10,11 @@ from collections.abc import Callable
 from rfm_stream.shaping.fields import judgements, words
 from rfm_stream.shaping.fields.survey import SurveyedField
 from rfm_stream.shaping.inference.identity_draft import MOST_ROWS, IdentityDraft
-from rfm_stream.shaping.inference.key_fields import key_by_words, key_of_producer
+from rfm_stream.shaping.inference.key_fields import (
+    key_by_words,
+    key_of_producer,
+    pod_in_place_of_its_node,
+)
 from rfm_stream.shaping.inference.paths import key_in_paths
 from rfm_stream.shaping.options import KAFKA_KEY
 from rfm_stream.shaping.producers import KnownProducer
@@ -37,6 +41,8 @@ def find_identity(
         draft.names = list(names)
     if finds_key and not draft.key:
         draft.key = key_by_words(draft)
+    if finds_key:
+        draft.key = pod_in_place_of_its_node(draft)
     if finds_names:
         draft.names += _weak_name(draft) + _part_names(draft)
 

@@ -49,6 +49,18 @@ def key_by_words(draft: IdentityDraft) -> list[str]:
     return [field.name for field in key]
 
 
+def pod_in_place_of_its_node(draft: IdentityDraft) -> list[str]:
+    """The key, unless it is a machine on which several pods run, and the rows are theirs."""
+    if len(draft.key) != 1 or draft.key[0] not in draft.survey.fields:
+        return draft.key
+    machines = len(draft.survey.fields[draft.key[0]].texts)
+    for field in draft.candidates:
+        is_pod = words.squashed(field.name) in ("pod", "podname")
+        if is_pod and draft.evidence.share(field) >= MOST_ROWS and len(field.texts) > machines:
+            return [field.name]
+    return draft.key
+
+
 def _tier(draft: IdentityDraft, field: SurveyedField) -> float:
     if field.name == KAFKA_KEY:
         is_readable = not field.texts[0].startswith(("{", "0x"))

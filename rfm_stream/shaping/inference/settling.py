@@ -5,6 +5,7 @@ In each part an option beats what is known of the producer, and that beats infer
 
 import logging
 from collections.abc import Collection, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -21,9 +22,10 @@ from rfm_stream.shaping.inference.event_time import find_time
 from rfm_stream.shaping.inference.evidence import Evidence
 from rfm_stream.shaping.inference.identity import find_identity
 from rfm_stream.shaping.inference.identity_draft import IdentityDraft
+from rfm_stream.shaping.inference.membership import find_group, find_labels
 from rfm_stream.shaping.inference.sample import Sampled, ShapeSurvey
 from rfm_stream.shaping.inference.values import decimal_mark, find_qualities, has_states
-from rfm_stream.shaping.options import KAFKA_KEY, NOTHING, Shape, Shaping
+from rfm_stream.shaping.options import AUTOMATIC, KAFKA_KEY, NOTHING, STEM, Shape, Shaping
 from rfm_stream.shaping.producers import RECORDS, KnownProducer, recognise
 from rfm_stream.shaping.records.unfolding import items_of
 from rfm_stream.shaping.where import Where
@@ -96,7 +98,8 @@ def _infer(
     patterns = _given_fields(survey, "--values", given.shaping.values, producer.values)
 
     # Any number may be a value, until it is found to have another role.
-    identifying = {split_parts(name).field for name in (*(key or ()), *(names or ()))}
+    group = _given_group(survey, given.shaping.group)
+    identifying = {split_parts(name).field for name in chain(key or (), names or (), group or ())}
     values = _possible_values(survey, patterns, given.columns or ())
     values = [value for value in values if value.name not in identifying]
     if not values:
@@ -141,6 +144,10 @@ def _infer(
         field.name for field in survey.filled() if field not in used and not is_listed(field.name)
     ]
     qualities = find_qualities(survey, values)
+    if given.shaping.infer:  # only `watch` knows of fleets
+        taken = [*timing.clocks, *(value.name for value in values)]
+        start = _with_membership(start, draft, taken, group)
+        start = replace(start, asked_group=given.shaping.group)
     return replace(
         start,
         time=timing.fields,
@@ -159,6 +166,33 @@ def _infer(
         decimal=given.decimal or decimal_mark(values, given.delimiter),
         counter_kind=producer.counter_kind(survey.rows),
     )
+
+
+def _with_membership(
+    shape: Shape, draft: IdentityDraft, taken: Sequence[str], group: list[str] | None
+) -> Shape:
+    """Add the key's labels, and its group, which is inferred if it is None."""
+    if not draft.key:
+        if group:
+            raise SettingsError("--group: the records have no key to put in a group: see --key")
+        return shape
+    labels = find_labels(draft, taken)
+    if group is None:
+        group = list(find_group(draft, labels))
+    names = [field.name for field in labels]
+    names += [name for name in group if name in draft.survey.fields]
+    return replace(shape, labels=tuple(dict.fromkeys(names)), group=tuple(group))
+
+
+def _given_group(survey: ShapeSurvey, option: str | None) -> list[str] | None:
+    """The fields of --group. None where they are to be inferred."""
+    if option in (None, AUTOMATIC):
+        return None
+    if option == NOTHING:
+        return []
+    names = [option] if option in survey.fields else [name.strip() for name in option.split(",")]
+    fields = [min(survey.resolve("--group", [name]), key=len) for name in names if name != STEM]
+    return [*fields, STEM] if STEM in names else fields
 
 
 def _given_fields(

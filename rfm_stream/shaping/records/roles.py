@@ -10,9 +10,12 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from rfm_stream.blocks import Membership
+from rfm_stream.fleet.names import stem_of
+from rfm_stream.reasons import MAX_KEY_LENGTH
 from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.fields.lookup import label_text, matcher, separator_of, split_parts
-from rfm_stream.shaping.options import KAFKA_KEY, Shape, TimeField
+from rfm_stream.shaping.options import KAFKA_KEY, STEM, Shape, TimeField
 from rfm_stream.shaping.where import Where
 
 Places = dict[str, int]  # each field's index among a row's cells
@@ -105,8 +108,18 @@ class Roles:
             is_known = lists.role(field) is _Role.VALUE
             self.values.append(Value(place, name, is_known, qualities.get(words.holder_of(field))))
 
+        self._labels = [
+            Text(places[field], label=_name_of_label(field, shape))
+            for field in shape.labels
+            if field in places
+        ]
+        self._group = _texts(shape.group, places)
+        self._has_stem = STEM in shape.group
+
         # The places that say which series a row is of, and then whether it gives samples at all.
         self.identity = [text.place for text in (*self.key, *self.names)]
+        of_membership = {text.place for text in (*self._labels, *self._group)}
+        self.identity += sorted(of_membership.difference(self.identity))
         self.deciding = list(self.identity)
         self.deciding += [place for _, place in self.conditions if place is not None]
         self.deciding += [value.quality for value in self.values if value.quality is not None]
@@ -114,6 +127,17 @@ class Roles:
     def key_of(self, cells: Sequence[Any]) -> str:
         parts = (_text_in(cells, text) for text in self.key)
         return "/".join(filter(None, parts))
+
+    def membership_of(self, key: str, cells: Sequence[Any]) -> Membership:
+        texts = ((label.label, _text_in(cells, label)) for label in self._labels)
+        labels = tuple(sorted((name, text[:MAX_KEY_LENGTH]) for name, text in texts if text))
+
+        parts = [_text_in(cells, text) for text in self._group]
+        if self._has_stem:
+            parts.append(stem_of(key))
+        is_grouped = key and parts and parts[-1]
+        group = "/".join(filter(None, parts)) if is_grouped else ""
+        return Membership(group[:MAX_KEY_LENGTH], labels)
 
     def name_of(self, cells: Sequence[Any]) -> tuple[str, str]:
         """What stands before a value's own name, and what stands after it."""
@@ -260,6 +284,12 @@ def _label_of(field: str, shape: Shape, lacks_name: bool) -> str:
         return ""
     label = field.removeprefix(start) if start else words.leaf_of(field)
     return label or field
+
+
+def _name_of_label(field: str, shape: Shape) -> str:
+    """What a label of the key is called: as between the braces, unless that says too little."""
+    label = _label_of(field, shape, lacks_name=False)
+    return field if label in ("", "name", "id") else label
 
 
 def _value_names(lists: FieldLists, fields: list[str], is_named: bool, array: str) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, STARTED, SeriesName
+from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, STARTED, Membership, SeriesName
 from rfm_stream.reasons import MAX_KEY_LENGTH, TOO_LARGE, Refused
 from rfm_stream.shaping.fields import words
 from rfm_stream.shaping.fields.lookup import fits_any
@@ -33,7 +33,7 @@ class SeriesTable:
         self._started: set[tuple[str, str]] = set()  # the keys and columns that have had a start
         self.restarts = 0  # series that repeat one of those, with another start
 
-    def code(self, key: str, column: str, field: str, declared: str) -> int:
+    def code(self, key: str, membership: Membership, column: str, field: str, declared: str) -> int:
         """A series' index in `series`, or `LEFT_OUT`.
 
         `field` holds the value. `declared` is the kind that its record gives, if any.
@@ -49,7 +49,8 @@ class SeriesTable:
             return LEFT_OUT
 
         has_start = bool(start) and known.kind in (COUNTER, MEAN)
-        series = SeriesName(key, known.name, known.kind + sign + start if has_start else known.kind)
+        kind = known.kind + sign + start if has_start else known.kind
+        series = SeriesName(key, known.name, kind, membership)
         code = self._codes.setdefault(series, len(self.series))
         if code == len(self.series):
             self.series.append(series)

@@ -11,7 +11,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rfm_stream.blocks import COUNTER, SECOND, WRAPPING, SeriesName
+from rfm_stream.blocks import COUNTER, SECOND, WRAPPING, Membership, SeriesName
 from rfm_stream.errors import SettingsError
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE_TIME, Refused, listed, shown
@@ -42,6 +42,7 @@ class SeriesGroup:
     """The series of rows that have the same fields, key and names. A code is given on first use."""
 
     key: str
+    membership: Membership
     before: str  # in a column's name, before the value's own
     after: str
     kind: str
@@ -115,7 +116,7 @@ class Shaper:
         texts: dict[str, set[Any]] = {}
         for roles, _, *cells in self._groups:
             fields = (*roles.fields, KAFKA_KEY)
-            name_cells = cells[len(roles.key) :]
+            name_cells = cells[len(roles.key) : len(roles.key) + len(roles.names)]
             for name, cell in zip(roles.names, name_cells, strict=True):
                 texts.setdefault(fields[name.place], set()).add(cell)
         return next((field for field, seen in texts.items() if 2 * len(seen) > _MAX_TEXTS), None)
@@ -246,14 +247,16 @@ class Shaper:
         if kind in (COUNTER, WRAPPING) and self.shape.counter_kind != COUNTER:
             kind = self.shape.counter_kind
         before, after = roles.name_of(cells)
-        return SeriesGroup(key, before, after, kind, codes=[None] * len(roles.values))
+        membership = roles.membership_of(key, cells)
+        return SeriesGroup(key, membership, before, after, kind, codes=[None] * len(roles.values))
 
     def code(self, roles: Roles, group: SeriesGroup, at: int) -> int:
         """Name the series of the group's value at this index, and give it its code."""
         value = roles.values[at]
         name = ".".join(filter(None, (group.before, value.name)))
         column = (name or "value") + group.after
-        code = self._table.code(group.key, column, roles.fields[value.place], group.kind)
+        field = roles.fields[value.place]
+        code = self._table.code(group.key, group.membership, column, field, group.kind)
         group.codes[at] = code
         return code
 

@@ -42,6 +42,7 @@ class JobTopics(NamedTuple):
     results: str
     dead_letters: str
     incidents: str | None = None
+    situations: str | None = None  # which a job can do without
 
     @classmethod
     def of(cls, job: str, *, shaped: bool = False, incidents: bool = False) -> "JobTopics":
@@ -52,6 +53,7 @@ class JobTopics(NamedTuple):
             results=f"{job}.results",
             dead_letters=f"{job}.dead-letters",
             incidents=f"{job}.incidents" if incidents else None,
+            situations=f"{job}.situations" if incidents else None,
         )
 
     def wanted(self, inputs: int, *, keyed: bool, dead_letters: bool) -> dict[str, TopicSpec]:

@@ -16,7 +16,7 @@ from rfm_connectors.kafka.cluster.creation import ensure_topics
 from rfm_connectors.kafka.cluster.failures import Unreachable
 from rfm_connectors.kafka.cluster.groups import committed_offsets, count_members
 from rfm_connectors.kafka.cluster.leaders import edge_offsets
-from rfm_connectors.kafka.cluster.topics import JobTopics
+from rfm_connectors.kafka.cluster.topics import ROOMY, JobTopics, TopicSpec
 from rfm_connectors.kafka.job.state_topic import StateTopic
 from rfm_stream.engine.protocols import ESTIMATES, INPUT, MANIFEST, ORIGIN, JobReport
 from rfm_stream.engine.state.stored import Manifest, Origin, load
@@ -66,6 +66,19 @@ def prepare(cluster: Cluster, topic: str, job: str, settings: Settings) -> JobTo
     relay_partitions = len(cluster.topic(topics.relay).partitions)
     if relay_partitions == 1 and wanted[topics.relay].partitions > 1:
         log.warning("%s has one partition, so one daemon fuses every key", topics.relay)
+    return _with_situations_if_allowed(cluster, topics)
+
+
+def _with_situations_if_allowed(cluster: Cluster, topics: JobTopics) -> JobTopics:
+    """The login of a job from before situations may have rights to its other topics alone."""
+    try:
+        if topics.situations:
+            ensure_topics(cluster, {topics.situations: TopicSpec(1, ROOMY)})
+    except Unreachable:
+        raise
+    except RfmError as error:
+        log.warning("going on without %s: %s", topics.situations, error)
+        return topics._replace(situations=None)
     return topics
 
 
@@ -93,7 +106,7 @@ def inspect(cluster: Cluster, topic: str, job: str) -> JobReport:
 
 
 def reset(cluster: Cluster, topic: str, job: str) -> None:
-    """Delete a job's group and topics. Dead letters and incidents stay: they are the only copy."""
+    """Delete a job's group and topics. Dead letters, incidents and situations stay."""
     topics, _ = _find(cluster, topic, job)
     if members := count_members(cluster, job):
         raise RfmError(

@@ -14,6 +14,8 @@ from datetime import datetime
 from threading import Condition
 from typing import Any
 
+from rfm_stream.engine.output.incident_text import is_situation
+from rfm_stream.engine.output.notifying.alerts import Levels
 from rfm_stream.engine.output.notifying.receivers import receivers_of
 from rfm_stream.engine.output.notifying.recency import Recency
 from rfm_stream.engine.output.notifying.sender import Notification, Sender
@@ -48,7 +50,8 @@ class Notifier:
         self, settings: Settings, status: Status, clock: Callable[[], float] = time.time
     ) -> None:
         """Raises SettingsError for a bad URL. Without --notify, every call does nothing."""
-        receivers = receivers_of(settings.notify or ())
+        receivers = receivers_of(settings.notify or (), Levels.of(settings.severity or ()))
+        self._tells_situations = settings.notify_per == "situation"
         grace = settings.reading.shaping.grace
         self._recency = Recency(seconds_of("--grace", grace) if grace else 0.0)
         self._status = status
@@ -86,15 +89,17 @@ class Notifier:
                     self._mark_changed(notification)
 
     def add(self, partition: str, message: Mapping[str, Any]) -> None:
-        """Note that an incident has opened or closed. Hearing the same again changes nothing."""
+        """Note the news of an incident or a situation. Hearing the same again changes nothing."""
         if not self._senders:
             return
-        name = f"{NOTIFY}{message['kind']}/{message['id']}"
+        name = f"{NOTIFY}{message.get('kind', 'situation')}/{message['id']}"
         with self._lock:
             notification = self._held.get(partition, {}).get(name)
             if notification is None:
                 if message["state"] != "open":
                     return  # nobody was told that it opened
+                if is_situation(message) != self._tells_situations:
+                    return
                 notification = Notification(partition, name, [message])
                 self._hold(notification)
             elif notification.closed or message["state"] == "open":
@@ -200,7 +205,7 @@ class Notifier:
             return
         now = self._clock()
         is_present = self._recency.is_recent(notification.key, open_at, now)
-        is_open_silence = notification.messages[0]["kind"] == "silence" and not notification.closed
+        is_open_silence = not (notification.messages[0]["columns"] or notification.closed)
         if is_present or (is_open_silence and self._recency.is_recent_silence(open_at, now)):
             notification.news = True
             self._stop_judging(notification)
@@ -231,7 +236,8 @@ class Notifier:
             return False
         if not notification.news:
             return True
-        return all(notification.sent.get(sender.receiver.id, 0) > 1 for sender in self._senders)
+        counts = (notification.sent.get(sender.receiver.id, 0) for sender in self._senders)
+        return min(counts) >= len(notification.messages)
 
     def _count_if_past(self, notification: Notification) -> None:
         if notification.news:

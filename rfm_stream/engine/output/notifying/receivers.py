@@ -10,12 +10,11 @@ import hashlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 
-from rfm_stream.engine.output.incident_text import reading, summary
+from rfm_stream.engine.output.notifying.alerts import NO_LEVELS, Levels, alert
 from rfm_stream.errors import SettingsError
 from rfm_stream.formats.output.encoding import encode
 
@@ -23,12 +22,6 @@ if TYPE_CHECKING:
     from rfm_stream.http_client import NoReply
 
 TIMEOUT_SECONDS = 10.0
-# An alert outlives a restart of its daemon, and ends by itself if the daemon is gone for good.
-ALERT_LIFETIME_SECONDS = 900.0
-# Alertmanager tells nobody of an alert that ended before its group was flushed.
-_LEAST_FIRING_SECONDS = 60.0
-# An end that is in Alertmanager's future resolves nothing, and our clock may be ahead of its own.
-_CLOCK_LEAD_SECONDS = 60.0
 _ALERTS_PATH = "/api/v2/alerts"
 _HOST = re.compile(r"[\w.:-]+", re.ASCII)
 _URL_MARKS = "!#$%&'()*+,/:;=?@[]~"
@@ -58,7 +51,8 @@ class Receiver(ABC):
     batch: ClassVar[int] = 1  # incidents in one request
     repeat_seconds: ClassVar[float | None] = None  # between reminders of an open incident
 
-    def __init__(self, url: SplitResult) -> None:
+    def __init__(self, url: SplitResult, levels: Levels) -> None:
+        self._levels = levels
         host_and_port = url.netloc.rpartition("@")[2]
         path = self._path(quote(url.path, _URL_MARKS))
         query = quote(url.query, _URL_MARKS)
@@ -104,8 +98,10 @@ class Webhook(Receiver):
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
         (incident,) = incidents
         message = incident.messages[incident.sent]
-        identity = repr([message.get(name) for name in ("job", "kind", "id", "state")])
-        digest = hashlib.sha256(identity.encode()).hexdigest()
+        identity = [message.get(name) for name in ("job", "kind", "id", "state")]
+        if message["state"] == "grown":  # as a situation may several times
+            identity.append(incident.sent)
+        digest = hashlib.sha256(repr(identity).encode()).hexdigest()
         self._post(message, {"Idempotency-Key": digest[:32]})
         return [incident.sent + 1]
 
@@ -118,7 +114,7 @@ class Alertmanager(Receiver):
     repeat_seconds = 30.0
 
     def send(self, incidents: Sequence[Unsent], now: float) -> list[int]:
-        self._post([_alert(incident, now) for incident in incidents], {})
+        self._post([alert(*incident, self._levels, now) for incident in incidents], {})
         return [len(incident.messages) for incident in incidents]
 
     def _path(self, given: str) -> str:
@@ -128,19 +124,19 @@ class Alertmanager(Receiver):
 _BY_SCHEME_PREFIX: dict[str, type[Receiver]] = {"": Webhook, "alertmanager": Alertmanager}
 
 
-def receivers_of(urls: Sequence[str]) -> list[Receiver]:
+def receivers_of(urls: Sequence[str], levels: Levels = NO_LEVELS) -> list[Receiver]:
     """Return a receiver for each distinct URL. No two have the same name."""
     by_id: dict[str, Receiver] = {}
     for number, url in enumerate(urls, 1):
         flag = "--notify" if len(urls) == 1 else f"--notify number {number}"
-        receiver = _receiver(url, flag)
+        receiver = _receiver(url, flag, levels)
         if any(receiver.name == other.name for other in by_id.values()):
             receiver.name += f" #{number}"
         by_id.setdefault(receiver.id, receiver)
     return list(by_id.values())
 
 
-def _receiver(text: str, flag: str) -> Receiver:
+def _receiver(text: str, flag: str, levels: Levels) -> Receiver:
     try:
         url = urlsplit(text.strip())
         prefix, _, scheme = url.scheme.rpartition("+")
@@ -153,44 +149,7 @@ def _receiver(text: str, flag: str) -> Receiver:
             f"{flag} must be alertmanager+http(s)://HOST:PORT or a webhook's http(s):// URL, "
             "with any / ? # @ in a password percent-encoded"
         )
-    return _BY_SCHEME_PREFIX[prefix](url._replace(scheme=scheme))
-
-
-def _alert(incident: Unsent, now: float) -> dict[str, Any]:
-    """Return an incident's latest message in the form of Alertmanager's API."""
-    message = incident.messages[-1]
-    labels = {
-        "alertname": "RfmIncident",
-        "severity": "warning",
-        "rfm_job": message.get("job"),
-        "key": message.get("key"),
-        "kind": message["kind"],
-        "incident": message["id"],  # or the end of one would resolve the key's next
-    }
-    annotations = {
-        "summary": summary(message),
-        "description": "\n".join(map(reading, message["columns"])),
-        "score": None if message.get("score") is None else f"{message['score']:.3g}",
-        "opened": message["opened"],
-        "closed": message.get("closed"),
-    }
-
-    # A producer's clock may be ahead, and an alert that ends before it starts is refused.
-    past = now - _CLOCK_LEAD_SECONDS
-    starts = min(datetime.fromisoformat(message["opened"]).timestamp(), past - 1)
-    if message["state"] == "open":
-        ends = now + ALERT_LIFETIME_SECONDS
-    elif incident.sent:
-        ends = past
-    else:
-        ends = now + _LEAST_FIRING_SECONDS
-
-    return {
-        "labels": {name: value for name, value in labels.items() if value},
-        "annotations": {name: value for name, value in annotations.items() if value},
-        "startsAt": datetime.fromtimestamp(starts, UTC).isoformat(),
-        "endsAt": datetime.fromtimestamp(ends, UTC).isoformat(),
-    }
+    return _BY_SCHEME_PREFIX[prefix](url._replace(scheme=scheme), levels)
 
 
 def _describe(failure: "NoReply") -> str:

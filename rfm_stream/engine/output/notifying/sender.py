@@ -12,8 +12,10 @@ from itertools import chain, islice
 from threading import Condition, Thread
 from typing import Any
 
+from rfm_stream.engine.output.incident_text import is_situation
 from rfm_stream.engine.output.notifying.receivers import NotDelivered, Receiver, Unsent
 from rfm_stream.engine.status import Deliveries
+from rfm_stream.fleet.names import SITUATIONS
 
 log = logging.getLogger(__name__)
 
@@ -24,22 +26,28 @@ _LOG_SECONDS = 300.0  # between lines about one lasting fault
 
 @dataclass(eq=False)
 class Notification:
-    """An incident on its way. Only a holder of the notifier's lock may touch it."""
+    """An incident or a situation on its way. Only a holder of the notifier's lock may touch it."""
 
     partition: str
     name: str  # in the partition's state
-    messages: list[Mapping[str, Any]]  # that it opened, and then that it closed
+    messages: list[Mapping[str, Any]]  # that it opened, perhaps that it grew, and that it closed
     news: bool = False  # known to be of the present
     sent: dict[str, int] = field(default_factory=dict)  # messages taken, by receiver
     released: int = 0  # messages that are committed and news
 
     @property
     def key(self) -> str:
-        return self.messages[0].get("key") or ""
+        first = self.messages[0]
+        return SITUATIONS if is_situation(first) else first.get("key") or ""
 
     @property
     def closed(self) -> bool:
-        return self.messages[-1]["state"] != "open"
+        return self.messages[-1]["state"] == "closed"
+
+    @property
+    def is_firing(self) -> bool:
+        """Whether it is open, as far as the receivers may know."""
+        return bool(self.released) and self.messages[self.released - 1]["state"] != "closed"
 
 
 class Sender:
@@ -75,7 +83,7 @@ class Sender:
         if self._taken(notification) < notification.released:
             self._reminders.pop(notification, None)
             self._unsent.setdefault(notification, 0.0)
-        elif notification.released == 1 and self.receiver.repeat_seconds:
+        elif notification.is_firing and self.receiver.repeat_seconds:
             self._reminders.setdefault(notification, 0.0)
         self.counts.waiting = len(self._unsent)
 
@@ -149,7 +157,7 @@ class Sender:
                 is_queued = notification in self._unsent or notification in self._reminders
                 if is_queued and count == notification.released:
                     self.withdraw(notification)
-                    if count == 1 and self.receiver.repeat_seconds:
+                    if notification.is_firing and self.receiver.repeat_seconds:
                         self._reminders[notification] = remind_at
             self._lock.notify_all()
 

@@ -1,5 +1,6 @@
 """The batch that passes through the stages of keys, and the methods that every such stage has."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,13 +11,16 @@ from rfm_stream.blocks import Rejection
 from rfm_stream.engine.protocols import Position
 from rfm_stream.engine.samples.models.outcome import Outcome
 from rfm_stream.engine.state.pieces import Change
-from rfm_stream.engine.state.stored import KeyStanding
+from rfm_stream.engine.state.stored import CLOCK, Dispatch, KeyStanding
 from rfm_stream.engine.status import Loss
+from rfm_stream.fleet.names import Labels
 from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySamples
 
 if TYPE_CHECKING:  # only `watch` loads it
+    from rfm_stream.detection.announcing import Company, News
     from rfm_stream.detection.detector import Placed
+    from rfm_stream.fleet.group import Turn
 
 
 class Closing(Enum):
@@ -60,17 +64,30 @@ class KeyWork:
     quiet: int = 0  # microseconds for which it has sent nothing
     expired: bool = False
     keyed_since: int | None = None  # of the manifest by which its arrivals were read
+    group: str = ""
 
     # From the tick stage.
     standing: KeyStanding = field(init=False)
     every: int | None = None  # the length of its ticks, once that is known
     rows: Sequence[KeyRows] = ()
+    is_closed: bool = False  # its group has made those
     closed_samples: int = 0  # how many left its open ticks
     lost_samples: int = 0  # how many were rejected
     has_moved_on: bool = False  # it has made rows, or sent a later time than any that is open
     width: int = 0  # its columns
 
-    placed: Sequence["Placed"] = ()  # the rows, once the detector has made room for them
+    # From the fleet stage. A group as a whole is one more key, with no samples and no standing.
+    is_group: bool = False
+    has_news: bool = False  # though it may have no sample and no row
+    company: "Company | None" = None
+    members: Sequence["KeyWork"] = ()  # of a group
+    turns: Sequence["Turn"] = ()  # and which of them begin or end
+
+    # From the detector.
+    placed: Sequence["Placed"] = ()  # the rows, once it has made room for them
+    news: tuple["News", ...] = ()
+    born: int | None = None  # when it took up another key's baseline, or dropped its own
+    ended: int | None = None
 
     # From the silence stage: the message that opens or closes an incident, or both.
     silences: tuple[dict[str, Any], ...] = ()
@@ -79,6 +96,23 @@ class KeyWork:
     # so these are made only for one to which something has happened.
     outcome: Outcome = field(init=False)
     changes: list[Change] = field(init=False)
+
+    @property
+    def labels(self) -> Labels:
+        """All that the key has had of late, and so may stand in its columns' names."""
+        sightings = self.standing.sightings
+        if len(sightings) == 1:
+            return sightings[0].labels
+        return tuple(label for sighting in sightings for label in sighting.labels)
+
+
+class GroupWork(NamedTuple):
+    """One group's share of a batch."""
+
+    own: KeyWork
+    members: Sequence[KeyWork]  # all of them
+    every: int
+    ticks: range  # that they have closed together, counted from the epoch
 
 
 @dataclass(slots=True)
@@ -92,6 +126,16 @@ class KeyBatch:
     # How far the inputs have been read: see `Watermarks`.
     watermark: float = 0.0
     heard_by: float = 0.0
+    listened: float = 0.0
+    has_all_keys: bool = True
+
+    groups: list[GroupWork] = field(default_factory=list)
+
+    # For situations: see `SituationStage`.
+    horizon: float = -math.inf
+    dispatches: list[Dispatch] = field(default_factory=list)
+    situations: list[dict[str, Any]] = field(default_factory=list)
+    joined: tuple[int, int] | None = None  # how far open ones have been followed, and their tick
 
     samples: int = 0  # that arrived since the last batch
     rejections: list[Rejection] = field(default_factory=list)  # samples that gave no cell
@@ -113,6 +157,10 @@ class RestoredKey:
     result: Mapping[str, Any] | None = None
     open_deviations: Sequence[Mapping[str, Any]] = ()
     open_silence: Mapping[str, Any] | None = None
+    is_group: bool = field(init=False)  # then it has no standing
+
+    def __post_init__(self) -> None:
+        self.is_group = CLOCK in self.pieces
 
 
 @dataclass(slots=True)
@@ -120,6 +168,7 @@ class Census:
     """What the stages hold, summed over keys."""
 
     keys: int = 0
+    groups: int = 0
     learning_keys: int = 0
     silent_keys: int = 0
     open_samples: int = 0

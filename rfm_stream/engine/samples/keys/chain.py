@@ -35,17 +35,24 @@ class KeyChain:
     def __init__(self, rules: KeyRules, partition: str = "") -> None:
         self.inbox = Inbox(rules, partition)
 
+        self._ticks = TickStage(rules)
+        fleets, reports = rules.new_fleets(rules) if rules.new_fleets else (None, None)
+
         # These see every key, since time alone can close a tick or make a key silent.
-        self._closing: list[KeyStage] = [TickStage(rules)]
+        self._closing: list[KeyStage] = [self._ticks]
         if rules.warns_of_crowding:
             self._closing.append(CrowdingStage())
         if rules.names_losses:
             self._closing.append(LossStage())
+        if fleets:
+            self._closing.append(fleets)
         if rules.silence:
             self._closing.append(SilenceStage(rules.silence, rules.timing.grace))
 
         # These see only the keys to which something happened. A job runs them in its pool.
         self._judging: list[KeyStage] = [rules.new_judge(rules)]
+        if reports:
+            self._judging.append(reports)
 
         self._stages = [*self._closing, *self._judging]
 
@@ -68,7 +75,7 @@ class KeyChain:
         for stage in self._closing:
             stage.process(batch)
 
-        self.inbox.forget(batch.gone)
+        self.inbox.forget([*batch.gone, *(work.key for work in batch.works if work.expired)])
 
         if not moment.is_end:
             batch.works = [work for work in batch.works if _has_news(work)]
@@ -81,6 +88,10 @@ class KeyChain:
             stage.prepare(batch)
         self.inbox.record_progress(batch)
         return batch
+
+    def horizon(self) -> float:
+        """The event time before which its keys will raise no more, as of the last `close`."""
+        return self._ticks.horizon(self.inbox.watermarks.reached)
 
     def judge(self, batch: KeyBatch) -> None:
         """Find the incidents or results of a closed batch, or of some of its keys."""
@@ -104,4 +115,5 @@ class KeyChain:
 
 
 def _has_news(work: KeyWork) -> bool:
-    return bool(work.arrivals or work.closed_samples or work.silences or work.expired)
+    has_samples = work.arrivals or work.closed_samples
+    return bool(has_samples or work.silences or work.expired or work.has_news)

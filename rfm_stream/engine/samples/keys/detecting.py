@@ -1,6 +1,6 @@
 """The stage of `watch` that finds incidents in the rows of its keys.
 
-What was learnt is stored as a snapshot and a log of rows, by group. A lone key is a group of one.
+What was learnt is stored as a snapshot and a log of rows, for each key.
 What was announced is stored apart, whenever it changes. A restore replays the log into the model
 alone, so it can neither swallow an incident nor repeat one.
 """
@@ -16,6 +16,7 @@ from rfm_stream.engine.bound_task import RESULT_FORMAT
 from rfm_stream.engine.samples.keys.batch import Census, KeyBatch, KeyStage, KeyWork, RestoredKey
 from rfm_stream.engine.samples.keys.logged import LoggedModel
 from rfm_stream.engine.samples.keys.rules import KeyRules
+from rfm_stream.engine.samples.keys.succession import Succession
 from rfm_stream.engine.samples.models.row_log import dump_group, load_group, load_rows
 from rfm_stream.engine.state.pieces import Change, PieceSet
 from rfm_stream.engine.state.stored import DETECTOR_FORMAT
@@ -62,11 +63,14 @@ class DetectionStage(KeyStage):
         self._traced = traced
         self._detector = Detector(task.options, job)
         self._kept: dict[str, _Kept] = {}
+        self._groups: set[str] = set()  # those among them that stand for a group
 
     def restore(self, keys: Sequence[RestoredKey]) -> None:
         for restored in keys:
             key = restored.key
             kept = self._kept[key] = _Kept(key)
+            if restored.is_group:
+                self._groups.add(key)
             self._convert_first_detector(restored, kept)
 
             snapshot, log = kept.learnt.take(restored.pieces)
@@ -81,33 +85,30 @@ class DetectionStage(KeyStage):
             if announced := kept.announced.take_own(restored.pieces):
                 announcer.open = stored.load_announced(announced[_WHOLE])
             restored.open_deviations = announcer.messages()
-            if self._rules.results.on_restore:
+            if self._rules.results.on_restore and not restored.is_group:
                 restored.result = self._result(key)
 
     def prepare(self, batch: KeyBatch) -> None:
         for work in batch.works:
             if work.key not in self._kept:
                 self._kept[work.key] = _Kept(work.key)
+                if work.is_group:
+                    self._groups.add(work.key)
         self._detector.tidy()
         placed = iter(self._detector.place(rows for work in batch.works for rows in work.rows))
         for work in batch.works:
-            work.placed = [next(placed) for _ in work.rows]
+            work.placed = [next(placed)._replace(company=work.company) for _ in work.rows]
 
     def process(self, batch: KeyBatch) -> None:
         works = [work for work in batch.works if work.key in self._detector]
         windows_before = [self._detector.standing(work.key).sequence for work in works]
-        placed = [each for work in works for each in work.placed]
-        updates = iter(self._detector.judge(placed, self._traced))
+        Succession(self._detector, batch.works, self._traced).judge()
 
         for work, before in zip(works, windows_before, strict=True):
             outcome = work.outcome
-            for _ in work.placed:
-                incidents, trace = next(updates)
-                outcome.incidents += incidents
-                if trace is not None:
-                    outcome.traces.append(trace)
-            if work.expired:
-                outcome.incidents += self._detector.abandon(work.key)
+            outcome.incidents += [each.message for each in work.news if each.is_published]
+            if work.is_group:
+                continue
 
             standing = self._detector.standing(work.key)
             outcome.windows = standing.sequence - before
@@ -122,21 +123,23 @@ class DetectionStage(KeyStage):
             if work.expired:
                 work.changes += [*kept.outdated, *kept.learnt.replace({})]
                 work.changes += kept.announced.replace({})
-            elif self._rules.durable and work.rows:
+            elif self._rules.durable and (work.rows or work.news):
                 self._save_key(work, kept)
 
     def forget(self, keys: Collection[str]) -> None:
         for key in keys:
             del self._kept[key]
+            self._groups.discard(key)
             if key in self._detector:
                 self._detector.forget(key)
 
     def measure(self, census: Census) -> None:
-        totals = self._detector.totals()
+        totals = self._detector.totals(uncounted=self._groups)
+        keys = len(self._kept) - len(self._groups)
         census.held_bytes += totals.nbytes
         census.stored_windows += totals.stored_windows
-        census.store_capacity += tuning.STORE * len(self._kept)
-        census.learning_keys += len(self._kept) - totals.judged_keys
+        census.store_capacity += tuning.STORE * keys
+        census.learning_keys += keys - totals.judged_keys
         census.open_deviations += totals.open_incidents
 
     def _save_key(self, work: KeyWork, kept: _Kept) -> None:
@@ -144,10 +147,10 @@ class DetectionStage(KeyStage):
         model_bytes = self._detector.nbytes(work.key)
         has_shrunk = model_bytes < _SHRUNK * kept.saved_bytes
         kept.saved_bytes = model_bytes if has_shrunk else max(kept.saved_bytes, model_bytes)
-        if kept.outdated or has_shrunk:
+        if kept.outdated or has_shrunk or work.born is not None:
             work.changes += [*kept.outdated, *kept.learnt.replace(snapshot())]
             kept.outdated = []
-        else:
+        elif work.rows:
             work.changes += kept.learnt.save([dump_group(work.rows)], model_bytes, snapshot)
 
         incidents = self._detector.announcer(work.key).open

@@ -16,7 +16,7 @@ from rfm_stream.engine.protocols import Entries
 from rfm_stream.engine.samples.keys.batch import Arrival, KeyBatch, KeyWork, Moment, RestoredKey
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.samples.keys.watermarks import Watermarks
-from rfm_stream.engine.state.stored import PROGRESS, Mark, Progress, dump, stored_progress
+from rfm_stream.engine.state.stored import PROGRESS, Dispatch, Mark, Progress, dump, stored_progress
 from rfm_stream.shaping.keys import KeySamples
 
 _OUTDATED_AFTER = 5 * SECOND  # sooner than any silence
@@ -42,18 +42,28 @@ class Inbox:
         self._heard: dict[str, float] = {}  # every key, and when its last samples were read
         self._listened: dict[str, float] = {}  # and that time as `Watermarks.listened` counts it
         self._outdated: set[str] = set()  # keys whose last samples were read by an earlier shape
+        self._groups: dict[str, str] = {}  # of each key that has one
+        self._members: dict[str, dict[str, None]] = {}  # by group
 
         # Since the last batch:
         self.held = 0  # samples
         self._arrivals: dict[str, list[Arrival]] = {}
         self._refused: list[Rejection] = []
+        self.dispatches: list[Dispatch] = []
 
     @property
     def keys(self) -> Collection[str]:
         """The partition's keys, in the order in which they were admitted."""
         return self._heard.keys()
 
+    @property
+    def groups(self) -> Collection[str]:
+        return self._members.keys()
+
     def restore(self, entries: Entries, keys: Sequence[RestoredKey]) -> None:
+        keys = [restored for restored in keys if not restored.is_group]
+        for restored in keys:
+            self._set_group(restored.key, restored.standing.group)
         self.progress = stored_progress(entries)
         self._saved_progress = msgspec.structs.replace(self.progress)
         self._heard = {restored.key: restored.standing.heard for restored in keys}
@@ -84,6 +94,10 @@ class Inbox:
                     self._refused += samples.rejections(KEY_LIMIT, cause)
                     continue
 
+            # A key stays in its first group, until the job's shape is corrected.
+            if key in self._outdated or (samples.membership.group and key not in self._groups):
+                self._set_group(key, samples.membership.group)
+
             arrival = Arrival(samples, parcel.sent, self._quiet(key))
             self._arrivals.setdefault(key, []).append(arrival)
             self._heard[key] = max(self._heard.get(key, 0.0), parcel.sent)
@@ -97,21 +111,25 @@ class Inbox:
             self.watermarks.note(parcel.mark, parcel.sent)
 
     def take(self, moment: Moment, keys: Iterable[str] | None = None) -> KeyBatch:
-        """Begin a batch with all that has arrived, for these keys or else for every key."""
-        if keys is None:
-            keys = list(self._heard)
+        """Begin a batch with all that has arrived, for every key or for some and their peers."""
+        has_all_keys = keys is None
+        keys = list(self._heard) if keys is None else self._with_peers(keys)
         batch = KeyBatch(
             self._partition,
             moment,
             works=[self._work_of(key, moment) for key in keys],
             watermark=self.watermarks.watermark,
             heard_by=self.watermarks.heard_by,
+            listened=self.watermarks.quiet(0.0),
+            has_all_keys=has_all_keys,
+            dispatches=self.dispatches,
             samples=self.held,
             rejections=self._refused,
             position=self.progress.position,
         )
         self.held = 0
         self._refused = []
+        self.dispatches = []
         return batch
 
     def record_progress(self, batch: KeyBatch) -> None:
@@ -123,12 +141,29 @@ class Inbox:
 
     def forget(self, keys: Iterable[str]) -> None:
         for key in keys:
-            del self._heard[key]
-            del self._listened[key]
+            self._heard.pop(key, None)
+            self._listened.pop(key, None)
             self._outdated.discard(key)
+            self._set_group(key, "")
+
+    def _set_group(self, key: str, group: str) -> None:
+        if former := self._groups.pop(key, ""):
+            del self._members[former][key]
+            if not self._members[former]:
+                del self._members[former]
+        if group:
+            self._groups[key] = group
+            self._members.setdefault(group, {})[key] = None
+
+    def _with_peers(self, keys: Iterable[str]) -> dict[str, None]:
+        chosen = dict.fromkeys(key for key in keys if key in self._heard)
+        for group in dict.fromkeys(self._groups.get(key, "") for key in list(chosen)):
+            chosen |= self._members.get(group, {})
+        return chosen
 
     def _work_of(self, key: str, moment: Moment) -> KeyWork:
         work = KeyWork(key, self._arrivals.pop(key, ()), self._heard[key], self._quiet(key))
+        work.group = self._groups.get(key, "")
         if key in self._outdated:
             work.expired = moment.is_end or work.quiet > _OUTDATED_AFTER
         elif work.arrivals:
@@ -136,8 +171,6 @@ class Inbox:
 
         expiry = self._rules.expiry
         work.expired |= expiry is not None and work.quiet > expiry * SECOND
-        if work.expired:
-            self.forget([key])
         return work
 
     def _quiet(self, key: str) -> int:

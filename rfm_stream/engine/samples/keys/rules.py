@@ -31,6 +31,8 @@ class KeyRules:
 
     timing: Timing
     new_judge: Callable[["KeyRules"], KeyStage]  # the stage that finds incidents or results
+    # For `watch`: the stages before and after that one, which know of groups.
+    new_fleets: Callable[["KeyRules"], tuple[KeyStage, KeyStage]] | None = None
     results: ResultsWanted = ResultsWanted()  # noqa: RUF009
     silence: SilenceRules | None = None
     expiry: float | None = None  # seconds
@@ -45,7 +47,7 @@ class KeyRules:
     def is_result_due(self, work: KeyWork, moment: Moment, windows: int) -> bool:
         """`windows` counts all that the key has closed."""
         wanted = self.results
-        if work.expired or work.outcome.results:
+        if work.expired or work.is_group or work.outcome.results:
             return False
         if wanted.on_news and work.outcome.has_news:
             return True

@@ -38,12 +38,12 @@ class SilenceStage(KeyStage):
 
     def restore(self, keys: Sequence[RestoredKey]) -> None:
         for restored in keys:
-            if restored.standing.is_silent:
+            if not restored.is_group and restored.standing.is_silent:
                 restored.open_silence = self._message(restored.key, restored.standing)
 
     def process(self, batch: KeyBatch) -> None:
         for work in batch.works:
-            if work.every is None:
+            if work.every is None or work.is_group:
                 continue  # nobody knows yet how often this key speaks
             standing = work.standing
 
@@ -70,6 +70,7 @@ class SilenceStage(KeyStage):
         allowed = max(_MISSED_TICKS * every, beyond_habit, _SHORTEST_SILENCE) + self._grace
         if work.quiet >= allowed:
             standing.silent_since = standing.last_row + allowed
+            standing.names_silence = True
             work.silences += (self._message(work.key, standing),)
 
     def _resume(self, work: KeyWork, silent_since: int) -> None:
@@ -104,7 +105,10 @@ class SilenceStage(KeyStage):
         lasted = (closed or opened) - standing.last_row
         allowed = max(opened - standing.last_row, 1)
         score = max(lasted / allowed, 1.0)
-        return incident_message(self._job, key or None, "silence", opened, closed, score, [])
+        message = incident_message(self._job, key or None, "silence", opened, closed, score, [])
+        if standing.names_silence:  # or a deviation that opened at the same time has the same id
+            message["id"] += "/silence"
+        return message
 
 
 def _habitual_pause(standing: KeyStanding) -> int:

@@ -61,6 +61,14 @@ class Watermarks:
         self._move_watermark()
         self._move_clock()
 
+    @property
+    def reached(self) -> float | None:
+        """The time before which no input should bring a key. None where only the keys know."""
+        if self._inputs != 1:
+            return self.watermark
+        [mark] = self._marks.values()
+        return None if mark.watermark is None else math.inf if mark.caught_up else mark.watermark
+
     def listened(self, time: float) -> float:
         """For how many seconds every input had been read to its end, by about this Unix time."""
         if self._clock == -math.inf:

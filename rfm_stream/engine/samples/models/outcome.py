@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from rfm_stream.arrays import Floats
 from rfm_stream.blocks import Rejection
+from rfm_stream.fleet.reports import Enrolment, Report
 from rfm_stream.formats.output.encoding import MessageBatch
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ class Outcome:
     windows: int = 0  # that were fused
     scored: int = 0  # rows
     incidents: list[dict[str, Any]] = field(default_factory=list)
+    reports: list[Report | Enrolment] = field(default_factory=list)  # of which situations are made
     results: list[dict[str, Any]] = field(default_factory=list)
     changes: list[dict[str, Any]] = field(default_factory=list)  # of the baseline
     outliers: list[MessageBatch] = field(default_factory=list)

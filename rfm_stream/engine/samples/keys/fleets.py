@@ -1,0 +1,165 @@
+"""The stage of `watch` that shows each group its members' rows.
+
+It gives each member what its peers say of it, ends the keys that have gone, and adds the group's
+own series to the batch as one more key.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats
+from rfm_stream.blocks import GAUGE
+from rfm_stream.detection.announcing import Company, RowsOfKey
+from rfm_stream.detection.detector import Options
+from rfm_stream.detection.tuning import PATIENCE_ROWS
+from rfm_stream.engine.samples.keys.batch import (
+    Census,
+    KeyBatch,
+    KeyStage,
+    KeyWork,
+    RestoredKey,
+)
+from rfm_stream.engine.samples.keys.reporting import ReportStage
+from rfm_stream.engine.samples.keys.rules import KeyRules
+from rfm_stream.engine.state.pieces import PieceSet
+from rfm_stream.engine.state.stored import FLEET_FORMAT
+from rfm_stream.fleet.group import Group, GroupNews
+from rfm_stream.fleet.names import key_of_group, shared_name
+from rfm_stream.fleet.own_series import OwnSeries
+from rfm_stream.fleet.roll import Roll
+from rfm_stream.fleet.stored import dump_roll, restore_roll
+from rfm_stream.shaping.key_rows import KeyRows
+
+_ROLL = "roll"
+
+
+class _Kept(NamedTuple):
+    group: Group
+    stored: PieceSet
+
+
+def fleet_stages(rules: KeyRules, options: Options) -> tuple[KeyStage, KeyStage]:
+    """This stage, and the one that says what it knows in each incident and result."""
+    fleets = FleetStage(options, rules.durable)
+    return fleets, ReportStage(fleets.apart)
+
+
+class FleetStage(KeyStage):
+    """Takes the batch's `groups`."""
+
+    def __init__(self, options: Options, durable: bool) -> None:
+        self._options = options
+        self._durable = durable
+        self._kept: dict[str, _Kept] = {}  # by the group's own key
+
+    def restore(self, keys: Sequence[RestoredKey]) -> None:
+        for restored in keys:
+            stored = PieceSet(restored.key, _ROLL, FLEET_FORMAT)
+            if restored.is_group and (pieces := stored.take_own(restored.pieces)):
+                roll = restore_roll(pieces[""])
+                self._kept[restored.key] = _Kept(self._new_group(roll), stored)
+
+    def process(self, batch: KeyBatch) -> None:
+        for own, members, every, ticks in batch.groups:
+            group = self._group_of(own.key, every)
+            keys = {work.key for work in members}
+            if gone := [key for key in group.roll.keys if key not in keys]:
+                group.roll.remove(gone)
+
+            in_step = [rows for work in members for rows in _within(work.rows, every, ticks)]
+            if in_step:
+                news = group.follow(in_step, {work.key: work.labels for work in members})
+                _tell(group, news, own, members)
+            _excuse_silence(group, members)
+            if own.expired or any(work.arrivals or work.rows for work in members):
+                own.has_news = True
+                own.every = every
+                batch.works.append(own)
+
+    def apart(self, key: str, group: str) -> list[str]:
+        """The columns in which a key differs from its peers."""
+        kept = self._kept.get(key_of_group(group))
+        return kept.group.apart(key) if kept else []
+
+    def save(self, batch: KeyBatch) -> None:
+        for work in batch.works:
+            if work.is_group and self._durable:
+                group, stored = self._kept[work.key]
+                work.changes += stored.replace({} if work.expired else {"": dump_roll(group.roll)})
+
+    def forget(self, keys: Collection[str]) -> None:
+        for key in keys:
+            self._kept.pop(key, None)
+
+    def measure(self, census: Census) -> None:
+        for group, _ in list(self._kept.values()):
+            census.groups += 1
+            census.held_bytes += sum(array.nbytes for array in group.roll.state)
+
+    def _group_of(self, key: str, every: int) -> Group:
+        """A group whose cadence has changed begins anew."""
+        kept = self._kept.get(key)
+        if kept is None or kept.group.every != every:
+            stored = kept.stored if kept else PieceSet(key, _ROLL, FLEET_FORMAT)
+            kept = self._kept[key] = _Kept(self._new_group(Roll(every)), stored)
+        return kept.group
+
+    def _new_group(self, roll: Roll) -> Group:
+        """It is as patient as the detector is with a key that has seen some cycles."""
+        options = self._options
+        return Group(roll, options.patience or max(options.cycle // 2, PATIENCE_ROWS * roll.every))
+
+
+def _within(all_rows: Sequence[KeyRows], every: int, ticks: range) -> list[KeyRows]:
+    """The rows that have the group's cadence, and lie in these ticks."""
+    start = ticks.start * every
+    end = ticks.stop * every
+    chosen = []
+    for rows in all_rows:
+        if rows.every == every and not start <= rows.times.item(0) <= rows.times.item(-1) < end:
+            rows = rows.between(start, end)
+        if rows.every == every and len(rows.times):
+            chosen.append(rows)
+    return chosen
+
+
+def _tell(group: Group, news: GroupNews, own: KeyWork, members: Sequence[KeyWork]) -> None:
+    """Write what the group has found into its members' work, and into its own."""
+    turned = {turn.key for turn in news.turns}
+    for work in members:
+        if work.key not in group.roll.numbers:
+            continue
+        work.has_news = work.key in turned
+        if not work.standing.waiting:
+            work.expired |= group.has_ended(work.key)
+        if work.rows:
+            labels = work.labels
+            work.company = Company(
+                news.partings.get(work.key, ()),
+                partial(group.leeway, news, labels=labels),
+                partial(shared_name, labels=labels),
+            )
+
+    own.turns = news.turns
+    own.members = members
+    if news.own:
+        columns, times, values, _ = news.own
+        kinds = (GAUGE,) * len(columns)
+        origins = np.zeros_like(times)
+        own.rows = [KeyRows(own.key, columns, kinds, group.every, times, values, origins)]
+        own.company = Company(news.losses, partial(_own_leeway, news.own), str)
+
+
+def _own_leeway(series: OwnSeries, rows: RowsOfKey) -> Floats:
+    return series.leeway[series.times.searchsorted(rows.times)]
+
+
+def _excuse_silence(group: Group, members: Sequence[KeyWork]) -> None:
+    """A key that may end quietly is silent only for as long as its whole group is."""
+    of_group = min((work.quiet for work in members), default=0)
+    for work in members:
+        if work.quiet > of_group + group.every and group.may_end_quietly(work.key):
+            work.quiet = of_group

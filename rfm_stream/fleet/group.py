@@ -1,0 +1,167 @@
+"""One group: it takes its members' rows, and says what the detector should make of them.
+
+>>> from rfm_stream.shaping.key_rows import KeyRows
+>>> minutes = 60_000_000 * np.arange(100)
+>>> latency = np.random.default_rng(0).normal(1, 0.05, (8, 100, 1))
+>>> latency[7] *= 2
+>>> rows = [
+...     KeyRows(f"disk{n}", ("ms",), ("gauge",), minutes[1], minutes, latency[n], minutes)
+...     for n in range(8)
+... ]
+>>> group = Group(Roll(minutes.item(1)), patience=10**12)
+>>> news = group.follow(rows, {each.key: () for each in rows})
+>>> [(key, partings[0].described["reason"]) for key, partings in news.partings.items()]
+[('disk7', 'above its peers')]
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.announcing import Parting, RowsOfKey
+from rfm_stream.detection.state import Record
+from rfm_stream.fleet import state
+from rfm_stream.fleet.kernels.churn import may_end_quietly
+from rfm_stream.fleet.kernels.events import Events
+from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group
+from rfm_stream.fleet.names import Labels
+from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, own_series
+from rfm_stream.fleet.roll import Roll
+from rfm_stream.fleet.tuning import LEAST_BAND
+
+
+class Turn(NamedTuple):
+    """A key begins or ends. One that begins without a donor learns anew."""
+
+    time: int
+    key: str
+    is_birth: bool
+    donor: str | None = None
+
+
+@dataclass(slots=True)
+class GroupNews:
+    """What some ticks of a group gave."""
+
+    ticks: Ints  # counted from the epoch
+    readings: TickReadings
+    own: OwnSeries | None  # unless the members are not alike
+    turns: list[Turn] = field(default_factory=list)  # in the order of time
+    partings: dict[str, list[Parting]] = field(default_factory=lambda: defaultdict(list))
+    losses: list[Parting] = field(default_factory=list)  # of the group's size
+
+
+class Group:
+    """`patience` is how long a member stays parted before that is accepted, in microseconds."""
+
+    def __init__(self, roll: Roll, patience: int) -> None:
+        self.every = roll.every
+        self.roll = roll
+        self._patience = patience
+
+    def follow(self, all_rows: Sequence[RowsOfKey], labels: Mapping[str, Labels]) -> GroupNews:
+        """Take all rows of some ticks, with each key's in the order of time."""
+        roll = self.roll
+        all_rows = sorted(all_rows, key=lambda rows: rows.key)
+        roll.admit(all_rows, labels)
+        places = [roll.places(roll.shared_columns(rows, labels[rows.key])) for rows in all_rows]
+        ticks, batch = self._in_order_of_ticks(all_rows, places)
+
+        readings = TickReadings(
+            summaries=np.empty((len(ticks), len(roll.columns)), state.SUMMARY),
+            sizes=np.full(len(ticks), np.nan),
+            flux=np.zeros(len(ticks)),
+        )
+        # Pages that are never written cost nothing.
+        most = len(batch.times) * (len(roll.columns) + 3) + len(roll.keys)
+        events = Events(np.empty(most, state.EVENT), np.zeros(1, np.int64))
+        follow_group(roll.state, batch, self._patience, readings, events)
+
+        news = GroupNews(ticks, readings, own_series(roll, ticks * self.every, readings))
+        for event in events.records[: events.used[0]]:
+            self._note(event, news)
+        return news
+
+    def leeway(self, news: GroupNews, rows: RowsOfKey, labels: Labels) -> Floats:
+        """For each cell of a member's rows, the distance from what is expected that is no fault.
+
+        A young member was never quite its donor, and a change of size moves every member's load.
+        """
+        ticks = np.searchsorted(news.ticks, rows.times // self.every).clip(max=len(news.ticks) - 1)
+        places = self.roll.places(self.roll.shared_columns(rows, labels))
+        of_unshared = np.full(len(ticks), LEAST_BAND)  # last, where their place points
+        bands = np.column_stack([news.readings.summaries["band"][ticks], of_unshared])[:, places]
+        is_young = rows.times < self._member(rows.key)["young_until"]
+        return bands * is_young[:, None] + FLUX_ROOM * news.readings.flux[ticks, None]
+
+    def has_ended(self, key: str) -> bool:
+        return key in self.roll.numbers and not self._member(key)["is_alive"]
+
+    def may_end_quietly(self, key: str) -> bool:
+        if key not in self.roll.numbers:
+            return False
+        return may_end_quietly(self.roll.state.group[0], self._member(key))
+
+    def apart(self, key: str) -> list[str]:
+        """The columns in which a member differs from its peers."""
+        if key not in self.roll.numbers:
+            return []
+        standings = self.roll.state.cells["standing"][:, self.roll.numbers[key]]
+        return [self.roll.columns[number].name for number in standings.nonzero()[0].tolist()]
+
+    def _member(self, key: str) -> Record:
+        return self.roll.state.members[self.roll.numbers[key]]
+
+    def _in_order_of_ticks(
+        self, all_rows: Sequence[RowsOfKey], places: Sequence[Ints]
+    ) -> tuple[Ints, GroupRows]:
+        times = np.concatenate([rows.times for rows in all_rows], dtype=np.int64)
+        widths = np.array([len(each) for each in places])
+        runs = np.arange(len(all_rows)).repeat([len(rows.times) for rows in all_rows])
+        tick_of_row = times // self.every
+        order = tick_of_row.argsort(kind="stable")
+        in_order = tick_of_row[order]
+        changes = (in_order[1:] != in_order[:-1]).nonzero()[0] + 1
+        starts = np.concatenate([[0], changes, [len(order)]])
+        row_widths = widths[runs]
+        return in_order[starts[:-1]], GroupRows(
+            starts=starts,
+            order=order,
+            runs=runs,
+            times=times,
+            first_cells=row_widths.cumsum() - row_widths,
+            members=np.array([self.roll.numbers[rows.key] for rows in all_rows]),
+            widths=widths,
+            first_places=widths.cumsum() - widths,
+            places=np.concatenate(places),
+            values=np.concatenate([rows.values for rows in all_rows], None, dtype=np.float64),
+        )
+
+    def _note(self, event: Record, news: GroupNews) -> None:
+        kind, time, member, other, *_ = event.item()
+        keys = self.roll.keys
+        if kind in (state.BORN, state.ENDED):
+            donor = keys[other] if kind == state.BORN and other != state.NOBODY else None
+            news.turns.append(Turn(time, keys[member], kind == state.BORN, donor))
+        elif member == state.NOBODY:
+            news.losses.append(_parting(event, SIZE, "half of them are gone"))
+        else:
+            side = "above" if event["value"] > event["expected"] else "below"
+            name = self.roll.columns[other].name
+            news.partings[keys[member]].append(_parting(event, name, f"{side} its peers"))
+
+
+def _parting(event: Record, column: str, reason: str) -> Parting:
+    time = int(event["time"])
+    if event["kind"] != state.HAS_PARTED:
+        is_accepted = event["kind"] == state.IS_ACCEPTED
+        return Parting(time, column, None, 0.0, int(event["last_outside"]), bool(is_accepted))
+    numbers = {name: float(event[name]) for name in ("value", "expected", "low", "high")}
+    described = {"name": column, **numbers, "reason": reason}
+    if event["member"] != state.NOBODY:
+        described["peers"] = int(event["peers"])
+    return Parting(time, column, described, float(event["score"]), time)

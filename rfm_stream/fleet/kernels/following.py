@@ -1,0 +1,232 @@
+"""The kernel that takes a group's new rows, tick by tick.
+
+What it finds does not depend on how ticks are split between calls. Members are numbered in the
+order of their names, so it does not depend on which came first either.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.state import Record, Records
+from rfm_stream.fleet.kernels.churn import deepest_member, end_members, follow_loss, note_size
+from rfm_stream.fleet.kernels.events import Events, add_event
+from rfm_stream.fleet.kernels.peers import Crowd, compare, end_if_due, follow_members
+from rfm_stream.fleet.state import AMONG, BORN, NOBODY, PARTED
+from rfm_stream.fleet.tuning import (
+    FEWEST_PEERS,
+    LEAST_BAND,
+    SETTLING_TICKS,
+    SIZES,
+    SPREADS,
+    USUAL_ROWS,
+    YOUTH,
+)
+from rfm_stream.jit import borrower, kernel, subkernel
+
+_LARGEST = 1e290  # as in the detector
+
+
+class GroupState(NamedTuple):
+    """The arrays that `state` declares."""
+
+    group: Records  # one
+    columns: Records
+    members: Records
+    cells: Records  # by column and member
+
+
+class GroupRows(NamedTuple):
+    """Rows of many members, in runs that each have one member and one list of columns."""
+
+    starts: Ints  # by tick, and one more: where its rows begin in `order`
+    order: Ints  # the rows, by tick and then by member
+    runs: Ints  # by row
+    times: Ints
+    first_cells: Ints
+    members: Ints  # by run
+    widths: Ints
+    first_places: Ints
+    places: Ints  # the group's number of each run's columns, or -1
+    values: Floats
+
+
+class TickReadings(NamedTuple):
+    """What the kernel writes of each tick."""
+
+    summaries: Records  # by tick and column. A median and a mean are NaN unless they are watched.
+    sizes: Floats  # NaN unless the group is watched
+    flux: Floats  # the distance of the size from the steady one
+
+
+@kernel
+def follow_group(
+    state: GroupState, rows: GroupRows, patience: int, readings: TickReadings, events: Events
+) -> None:
+    group = state.group[0]
+    most = np.diff(rows.starts).max()
+    table = np.empty((len(state.columns), most))
+    crowd = Crowd(
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+        np.empty(max(most, SIZES)),
+    )
+
+    for tick in range(len(rows.starts) - 1):
+        present = rows.order[rows.starts[tick] : rows.starts[tick + 1]]
+        time = rows.times[present[0]] // group.every * group.every
+        group.ticks += 1
+        young = _greet(state, rows, present, time, events)
+        note_size(group, len(present), time, crowd.scratch)
+        end_members(group, state.members, time, events)
+
+        _fill(table, rows, present)
+        _compare_columns(state, rows, present, table, crowd, readings.summaries[tick], events)
+        _allow_for_turnover(state.columns, len(present), young, readings.summaries[tick])
+        _end_partings(state, rows, present, patience, events)
+
+        if _is_watched(group) or group.lost_from:
+            readings.sizes[tick] = len(present)
+            readings.flux[tick] = abs(math.log(len(present) / group.steady))
+            follow_loss(group, len(present), time, patience, crowd.scratch, events)
+
+
+@borrower
+def _is_watched(group: Record) -> bool:
+    return group.ticks > SETTLING_TICKS and group.likeness > 0.45  # half of the columns, or near it
+
+
+@borrower
+def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events: Events) -> int:
+    """Note who is here, give each newcomer a donor, and return how many are young."""
+    group = state.group[0]
+    donor = NOBODY
+    for row in present:
+        if not state.members[rows.members[rows.runs[row]]].is_alive:
+            donor = deepest_member(group, state.members, state.cells)
+            break
+    inheritance = 0 if donor == NOBODY else state.members[donor].learnt
+
+    young = 0
+    for row in present:
+        number = rows.members[rows.runs[row]]
+        member = state.members[number]
+        if not member.is_alive:
+            is_newcomer = group.ticks > SETTLING_TICKS
+            is_heir = is_newcomer and donor != NOBODY
+            is_heir &= bool(member.is_generated) or _is_watched(group)
+            member.is_alive = True
+            member.learnt = inheritance if is_heir else 0
+            member.young_until = time + YOUTH if is_heir else 0
+            _clear_cells(state.cells, number)
+            if is_newcomer:
+                group.last_birth = group.ticks
+            if is_heir or member.last:
+                add_event(events, BORN, time, number, donor if is_heir else NOBODY)
+        member.last = group.ticks
+        member.learnt += 1
+        young += time < member.young_until
+    return young
+
+
+@borrower
+def _clear_cells(cells: Records, member: int) -> None:
+    for column in range(len(cells)):
+        cell = cells[column, member]
+        cell.rows = 0
+        cell.level = 0.0
+        cell.standing = AMONG
+        cell.outside = 0
+
+
+@borrower
+def _fill(table: Floats, rows: GroupRows, present: Ints) -> None:
+    """Lay the tick's values out by the group's columns."""
+    for column in range(len(table)):
+        for place in range(len(present)):
+            table[column, place] = math.nan
+    for place in range(len(present)):
+        row = present[place]
+        run = rows.runs[row]
+        for own in range(rows.widths[run]):
+            column = rows.places[rows.first_places[run] + own]
+            value = rows.values[rows.first_cells[row] + own]
+            if column >= 0 and not math.isnan(value):
+                table[column, place] = min(max(value, -_LARGEST), _LARGEST)
+
+
+@subkernel
+def _compare_columns(
+    state: GroupState,
+    rows: GroupRows,
+    present: Ints,
+    table: Floats,
+    crowd: Crowd,
+    summaries: Records,
+    events: Events,
+) -> None:
+    group = state.group[0]
+    telling = 0
+    alike = 0
+    for number in range(len(state.columns)):
+        column = state.columns[number]
+        summary = summaries[number]
+        size = _gather(crowd, rows, present, table[number])
+        if size >= FEWEST_PEERS:
+            compare(column, state.cells[number], crowd, size, summary)
+        summary.band = max(column.band, LEAST_BAND)
+
+        if size >= FEWEST_PEERS and column.likeness > 0.5 and _is_watched(group):
+            column.was_alike = True
+            follow_members(column, number, state.cells[number], crowd, size, summary.median, events)
+        else:
+            summary.median = math.nan
+            summary.mean = math.nan
+
+        # A column in which all are equal, such as errors that never come, says nothing of likeness.
+        if size >= FEWEST_PEERS and column.noise + column.offsets > 0:
+            telling += 1
+            alike += column.likeness > 0.5
+    if telling:
+        group.compared += 1
+        group.likeness += (alike / telling - group.likeness) / min(group.compared, USUAL_ROWS)
+
+
+@borrower
+def _gather(crowd: Crowd, rows: GroupRows, present: Ints, values: Floats) -> int:
+    size = 0
+    for place in range(len(present)):
+        if not math.isnan(values[place]):
+            crowd.members[size] = rows.members[rows.runs[present[place]]]
+            crowd.times[size] = rows.times[present[place]]
+            crowd.values[size] = values[place]
+            size += 1
+    return size
+
+
+@borrower
+def _allow_for_turnover(columns: Records, size: int, young: int, summaries: Records) -> None:
+    """One member may be missing or wild, and each young one has taken the place of another."""
+    for number in range(len(columns)):
+        column = columns[number]
+        of_one = math.sqrt(column.noise + column.offsets)
+        of_the_young = math.sqrt(2 * young * column.offsets)
+        summaries[number].doubt = SPREADS * (of_one + of_the_young) / size
+
+
+@borrower
+def _end_partings(
+    state: GroupState, rows: GroupRows, present: Ints, patience: int, events: Events
+) -> None:
+    for number in range(len(state.columns)):
+        for row in present:
+            member = rows.members[rows.runs[row]]
+            cell = state.cells[number, member]
+            if cell.standing == PARTED:
+                column = state.columns[number]
+                end_if_due(column, number, cell, member, rows.times[row], patience, events)

@@ -1,0 +1,187 @@
+"""Compares the members of a group in one column, at one tick.
+
+Each has a *level*: its recent distance from the members' median. The *band* is a few times the
+spread of those levels. A member whose rows stay outside it has *parted*. If it does not come back,
+that is accepted, and it is listed as *apart* until it does.
+"""
+
+import math
+from typing import NamedTuple
+
+from rfm_stream.arrays import Floats, Ints
+from rfm_stream.detection.state import Record, Records
+from rfm_stream.detection.tuning import CALM_ROWS, GROWTH, NOTABLE
+from rfm_stream.estimators.selection import median
+from rfm_stream.fleet.kernels.events import Events, add_event
+from rfm_stream.fleet.state import AMONG, APART, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED, PARTED
+from rfm_stream.fleet.tuning import (
+    ALIKE,
+    FARTHEST,
+    FIRST_SCORE,
+    LASTING_ROWS,
+    LEAST_BAND,
+    LEVEL_ROWS,
+    SPREADS,
+    USUAL_ROWS,
+)
+from rfm_stream.jit import borrower, subkernel
+
+_SD_PER_MAD = 1.4826
+_FORGETTING = 0.5 ** (1 / (7 * 1440))  # a tick: by half in a week of minutes
+_TINY = 1e-300
+
+
+class Crowd(NamedTuple):
+    """The members that have a value in one column at one tick. All but `scratch` are by place."""
+
+    members: Ints
+    times: Ints
+    values: Floats
+    distances: Floats
+    levels: Floats
+    scratch: Floats
+
+
+@subkernel
+def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Record) -> None:
+    """Move the levels and the band, and fill in the tick's median and mean."""
+    values = crowd.values[:size]
+    summary.median = median(values, crowd.scratch)
+    summary.mean = _mean_without_extremes(values)
+
+    column.compared += 1
+    weight = 1 / min(column.compared, USUAL_ROWS)
+    column.typical += weight * (abs(summary.mean) - column.typical)
+
+    noise = 0.0
+    centre = _stretched(summary.median, column)
+    for place in range(size):
+        cell = cells[crowd.members[place]]
+        distance = min(max(_stretched(values[place], column) - centre, -FARTHEST), FARTHEST)
+        cell.rows += 1
+        cell.level += (distance - cell.level) / min(cell.rows, LEVEL_ROWS)
+        noise += (distance - cell.level) ** 2
+        crowd.distances[place] = distance
+        crowd.levels[place] = abs(cell.level)
+    column.noise += weight * (noise / size - column.noise)
+
+    variance, peers = _variance_of_majority(crowd.levels[:size], crowd.scratch)
+    offsets = max(variance - column.noise / (2 * LEVEL_ROWS - 1), 0.0)
+    column.offsets += weight * (offsets - column.offsets)
+    column.likeness += weight * ((offsets <= ALIKE**2) - column.likeness)
+
+    column.outings[0] *= _FORGETTING
+    column.outings[1] *= _FORGETTING
+    spread = math.sqrt(max(variance, column.noise / (2 * LEVEL_ROWS - 1) + column.offsets))
+    column.band = max(_spreads(peers) * spread, LEAST_BAND, NOTABLE * column.outings[0])
+
+
+@borrower
+def _stretched(value: float, column: Record) -> float:
+    """A logarithm for usual values, which is also at home with zero and with negative ones."""
+    return math.asinh(min(max(value / _knee(column), -1 / _TINY), 1 / _TINY))
+
+
+@borrower
+def _knee(column: Record) -> float:
+    return column.typical / 4 + _TINY
+
+
+@borrower
+def _mean_without_extremes(values: Floats) -> float:
+    """The highest and the lowest count as the next ones, so that no one member moves it far."""
+    highest = next_highest = -math.inf
+    lowest = next_lowest = math.inf
+    for value in values:
+        next_highest = max(next_highest, min(value, highest))
+        highest = max(highest, value)
+        next_lowest = min(next_lowest, max(value, lowest))
+        lowest = min(lowest, value)
+    mean = 0.0
+    for value in values:
+        mean += min(max(value, next_lowest), next_highest) / len(values)
+    return min(max(mean, next_lowest), next_highest)  # equal values give no rounding error
+
+
+@subkernel
+def _variance_of_majority(levels: Floats, scratch: Floats) -> tuple[float, int]:
+    """The variance of the levels that are not plainly outliers, and how many those are."""
+    cutoff = max(4 * _SD_PER_MAD * median(levels, scratch), LEAST_BAND)
+    squares = 0.0
+    count = 0
+    for level in levels:
+        if level <= cutoff:
+            squares += level * level
+            count += 1
+    return squares / max(count - 1, 1), count
+
+
+@borrower
+def _spreads(peers: int) -> float:
+    """Few peers show their spread poorly. This follows Student's quantiles at about 1 in 10,000."""
+    return SPREADS + 40 / max(peers - 1, 1) ** 1.5
+
+
+@borrower
+def follow_members(
+    column: Record,
+    number: int,
+    cells: Records,
+    crowd: Crowd,
+    size: int,
+    centre: float,
+    events: Events,
+) -> None:
+    """Note who parts from the others in column `number`, or moves further off."""
+    for place in range(size):
+        cell = cells[crowd.members[place]]
+        is_outside = crowd.distances[place] * math.copysign(2.0, cell.level) > column.band
+        cell.outside = min(max(cell.outside + (1 if is_outside else -2), 0), LASTING_ROWS)
+        farness = abs(cell.level)
+        if cell.standing == APART:
+            cell.calm = cell.calm + 1 if 2 * farness < column.band else 0
+            cell.standing = AMONG if cell.calm >= USUAL_ROWS else APART
+            continue
+        if cell.standing == PARTED and is_outside:
+            cell.calm = 0
+            cell.last_outside = crowd.times[place]
+        if cell.outside < LASTING_ROWS or farness <= column.band:
+            continue
+
+        if cell.standing == AMONG:
+            cell.standing = PARTED
+            cell.parted_at = crowd.times[place]
+            cell.last_outside = crowd.times[place]
+            cell.calm = 0
+        elif farness < math.sqrt(GROWTH) * cell.peak:
+            continue
+        cell.peak = farness
+
+        event = add_event(events, HAS_PARTED, crowd.times[place], crowd.members[place], number)
+        event.score = FIRST_SCORE * (farness / column.band) ** 2
+        event.value = crowd.values[place]
+        event.expected = centre
+        event.low = _knee(column) * math.sinh(_stretched(centre, column) - column.band)
+        event.high = _knee(column) * math.sinh(_stretched(centre, column) + column.band)
+        event.peers = size - 1
+
+
+@borrower
+def end_if_due(
+    column: Record, number: int, cell: Record, member: int, time: int, patience: int, events: Events
+) -> None:
+    """Take one more row of a member that has parted, whether or not it could be compared."""
+    cell.calm += 1
+    if cell.calm > CALM_ROWS:
+        kind = HAS_REJOINED
+        cell.standing = AMONG
+        # What two members have done and come back from, as in a rolling compaction, is usual.
+        column.outings[0] = max(column.outings[0], min(cell.peak, column.outings[1]))
+        column.outings[1] = max(column.outings[1], cell.peak)
+    elif cell.last_outside - cell.parted_at >= patience:
+        kind = IS_ACCEPTED
+        cell.standing = APART
+    else:
+        return
+    cell.calm = 0
+    add_event(events, kind, time, member, number).last_outside = cell.last_outside

@@ -1,0 +1,119 @@
+"""The messages that tell of a situation. The names in them are a user's data."""
+
+from collections import Counter
+from collections.abc import Sequence, Sized
+from typing import Any
+
+from rfm_stream.detection.incidents import rfc3339
+from rfm_stream.fleet.names import is_generated
+from rfm_stream.fleet.reports import Report
+from rfm_stream.fleet.situation import Roster, Situation
+
+FORMAT = 1
+_NEARLY_ALL = 0.9  # so that one bystander hides no zone
+_BY_CHANCE = 0.05
+_NAMED = 3  # columns or groups in a summary
+_MOST_COLUMNS = 20
+
+
+def troubled(situation: Situation) -> tuple[dict[str, Report], list[str]]:
+    """Its keys, each with its first incident, and its groups. The first to be hit come first."""
+    keys: dict[str, Report] = {}
+    for report in situation.incidents.values():
+        if report.key and not report.is_of_group:
+            keys.setdefault(report.key, report)
+    groups = (report.group for report in situation.incidents.values())
+    return keys, list(dict.fromkeys(filter(None, groups)))
+
+
+def situation_message(
+    job: str | None, situation: Situation, state: str, roster: Roster
+) -> dict[str, Any]:
+    assert situation.told is not None
+    reports = list(situation.incidents.values())
+    keys, groups = troubled(situation)
+    witnesses = list(keys.values()) or reports
+    common = _common_labels(witnesses, roster)
+    counts = Counter(column for report in reports for column in report.columns)
+    columns = [column for column, _ in counts.most_common(_MOST_COLUMNS)]
+    closed = max(report.closed or 0 for report in reports) if state == "closed" else None
+    return {
+        "format": FORMAT,
+        "job": job,
+        "id": situation.told.id,
+        "state": state,
+        "opened": rfc3339(situation.told.opened),
+        "closed": None if closed is None else rfc3339(closed),
+        "score": max(report.score for report in reports),
+        "incidents": list(situation.incidents),
+        "first": reports[0].key,
+        "groups": groups,
+        "keys": list(keys),
+        "labels": _labels_of_all(witnesses),
+        "common": {name: text for name, (text, _) in common.items()},
+        "columns": columns,
+        "summary": _what(reports, columns)
+        + _where(list(keys), groups)
+        + _shared(common, groups, keys),
+    }
+
+
+def _labels_of_all(reports: Sequence[Report]) -> dict[str, str]:
+    return {
+        name: text
+        for name, text in reports[0].labels.items()
+        if all(report.labels.get(name) == text for report in reports)
+    }
+
+
+def _common_labels(reports: Sequence[Report], roster: Roster) -> dict[str, tuple[str, int]]:
+    """Those that nearly all have, and that so many keys would hardly share by chance.
+
+    Each comes with how many have it.
+    """
+    counts = Counter(label for report in reports for label in report.labels.items())
+    healthy = roster.keys - len(reports)
+    common = {}
+    for (name, text), count in sorted(counts.items()):
+        if count < _NEARLY_ALL * len(reports) or healthy <= 0:
+            continue
+        share = min(max(roster.labelled.get(f"{name}={text}", 0) - count, 0) / healthy, 1.0)
+        if share <= 0.5 and share ** max(count - 1, 1) <= _BY_CHANCE:
+            common[name] = text, count
+    return common
+
+
+def _what(reports: Sequence[Report], columns: Sequence[str]) -> str:
+    if not columns:
+        return "no rows arrive"
+    if len(columns) > 1:
+        return f"{_some(columns)} are unusual"
+    sides = {report.is_high for report in reports if report.columns}
+    way = "high" if sides == {True} else "low" if sides == {False} else "unusual"
+    return f"{columns[0]} {'are' if columns[0] == 'members' else 'is'} {way}"
+
+
+def _where(keys: Sequence[str], groups: Sequence[str]) -> str:
+    if not keys:
+        return f" in {_some(groups)} as a whole" if groups else ""
+    if len(keys) == 1:
+        return f" on {keys[0]}"
+    noun = "pods" if is_generated(keys[0]) else "keys"
+    return f" on {len(keys):,} {noun}" + (f" of {_some(groups)}" if groups else "")
+
+
+def _shared(common: dict[str, tuple[str, int]], groups: Sequence[str], keys: Sized) -> str:
+    """Leave out what only repeats the group."""
+    said = {part for group in groups for part in (group, *group.split("/"))}
+    telling = {name: each for name, each in common.items() if each[0] not in said}
+    if len(keys) < 2 or not telling:
+        return ""
+    are_all = all(count == len(keys) for _, count in telling.values())
+    labels = " and ".join(f"{name} {text}" for name, (text, _) in telling.items())
+    return f", {'all' if are_all else 'nearly all'} with {labels}"
+
+
+def _some(names: Sequence[str]) -> str:
+    if len(names) > _NAMED:
+        return f"{', '.join(names[:_NAMED])} and {len(names) - _NAMED} more"
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))

@@ -1,0 +1,94 @@
+"""All that is known of a group, declared field by field. It is stored as it is declared here.
+
+Times are microseconds. Ticks are counted by the group, and only while it has rows, so an outage of
+the collector ends no key. `tuning` says what a distance is.
+"""
+
+import numpy as np
+
+from rfm_stream.detection.state import NEVER, Record, declared
+from rfm_stream.fleet import tuning
+
+# How a member stands to its peers in one column.
+AMONG, PARTED, APART = range(3)
+
+GROUP = declared(
+    every="<i8",  # the length of a tick
+    ticks="<i8",
+    likeness="<f8",  # the usual share of its columns in which the members are alike
+    compared="<i8",  # ticks that this rests on
+    last_birth="<i8",  # tick
+    replaced="<i8",  # how many keys were
+    sizes=("<f8", tuning.SIZES),  # a ring of the latest ticks'
+    steady="<f8",  # their median
+    slot="<i8",  # of the day, counted from the epoch
+    least_sizes=("<f8", (tuning.DAYS + 1) * tuning.SLOTS),  # a ring, by that count
+    short_ticks="<i8",  # for which half of the members have been missing
+    lost_from="<f8",  # the size before a loss that is still open, or 0
+    lost_at="<i8",
+    lost_until="<i8",
+)
+
+COLUMN = declared(
+    compared="<i8",  # ticks
+    typical="<f8",  # size of its values, near which distances turn from ratios to differences
+    noise="<f8",  # the variance of a row's distance about its member's level
+    offsets="<f8",  # the variance of the members' levels, beyond what noise explains
+    likeness="<f8",  # the usual share of the ticks in which that is small
+    band="<f8",  # the distance within which a level is usual
+    outings=("<f8", 2),  # the two farthest of members that came back, the lesser first
+    was_alike="<i8",  # 1 once it has had series of its own
+)
+
+MEMBER = declared(
+    is_alive="<i8",
+    is_generated="<i8",  # its name, so it will not be back once it has gone
+    last="<i8",  # the tick of its last row
+    learnt="<i8",  # rows, with those that it inherited
+    young_until="<i8",  # a time, if it began on the group's baseline
+)
+
+CELL = declared(  # a column of a member
+    rows="<i8",
+    level="<f8",
+    standing="<i8",
+    outside="<i8",  # rises with each row outside the band, and falls faster with each inside
+    calm="<i8",  # ticks since its level was outside
+    peak="<f8",  # the farthest level since it parted
+    parted_at="<i8",
+    last_outside="<i8",
+)
+
+# What the kernel finds. None of it is stored.
+BORN, ENDED, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED = range(5)
+NOBODY = -1  # as a donor, or as the member of what befalls the whole group
+
+EVENT = declared(
+    kind="<i8",
+    time="<i8",
+    member="<i8",
+    other="<i8",  # a birth's donor, or a column
+    last_outside="<i8",
+    peers="<i8",
+    score="<f8",
+    value="<f8",
+    expected="<f8",
+    low="<f8",
+    high="<f8",
+)
+
+SUMMARY = declared(  # of one column at one tick
+    median="<f8",
+    mean="<f8",
+    band="<f8",  # the distance that a new member may be from its donor
+    doubt="<f8",  # and that by which the choice of members alone may move the median or the mean
+)
+
+
+def new_group(every: int) -> Record:
+    group = np.zeros(1, GROUP)
+    group["every"] = every
+    group["last_birth"] = NEVER
+    group["slot"] = NEVER
+    group["least_sizes"] = np.nan
+    return group
