@@ -22,11 +22,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from msgspec import Struct
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.explaining import culprits, forecast_fields
 from rfm_stream.detection.incidents import incident_message
 from rfm_stream.detection.state import NEVER, Records
-from rfm_stream.detection.tuning import GROWTH, MEAN_ROWS
+from rfm_stream.detection.tuning import GROWTH, MEAN_ROWS, SEASON_DOUBT, WEIGHT_A_ROW
 
 Message = dict[str, Any]
 
@@ -57,6 +57,7 @@ class Parting(NamedTuple):
     score: float
     last_abnormal: int
     accepted: bool = False
+    rows: int = 0  # for which it has lasted
 
 
 class Company(NamedTuple):
@@ -73,6 +74,7 @@ class News(NamedTuple):
 
     time: int
     message: Message
+    weight: float = 0.0
     is_published: bool = True
 
 
@@ -86,6 +88,15 @@ class Announced(Struct):
     last_abnormal: int
     accepted: bool = False  # some column that it held has become the new normal
     parted: list[str] = []  # the columns that it holds for their distance from the peers
+    # Its highest score by its baseline or its peers, less any doubt, and the rows that bear it out.
+    strength: float = 0.0
+    rows: int = 0
+
+    @property
+    def weight(self) -> float:
+        """How much it counts towards a situation. A spike counts little, and what lasts twice."""
+        lasting = min(self.rows / MEAN_ROWS, 1.0)
+        return min(min(self.strength, 1e100) ** (1 + lasting), WEIGHT_A_ROW ** min(self.rows, 100))
 
 
 class Announcer:
@@ -104,7 +115,7 @@ class Announcer:
         return [self._message(incident, None) for incident in list(self.open)]
 
     def follow(
-        self, rows: RowsOfKey, verdicts: Records, company: Company | None = None
+        self, rows: RowsOfKey, verdicts: Records, may_be_season: Flags, company: Company | None
     ) -> list[News]:
         """Return the news of each incident that these rows open, worsen or close."""
         is_high = verdicts["score"] >= self._min_score
@@ -123,13 +134,14 @@ class Announcer:
             self._let_go(place_of, verdicts[row], partings.get(row, ()))
             news += self._close_empty(time)
 
-            peaks = {incident.opened: incident.peak for incident in self.open}
+            weights = {incident.opened: incident.weight for incident in self.open}
             high = np.flatnonzero(is_high[row] & is_in_spell[row]).tolist()
             if high:
-                self._take_up(high, rows, row, verdicts[row], shared_name)
+                holders = self._take_up(high, rows, row, verdicts[row], shared_name)
+                _weigh(holders, verdicts[row, high], may_be_season[row, high], time)
             for parting in partings.get(row, ()):
                 self._take_up_parting(parting, rows, shared_name)
-            news += self._news_since(peaks, time)
+            news += self._news_since(weights, time)
         self._update_forecasts(place_of, rows.times, verdicts)
         return news
 
@@ -168,7 +180,8 @@ class Announcer:
         row: int,
         verdicts: Records,
         shared_name: Callable[[str], str],
-    ) -> None:
+    ) -> list[Announced]:
+        """Return the incident that holds each of these columns."""
         time = rows.times.item(row)
         holders = {column: self._holder_of(rows.columns[column], shared_name) for column in high}
         unheld = [column for column in high if holders[column] is None]
@@ -184,6 +197,7 @@ class Announcer:
             incident.last_abnormal = max(
                 incident.last_abnormal, verdicts["last_abnormal"].item(column)
             )
+        return [holders[column] or self.open[-1] for column in high]
 
     def _holder_of(self, name: str, shared_name: Callable[[str], str]) -> Announced | None:
         for incident in self.open:
@@ -200,28 +214,29 @@ class Announcer:
         names = [name for name in rows.columns if shared_name(name) == parting.column]
         holders = (self._holder_of(name, shared_name) for name in names)
         incident = next(filter(None, holders), None)
-        if incident and parting.column not in incident.parted:
-            return
-
         if incident is None:
             if self._is_news(parting.time, rows.every):
                 described = parting.described | {"name": names[-1]}
                 self.open.append(Announced(parting.time, 0.0, [described], [], parting.time))
             incident = self.open[-1]
             incident.parted.append(parting.column)
-        incident.peak = max(incident.peak, parting.score)
-        incident.last_abnormal = max(incident.last_abnormal, parting.time)
+        if parting.column in incident.parted:
+            incident.peak = max(incident.peak, parting.score)
+            incident.last_abnormal = max(incident.last_abnormal, parting.time)
+        incident.strength = max(incident.strength, parting.score)
+        incident.rows = max(incident.rows, parting.rows)
 
     def _is_news(self, began: int, every: int) -> bool:
         return not self.open or began > self.open[-1].opened + MEAN_ROWS * every
 
-    def _news_since(self, peaks: dict[int, float], time: int) -> list[News]:
-        """`peaks` has those of the incidents that were open before, by when they opened."""
+    def _news_since(self, weights: dict[int, float], time: int) -> list[News]:
+        """`weights` has those of the incidents that were open before, by when they opened."""
         news = []
         for incident in self.open:
-            before = peaks.get(incident.opened)
-            if before is None or _steps_of_growth(incident.peak) > _steps_of_growth(before):
-                news.append(News(time, self._message(incident, None), before is None))
+            before = weights.get(incident.opened)
+            if before is None or _steps_of_growth(incident.weight) > _steps_of_growth(before):
+                message = self._message(incident, None)
+                news.append(News(time, message, incident.weight, is_published=before is None))
         return news
 
     def _update_forecasts(self, place_of: dict[str, int], times: Ints, verdicts: Records) -> None:
@@ -256,6 +271,18 @@ def _by_row(partings: Sequence[Parting], times: Ints) -> dict[int, list[Parting]
         if times[0] <= parting.time <= times[-1]:
             by_row[int(times.searchsorted(parting.time))].append(parting)
     return by_row
+
+
+def _weigh(holders: list[Announced], verdicts: Records, may_be_season: Flags, time: int) -> None:
+    """Take the columns of one row that score highly. A mean still does after the value is back."""
+    strengths = verdicts["score"] / np.where(may_be_season, SEASON_DOUBT, 1)
+    borne_out = {}
+    for incident, strength, verdict in zip(holders, strengths.tolist(), verdicts, strict=True):
+        incident.strength = max(incident.strength, strength)
+        if verdict["last_abnormal"] == time:
+            borne_out[incident.opened] = incident
+    for incident in borne_out.values():
+        incident.rows += 1
 
 
 def _note_end(incident: Announced, last_abnormal: int, accepted: bool) -> None:

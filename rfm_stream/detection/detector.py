@@ -198,12 +198,18 @@ class Detector:
             may_have_news = may_have_news or (company and company.partings)
             update = Update([], None)
             if may_have_news or traced:
-                verdicts = found.verdicts[cell : cell + rows.values.size].reshape(rows.values.shape)
+                cells = slice(cell, cell + rows.values.size)
+                verdicts = found.verdicts[cells].reshape(rows.values.shape)
                 peaks = found.peaks[row : row + len(rows.times)]
+                leeway = np.zeros(1)
                 if company and top_score >= self._options.min_score:
-                    _excuse(verdicts, rows.values, company.leeway(rows))
+                    leeway = company.leeway(rows)
+                    _excuse(verdicts, rows.values, leeway)
+                may_be_season = found.steps[cells].reshape(rows.values.shape) <= leeway
                 update = Update(
-                    announcer.follow(rows, verdicts, company) if may_have_news else [],
+                    announcer.follow(rows, verdicts, may_be_season, company)
+                    if may_have_news
+                    else [],
                     _trace(rows, verdicts, peaks) if traced else None,
                 )
             updates.append(update)
@@ -236,6 +242,7 @@ class Detector:
             verdicts=np.empty(cells, state.VERDICT),
             peaks=np.empty(len(times)),
             top_scores=np.empty(len(placed)),
+            steps=np.zeros(cells),
             evidence=np.full((cells if with_evidence else 0, len(EVIDENCE)), np.nan),
         )
         keys = self._key_shelf.records

@@ -28,3 +28,5 @@ LONG_RUN = 5.0  # times the usual one is a stuck value. The labelled sets hold t
 BEYOND_RECORD = 2.0  # is plainly more than before: for a run, a drift, and a spell that recurs
 HORIZON = 3  # windows within which a limit is worth a page: days, once windows are full
 GROWTH = 1.1  # of a score, after which the situation that may come of it is told again
+SEASON_DOUBT = 3.0  # divides a score there, if a cycle that is not yet known could explain it
+WEIGHT_A_ROW = 1.3  # is the most that each abnormal row multiplies its weight there

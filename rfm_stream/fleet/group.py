@@ -31,7 +31,7 @@ from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_g
 from rfm_stream.fleet.names import Labels
 from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, own_series
 from rfm_stream.fleet.roll import Roll
-from rfm_stream.fleet.tuning import LEAST_BAND
+from rfm_stream.fleet.tuning import COLD, LASTING_ROWS, LEAST_BAND, WARMING_ROWS, YOUTH
 
 
 class Turn(NamedTuple):
@@ -89,14 +89,16 @@ class Group:
     def leeway(self, news: GroupNews, rows: RowsOfKey, labels: Labels) -> Floats:
         """For each cell of a member's rows, the distance from what is expected that is no fault.
 
-        A young member was never quite its donor, and a change of size moves every member's load.
+        A young member starts cold and is never quite its donor. A change of size moves all loads.
         """
         ticks = np.searchsorted(news.ticks, rows.times // self.every).clip(max=len(news.ticks) - 1)
         places = self.roll.places(self.roll.shared_columns(rows, labels))
         of_unshared = np.full(len(ticks), LEAST_BAND)  # last, where their place points
         bands = np.column_stack([news.readings.summaries["band"][ticks], of_unshared])[:, places]
-        is_young = rows.times < self._member(rows.key)["young_until"]
-        return bands * is_young[:, None] + FLUX_ROOM * news.readings.flux[ticks, None]
+        ages = np.maximum(rows.times - self._member(rows.key)["inherited"], 0)[:, None]
+        coldness = COLD / (1 + ages / self.every / WARMING_ROWS)
+        of_youth = np.maximum(bands, coldness) * (ages < YOUTH)
+        return of_youth + FLUX_ROOM * news.readings.flux[ticks, None]
 
     def has_ended(self, key: str) -> bool:
         return key in self.roll.numbers and not self._member(key)["is_alive"]
@@ -164,4 +166,4 @@ def _parting(event: Record, column: str, reason: str) -> Parting:
     described = {"name": column, **numbers, "reason": reason}
     if event["member"] != state.NOBODY:
         described["peers"] = int(event["peers"])
-    return Parting(time, column, described, float(event["score"]), time)
+    return Parting(time, column, described, float(event["score"]), time, rows=LASTING_ROWS)

@@ -104,4 +104,4 @@ class Joiner(Struct, dict=True):
 def _in_order(report: Report | Enrolment) -> tuple[int, str, bool, float]:
     if isinstance(report, Enrolment):
         return report.time, "", False, 0.0
-    return report.time, report.id, report.closed is not None, report.score
+    return report.time, report.id, report.closed is not None, report.weight

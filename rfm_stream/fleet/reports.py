@@ -25,6 +25,7 @@ class Report(Struct, array_like=True, tag=True):
     opened: int
     closed: int | None
     score: float
+    weight: float  # what counts as evidence
     key: str | None
     group: str | None
     is_of_group: bool
@@ -33,7 +34,9 @@ class Report(Struct, array_like=True, tag=True):
     is_high: bool | None  # its first column, over what was expected
 
     @classmethod
-    def of(cls, time: int, every: int, incident: Mapping[str, Any], columns: list[str]) -> Self:
+    def of(
+        cls, time: int, every: int, incident: Mapping[str, Any], columns: list[str], weight: float
+    ) -> Self:
         first: Mapping[str, Any] = next(iter(incident["columns"]), {})
         is_known = first.get("value") is not None and first.get("expected") is not None
         return cls(
@@ -43,6 +46,7 @@ class Report(Struct, array_like=True, tag=True):
             opened=time_of(incident["opened"]),
             closed=time_of(incident["closed"]) if incident["closed"] else None,
             score=incident["score"],
+            weight=weight,
             key=incident["key"],
             group=incident["group"],
             is_of_group=incident["scope"] == "group",

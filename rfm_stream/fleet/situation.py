@@ -63,7 +63,9 @@ class Situation(Struct, dict=True):
             self._index(report, None)
 
     def take(self, report: Report) -> None:
-        self._index(report, self.incidents.get(report.id))
+        earlier = self.incidents.get(report.id)
+        self._index(report, earlier)
+        report.weight = max(report.weight, earlier.weight if earlier else 0)
         self.incidents[report.id] = report
         end_of_tick = (report.time // report.every + 1) * report.every
         self.due = end_of_tick if self.due is None else min(self.due, end_of_tick)
@@ -86,11 +88,10 @@ class Situation(Struct, dict=True):
         return is_wide and any(self._troubles[trouble] for trouble in _troubles(report)[:2])
 
     def evidence(self) -> float:
-        """The sum over the keys of the logarithm of their highest score. A silence is certain."""
+        """The sum over the keys of the logarithm of their highest weight."""
         highest: dict[str | None, float] = {}
         for report in self.incidents.values():
-            score = report.score if report.columns else math.inf
-            highest[report.key] = max(highest.get(report.key, 1.0), score)
+            highest[report.key] = max(highest.get(report.key, 1.0), report.weight)
         return sum(map(math.log, highest.values()))
 
     def _index(self, report: Report, earlier: Report | None) -> None:

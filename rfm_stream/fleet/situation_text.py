@@ -8,6 +8,7 @@ from rfm_stream.detection.incidents import rfc3339
 from rfm_stream.fleet.names import is_generated
 from rfm_stream.fleet.reports import Report
 from rfm_stream.fleet.situation import Roster, Situation
+from rfm_stream.fleet.tuning import WIDE
 
 FORMAT = 1
 _NEARLY_ALL = 0.9  # so that one bystander hides no zone
@@ -37,6 +38,10 @@ def situation_message(
     counts = Counter(column for report in reports for column in report.columns)
     columns = [column for column, _ in counts.most_common(_MOST_COLUMNS)]
     closed = max(report.closed or 0 for report in reports) if state == "closed" else None
+    if len(keys) < WIDE and any(report.is_of_group for report in reports):
+        where = f" in {_some(groups)} as a whole"
+    else:
+        where = _where(list(keys), groups) + _shared(common, groups, keys)
     return {
         "format": FORMAT,
         "job": job,
@@ -52,9 +57,7 @@ def situation_message(
         "labels": _labels_of_all(witnesses),
         "common": {name: text for name, (text, _) in common.items()},
         "columns": columns,
-        "summary": _what(reports, columns)
-        + _where(list(keys), groups)
-        + _shared(common, groups, keys),
+        "summary": _what(reports, columns) + where,
     }
 
 
@@ -95,7 +98,7 @@ def _what(reports: Sequence[Report], columns: Sequence[str]) -> str:
 
 def _where(keys: Sequence[str], groups: Sequence[str]) -> str:
     if not keys:
-        return f" in {_some(groups)} as a whole" if groups else ""
+        return ""
     if len(keys) == 1:
         return f" on {keys[0]}"
     noun = "pods" if is_generated(keys[0]) else "keys"

@@ -19,6 +19,7 @@ GROUP = declared(
     compared="<i8",  # ticks that this rests on
     last_birth="<i8",  # tick
     replaced="<i8",  # how many keys were
+    coldness="<f8",  # the members' usual mean, as `coldness` gives it
     sizes=("<f8", tuning.SIZES),  # a ring of the latest ticks'
     steady="<f8",  # their median
     slot="<i8",  # of the day, counted from the epoch
@@ -35,7 +36,9 @@ COLUMN = declared(
     noise="<f8",  # the variance of a row's distance about its member's level
     offsets="<f8",  # the variance of the members' levels, beyond what noise explains
     likeness="<f8",  # the usual share of the ticks in which that is small
-    band="<f8",  # the distance within which a level is usual
+    variance="<f8",  # that, or the same at the last tick if it was more
+    spreads="<f8",  # how many of its roots are the half width of the band
+    lead="<f8",  # by how much the highest value is usually above the next
     outings=("<f8", 2),  # the two farthest of members that came back, the lesser first
     was_alike="<i8",  # 1 once it has had series of its own
 )
@@ -45,7 +48,7 @@ MEMBER = declared(
     is_generated="<i8",  # its name, so it will not be back once it has gone
     last="<i8",  # the tick of its last row
     learnt="<i8",  # rows, with those that it inherited
-    young_until="<i8",  # a time, if it began on the group's baseline
+    inherited="<i8",  # the time at which it began on the group's baseline, or NEVER
 )
 
 CELL = declared(  # a column of a member

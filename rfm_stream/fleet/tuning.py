@@ -8,14 +8,14 @@ import math
 
 # Peers.
 FEWEST_PEERS = 3  # of whom two can outvote one
-LEVEL_ROWS = 8  # a member's level is its mean distance over about so many, so noise counts less
+LEVEL_ROWS = 32  # a member's level is its mean distance over about so many, so noise counts less
 FARTHEST = 3.0  # a row counts as no further off, so that one glitch is soon forgotten
 USUAL_ROWS = 256  # over which a group's habits are averaged, so that one outage does not move them
 ALIKE = 0.35  # members whose levels spread by more than this are not doing the same job
 LEAST_BAND = math.log(1.5)  # a share of the load that is less uneven than this is no fault
 SPREADS = 5.0  # the half width of the band, in a large group
 LASTING_ROWS = 8  # outside the band, before a member has parted: longer than a start-up or a pause
-FIRST_SCORE = 2.0  # of a member at the band's edge, which is rarer than a score of 1 on its own
+SURE_SCORE = 2.0  # of a member at the band's edge. It goes with the square of the distance.
 SETTLING_TICKS = 40  # before a group compares anything. A key's cadence shows in fewer.
 
 # Churn. These also shape the stored arrays, and so need a new version in `stored`.
@@ -26,6 +26,8 @@ DAYS = 7
 END_TICKS = 30  # without a row, after which a key has ended: longer than a restart
 CHURNING = 3  # keys that were replaced, after which any key of the group may end quietly
 YOUTH = 2 * 86_400_000_000  # microseconds, in which a new key closes a whole window of its own
+COLD = 1.2  # the distance that a new key may be off in its first row, with its caches empty
+WARMING_ROWS = 6  # halve that. It is a tenth after an hour of minutes, for a heap that fills.
 HALF = 0.55  # of the steady size: half, also of an odd number
 MOSTLY = 0.75  # of a size is near enough to it
 LOSS_TICKS = 5  # for which members must be missing, as for a silence
@@ -35,5 +37,6 @@ TOGETHER_TICKS = 16  # within which incidents began together: a weak change take
 RARE = 0.1  # of the keys have a label that links them, as a node does and a zone does not
 WIDE = 3  # open incidents, with which a situation also takes late ones of the same trouble
 EVIDENCE_A_DECADE = (
-    0.35  # of keys. A lone incident needs a score of 2 among 100, and 3 among 1,000.
+    0.42  # of keys: a weight of 2.3 opens a situation among 100, and 3.5 among 1,000
 )
+CERTAIN = 100.0  # the weight of a silence, which is enough for any job

@@ -16,8 +16,20 @@ from rfm_stream.detection.rule import (
     USUAL_UNREST,
     Rule,
 )
-from rfm_stream.detection.state import ABOVE, BELOW, DRIFT, HELD, JUMP, MEAN, ROW, RUN, WAYS, Record
-from rfm_stream.detection.tuning import BEYOND_RECORD, LEARNING_ROWS, LONG_RUN, NOTABLE
+from rfm_stream.detection.state import (
+    ABOVE,
+    BELOW,
+    DRIFT,
+    HELD,
+    HELD_JUMP,
+    JUMP,
+    MEAN,
+    ROW,
+    RUN,
+    WAYS,
+    Record,
+)
+from rfm_stream.detection.tuning import BEYOND_RECORD, LEARNING_ROWS, LONG_RUN, NOTABLE, RECENT
 from rfm_stream.jit import BORROWS, REORDER_SUMS, borrower, inlined, subkernel
 
 _EVIDENCE = len(EVIDENCE)
@@ -90,6 +102,23 @@ def _allow_for_a_morning(evidence: Floats, may_be_morning: bool) -> None:
         for at in range(first, first + OVER_RECORD):
             evidence[at] = min(evidence[at], jump) / (BEYOND_RECORD if may_be_morning else 1)
     evidence[OUT_OF_RANGE] = min(evidence[OUT_OF_RANGE], 1.0)
+
+
+@borrower
+def sudden_step(key: Record, series: Record, views: Floats, level: float) -> float:
+    """How far a value has jumped from the recent level, as the logarithm of a ratio.
+
+    It is 0 for a gradual change, which a morning or a weekend may explain until the key has seen
+    each day of the week. From then on it is infinite.
+    """
+    age = key.last - key.first
+    if age > (RECENT + 1) * key.cycle or series.verdict.cause == RUN:
+        return math.inf
+    step = abs(math.log(series.last / level)) if series.last * level > 0 else math.inf
+    jump = higher(times_record(series, views, JUMP), times_record(series, views, HELD_JUMP))
+    # Before a whole cycle, the jumps that it has seen are those of other hours.
+    is_plain = age > key.cycle and jump > NOTABLE * NOTABLE
+    return step if is_plain or (jump > NOTABLE and step > math.log(NOTABLE)) else 0.0
 
 
 @inlined

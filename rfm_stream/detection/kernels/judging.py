@@ -18,6 +18,7 @@ from rfm_stream.detection.kernels.evidence import (
     reach,
     run_score,
     side_of,
+    sudden_step,
 )
 from rfm_stream.detection.kernels.forecast import forecast_score, time_by_spell, time_by_trend
 from rfm_stream.detection.kernels.season import DAY, enter_slot, nearest_expected, slot_at
@@ -42,6 +43,7 @@ from rfm_stream.detection.state import (
     ROW,
     RUN,
     SEASON,
+    VALUE,
     VIEWS,
     WAYS,
     Record,
@@ -80,6 +82,7 @@ class Findings(NamedTuple):
     verdicts: Records  # by cell
     peaks: Floats  # by row: NaN while learning, else the peak of the spells that ended there, or 0
     top_scores: Floats  # by run
+    steps: Floats  # by cell with a score: see `sudden_step`
     evidence: Floats  # by cell, for fitting the rule. It has no rows if it is not wanted.
 
 
@@ -177,6 +180,7 @@ def _judge_row(
         else:
             if slot != series.slot:
                 enter_slot(key, series, slot, room.scratch)
+            level = series.signals[VALUE].level
             is_notable = _take_value(key, series, value, off_middle, policy, room)
             if key.is_judged and is_notable:
                 gather(key, series, room.views, room.evidence)
@@ -187,6 +191,9 @@ def _judge_row(
             if key.is_judged:
                 _add_plain_scores(key, series, room.views)
                 _follow_spell(key, series, room.views, policy.stay, patience, room.scratch)
+            if verdict.score > 0:
+                step = sudden_step(key, series, room.views, level)
+                found.steps[cell + column] = step if policy.has_season else math.inf
 
         found.verdicts[cell + column] = verdict
         highest = max(highest, verdict.score)

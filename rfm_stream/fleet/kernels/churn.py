@@ -16,17 +16,17 @@ from rfm_stream.fleet.tuning import (
     FARTHEST,
     FEWEST_PEERS,
     HALF,
-    LEVEL_ROWS,
+    LASTING_ROWS,
     LOSS_TICKS,
     MOSTLY,
     SIZES,
     SLOTS,
+    SURE_SCORE,
 )
 from rfm_stream.jit import BORROWS, borrower, kernel, subkernel
 
 _RING = (DAYS + 1) * SLOTS
 _NEAR_SLOTS = 2  # an evening may come an hour early or late
-_SCORE_OF_HALF = 10.0  # so that the loss of half is never a weak incident
 
 
 @kernel(**BORROWS)
@@ -66,7 +66,7 @@ def deepest_member(group: Record, members: Records, cells: Records) -> int:
         distance = FARTHEST * (group.ticks - member.last > LOSS_TICKS)
         for column in range(len(cells)):
             cell = cells[column, number]
-            is_unproven = cell.rows < LEVEL_ROWS or cell.standing != AMONG
+            is_unproven = cell.rows < LASTING_ROWS or cell.standing != AMONG
             distance += FARTHEST if is_unproven else abs(cell.level)
         if distance < least:
             deepest = number
@@ -110,7 +110,7 @@ def follow_loss(
     group.lost_at = time
     group.lost_until = time
     event = add_event(events, HAS_PARTED, time, NOBODY, 0)
-    event.score = _SCORE_OF_HALF * group.steady / (2 * size)
+    event.score = SURE_SCORE * (group.steady / size) ** 2
     event.value = size
     event.expected = group.steady
     event.low = group.steady

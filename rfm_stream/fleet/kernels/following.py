@@ -10,18 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.detection.state import Record, Records
+from rfm_stream.detection.state import NEVER, Record, Records
 from rfm_stream.fleet.kernels.churn import deepest_member, end_members, follow_loss, note_size
 from rfm_stream.fleet.kernels.events import Events, add_event
-from rfm_stream.fleet.kernels.peers import Crowd, compare, end_if_due, follow_members
+from rfm_stream.fleet.kernels.peers import Crowd, band_of, compare, end_if_due, follow_members
 from rfm_stream.fleet.state import AMONG, BORN, NOBODY, PARTED
 from rfm_stream.fleet.tuning import (
+    COLD,
     FEWEST_PEERS,
-    LEAST_BAND,
+    LASTING_ROWS,
     SETTLING_TICKS,
     SIZES,
     SPREADS,
     USUAL_ROWS,
+    WARMING_ROWS,
     YOUTH,
 )
 from rfm_stream.jit import borrower, kernel, subkernel
@@ -81,13 +83,13 @@ def follow_group(
         present = rows.order[rows.starts[tick] : rows.starts[tick + 1]]
         time = rows.times[present[0]] // group.every * group.every
         group.ticks += 1
-        young = _greet(state, rows, present, time, events)
+        _greet(state, rows, present, time, events)
         note_size(group, len(present), time, crowd.scratch)
         end_members(group, state.members, time, events)
 
         _fill(table, rows, present)
         _compare_columns(state, rows, present, table, crowd, readings.summaries[tick], events)
-        _allow_for_turnover(state.columns, len(present), young, readings.summaries[tick])
+        _allow_for_turnover(state, rows, present, time, readings.summaries[tick])
         _end_partings(state, rows, present, patience, events)
 
         if _is_watched(group) or group.lost_from:
@@ -102,8 +104,8 @@ def _is_watched(group: Record) -> bool:
 
 
 @borrower
-def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events: Events) -> int:
-    """Note who is here, give each newcomer a donor, and return how many are young."""
+def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events: Events) -> None:
+    """Note who is here, and give each newcomer a donor."""
     group = state.group[0]
     donor = NOBODY
     for row in present:
@@ -112,7 +114,6 @@ def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events:
             break
     inheritance = 0 if donor == NOBODY else state.members[donor].learnt
 
-    young = 0
     for row in present:
         number = rows.members[rows.runs[row]]
         member = state.members[number]
@@ -122,7 +123,7 @@ def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events:
             is_heir &= bool(member.is_generated) or _is_watched(group)
             member.is_alive = True
             member.learnt = inheritance if is_heir else 0
-            member.young_until = time + YOUTH if is_heir else 0
+            member.inherited = time if is_heir else NEVER
             _clear_cells(state.cells, number)
             if is_newcomer:
                 group.last_birth = group.ticks
@@ -130,8 +131,6 @@ def _greet(state: GroupState, rows: GroupRows, present: Ints, time: int, events:
                 add_event(events, BORN, time, number, donor if is_heir else NOBODY)
         member.last = group.ticks
         member.learnt += 1
-        young += time < member.young_until
-    return young
 
 
 @borrower
@@ -179,7 +178,7 @@ def _compare_columns(
         size = _gather(crowd, rows, present, table[number])
         if size >= FEWEST_PEERS:
             compare(column, state.cells[number], crowd, size, summary)
-        summary.band = max(column.band, LEAST_BAND)
+        summary.band = band_of(column, LASTING_ROWS // 2, 1.0)
 
         if size >= FEWEST_PEERS and column.likeness > 0.5 and _is_watched(group):
             column.was_alike = True
@@ -210,13 +209,26 @@ def _gather(crowd: Crowd, rows: GroupRows, present: Ints, values: Floats) -> int
 
 
 @borrower
-def _allow_for_turnover(columns: Records, size: int, young: int, summaries: Records) -> None:
-    """One member may be missing or wild, and each young one has taken the place of another."""
-    for number in range(len(columns)):
-        column = columns[number]
+def _allow_for_turnover(
+    state: GroupState, rows: GroupRows, present: Ints, time: int, summaries: Records
+) -> None:
+    """One member may be missing or wild. Each young one has taken another's place, and was cold."""
+    group = state.group[0]
+    young = 0
+    coldness = 0.0
+    for row in present:
+        age = time - state.members[rows.members[rows.runs[row]]].inherited
+        if age < YOUTH:
+            young += 1
+            coldness += COLD / (1 + age / group.every / WARMING_ROWS) / len(present)
+    group.coldness += (coldness - group.coldness) / min(group.ticks, USUAL_ROWS)
+
+    for number in range(len(state.columns)):
+        column = state.columns[number]
         of_one = math.sqrt(column.noise + column.offsets)
         of_the_young = math.sqrt(2 * young * column.offsets)
-        summaries[number].doubt = SPREADS * (of_one + of_the_young) / size
+        by_choice = SPREADS * (of_one + of_the_young) / len(present)
+        summaries[number].doubt = max(by_choice, coldness - group.coldness)
 
 
 @borrower

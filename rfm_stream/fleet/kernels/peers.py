@@ -17,17 +17,18 @@ from rfm_stream.fleet.state import AMONG, APART, HAS_PARTED, HAS_REJOINED, IS_AC
 from rfm_stream.fleet.tuning import (
     ALIKE,
     FARTHEST,
-    FIRST_SCORE,
     LASTING_ROWS,
     LEAST_BAND,
     LEVEL_ROWS,
     SPREADS,
+    SURE_SCORE,
     USUAL_ROWS,
 )
 from rfm_stream.jit import borrower, subkernel
 
 _SD_PER_MAD = 1.4826
 _FORGETTING = 0.5 ** (1 / (7 * 1440))  # a tick: by half in a week of minutes
+_STRIDE = 1.05
 _TINY = 1e-300
 
 
@@ -47,7 +48,7 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
     """Move the levels and the band, and fill in the tick's median and mean."""
     values = crowd.values[:size]
     summary.median = median(values, crowd.scratch)
-    summary.mean = _mean_without_extremes(values)
+    summary.mean = _mean_without_extremes(values, column)
 
     column.compared += 1
     weight = 1 / min(column.compared, USUAL_ROWS)
@@ -72,8 +73,16 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
 
     column.outings[0] *= _FORGETTING
     column.outings[1] *= _FORGETTING
-    spread = math.sqrt(max(variance, column.noise / (2 * LEVEL_ROWS - 1) + column.offsets))
-    column.band = max(_spreads(peers) * spread, LEAST_BAND, NOTABLE * column.outings[0])
+    column.spreads = _spreads(peers)
+    column.variance = max(offsets, column.offsets)
+
+
+@borrower
+def band_of(column: Record, rows: int, share: float) -> float:
+    """The distance within which a level of so many rows is usual, or a share of that."""
+    variance = column.variance + column.noise / min(rows, 2 * LEVEL_ROWS - 1)
+    least = max(LEAST_BAND, NOTABLE * column.outings[0])
+    return max(share * column.spreads * math.sqrt(variance), least)
 
 
 @borrower
@@ -88,8 +97,8 @@ def _knee(column: Record) -> float:
 
 
 @borrower
-def _mean_without_extremes(values: Floats) -> float:
-    """The highest and the lowest count as the next ones, so that no one member moves it far."""
+def _mean_without_extremes(values: Floats, column: Record) -> float:
+    """No one member moves it far: the highest and the lowest count as no further out than usual."""
     highest = next_highest = -math.inf
     lowest = next_lowest = math.inf
     for value in values:
@@ -97,10 +106,17 @@ def _mean_without_extremes(values: Floats) -> float:
         highest = max(highest, value)
         next_lowest = min(next_lowest, max(value, lowest))
         lowest = min(lowest, value)
+
+    lead = highest - next_highest
+    if lead > 0:  # a running median, which for rare errors is one error
+        column.lead = min(max(lead, column.lead / _STRIDE), column.lead * _STRIDE) or lead
+    highest = min(highest, next_highest + column.lead)
+    lowest = max(lowest, next_lowest - column.lead)
+
     mean = 0.0
     for value in values:
-        mean += min(max(value, next_lowest), next_highest) / len(values)
-    return min(max(mean, next_lowest), next_highest)  # equal values give no rounding error
+        mean += min(max(value, lowest), highest) / len(values)
+    return min(max(mean, lowest), highest)  # equal values give no rounding error
 
 
 @subkernel
@@ -135,17 +151,18 @@ def follow_members(
     """Note who parts from the others in column `number`, or moves further off."""
     for place in range(size):
         cell = cells[crowd.members[place]]
-        is_outside = crowd.distances[place] * math.copysign(2.0, cell.level) > column.band
+        band = band_of(column, cell.rows, 1 / math.sqrt(SURE_SCORE))
+        is_outside = crowd.distances[place] * math.copysign(2.0, cell.level) > band
         cell.outside = min(max(cell.outside + (1 if is_outside else -2), 0), LASTING_ROWS)
         farness = abs(cell.level)
         if cell.standing == APART:
-            cell.calm = cell.calm + 1 if 2 * farness < column.band else 0
+            cell.calm = cell.calm + 1 if 2 * farness < band else 0
             cell.standing = AMONG if cell.calm >= USUAL_ROWS else APART
             continue
         if cell.standing == PARTED and is_outside:
             cell.calm = 0
             cell.last_outside = crowd.times[place]
-        if cell.outside < LASTING_ROWS or farness <= column.band:
+        if cell.outside < LASTING_ROWS or farness <= band:
             continue
 
         if cell.standing == AMONG:
@@ -158,11 +175,11 @@ def follow_members(
         cell.peak = farness
 
         event = add_event(events, HAS_PARTED, crowd.times[place], crowd.members[place], number)
-        event.score = FIRST_SCORE * (farness / column.band) ** 2
+        event.score = SURE_SCORE * (farness / band_of(column, cell.rows, 1.0)) ** 2
         event.value = crowd.values[place]
         event.expected = centre
-        event.low = _knee(column) * math.sinh(_stretched(centre, column) - column.band)
-        event.high = _knee(column) * math.sinh(_stretched(centre, column) + column.band)
+        event.low = _knee(column) * math.sinh(_stretched(centre, column) - band)
+        event.high = _knee(column) * math.sinh(_stretched(centre, column) + band)
         event.peers = size - 1
 
 

@@ -18,7 +18,7 @@ from rfm_stream.fleet.names import group_of_key, key_of_group, shared_name
 from rfm_stream.fleet.own_series import with_statistic
 from rfm_stream.fleet.reports import Enrolment, Report
 from rfm_stream.fleet.sightings import labels_at
-from rfm_stream.fleet.tuning import SETTLING_TICKS
+from rfm_stream.fleet.tuning import CERTAIN, SETTLING_TICKS
 
 
 class ReportStage(KeyStage):
@@ -79,15 +79,18 @@ class ReportStage(KeyStage):
             self._group_labels.setdefault(key_of_group(standing.group), {}).update(own)
 
     def _report(self, work: KeyWork) -> None:
-        silences = [News(time_of(each["closed"] or each["opened"]), each) for each in work.silences]
+        silences = [
+            News(time_of(each["closed"] or each["opened"]), each, CERTAIN) for each in work.silences
+        ]
         work.outcome.incidents = []
-        for time, message, is_published in (*silences, *work.news):
+        for time, message, weight, is_published in (*silences, *work.news):
             described = self._described(message)
             if is_published:
                 work.outcome.incidents.append(described)
             labels = () if work.is_group else work.labels
             columns = [shared_name(column["name"], labels) for column in described["columns"]]
-            work.outcome.reports.append(Report.of(time, work.every or 1, described, columns))
+            report = Report.of(time, work.every or 1, described, columns, weight)
+            work.outcome.reports.append(report)
 
     def _enrol(self, work: KeyWork) -> None:
         """A key counts from a row that is never made late, so a replay agrees on when."""
