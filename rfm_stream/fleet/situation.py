@@ -114,8 +114,8 @@ def _traits(report: Report, most_columns: int | None = None) -> Iterable[str]:
 
 
 def _troubles(report: Report) -> list[str]:
-    """The key, and its first column in its group."""
-    troubles = [f"key {report.key}", f"column {report.columns[:1]} in {report.group or report.key}"]
+    """The key, and its first column in its group, or among the keys that have none."""
+    troubles = [f"key {report.key}", f"column {report.columns[:1]} in {report.group}"]
     return [*troubles, _OF_A_GROUP] if report.is_of_group else troubles
 
 

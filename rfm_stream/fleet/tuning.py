@@ -15,7 +15,7 @@ ALIKE = 0.35  # members whose levels spread by more than this are not doing the 
 LEAST_BAND = math.log(1.5)  # a share of the load that is less uneven than this is no fault
 SPREADS = 5.0  # the half width of the band, in a large group
 LASTING_ROWS = 8  # outside the band, before a member has parted: longer than a start-up or a pause
-SURE_SCORE = 2.0  # of a member at the band's edge. It goes with the square of the distance.
+SURE_SCORE = 2.0  # of a member at the band's edge. It is 1 at 0.7 of that, where one parts.
 SETTLING_TICKS = 40  # before a group compares anything. A key's cadence shows in fewer.
 
 # Churn. These also shape the stored arrays, and so need a new version in `stored`.

@@ -100,7 +100,7 @@ def follow_group(
 
 @borrower
 def _is_watched(group: Record) -> bool:
-    return group.ticks > SETTLING_TICKS and group.likeness > 0.45  # half of the columns, or near it
+    return group.ticks > SETTLING_TICKS and group.likeness > 0.5
 
 
 @borrower
@@ -193,7 +193,8 @@ def _compare_columns(
             alike += column.likeness > 0.5
     if telling:
         group.compared += 1
-        group.likeness += (alike / telling - group.likeness) / min(group.compared, USUAL_ROWS)
+        is_alike = alike >= max(2 * (telling - alike - 1), 1)  # in two of three, with one excused
+        group.likeness += (is_alike - group.likeness) / min(group.compared, USUAL_ROWS)
 
 
 @borrower

@@ -175,7 +175,8 @@ def follow_members(
         cell.peak = farness
 
         event = add_event(events, HAS_PARTED, crowd.times[place], crowd.members[place], number)
-        event.score = SURE_SCORE * (farness / band_of(column, cell.rows, 1.0)) ** 2
+        bands = farness / band_of(column, cell.rows, 1.0)
+        event.score = SURE_SCORE * bands * min(bands, 1.0)
         event.value = crowd.values[place]
         event.expected = centre
         event.low = _knee(column) * math.sinh(_stretched(centre, column) - band)
