@@ -78,3 +78,7 @@ def key_of_group(group: str) -> str:
 def group_of_key(key: str) -> str:
     """Undo `key_of_group`."""
     return key.removesuffix("/*")
+
+
+def is_key_of_group(key: str) -> bool:
+    return key.endswith("/*")

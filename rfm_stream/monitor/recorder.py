@@ -12,13 +12,14 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.detection.incidents import time_of
+from rfm_stream.engine.output.incident_text import series_name
 from rfm_stream.engine.status import Observer
 from rfm_stream.monitor.readings import SCORE, TIME, Readings, room_in, rows_of, select
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 READINGS_BYTES = 128 * 2**20
 MOST_CLOSED = 3000  # incidents
+MOST_SITUATIONS = 500
 MOST_PLOTTED = 300
 PLOT_POINTS = 400
 ROWS_BEFORE = 160  # an incident, in its plots
@@ -37,7 +39,7 @@ _LEAST_ROOM = 8  # rows of one key
 _MOST_ROOM = 2000
 _GROWTH = 1.25  # in keys, after which the budget is shared out again
 _MIN_SCORES = (1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
-_KEPT_FIELDS = ("learning", "rows", "season", "notes", "peak")  # of a key's result
+_KEPT_FIELDS = ("learning", "rows", "season", "notes", "peak", "apart")  # of a key's result
 
 
 @dataclass(slots=True)
@@ -71,6 +73,8 @@ class RecordedKey:
     last: int | None = None
     learned: int | None = None  # that of the first with a score
     fields: Mapping[str, Any] = field(default_factory=dict)
+    group: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
     filling: list[RecordedIncident] = field(default_factory=list)  # whose excerpts want rows
 
 
@@ -85,6 +89,7 @@ class Recorder(Observer):
         self.keys: dict[str, RecordedKey] = {}
         self.open: dict[str, dict[str, RecordedIncident]] = {}  # by key and id
         self.closed: dict[str, RecordedIncident] = {}  # by id
+        self.situations: dict[str, Mapping[str, Any]] = {}  # the latest messages, newest last
         self.left_out = 0  # closed ones that there was no room for
         self._min_scores = sorted({*_MIN_SCORES, min_score})
         self._episodes = [0] * (len(self._min_scores) + 1)  # by how many of those they reached
@@ -97,13 +102,14 @@ class Recorder(Observer):
         key = message.get("key") or ""
         with self.lock:
             record = self._key(key)
+            _note_membership(record, message)
             incident = self._file(key, message)
 
             # A later message may name further columns, which get plots of their own.
             plotted: set[str] = set()
             for excerpt in incident.excerpts:
                 plotted.update(excerpt.readings.columns)
-            named = [column["name"] for column in message["columns"][:_MOST_COLUMNS]]
+            named = [series_name(column) for column in message["columns"][:_MOST_COLUMNS]]
             unplotted = [name for name in named if name not in plotted]
             if unplotted:
                 incident.excerpts.append(Excerpt(Readings(unplotted)))
@@ -145,6 +151,18 @@ class Recorder(Observer):
         kept = {name: fields.get(name) for name in _KEPT_FIELDS}
         with self.lock:
             self._key(key).fields = kept
+            _note_membership(self.keys[key], fields)
+
+    def situation(self, message: Mapping[str, Any] | None) -> None:
+        with self.lock:
+            closed = [name for name, each in self.situations.items() if each["closed"]]
+            if message is None:
+                self.situations = {name: self.situations[name] for name in closed}
+                return
+            self.situations.pop(message["id"], None)
+            self.situations[message["id"]] = message
+            if len(closed) >= MOST_SITUATIONS:
+                del self.situations[closed[0]]
 
     def forget(self, key: str) -> None:
         """Its past stays in view, since a key that a rebalance takes away often comes back."""
@@ -191,12 +209,12 @@ class Recorder(Observer):
         if incident is None:
             incident = self.closed.pop(incident_id, None)
         if incident is None:
-            incident = RecordedIncident(key, message, message, _time(message["opened"]))
+            incident = RecordedIncident(key, message, message, time_of(message["opened"]))
 
         incident.message = message
         incident.peak = max(incident.peak, message.get("score") or 0.0)
         if message.get("closed"):
-            incident.closed = _time(message["closed"])
+            incident.closed = time_of(message["closed"])
             self.closed[incident_id] = incident
         else:
             incident.closed = None
@@ -255,8 +273,14 @@ class Recorder(Observer):
 
 
 def id_of(message: Mapping[str, Any]) -> str:
-    """Return a unique id: a silence and a deviation of one key may open at the same time."""
-    return str(message["id"]) if message["kind"] == "deviation" else f"{message['id']}/silence"
+    """Return a unique id. A silence that an earlier release opened may have a deviation's."""
+    plain = str(message["id"]).removesuffix("/silence")
+    return plain if message["kind"] == "deviation" else f"{plain}/silence"
+
+
+def _note_membership(record: RecordedKey, message: Mapping[str, Any]) -> None:
+    record.group = message.get("group")
+    record.labels = message.get("labels", {})
 
 
 def _wants_rows(incident: RecordedIncident) -> bool:
@@ -289,7 +313,3 @@ def _extend(excerpt: Excerpt, incident: RecordedIncident, past: Readings, rows: 
 
     excerpt.readings.add(rows, PLOT_POINTS)
     return True
-
-
-def _time(text: str) -> int:
-    return round(datetime.fromisoformat(text).timestamp() * 1e6)

@@ -77,7 +77,7 @@ class _Routes:
         if answer is not None:
             return answer
 
-        incidents = "/incidents, " if self.recorder else ""
+        incidents = "/incidents, /situations, " if self.recorder else ""
         routes = f"/, /metrics, /results, {incidents}/healthz or /readyz"
         return Answer(f"not found: try {routes}\n".encode(), code=404)
 
@@ -103,6 +103,9 @@ class _Routes:
                 if choices and name in query and query[name] not in choices:
                     return Answer(f"{name} is {' or '.join(choices)}\n".encode(), code=400)
             return _json(watch_view.messages(recorder, query))
+
+        if path in ("/situations", "/situations/"):
+            return _json(watch_view.situation_messages(recorder))
 
         search = query.get("find", "")
         if path == "/page/data":

@@ -12,6 +12,10 @@ from typing import Any
 import numpy as np
 
 from rfm_stream.arrays import Floats
+from rfm_stream.detection.incidents import time_of
+from rfm_stream.engine.output.incident_text import series_name
+from rfm_stream.fleet.names import is_key_of_group
+from rfm_stream.monitor.peer_view import PeerLines
 from rfm_stream.monitor.readings import PARTS, SCORE, TIME, Ranges, places_of
 from rfm_stream.monitor.recorder import PLOT_POINTS, RecordedIncident, RecordedKey, Recorder, id_of
 from rfm_stream.monitor.result_view import LARGEST_NUMBER, tamed
@@ -30,6 +34,7 @@ def timeline(recorder: Recorder, containing: str = "") -> dict[str, Any]:
         incidents = recorder.incidents()
         counts = recorder.counts_by_min_score()
         left_out = recorder.left_out
+        situations = list(recorder.situations.values())
 
     part = containing.casefold()
     shown_incidents = [incident for incident in incidents if part in incident.key.casefold()]
@@ -40,13 +45,18 @@ def timeline(recorder: Recorder, containing: str = "") -> dict[str, Any]:
     matching = [key for key in keys if part in key.casefold()]
     shown_keys = heapq.nsmallest(MOST_KEYS, matching, key=lambda key: (key not in troubled, key))
 
+    groups = sum(map(is_key_of_group, keys))
+    homes = {name: each["id"] for each in situations for name in each["incidents"]}
     return {
+        "situations": list(map(_situation_brief, reversed(situations))),
         "keys": [_key_line(key, keys[key]) for key in shown_keys],
-        "keyCount": len(keys),
+        "keyCount": len(keys) - groups,
         "matchingKeys": len(matching),
-        "troubledKeys": len({incident.key for incident in incidents}),
+        "troubledKeys": len({each.key for each in incidents if not is_key_of_group(each.key)}),
         "learningKeys": sum(bool(record.fields.get("learning")) for record in keys.values()),
-        "incidents": list(map(_brief, shown_incidents)),
+        "incidents": [
+            _brief(each) | {"situation": homes.get(each.message["id"])} for each in shown_incidents
+        ],
         "incidentCount": len(incidents) + left_out,
         "openCount": sum(incident.closed is None for incident in incidents),
         "leftOut": left_out,
@@ -62,14 +72,16 @@ def incident_detail(recorder: Recorder, incident_id: str) -> dict[str, Any] | No
             return None
         excerpts = [excerpt.readings.copy() for excerpt in incident.excerpts if excerpt.has_begun]
         detail = _brief(incident) | {"accepted": incident.message.get("accepted")}
+        detail["labels"] = incident.message.get("labels", {})
+        peers = PeerLines(recorder, incident.key)
 
         # A column is described by the first message that named it.
         columns: dict[str, Any] = {}
         for column in [*incident.opening["columns"], *incident.message["columns"]]:
-            columns.setdefault(column["name"], column)
+            columns.setdefault(series_name(column), column | {"name": series_name(column)})
 
     groups = [
-        _plots(readings.ranges(PLOT_POINTS), readings.columns, readings.columns)
+        _plots(readings.ranges(PLOT_POINTS), readings.columns, readings.columns, peers)
         for readings in excerpts
     ]
     return detail | {"columns": list(columns.values()), "groups": groups}
@@ -91,6 +103,8 @@ def key_detail(
             return None
         readings = record.readings.copy()
         fields = record.fields
+        membership = {"group": record.group, "labels": record.labels}
+        peers = PeerLines(recorder, key)
         incidents = list(recorder.open.get(key, {}).values())
         incidents += [incident for incident in recorder.closed.values() if incident.key == key]
 
@@ -99,10 +113,11 @@ def key_detail(
     if points and len(ranges.least):
         ranked = _rank_columns(readings.columns, ranges, incidents)
         matching = [name for name in ranked if containing.casefold() in name.casefold()]
-        groups.append(_plots(ranges, readings.columns, matching[:most_columns]))
+        groups.append(_plots(ranges, readings.columns, matching[:most_columns], peers))
 
     return {
-        **{name: fields.get(name) for name in ("learning", "rows", "season", "notes")},
+        **{name: fields.get(name) for name in ("learning", "rows", "season", "notes", "apart")},
+        **membership,
         "key": key,
         "columnCount": len(readings.columns),
         "groups": groups,
@@ -119,6 +134,12 @@ def messages(recorder: Recorder, query: Mapping[str, str]) -> list[Mapping[str, 
     return latest
 
 
+def situation_messages(recorder: Recorder) -> list[Mapping[str, Any]]:
+    """Return each situation's latest message, newest first."""
+    with recorder.lock:
+        return list(reversed(recorder.situations.values()))
+
+
 def _find(recorder: Recorder, incident_id: str) -> RecordedIncident | None:
     for by_id in (recorder.closed, *recorder.open.values()):
         if incident_id in by_id:
@@ -132,7 +153,7 @@ def _rank_columns(
     """Columns that incidents named come first, and constant ones last."""
     blame: Counter[str] = Counter()
     for incident in incidents:
-        blame.update(column["name"] for column in incident.message["columns"][:2])
+        blame.update(map(series_name, incident.message["columns"][:2]))
 
     values = [places_of(column)[PARTS.index("value")] for column in range(len(columns))]
     lowest = np.fmin.reduce(ranges.least[:, values], initial=np.inf)
@@ -159,17 +180,31 @@ def _brief(incident: RecordedIncident) -> dict[str, Any]:
         "opened": _seconds(incident.opened),
         "closed": _seconds(incident.closed),
         "score": min(incident.peak, LARGEST_NUMBER),
-        "names": [column["name"] for column in incident.opening["columns"]],
+        "names": list(dict.fromkeys(column["name"] for column in incident.opening["columns"])),
     }
 
 
-def _plots(ranges: Ranges, columns: Sequence[str], chosen: Sequence[str]) -> dict[str, Any]:
+def _situation_brief(message: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "id": message["id"],
+        "opened": _seconds(time_of(message["opened"])),
+        "closed": _seconds(time_of(message["closed"])) if message["closed"] else None,
+        "summary": message["summary"],
+        "first": message["first"],
+        "incidents": len(message["incidents"]),
+    }
+
+
+def _plots(
+    ranges: Ranges, columns: Sequence[str], chosen: Sequence[str], peers: PeerLines
+) -> dict[str, Any]:
     """Return plots that share their times. `greatest` is None where no rows were merged."""
     least = tamed(ranges.least)
     greatest = tamed(ranges.greatest)
     is_merged = bool((least[:, TIME] < greatest[:, TIME]).any())
     index_of = {name: index for index, name in enumerate(columns)}
 
+    middle_times = (least[:, TIME] + greatest[:, TIME]) / 2
     plots = []
     for name in chosen:
         places = list(places_of(index_of[name]))
@@ -183,13 +218,14 @@ def _plots(ranges: Ranges, columns: Sequence[str], chosen: Sequence[str]) -> dic
         }
         if is_merged:
             lines["greatest"] = upper["value"]
+        if (typical := peers.line(name, middle_times)) is not None:
+            lines["peers"] = typical
 
         decimals = _decimals(lines["high"] - lines["low"], lines["least"])
         rounded = {part: _rounded(line, decimals) for part, line in lines.items()}
         plots.append({"name": name, "greatest": None} | rounded)
 
-    middle_seconds = (least[:, TIME] + greatest[:, TIME]) / 2e6
-    return {"time": middle_seconds, "score": _rounded(greatest[:, SCORE], 2), "plots": plots}
+    return {"time": middle_times / 1e6, "score": _rounded(greatest[:, SCORE], 2), "plots": plots}
 
 
 def _decimals(widths: Floats, values: Floats) -> int | None:

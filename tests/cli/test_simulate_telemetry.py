@@ -43,7 +43,7 @@ def test_it_ends_now_unless_told_otherwise(daemons):
         (["telemetry", "--end", "noon"], "--end is a time such as"),
         (["telemetry", "--bursts", 0.1], "--bursts is no option of the model telemetry"),
         (["scatter", "--follow"], "--follow is no option of the model scatter"),
-        (["servers"], "choose from telemetry, scatter"),
+        (["servers"], "choose from telemetry, fleet, scatter"),
     ],
 )
 def test_wrong_settings(daemons, arguments, message):

@@ -29,7 +29,9 @@ def wanted(daemons, file):
 
 def test_a_file_gives_its_incidents_with_no_options(wanted):
     assert [(each["key"], each["state"], each["columns"][0]["name"]) for each in wanted] == [
-        (key, state, "temp") for key in ("kiln-0", "kiln-2") for state in ("open", "closed")
+        (key, state, "temp")
+        for key in ("kiln-0", "kiln-2", "kiln/*")  # two of four move their group's mean
+        for state in ("open", "closed")
     ]
     assert wanted[0]["opened"] == plant.iso(plant.START + 60 * plant.FAULT[0])
     assert wanted[0]["id"] == wanted[1]["id"] == f"kiln-0/{plant.START + 60 * plant.FAULT[0]}"
@@ -151,7 +153,7 @@ def test_a_long_table_is_judged_in_parts_only_if_it_is_in_order(wanted, order, m
 
 
 def test_the_library_judges_a_whole_row_at_once(wanted):
-    wide, watcher = frame()[1], Watcher(timezone="Asia/Tokyo")
+    wide, watcher = frame()[1], Watcher(timezone="Asia/Tokyo", group="none")
     assert watcher.update(wide[: 4 * 700]) == []
     (opening,) = watcher.update(wide[4 * 700 : 4 * 700 + 1])
     assert (opening.opened, opening.columns[0].name) == (wanted[0]["opened"], "temp")

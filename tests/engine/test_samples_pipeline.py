@@ -79,7 +79,10 @@ class Job:
             self.settings, self.source, self.state, outbox, self.pool, self.status, lambda: self.now
         )
         self.stages = SamplePipeline(self.task, shape, context)
-        names = [*self.source.names, *(f"estimates/{number}" for number in range(3))]
+        names = [
+            *self.source.names,
+            *(f"estimates/{number}" for number in range(RelaySink.partitions)),
+        ]
         for name, entries in self.state.load(names).items():
             self.stages.restore(name, entries)
 
@@ -356,7 +359,8 @@ def test_a_key_that_expires_closes_its_incident_and_leaves_no_state():
     ticking(job, 80, "a")
     job.wait(70)
     assert states(job) == [("a", "silence", "open"), ("a", "silence", "closed")]
-    assert [n for each in job.state.partitions.values() for n in each if n != "progress"] == []
+    names = [name for each in job.state.partitions.values() for name in each]
+    assert [name for name in names if name.startswith("key/")] == []
 
 
 def test_it_says_why_it_has_no_result():

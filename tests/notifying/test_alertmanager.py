@@ -68,3 +68,20 @@ def test_a_clock_slightly_ahead_of_its_own_still_resolves(jobs, alertmanager):
     job.commit(incident("a", job.now, job.now))
     job.settle()
     assert alertmanager.alerts() == []
+
+
+def test_an_alert_has_the_labels_of_its_source_and_keeps_them(jobs, hook, alertmanager):
+    alertmanager.start()
+    job = jobs(alertmanager.url)
+    now = job.now
+    theirs = {"k8s.node.name": "n1", "key": "theirs", "1st": "x", "zoné": "b"}
+    more = {"scope": "key", "group": "kilns", "labels": theirs}
+    job.commit(incident("a", now) | more)
+    (alert,) = wait_for(alertmanager.alerts)
+    wanted = {"k8s_node_name": "n1", "exported_key": "theirs", "_1st": "x", "zon_": "b"}
+    wanted |= {"key": "kiln", "group": "kilns", "column": "oven.temp"}
+    assert alert["labels"].items() >= wanted.items()
+
+    wait_for(lambda: pages(hook))
+    job.commit(incident("a", now, now) | more | {"labels": {"zone": "c"}})
+    wait_for(lambda: pages(hook) == [("a", "firing"), ("a", "resolved")])

@@ -205,6 +205,7 @@ def assert_the_silence_closes(path, daemon, webhook):
     (closing,) = daemon.results
     assert (opening["kind"], opening["state"]) == ("silence", "open")
     changed = {"state": "closed", "closed": plant.iso(end_of_the_silence(path))}
+    changed |= {"scope": "key", "group": None, "labels": {}}
     assert closing == opening | changed | {"score": closing["score"]}
     assert webhook.taken == [opening, closing]
 

@@ -38,7 +38,7 @@ def rows_of(samples, cuts, compiled):
     splitter, tables, made = KeySplitter(compiled), {}, []
     for start, end in zip([0, *cuts], [*cuts, len(samples)], strict=True):
         block = block_of(samples[start:end])
-        block.series = [SeriesName(k, n, KINDS.get(n, "auto")) for k, n, _ in block.series]
+        block.series = [SeriesName(k, n, KINDS.get(n, "auto")) for k, n, *_ in block.series]
         for own in splitter.split([block], 3):
             table = TickTable(own.key, Timing.of(Shaping()), compiled)
             (table := tables.setdefault(own.key, table)).add(own)

@@ -53,16 +53,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Alertmanager:
-    """Pages `pager`, a Webhook, at once."""
+    """Pages `pager`, a Webhook, at once, or else as `route` says."""
 
-    def __init__(self, folder, pager):
+    def __init__(self, folder, pager, route=None):
         self._program = shutil.which("prometheus-alertmanager") or pytest.skip(
             "Alertmanager is missing: apt-get install prometheus-alertmanager"
         )
         self._folder, self._process = folder, None
         self.address = f"127.0.0.1:{free_port()}"
         self.url = f"alertmanager+http://{self.address}"
-        route = {"group_by": ["..."], "group_wait": "0s", "group_interval": "1s"}
+        route = route or {"group_by": ["..."], "group_wait": "0s", "group_interval": "1s"}
         receiver = {"name": "pager", "webhook_configs": [{"url": pager.url}]}
         config = {"route": route | {"receiver": "pager"}, "receivers": [receiver]}
         (folder / "alertmanager.yml").write_text(json.dumps(config))

@@ -15,7 +15,7 @@ def test_telegraf_names_and_counters():
         b"weather temp=4",
     ]
     _, samples = decoded([b"%s %d" % (line, START) for line in lines], unshaped("influx"))
-    assert set(samples.series) == {
+    assert {each[:3] for each in samples.series} == {
         ("a", "net.bytes_recv{interface=eth0}", "counter"),
         ("a", "net.speed{interface=eth0}", "gauge"),
         ("a", "disk.used{path=/srv}", "gauge"),
@@ -82,7 +82,7 @@ def test_otlp_kinds():
         os_type="linux",
     )
     _, samples = decoded([record])
-    assert [(*x, value) for x, value in zip(samples.series, samples.values, strict=True)] == [
+    assert [(*x[:3], value) for x, value in zip(samples.series, samples.values, strict=True)] == [
         ("a", "level{port=80}", "gauge", 1.5),
         ("a", "sent", "counter", 7),
         ("a", "queued", "gauge", 8),

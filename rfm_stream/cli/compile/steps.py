@@ -259,12 +259,12 @@ def _compile_fleets() -> None:
     import numpy as np
 
     from rfm_stream.blocks import GAUGE, SECOND
-    from rfm_stream.fleet.group import Group
+    from rfm_stream.fleet.peer_group import PeerGroup
     from rfm_stream.fleet.roll import Roll
     from rfm_stream.shaping.key_rows import KeyRows
 
     times = np.zeros(1, np.int64)
-    group = Group(Roll(SECOND), patience=SECOND)
+    group = PeerGroup(Roll(SECOND), patience=SECOND)
     group.follow(
         [KeyRows("a", ("a",), (GAUGE,), SECOND, times, np.zeros((1, 1)), times)], {"a": ()}
     )

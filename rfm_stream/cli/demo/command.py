@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _WINDOW = 1000
 _STORE = 200
 _END = 1_749_823_200  # of the telemetry, so that a demo without a live page is always the same
+_FLEET = "fleet"
 _TASKS = {
     "scatter": TaskOptions(task="scatter"),
     "location": TaskOptions(task="location", estimator="shorth"),
@@ -32,8 +33,8 @@ def demo(
     task: Annotated[
         str,
         Option(
-            help="Only this: series (that of watch), scatter, location, curves or clusters.",
-            show_default="series, then scatter",
+            help="Only this: series or fleet (of watch), scatter, location, curves or clusters.",
+            show_default="series, fleet, then scatter",
         ),
     ] = "scatter",
     http: Annotated[
@@ -43,9 +44,13 @@ def demo(
     seconds: Annotated[float, Option(help="How long the demo takes.")] = 12,
 ) -> None:
     """Show incidents in made-up telemetry, and robust estimates beside the classical ones."""
-    known = [*_TASKS, SERIES]
+    known = [*_TASKS, SERIES, _FLEET]
     if task not in known:
         raise SettingsError(f"there is no task {task!r}: choose from {', '.join(known)}")
+    if task == _FLEET and http is not None:
+        raise SettingsError(
+            "for a fleet's live page, pipe `simulate fleet --follow` into `watch - --http 9464`"
+        )
     if not 0 <= seconds <= 3600:
         raise SettingsError(f"--seconds must be a number from 0 to 3600, not {seconds:g}")
 
@@ -58,13 +63,17 @@ def demo(
     elif http is not None:  # a part with a live page never ends, so no other could follow
         tasks = [SERIES]
     else:
-        tasks = [SERIES, task]
+        tasks = [SERIES, _FLEET, task]
 
     for name in tasks:
         status = Status()
         session.stop_on_signals(status)
         if name == SERIES:
             _show_incidents(http, seconds / len(tasks), status)
+        elif name == _FLEET:
+            from rfm_stream.cli.demo.fleet import show_fleet
+
+            show_fleet(_END, status)
         else:
             _show_baseline(_TASKS[name], http, seconds / len(tasks), status)
         if status.stopping:

@@ -10,7 +10,7 @@ from rfm_stream.cli.inspect.findings import row_objects
 from rfm_stream.cli.inspect.pinning import duration
 from rfm_stream.formats.printable import printable
 from rfm_stream.shaping.key_rows import KeyRows
-from rfm_stream.shaping.options import KAFKA_TIME
+from rfm_stream.shaping.options import KAFKA_TIME, STEM
 
 _Fields = Mapping[str, Any]
 
@@ -86,11 +86,21 @@ def _facts(findings: _Fields) -> list[tuple[str, str]]:
         *facts,
         ("time", _time(findings)),
         ("key", key),
+        ("labels", ", ".join(findings["labels"])),
+        ("groups", _groups(findings)),
         ("named by", ", ".join(findings["names"])),
         ("quality", ", ".join(findings["quality"])),
         ("left out", ", ".join(left_out)),
         ("columns", columns),
     ]
+
+
+def _groups(findings: _Fields) -> str:
+    groups = [f"{each['group']} ({each['keys']:,})" for each in findings["groups"]]
+    if len(groups) > _MOST_KEYS:
+        groups[_MOST_KEYS:] = [f"and {len(groups) - _MOST_KEYS:,} more"]
+    fields = ["the key's stem" if name == STEM else name for name in findings["group"]]
+    return f"by {' and '.join(fields)}: {', '.join(groups)}" if groups else ""
 
 
 def _amounts(findings: _Fields) -> str:

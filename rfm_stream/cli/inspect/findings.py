@@ -1,14 +1,14 @@
 """Sums up a source's rows by key and by column, in the values that `inspect --json` prints."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rfm_stream.blocks import ANGLE, COUNTER, SECOND
+from rfm_stream.blocks import ANGLE, COUNTER, SECOND, Membership
 from rfm_stream.cli.inspect.pinning import as_flags, as_toml, pinned
 from rfm_stream.cli.inspect.reading import Inspection
 from rfm_stream.settings import Settings
@@ -48,9 +48,11 @@ class _KeySummary:
         self.rows += len(rows.times)
         self.filled_cells += int(np.count_nonzero(~np.isnan(rows.values)))
 
-    def as_fields(self, key: str) -> dict[str, Any]:
+    def as_fields(self, key: str, membership: Membership) -> dict[str, Any]:
         return {
             "key": key or None,
+            "group": membership.group or None,
+            "labels": dict(membership.labels),
             "rows": self.rows,
             "columns": len(self.columns),
             "every": self.every / SECOND,
@@ -106,6 +108,7 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
     shared_cadence = cadences.pop() if len(cadences) == 1 and shape.timed else None
     options = pinned(layout, settings.reading, shared_cadence, counters, angles)
 
+    not_left_out = {*producer.ignored, *shape.labels}
     examples: list[dict[str, Any]] = []
     for key in sorted(keys)[:_EXAMPLE_KEYS]:
         examples += keys[key].examples
@@ -123,15 +126,23 @@ def findings(inspection: Inspection, settings: Settings) -> dict[str, Any]:
         "time": [list(choice.fields) for choice in shape.time],
         "key": list(shape.key),
         "names": list(shape.names),
-        "left_out": [name for name in shape.ignored if name and name not in producer.ignored],
+        "labels": [name for name in shape.labels if name not in shape.key],
+        "group": list(shape.group),
+        "groups": _groups(inspection.memberships),
+        "left_out": [name for name in shape.ignored if name and name not in not_left_out],
         "quality": list(shape.quality),
-        "keys": [keys[key].as_fields(key) for key in sorted(keys)],
+        "keys": [keys[key].as_fields(key, inspection.memberships[key]) for key in sorted(keys)],
         "columns": [column.as_fields(name, keys) for name, column in columns.items()],
         "counters": counters,
         "rows": examples,
         "options": as_flags(options),
         "toml": as_toml(options),
     }
+
+
+def _groups(memberships: Mapping[str, Membership]) -> list[dict[str, Any]]:
+    sizes = Counter(membership.group for membership in memberships.values() if membership.group)
+    return [{"group": group, "keys": size} for group, size in sorted(sizes.items())]
 
 
 def _summarise(inspection: Inspection) -> tuple[dict[str, _KeySummary], dict[str, _ColumnSummary]]:

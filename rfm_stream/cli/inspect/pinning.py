@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from rfm_stream.blocks import SECOND
 from rfm_stream.formats.options import Layout, Reading
-from rfm_stream.shaping.options import NO_TIME, NOTHING, OWN_NAME, Shape
+from rfm_stream.shaping.options import NO_TIME, NOTHING, OWN_NAME, STEM, Shape
 from rfm_stream.shaping.producers import PRODUCERS
 
 Options = Mapping[str, str | Sequence[str]]
@@ -56,6 +56,7 @@ def pinned(
         "timezone": None if given.timezone == "UTC" else given.timezone,
         "every": given.every or inferred_every,
         "key": ",".join(shape.key) or NOTHING,
+        "group": given.group or (None if shape.group == (STEM,) else ",".join(shape.group)),
         "explode": _explode_option(shape),
         "names": None if shape.names == producer.names else names,
         "values": None if shape.values == producer.values else shape.values,

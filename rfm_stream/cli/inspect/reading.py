@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rfm_stream.blocks import Rejection, Samples
+from rfm_stream.blocks import Membership, Rejection, Samples
 from rfm_stream.engine.protocols import Assigned, Ended, NothingToRead, Rows, Source
 from rfm_stream.engine.reading import open_alone
 from rfm_stream.engine.status import Status
@@ -35,6 +35,7 @@ class Inspection:
         self.counts = Counter(records=0, samples=0, skipped=0, incomplete=0)
         self.rejected: Counter[str] = Counter()  # by reason
         self.examples: dict[str, str] = {}  # the first of each reason
+        self.memberships: dict[str, Membership] = {}  # by key
         self.is_whole = False  # the source was read to its end
 
     def begin(self) -> bool:
@@ -96,6 +97,8 @@ class Inspection:
 
     def _count(self, block: Samples) -> None:
         self.counts["records"] += block.records + block.skipped + len(block.rejections)
+        for code in np.unique(block.codes).tolist():
+            self.memberships.setdefault(block.series[code].key, block.series[code].membership)
         self.counts["samples"] += len(block.times)
         self.counts["skipped"] += block.skipped
         self._note_rejections(block.rejections)

@@ -148,6 +148,7 @@ class KeyStanding(Stored):
     given_up: bool = False  # silent for so long that this is its new normal
     keyed_since: int = 0  # of the manifest by which its last samples were read
     group: str = ""
+    is_in_step: bool = True  # its last row was closed with those of its peers
     sightings: list[Sighting] = []  # of its labels
     enrolled: Enrolment | None = None  # as it counts among the job's keys
     names_silence: bool = False  # its id says that it is one. An earlier release's did not.

@@ -141,15 +141,15 @@ export function against(value, low, high) {
 }
 
 /** One column's readings and expected band. Merged rows are drawn from their least to their greatest. */
-export function bandChart(holder, time, { name, least, greatest, expected, low, high }, { flagged, ...options }) {
+export function bandChart(holder, time, { name, least, greatest, expected, low, high, peers }, { flagged, ...options }) {
   const top = greatest ?? least;
   const beyond = (at) => (high[at] !== null && top[at] > high[at] ? top[at] : low[at] !== null && least[at] < low[at] ? least[at] : null);
   const [from, to] = options.period ?? [-Infinity, Infinity];
   const visible = (values) => values.filter((_, at) => from <= time[at] && time[at] <= to);
-  const range = options.range ?? rangeOf([least, top].flatMap(visible), [low, high].flatMap(visible));
+  const range = options.range ?? rangeOf([least, top, ...(peers ? [peers] : [])].flatMap(visible), [low, high].flatMap(visible));
   const [floor, ceiling] = range;
   const marks = time.map((_, at) => (flagged ? (flagged[at] && least[at] !== null ? Math.min(Math.max(least[at], floor), ceiling) : null) : least[at] === null ? null : beyond(at)));
-  const data = withGaps([time, high, low, expected, top, least, marks]);
+  const data = withGaps([time, high, low, expected, top, least, marks, ...(peers ? [peers] : [])]);
   const line = (stroke, width, more) => ({ stroke, width, points: { show: false }, ...more });
   // A reading between two missing ones has no line.
   const lone = (chart, index) => chart.data[index].flatMap((value, at, all) => (value !== null && all[at - 1] == null && all[at + 1] == null ? [at] : []));
@@ -161,6 +161,7 @@ export function bandChart(holder, time, { name, least, greatest, expected, low, 
     line(ink("c0"), 1, { show: Boolean(greatest) }),
     line(ink("c0"), greatest ? 1 : 1.4, { points: { show: false, filter: lone, size: 3, width: 0, fill: ink("c0") } }),
     { paths: () => null, points: { show: true, size: 4.5, width: 0, fill: ink("bad") } },
+    ...(peers ? [line(ink("good"), 1.4)] : []),
   ];
   const bands = [{ series: [1, 2], fill: ink("c0", 0.13) }, ...(greatest ? [{ series: [4, 5], fill: ink("c0", 0.75) }] : [])];
   const read = (at) => against(data[6][at] !== null && !flagged ? data[6][at] : data[4][at], data[2][at], data[1][at]);

@@ -1,7 +1,7 @@
 // The plots of one incident's columns, or of all the columns of one key.
 
 import { against, bandChart, clearCharts, scoreChart } from "./charts.js";
-import { count, counted, duration, find, legend, moment, number, say, zone } from "./text.js";
+import { count, counted, duration, find, legend, listed, moment, number, say, zone } from "./text.js";
 import { keyLink, keyName, subject } from "./timeline.js";
 
 const MOST_PLOTS = 12;
@@ -34,19 +34,23 @@ export function drawDetail(detail, overview) {
 }
 
 function describeIncident(incident) {
-  const { key, kind, opened, closed, score, accepted } = incident;
+  const { key, kind, opened, closed, score, accepted, labels } = incident;
   say(find("#detail h2"), [key, subject(incident)].filter(Boolean).join(": "));
   say(find("#verdict"), closed === null ? "Open" : accepted ? "The new normal" : "Closed", `pill ${closed === null ? "bad" : "soft"}`);
-  const facts = [`Opened ${moment(opened)} ${zone()}`, closed !== null && `lasted ${lasting(incident)}`, kind !== "silence" && `peak score ${scoreText(score)}`];
+  const facts = [`Opened ${moment(opened)} ${zone()}`, closed !== null && `lasted ${lasting(incident)}`, kind !== "silence" && `peak score ${scoreText(score)}`, ...labelTexts(key, labels)];
   say(find("#facts"), facts.filter(Boolean).join(" · "));
   find("#to-key").href = keyLink(key);
 }
 
-function describeKey({ key, learning, rows, season, notes, columnCount }) {
+function labelTexts(key, labels) {
+  return Object.entries(labels ?? {}).filter(([, text]) => text !== key).map(([name, text]) => `${name} ${text}`);
+}
+
+function describeKey({ key, learning, rows, season, notes, columnCount, labels, apart }) {
   say(find("#detail h2"), keyName(key));
-  say(find("#verdict"), learning && "Still learning", "pill warn");
+  say(find("#verdict"), learning ? "Still learning" : apart?.length > 0 && `Apart from its peers in ${listed(apart)}`, "pill warn");
   const cycle = season && `cycle: ${typeof season === "number" ? duration(season) : season}`;
-  say(find("#facts"), [counted(columnCount, "column"), rows && counted(rows, "row"), cycle, ...(notes ?? [])].filter(Boolean).join(" · "));
+  say(find("#facts"), [counted(columnCount, "column"), rows && counted(rows, "row"), cycle, ...labelTexts(key, labels), ...(notes ?? [])].filter(Boolean).join(" · "));
   find("#column").placeholder = `Find among ${count(columnCount)}`;
 }
 
@@ -80,7 +84,8 @@ function drawPlots(detail, spans, minScore) {
   requestAnimationFrame(() => (holder.style.minHeight = ""));
 
   const zoom = ["↔", "soft", period ? "double-click to zoom out" : "drag to zoom"];
-  const marks = [["━", "c0", "reading"], ["▮", "c0 pale", "expected band"], ["●", "bad", "outside it"], ["▮", "bad pale", "incident"], zoom];
+  const peers = shown.some(([, plot]) => plot.peers) ? [["━", "good", "median of its peers"]] : [];
+  const marks = [["━", "c0", "reading"], ["▮", "c0 pale", "expected band"], ["●", "bad", "outside it"], ["▮", "bad pale", "incident"], ...peers, zoom];
   legend(find("#detail"), groups.length ? marks : []);
   say(find("#no-plots"), whatIsMissing(detail, groups.length, shown.length, part));
 }

@@ -1,7 +1,7 @@
 // The views that the live page of `watch` and its report share, and what the user has chosen in them.
 
 import { drawDetail, lasting, scoreText } from "./detail.js";
-import { choices, count, element, find, moment, say, useZone } from "./text.js";
+import { choices, count, counted, element, find, moment, say, useZone } from "./text.js";
 import { drawTimeline, incidentLink, reconcile, subject, wholePeriod } from "./timeline.js";
 
 const PAGE_ENTRIES = 100;
@@ -20,6 +20,7 @@ export function incidentViews(source) {
   let overview = null;
   let zoom = null; // a part of the whole period
   let least = 0; // of the scores that are shown
+  let situation = null; // the id of the one whose incidents are shown
   let entries = PAGE_ENTRIES;
   let asked = 0;
 
@@ -31,8 +32,11 @@ export function incidentViews(source) {
     const part = find("#find").value.toLowerCase();
     const matches = ({ key }) => key.toLowerCase().includes(part);
     const wanted = ({ kind, score, opened, closed }) => (score >= least || kind === "silence") && opened <= to && (closed ?? to) >= from;
-    const incidents = overview.incidents.filter((each) => matches(each) && wanted(each)).sort(order());
-    const keys = overview.keys.filter(matches);
+    if (!overview.situations.some(({ id }) => id === situation)) situation = null;
+    const belongs = (each) => situation === null || each.situation === situation;
+    const incidents = overview.incidents.filter((each) => matches(each) && wanted(each) && belongs(each)).sort(order());
+    const troubled = new Set(incidents.map(({ key }) => key));
+    const keys = overview.keys.filter((each) => matches(each) && (situation === null || troubled.has(each.key)));
     const chosen = choice(incidents, keys);
 
     find("#find").hidden = overview.keyCount <= FEW_KEYS && !part;
@@ -40,6 +44,7 @@ export function incidentViews(source) {
     find("#whole").hidden = !zoom;
     const matchingKeys = overview.matchingKeys - (overview.keys.length - keys.length);
     drawTimeline({ ...overview, keys, matchingKeys }, incidents, [from, to], chosen, (period) => change(() => (zoom = period)));
+    drawSituations();
     drawScores();
     drawList(incidents, chosen);
 
@@ -65,6 +70,25 @@ export function incidentViews(source) {
     const field = find("#order").value === "score" ? "score" : "opened";
     const openFirst = (a, b) => (overview.now ? (b.closed === null) - (a.closed === null) : 0);
     return (a, b) => openFirst(a, b) || b[field] - a[field];
+  }
+
+  /** With a single key they would only repeat its incidents. */
+  function drawSituations() {
+    find("#situations").hidden = !overview.situations.length || overview.keyCount < 2;
+    const make = ({ id }) => {
+      const entry = element("button", "entry", element("div", ""), element("span", ""), element("span", ""), element("span", ""));
+      entry.addEventListener("click", () => change(() => (situation = situation === id ? null : id)));
+      return entry;
+    };
+    const openFirst = overview.situations.toSorted((a, b) => (b.closed === null) - (a.closed === null) || b.opened - a.opened);
+    reconcile(find("#situation-entries"), openFirst, ({ id }) => id, make, (entry, each) => {
+      entry.classList.toggle("chosen", each.id === situation);
+      entry.setAttribute("aria-pressed", each.id === situation);
+      say(entry.children[0], each.summary);
+      say(entry.children[1], counted(each.incidents, "incident"));
+      say(entry.children[2], [moment(each.opened), each.incidents > 1 && each.first && `first on ${each.first}`].filter(Boolean).join(" · "));
+      say(entry.children[3], lasting(each), each.closed === null ? "bad" : "");
+    });
   }
 
   function drawScores() {

@@ -45,12 +45,12 @@ def test_status_and_reset_find_the_topics_of_a_watch(kafka, daemons):
 
     daemons.run("watch", *flags, "--until-end")
     assert "stored state was made with" in daemons.error_of("run", *flags, "--until-end", code=2)
-    assert made() == {"state", "samples", "results", "incidents", "dead-letters"}
+    assert made() == {"state", "samples", "results", "incidents", "situations", "dead-letters"}
     assert kafka.partitions(f"{job}.samples") == 6
     (status,) = daemons.run("status", *flags).results
     assert (status["records"], status["lag"]) == (300, 0)
     daemons.run("reset", *flags, "--yes")
-    assert made() == {"incidents", "dead-letters"}
+    assert made() == {"incidents", "situations", "dead-letters"}
 
 
 def test_a_job_may_read_a_topic_that_is_named_like_a_relay(kafka, daemons):

@@ -20,7 +20,7 @@ from rfm_stream.shaping.keys import KeySamples
 if TYPE_CHECKING:  # only `watch` loads it
     from rfm_stream.detection.announcing import Company, News
     from rfm_stream.detection.detector import Placed
-    from rfm_stream.fleet.group import Turn
+    from rfm_stream.fleet.peer_group import Turn
 
 
 class Closing(Enum):

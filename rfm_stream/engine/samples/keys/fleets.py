@@ -26,18 +26,19 @@ from rfm_stream.engine.samples.keys.reporting import ReportStage
 from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.state.pieces import PieceSet
 from rfm_stream.engine.state.stored import FLEET_FORMAT
-from rfm_stream.fleet.group import Group, GroupNews
-from rfm_stream.fleet.names import key_of_group, shared_name
+from rfm_stream.fleet.names import is_generated, key_of_group, shared_name
 from rfm_stream.fleet.own_series import OwnSeries
+from rfm_stream.fleet.peer_group import GroupNews, PeerGroup
 from rfm_stream.fleet.roll import Roll
 from rfm_stream.fleet.stored import dump_roll, restore_roll
+from rfm_stream.fleet.tuning import END_TICKS
 from rfm_stream.shaping.key_rows import KeyRows
 
 _ROLL = "roll"
 
 
 class _Kept(NamedTuple):
-    group: Group
+    group: PeerGroup
     stored: PieceSet
 
 
@@ -69,11 +70,11 @@ class FleetStage(KeyStage):
             if gone := [key for key in group.roll.keys if key not in keys]:
                 group.roll.remove(gone)
 
-            in_step = [rows for work in members for rows in _within(work.rows, every, ticks)]
+            in_step = [rows for work in members for rows in _in_step(work, every, ticks)]
             if in_step:
                 news = group.follow(in_step, {work.key: work.labels for work in members})
                 _tell(group, news, own, members)
-            _excuse_silence(group, members)
+            _end_quietly(group, members)
             if own.expired or any(work.arrivals or work.rows for work in members):
                 own.has_news = True
                 own.every = every
@@ -99,7 +100,7 @@ class FleetStage(KeyStage):
             census.groups += 1
             census.held_bytes += sum(array.nbytes for array in group.roll.state)
 
-    def _group_of(self, key: str, every: int) -> Group:
+    def _group_of(self, key: str, every: int) -> PeerGroup:
         """A group whose cadence has changed begins anew."""
         kept = self._kept.get(key)
         if kept is None or kept.group.every != every:
@@ -107,33 +108,36 @@ class FleetStage(KeyStage):
             kept = self._kept[key] = _Kept(self._new_group(Roll(every)), stored)
         return kept.group
 
-    def _new_group(self, roll: Roll) -> Group:
+    def _new_group(self, roll: Roll) -> PeerGroup:
         """It is as patient as the detector is with a key that has seen some cycles."""
         options = self._options
-        return Group(roll, options.patience or max(options.cycle // 2, PATIENCE_ROWS * roll.every))
+        return PeerGroup(
+            roll, options.patience or max(options.cycle // 2, PATIENCE_ROWS * roll.every)
+        )
 
 
-def _within(all_rows: Sequence[KeyRows], every: int, ticks: range) -> list[KeyRows]:
-    """The rows that have the group's cadence, and lie in these ticks."""
+def _in_step(work: KeyWork, every: int, ticks: range) -> list[KeyRows]:
+    """Those of a member's rows that have the group's cadence, and lie in these ticks."""
     start = ticks.start * every
     end = ticks.stop * every
     chosen = []
-    for rows in all_rows:
-        if rows.every == every and not start <= rows.times.item(0) <= rows.times.item(-1) < end:
-            rows = rows.between(start, end)
-        if rows.every == every and len(rows.times):
+    for rows in work.rows:
+        work.standing.is_in_step = rows.every == every and start <= rows.times.item(-1) < end
+        if work.standing.is_in_step and rows.times.item(0) >= start:
             chosen.append(rows)
+        elif rows.every == every and len((some := rows.between(start, end)).times):
+            chosen.append(some)
     return chosen
 
 
-def _tell(group: Group, news: GroupNews, own: KeyWork, members: Sequence[KeyWork]) -> None:
+def _tell(group: PeerGroup, news: GroupNews, own: KeyWork, members: Sequence[KeyWork]) -> None:
     """Write what the group has found into its members' work, and into its own."""
     turned = {turn.key for turn in news.turns}
     for work in members:
         if work.key not in group.roll.numbers:
             continue
         work.has_news = work.key in turned
-        if not work.standing.waiting:
+        if work.standing.is_in_step and not work.standing.waiting:
             work.expired |= group.has_ended(work.key)
         if work.rows:
             labels = work.labels
@@ -157,9 +161,16 @@ def _own_leeway(series: OwnSeries, rows: RowsOfKey) -> Floats:
     return series.leeway[series.times.searchsorted(rows.times)]
 
 
-def _excuse_silence(group: Group, members: Sequence[KeyWork]) -> None:
-    """A key that may end quietly is silent only for as long as its whole group is."""
+def _end_quietly(group: PeerGroup, members: Sequence[KeyWork]) -> None:
+    """A key that may end quietly is silent only for as long as its whole group is.
+
+    One that is out of step cannot be missed in its group's ticks, and so ends by the clock.
+    """
     of_group = min((work.quiet for work in members), default=0)
     for work in members:
-        if work.quiet > of_group + group.every and group.may_end_quietly(work.key):
-            work.quiet = of_group
+        alone = work.quiet - of_group
+        if alone <= group.every or not (group.may_end_quietly(work.key) or is_generated(work.key)):
+            continue
+        work.quiet = of_group
+        if not work.standing.is_in_step:
+            work.expired |= alone > END_TICKS * max(work.every or 0, group.every)

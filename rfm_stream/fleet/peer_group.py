@@ -8,7 +8,7 @@
 ...     KeyRows(f"disk{n}", ("ms",), ("gauge",), minutes[1], minutes, latency[n], minutes)
 ...     for n in range(8)
 ... ]
->>> group = Group(Roll(minutes.item(1)), patience=10**12)
+>>> group = PeerGroup(Roll(minutes.item(1)), patience=10**12)
 >>> news = group.follow(rows, {each.key: () for each in rows})
 >>> [(key, partings[0].described["reason"]) for key, partings in news.partings.items()]
 [('disk7', 'above its peers')]
@@ -55,7 +55,7 @@ class GroupNews:
     losses: list[Parting] = field(default_factory=list)  # of the group's size
 
 
-class Group:
+class PeerGroup:
     """`patience` is how long a member stays parted before that is accepted, in microseconds."""
 
     def __init__(self, roll: Roll, patience: int) -> None:

@@ -1,0 +1,134 @@
+"""A key among its peers, and keys that are no peers."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from rfm_stream import Watcher
+from tests.fleet.support import in_order, rows_of, table_by_key, watched
+
+ROWS = 2500
+
+
+def drives(seed=0, count=12):
+    """Each has its own usual latency, and heavy tails about it."""
+    random = np.random.default_rng(seed)
+    return {
+        f"disk{number}": {
+            "latency": 40 * np.exp(random.normal(0, 0.06) + 0.2 * random.standard_t(5, ROWS)),
+            "throughput": random.gamma(4, 100, ROWS),
+        }
+        for number in range(count)
+    }
+
+
+def of_peers(seen):
+    return [each for each in seen.incidents if "peers" in each.columns[0]]
+
+
+@pytest.mark.parametrize("factor", [1.8, 5, 174])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_drive_that_was_always_slow_is_reported_once(seed, factor):
+    readings = drives(seed)
+    readings["disk3"]["latency"] *= factor
+    opening, closing = of_peers(watched(table_by_key(readings)))
+    assert (opening.key, opening.state, closing.state) == ("disk3", "open", "closed")
+    column = opening.columns[0]
+    assert (column.name, column.reason, column.peers) == ("latency", "above its peers", 11)
+    assert column.low < column.expected < column.high < factor * 48
+    assert closing.accepted
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_healthy_drives_do_not_part(seed):
+    assert of_peers(watched(table_by_key(drives(seed)))) == []
+
+
+def test_a_minority_of_bad_keys_is_outvoted():
+    readings = drives()
+    slow = {f"disk{number}" for number in range(4)}
+    for key in slow:
+        readings[key]["latency"] *= 4
+    assert {each.key for each in of_peers(watched(table_by_key(readings)))} == slow
+
+
+def test_one_that_comes_back_closes_when_it_did():
+    readings = drives()
+    readings["disk3"]["latency"][:150] *= 4
+    opening, closing = of_peers(watched(table_by_key(readings)))
+    minutes = (np.datetime64(closing.closed[:-1]) - np.datetime64(opening.opened[:-1])) // 60
+    assert (closing.accepted, 95 <= minutes.astype(int) <= 130) == (False, True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("spread", [0, 1.5])
+def test_keys_with_nothing_in_common_give_what_they_gave_alone(seed, spread):
+    """Also if they happen to have the same levels."""
+    random = np.random.default_rng(seed)
+    readings = {}
+    for number in range(8):
+        levels = 50 * np.exp(spread * random.normal(size=3))
+        values = levels * (1 + 0.02 * random.normal(size=(ROWS, 3)))
+        values[900 + 170 * number :][:40, number % 3] *= 2
+        readings[f"host-{number}"] = dict(zip("abc", values.T, strict=True))
+    table = table_by_key(readings)
+
+    alone = watched(table, group="none").incidents
+    assert len(alone) >= 16
+    assert [each | {"group": None} for each in watched(table).incidents] == alone
+
+
+def test_a_member_with_another_cadence_keeps_its_own():
+    readings = drives()
+    readings["disk3"]["latency"][np.arange(ROWS) % 5 > 0] = np.nan
+    readings["disk3"]["latency"][:300] = np.nan
+    readings["disk3"]["latency"][2000:2100] *= 100
+    table = table_by_key(readings)
+
+    def of_disk3(**options):
+        incidents = watched(table, **options).incidents
+        return [each | {"group": None} for each in incidents if each.key == "disk3"]
+
+    assert of_disk3() == of_disk3(group="none") != []
+
+
+@pytest.mark.filterwarnings("error")  # as of rows that were left out
+def test_keys_that_are_given_one_after_another_lose_no_row():
+    readings = drives(count=4)
+    readings["disk3"]["latency"][2000:2030] *= 100
+    table = table_by_key(readings)
+    one_by_one = [rows_of(table, table["host"] == key) for key in readings]
+    opened = watched(*one_by_one, key="host", group="@stem").opened
+    assert [each.key for each in opened if each.score > 1.5] == ["disk3"]
+
+
+def test_a_named_host_that_is_away_keeps_its_baseline():
+    readings = drives(count=6)
+    readings["disk3"]["latency"][1000:1500] = np.nan
+    watcher = Watcher()
+    watcher.update(rows_of(table := table_by_key(readings), slice(6 * 1400)))
+    assert "disk3" in watcher._stages.inbox.keys
+    assert len(table["time"]) == 6 * ROWS - 500
+
+
+def test_a_watcher_of_a_fleet_can_be_pickled():
+    readings = drives()
+    readings["disk3"]["latency"] *= 3
+    table = table_by_key(readings)
+    watcher = Watcher()
+    incidents = watcher.update(rows_of(table, slice(12 * 300)))
+    assert [each["keys"] for each in watcher.open_situations] == [["disk3"]]
+    copy = pickle.loads(pickle.dumps(watcher))
+    incidents += copy.update(rows_of(table, slice(12 * 300, None))) + copy.flush()
+    assert in_order(incidents) == in_order(watched(table).incidents)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wild", [0.0, -5.0, 1e308, -1e308, 1e-320])
+def test_one_wild_member_moves_nobody_else(wild):
+    readings = drives()
+    healthy = {each.id for each in watched(table_by_key(readings)).incidents}
+    readings["disk3"]["latency"][1000:1100] = wild
+    news = [each for each in watched(table_by_key(readings)).incidents if each.id not in healthy]
+    assert {each.key for each in news} == {"disk3"}
