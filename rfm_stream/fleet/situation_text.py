@@ -1,8 +1,8 @@
 """The messages that tell of a situation. The names in them are a user's data."""
 
 from collections import Counter
-from collections.abc import Sequence, Sized
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from rfm_stream.detection.incidents import rfc3339
 from rfm_stream.fleet.names import is_generated
@@ -15,6 +15,12 @@ _NEARLY_ALL = 0.9  # so that one bystander hides no zone
 _BY_CHANCE = 0.05
 _NAMED = 3  # columns or groups in a summary
 _MOST_COLUMNS = 20
+
+
+class _Label(NamedTuple):
+    name: str
+    text: str
+    holders: int  # among the troubled keys
 
 
 def troubled(situation: Situation) -> tuple[dict[str, Report], list[str]]:
@@ -34,14 +40,16 @@ def situation_message(
     reports = list(situation.incidents.values())
     keys, groups = troubled(situation)
     witnesses = list(keys.values()) or reports
-    common = _common_labels(witnesses, roster)
+    labels = _labels_of_nearly_all(witnesses)
+    common = [label for label in labels if _is_telling(label, len(witnesses), roster)]
+    by_group = Counter(report.group for report in reports)
     counts = Counter(column for report in reports for column in report.columns)
     columns = [column for column, _ in counts.most_common(_MOST_COLUMNS)]
     closed = max(report.closed or 0 for report in reports) if state == "closed" else None
     if len(keys) < WIDE and any(report.is_of_group for report in reports):
         where = f" in {_some(groups)} as a whole"
     else:
-        where = _where(list(keys), groups) + _shared(common, groups, keys)
+        where = _where(list(keys), groups) + _shared(common, groups, len(keys))
     return {
         "format": FORMAT,
         "job": job,
@@ -52,38 +60,30 @@ def situation_message(
         "score": max(report.score for report in reports),
         "incidents": list(situation.incidents),
         "first": reports[0].key,
+        "group": by_group.most_common(1)[0][0],
         "groups": groups,
         "keys": list(keys),
-        "labels": _labels_of_all(witnesses),
-        "common": {name: text for name, (text, _) in common.items()},
+        "labels": {name: text for name, text, _ in labels},
+        "common": {name: text for name, text, _ in common},
         "columns": columns,
         "summary": _what(reports, columns) + where,
     }
 
 
-def _labels_of_all(reports: Sequence[Report]) -> dict[str, str]:
-    return {
-        name: text
-        for name, text in reports[0].labels.items()
-        if all(report.labels.get(name) == text for report in reports)
-    }
-
-
-def _common_labels(reports: Sequence[Report], roster: Roster) -> dict[str, tuple[str, int]]:
-    """Those that nearly all have, and that so many keys would hardly share by chance.
-
-    Each comes with how many have it.
-    """
+def _labels_of_nearly_all(reports: Sequence[Report]) -> list[_Label]:
     counts = Counter(label for report in reports for label in report.labels.items())
-    healthy = roster.keys - len(reports)
-    common = {}
-    for (name, text), count in sorted(counts.items()):
-        if count < _NEARLY_ALL * len(reports) or healthy <= 0:
-            continue
-        share = min(max(roster.labelled.get(f"{name}={text}", 0) - count, 0) / healthy, 1.0)
-        if share <= 0.5 and share ** max(count - 1, 1) <= _BY_CHANCE:
-            common[name] = text, count
-    return common
+    least = _NEARLY_ALL * len(reports)
+    return [_Label(*label, count) for label, count in sorted(counts.items()) if count >= least]
+
+
+def _is_telling(label: _Label, troubled_keys: int, roster: Roster) -> bool:
+    """Whether the healthy keys mostly lack it, and so many would hardly share it by chance."""
+    healthy = roster.keys - troubled_keys
+    if healthy <= 0:
+        return False
+    holders = roster.labelled.get(f"{label.name}={label.text}", 0)
+    share = max(holders - label.holders, 0) / healthy
+    return share <= 0.5 and share ** max(label.holders - 1, 1) <= _BY_CHANCE
 
 
 def _what(reports: Sequence[Report], columns: Sequence[str]) -> str:
@@ -105,15 +105,14 @@ def _where(keys: Sequence[str], groups: Sequence[str]) -> str:
     return f" on {len(keys):,} {noun}" + (f" of {_some(groups)}" if groups else "")
 
 
-def _shared(common: dict[str, tuple[str, int]], groups: Sequence[str], keys: Sized) -> str:
+def _shared(common: Sequence[_Label], groups: Sequence[str], keys: int) -> str:
     """Leave out what only repeats the group."""
     said = {part for group in groups for part in (group, *group.split("/"))}
-    telling = {name: each for name, each in common.items() if each[0] not in said}
-    if len(keys) < 2 or not telling:
+    unsaid = [label for label in common if label.text not in said]
+    if keys < 2 or not unsaid:
         return ""
-    are_all = all(count == len(keys) for _, count in telling.values())
-    labels = " and ".join(f"{name} {text}" for name, (text, _) in telling.items())
-    return f", {'all' if are_all else 'nearly all'} with {labels}"
+    how_many = "all" if all(label.holders == keys for label in unsaid) else "nearly all"
+    return f", {how_many} with " + " and ".join(f"{name} {text}" for name, text, _ in unsaid)
 
 
 def _some(names: Sequence[str]) -> str:

@@ -288,13 +288,14 @@ class TickTable:
         first = samples.take(samples.times <= time)
         return choose_grid(first.times, first.codes, self._timing.every)
 
-    def settle_by(self, time: int, expected: int | None) -> None:
+    def settle_by(self, time: int, expected: int | None, is_sure: bool) -> None:
         """Settle on the samples up to this time, if they are enough or show the expected tick."""
-        if self.time_of_enough() > time and expected and self.grid_by(time).every == expected:
+        is_early = bool(expected) and self.time_of_enough() > time
+        if is_early and (is_sure or self.grid_by(time).every == expected):
             self._enough_by = time
-        self._settle_grid(time)
+        self._settle_grid(time, expected if is_early and is_sure else None)
 
-    def _settle_grid(self, passed: float) -> bool:
+    def _settle_grid(self, passed: float, every: int | None = None) -> bool:
         """Choose the grid and the columns' kinds, if the samples up to `passed` are enough."""
         enough = self.time_of_enough()
         if enough > passed:
@@ -302,7 +303,7 @@ class TickTable:
 
         samples = self.open.all()
         first = samples.take(samples.times <= enough)
-        grid = choose_grid(first.times, first.codes, self._timing.every)
+        grid = choose_grid(first.times, first.codes, every or self._timing.every)
         start = _start_after_strays(distinct(first.times), grid)
         if start is not None:
             self._reject(samples_of(self.open.remove(-math.inf, start)), STRAY_TIME)

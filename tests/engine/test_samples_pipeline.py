@@ -16,9 +16,11 @@ from rfm_stream.engine.samples import intake, pacing
 from rfm_stream.engine.samples.keys.batch import KeyBatch, KeyWork, Moment
 from rfm_stream.engine.samples.keys.inbox import Parcel
 from rfm_stream.engine.samples.keys.ticks import TickStage
+from rfm_stream.engine.samples.keys.watermarks import Watermarks
 from rfm_stream.engine.samples.pipeline import SamplePipeline
 from rfm_stream.engine.stages import RunContext
 from rfm_stream.engine.state import pieces
+from rfm_stream.engine.state.stored import Mark
 from rfm_stream.engine.status import Status
 from rfm_stream.formats.options import Layout, Reading
 from rfm_stream.settings import Settings
@@ -476,3 +478,16 @@ def test_a_sort_that_is_interrupted_closes_its_temporary_file(monkeypatch):
     monkeypatch.setattr("tempfile.TemporaryFile", temporary_file)
     runner.run(Series(), Settings(), Interrupted(), State(), Sinks(ListSink()), status)
     assert [file.closed for file in files] == [True]
+
+
+def test_an_input_that_has_just_caught_up_does_not_vouch_for_what_was_heard_meanwhile():
+    """Its producer may be in the middle of a burst, which the other input has had already."""
+    watermarks = Watermarks()
+    watermarks.note(Mark(0, 2, 100, caught_up=False), sent=10.0)
+    watermarks.note(Mark(1, 2, 900, caught_up=False), sent=10.0)
+    watermarks.note_hearing()
+    watermarks.note(Mark(0, 2, 110, caught_up=True), sent=11.0)
+    assert watermarks.watermark == 110
+    watermarks.note_hearing()
+    watermarks.note(Mark(0, 2, 110, caught_up=True), sent=13.0)
+    assert watermarks.watermark == 900

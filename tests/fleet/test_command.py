@@ -136,7 +136,14 @@ def test_a_result_lists_a_key_that_is_apart(tmp_path):
         json.dumps(each | {"cpu": each["cpu"] + (900 if each["host"] == "db-0" else 90)})
         for each in records
     ]
-    run = rfm("watch", write_lines(tmp_path / "in.jsonl", lines), "--to", "-", "--incidents", "")
+    run = rfm(
+        "watch",
+        write_lines(tmp_path / "in.jsonl", lines),
+        "--to",
+        "-",
+        "--incidents",
+        tmp_path / "incidents",
+    )
     apart = {each["key"]: (each["apart"], each["labels"]) for each in json_lines(run.stdout)}
     assert apart == {
         f"db-{n}": (["cpu"] * (n == 0), {"host": f"db-{n}", "zone": "a"}) for n in range(5)
@@ -171,6 +178,7 @@ def test_live_a_replaced_pod_ends_quietly_and_a_named_host_does_not(daemons):
 
     def has_paged():
         send(int(time.time()), speaking)
+        time.sleep(1 - time.time() % 1)  # a row a second
         return len(daemon.results) > 1
 
     daemon.wait_for(has_paged)

@@ -1,14 +1,16 @@
 """A fleet on a real broker, with three daemons, kills and a real Alertmanager."""
 
 import itertools
+import json
 import random
 import time
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import pytest
 import yaml
 
-from tests.fleet.support import fleet, in_order, lines_of, write_lines
+from tests.fleet.support import END, fleet, in_order, lines_of, write_lines
 from tests.fleet.test_command import watch
 from tests.support.cli import wait_for
 from tests.support.kafka import impatient, name
@@ -19,6 +21,11 @@ ROUTES = Path(__file__).parents[2] / "deploy/prometheus/alertmanager.yml"
 
 def send(kafka, topic, lines):
     kafka.send(topic, lines, keys=[line.split('"')[7] for line in lines])  # by the pod
+
+
+def moved(line, by):
+    record = json.loads(line)
+    return json.dumps(record | {"time": (datetime.fromisoformat(record["time"]) + by).isoformat()})
 
 
 def assert_those_of_the_file(kafka, job, wanted):
@@ -63,7 +70,9 @@ def test_three_daemons_under_kills_give_what_the_file_does(model, kafka, daemons
 
 
 def test_alertmanager_pages_once_for_an_outage_of_three_services(kafka, daemons, tmp_path):
-    lines = lines_of(fleet("outage", end=int(time.time()), days=0.4, lead=900))
+    lines = lines_of(fleet("outage", days=1.2, lead=900))
+    by = timedelta(seconds=int(time.time()) - END)
+    lines = [moved(line, by) for line in lines]
     topic, job = kafka.create(partitions=3), name("job")
     send(kafka, topic, lines)
     route = yaml.safe_load(ROUTES.read_text())["route"]
@@ -99,4 +108,4 @@ def test_alertmanager_pages_once_for_an_outage_of_three_services(kafka, daemons,
         **{"alertname": "RfmSituation", "severity": "critical", "rfm_job": job},
         **{"situation": opening["id"], "group": "cart", "column": opening["columns"][0]},
     }
-    assert alert["labels"]["service"] == "cart"
+    assert (alert["labels"]["service"], alert["labels"]["version"]) == ("cart", "v1")

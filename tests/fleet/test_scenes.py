@@ -21,7 +21,7 @@ def test_nobody_is_paged(scene):
 
 @pytest.mark.parametrize("scene", ["outage", "deploy-outage"])
 def test_an_outage_of_three_services_is_one_situation_that_grows_and_closes(scene):
-    model = fleet(scene)
+    model = fleet(scene, lead=5 * 3600)
     seen = watched(table_of(model))
     opening, *growing, closing = seen.situations
     assert [each["state"] for each in (opening, *growing[:1], closing)] == [
@@ -33,7 +33,7 @@ def test_an_outage_of_three_services_is_one_situation_that_grows_and_closes(scen
     assert (minutes_in(model, opening), opening["groups"]) == (0, ["cart"])
     assert closing["groups"] == ["cart", "search", "checkout"]
     assert (len(closing["keys"]), closing["columns"][0]) == (27, "latency_ms")
-    during = [each["id"] for each in seen.opened if minutes_in(model, each) >= 0]
+    during = [each["id"] for each in seen.opened if 0 <= minutes_in(model, each) < 60]
     assert sorted(closing["incidents"]) == sorted(during)
 
 

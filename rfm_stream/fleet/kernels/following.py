@@ -76,7 +76,7 @@ def follow_group(
         np.empty(most),
         np.empty(most),
         np.empty(most),
-        np.empty(max(most, SIZES)),
+        np.empty(max(2 * most, SIZES)),
     )
 
     for tick in range(len(rows.starts) - 1):

@@ -20,6 +20,7 @@ from rfm_stream.fleet.tuning import (
     LASTING_ROWS,
     LEAST_BAND,
     LEVEL_ROWS,
+    SETTLING_TICKS,
     SPREADS,
     SURE_SCORE,
     USUAL_ROWS,
@@ -28,7 +29,7 @@ from rfm_stream.jit import borrower, subkernel
 
 _SD_PER_MAD = 1.4826
 _FORGETTING = 0.5 ** (1 / (7 * 1440))  # a tick: by half in a week of minutes
-_STRIDE = 1.05
+_WILD_LEAD = 8.0
 _TINY = 1e-300
 
 
@@ -63,8 +64,14 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
         cell.level += (distance - cell.level) / min(cell.rows, LEVEL_ROWS)
         noise += (distance - cell.level) ** 2
         crowd.distances[place] = distance
-        crowd.levels[place] = abs(cell.level)
+        crowd.levels[place] = cell.level
     column.noise += weight * (noise / size - column.noise)
+
+    # Bad members pull each tick's median their way, by a part of the noise. Levels have little.
+    middle = median(crowd.levels[:size], crowd.scratch)
+    for place in range(size):
+        crowd.distances[place] -= middle
+        crowd.levels[place] -= middle
 
     variance, peers = _variance_of_majority(crowd.levels[:size], crowd.scratch)
     offsets = max(variance - column.noise / (2 * LEVEL_ROWS - 1), 0.0)
@@ -107,9 +114,7 @@ def _mean_without_extremes(values: Floats, column: Record) -> float:
         next_lowest = min(next_lowest, max(value, lowest))
         lowest = min(lowest, value)
 
-    lead = highest - next_highest
-    if lead > 0:  # a running median, which for rare errors is one error
-        column.lead = min(max(lead, column.lead / _STRIDE), column.lead * _STRIDE) or lead
+    _follow_lead(column, highest - next_highest)
     highest = min(highest, next_highest + column.lead)
     lowest = max(lowest, next_lowest - column.lead)
 
@@ -119,13 +124,27 @@ def _mean_without_extremes(values: Floats, column: Record) -> float:
     return min(max(mean, lowest), highest)  # equal values give no rounding error
 
 
+@borrower
+def _follow_lead(column: Record, lead: float) -> None:
+    """A running median, which for rare errors is one error. A wild member does not raise it."""
+    is_settling = column.compared <= SETTLING_TICKS
+    if lead > 0 and not column.lead:
+        column.lead = lead
+    elif lead > 0 and (is_settling or lead < _WILD_LEAD * column.lead):
+        stride = 1.5 if is_settling else 1.05
+        column.lead = min(max(lead, column.lead / stride), column.lead * stride)
+
+
 @subkernel
 def _variance_of_majority(levels: Floats, scratch: Floats) -> tuple[float, int]:
     """The variance of the levels that are not plainly outliers, and how many those are."""
-    cutoff = max(4 * _SD_PER_MAD * median(levels, scratch), LEAST_BAND)
+    sizes = scratch[len(levels) : 2 * len(levels)]
+    for place in range(len(levels)):
+        sizes[place] = abs(levels[place])
+    cutoff = max(4 * _SD_PER_MAD * median(sizes, scratch[: len(levels)]), LEAST_BAND)
     squares = 0.0
     count = 0
-    for level in levels:
+    for level in sizes:
         if level <= cutoff:
             squares += level * level
             count += 1
@@ -152,14 +171,14 @@ def follow_members(
     for place in range(size):
         cell = cells[crowd.members[place]]
         band = band_of(column, cell.rows, 1 / math.sqrt(SURE_SCORE))
-        is_outside = crowd.distances[place] * math.copysign(2.0, cell.level) > band
+        is_outside = crowd.distances[place] * math.copysign(2.0, crowd.levels[place]) > band
         cell.outside = min(max(cell.outside + (1 if is_outside else -2), 0), LASTING_ROWS)
-        farness = abs(cell.level)
+        farness = abs(crowd.levels[place])
         if cell.standing == APART:
             cell.calm = cell.calm + 1 if 2 * farness < band else 0
             cell.standing = AMONG if cell.calm >= USUAL_ROWS else APART
             continue
-        if cell.standing == PARTED and is_outside:
+        if cell.standing == PARTED and is_outside and 2 * cell.outside > LASTING_ROWS:
             cell.calm = 0
             cell.last_outside = crowd.times[place]
         if cell.outside < LASTING_ROWS or farness <= band:

@@ -81,7 +81,7 @@ def _labels(opening: Message, levels: Levels) -> dict[str, str | None]:
     own["rfm_job"] = opening.get("job")
 
     labels = {}
-    for name, text in (opening.get("labels", {}) | opening.get("common", {})).items():
+    for name, text in opening.get("labels", {}).items():
         allowed = _NOT_IN_A_NAME.sub("_", name)
         labels[f"exported_{allowed}" if allowed in own else allowed] = text
     return labels | own
@@ -105,7 +105,7 @@ def _of_situation(opening: Message) -> dict[str, str | None]:
     return {
         "alertname": "RfmSituation",
         "situation": opening["id"],
-        "group": next(iter(opening["groups"]), None),
+        "group": opening["group"],
         "column": next(iter(opening["columns"]), None),
     }
 

@@ -69,6 +69,7 @@ class Inbox:
         self._heard = {restored.key: restored.standing.heard for restored in keys}
         # The job listened until it last heard any key.
         stopped = max(self._heard.values(), default=0.0)
+        self.watermarks.note_hearing(stopped)
         self._listened = {key: heard - stopped for key, heard in self._heard.items()}
         self._outdated = {
             restored.key
@@ -112,6 +113,7 @@ class Inbox:
 
     def take(self, moment: Moment, keys: Iterable[str] | None = None) -> KeyBatch:
         """Begin a batch with all that has arrived, for every key or for some and their peers."""
+        self.watermarks.note_hearing()
         has_all_keys = keys is None
         keys = list(self._heard) if keys is None else self._with_peers(keys)
         batch = KeyBatch(

@@ -40,6 +40,7 @@ from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.ticks import TickTable
 
 _KEY_BYTES = 5000  # the Python objects behind one key, in all stages
+_FEW_PODS = 100
 _AWAITED_TICKS = 6  # for which a key that sends nothing holds up the situations
 
 
@@ -87,6 +88,10 @@ class TickStage(KeyStage):
 
     def process(self, batch: KeyBatch) -> None:
         spans = {work.key: span for work in batch.works if (span := self._span_on_trial(work))}
+        pods = [work.key for work in batch.works if work.key in spans and _is_pod(work)]
+        if len(pods) <= max(_FEW_PODS, len(batch.works) - len(spans)):  # a deploy, and no flood
+            for key in pods:
+                del spans[key]
         established = [work for work in batch.works if work.key not in spans]
         self._process_keys(established, batch)
         self._trials.follow([work.rows[-1] for work in established if work.rows])
@@ -105,7 +110,7 @@ class TickStage(KeyStage):
         if not times or max(times) - min(times) >= TRIAL:
             return None
         if work.group and max(times) - min(times) >= SECOND:  # a member that has spoken twice
-            is_expected = key_of_group(work.group) in self._groups or is_generated(work.key)
+            is_expected = key_of_group(work.group) in self._groups or _is_pod(work)
             if is_expected:
                 return None
         return Span(min(times), max(times))
@@ -257,6 +262,10 @@ class TickStage(KeyStage):
     def _add_key(self, key: str) -> _KeyTicks:
         self._keys[key] = _KeyTicks(key, self._rules.timing)
         return self._keys[key]
+
+
+def _is_pod(work: KeyWork) -> bool:
+    return bool(work.group) and is_generated(work.key)
 
 
 def _close(table: TickTable, work: KeyWork, batch: KeyBatch) -> list[KeyRows]:

@@ -134,7 +134,10 @@ class GroupClosing:
             known = [
                 shared_name(name, work.labels) in clock.columns for name in table.columns.names
             ]
-            table.settle_by(time, clock.every if 2 * sum(known) >= len(known) else None)
+            expected = clock.every if 2 * sum(known) >= len(known) else None
+            # At the end of a run, a pod's only sample must not wait for its second.
+            is_sure = self._batch.moment.is_end and is_generated(work.key)
+            table.settle_by(time, expected, is_sure and table.newest < time - clock.every)
 
     def _close_passed(self, in_step: Sequence[Member], with_complete: bool) -> int:
         """Close up to the slowest member that is not far behind, and return that tick."""

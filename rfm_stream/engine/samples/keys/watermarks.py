@@ -52,9 +52,16 @@ class Watermarks:
         self._caught_up_at: dict[int, float] = {}  # when each was last read to its end
         self._clock = -math.inf  # by when all of them were
         self._listened = 0.0  # seconds for which that clock has run, less its breaks
+        self._last_sent = -math.inf
+        self._heard_until = -math.inf  # samples that were read by then have moved their keys on
+
+    def note_hearing(self, at_least: float = -math.inf) -> None:
+        """The keys are about to take all that was read by `heard_by` as their progress."""
+        self._heard_until = max(self._heard_until, at_least, min(self.heard_by, self._last_sent))
 
     def note(self, mark: Mark, sent: float) -> None:
         self._marks[mark.partition] = mark
+        self._last_sent = max(self._last_sent, sent)
         self._inputs = max(self._inputs, mark.inputs)
         if mark.caught_up:
             self._caught_up_at[mark.partition] = sent
@@ -93,11 +100,12 @@ class Watermarks:
         caught_up_at = math.inf
         for mark in self._marks.values():
             if mark.caught_up:
-                caught_up_at = min(caught_up_at, self._caught_up_at[mark.partition])
-            elif mark.watermark is None:
-                watermark = -math.inf
-            else:
-                watermark = min(watermark, mark.watermark)
+                at_end = self._caught_up_at[mark.partition]
+                caught_up_at = min(caught_up_at, at_end)
+                # While it was behind, keys may have moved on by later samples than it vouches for.
+                if at_end - _STALE_END >= self._heard_until:
+                    continue
+            watermark = min(watermark, -math.inf if mark.watermark is None else mark.watermark)
         self.watermark = watermark
         self.heard_by = caught_up_at - _STALE_END
 
