@@ -10,6 +10,7 @@ def _of_the_paper(summary: str, table: str) -> Benchmark:
 
 
 WATCH = "accuracy.watch.tables"
+FLEETS = "accuracy.watch.fleets"
 BENCHMARKS = {
     # Location, scatter and fusion.
     "far": Benchmark("errors of `mcd` with far outliers", "accuracy.scatter:far"),
@@ -69,6 +70,14 @@ BENCHMARKS = {
         "accuracy.watch.scoring:of_command",
         ("data", "sets", "command"),
         on_request=True,
+    ),
+    # Fleets.
+    "scenes": Benchmark(
+        "pages of each scene, as each producer sends it", f"{FLEETS}:scenes", on_request=True
+    ),
+    "healthy-fleets": Benchmark("pages of healthy fleets", f"{FLEETS}:healthy", on_request=True),
+    "real-fleets": Benchmark(
+        "pages of real fleets", f"{FLEETS}:real_fleets", ("data", "fleets"), on_request=True
     ),
     # The paper's tables.
     "paper-breakdown": Benchmark("the paper's table of breakdown", "accuracy.paper:breakdown"),

@@ -54,6 +54,8 @@ OTHERS = {
     "decode-samples": _other("decoding telemetry, beside parsing it", "decode_samples:measure"),
     "growth": _other("`watch` on ten times the samples or keys", "watch_scale:growth"),
     "history": _other("the memory of `watch` with 1,000 keys", "watch_scale:history"),
+    "groups": _other("the CPU time of groups, beside --group none", "fleets:cost"),
+    "churn": _other("memory and state while 1,000 pods an hour are replaced", "fleets:churn"),
     "soak": _other("a job's memory over 50 million records", "memory:soak"),
     "keys": _other("a job's memory with 10,000 keys", "memory:many_keys"),
     "slow-sink": _other("a job's memory behind a slow reader", "memory:slow_sink"),
