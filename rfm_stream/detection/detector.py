@@ -15,6 +15,7 @@ the rows are split between calls, nor on a restore in between.
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,9 @@ class Standing(NamedTuple):
     every: int
     sequence: int  # windows closed
     stored: int
+
+
+_STANDING = itemgetter(*map(list(state.KEY.names or ()).index, Standing._fields))
 
 
 class Totals(NamedTuple):
@@ -295,8 +299,7 @@ class Detector:
         return state.KEY.itemsize + state.SERIES.itemsize * len(self._keys[key].series)
 
     def standing(self, key: str) -> Standing:
-        record = self._key_shelf.records[self._keys[key].place]
-        return Standing._make(record[name].item() for name in Standing._fields)
+        return Standing._make(_STANDING(self._key_shelf.records.item(self._keys[key].place)))
 
     def totals(self, uncounted: Container[str] = ()) -> Totals:
         """It may be called while keys are judged. The windows of some keys may be left out."""

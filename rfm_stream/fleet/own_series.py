@@ -4,14 +4,16 @@ They go through the same detector as a key's. Their names say which statistic th
 `latency_ms (median)`, and a message has the two parts in fields of their own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.detection.announcing import RowsOfKey
 from rfm_stream.fleet.kernels.following import TickReadings
-from rfm_stream.fleet.roll import Roll
+from rfm_stream.fleet.roll import Roll, Shared
 
 SIZE = "members (count)"
 FLUX_ROOM = 1.5  # a load is shared out less evenly than by the number of members
@@ -23,33 +25,40 @@ class OwnSeries(NamedTuple):
     columns: tuple[str, ...]
     times: Ints
     values: Floats
-    leeway: Floats  # by cell: the distance from what is expected that is no fault
+    leeway: Callable[[RowsOfKey], Floats]  # as `Company` has it
 
 
 def own_series(roll: Roll, times: Ints, readings: TickReadings) -> OwnSeries | None:
     """The rows of the ticks at which the group is watched, if there are any."""
-    is_watched = ~np.isnan(readings.sizes)
-    if not is_watched.any():
+    is_watched = readings.sizes > 0
+    watched = np.count_nonzero(is_watched)
+    if not watched:
         return None
+    if watched < len(times):
+        times = times[is_watched]
+        readings = TickReadings(*(each[is_watched] for each in readings))
     numbers = roll.state.columns["was_alike"].nonzero()[0]
-    columns = [roll.columns[number] for number in numbers.tolist()]
-    summaries = readings.summaries[is_watched][:, numbers]
-    sizes = readings.sizes[is_watched, None]
+    names, are_rates = _layout(tuple(roll.columns[number] for number in numbers.tolist()))
+    summaries = readings.summaries
+    sizes = readings.sizes[:, None]
 
-    names = [SIZE]
-    names += [f"{name} (median{' rate' if is_rate else ''})" for name, is_rate in columns]
-    names += [f"{name} ({'total' if is_rate else 'mean'})" for name, is_rate in columns]
-    are_rates = np.array([column.is_rate for column in columns], np.bool_)
-    totals = summaries["mean"] * np.where(are_rates, sizes, 1)
+    totals = summaries["mean"][:, numbers] * np.where(are_rates, sizes, 1.0)
+    values = np.concatenate([sizes, summaries["median"][:, numbers], totals], axis=1)
+    return OwnSeries(names, times, values, partial(_leeway, times, readings, numbers))
 
-    doubts = summaries["doubt"] + FLUX_ROOM * readings.flux[is_watched, None]
-    any_size = np.full(sizes.shape, np.inf)  # a size steps all day, so only a loss of half counts
-    return OwnSeries(
-        tuple(names),
-        times[is_watched],
-        np.hstack([sizes, summaries["median"], totals]),
-        np.hstack([any_size, doubts, doubts]),
-    )
+
+@lru_cache(maxsize=256)
+def _layout(columns: tuple[Shared, ...]) -> tuple[tuple[str, ...], Flags]:
+    medians = [f"{name} (median{' rate' if is_rate else ''})" for name, is_rate in columns]
+    means = [f"{name} ({'total' if is_rate else 'mean'})" for name, is_rate in columns]
+    return (SIZE, *medians, *means), np.array([column.is_rate for column in columns], np.bool_)
+
+
+def _leeway(times: Ints, readings: TickReadings, numbers: Ints, rows: RowsOfKey) -> Floats:
+    ticks = times.searchsorted(rows.times)
+    doubts = readings.summaries["doubt"][ticks][:, numbers] + FLUX_ROOM * readings.flux[ticks, None]
+    any_size = np.full(len(ticks), np.inf)  # a size steps all day, so only a loss of half counts
+    return np.column_stack([any_size, doubts, doubts])
 
 
 def with_statistic(column: Mapping[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from rfm_stream.detection.state import Record
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.churn import may_end_quietly
 from rfm_stream.fleet.kernels.events import Events
-from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group
+from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group, is_solitary
 from rfm_stream.fleet.names import Labels
 from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, own_series
 from rfm_stream.fleet.roll import Roll
@@ -86,19 +86,27 @@ class PeerGroup:
             self._note(event, news)
         return news
 
-    def leeway(self, news: GroupNews, rows: RowsOfKey, labels: Labels) -> Floats:
+    def leeway(self, news: GroupNews | None, rows: RowsOfKey, labels: Labels) -> Floats:
         """For each cell of a member's rows, the distance from what is expected that is no fault.
 
         A young member starts cold and is never quite its donor. A change of size moves all loads.
         """
+        ages = np.maximum(rows.times - self._member(rows.key)["inherited"], 0)[:, None]
+        coldness = COLD / (1 + ages / self.every / WARMING_ROWS)
+        if news is None:
+            return np.maximum(coldness, LEAST_BAND) * (ages < YOUTH)
+
         ticks = np.searchsorted(news.ticks, rows.times // self.every).clip(max=len(news.ticks) - 1)
         places = self.roll.places(self.roll.shared_columns(rows, labels))
         of_unshared = np.full(len(ticks), LEAST_BAND)  # last, where their place points
         bands = np.column_stack([news.readings.summaries["band"][ticks], of_unshared])[:, places]
-        ages = np.maximum(rows.times - self._member(rows.key)["inherited"], 0)[:, None]
-        coldness = COLD / (1 + ages / self.every / WARMING_ROWS)
         of_youth = np.maximum(bands, coldness) * (ages < YOUTH)
         return of_youth + FLUX_ROOM * news.readings.flux[ticks, None]
+
+    def is_only(self, key: str) -> bool:
+        """Whether it has long been this one key, whose rows it then need not be shown."""
+        arrays = self.roll.state
+        return self.roll.keys == [key] and is_solitary(arrays.group[0], arrays.members, 0)
 
     def has_ended(self, key: str) -> bool:
         return key in self.roll.numbers and not self._member(key)["is_alive"]

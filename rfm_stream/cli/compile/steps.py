@@ -269,6 +269,7 @@ def _compile_fleets() -> None:
         [KeyRows("a", ("a",), (GAUGE,), SECOND, times, np.zeros((1, 1)), times)], {"a": ()}
     )
     group.may_end_quietly("a")
+    group.is_only("a")
 
 
 def _compile_shaping() -> None:

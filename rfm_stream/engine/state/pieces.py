@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
@@ -40,6 +41,9 @@ class _Saved(NamedTuple):
     digest: int
 
 
+_LENGTH = attrgetter("length")
+
+
 class PieceSet:
     """The pieces of one key whose names begin alike. It remembers what is stored of them."""
 
@@ -55,7 +59,7 @@ class PieceSet:
 
     @property
     def nbytes(self) -> int:
-        return sum(saved.length for saved in self._saved.values())
+        return sum(map(_LENGTH, self._saved.values()))
 
     def take_own(self, pieces: dict[str, bytes]) -> dict[str, bytes]:
         """Take this set's pieces out of the key's, and return them without the prefix."""

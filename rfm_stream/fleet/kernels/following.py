@@ -19,6 +19,7 @@ from rfm_stream.fleet.tuning import (
     COLD,
     FEWEST_PEERS,
     LASTING_ROWS,
+    LEAST_BAND,
     SETTLING_TICKS,
     SIZES,
     SPREADS,
@@ -26,7 +27,7 @@ from rfm_stream.fleet.tuning import (
     WARMING_ROWS,
     YOUTH,
 )
-from rfm_stream.jit import borrower, kernel, subkernel
+from rfm_stream.jit import BORROWS, borrower, kernel, subkernel
 
 _LARGEST = 1e290  # as in the detector
 
@@ -82,6 +83,11 @@ def follow_group(
     for tick in range(len(rows.starts) - 1):
         present = rows.order[rows.starts[tick] : rows.starts[tick + 1]]
         time = rows.times[present[0]] // group.every * group.every
+        if len(present) == 1 and is_solitary(
+            group, state.members, rows.members[rows.runs[present[0]]]
+        ):
+            _leave_unread(readings.summaries[tick])
+            continue
         group.ticks += 1
         _greet(state, rows, present, time, events)
         note_size(group, len(present), time, crowd.scratch)
@@ -96,6 +102,23 @@ def follow_group(
             readings.sizes[tick] = len(present)
             readings.flux[tick] = abs(math.log(len(present) / group.steady))
             follow_loss(group, len(present), time, patience, crowd.scratch, events)
+
+
+@kernel(**BORROWS)
+def is_solitary(group: Record, members: Records, member: int) -> bool:
+    """Whether the group has long been this one member. Its ticks then change nothing."""
+    if group.ticks <= SIZES or group.steady != 1 or group.lost_from:
+        return False
+    alive = 0
+    for number in range(len(members)):
+        alive += members[number].is_alive
+    return alive == 1 and members[member].is_alive == 1
+
+
+@borrower
+def _leave_unread(summaries: Records) -> None:
+    for number in range(len(summaries)):
+        summaries[number].band = LEAST_BAND
 
 
 @borrower

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats
 from rfm_stream.blocks import GAUGE
-from rfm_stream.detection.announcing import Company, RowsOfKey
+from rfm_stream.detection.announcing import Company
 from rfm_stream.detection.detector import Options
 from rfm_stream.detection.tuning import PATIENCE_ROWS
 from rfm_stream.engine.samples.keys.batch import (
@@ -27,7 +26,6 @@ from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.state.pieces import PieceSet
 from rfm_stream.engine.state.stored import FLEET_FORMAT
 from rfm_stream.fleet.names import is_generated, key_of_group, shared_name
-from rfm_stream.fleet.own_series import OwnSeries
 from rfm_stream.fleet.peer_group import GroupNews, PeerGroup
 from rfm_stream.fleet.roll import Roll
 from rfm_stream.fleet.stored import dump_roll, restore_roll
@@ -71,11 +69,14 @@ class FleetStage(KeyStage):
                 group.roll.remove(gone)
 
             in_step = [rows for work in members for rows in _in_step(work, every, ticks)]
-            if in_step:
+            if len(members) == 1 and group.is_only(members[0].key):
+                members[0].company = _company(group, None, members[0])
+            elif in_step:
+                own.has_news = True
                 news = group.follow(in_step, {work.key: work.labels for work in members})
                 _tell(group, news, own, members)
             _end_quietly(group, members)
-            if own.expired or any(work.arrivals or work.rows for work in members):
+            if own.expired or own.has_news or gone:
                 own.has_news = True
                 own.every = every
                 batch.works.append(own)
@@ -137,28 +138,28 @@ def _tell(group: PeerGroup, news: GroupNews, own: KeyWork, members: Sequence[Key
         if work.key not in group.roll.numbers:
             continue
         work.has_news = work.key in turned
-        if work.standing.is_in_step and not work.standing.waiting:
+        if not work.standing.waiting and work.standing.is_in_step:
             work.expired |= group.has_ended(work.key)
         if work.rows:
-            labels = work.labels
-            work.company = Company(
-                news.partings.get(work.key, ()),
-                partial(group.leeway, news, labels=labels),
-                partial(shared_name, labels=labels),
-            )
+            work.company = _company(group, news, work)
 
     own.turns = news.turns
     own.members = members
     if news.own:
-        columns, times, values, _ = news.own
+        columns, times, values, leeway = news.own
         kinds = (GAUGE,) * len(columns)
         origins = np.zeros_like(times)
         own.rows = [KeyRows(own.key, columns, kinds, group.every, times, values, origins)]
-        own.company = Company(news.losses, partial(_own_leeway, news.own), str)
+        own.company = Company(news.losses, leeway, str)
 
 
-def _own_leeway(series: OwnSeries, rows: RowsOfKey) -> Floats:
-    return series.leeway[series.times.searchsorted(rows.times)]
+def _company(group: PeerGroup, news: GroupNews | None, work: KeyWork) -> Company:
+    labels = work.labels
+    return Company(
+        news.partings.get(work.key, ()) if news else (),
+        partial(group.leeway, news, labels=labels),
+        partial(shared_name, labels=labels),
+    )
 
 
 def _end_quietly(group: PeerGroup, members: Sequence[KeyWork]) -> None:

@@ -169,8 +169,10 @@ class TickStage(KeyStage):
             return
         stored = known.stored if known else PieceSet(key, CLOCK, FLEET_FORMAT)
         self._groups[key] = _GroupTicks(clock, stored)
-        ticks = GroupClosing(clock, members, batch).close()
-        own = KeyWork(key, group=name, is_group=True)
+        closing = GroupClosing(clock, members, batch)
+        ticks = closing.close()
+        is_new = known is None or known.clock is not clock
+        own = KeyWork(key, group=name, is_group=True, has_news=is_new or closing.has_learnt)
         batch.groups.append(GroupWork(own, [each.work for each in members], clock.every, ticks))
 
     def _conclude(self, work: KeyWork, batch: KeyBatch) -> None:

@@ -50,6 +50,8 @@ def clock_of(
     members: Sequence[Member], batch: KeyBatch, old: GroupClock | None
 ) -> GroupClock | None:
     """The clock to go on with. It follows the majority's cadence, once some member shows one."""
+    if old and all(table.every == old.every for _, table, _ in members):
+        return old
     cadences = Counter(table.every for _, table, _ in members if table.every)
     if cadences:
         [(every, count)] = cadences.most_common(1)
@@ -91,6 +93,7 @@ class GroupClosing:
         self._members = members
         self._batch = batch
         self._first = clock.closed_before
+        self.has_learnt = False  # of columns, which must then be stored
 
     def close(self) -> range:
         """Give the members that are in step their rows. Returns the ticks that are complete."""
@@ -203,6 +206,7 @@ class GroupClosing:
                 self._note_columns(rows, work)
 
     def _note_columns(self, rows: KeyRows, work: KeyWork) -> None:
+        self.has_learnt = True
         known = self._clock.columns
         for column, kind in zip(rows.columns, rows.kinds, strict=True):
             name = shared_name(column, work.labels)
