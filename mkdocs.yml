@@ -49,6 +49,7 @@ nav:
   - Tutorial: tutorial.md
   - Using it:
       - Watching for incidents: watch.md
+      - Fleets and situations: fleets.md
       - Telemetry: telemetry.md
       - Commands and settings: settings.md
       - Input formats: formats.md
@@ -60,6 +61,7 @@ nav:
   - Methods:
       - Which to choose: methods/README.md
       - Incidents: methods/incidents.md
+      - Fleets: methods/fleets.md
       - Location and scatter: methods/location-scatter.md
       - Curves: methods/curves.md
       - Clusters: methods/clusters.md

@@ -1,4 +1,4 @@
-# From the root of the repository: docker build -f deploy/docker/Dockerfile -t rfm-stream:0.2.0 .
+# From the root of the repository: docker build -f deploy/docker/Dockerfile -t rfm-stream:0.3.0 .
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY . .

@@ -47,7 +47,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: rfm-stream
-          image: rfm-stream:0.2.0  # built from deploy/docker/Dockerfile, and pushed to your registry
+          image: rfm-stream:0.3.0  # built from deploy/docker/Dockerfile, and pushed to your registry
           args: [watch, --config, /etc/rfm-stream/job.toml]  # or run
           env:
             - name: RFM_NOTIFY

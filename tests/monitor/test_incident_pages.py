@@ -12,8 +12,10 @@ from rfm_stream.errors import SettingsError
 from rfm_stream.monitor import report
 from rfm_stream.monitor.report import reporting
 from rfm_stream.settings import Settings
+from tests.fleet.support import fleet, lines_of, write_lines
 from tests.monitor.browser import expect
 from tests.monitor.support import AWKWARD, SERIES, START, monitoring, spiked, watched
+from tests.support.cli import rfm
 
 NAMES = [*AWKWARD, "</script><!--<script>", "{{data}}", "__proto__"]
 
@@ -177,3 +179,22 @@ def test_a_key_that_loses_its_samples_shows_in_the_page_and_the_metrics(page):
         assert 'rfm_key_lost_ratio{key="<b>kiln</b>",reason="late"} 0.9' in metrics
         monitor.status.losses = {}
         expect(page.locator("#losses")).to_be_hidden()
+
+
+def test_a_report_shows_a_situation_and_a_key_among_its_peers(page, tmp_path):
+    zone = "<img src=x onerror=alert(1)>"
+    lines = lines_of(fleet("zone", days=0.5))
+    lines = [line.replace('"zone": "b"', f'"zone": "{zone}"') for line in lines]
+    report = tmp_path / "report.html"
+    rfm("watch", write_lines(tmp_path / "pods.jsonl", lines), "--report", report)
+    page.goto(report.as_uri())
+
+    situation = page.locator("#situations .entry")
+    expect(situation).to_contain_text(f"all with zone {zone}")
+    expect(page.locator(".lane")).to_have_count(36 + 4)
+    situation.click()
+    expect(page.locator(".lane")).not_to_have_count(36 + 4)
+    page.locator("#entries .entry", has_not_text="/*").first.click()
+    expect(page.locator("#facts")).to_contain_text(f"zone {zone}")
+    expect(page.locator("#detail .legend")).to_contain_text("median of its peers")
+    assert page.locator("#views img").count() == 0

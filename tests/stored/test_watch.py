@@ -58,3 +58,19 @@ def test_what_the_first_detector_learnt_judges_the_next_rows(is_faulty, daemons,
     assert [each["state"] for each in messages] == ["open", "closed"] * is_faulty
     for each in messages:
         assert each["opened"] <= plant.iso(plant.START + 300 * (SEASONED + 6))
+
+
+def test_a_fleet_goes_on_with_its_open_situation(daemons, tmp_path):
+    state, told, file = (
+        unpacked(HERE / "v5" / f"fleet.{suffix}.gz", tmp_path)
+        for suffix in ("state", "json", "jsonl")
+    )
+    before = json_lines(told.read_text())
+    after = daemons.run("watch", file, "--state", state, "--situations", "-").results
+
+    states = [each["state"] for each in before + after if "summary" in each]
+    assert (states[0], states[-1], states.count("open")) == ("open", "closed", 1)
+    opened = {each["id"] for each in before + after if "kind" in each}
+    assert {each["id"] for each in after if each["state"] == "closed"} == opened
+    (status,) = daemons.run("status", "--state", state).results
+    assert (len(status["keys"]), status["rejected"]) == (8, 0)  # the old pods have ended
