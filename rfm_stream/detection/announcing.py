@@ -17,56 +17,19 @@ setting or a new release does to the model, each incident opens once, and closes
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from rfm_stream.arrays import Flags, Floats, Ints
+from rfm_stream.arrays import Flags, Ints
+from rfm_stream.detection.company import Company, Parting, RowsOfKey
 from rfm_stream.detection.explaining import culprits, forecast_fields
 from rfm_stream.detection.incidents import incident_message
 from rfm_stream.detection.state import NEVER, Records
 from rfm_stream.detection.tuning import GROWTH, MEAN_ROWS, SEASON_DOUBT, WEIGHT_A_ROW
 
 Message = dict[str, Any]
-
-
-class RowsOfKey(Protocol):
-    """Rows that have the same columns. Times are microseconds, and rise but for a setback."""
-
-    @property
-    def key(self) -> str: ...
-    @property
-    def columns(self) -> tuple[str, ...]: ...
-    @property
-    def kinds(self) -> tuple[str, ...]: ...
-    @property
-    def every(self) -> int: ...
-    @property
-    def times(self) -> Ints: ...
-    @property
-    def values(self) -> Floats: ...
-
-
-class Parting(NamedTuple):
-    """A column has parted from the key's peers, or moved further off, or that is over."""
-
-    time: int  # of a row
-    column: str  # as the peers know it
-    described: dict[str, Any] | None  # as a message does; None once it is over
-    score: float
-    last_abnormal: int
-    accepted: bool = False
-    rows: int = 0  # for which it has lasted
-
-
-class Company(NamedTuple):
-    """What a key's group has to say of some of its rows."""
-
-    partings: Sequence[Parting]
-    # By cell: the logarithm of the ratio to what is expected, within which nothing is raised.
-    leeway: Callable[[RowsOfKey], Floats]
-    shared_name: Callable[[str], str]  # what the peers call a column
 
 
 class News(NamedTuple):

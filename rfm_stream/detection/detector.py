@@ -20,9 +20,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Ints
 from rfm_stream.detection import state, tuning
-from rfm_stream.detection.announcing import Announcer, Company, Message, News, RowsOfKey
+from rfm_stream.detection.announcing import Announcer, Message, News
+from rfm_stream.detection.company import Company, RowsOfKey, excuse
 from rfm_stream.detection.incidents import incident_id
 from rfm_stream.detection.kernels.judging import Findings, Policy, Runs, judge, new_room
 from rfm_stream.detection.kernels.season import DAY
@@ -30,8 +31,8 @@ from rfm_stream.detection.kernels.windows import window_rows
 from rfm_stream.detection.limits import limit_of
 from rfm_stream.detection.rule import EVIDENCE, Rule, shipped_rule
 from rfm_stream.detection.shelf import Shelf
-from rfm_stream.detection.state import Records
 from rfm_stream.detection.stored import KeyState
+from rfm_stream.detection.tracing import Trace, trace_of
 from rfm_stream.zones import local_times
 
 _CELLS_A_CALL = 2**15  # a verdict takes 64 bytes, and these should stay in the cache
@@ -55,20 +56,6 @@ class Options(NamedTuple):
     def patience(self) -> int:
         """0 stands for the default."""
         return round((self.accept_after or 0) * 1e6)
-
-
-class Trace(NamedTuple):
-    """What the detector made of some rows of one key, for plots."""
-
-    times: Ints
-    columns: tuple[str, ...]
-    values: Floats
-    # What most windows would allow, by row and column. An incident takes more than leaving that.
-    expected: Floats
-    low: Floats
-    high: Floats
-    score: Floats  # by row; NaN while learning
-    peaks: list[tuple[int, float]]  # the end and the highest score of each spell, however low
 
 
 class Placed(NamedTuple):
@@ -198,25 +185,22 @@ class Detector:
         cell = 0
         for (rows, _, _, company), top_score in zip(placed, found.top_scores.tolist(), strict=True):
             announcer = self._keys[rows.key].announcer
-            may_have_news = announcer.open or top_score >= self._options.min_score
-            may_have_news = may_have_news or (company and company.partings)
-            update = Update([], None)
+            is_high = top_score >= self._options.min_score
+            may_have_news = is_high or announcer.open or (company and company.partings)
+            news = []
+            trace = None
             if may_have_news or traced:
                 cells = slice(cell, cell + rows.values.size)
                 verdicts = found.verdicts[cells].reshape(rows.values.shape)
-                peaks = found.peaks[row : row + len(rows.times)]
-                leeway = np.zeros(1)
-                if company and top_score >= self._options.min_score:
-                    leeway = company.leeway(rows)
-                    _excuse(verdicts, rows.values, leeway)
+            if may_have_news:
+                leeway = company.leeway(rows) if company and is_high else np.zeros(1)
+                excuse(verdicts, rows.values, leeway)
                 may_be_season = found.steps[cells].reshape(rows.values.shape) <= leeway
-                update = Update(
-                    announcer.follow(rows, verdicts, may_be_season, company)
-                    if may_have_news
-                    else [],
-                    _trace(rows, verdicts, peaks) if traced else None,
-                )
-            updates.append(update)
+                news = announcer.follow(rows, verdicts, may_be_season, company)
+            if traced:
+                peaks = found.peaks[row : row + len(rows.times)]
+                trace = trace_of(rows, verdicts, peaks, is_alone=company is None)
+            updates.append(Update(news, trace))
             row += len(rows.times)
             cell += rows.values.size
         return updates
@@ -411,23 +395,3 @@ def _parts(placed: Sequence[Placed]) -> Iterator[Sequence[Placed]]:
             yield placed[start:stop]
             start = stop
             cells = 0
-
-
-def _excuse(verdicts: Records, values: Floats, leeway: Floats) -> None:
-    """Take the score from each value whose ratio to what was expected is within its leeway."""
-    expected = verdicts["expected"]
-    with np.errstate(all="ignore"):
-        room = np.expm1(leeway) * np.minimum(abs(values), abs(expected))
-        is_beyond = abs(values - expected) >= room
-    verdicts["score"][(leeway > 0) & ~is_beyond] = 0
-
-
-def _trace(rows: RowsOfKey, verdicts: Records, peaks: Floats) -> Trace:
-    was_learning = np.isnan(peaks)
-    expected, low, high = (
-        np.where(was_learning[:, None], np.nan, verdicts[name])
-        for name in ("expected", "low", "high")
-    )
-    score = np.where(was_learning, np.nan, verdicts["score"].max(axis=1))
-    ended = [(rows.times.item(row), peaks.item(row)) for row in np.flatnonzero(peaks > 0).tolist()]
-    return Trace(rows.times, rows.columns, rows.values, expected, low, high, score, ended)

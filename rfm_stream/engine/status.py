@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from rfm_stream.arrays import Floats
 
 if TYPE_CHECKING:
-    from rfm_stream.detection.detector import Trace
+    from rfm_stream.detection.tracing import Trace
 
 STAGES = ("decode", "estimate", "fuse", "score", "publish", "checkpoint")
 

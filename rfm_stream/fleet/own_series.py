@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.detection.announcing import RowsOfKey
+from rfm_stream.detection.company import RowsOfKey
 from rfm_stream.fleet.kernels.following import TickReadings
 from rfm_stream.fleet.roll import Roll, Shared
 

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
-from rfm_stream.detection.announcing import Parting, RowsOfKey
+from rfm_stream.detection.company import Parting, RowsOfKey
 from rfm_stream.detection.state import Record
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.churn import may_end_quietly

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfm_stream.arrays import Ints
 from rfm_stream.blocks import COUNTER, DELTA
-from rfm_stream.detection.announcing import RowsOfKey
+from rfm_stream.detection.company import RowsOfKey
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.following import GroupState
 from rfm_stream.fleet.names import Labels, is_generated, shared_name

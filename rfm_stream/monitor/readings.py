@@ -15,7 +15,7 @@ import numpy as np
 from rfm_stream.arrays import Floats, Ints
 
 if TYPE_CHECKING:  # a run of another task must not load the detector's kernels
-    from rfm_stream.detection.detector import Trace
+    from rfm_stream.detection.tracing import Trace
 
 # A row starts with these two. Each column's PARTS follow.
 TIME = 0

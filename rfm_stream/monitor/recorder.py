@@ -24,7 +24,7 @@ from rfm_stream.engine.status import Observer
 from rfm_stream.monitor.readings import SCORE, TIME, Readings, room_in, rows_of, select
 
 if TYPE_CHECKING:
-    from rfm_stream.detection.detector import Trace
+    from rfm_stream.detection.tracing import Trace
 
 READINGS_BYTES = 128 * 2**20
 MOST_CLOSED = 3000  # incidents
@@ -104,6 +104,8 @@ class Recorder(Observer):
             record = self._key(key)
             _note_membership(record, message)
             incident = self._file(key, message)
+            if incident.closed is not None and _is_deviation_in_a_group(message):
+                self._episodes[bisect_right(self._min_scores, incident.peak)] += 1
 
             # A later message may name further columns, which get plots of their own.
             plotted: set[str] = set()
@@ -192,8 +194,11 @@ class Recorder(Observer):
 
     def counts_by_min_score(self) -> list[tuple[float, int]]:
         """Count the deviations that each --min-score would raise. The caller holds the lock."""
-        peaks = (record.fields.get("peak") for record in self.keys.values())
+        peaks = (record.fields.get("peak") for record in self.keys.values() if not record.group)
         peaks_under_way = [peak for peak in peaks if peak]
+        for incident in self.open_incidents():
+            if _is_deviation_in_a_group(incident.message):
+                peaks_under_way.append(incident.peak)
         counts = []
         for index, min_score in enumerate(self._min_scores):
             ended = sum(self._episodes[index + 1 :])
@@ -276,6 +281,11 @@ def id_of(message: Mapping[str, Any]) -> str:
     """Return a unique id. A silence that an earlier release opened may have a deviation's."""
     plain = str(message["id"]).removesuffix("/silence")
     return plain if message["kind"] == "deviation" else f"{plain}/silence"
+
+
+def _is_deviation_in_a_group(message: Mapping[str, Any]) -> bool:
+    """Such are counted as they were raised, since a trace does not say what a group excuses."""
+    return message["kind"] == "deviation" and bool(message.get("group"))
 
 
 def _note_membership(record: RecordedKey, message: Mapping[str, Any]) -> None:

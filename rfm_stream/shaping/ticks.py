@@ -25,6 +25,7 @@ from rfm_stream.shaping.chunks import SampleChunk, distinct, samples_of, split_a
 from rfm_stream.shaping.corrections.clock import MOST_AHEAD, KeyClock
 from rfm_stream.shaping.corrections.pace import KeyPace
 from rfm_stream.shaping.corrections.starts import Starts
+from rfm_stream.shaping.corrections.strays import first_future_stray, start_after_strays
 from rfm_stream.shaping.corrections.trials import NEVER, culprit
 from rfm_stream.shaping.key_columns import MAX_COLUMNS, KeyColumns
 from rfm_stream.shaping.key_rows import KeyRows
@@ -45,13 +46,6 @@ MAX_OPEN_TICKS = 5_000_000
 _MOST_NAMES = 4 * MAX_COLUMNS  # with those that wait for their first tick
 _NAME_BYTES = 200
 _JUMP_TICKS = 10  # a longer step in time must be borne out before it closes anything
-
-# A few first times that lie this far before the rest are from a clock that was not set.
-_MOST_STRAYS = 3
-_STRAY_GAP = 365 * 86_400 * SECOND
-_STRAY_GAP_TICKS = 1000
-# So are times after a gap this wide that leads well past the present.
-_FUTURE_GAP_TICKS = 50
 _NAMES_TO_BLAME = 200
 
 _DETAILS = {
@@ -304,7 +298,7 @@ class TickTable:
         samples = self.open.all()
         first = samples.take(samples.times <= enough)
         grid = choose_grid(first.times, first.codes, every or self._timing.every)
-        start = _start_after_strays(distinct(first.times), grid)
+        start = start_after_strays(distinct(first.times), grid)
         if start is not None:
             self._reject(samples_of(self.open.remove(-math.inf, start)), STRAY_TIME)
             self._enough_by = None
@@ -345,13 +339,9 @@ class TickTable:
         future = now * SECOND + MOST_AHEAD
         if self.grid is None or not self.open.count or self.open.newest <= future:
             return False
-        times = self._open_times()
-        is_wide = np.diff(times) > max(MOST_AHEAD, _FUTURE_GAP_TICKS * self.grid.every)
-        is_leap = is_wide & (times[:-1] <= future) & (times[1:] > future)
-        if not is_leap.any():
+        first_stray = first_future_stray(self._open_times(), self.grid, future)
+        if first_stray is None:
             return False
-
-        first_stray = times[1:][is_leap].item(0)
         self._reject(samples_of(self.open.remove(first_stray, math.inf)), STRAY_TIME)
         self.open.disown(first_stray)
         return True
@@ -425,12 +415,3 @@ class TickTable:
             )
         self.rejections += samples.rejections(reason, detail)
         self.lost += len(samples.times)
-
-
-def _start_after_strays(times: Ints, grid: Grid) -> int | None:
-    """The first of a key's distinct times that is sound, if a few strays come before it."""
-    if len(times) <= 2 * _MOST_STRAYS:  # too few to say which are the strays
-        return None
-    gaps = np.diff(times[: _MOST_STRAYS + 1])
-    wide = np.flatnonzero(gaps > max(_STRAY_GAP, _STRAY_GAP_TICKS * grid.every))
-    return times.item(wide[-1] + 1) if len(wide) else None

@@ -192,6 +192,8 @@ def test_a_report_shows_a_situation_and_a_key_among_its_peers(page, tmp_path):
     situation = page.locator("#situations .entry")
     expect(situation).to_contain_text(f"all with zone {zone}")
     expect(page.locator(".lane")).to_have_count(36 + 4)
+    incidents = page.locator("#list h2").text_content().removeprefix("Incidents: ")
+    expect(page.locator(".score-bar.chosen span").last).to_have_text(incidents)
     situation.click()
     expect(page.locator(".lane")).not_to_have_count(36 + 4)
     page.locator("#entries .entry", has_not_text="/*").first.click()

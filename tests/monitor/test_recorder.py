@@ -3,8 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from rfm_stream.detection.detector import Trace
 from rfm_stream.detection.incidents import incident_message
+from rfm_stream.detection.tracing import Trace
 from rfm_stream.engine.status import Observer
 from rfm_stream.monitor import recorder as module
 from rfm_stream.monitor import watch_view

@@ -18,7 +18,8 @@ from rfm_stream.shaping.key_rows import KeyRows
 from rfm_stream.shaping.keys import KeySamples
 
 if TYPE_CHECKING:  # only `watch` loads it
-    from rfm_stream.detection.announcing import Company, News
+    from rfm_stream.detection.announcing import News
+    from rfm_stream.detection.company import Company
     from rfm_stream.detection.detector import Placed
     from rfm_stream.fleet.peer_group import Turn
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfm_stream.blocks import GAUGE
-from rfm_stream.detection.announcing import Company
+from rfm_stream.detection.company import Company
 from rfm_stream.detection.detector import Options
 from rfm_stream.detection.tuning import PATIENCE_ROWS
 from rfm_stream.engine.samples.keys.batch import (

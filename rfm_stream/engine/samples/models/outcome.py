@@ -9,7 +9,7 @@ from rfm_stream.fleet.reports import Enrolment, Report
 from rfm_stream.formats.output.encoding import MessageBatch
 
 if TYPE_CHECKING:
-    from rfm_stream.detection.detector import Trace
+    from rfm_stream.detection.tracing import Trace
 
 
 @dataclass(slots=True)
