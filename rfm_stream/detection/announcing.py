@@ -91,6 +91,11 @@ class Announcer:
         place_of = {name: place for place, name in enumerate(rows.columns)}
         shared_name = company.shared_name if company else str
 
+        for incident in self.open:
+            incident.parted = [
+                name for name in incident.parted if company and company.follows(name)
+            ]
+
         news = []
         for row in np.flatnonzero(matters).tolist():
             time = rows.times.item(row)
@@ -172,9 +177,9 @@ class Announcer:
         self, parting: Parting, rows: RowsOfKey, shared_name: Callable[[str], str]
     ) -> None:
         """The key's own baseline has the first word, so peers change no incident that it found."""
-        if parting.described is None or parting.score < self._min_score:
-            return
         names = [name for name in rows.columns if shared_name(name) == parting.column]
+        if parting.described is None or parting.score < self._min_score or not names:
+            return
         holders = (self._holder_of(name, shared_name) for name in names)
         incident = next(filter(None, holders), None)
         if incident is None:

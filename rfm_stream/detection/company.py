@@ -45,6 +45,8 @@ class Company(NamedTuple):
     # By cell: the logarithm of the ratio to what is expected, within which nothing is raised.
     leeway: Callable[[RowsOfKey], Floats]
     shared_name: Callable[[str], str]  # what the peers call a column
+    # Whether a column is still parted, or is among `partings`. If not, the group has lost track.
+    follows: Callable[[str], bool]
 
 
 def excuse(verdicts: Records, values: Floats, leeway: Floats) -> None:

@@ -164,7 +164,7 @@ class Loop:
 
     def _follow_other_daemons(self) -> None:
         epochs = self._epochs
-        is_behind = epochs and self._pipeline.keyed_since > epochs.manifest.keyed_since
+        is_behind = epochs and self._pipeline.keyed_since > epochs.manifest.routed_since
         if epochs and is_behind and self._settle(_REBALANCE_PATIENCE):
             epochs.catch_up()
             self._read_anew(epochs)

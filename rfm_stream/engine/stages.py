@@ -33,10 +33,6 @@ class RunContext:
     clock: Callable[[], float] = time.time
     epochs: Epochs | None = None
 
-    @property
-    def keyed_since(self) -> int:
-        return self.epochs.manifest.keyed_since if self.epochs else 0
-
 
 class Pipeline(ABC):
     """The stages of one job. The loop calls every method on its own thread."""

@@ -37,6 +37,7 @@ class Joiner(Struct, dict=True):
 
     def advance(self, until: float) -> list[dict[str, Any]]:
         """Take what lies before a time that all keys have reached, and return the messages."""
+        self._put_closings_last()
         due = sorted((each for each in self.waiting if each.time < until), key=_in_order)
         self.waiting = [each for each in self.waiting if each.time >= until]
         messages = []
@@ -51,6 +52,13 @@ class Joiner(Struct, dict=True):
     def open_messages(self) -> list[dict[str, Any]]:
         told = (situation for situation in self.situations if situation.told)
         return [situation_message(self.job, each, "open", self.roster) for each in told]
+
+    def _put_closings_last(self) -> None:
+        """After its key's clock was set back, an incident may close earlier than it grew."""
+        reports = [each for each in self.waiting if isinstance(each, Report)]
+        closings = {report.id: report.time for report in reports if report.closed is not None}
+        for report in reports:
+            report.time = min(report.time, closings.get(report.id, report.time))
 
     def _take(self, report: Report) -> None:
         for situation in self.situations:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection
 
 Labels = tuple[tuple[str, str], ...]  # names and their texts
-SITUATIONS = "*/*"  # stands where a situation needs a key, as the whole job
+_OF_A_GROUP = "/(group)"
+SITUATIONS = _OF_A_GROUP  # stands where a situation needs a key, as the group of the whole job
 
 # Kubernetes leaves vowels out of what it generates, so that no word comes of it.
 _NO_WORD = r"(?:[b-df-hj-np-tv-xz0-9]{%(length)s}|(?=[a-z]*\d)[a-z0-9]{%(length)s})"
@@ -72,13 +73,13 @@ def shared_name(column: str, labels: Collection[tuple[str, str]]) -> str:
 
 def key_of_group(group: str) -> str:
     """The name under which a group as a whole is watched."""
-    return f"{group}/*"
+    return group + _OF_A_GROUP
 
 
 def group_of_key(key: str) -> str:
     """Undo `key_of_group`."""
-    return key.removesuffix("/*")
+    return key.removesuffix(_OF_A_GROUP)
 
 
 def is_key_of_group(key: str) -> bool:
-    return key.endswith("/*")
+    return key.endswith(_OF_A_GROUP)

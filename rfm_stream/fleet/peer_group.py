@@ -23,7 +23,7 @@ import numpy as np
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.company import Parting, RowsOfKey
-from rfm_stream.detection.state import Record
+from rfm_stream.detection.state import NEVER, Record
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.churn import may_end_quietly
 from rfm_stream.fleet.kernels.events import Events
@@ -49,6 +49,7 @@ class GroupNews:
 
     ticks: Ints  # counted from the epoch
     readings: TickReadings
+    inherited: Ints  # that field of the members, before these ticks
     own: OwnSeries | None  # unless the members are not alike
     turns: list[Turn] = field(default_factory=list)  # in the order of time
     partings: dict[str, list[Parting]] = field(default_factory=lambda: defaultdict(list))
@@ -79,9 +80,11 @@ class PeerGroup:
         # Pages that are never written cost nothing.
         most = len(batch.times) * (len(roll.columns) + 3) + len(roll.keys)
         events = Events(np.empty(most, state.EVENT), np.zeros(1, np.int64))
+        inherited = roll.state.members["inherited"].copy()
         follow_group(roll.state, batch, self._patience, readings, events)
 
-        news = GroupNews(ticks, readings, own_series(roll, ticks * self.every, readings))
+        own = own_series(roll, ticks * self.every, readings)
+        news = GroupNews(ticks, readings, inherited, own)
         for event in events.records[: events.used[0]]:
             self._note(event, news)
         return news
@@ -91,7 +94,7 @@ class PeerGroup:
 
         A young member starts cold and is never quite its donor. A change of size moves all loads.
         """
-        ages = np.maximum(rows.times - self._member(rows.key)["inherited"], 0)[:, None]
+        ages = (rows.times - self._inherited(news, rows))[:, None].clip(min=0)
         coldness = COLD / (1 + ages / self.every / WARMING_ROWS)
         if news is None:
             return np.maximum(coldness, LEAST_BAND) * (ages < YOUTH)
@@ -102,6 +105,27 @@ class PeerGroup:
         bands = np.column_stack([news.readings.summaries["band"][ticks], of_unshared])[:, places]
         of_youth = np.maximum(bands, coldness) * (ages < YOUTH)
         return of_youth + FLUX_ROOM * news.readings.flux[ticks, None]
+
+    def _inherited(self, news: GroupNews | None, rows: RowsOfKey) -> Ints:
+        """For each row, when its key last took up a baseline. It may be born twice in one call."""
+        members = self.roll.state.members["inherited"] if news is None else news.inherited
+        inherited = np.full(len(rows.times), members[self.roll.numbers[rows.key]])
+        for turn in news.turns if news else ():
+            if turn.key == rows.key and turn.is_birth:
+                inherited[rows.times >= turn.time] = turn.time if turn.donor else NEVER
+        return inherited
+
+    def follows(self, news: GroupNews | None, key: str, column: str) -> bool:
+        """Whether a member is parted in a column, or there is news of that."""
+        if news and any(parting.column == column for parting in news.partings.get(key, ())):
+            return True
+        standings = self.roll.state.cells["standing"][:, self.roll.numbers[key]]
+        parted = (standings == state.PARTED).nonzero()[0].tolist()
+        return any(self.roll.columns[number].name == column for number in parted)
+
+    def has_loss(self, news: GroupNews, _column: str) -> bool:
+        """As `follows`, for the group's size."""
+        return bool(news.losses or self.roll.state.group["lost_from"].item())
 
     def is_only(self, key: str) -> bool:
         """Whether it has long been this one key, whose rows it then need not be shown."""

@@ -30,6 +30,7 @@ class _Layout(NamedTuple):
 
     columns: tuple[str, ...]
     kinds: tuple[str, ...]
+    labels: Labels
     shared: tuple[Shared, ...]
 
 
@@ -64,9 +65,9 @@ class Roll:
         for rows in all_rows:
             if rows.key not in self.numbers:
                 new_keys.add(rows.key)
-            if not self._has_layout(rows):
+            if not self._has_layout(rows, labels[rows.key]):
                 shared = self.shared_columns(rows, labels[rows.key])
-                self._hold(rows.key, _Layout(rows.columns, rows.kinds, shared))
+                self._hold(rows.key, _Layout(rows.columns, rows.kinds, labels[rows.key], shared))
                 new_columns.update(shared)
 
         new_columns.difference_update(self.columns)
@@ -89,7 +90,7 @@ class Roll:
         self._arrange(staying, columns)
 
     def shared_columns(self, rows: RowsOfKey, labels: Labels) -> tuple[Shared, ...]:
-        if self._has_layout(rows):
+        if self._has_layout(rows, labels):
             return self._layouts[rows.key].shared
         return tuple(
             Shared(shared_name(name, labels), kind in (COUNTER, DELTA))
@@ -105,9 +106,9 @@ class Roll:
             self._places[shared] = places
         return places
 
-    def _has_layout(self, rows: RowsOfKey) -> bool:
+    def _has_layout(self, rows: RowsOfKey, labels: Labels) -> bool:
         layout = self._layouts.get(rows.key)
-        return layout is not None and layout.columns == rows.columns and layout.kinds == rows.kinds
+        return layout is not None and layout[:3] == (rows.columns, rows.kinds, labels)
 
     def _hold(self, key: str, layout: _Layout) -> None:
         self._release(key)

@@ -43,7 +43,7 @@ class Incident(_Fields):
     columns : list
         The most unusual first, each with `name`, `value`, `expected`, `low` and `high`.
     scope : str
-        "key", or "group" for a group as a whole, whose `key` is then as "cart/*".
+        "key", or "group" for a group as a whole, whose `key` is then as "cart/(group)".
     group : str or None
         The keys that do the same job as this one.
     labels : dict

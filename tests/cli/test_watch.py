@@ -30,7 +30,7 @@ def wanted(daemons, file):
 def test_a_file_gives_its_incidents_with_no_options(wanted):
     assert [(each["key"], each["state"], each["columns"][0]["name"]) for each in wanted] == [
         (key, state, "temp")
-        for key in ("kiln-0", "kiln-2", "kiln/*")  # two of four move their group's mean
+        for key in ("kiln-0", "kiln-2", "kiln/(group)")  # two of four move their group's mean
         for state in ("open", "closed")
     ]
     assert wanted[0]["opened"] == plant.iso(plant.START + 60 * plant.FAULT[0])

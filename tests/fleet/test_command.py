@@ -56,7 +56,7 @@ def test_each_producer_gives_the_same_page(producer, tmp_path):
     ("keys", "flags", "wanted"),
     [
         ([{"host": h} for h in ("web-1", "web-2", "db-1", "proxy")], (), {"web": 2, "db": 1}),
-        ([{"host": h, "role": "web"} for h in ("ann", "bob")], (), {"web": 2}),
+        ([{"host": h, "app": "web"} for h in ("ann", "bob")], (), {"web": 2}),
         ([{"host": f"{s}-{n}", "job": "node"} for s in "ab" for n in "123"], (), {"a": 3, "b": 3}),
         (
             [{"host": f"h{e}{n}", "app": "x", "env": e} for e in ("prod", "test") for n in "12"],
@@ -186,3 +186,20 @@ def test_live_a_replaced_pod_ends_quietly_and_a_named_host_does_not(daemons):
     silence, page = daemon.results
     assert (silence["key"], silence["kind"], silence["id"][-8:]) == ("db-0", "silence", "/silence")
     assert (page["incidents"], page["summary"]) == ([silence["id"]], "no rows arrive on db-0")
+
+
+def test_a_live_key_keeps_its_baseline_through_a_change_of_groups(daemons, tmp_path):
+    """It sends nothing for longer than a key of an earlier shape is kept."""
+    start = int(time.time()) - 60 * 400
+    lines = [
+        json.dumps({"time": start + 60 * (n // 6), "host": f"db-{n % 6}", "cpu": n % 7})
+        for n in range(6 * 400)
+    ]
+    flags = "--state", tmp_path / "state"
+    rfm("watch", write_lines(tmp_path / "past.jsonl", lines[:-700]), *flags, "--group", "none")
+
+    daemon = daemons.start("watch", "-", *flags, "--group", "auto", http=True)
+    daemon.write(line for line in lines[-700:] if "db-0" not in line)
+    daemon.wait_for(lambda: daemon.metric("rfm_groups"))
+    time.sleep(10)
+    assert daemon.metric("rfm_keys") == 6

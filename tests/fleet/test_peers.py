@@ -132,3 +132,27 @@ def test_one_wild_member_moves_nobody_else(wild):
     readings["disk3"]["latency"][1000:1100] = wild
     news = [each for each in watched(table_by_key(readings)).incidents if each.id not in healthy]
     assert {each.key for each in news} == {"disk3"}
+
+
+def test_an_incident_closes_when_its_key_is_no_longer_compared():
+    readings = drives()
+    readings["disk3"]["latency"] *= 4
+    readings["disk3"]["latency"][(np.arange(ROWS) > 300) & (np.arange(ROWS) % 5 > 0)] = np.nan
+    table = table_by_key(readings)
+    parts = [rows_of(table, slice(start, start + 600)) for start in range(0, 12 * ROWS, 600)]
+    seen = watched(*parts)
+    assert [each.state for each in of_peers(seen)] == ["open", "closed"]
+    assert seen.situations[-1]["state"] == "closed"
+
+
+@pytest.mark.parametrize("part", [240, 10**6])
+def test_a_pod_that_comes_back_does_not_excuse_its_past(part):
+    random = np.random.default_rng(0)
+    pods = [f"cart-7d9f-x2k4{letter}" for letter in "bcdfgh"]
+    readings = {pod: {"latency": random.normal(50, 1, ROWS)} for pod in pods}
+    readings[pods[0]]["latency"][1000:1020] *= 2
+    readings[pods[0]]["latency"][1400:1440] = np.nan
+    table = table_by_key(readings)
+    parts = [rows_of(table, slice(start, start + part)) for start in range(0, 6 * ROWS, part)]
+    (opening,) = watched(*parts).opened
+    assert (opening.key, opening.columns[0].reason) == (pods[0], "above its range")

@@ -65,7 +65,7 @@ def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once():
         each for each in seen.opened if each.scope == "group" and minutes_in(model, each) >= 0
     ]
     assert (of_group.key, of_group.group, of_group.labels) == (
-        "cart/*",
+        "cart/(group)",
         "cart",
         {"service": "cart"},
     )

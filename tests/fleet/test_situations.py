@@ -120,3 +120,10 @@ def test_a_partition_that_says_nothing_is_waited_for_a_minute():
     owner = _Owner({}, None, 2)
     owner.accept(Dispatch(0, 1, math.inf, [report("cart-2", 101)]))
     assert [len(owner.advance(listened)) for listened in (10, 69, 71)] == [0, 0, 1]
+
+
+def test_an_incident_that_closes_before_it_grew_closes_its_situation():
+    """Its key's clock was set back in between."""
+    grown = msgspec.structs.replace(report("cart-1", 100), time=500 * MINUTE, weight=9.0)
+    messages = joined(report("cart-1", 100), grown, report("cart-1", 100, closed=110))
+    assert [each["state"] for each in messages] == ["open", "closed"]

@@ -196,7 +196,7 @@ def test_a_report_shows_a_situation_and_a_key_among_its_peers(page, tmp_path):
     expect(page.locator(".score-bar.chosen span").last).to_have_text(incidents)
     situation.click()
     expect(page.locator(".lane")).not_to_have_count(36 + 4)
-    page.locator("#entries .entry", has_not_text="/*").first.click()
+    page.locator("#entries .entry", has_not_text="(group)").first.click()
     expect(page.locator("#facts")).to_contain_text(f"zone {zone}")
     expect(page.locator("#detail .legend")).to_contain_text("median of its peers")
     assert page.locator("#views img").count() == 0

@@ -70,10 +70,17 @@ class IntakeStage:
 
             keys = partition.split(blocks, now, alone=input_count == 1)
             reached = partition.watermark.value
-            keyed_since = self._context.keyed_since
-            mark = Mark(partition.number, input_count, reached, name in caught_up, keyed_since)
+            mark = Mark(partition.number, input_count, reached, name in caught_up, *self._epochs())
             parcels[name] = Parcel(keys, mark, now)
         return parcels
+
+    def _epochs(self) -> tuple[int, int | None]:
+        """As a mark has them."""
+        if self._context.epochs is None:
+            return 0, None
+        manifest = self._context.epochs.manifest
+        was_regrouped = manifest.keyed_since < manifest.routed_since
+        return manifest.routed_since, manifest.keyed_since if was_regrouped else None
 
     def far_ahead(self, watermarks: Watermarks | None) -> set[str]:
         """The inputs that should wait for the slowest, or open ticks would fill the memory."""

@@ -9,7 +9,7 @@ arrived, so neither way can overtake the other.
 import math
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -48,6 +48,20 @@ class _Sender:
         self.sent_at = -math.inf  # Unix time
 
 
+class _Claim(NamedTuple):
+    """A partition's latest horizon, which counts once so many of its reports have arrived."""
+
+    reports: int
+    horizon: float
+
+
+class _Wait(NamedTuple):
+    """Since this reading of the clock, something has waited for all to reach this event time."""
+
+    since: float
+    time: int
+
+
 class _Owner:
     """The joiner, and how far each partition has come."""
 
@@ -62,8 +76,8 @@ class _Owner:
             self._received = msgspec.msgpack.decode(own["received"], type=list[int])
         self.joiner.job = job
         self._horizons = [-math.inf] * partitions
-        self._claims = [(0, -math.inf)] * partitions  # the latest count of reports, and horizon
-        self._waits: deque[tuple[float, int]] = deque()  # since when, and for what event time
+        self._claims = [_Claim(0, -math.inf)] * partitions
+        self._waits: deque[_Wait] = deque()
         self._newest: float = NEVER  # of all the times that it has heard of
         self._until = -math.inf
         self._every = 0  # the tick of the last report
@@ -86,8 +100,8 @@ class _Owner:
         self.joiner.waiting += dispatch.reports
         self.has_changed |= bool(dispatch.reports)
         self._received[number] += len(dispatch.reports)
-        if dispatch.horizon is not None and dispatch.sent >= self._claims[number][0]:
-            self._claims[number] = (dispatch.sent, dispatch.horizon)
+        if dispatch.horizon is not None and dispatch.sent >= self._claims[number].reports:
+            self._claims[number] = _Claim(dispatch.sent, dispatch.horizon)
         sent, horizon = self._claims[number]
         times = [report.time for report in dispatch.reports]
         self._newest = max(self._newest, *times, horizon if horizon < math.inf else NEVER)
@@ -98,10 +112,10 @@ class _Owner:
         """`listened` is a clock that runs only while every input is read to its end."""
         until = self.horizon
         awaited = self.joiner.awaited
-        if awaited is not None and not (self._waits and self._waits[-1][1] >= awaited):
-            self._waits.append((listened, awaited))
-        while self._waits and (self._waits[0][1] <= until or self._is_overdue(listened)):
-            until = max(until, self._waits.popleft()[1])
+        if awaited is not None and not (self._waits and self._waits[-1].time >= awaited):
+            self._waits.append(_Wait(listened, awaited))
+        while self._waits and (self._waits[0].time <= until or self._is_overdue(listened)):
+            until = max(until, self._waits.popleft().time)
 
         self._until = until
         waiting = len(self.joiner.waiting)
@@ -115,7 +129,7 @@ class _Owner:
         return {name: dump(part) for name, part in parts.items()}
 
     def _is_overdue(self, listened: float) -> bool:
-        return listened - self._waits[0][0] > _PATIENCE
+        return listened - self._waits[0].since > _PATIENCE
 
 
 class SituationStage:

@@ -38,13 +38,13 @@ class Epochs:
         """Begin the next epoch. Returns False if another daemon has, with another layout."""
         last = self.manifest
         epoch = last.epoch + 1
-        keeps_keys = (layout.key, layout.group) == (last.layout.key, last.layout.group)
         proposal = replace(
             last,
             format=FLEET_FORMAT if layout.group else EPOCH_FORMAT,
             layout=last.layout.shaped_as(layout),
             epoch=epoch,
-            keyed_since=last.keyed_since if keeps_keys else epoch,
+            keyed_since=last.keyed_since if layout.key == last.layout.key else epoch,
+            grouped_since=last.grouped_since if layout.group == last.layout.group else epoch,
         )
         self.manifest = load(self._state.agree(dump(proposal), _name_of(epoch)), Manifest)
         return self.holds(layout)

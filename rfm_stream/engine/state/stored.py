@@ -58,6 +58,12 @@ class Manifest(Stored):
     asked: tuple[str, ...] = ()  # --columns as given, where one name may stand for a vector
     epoch: int = 0
     keyed_since: int = 0  # the epoch since which the same fields have been the key
+    grouped_since: int = 0  # and the group
+
+    @property
+    def routed_since(self) -> int:
+        """The epoch since which each key has gone to the same partition."""
+        return max(self.keyed_since, self.grouped_since)
 
 
 class Origin(Stored):
@@ -74,7 +80,9 @@ class Progress(Stored):
     rejected: int = 0
     tombstones: int = 0
     expired_windows: int = 0  # fused for keys that have since expired
-    keyed_since: int = 0  # the newest that a partition of keys has met
+    # The newest that a partition of keys has met, as `Mark` has them.
+    keyed_since: int = 0
+    renamed_since: int | None = None
 
 
 class Appended(Struct, array_like=True):
@@ -178,7 +186,8 @@ class Mark(Struct, array_like=True, frozen=True):
     inputs: int
     watermark: int | None
     caught_up: bool
-    keyed_since: int = 0  # of its daemon's manifest
+    keyed_since: int = 0  # the `routed_since` of its daemon's manifest
+    renamed_since: int | None = None  # and its `keyed_since`, where that is earlier
 
 
 class Dispatch(Struct, array_like=True):

@@ -97,14 +97,14 @@ BEFORE_HOSTS = _words("servers hosts host collectd telegraf devices machines nod
 # service is the likelier group.
 
 SERVICES = str.split(
-    "service deployment statefulset daemonset workload app application component role job "
-    "pool group"
+    "service deployment statefulset daemonset workload app application component job pool group"
 )
 STAGES = _words("namespace env environment stage cluster")
 KEY_LABELS = (
     STAGES
     | frozenset(SERVICES)
     | _words("zone az region dc datacenter rack site node host instance pod version firmware team")
+    | _words("role")  # which changes in a failover, and so makes no group
 )
 
 # Ids.

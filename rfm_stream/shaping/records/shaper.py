@@ -13,6 +13,7 @@ from typing import Any
 
 from rfm_stream.blocks import COUNTER, SECOND, WRAPPING, Membership, SeriesName
 from rfm_stream.errors import SettingsError
+from rfm_stream.fleet.names import is_key_of_group
 from rfm_stream.numerals import is_missing, to_number
 from rfm_stream.reasons import MISSING_FIELD, NOT_A_NUMBER, UNREADABLE_TIME, Refused, listed, shown
 from rfm_stream.shaping.options import KAFKA_KEY, KAFKA_TIME, Shape, Shaping
@@ -244,6 +245,8 @@ class Shaper:
         key = roles.key_of(cells)
         if self.shape.key and self.shape.needs_key and not key:
             raise Refused(MISSING_FIELD, f"no key in {listed(self.shape.key)}")
+        if self.shape.group and is_key_of_group(key):
+            raise Refused(MISSING_FIELD, f"{shown(key)} is how a group is named: give --group none")
         if kind in (COUNTER, WRAPPING) and self.shape.counter_kind != COUNTER:
             kind = self.shape.counter_kind
         before, after = roles.name_of(cells)

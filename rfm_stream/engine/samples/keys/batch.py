@@ -63,7 +63,10 @@ class KeyWork:
     arrivals: Sequence[Arrival] = ()
     heard: float = 0.0  # when its last samples were read, in Unix time
     quiet: int = 0  # microseconds for which it has sent nothing
+    # It is to be forgotten. Later stages say so too: of a key that has failed its trial, that has
+    # ended in its group, or that has moved.
     expired: bool = False
+    may_have_moved: bool = False  # to another partition, with its new group
     keyed_since: int | None = None  # of the manifest by which its arrivals were read
     group: str = ""
 

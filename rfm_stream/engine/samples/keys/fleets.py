@@ -68,7 +68,13 @@ class FleetStage(KeyStage):
             if gone := [key for key in group.roll.keys if key not in keys]:
                 group.roll.remove(gone)
 
-            in_step = [rows for work in members for rows in _in_step(work, every, ticks)]
+            in_step = [rows for work in members for rows in _within(work.rows, every, ticks)]
+            for work in members:
+                if work.rows:
+                    last = work.rows[-1]
+                    work.standing.is_in_step = (
+                        last.every == every and last.times.item(-1) // every in ticks
+                    )
             if len(members) == 1 and group.is_only(members[0].key):
                 members[0].company = _company(group, None, members[0])
             elif in_step:
@@ -117,16 +123,15 @@ class FleetStage(KeyStage):
         )
 
 
-def _in_step(work: KeyWork, every: int, ticks: range) -> list[KeyRows]:
-    """Those of a member's rows that have the group's cadence, and lie in these ticks."""
+def _within(all_rows: Sequence[KeyRows], every: int, ticks: range) -> list[KeyRows]:
+    """The rows that have the group's cadence, and lie in these ticks."""
     start = ticks.start * every
     end = ticks.stop * every
     chosen = []
-    for rows in work.rows:
-        work.standing.is_in_step = rows.every == every and start <= rows.times.item(-1) < end
-        if work.standing.is_in_step and rows.times.item(0) >= start:
-            chosen.append(rows)
-        elif rows.every == every and len((some := rows.between(start, end)).times):
+    for rows in all_rows:
+        is_whole = start <= rows.times.item(0) and rows.times.item(-1) < end
+        some = rows if is_whole else rows.between(start, end)
+        if rows.every == every and len(some.times):
             chosen.append(some)
     return chosen
 
@@ -150,15 +155,17 @@ def _tell(group: PeerGroup, news: GroupNews, own: KeyWork, members: Sequence[Key
         kinds = (GAUGE,) * len(columns)
         origins = np.zeros_like(times)
         own.rows = [KeyRows(own.key, columns, kinds, group.every, times, values, origins)]
-        own.company = Company(news.losses, leeway, str)
+        own.company = Company(news.losses, leeway, str, partial(group.has_loss, news))
 
 
 def _company(group: PeerGroup, news: GroupNews | None, work: KeyWork) -> Company:
     labels = work.labels
+    is_compared = work.standing.is_in_step or (news and work.key in news.partings)
     return Company(
         news.partings.get(work.key, ()) if news else (),
         partial(group.leeway, news, labels=labels),
         partial(shared_name, labels=labels),
+        partial(group.follows, news, work.key) if is_compared else lambda _: False,
     )
 
 

@@ -41,7 +41,8 @@ class Inbox:
         self._saved_progress = Progress()
         self._heard: dict[str, float] = {}  # every key, and when its last samples were read
         self._listened: dict[str, float] = {}  # and that time as `Watermarks.listened` counts it
-        self._outdated: set[str] = set()  # keys whose last samples were read by an earlier shape
+        # The keys whose last samples were read by an earlier shape, each with its epoch.
+        self._outdated: dict[str, int] = {}
         self._groups: dict[str, str] = {}  # of each key that has one
         self._members: dict[str, dict[str, None]] = {}  # by group
 
@@ -72,7 +73,7 @@ class Inbox:
         self.watermarks.note_hearing(stopped)
         self._listened = {key: heard - stopped for key, heard in self._heard.items()}
         self._outdated = {
-            restored.key
+            restored.key: restored.standing.keyed_since
             for restored in keys
             if restored.standing.keyed_since < self.progress.keyed_since
         }
@@ -80,9 +81,10 @@ class Inbox:
     def accept(self, parcel: Parcel, refusal: Callable[[], str | None] = lambda: None) -> None:
         """Hold a parcel's samples. `refusal` is asked about each new key, and says why not."""
         keyed_since = parcel.mark.keyed_since if parcel.mark else self.progress.keyed_since
-        if keyed_since > self.progress.keyed_since:
+        if parcel.mark and keyed_since > self.progress.keyed_since:
+            self._outdated = dict.fromkeys(self._heard, self.progress.keyed_since) | self._outdated
             self.progress.keyed_since = keyed_since
-            self._outdated = set(self._heard)
+            self.progress.renamed_since = parcel.mark.renamed_since
         listened = self.watermarks.listened(parcel.sent)
 
         for samples in parcel.keys:
@@ -104,9 +106,9 @@ class Inbox:
             self._heard[key] = max(self._heard.get(key, 0.0), parcel.sent)
             self._listened[key] = max(self._listened.get(key, listened), listened)
             if keyed_since < self.progress.keyed_since:
-                self._outdated.add(key)
+                self._outdated[key] = keyed_since
             else:
-                self._outdated.discard(key)
+                self._outdated.pop(key, None)
 
         if parcel.mark:
             self.watermarks.note(parcel.mark, parcel.sent)
@@ -145,7 +147,7 @@ class Inbox:
         for key in keys:
             self._heard.pop(key, None)
             self._listened.pop(key, None)
-            self._outdated.discard(key)
+            self._outdated.pop(key, None)
             self._set_group(key, "")
 
     def _set_group(self, key: str, group: str) -> None:
@@ -166,7 +168,14 @@ class Inbox:
     def _work_of(self, key: str, moment: Moment) -> KeyWork:
         work = KeyWork(key, self._arrivals.pop(key, ()), self._heard[key], self._quiet(key))
         work.group = self._groups.get(key, "")
-        if key in self._outdated:
+        renamed_since = self.progress.renamed_since
+        if (
+            key in self._outdated
+            and renamed_since is not None
+            and self._outdated[key] >= renamed_since
+        ):
+            work.may_have_moved = True  # only its group has changed
+        elif key in self._outdated:
             work.expired = moment.is_end or work.quiet > _OUTDATED_AFTER
         elif work.arrivals:
             work.keyed_since = self.progress.keyed_since

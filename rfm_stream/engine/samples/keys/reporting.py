@@ -14,7 +14,7 @@ from rfm_stream.detection.announcing import News
 from rfm_stream.detection.incidents import time_of
 from rfm_stream.engine.samples.keys.batch import Census, KeyBatch, KeyStage, KeyWork, RestoredKey
 from rfm_stream.engine.state.stored import KeyStanding
-from rfm_stream.fleet.names import group_of_key, key_of_group, shared_name
+from rfm_stream.fleet.names import group_of_key, shared_name
 from rfm_stream.fleet.own_series import with_statistic
 from rfm_stream.fleet.reports import Enrolment, Report
 from rfm_stream.fleet.sightings import labels_at
@@ -30,11 +30,12 @@ class ReportStage(KeyStage):
         self._group_labels: dict[str, dict[str, str]] = {}  # by the group's own key
 
     def restore(self, keys: Sequence[RestoredKey]) -> None:
+        self._standings = {each.key: each.standing for each in keys if not each.is_group}
+        by_group = {standing.group: standing for standing in self._standings.values()}
         for restored in keys:
             if restored.is_group:
-                self._group_labels.setdefault(restored.key, {})
-            else:
-                self._note_key(restored.key, restored.standing)
+                member = by_group.get(group_of_key(restored.key))
+                self._group_labels[restored.key] = _naming_labels(member) if member else {}
         for restored in keys:
             restored.open_deviations = list(map(self._described, restored.open_deviations))
             if restored.open_silence:
@@ -44,10 +45,13 @@ class ReportStage(KeyStage):
 
     def prepare(self, batch: KeyBatch) -> None:
         for work in batch.works:
-            if work.is_group:
-                self._group_labels.setdefault(work.key, {})
-            elif work.key not in self._standings or work.standing.enrolled is None:
-                self._note_key(work.key, work.standing)
+            if not work.is_group:
+                self._standings[work.key] = work.standing
+            elif not self._group_labels.get(work.key):
+                members = work.members
+                self._group_labels[work.key] = (
+                    _naming_labels(members[0].standing) if members else {}
+                )
 
     def process(self, batch: KeyBatch) -> None:
         for work in batch.works:
@@ -68,15 +72,6 @@ class ReportStage(KeyStage):
 
     def measure(self, census: Census) -> None:
         census.open_deviations = list(map(self._described, census.open_deviations))
-
-    def _note_key(self, key: str, standing: KeyStanding) -> None:
-        """A group has those of its members' labels that name it."""
-        self._standings[key] = standing
-        if standing.group:
-            naming = {standing.group, *standing.group.split("/")}
-            labels = labels_at(standing.sightings, math.inf)
-            own = {name: text for name, text in labels.items() if text in naming}
-            self._group_labels.setdefault(key_of_group(standing.group), {}).update(own)
 
     def _report(self, work: KeyWork) -> None:
         silences = [
@@ -138,6 +133,13 @@ class ReportStage(KeyStage):
             "labels": labels_at(standing.sightings, math.inf),
             "apart": self._apart(key, standing.group),
         }
+
+
+def _naming_labels(member: KeyStanding) -> dict[str, str]:
+    """A group has those of its members' labels that name it."""
+    naming = {member.group, *member.group.split("/")}
+    labels = labels_at(member.sightings, math.inf)
+    return {name: text for name, text in labels.items() if text in naming}
 
 
 def _time_of_enrolment(work: KeyWork) -> int | None:

@@ -68,7 +68,9 @@ class SilenceStage(KeyStage):
             return
         beyond_habit = round(_BEYOND_HABIT * _habitual_pause(standing))
         allowed = max(_MISSED_TICKS * every, beyond_habit, _SHORTEST_SILENCE) + self._grace
-        if work.quiet >= allowed:
+        if work.quiet >= allowed and work.may_have_moved:
+            work.expired = True
+        elif work.quiet >= allowed:
             standing.silent_since = standing.last_row + allowed
             standing.names_silence = True
             work.silences += (self._message(work.key, standing),)

@@ -26,6 +26,7 @@ _LAG_TICKS = 4  # for which a member is waited for. A new one needs three.
 _EARLY_TICKS = 1.5  # hold a new member's first two samples
 _MOST_AHEAD = 120  # seconds, of the wall clock
 _MOST_NAMES = 5000
+_FOR_EVER = -NEVER  # later than any time or tick
 
 
 class Member(NamedTuple):
@@ -105,7 +106,7 @@ class GroupClosing:
             if member.table.grid and member.table.every == clock.every and not member.work.expired
         ]
         # The old close first, since the new learn from them which columns are counters.
-        in_step.sort(key=lambda member: 0 if member.table.width else _oldest(member.table) - NEVER)
+        in_step.sort(key=lambda member: NEVER if member.table.width else _oldest(member.table))
 
         if self._batch.moment.is_end:
             end = self._close_to_the_end(in_step)
@@ -146,28 +147,38 @@ class GroupClosing:
         """Close up to the slowest member that is not far behind, and return that tick."""
         if not in_step:
             return self._first
-        batch = self._batch
         reaches = [self._reach(member, with_complete) for member in in_step]
-        present = (batch.moment.now + _MOST_AHEAD) * SECOND // self._clock.every
-        credible = [reach for reach in reaches if reach <= present]
-        top = max(credible if 2 * len(credible) >= len(reaches) else reaches)
+        lead = self._lead(reaches)
         starts = [
             table.open.oldest // self._clock.every
             for _, table, _ in self._members
             if table.open.count and not table.every
         ]
-        end = min(tick for tick in (*reaches, *starts) if tick >= top - _LAG_TICKS)
+        end = min(tick for tick in (*reaches, *starts) if tick >= lead - _LAG_TICKS)
 
         for member, reach in zip(in_step, reaches, strict=True):
             table = member.table
             if not (table.open.count or member.work.arrivals) or not table.grid:
                 continue
-            is_behind = table.open.count and table.grid.tick_of_row(_oldest(table)) < self._first
-            own_end = reach if reach > top else min(reach, end) if is_behind else end
+            own_end = end
+            if reach > lead:  # its clock is ahead
+                own_end = reach
+            elif table.open.count and table.grid.tick_of_row(table.open.oldest) < self._first:
+                own_end = min(reach, end)  # it is behind, and its last tick may get more
             self._prepare(member)
             passed = table.grid.start_of_row(own_end)
-            self._take(member, table.close(batch.moment.now, passed=passed))
+            self._take(member, table.close(self._batch.moment.now, passed=passed))
         return end
+
+    def _lead(self, reaches: Sequence[int]) -> int:
+        """How far the first member has come. One in the future counts only if most are."""
+        present = (self._batch.moment.now + _MOST_AHEAD) * SECOND // self._clock.every
+        credible = [reach for reach in reaches if reach <= present]
+        if 2 * len(credible) < len(reaches):
+            return max(reaches)
+        if self._first > present:  # most were, and their clocks have been set back
+            self._first = self._clock.closed_before = NEVER
+        return max(credible)
 
     def _close_to_the_end(self, in_step: Sequence[Member]) -> int:
         moment = self._batch.moment
@@ -175,7 +186,7 @@ class GroupClosing:
             self._prepare(member)
             more_may_come = moment.closing is Closing.END_FOR_NOW
             self._take(member, member.table.close_all(moment.now, more_may_come))
-        return -NEVER
+        return _FOR_EVER
 
     def _reach(self, member: Member, with_complete: bool) -> int:
         """The first tick that the member could not close by itself."""
@@ -212,7 +223,7 @@ class GroupClosing:
             name = shared_name(column, work.labels)
             since = known.pop(name, None)  # so that the oldest are forgotten first
             if kind == COUNTER:
-                since = min(rows.times.item(0), -NEVER if since is None else since)
+                since = min(rows.times.item(0), _FOR_EVER if since is None else since)
             known[name] = since
         while len(known) > _MOST_NAMES:
             del known[next(iter(known))]
