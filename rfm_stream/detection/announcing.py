@@ -182,6 +182,8 @@ class Announcer:
             return
         holders = (self._holder_of(name, shared_name) for name in names)
         incident = next(filter(None, holders), None)
+        if incident is None and parting.previous_score >= self._min_score:
+            return  # it has been an incident, and has been accepted
         if incident is None:
             if self._is_news(parting.time, rows.every):
                 described = parting.described | {"name": names[-1]}

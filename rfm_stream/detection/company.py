@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.state import Records
 
 
@@ -36,14 +36,16 @@ class Parting(NamedTuple):
     last_abnormal: int
     accepted: bool = False
     rows: int = 0  # for which it has lasted
+    previous_score: float = 0.0
 
 
 class Company(NamedTuple):
     """What a key's group has to say of some of its rows."""
 
     partings: Sequence[Parting]
-    # By cell: the logarithm of the ratio to what is expected, within which nothing is raised.
-    leeway: Callable[[RowsOfKey], Floats]
+    # By cell: the logarithm of the ratio to what is expected, within which nothing is raised. It is
+    # told which values are lower than that.
+    leeway: Callable[[RowsOfKey, Flags], Floats]
     shared_name: Callable[[str], str]  # what the peers call a column
     # Whether a column is still parted, or is among `partings`. If not, the group has lost track.
     follows: Callable[[str], bool]

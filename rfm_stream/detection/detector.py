@@ -193,7 +193,9 @@ class Detector:
                 cells = slice(cell, cell + rows.values.size)
                 verdicts = found.verdicts[cells].reshape(rows.values.shape)
             if may_have_news:
-                leeway = company.leeway(rows) if company and is_high else np.zeros(1)
+                leeway = np.zeros(1)
+                if company and is_high:
+                    leeway = company.leeway(rows, rows.values < verdicts["expected"])
                 excuse(verdicts, rows.values, leeway)
                 may_be_season = found.steps[cells].reshape(rows.values.shape) <= leeway
                 news = announcer.follow(rows, verdicts, may_be_season, company)

@@ -69,6 +69,10 @@ class Joiner(Struct, dict=True):
             return  # it opened before there were situations
 
         willing = [each for each in self.situations if each.would_take(report, self.roster)]
+        if not willing:  # two wide faults share some node by chance, so a label merges none
+            willing = [
+                each for each in self.situations if each.shares_a_place(report, self.roster)
+            ][:1]
         if not willing:
             self.situations.append(Situation())
         home = next((each for each in willing if each.told), (willing or self.situations[-1:])[0])

@@ -17,8 +17,12 @@ _GENERATED_END = re.compile(
     + r"|(?=\d*[a-f])(?=[a-f]*\d)[0-9a-f]{8,}"  # a container or a cloud's instance
     + ")$"
 )  # fmt: skip
-_NUMBERED_END = re.compile(r"[-_/# ]*\d+$|[-_ ][A-Za-z]$")
+_NUMBERED_END = re.compile(r"-(?=\w{6,}$)[a-z0-9]*\d[a-z][a-z0-9]*$|[-_/# ]*\d+$|[-_ ][A-Za-z]$")
 _DOMAIN_OR_PORT = re.compile(r"(?:\.[A-Za-z][\w-]*)*(?::\d+)?$")
+_DISK_END = re.compile(r"(?<=\bsd|\bvd)[a-z]{1,2}$|(?<=\bnvme)\d+n\d+$")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_MEMORY = {"mem", "memory", "heap", "rss", "cache"}
+_UNUSED = {"free", "avail", "available"}
 _LETTER = re.compile(r"[^\W\d_]")
 _LONGEST = 300  # characters of a name that has a stem
 
@@ -34,7 +38,7 @@ def stem_of(key: str) -> str:
     if len(key) > _LONGEST:
         return ""
     name, domain = _split_domain(key)
-    end = _GENERATED_END.search(name) or _NUMBERED_END.search(name)
+    end = _GENERATED_END.search(name) or _DISK_END.search(name) or _NUMBERED_END.search(name)
     if end is None or not _LETTER.search(name, 0, end.start()):
         return ""
     return name[: end.start()] + domain
@@ -69,6 +73,16 @@ def shared_name(column: str, labels: Collection[tuple[str, str]]) -> str:
         for spelling in (label, label.rpartition(".")[2]):
             listed = listed.replace(f",{spelling}={text},", ",")
     return f"{name}{{{listed[1:-1]}}}" if listed != "," else name
+
+
+def fills_with_age(column: str) -> bool:
+    """Whether it is the memory in use, which a new process may take hours to fill.
+
+    >>> [fills_with_age(name) for name in ("MemoryUsage(Mi)", "members", "mem.free")]
+    [True, False, False]
+    """
+    words = {word.lower() for word in _WORD.findall(column.partition("{")[0])}
+    return bool(words & _MEMORY) and not words & _UNUSED
 
 
 def key_of_group(group: str) -> str:

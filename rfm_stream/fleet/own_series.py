@@ -13,6 +13,7 @@ import numpy as np
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.company import RowsOfKey
 from rfm_stream.fleet.kernels.following import TickReadings
+from rfm_stream.fleet.names import fills_with_age
 from rfm_stream.fleet.roll import Roll, Shared
 
 SIZE = "members (count)"
@@ -25,7 +26,7 @@ class OwnSeries(NamedTuple):
     columns: tuple[str, ...]
     times: Ints
     values: Floats
-    leeway: Callable[[RowsOfKey], Floats]  # as `Company` has it
+    leeway: Callable[[RowsOfKey, Flags], Floats]  # as `Company` has it
 
 
 def own_series(roll: Roll, times: Ints, readings: TickReadings) -> OwnSeries | None:
@@ -36,7 +37,7 @@ def own_series(roll: Roll, times: Ints, readings: TickReadings) -> OwnSeries | N
         return None
     if watched < len(times):
         times = times[is_watched]
-        readings = TickReadings(*(each[is_watched] for each in readings))
+        readings = TickReadings._make(each[is_watched] for each in readings)
     numbers = roll.state.columns["was_alike"].nonzero()[0]
     names, are_rates = _layout(tuple(roll.columns[number] for number in numbers.tolist()))
     summaries = readings.summaries
@@ -54,11 +55,16 @@ def _layout(columns: tuple[Shared, ...]) -> tuple[tuple[str, ...], Flags]:
     return (SIZE, *medians, *means), np.array([column.is_rate for column in columns], np.bool_)
 
 
-def _leeway(times: Ints, readings: TickReadings, numbers: Ints, rows: RowsOfKey) -> Floats:
+def _leeway(
+    times: Ints, readings: TickReadings, numbers: Ints, rows: RowsOfKey, is_low: Flags
+) -> Floats:
     ticks = times.searchsorted(rows.times)
     doubts = readings.summaries["doubt"][ticks][:, numbers] + FLUX_ROOM * readings.flux[ticks, None]
     any_size = np.full(len(ticks), np.inf)  # a size steps all day, so only a loss of half counts
-    return np.column_stack([any_size, doubts, doubts])
+    leeway = np.column_stack([any_size, doubts, doubts])
+    is_filling = readings.has_young[ticks, None] & np.array(list(map(fills_with_age, rows.columns)))
+    leeway[is_filling & is_low] = np.inf
+    return leeway
 
 
 def with_statistic(column: Mapping[str, Any]) -> dict[str, Any]:

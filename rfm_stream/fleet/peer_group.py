@@ -21,16 +21,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.company import Parting, RowsOfKey
 from rfm_stream.detection.state import NEVER, Record
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.churn import may_end_quietly
 from rfm_stream.fleet.kernels.events import Events
 from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group, is_solitary
-from rfm_stream.fleet.names import Labels
+from rfm_stream.fleet.names import Labels, fills_with_age
 from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, own_series
-from rfm_stream.fleet.roll import Roll
+from rfm_stream.fleet.roll import UNSHARED, Roll
 from rfm_stream.fleet.tuning import COLD, LASTING_ROWS, LEAST_BAND, WARMING_ROWS, YOUTH
 
 
@@ -76,6 +76,7 @@ class PeerGroup:
             summaries=np.empty((len(ticks), len(roll.columns)), state.SUMMARY),
             sizes=np.full(len(ticks), np.nan),
             flux=np.zeros(len(ticks)),
+            has_young=np.zeros(len(ticks), np.bool_),
         )
         # Pages that are never written cost nothing.
         most = len(batch.times) * (len(roll.columns) + 3) + len(roll.keys)
@@ -89,30 +90,34 @@ class PeerGroup:
             self._note(event, news)
         return news
 
-    def leeway(self, news: GroupNews | None, rows: RowsOfKey, labels: Labels) -> Floats:
+    def leeway(
+        self, news: GroupNews | None, labels: Labels, rows: RowsOfKey, is_low: Flags
+    ) -> Floats:
         """For each cell of a member's rows, the distance from what is expected that is no fault.
 
         A young member starts cold and is never quite its donor. A change of size moves all loads.
         """
-        ages = (rows.times - self._inherited(news, rows))[:, None].clip(min=0)
-        coldness = COLD / (1 + ages / self.every / WARMING_ROWS)
-        if news is None:
-            return np.maximum(coldness, LEAST_BAND) * (ages < YOUTH)
+        bands = np.full(rows.values.shape, LEAST_BAND)
+        flux = np.zeros((len(rows.times), 1))
+        if news:
+            ticks = news.ticks.searchsorted(rows.times // self.every).clip(max=len(news.ticks) - 1)
+            places = self.roll.places(self.roll.shared_columns(rows, labels))
+            is_shared = places != UNSHARED
+            bands[:, is_shared] = news.readings.summaries["band"][ticks][:, places[is_shared]]
+            flux = news.readings.flux[ticks, None]
 
-        ticks = np.searchsorted(news.ticks, rows.times // self.every).clip(max=len(news.ticks) - 1)
-        places = self.roll.places(self.roll.shared_columns(rows, labels))
-        of_unshared = np.full(len(ticks), LEAST_BAND)  # last, where their place points
-        bands = np.column_stack([news.readings.summaries["band"][ticks], of_unshared])[:, places]
-        of_youth = np.maximum(bands, coldness) * (ages < YOUTH)
-        return of_youth + FLUX_ROOM * news.readings.flux[ticks, None]
+        ages = (rows.times - self._inherited(news, rows.key, rows.times))[:, None].clip(min=0)
+        of_youth = np.maximum(bands, COLD / (1 + ages / self.every / WARMING_ROWS))
+        of_youth[is_low & np.array(list(map(fills_with_age, rows.columns)))] = np.inf
+        return np.where(ages < YOUTH, of_youth, 0.0) + FLUX_ROOM * flux
 
-    def _inherited(self, news: GroupNews | None, rows: RowsOfKey) -> Ints:
-        """For each row, when its key last took up a baseline. It may be born twice in one call."""
+    def _inherited(self, news: GroupNews | None, key: str, times: Ints) -> Ints:
+        """For each time, when the key last took up a baseline. It may be born twice in one call."""
         members = self.roll.state.members["inherited"] if news is None else news.inherited
-        inherited = np.full(len(rows.times), members[self.roll.numbers[rows.key]])
+        inherited = np.full(len(times), members[self.roll.numbers[key]])
         for turn in news.turns if news else ():
-            if turn.key == rows.key and turn.is_birth:
-                inherited[rows.times >= turn.time] = turn.time if turn.donor else NEVER
+            if turn.key == key and turn.is_birth:
+                inherited[times >= turn.time] = turn.time if turn.donor else NEVER
         return inherited
 
     def follows(self, news: GroupNews | None, key: str, column: str) -> bool:
@@ -186,6 +191,9 @@ class PeerGroup:
         else:
             side = "above" if event["value"] > event["expected"] else "below"
             name = self.roll.columns[other].name
+            has_young = news.readings.has_young[news.ticks.searchsorted(time // self.every)]
+            if kind == state.HAS_PARTED and has_young and fills_with_age(name):
+                return  # pods of different ages are no peers in that
             news.partings[keys[member]].append(_parting(event, name, f"{side} its peers"))
 
 
@@ -198,4 +206,6 @@ def _parting(event: Record, column: str, reason: str) -> Parting:
     described = {"name": column, **numbers, "reason": reason}
     if event["member"] != state.NOBODY:
         described["peers"] = int(event["peers"])
-    return Parting(time, column, described, float(event["score"]), time, rows=LASTING_ROWS)
+    score = float(event["score"])
+    previous = float(event["previous_score"])
+    return Parting(time, column, described, score, time, rows=LASTING_ROWS, previous_score=previous)

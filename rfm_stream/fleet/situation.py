@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 
 from msgspec import Struct
 
@@ -27,6 +26,9 @@ class Roster(Struct):
 
     def is_rare(self, label: str) -> bool:
         return 0 < self.labelled.get(label, 0) <= tuning.RARE * self.keys
+
+    def is_of_a_minority(self, label: str) -> bool:
+        return 2 * self.labelled.get(label, 0) <= self.keys
 
     @property
     def needed_evidence(self) -> float:
@@ -56,7 +58,8 @@ class Situation(Struct, dict=True):
 
     def __post_init__(self) -> None:
         self._last_opened = 0
-        self._traits: set[str] = set()  # the groups, columns and labels of all its incidents
+        self._traits: set[str] = set()  # the groups and columns of all its incidents
+        self._labels: Counter[str] = Counter()
         self._troubles: Counter[str] = Counter()  # what is wrong now, and where
         self.open_count = 0
         for report in self.incidents.values():
@@ -76,16 +79,33 @@ class Situation(Struct, dict=True):
         self.__post_init__()
 
     def would_take(self, report: Report, roster: Roster) -> bool:
-        """Whether a new incident began with these and shares something, or is more of the same."""
+        """Whether a new incident began with these in a group or column, or is more of them."""
         if len(self.incidents) >= _MOST_INCIDENTS:
             return False
-        if abs(report.opened - self._last_opened) <= tuning.TOGETHER_TICKS * report.every:
-            rare_labels = filter(roster.is_rare, spelt(report.labels))
-            if not self._traits.isdisjoint((*_traits(report, most_columns=1), *rare_labels)):
-                return True
+        traits = _traits(report)[:2]
+        if self._began_with(report) and not self._traits.isdisjoint(traits):
+            return True
+
         # One bad pod must not swallow the outage of its service, hours later.
-        is_wide = self.open_count >= tuning.WIDE or self._troubles[_OF_A_GROUP] > 0
-        return is_wide and any(self._troubles[trouble] for trouble in _troubles(report)[:2])
+        if self.open_count < tuning.WIDE and not self._troubles[_OF_A_GROUP]:
+            return False
+        key, column, *_ = _troubles(report)
+        labels = filter(roster.is_of_a_minority, spelt(report.labels))
+        is_near = (
+            traits[0] in self._traits or not report.group or any(map(self._is_of_most, labels))
+        )
+        return bool(self._troubles[key] or (self._troubles[column] and is_near))
+
+    def shares_a_place(self, report: Report, roster: Roster) -> bool:
+        """Whether a new incident began with these, and has a rare label that most of them have."""
+        labels = filter(roster.is_rare, spelt(report.labels))
+        return self._began_with(report) and any(map(self._is_of_most, labels))
+
+    def _began_with(self, report: Report) -> bool:
+        return abs(report.opened - self._last_opened) <= tuning.TOGETHER_TICKS * report.every
+
+    def _is_of_most(self, label: str) -> bool:
+        return 2 * self._labels[label] > len(self.incidents)
 
     def evidence(self) -> float:
         """The sum over the keys of the logarithm of their highest weight."""
@@ -97,7 +117,8 @@ class Situation(Struct, dict=True):
     def _index(self, report: Report, earlier: Report | None) -> None:
         if earlier is None:
             self._last_opened = max(self._last_opened, report.opened)
-            self._traits.update(_traits(report), spelt(report.labels))
+            self._traits.update(_traits(report))
+            self._labels.update(spelt(report.labels))
         change = (report.closed is None) - (earlier is not None and earlier.closed is None)
         self.open_count += change
         for trouble in _troubles(earlier or report):
@@ -107,15 +128,15 @@ class Situation(Struct, dict=True):
 _OF_A_GROUP = "of a group"
 
 
-def _traits(report: Report, most_columns: int | None = None) -> Iterable[str]:
-    yield f"group {report.group}" if report.group else f"key {report.key}"
-    for column in report.columns[:most_columns] or ["of silence"]:
-        yield f"column {column}"
+def _traits(report: Report) -> list[str]:
+    """Its group, and then its columns."""
+    home = f"group {report.group}" if report.group else f"key {report.key}"
+    return [home, *(f"column {column}" for column in report.columns or ["of silence"])]
 
 
 def _troubles(report: Report) -> list[str]:
-    """The key, and its first column in its group, or among the keys that have none."""
-    troubles = [f"key {report.key}", f"column {report.columns[:1]} in {report.group}"]
+    """Its key, and then its first column."""
+    troubles = [f"key {report.key}", _traits(report)[1]]
     return [*troubles, _OF_A_GROUP] if report.is_of_group else troubles
 
 

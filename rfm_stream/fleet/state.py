@@ -40,6 +40,8 @@ COLUMN = declared(
     spreads="<f8",  # how many of its roots are the half width of the band
     lead="<f8",  # by how much the highest value is usually above the next
     outings=("<f8", 2),  # the two farthest of members that came back, the lesser first
+    rises="<i8",  # of its members' values
+    falls="<i8",  # or moves to a fraction, which a count does not make either
     was_alike="<i8",  # 1 once it has had series of its own
 )
 
@@ -53,11 +55,13 @@ MEMBER = declared(
 
 CELL = declared(  # a column of a member
     rows="<i8",
+    last="<f8",  # value
     level="<f8",
     standing="<i8",
     outside="<i8",  # rises with each row outside the band, and falls faster with each inside
     calm="<i8",  # ticks since its level was outside
     peak="<f8",  # the farthest level since it parted
+    score="<f8",  # of that
     parted_at="<i8",
     last_outside="<i8",
 )
@@ -74,6 +78,7 @@ EVENT = declared(
     last_outside="<i8",
     peers="<i8",
     score="<f8",
+    previous_score="<f8",
     value="<f8",
     expected="<f8",
     low="<f8",

@@ -29,7 +29,12 @@ from rfm_stream.shaping.cadence import runs_of
 from rfm_stream.shaping.chunks import SampleChunk
 from rfm_stream.shaping.corrections.starts import Starts
 from rfm_stream.shaping.corrections.trials import NEVER, Trials
-from rfm_stream.shaping.rates import SPAN_OF_32_BITS, SPAN_OF_64_BITS, looks_cumulative
+from rfm_stream.shaping.rates import (
+    SPAN_OF_32_BITS,
+    SPAN_OF_64_BITS,
+    is_idle_total,
+    looks_cumulative,
+)
 
 MAX_COLUMNS = 5000
 NO_SLOT = -1
@@ -168,7 +173,8 @@ class KeyColumns:
                 partner = re.sub(r"_count(\{|$)", r"_sum\1", self.names[code], count=1)
                 state["kind"][code] = _COUNTER if partner in present else _AUTO
             if state["kind"][code] == _AUTO:
-                state["kind"][code] = _COUNTER if looks_cumulative(values) else _GAUGE
+                is_counter = looks_cumulative(values) or is_idle_total(self.names[code], values)
+                state["kind"][code] = _COUNTER if is_counter else _GAUGE
                 state["guessed"][code] = True
             elif state["kind"][code] == _ANGLE and np.isnan(state["value"][code]):
                 state["value"][code] = _centre_of(values)

@@ -76,6 +76,15 @@ def test_which_groups_there_are(keys, flags, wanted, tmp_path):
     assert groups_of(tmp_path, records_of(keys), *flags) == (["host"], wanted)
 
 
+@pytest.mark.parametrize(
+    "names", [("sda", "sdb", "sdc"), ("nvme0n1", "nvme1n1", "nvme2n1"), ("x", "yy", "z")]
+)
+def test_the_drives_of_a_host_are_a_group(names, tmp_path):
+    keys = [{"host": host, "disk": disk} for host in ("ann", "bob") for disk in names]
+    _, groups = groups_of(tmp_path, records_of(keys), "--key", "host,disk")
+    assert [(group[:3], size) for group, size in groups.items()] == [("ann", 3), ("bob", 3)]
+
+
 def test_a_pod_is_the_key_and_not_its_node(tmp_path):
     keys = [{"node": f"n{n % 2}", "pod": f"cart-7d9f-x2k4{'bcdf'[n]}"} for n in range(4)]
     assert groups_of(tmp_path, records_of(keys)) == (["pod"], {"cart": 4})
@@ -86,6 +95,7 @@ def test_a_pod_is_the_key_and_not_its_node(tmp_path):
     [
         (("--group", "sevice"), "--group: the first records have no 'sevice', only"),
         (("--group", "service", "--key", "none"), "no key to put in a group"),
+        (("--group", "latency_ms"), "'latency_ms' changes within one key"),
         (("--severity", "critical"), "--severity is LEVEL=SCORE"),
     ],
 )

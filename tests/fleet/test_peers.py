@@ -156,3 +156,31 @@ def test_a_pod_that_comes_back_does_not_excuse_its_past(part):
     parts = [rows_of(table, slice(start, start + part)) for start in range(0, 6 * ROWS, part)]
     (opening,) = watched(*parts).opened
     assert (opening.key, opening.columns[0].reason) == (pods[0], "above its range")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_keys_of_all_sizes_are_not_alike_beside_the_largest(seed):
+    random = np.random.default_rng(seed)
+    levels = 10 ** random.uniform(0, 5, (12, 2))
+    readings = {
+        f"machine-{number}": dict(
+            zip("ab", (level * random.normal(1, 0.1, (600, 2))).T, strict=True)
+        )
+        for number, level in enumerate(levels)
+    }
+    assert of_peers(watched(table_by_key(readings))) == []
+
+
+@pytest.mark.parametrize("name", ["errors_total", "oops"])
+def test_a_counter_that_seldom_moves_parts_nobody(name):
+    readings = drives()
+    random = np.random.default_rng(0)
+    for columns in readings.values():
+        columns[name] = random.poisson(0.001, ROWS).cumsum().astype(float)
+    assert of_peers(watched(table_by_key(readings))) == []
+
+
+def test_one_of_three_is_outvoted():
+    readings = drives(count=3)
+    readings["disk1"]["latency"] *= 3
+    assert {each.key for each in of_peers(watched(table_by_key(readings)))} == {"disk1"}

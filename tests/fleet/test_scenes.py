@@ -103,3 +103,15 @@ def test_it_does_not_matter_how_the_rows_are_split(scene, grace):
     assert in_order(split.incidents) == in_order(whole.incidents)
     assert split.situations == whole.situations
     assert whole.situations or scene == "evenings"
+
+
+@pytest.mark.parametrize("minutes", [10, 30, 60])
+def test_a_heap_that_fills_after_a_deploy_pages_nobody(minutes):
+    table = table_of(fleet("deploy", lead=5 * 3600))
+    seconds = table["time"].astype(int)
+    for pod in set(table["pod"][table["version"] == "v2"]):
+        rows = table["pod"] == pod
+        table["memory_mb"][rows] *= 1 - 0.6 * np.exp(
+            (seconds[rows][0] - seconds[rows]) / 60 / minutes
+        )
+    assert watched(table).situations == []

@@ -127,3 +127,9 @@ def test_an_incident_that_closes_before_it_grew_closes_its_situation():
     grown = msgspec.structs.replace(report("cart-1", 100), time=500 * MINUTE, weight=9.0)
     messages = joined(report("cart-1", 100), grown, report("cart-1", 100, closed=110))
     assert [each["state"] for each in messages] == ["open", "closed"]
+
+
+def test_two_wide_faults_that_share_nodes_by_chance_stay_apart():
+    slow = [report(f"cart-{n}", 100, node=f"n{n}") for n in range(9)]
+    busy = [report(f"feed-{n}", 101, "cpu", node=f"n{n}") for n in range(9)]
+    assert [len(keys) for keys in openings(*slow, *busy)] == [9, 9]

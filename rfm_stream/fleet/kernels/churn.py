@@ -104,13 +104,18 @@ def follow_loss(
 
     is_short = group.steady >= FEWEST_PEERS and size <= HALF * group.steady
     group.short_ticks = group.short_ticks + 1 if is_short else 0
-    if group.short_ticks != LOSS_TICKS or size >= MOSTLY * _usual_least_size(group, scratch):
+    if group.short_ticks != LOSS_TICKS:
+        return
+    usual = _usual_least_size(group, scratch)
+    is_gradual = group.sizes[(group.ticks - 3 * LOSS_TICKS) % SIZES] < MOSTLY * group.steady
+    if size >= MOSTLY * usual or (math.isnan(usual) and is_gradual):  # as on a first evening
         return
     group.lost_from = group.steady
     group.lost_at = time
     group.lost_until = time
     event = add_event(events, HAS_PARTED, time, NOBODY, 0)
     event.score = SURE_SCORE * (group.steady / size) ** 2
+    event.previous_score = 0.0
     event.value = size
     event.expected = group.steady
     event.low = group.steady

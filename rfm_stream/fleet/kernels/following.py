@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfm_stream.arrays import Floats, Ints
+from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.state import NEVER, Record, Records
 from rfm_stream.fleet.kernels.churn import deepest_member, end_members, follow_loss, note_size
 from rfm_stream.fleet.kernels.events import Events, add_event
@@ -62,6 +62,7 @@ class TickReadings(NamedTuple):
     summaries: Records  # by tick and column. A median and a mean are NaN unless they are watched.
     sizes: Floats  # NaN unless the group is watched
     flux: Floats  # the distance of the size from the steady one
+    has_young: Flags
 
 
 @kernel
@@ -95,7 +96,8 @@ def follow_group(
 
         _fill(table, rows, present)
         _compare_columns(state, rows, present, table, crowd, readings.summaries[tick], events)
-        _allow_for_turnover(state, rows, present, time, readings.summaries[tick])
+        young = _allow_for_turnover(state, rows, present, time, readings.summaries[tick])
+        readings.has_young[tick] = young > 0
         _end_partings(state, rows, present, patience, events)
 
         if _is_watched(group) or group.lost_from:
@@ -203,7 +205,8 @@ def _compare_columns(
             compare(column, state.cells[number], crowd, size, summary)
         summary.band = band_of(column, LASTING_ROWS // 2, 1.0)
 
-        if size >= FEWEST_PEERS and column.likeness > 0.5 and _is_watched(group):
+        is_alike = column.likeness > 0.5 and not _may_be_counter(column, summary)
+        if size >= FEWEST_PEERS and is_alike and _is_watched(group):
             column.was_alike = True
             follow_members(column, number, state.cells[number], crowd, size, summary.median, events)
         else:
@@ -221,6 +224,12 @@ def _compare_columns(
 
 
 @borrower
+def _may_be_counter(column: Record, summary: Record) -> bool:
+    """One that seldom moves is long taken for a gauge, whose values say nothing of the present."""
+    return summary.mean != 0 and 10 * column.falls <= column.rises
+
+
+@borrower
 def _gather(crowd: Crowd, rows: GroupRows, present: Ints, values: Floats) -> int:
     size = 0
     for place in range(len(present)):
@@ -235,8 +244,11 @@ def _gather(crowd: Crowd, rows: GroupRows, present: Ints, values: Floats) -> int
 @borrower
 def _allow_for_turnover(
     state: GroupState, rows: GroupRows, present: Ints, time: int, summaries: Records
-) -> None:
-    """One member may be missing or wild. Each young one has taken another's place, and was cold."""
+) -> int:
+    """Say what the choice of members could explain, and return how many are young.
+
+    One may be missing or wild. Each young one has taken another's place, and was cold.
+    """
     group = state.group[0]
     young = 0
     coldness = 0.0
@@ -253,6 +265,7 @@ def _allow_for_turnover(
         of_the_young = math.sqrt(2 * young * column.offsets)
         by_choice = SPREADS * (of_one + of_the_young) / len(present)
         summaries[number].doubt = max(by_choice, coldness - group.coldness)
+    return young
 
 
 @borrower

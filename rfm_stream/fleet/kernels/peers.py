@@ -20,10 +20,12 @@ from rfm_stream.fleet.tuning import (
     LASTING_ROWS,
     LEAST_BAND,
     LEVEL_ROWS,
+    MADE_UP_PEERS,
     SETTLING_TICKS,
     SPREADS,
     SURE_SCORE,
     USUAL_ROWS,
+    USUAL_SPREAD,
 )
 from rfm_stream.jit import borrower, subkernel
 
@@ -53,13 +55,19 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
 
     column.compared += 1
     weight = 1 / min(column.compared, USUAL_ROWS)
-    column.typical += weight * (abs(summary.mean) - column.typical)
+    # The mean is for rare errors. Keys of all sizes must not look alike beside the largest.
+    typical = abs(summary.median) if summary.median else abs(summary.mean)
+    column.typical += weight * (typical - column.typical)
 
     noise = 0.0
     centre = _stretched(summary.median, column)
     for place in range(size):
         cell = cells[crowd.members[place]]
         distance = min(max(_stretched(values[place], column) - centre, -FARTHEST), FARTHEST)
+        if cell.rows:
+            column.rises += values[place] > cell.last
+            column.falls += values[place] < cell.last or values[place] % 1 != 0
+        cell.last = values[place]
         cell.rows += 1
         cell.level += (distance - cell.level) / min(cell.rows, LEVEL_ROWS)
         noise += (distance - cell.level) ** 2
@@ -80,8 +88,11 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
 
     column.outings[0] *= _FORGETTING
     column.outings[1] *= _FORGETTING
-    column.spreads = _spreads(peers)
-    column.variance = max(offsets, column.offsets)
+    # A few peers show their spread poorly, so some made-up ones of a usual spread join them.
+    evidence = peers - 1 + MADE_UP_PEERS
+    squares = (peers - 1) * max(offsets, column.offsets) + MADE_UP_PEERS * USUAL_SPREAD**2
+    column.variance = squares / evidence
+    column.spreads = SPREADS + 40 / evidence**1.5  # as Student's quantiles at about 1 in 10,000
 
 
 @borrower
@@ -152,12 +163,6 @@ def _variance_of_majority(levels: Floats, scratch: Floats) -> tuple[float, int]:
 
 
 @borrower
-def _spreads(peers: int) -> float:
-    """Few peers show their spread poorly. This follows Student's quantiles at about 1 in 10,000."""
-    return SPREADS + 40 / max(peers - 1, 1) ** 1.5
-
-
-@borrower
 def follow_members(
     column: Record,
     number: int,
@@ -191,11 +196,14 @@ def follow_members(
             cell.calm = 0
         elif farness < math.sqrt(GROWTH) * cell.peak:
             continue
+        previous = 0.0 if cell.parted_at == crowd.times[place] else cell.score
+        bands = farness / band_of(column, cell.rows, 1.0)
         cell.peak = farness
+        cell.score = SURE_SCORE * bands * min(bands, 1.0)
 
         event = add_event(events, HAS_PARTED, crowd.times[place], crowd.members[place], number)
-        bands = farness / band_of(column, cell.rows, 1.0)
-        event.score = SURE_SCORE * bands * min(bands, 1.0)
+        event.score = cell.score
+        event.previous_score = previous
         event.value = crowd.values[place]
         event.expected = centre
         event.low = _knee(column) * math.sinh(_stretched(centre, column) - band)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfm_stream.arrays import Ints
+from rfm_stream.errors import SettingsError
 from rfm_stream.fleet.names import is_generated, stem_of
+from rfm_stream.reasons import listed, shown
 from rfm_stream.shaping.fields import vocabulary, words
 from rfm_stream.shaping.fields.lookup import label_text, split_parts
 from rfm_stream.shaping.fields.survey import SurveyedField, refined
@@ -45,7 +47,8 @@ def find_group(draft: IdentityDraft, labels: Sequence[SurveyedField]) -> tuple[s
         if _subject_of(field) in vocabulary.STAGES and len(field.texts) > 1
     ]
     if not services:
-        return (*stages, STEM)
+        hosts = [field.name for field in everywhere if _is_host_of_parts(draft, field)]
+        return (*stages, hosts[0] if hosts and not _stem_count(draft) else STEM)
 
     def fineness(field: SurveyedField) -> tuple[int, int]:
         return len(field.texts), -vocabulary.SERVICES.index(_subject_of(field))
@@ -54,6 +57,28 @@ def find_group(draft: IdentityDraft, labels: Sequence[SurveyedField]) -> tuple[s
     if _stem_count(draft) > len(service.texts):
         return (*stages, STEM)
     return (*stages, service.name)
+
+
+def check_group(draft: IdentityDraft, group: Sequence[str]) -> None:
+    """Refuse a field of --group that is no label."""
+    keys = _key_numbers(draft)
+    for name in group:
+        field = draft.survey.fields.get(name)
+        if field and name not in draft.key and not _is_one_for_each(draft, field, keys):
+            raise SettingsError(
+                f"--group: {shown(name)} changes within one key, so it cannot name the key's "
+                f"group; the key is {listed(draft.key)}: see --key"
+            )
+
+
+def _is_host_of_parts(draft: IdentityDraft, field: SurveyedField) -> bool:
+    """Whether it is the machine that the keys are in, as drives are."""
+    is_host = _subject_of(field) in ("host", "hostname", "server")
+    return (
+        is_host
+        and [field.name] != draft.key
+        and 3 * len(field.texts) <= len(set(_key_numbers(draft)))
+    )
 
 
 def _subject_of(field: SurveyedField) -> str:

@@ -22,7 +22,7 @@ from rfm_stream.shaping.inference.event_time import find_time
 from rfm_stream.shaping.inference.evidence import Evidence
 from rfm_stream.shaping.inference.identity import find_identity
 from rfm_stream.shaping.inference.identity_draft import IdentityDraft
-from rfm_stream.shaping.inference.membership import find_group, find_labels
+from rfm_stream.shaping.inference.membership import check_group, find_group, find_labels
 from rfm_stream.shaping.inference.sample import Sampled, ShapeSurvey
 from rfm_stream.shaping.inference.values import decimal_mark, find_qualities, has_states
 from rfm_stream.shaping.options import AUTOMATIC, KAFKA_KEY, NOTHING, STEM, Shape, Shaping
@@ -179,6 +179,8 @@ def _with_membership(
     labels = find_labels(draft, taken)
     if group is None:
         group = list(find_group(draft, labels))
+    else:
+        check_group(draft, group)
     names = [field.name for field in labels]
     names += [name for name in group if name in draft.survey.fields]
     return replace(shape, labels=tuple(dict.fromkeys(names)), group=tuple(group))

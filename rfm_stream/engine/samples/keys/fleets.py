@@ -163,7 +163,7 @@ def _company(group: PeerGroup, news: GroupNews | None, work: KeyWork) -> Company
     is_compared = work.standing.is_in_step or (news and work.key in news.partings)
     return Company(
         news.partings.get(work.key, ()) if news else (),
-        partial(group.leeway, news, labels=labels),
+        partial(group.leeway, news, labels),
         partial(shared_name, labels=labels),
         partial(group.follows, news, work.key) if is_compared else lambda _: False,
     )
