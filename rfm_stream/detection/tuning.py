@@ -30,3 +30,4 @@ HORIZON = 3  # windows within which a limit is worth a page: days, once windows 
 GROWTH = 1.1  # of a score, after which the situation that may come of it is told again
 SEASON_DOUBT = 3.0  # divides a score there, if a cycle that is not yet known could explain it
 WEIGHT_A_ROW = 1.3  # is the most that each abnormal row multiplies its weight there
+SUDDEN = 1.5  # times the recent level is a jump that no morning brings

@@ -29,7 +29,14 @@ from rfm_stream.detection.state import (
     WAYS,
     Record,
 )
-from rfm_stream.detection.tuning import BEYOND_RECORD, LEARNING_ROWS, LONG_RUN, NOTABLE, RECENT
+from rfm_stream.detection.tuning import (
+    BEYOND_RECORD,
+    LEARNING_ROWS,
+    LONG_RUN,
+    NOTABLE,
+    RECENT,
+    SUDDEN,
+)
 from rfm_stream.jit import BORROWS, REORDER_SUMS, borrower, inlined, subkernel
 
 _EVIDENCE = len(EVIDENCE)
@@ -116,9 +123,9 @@ def sudden_step(key: Record, series: Record, views: Floats, level: float) -> flo
         return math.inf
     step = abs(math.log(series.last / level)) if series.last * level > 0 else math.inf
     jump = higher(times_record(series, views, JUMP), times_record(series, views, HELD_JUMP))
-    # Before a whole cycle, the jumps that it has seen are those of other hours.
-    is_plain = age > key.cycle and jump > NOTABLE * NOTABLE
-    return step if is_plain or (jump > NOTABLE and step > math.log(NOTABLE)) else 0.0
+    # Before two cycles, it has seen too little of the jumps of this hour.
+    is_plain = age > 2 * key.cycle and jump > NOTABLE * NOTABLE
+    return step if is_plain or (jump > NOTABLE and step > math.log(SUDDEN)) else 0.0
 
 
 @inlined
