@@ -22,6 +22,9 @@ _DOMAIN_OR_PORT = re.compile(r"(?:\.[A-Za-z][\w-]*)*(?::\d+)?$")
 _DISK_END = re.compile(r"(?<=\bsd|\bvd)[a-z]{1,2}$|(?<=\bnvme)\d+n\d+$")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _MEMORY = {"mem", "memory", "heap", "rss", "cache"}
+_MISHAP = re.compile(
+    r"(?<![A-Za-z])(?i:err|fail|drop|restart|timeout|exception)|Err|Fail|5xx|=5\d\d\b"
+)
 _UNUSED = {"free", "avail", "available"}
 _LETTER = re.compile(r"[^\W\d_]")
 _LONGEST = 300  # characters of a name that has a stem
@@ -73,6 +76,15 @@ def shared_name(column: str, labels: Collection[tuple[str, str]]) -> str:
         for spelling in (label, label.rpartition(".")[2]):
             listed = listed.replace(f",{spelling}={text},", ",")
     return f"{name}{{{listed[1:-1]}}}" if listed != "," else name
+
+
+def counts_mishaps(column: str) -> bool:
+    """Whether its name is that of errors or the like.
+
+    >>> [counts_mishaps(name) for name in ("httpErrors", "requests{code=503}", "interrupts")]
+    [True, True, False]
+    """
+    return bool(_MISHAP.search(column))
 
 
 def fills_with_age(column: str) -> bool:

@@ -48,10 +48,14 @@ def own_series(roll: Roll, times: Ints, readings: TickReadings) -> OwnSeries | N
     return OwnSeries(names, times, values, partial(_leeway, times, readings, numbers))
 
 
+def name_of_mean(column: Shared) -> str:
+    return f"{column.name} ({'total' if column.is_rate else 'mean'})"
+
+
 @lru_cache(maxsize=256)
 def _layout(columns: tuple[Shared, ...]) -> tuple[tuple[str, ...], Flags]:
     medians = [f"{name} (median{' rate' if is_rate else ''})" for name, is_rate in columns]
-    means = [f"{name} ({'total' if is_rate else 'mean'})" for name, is_rate in columns]
+    means = map(name_of_mean, columns)
     return (SIZE, *medians, *means), np.array([column.is_rate for column in columns], np.bool_)
 
 

@@ -29,7 +29,7 @@ from rfm_stream.fleet.kernels.churn import may_end_quietly
 from rfm_stream.fleet.kernels.events import Events
 from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group, is_solitary
 from rfm_stream.fleet.names import Labels, fills_with_age
-from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, own_series
+from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, name_of_mean, own_series
 from rfm_stream.fleet.roll import UNSHARED, Roll
 from rfm_stream.fleet.tuning import COLD, LASTING_ROWS, LEAST_BAND, WARMING_ROWS, YOUTH
 
@@ -38,7 +38,7 @@ class Turn(NamedTuple):
     """A key begins or ends. One that begins without a donor learns anew."""
 
     time: int
-    key: str
+    key: str | None  # None is the group as a whole
     is_birth: bool
     donor: str | None = None
 
@@ -53,7 +53,7 @@ class GroupNews:
     own: OwnSeries | None  # unless the members are not alike
     turns: list[Turn] = field(default_factory=list)  # in the order of time
     partings: dict[str, list[Parting]] = field(default_factory=lambda: defaultdict(list))
-    losses: list[Parting] = field(default_factory=list)  # of the group's size
+    of_all: list[Parting] = field(default_factory=list)  # a loss of members, or a rash
 
 
 class PeerGroup:
@@ -79,7 +79,7 @@ class PeerGroup:
             has_young=np.zeros(len(ticks), np.bool_),
         )
         # Pages that are never written cost nothing.
-        most = len(batch.times) * (len(roll.columns) + 3) + len(roll.keys)
+        most = len(batch.times) * (2 * len(roll.columns) + 3) + len(roll.keys)
         events = Events(np.empty(most, state.EVENT), np.zeros(1, np.int64))
         inherited = roll.state.members["inherited"].copy()
         follow_group(roll.state, batch, self._patience, readings, events)
@@ -128,9 +128,12 @@ class PeerGroup:
         parted = (standings == state.PARTED).nonzero()[0].tolist()
         return any(self.roll.columns[number].name == column for number in parted)
 
-    def has_loss(self, news: GroupNews, _column: str) -> bool:
-        """As `follows`, for the group's size."""
-        return bool(news.losses or self.roll.state.group["lost_from"].item())
+    def follows_all(self, news: GroupNews, _column: str) -> bool:
+        """As `follows`, for what befalls the whole group."""
+        arrays = self.roll.state
+        return bool(
+            news.of_all or arrays.group["lost_from"].item() or arrays.columns["rash"]["score"].any()
+        )
 
     def is_only(self, key: str) -> bool:
         """Whether it has long been this one key, whose rows it then need not be shown."""
@@ -183,11 +186,21 @@ class PeerGroup:
     def _note(self, event: Record, news: GroupNews) -> None:
         kind, time, member, other, *_ = event.item()
         keys = self.roll.keys
-        if kind in (state.BORN, state.ENDED):
+        if kind == state.ENDED and member == state.NOBODY:
+            news.turns.append(Turn(time, None, is_birth=False))
+        elif kind in (state.BORN, state.ENDED):
             donor = keys[other] if kind == state.BORN and other != state.NOBODY else None
             news.turns.append(Turn(time, keys[member], kind == state.BORN, donor))
+        elif member == state.NOBODY and other == state.SIZE:
+            news.of_all.append(_parting(event, SIZE, "half of them are gone"))
         elif member == state.NOBODY:
-            news.losses.append(_parting(event, SIZE, "half of them are gone"))
+            column = self.roll.columns[other]
+            if column.is_rate:
+                size = news.readings.sizes[news.ticks.searchsorted(time // self.every)]
+                event["value"] *= size
+                event["expected"] *= size
+            event["low"] = event["high"] = event["expected"]
+            news.of_all.append(_parting(event, name_of_mean(column), "on many members at once"))
         else:
             side = "above" if event["value"] > event["expected"] else "below"
             name = self.roll.columns[other].name

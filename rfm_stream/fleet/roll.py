@@ -11,7 +11,7 @@ from rfm_stream.blocks import COUNTER, DELTA
 from rfm_stream.detection.company import RowsOfKey
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.following import GroupState
-from rfm_stream.fleet.names import Labels, is_generated, shared_name
+from rfm_stream.fleet.names import Labels, counts_mishaps, is_generated, shared_name
 from rfm_stream.fleet.tuning import FEWEST_PEERS
 
 MOST_COLUMNS = 1000  # that are compared
@@ -75,6 +75,9 @@ class Roll:
         del common[max(MOST_COLUMNS - len(self.columns), 0) :]
         if new_keys or common:
             self._arrange(sorted([*self.keys, *new_keys]), sorted([*self.columns, *common]))
+        for column in common:
+            record = self.state.columns[self.columns.index(column)]
+            record["counts_mishaps"] = counts_mishaps(column.name)
         for key in new_keys:
             names = (key, *(text for name, text in labels[key] if "pod" in name))
             self.state.members[self.numbers[key]]["is_generated"] = any(map(is_generated, names))

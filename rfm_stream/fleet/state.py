@@ -17,6 +17,7 @@ GROUP = declared(
     ticks="<i8",
     likeness="<f8",  # the usual share of the ticks in which the members are alike in most columns
     compared="<i8",  # ticks that this rests on
+    has_rows="<i8",  # 1 while it is watched as a whole
     last_birth="<i8",  # tick
     replaced="<i8",  # how many keys were
     coldness="<f8",  # the members' usual mean, as `coldness` gives it
@@ -28,6 +29,16 @@ GROUP = declared(
     lost_from="<f8",  # the size before a loss that is still open, or 0
     lost_at="<i8",
     lost_until="<i8",
+)
+
+RASH = declared(  # of errors on many members
+    ticks="<i8",
+    usual="<f8",  # onsets a tick
+    recent="<f8",  # their fading sum
+    score="<f8",  # as last reported, or 0 if there is no rash
+    began="<i8",
+    last="<i8",
+    calm="<i8",
 )
 
 COLUMN = declared(
@@ -42,6 +53,9 @@ COLUMN = declared(
     outings=("<f8", 2),  # the two farthest of members that came back, the lesser first
     rises="<i8",  # of its members' values
     falls="<i8",  # or moves to a fraction, which a count does not make either
+    counts_mishaps="<i8",  # 1 if its name says so
+    onsets="<i8",  # at the last tick: the members that went from 0 to more
+    rash=RASH,
     was_alike="<i8",  # 1 once it has had series of its own
 )
 
@@ -69,6 +83,7 @@ CELL = declared(  # a column of a member
 # What the kernel finds. None of it is stored.
 BORN, ENDED, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED = range(5)
 NOBODY = -1  # as a donor, or as the member of what befalls the whole group
+SIZE = -1  # as the column of that
 
 EVENT = declared(
     kind="<i8",

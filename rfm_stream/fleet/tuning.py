@@ -19,6 +19,8 @@ MADE_UP_PEERS = 4  # as if it had so many more members
 LASTING_ROWS = 8  # outside the band, before a member has parted: longer than a start-up or a pause
 SURE_SCORE = 2.0  # of a member at the band's edge. It is 1 at 0.7 of that, where one parts.
 SETTLING_TICKS = 40  # before a group compares anything. A key's cadence shows in fewer.
+RASH_TIMES = 3.0  # the usual rate of errors, which a busy hour may bring,
+RASH_ONSETS = 4.0  # and so many more, or so many standard deviations, are a rash
 
 # Churn. These also shape the stored arrays, and so need a new version in `stored`.
 SIZES = 128  # ticks, whose median size is the steady one: longer than a deploy's overlap

@@ -6,17 +6,16 @@ for a moment has not restarted, so such readings are passed over. Nor has a coun
 the upper half of its bits' range to the lower: it has wrapped.
 """
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.blocks import SECOND
+from rfm_stream.fleet.names import counts_mishaps
 
 # Rises among a column's first values that make it a counter. A gauge that is warming up rises too,
 # but seldom in whole numbers.
-_TOTAL_OF_MISHAPS = re.compile(r"(?i)(err|fail|drop|restart|timeout|exception|5xx).*[._]total$")
 _WHOLE_RISES = 8
 _FRACTIONAL_RISES = 24
 LATER_RISES = 32  # with never a fall, for a column that began too quietly to tell
@@ -124,6 +123,5 @@ def looks_cumulative(values: Floats) -> bool:
 def is_idle_total(column: str, values: Floats) -> bool:
     """Whether it is called a total of mishaps, and its first values do not speak against that."""
     is_counting = (values == np.floor(values)).all() and (np.diff(values) >= 0).all()
-    return bool(
-        _TOTAL_OF_MISHAPS.search(column.partition("{")[0]) and is_counting and values[0] >= 0
-    )
+    is_total = column.partition("{")[0].lower().endswith(("_total", ".total"))
+    return bool(is_total and counts_mishaps(column) and is_counting and values[0] >= 0)

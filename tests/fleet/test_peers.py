@@ -184,3 +184,17 @@ def test_one_of_three_is_outvoted():
     readings = drives(count=3)
     readings["disk1"]["latency"] *= 3
     assert {each.key for each in of_peers(watched(table_by_key(readings)))} == {"disk1"}
+
+
+def test_a_group_that_shrinks_to_one_key_closes_its_incidents():
+    random = np.random.default_rng(0)
+    pods = [f"cart-7d9f-x2k4{letter}" for letter in "bcdfgh"]
+    readings = {pod: {"errors": np.zeros(ROWS), "ms": random.normal(50, 1, ROWS)} for pod in pods}
+    for pod in pods:
+        readings[pod]["errors"][980:1000] = random.poisson(0.7, 20)
+    for pod in pods[1:]:
+        readings[pod]["errors"][1000:] = np.nan
+    seen = watched(table_by_key(readings))
+    closed = {each.id for each in seen.incidents if each.state == "closed"}
+    assert {each.id for each in seen.opened} == closed
+    assert "cart/(group)" in {each.key for each in seen.opened}

@@ -57,9 +57,15 @@ def test_a_bad_deploy_is_found_though_every_key_is_new():
     assert seen.situations[-1]["labels"] == {"service": "cart", "version": "v2"}
 
 
-def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once():
-    model = fleet("errors", pod_count=60)
-    seen = watched(table_of(model))
+@pytest.mark.parametrize(("days", "were_any"), [(1.5, True), (1.5, False), (0.2, True)])
+def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once(days, were_any):
+    model = fleet("errors", pod_count=60, days=days)
+    table = table_of(model)
+    if not were_any:
+        table["errors"][
+            (table["time"].astype(int) < model.begins) | (table["service"] != "cart")
+        ] = 0
+    seen = watched(table)
     assert [minutes_in(model, page) <= 5 for page in seen.pages] == [True]
     (of_group,) = [
         each for each in seen.opened if each.scope == "group" and minutes_in(model, each) >= 0

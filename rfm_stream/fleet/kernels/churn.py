@@ -8,7 +8,7 @@ from rfm_stream.detection.kernels.small import lower, put_in_order, quantile
 from rfm_stream.detection.state import Record, Records
 from rfm_stream.estimators.selection import median
 from rfm_stream.fleet.kernels.events import Events, add_event
-from rfm_stream.fleet.state import AMONG, ENDED, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED, NOBODY
+from rfm_stream.fleet.state import AMONG, ENDED, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED, NOBODY, SIZE
 from rfm_stream.fleet.tuning import (
     CHURNING,
     DAYS,
@@ -99,7 +99,7 @@ def follow_loss(
         if is_back or time - group.lost_at >= patience:
             group.lost_from = 0.0
             kind = HAS_REJOINED if is_back else IS_ACCEPTED
-            add_event(events, kind, time, NOBODY, 0).last_outside = group.lost_until
+            add_event(events, kind, time, NOBODY, SIZE).last_outside = group.lost_until
         return
 
     is_short = group.steady >= FEWEST_PEERS and size <= HALF * group.steady
@@ -113,7 +113,7 @@ def follow_loss(
     group.lost_from = group.steady
     group.lost_at = time
     group.lost_until = time
-    event = add_event(events, HAS_PARTED, time, NOBODY, 0)
+    event = add_event(events, HAS_PARTED, time, NOBODY, SIZE)
     event.score = SURE_SCORE * (group.steady / size) ** 2
     event.previous_score = 0.0
     event.value = size

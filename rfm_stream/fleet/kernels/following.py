@@ -13,8 +13,9 @@ from rfm_stream.arrays import Flags, Floats, Ints
 from rfm_stream.detection.state import NEVER, Record, Records
 from rfm_stream.fleet.kernels.churn import deepest_member, end_members, follow_loss, note_size
 from rfm_stream.fleet.kernels.events import Events, add_event
+from rfm_stream.fleet.kernels.mishaps import follow_rash
 from rfm_stream.fleet.kernels.peers import Crowd, band_of, compare, end_if_due, follow_members
-from rfm_stream.fleet.state import AMONG, BORN, NOBODY, PARTED
+from rfm_stream.fleet.state import AMONG, BORN, ENDED, NOBODY, PARTED
 from rfm_stream.fleet.tuning import (
     COLD,
     FEWEST_PEERS,
@@ -95,7 +96,9 @@ def follow_group(
         end_members(group, state.members, time, events)
 
         _fill(table, rows, present)
-        _compare_columns(state, rows, present, table, crowd, readings.summaries[tick], events)
+        _compare_columns(
+            state, rows, present, table, crowd, readings.summaries[tick], patience, events
+        )
         young = _allow_for_turnover(state, rows, present, time, readings.summaries[tick])
         readings.has_young[tick] = young > 0
         _end_partings(state, rows, present, patience, events)
@@ -104,6 +107,7 @@ def follow_group(
             readings.sizes[tick] = len(present)
             readings.flux[tick] = abs(math.log(len(present) / group.steady))
             follow_loss(group, len(present), time, patience, crowd.scratch, events)
+        _end_if_unwatched(state, time, events)
 
 
 @kernel(**BORROWS)
@@ -125,7 +129,19 @@ def _leave_unread(summaries: Records) -> None:
 
 @borrower
 def _is_watched(group: Record) -> bool:
-    return group.ticks > SETTLING_TICKS and group.likeness > 0.5
+    return group.ticks > SETTLING_TICKS and group.likeness > 0.5 and group.steady >= FEWEST_PEERS
+
+
+@borrower
+def _end_if_unwatched(state: GroupState, time: int, events: Events) -> None:
+    """A group that has no more rows of its own could never close its incidents."""
+    group = state.group[0]
+    has_rows = _is_watched(group) or group.lost_from > 0
+    if group.has_rows and not has_rows:
+        add_event(events, ENDED, time + 1, NOBODY, 0)
+        for number in range(len(state.columns)):
+            state.columns[number].rash.score = 0.0
+    group.has_rows = has_rows
 
 
 @borrower
@@ -192,6 +208,7 @@ def _compare_columns(
     table: Floats,
     crowd: Crowd,
     summaries: Records,
+    patience: int,
     events: Events,
 ) -> None:
     group = state.group[0]
@@ -204,6 +221,11 @@ def _compare_columns(
         if size >= FEWEST_PEERS:
             compare(column, state.cells[number], crowd, size, summary)
         summary.band = band_of(column, LASTING_ROWS // 2, 1.0)
+
+        if size >= FEWEST_PEERS and column.counts_mishaps and _is_watched(group):
+            column.was_alike = True
+            time = crowd.times[0] // group.every * group.every
+            follow_rash(column, number, summary, time, patience, events)
 
         is_alike = column.likeness > 0.5 and not _may_be_counter(column, summary)
         if size >= FEWEST_PEERS and is_alike and _is_watched(group):

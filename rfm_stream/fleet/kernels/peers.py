@@ -60,11 +60,13 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
     column.typical += weight * (typical - column.typical)
 
     noise = 0.0
+    column.onsets = 0
     centre = _stretched(summary.median, column)
     for place in range(size):
         cell = cells[crowd.members[place]]
         distance = min(max(_stretched(values[place], column) - centre, -FARTHEST), FARTHEST)
         if cell.rows:
+            column.onsets += cell.last == 0 < values[place]
             column.rises += values[place] > cell.last
             column.falls += values[place] < cell.last or values[place] % 1 != 0
         cell.last = values[place]

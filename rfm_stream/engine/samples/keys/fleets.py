@@ -155,7 +155,7 @@ def _tell(group: PeerGroup, news: GroupNews, own: KeyWork, members: Sequence[Key
         kinds = (GAUGE,) * len(columns)
         origins = np.zeros_like(times)
         own.rows = [KeyRows(own.key, columns, kinds, group.every, times, values, origins)]
-        own.company = Company(news.losses, leeway, str, partial(group.has_loss, news))
+        own.company = Company(news.of_all, leeway, str, partial(group.follows_all, news))
 
 
 def _company(group: PeerGroup, news: GroupNews | None, work: KeyWork) -> Company:

@@ -28,8 +28,10 @@ class Succession:
         for own in self._works:
             members = {work.key: work for work in own.members} if own.turns else {}
             for turn in own.turns:
-                if turn.is_birth:
-                    self._begin(turn, members)
+                if turn.key is None:
+                    self._end(own, turn.time)
+                elif turn.is_birth:
+                    self._begin(members[turn.key], turn, members)
                 else:
                     self._end(members[turn.key], turn.time)
 
@@ -38,11 +40,10 @@ class Succession:
             if work.expired and work.key in self._detector:
                 self._abandon(work, self._detector.standing(work.key).last)
 
-    def _begin(self, turn: Turn, members: dict[str, KeyWork]) -> None:
+    def _begin(self, heir: KeyWork, turn: Turn, members: dict[str, KeyWork]) -> None:
         def name_among_peers(key: str, column: str) -> str:
             return shared_name(column, members[key].labels)
 
-        heir = members[turn.key]
         self._judge_before(heir, turn.time)
         if turn.donor:
             self._judge_before(members[turn.donor], turn.time)
