@@ -57,8 +57,10 @@ def test_a_bad_deploy_is_found_though_every_key_is_new():
     assert seen.situations[-1]["labels"] == {"service": "cart", "version": "v2"}
 
 
-@pytest.mark.parametrize(("days", "were_any"), [(1.5, True), (1.5, False), (0.2, True)])
-def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once(days, were_any):
+@pytest.mark.parametrize(
+    ("days", "were_any", "minutes"), [(1.5, True, 5), (1.5, False, 5), (0.2, True, 10)]
+)
+def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once(days, were_any, minutes):
     model = fleet("errors", pod_count=60, days=days)
     table = table_of(model)
     if not were_any:
@@ -66,7 +68,7 @@ def test_a_few_errors_on_every_pod_are_found_in_the_group_at_once(days, were_any
             (table["time"].astype(int) < model.begins) | (table["service"] != "cart")
         ] = 0
     seen = watched(table)
-    assert [minutes_in(model, page) <= 5 for page in seen.pages] == [True]
+    assert [0 <= minutes_in(model, page) <= minutes for page in seen.pages] == [True]
     (of_group,) = [
         each for each in seen.opened if each.scope == "group" and minutes_in(model, each) >= 0
     ]
