@@ -27,7 +27,9 @@ def time_by_trend(key: Record, series: Record) -> float:
 def forecast_score(key: Record, time_left: float) -> float:
     if math.isnan(time_left):
         return 0.0
-    return min(HORIZON * window_rows(key) * key.every / max(time_left, 1.0), _HIGHEST_SCORE)
+    # Until a whole cycle has been seen, a morning looks like a steady trend.
+    horizon = HORIZON if key.last - key.first > key.cycle else 1
+    return min(horizon * window_rows(key) * key.every / max(time_left, 1.0), _HIGHEST_SCORE)
 
 
 @borrower

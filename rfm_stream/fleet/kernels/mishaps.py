@@ -28,16 +28,19 @@ def follow_rash(
     rash.recent += min(onsets, limit / (_TICKS - 0.5)) - rash.recent / LASTING_ROWS
     score = SURE_SCORE * rash.recent / limit
 
-    if not rash.score:
+    is_known = rash.ticks > 2 * LASTING_ROWS
+    is_high = is_known and score >= SURE_SCORE / 2
+    if not (rash.score or is_high):
         # Rare errors need many ticks to show their rate.
         rash.ticks += 1
         rash.usual += (onsets - rash.usual) / min(rash.ticks, 8 * USUAL_ROWS)
+    if not rash.score:
         rash.began = time
-    if onsets and score >= SURE_SCORE / 2:
+    if onsets and is_high:
         rash.last = time
         rash.calm = 0
 
-    if score >= max(SURE_SCORE, GROWTH * rash.score) and rash.ticks > 2 * LASTING_ROWS:
+    if is_known and score >= max(SURE_SCORE, GROWTH * rash.score):
         event = add_event(events, HAS_PARTED, time, NOBODY, number)
         event.score = score
         event.previous_score = rash.score
