@@ -14,46 +14,22 @@
 [('disk7', 'above its peers')]
 """
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from rfm_stream.arrays import Flags, Floats, Ints
-from rfm_stream.detection.company import Parting, RowsOfKey
+from rfm_stream.detection.company import RowsOfKey
 from rfm_stream.detection.state import NEVER, Record
 from rfm_stream.fleet import state
 from rfm_stream.fleet.kernels.churn import may_end_quietly
 from rfm_stream.fleet.kernels.events import Events
 from rfm_stream.fleet.kernels.following import GroupRows, TickReadings, follow_group, is_solitary
 from rfm_stream.fleet.names import Labels, fills_with_age
-from rfm_stream.fleet.own_series import FLUX_ROOM, SIZE, OwnSeries, name_of_mean, own_series
+from rfm_stream.fleet.news import GroupNews
+from rfm_stream.fleet.own_series import FLUX_ROOM, own_series
 from rfm_stream.fleet.roll import UNSHARED, Roll
-from rfm_stream.fleet.tuning import COLD, LASTING_ROWS, LEAST_BAND, WARMING_ROWS, YOUTH
-
-
-class Turn(NamedTuple):
-    """A key begins or ends. One that begins without a donor learns anew."""
-
-    time: int
-    key: str | None  # None is the group as a whole
-    is_birth: bool
-    donor: str | None = None
-
-
-@dataclass(slots=True)
-class GroupNews:
-    """What some ticks of a group gave."""
-
-    ticks: Ints  # counted from the epoch
-    readings: TickReadings
-    inherited: Ints  # that field of the members, before these ticks
-    own: OwnSeries | None  # unless the members are not alike
-    turns: list[Turn] = field(default_factory=list)  # in the order of time
-    partings: dict[str, list[Parting]] = field(default_factory=lambda: defaultdict(list))
-    of_all: list[Parting] = field(default_factory=list)  # a loss of members, or a rash
+from rfm_stream.fleet.tuning import COLD, LEAST_BAND, WARMING_ROWS, YOUTH
 
 
 class PeerGroup:
@@ -78,8 +54,10 @@ class PeerGroup:
             flux=np.zeros(len(ticks)),
             has_young=np.zeros(len(ticks), np.bool_),
         )
-        # Pages that are never written cost nothing.
-        most = len(batch.times) * (2 * len(roll.columns) + 3) + len(roll.keys)
+        # A cell may part and rejoin, a member be born and end, and a tick bring news of the group
+        # in each column. Pages that are never written cost nothing.
+        most = 2 * len(batch.values) + roll.state.cells.size
+        most += 2 * len(batch.times) + len(roll.keys) + len(ticks) * (len(roll.columns) + 2)
         events = Events(np.empty(most, state.EVENT), np.zeros(1, np.int64))
         inherited = roll.state.members["inherited"].copy()
         follow_group(roll.state, batch, self._patience, readings, events)
@@ -87,7 +65,7 @@ class PeerGroup:
         own = own_series(roll, ticks * self.every, readings)
         news = GroupNews(ticks, readings, inherited, own)
         for event in events.records[: events.used[0]]:
-            self._note(event, news)
+            news.note(event, roll)
         return news
 
     def leeway(
@@ -182,43 +160,3 @@ class PeerGroup:
             places=np.concatenate(places),
             values=np.concatenate([rows.values for rows in all_rows], None, dtype=np.float64),
         )
-
-    def _note(self, event: Record, news: GroupNews) -> None:
-        kind, time, member, other, *_ = event.item()
-        keys = self.roll.keys
-        if kind == state.ENDED and member == state.NOBODY:
-            news.turns.append(Turn(time, None, is_birth=False))
-        elif kind in (state.BORN, state.ENDED):
-            donor = keys[other] if kind == state.BORN and other != state.NOBODY else None
-            news.turns.append(Turn(time, keys[member], kind == state.BORN, donor))
-        elif member == state.NOBODY and other == state.SIZE:
-            news.of_all.append(_parting(event, SIZE, "half of them are gone"))
-        elif member == state.NOBODY:
-            column = self.roll.columns[other]
-            if column.is_rate:
-                size = news.readings.sizes[news.ticks.searchsorted(time // self.every)]
-                event["value"] *= size
-                event["expected"] *= size
-            event["low"] = event["high"] = event["expected"]
-            news.of_all.append(_parting(event, name_of_mean(column), "on many members at once"))
-        else:
-            side = "above" if event["value"] > event["expected"] else "below"
-            name = self.roll.columns[other].name
-            has_young = news.readings.has_young[news.ticks.searchsorted(time // self.every)]
-            if kind == state.HAS_PARTED and has_young and fills_with_age(name):
-                return  # pods of different ages are no peers in that
-            news.partings[keys[member]].append(_parting(event, name, f"{side} its peers"))
-
-
-def _parting(event: Record, column: str, reason: str) -> Parting:
-    time = int(event["time"])
-    if event["kind"] != state.HAS_PARTED:
-        is_accepted = event["kind"] == state.IS_ACCEPTED
-        return Parting(time, column, None, 0.0, int(event["last_outside"]), bool(is_accepted))
-    numbers = {name: float(event[name]) for name in ("value", "expected", "low", "high")}
-    described = {"name": column, **numbers, "reason": reason}
-    if event["member"] != state.NOBODY:
-        described["peers"] = int(event["peers"])
-    score = float(event["score"])
-    previous = float(event["previous_score"])
-    return Parting(time, column, described, score, time, rows=LASTING_ROWS, previous_score=previous)

@@ -14,7 +14,8 @@ from rfm_stream.detection.state import NEVER, Record, Records
 from rfm_stream.fleet.kernels.churn import deepest_member, end_members, follow_loss, note_size
 from rfm_stream.fleet.kernels.events import Events, add_event
 from rfm_stream.fleet.kernels.mishaps import follow_rash
-from rfm_stream.fleet.kernels.peers import Crowd, band_of, compare, end_if_due, follow_members
+from rfm_stream.fleet.kernels.partings import end_if_due, follow_members
+from rfm_stream.fleet.kernels.peers import Crowd, band_of, compare
 from rfm_stream.fleet.state import AMONG, BORN, ENDED, NOBODY, PARTED
 from rfm_stream.fleet.tuning import (
     COLD,
@@ -85,10 +86,10 @@ def follow_group(
     for tick in range(len(rows.starts) - 1):
         present = rows.order[rows.starts[tick] : rows.starts[tick + 1]]
         time = rows.times[present[0]] // group.every * group.every
-        if len(present) == 1 and is_solitary(
-            group, state.members, rows.members[rows.runs[present[0]]]
-        ):
-            _leave_unread(readings.summaries[tick])
+        summaries = readings.summaries[tick]
+        first = rows.members[rows.runs[present[0]]]
+        if len(present) == 1 and is_solitary(group, state.members, first):
+            _leave_unread(summaries)
             continue
         group.ticks += 1
         _greet(state, rows, present, time, events)
@@ -96,10 +97,8 @@ def follow_group(
         end_members(group, state.members, time, events)
 
         _fill(table, rows, present)
-        _compare_columns(
-            state, rows, present, table, crowd, readings.summaries[tick], patience, events
-        )
-        young = _allow_for_turnover(state, rows, present, time, readings.summaries[tick])
+        _compare_columns(state, rows, present, table, crowd, summaries, patience, events)
+        young = _allow_for_turnover(state, rows, present, time, summaries)
         readings.has_young[tick] = young > 0
         _end_partings(state, rows, present, patience, events)
 

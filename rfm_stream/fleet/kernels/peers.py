@@ -1,8 +1,7 @@
 """Compares the members of a group in one column, at one tick.
 
 Each has a *level*: its recent distance from the members' median. The *band* is a few times the
-spread of those levels. A member whose rows stay outside it has *parted*. If it does not come back,
-that is accepted, and it is listed as *apart* until it does.
+spread of those levels.
 """
 
 import math
@@ -10,20 +9,16 @@ from typing import NamedTuple
 
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.state import Record, Records
-from rfm_stream.detection.tuning import CALM_ROWS, GROWTH, NOTABLE
+from rfm_stream.detection.tuning import NOTABLE
 from rfm_stream.estimators.selection import median
-from rfm_stream.fleet.kernels.events import Events, add_event
-from rfm_stream.fleet.state import AMONG, APART, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED, PARTED
 from rfm_stream.fleet.tuning import (
     ALIKE,
     FARTHEST,
-    LASTING_ROWS,
     LEAST_BAND,
     LEVEL_ROWS,
     MADE_UP_PEERS,
     SETTLING_TICKS,
     SPREADS,
-    SURE_SCORE,
     USUAL_ROWS,
     USUAL_SPREAD,
 )
@@ -59,24 +54,43 @@ def compare(column: Record, cells: Records, crowd: Crowd, size: int, summary: Re
     typical = abs(summary.median) if summary.median else abs(summary.mean)
     column.typical += weight * (typical - column.typical)
 
-    noise = 0.0
+    _count_moves(column, cells, crowd, size)
+    noise = _move_levels(column, cells, crowd, size, summary.median)
+    column.noise += weight * (noise - column.noise)
+    _move_band(column, crowd, size, weight)
+
+
+@borrower
+def _count_moves(column: Record, cells: Records, crowd: Crowd, size: int) -> None:
     column.onsets = 0
-    centre = _stretched(summary.median, column)
     for place in range(size):
         cell = cells[crowd.members[place]]
-        distance = min(max(_stretched(values[place], column) - centre, -FARTHEST), FARTHEST)
+        value = crowd.values[place]
         if cell.rows:
-            column.onsets += cell.last == 0 < values[place]
-            column.rises += values[place] > cell.last
-            column.falls += values[place] < cell.last or values[place] % 1 != 0
-        cell.last = values[place]
+            column.onsets += cell.last == 0 < value
+            column.rises += value > cell.last
+            column.falls += value < cell.last or value % 1 != 0
+        cell.last = value
+
+
+@borrower
+def _move_levels(column: Record, cells: Records, crowd: Crowd, size: int, middle: float) -> float:
+    """Return the variance of the rows about their members' levels."""
+    noise = 0.0
+    centre = _stretched(middle, column)
+    for place in range(size):
+        cell = cells[crowd.members[place]]
+        distance = min(max(_stretched(crowd.values[place], column) - centre, -FARTHEST), FARTHEST)
         cell.rows += 1
         cell.level += (distance - cell.level) / min(cell.rows, LEVEL_ROWS)
         noise += (distance - cell.level) ** 2
         crowd.distances[place] = distance
         crowd.levels[place] = cell.level
-    column.noise += weight * (noise / size - column.noise)
+    return noise / size
 
+
+@subkernel
+def _move_band(column: Record, crowd: Crowd, size: int, weight: float) -> None:
     # Bad members pull each tick's median their way, by a part of the noise. Levels have little.
     middle = median(crowd.levels[:size], crowd.scratch)
     for place in range(size):
@@ -103,6 +117,11 @@ def band_of(column: Record, rows: int, share: float) -> float:
     variance = column.variance + column.noise / min(rows, 2 * LEVEL_ROWS - 1)
     least = max(LEAST_BAND, NOTABLE * column.outings[0])
     return max(share * column.spreads * math.sqrt(variance), least)
+
+
+@borrower
+def value_at(distance: float, centre: float, column: Record) -> float:
+    return _knee(column) * math.sinh(_stretched(centre, column) + distance)
 
 
 @borrower
@@ -162,73 +181,3 @@ def _variance_of_majority(levels: Floats, scratch: Floats) -> tuple[float, int]:
             squares += level * level
             count += 1
     return squares / max(count - 1, 1), count
-
-
-@borrower
-def follow_members(
-    column: Record,
-    number: int,
-    cells: Records,
-    crowd: Crowd,
-    size: int,
-    centre: float,
-    events: Events,
-) -> None:
-    """Note who parts from the others in column `number`, or moves further off."""
-    for place in range(size):
-        cell = cells[crowd.members[place]]
-        band = band_of(column, cell.rows, 1 / math.sqrt(SURE_SCORE))
-        is_outside = crowd.distances[place] * math.copysign(2.0, crowd.levels[place]) > band
-        cell.outside = min(max(cell.outside + (1 if is_outside else -2), 0), LASTING_ROWS)
-        farness = abs(crowd.levels[place])
-        if cell.standing == APART:
-            cell.calm = cell.calm + 1 if 2 * farness < band else 0
-            cell.standing = AMONG if cell.calm >= USUAL_ROWS else APART
-            continue
-        if cell.standing == PARTED and is_outside and 2 * cell.outside > LASTING_ROWS:
-            cell.calm = 0
-            cell.last_outside = crowd.times[place]
-        if cell.outside < LASTING_ROWS or farness <= band:
-            continue
-
-        if cell.standing == AMONG:
-            cell.standing = PARTED
-            cell.parted_at = crowd.times[place]
-            cell.last_outside = crowd.times[place]
-            cell.calm = 0
-        elif farness < math.sqrt(GROWTH) * cell.peak:
-            continue
-        previous = 0.0 if cell.parted_at == crowd.times[place] else cell.score
-        bands = farness / band_of(column, cell.rows, 1.0)
-        cell.peak = farness
-        cell.score = SURE_SCORE * bands * min(bands, 1.0)
-
-        event = add_event(events, HAS_PARTED, crowd.times[place], crowd.members[place], number)
-        event.score = cell.score
-        event.previous_score = previous
-        event.value = crowd.values[place]
-        event.expected = centre
-        event.low = _knee(column) * math.sinh(_stretched(centre, column) - band)
-        event.high = _knee(column) * math.sinh(_stretched(centre, column) + band)
-        event.peers = size - 1
-
-
-@borrower
-def end_if_due(
-    column: Record, number: int, cell: Record, member: int, time: int, patience: int, events: Events
-) -> None:
-    """Take one more row of a member that has parted, whether or not it could be compared."""
-    cell.calm += 1
-    if cell.calm > CALM_ROWS:
-        kind = HAS_REJOINED
-        cell.standing = AMONG
-        # What two members have done and come back from, as in a rolling compaction, is usual.
-        column.outings[0] = max(column.outings[0], min(cell.peak, column.outings[1]))
-        column.outings[1] = max(column.outings[1], cell.peak)
-    elif cell.last_outside - cell.parted_at >= patience:
-        kind = IS_ACCEPTED
-        cell.standing = APART
-    else:
-        return
-    cell.calm = 0
-    add_event(events, kind, time, member, number).last_outside = cell.last_outside

@@ -5,12 +5,14 @@ import os
 import shutil
 import ssl
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import pytest
 import trustme
 from confluent_kafka.admin import (
     AclBinding,
+    AclBindingFilter,
     AclOperation,
     AclPermissionType,
     ResourcePatternType,
@@ -322,25 +324,28 @@ def test_a_refused_login_is_named_though_the_broker_has_hung_up(attempt):
     assert "user or password" in attempt("SASL", wrong, 1, prepare=faults.late_reads)
 
 
+def allow_ann(admin, kind, resource, *operations):
+    pattern = ResourcePatternType["PREFIXED" if resource[-1] in ".-" else "LITERAL"]
+    bindings = [
+        AclBinding(
+            ResourceType[kind],
+            resource,
+            pattern,
+            "User:ann",
+            "*",
+            AclOperation[each],
+            AclPermissionType.ALLOW,
+        )
+        for each in operations
+    ]
+    for future in admin.create_acls(bindings).values():
+        future.result()
+
+
 def test_the_documented_acls_are_needed_and_enough(attempt, secured):
     admin, job = secured.kafka.admin, name("job")
 
-    def allow(kind, resource, *operations):
-        pattern = ResourcePatternType["PREFIXED" if resource[-1] in ".-" else "LITERAL"]
-        bindings = [
-            AclBinding(
-                ResourceType[kind],
-                resource,
-                pattern,
-                "User:ann",
-                "*",
-                AclOperation[each],
-                AclPermissionType.ALLOW,
-            )
-            for each in operations
-        ]
-        for future in admin.create_acls(bindings).values():
-            future.result()
+    allow = partial(allow_ann, admin)
 
     def outcome(code=1):
         return attempt("SASL", login("ann"), code, job=job)
@@ -367,6 +372,26 @@ def test_the_documented_acls_are_needed_and_enough(attempt, secured):
     assert secured.kafka.windows(job) == 2 and outcome(0) == ""
     allow("GROUP", job, "DELETE")
     assert reset(0) == "" and f"{job}.state" not in secured.kafka.topics()
+
+
+def test_a_job_that_may_not_have_the_topic_of_situations_goes_on_without(attempt, secured):
+    """Its rights name the topics that it had in an earlier release."""
+    job, command = name("job"), ("watch", "--until-end")
+    allow = partial(allow_ann, secured.kafka.admin)
+    for topic in ("state", "samples", "results", "incidents", "dead-letters"):
+        allow("TOPIC", f"{job}.{topic}", "READ", "WRITE", "DESCRIBE_CONFIGS", "CREATE")
+    allow("GROUP", job, "READ")
+    allow("TRANSACTIONAL_ID", f"{job}-", "WRITE")
+    allow("TOPIC", "rows", "READ")
+    try:
+        assert attempt("SASL", login("ann"), job=job, command=command) == ""
+    finally:  # another test needs her to be without it
+        literal = ResourceType.TOPIC, "rows", ResourcePatternType.LITERAL
+        right = AclBindingFilter(
+            *literal, "User:ann", "*", AclOperation.READ, AclPermissionType.ALLOW
+        )
+        secured.kafka.admin.delete_acls([right])[right].result()
+    assert f"going on without {job}.situations" in attempt.log
 
 
 def test_a_policys_reason_is_shown_and_optional_settings_are_left_out(attempt, secured):

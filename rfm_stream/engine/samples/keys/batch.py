@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # only `watch` loads it
     from rfm_stream.detection.announcing import News
     from rfm_stream.detection.company import Company
     from rfm_stream.detection.detector import Placed
-    from rfm_stream.fleet.peer_group import Turn
+    from rfm_stream.fleet.news import Turn
 
 
 class Closing(Enum):

@@ -16,6 +16,7 @@ from rfm_stream.detection.detector import Options
 from rfm_stream.detection.tuning import PATIENCE_ROWS
 from rfm_stream.engine.samples.keys.batch import (
     Census,
+    GroupWork,
     KeyBatch,
     KeyStage,
     KeyWork,
@@ -26,7 +27,8 @@ from rfm_stream.engine.samples.keys.rules import KeyRules
 from rfm_stream.engine.state.pieces import PieceSet
 from rfm_stream.engine.state.stored import FLEET_FORMAT
 from rfm_stream.fleet.names import is_generated, key_of_group, shared_name
-from rfm_stream.fleet.peer_group import GroupNews, PeerGroup
+from rfm_stream.fleet.news import GroupNews
+from rfm_stream.fleet.peer_group import PeerGroup
 from rfm_stream.fleet.roll import Roll
 from rfm_stream.fleet.stored import dump_roll, restore_roll
 from rfm_stream.fleet.tuning import END_TICKS
@@ -62,29 +64,15 @@ class FleetStage(KeyStage):
                 self._kept[restored.key] = _Kept(self._new_group(roll), stored)
 
     def process(self, batch: KeyBatch) -> None:
-        for own, members, every, ticks in batch.groups:
-            group = self._group_of(own.key, every)
-            keys = {work.key for work in members}
-            if gone := [key for key in group.roll.keys if key not in keys]:
-                group.roll.remove(gone)
-
-            in_step = [rows for work in members for rows in _within(work.rows, every, ticks)]
-            for work in members:
-                if work.rows:
-                    last = work.rows[-1]
-                    work.standing.is_in_step = (
-                        last.every == every and last.times.item(-1) // every in ticks
-                    )
-            if len(members) == 1 and group.is_only(members[0].key):
-                members[0].company = _company(group, None, members[0])
-            elif in_step:
-                own.has_news = True
-                news = group.follow(in_step, {work.key: work.labels for work in members})
-                _tell(group, news, own, members)
-            _end_quietly(group, members)
-            if own.expired or own.has_news or gone:
-                own.has_news = True
-                own.every = every
+        for work in batch.groups:
+            own = work.own
+            group = self._group_of(own.key, work.every)
+            own.every = work.every
+            own.has_news |= _drop_the_gone(group, work.members)
+            _note_who_is_in_step(work)
+            own.has_news |= _follow(group, work)
+            _end_quietly(group, work.members)
+            if own.has_news or own.expired:
                 batch.works.append(own)
 
     def apart(self, key: str, group: str) -> list[str]:
@@ -121,6 +109,36 @@ class FleetStage(KeyStage):
         return PeerGroup(
             roll, options.patience or max(options.cycle // 2, PATIENCE_ROWS * roll.every)
         )
+
+
+def _drop_the_gone(group: PeerGroup, members: Sequence[KeyWork]) -> bool:
+    """Take off the roll the keys that have ended, expired or moved. True if there were any."""
+    keys = {work.key for work in members}
+    gone = [key for key in group.roll.keys if key not in keys]
+    if gone:
+        group.roll.remove(gone)
+    return bool(gone)
+
+
+def _note_who_is_in_step(work: GroupWork) -> None:
+    for member in work.members:
+        if member.rows:
+            last = member.rows[-1]
+            is_on_time = last.times.item(-1) // work.every in work.ticks
+            member.standing.is_in_step = last.every == work.every and is_on_time
+
+
+def _follow(group: PeerGroup, work: GroupWork) -> bool:
+    """Show the group its members' rows. True if that has changed it."""
+    own, members, every, ticks = work
+    if len(members) == 1 and group.is_only(members[0].key):
+        members[0].company = _company(group, None, members[0])
+        return False
+    in_step = [rows for member in members for rows in _within(member.rows, every, ticks)]
+    if in_step:
+        news = group.follow(in_step, {member.key: member.labels for member in members})
+        _tell(group, news, own, members)
+    return bool(in_step)
 
 
 def _within(all_rows: Sequence[KeyRows], every: int, ticks: range) -> list[KeyRows]:

@@ -11,7 +11,7 @@ from rfm_stream.detection.detector import Detector, Placed
 from rfm_stream.detection.state import NEVER
 from rfm_stream.engine.samples.keys.batch import KeyWork
 from rfm_stream.fleet.names import shared_name
-from rfm_stream.fleet.peer_group import Turn
+from rfm_stream.fleet.news import Turn
 from rfm_stream.shaping.key_rows import KeyRows
 
 
