@@ -7,6 +7,8 @@ from contextlib import closing
 
 import pytest
 
+from rfm_stream import Watcher
+from rfm_stream.cli.demo.fleet import tables_of
 from tests.fleet.support import fleet, in_order, lines_of, table_of, watched, write_lines
 from tests.support.cli import error_of, json_lines, rfm
 
@@ -213,3 +215,12 @@ def test_a_live_key_keeps_its_baseline_through_a_change_of_groups(daemons, tmp_p
     daemon.wait_for(lambda: daemon.metric("rfm_groups"))
     time.sleep(10)
     assert daemon.metric("rfm_keys") == 6
+
+
+def test_the_series_of_pods_that_have_gone_are_forgotten():
+    watcher = Watcher()
+    sizes = []
+    for table in tables_of(fleet("churn", days=0.5, pod_count=500)):
+        watcher.update(table)
+        sizes.append(len(watcher._reader._decoder._shaper.series))
+    assert max(sizes) < 35_000  # of 60,000

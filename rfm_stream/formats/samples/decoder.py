@@ -85,14 +85,19 @@ class SampleDecoder:
         self._slow_records -= len(left)
         for at in left:
             self._decode_one(messages, at, gathering)
-        return gathering.finish(self._shaper.series)
+        return self._finish(gathering)
 
     def decode_columns(self, columns: Columns, first_position: int) -> Samples:
         """Decode a table's typed columns. A `datetime64` is in the zone of --timezone."""
         self._shaper.bound_memory()
         gathering = Gathering()
         read_table(self._shaper, columns, first_position, self._missing.numbers, gathering)
-        return gathering.finish(self._shaper.series)
+        return self._finish(gathering)
+
+    def _finish(self, gathering: Gathering) -> Samples:
+        block = gathering.finish(self._shaper.series)
+        self._shaper.note_use(block.codes)
+        return block
 
     def _decode_one(self, messages: Messages, at: int, into: Gathering) -> None:
         position = messages.spans.item(at, POSITION)

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import ANGLE, AUTO, COUNTER, GAUGE, MEAN, STARTED, Membership, SeriesName
 from rfm_stream.reasons import MAX_KEY_LENGTH, TOO_LARGE, Refused
 from rfm_stream.shaping.fields import words
@@ -10,6 +13,8 @@ from rfm_stream.shaping.fields.lookup import fits_any
 from rfm_stream.shaping.options import NOTHING, Shaping
 
 LEFT_OUT = -1  # the code of a column that --columns does not choose
+_FEW_SERIES = 10_000
+_SAMPLES_A_SERIES = 32
 _MAX_COLUMN_LENGTH = 4 * MAX_KEY_LENGTH
 
 
@@ -32,6 +37,20 @@ class SeriesTable:
         self._columns: dict[tuple[str, str, str], _Column] = {}
         self._started: set[tuple[str, str]] = set()  # the keys and columns that have had a start
         self.restarts = 0  # series that repeat one of those, with another start
+        self.is_outdated = False  # most series have ended, as those of pods do
+        self._is_used = np.zeros(0, np.bool_)  # by code, in the present watch
+        self._watch_left = 0  # samples
+
+    def note_use(self, codes: Ints) -> None:
+        """Watch for many samples a series, so that starting anew costs little beside them."""
+        if len(self.series) < _FEW_SERIES:
+            return
+        if self._watch_left <= 0:
+            self.is_outdated = 2 * np.count_nonzero(self._is_used) < len(self._is_used)
+            self._is_used = np.zeros(len(self.series), np.bool_)
+            self._watch_left = _SAMPLES_A_SERIES * len(self.series)
+        self._is_used[codes[codes < len(self._is_used)]] = True
+        self._watch_left -= len(codes)
 
     def code(self, key: str, membership: Membership, column: str, field: str, declared: str) -> int:
         """A series' index in `series`, or `LEFT_OUT`.

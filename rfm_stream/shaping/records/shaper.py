@@ -11,6 +11,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rfm_stream.arrays import Ints
 from rfm_stream.blocks import COUNTER, SECOND, WRAPPING, Membership, SeriesName
 from rfm_stream.errors import SettingsError
 from rfm_stream.fleet.names import is_key_of_group
@@ -99,6 +100,7 @@ class Shaper:
         """Start the table anew if it is full. Call it between blocks, since codes then change."""
         size = max(len(self._groups), len(self.series))
         is_full = size > _MAX_SERIES or self._field_count > _MAX_FIELDS
+        is_full |= self._table.is_outdated
         is_full |= self._table.restarts > max(_MAX_TEXTS, len(self.series) // 2)
         if len(self._groups) > self._next_check:
             self._next_check *= 2
@@ -111,6 +113,10 @@ class Shaper:
                 )
         if is_full:
             self._start_table()
+
+    def note_use(self, codes: Ints) -> None:
+        """Take the codes of a block's samples, so that series which have ended can be forgotten."""
+        self._table.note_use(codes)
 
     def _restless_label(self) -> str | None:
         """A naming field that has had far too many texts, if there is one."""
