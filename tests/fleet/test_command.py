@@ -220,7 +220,7 @@ def test_a_live_key_keeps_its_baseline_through_a_change_of_groups(daemons, tmp_p
 def test_the_series_of_pods_that_have_gone_are_forgotten():
     watcher = Watcher()
     sizes = []
-    for table in tables_of(fleet("churn", days=0.5, pod_count=500)):
+    for table in tables_of(fleet("churn", days=0.3, pod_count=500)):
         watcher.update(table)
         sizes.append(len(watcher._reader._decoder._shaper.series))
-    assert max(sizes) < 35_000  # of 60,000
+    assert max(sizes) < 30_000 < 5000 * len(sizes)

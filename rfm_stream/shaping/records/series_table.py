@@ -45,12 +45,12 @@ class SeriesTable:
         """Watch for many samples a series, so that starting anew costs little beside them."""
         if len(self.series) < _FEW_SERIES:
             return
-        if self._watch_left <= 0:
-            self.is_outdated = 2 * np.count_nonzero(self._is_used) < len(self._is_used)
-            self._is_used = np.zeros(len(self.series), np.bool_)
-            self._watch_left = _SAMPLES_A_SERIES * len(self.series)
         self._is_used[codes[codes < len(self._is_used)]] = True
         self._watch_left -= len(codes)
+        if self._watch_left <= 0:
+            self.is_outdated = bool(2 * np.count_nonzero(self._is_used) < len(self._is_used))
+            self._is_used = np.zeros(len(self.series), np.bool_)
+            self._watch_left = _SAMPLES_A_SERIES * len(self.series)
 
     def code(self, key: str, membership: Membership, column: str, field: str, declared: str) -> int:
         """A series' index in `series`, or `LEFT_OUT`.
