@@ -14,7 +14,7 @@ from rfm_stream.detection.tuning import CALM_ROWS, GROWTH
 from rfm_stream.fleet.kernels.events import Events, add_event
 from rfm_stream.fleet.kernels.peers import Crowd, band_of, value_at
 from rfm_stream.fleet.state import AMONG, APART, HAS_PARTED, HAS_REJOINED, IS_ACCEPTED, PARTED
-from rfm_stream.fleet.tuning import LASTING_ROWS, SURE_SCORE, USUAL_ROWS
+from rfm_stream.fleet.tuning import LASTING_ROWS, LEAST_BAND, SURE_SCORE, USUAL_ROWS
 from rfm_stream.jit import borrower
 
 
@@ -31,6 +31,9 @@ def follow_members(
     """Note who parts from the others in column `number`, or moves further off."""
     for place in range(size):
         cell = cells[crowd.members[place]]
+        is_near = 2 * abs(crowd.distances[place]) <= LEAST_BAND
+        if is_near and cell.standing == AMONG and not cell.outside:
+            continue  # as nearly all do, and no band is narrower
         band = band_of(column, cell.rows, 1 / math.sqrt(SURE_SCORE))
         is_outside = crowd.distances[place] * math.copysign(2.0, crowd.levels[place]) > band
         cell.outside = min(max(cell.outside + (1 if is_outside else -2), 0), LASTING_ROWS)

@@ -7,6 +7,8 @@ spread of those levels.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rfm_stream.arrays import Floats, Ints
 from rfm_stream.detection.state import Record, Records
 from rfm_stream.detection.tuning import NOTABLE
@@ -22,12 +24,13 @@ from rfm_stream.fleet.tuning import (
     USUAL_ROWS,
     USUAL_SPREAD,
 )
-from rfm_stream.jit import borrower, subkernel
+from rfm_stream.jit import borrower, inlined, subkernel
 
 _SD_PER_MAD = 1.4826
 _FORGETTING = 0.5 ** (1 / (7 * 1440))  # a tick: by half in a week of minutes
 _WILD_LEAD = 8.0
 _TINY = 1e-300
+_LARGEST_RATIO = 1e150
 
 
 class Crowd(NamedTuple):
@@ -69,7 +72,7 @@ def _count_moves(column: Record, cells: Records, crowd: Crowd, size: int) -> Non
         if cell.rows:
             column.onsets += cell.last == 0 < value
             column.rises += value > cell.last
-            column.falls += value < cell.last or value % 1 != 0
+            column.falls += value < cell.last or value != np.floor(value)
         cell.last = value
 
 
@@ -124,13 +127,16 @@ def value_at(distance: float, centre: float, column: Record) -> float:
     return _knee(column) * math.sinh(_stretched(centre, column) + distance)
 
 
-@borrower
+@inlined
 def _stretched(value: float, column: Record) -> float:
     """A logarithm for usual values, which is also at home with zero and with negative ones."""
-    return math.asinh(min(max(value / _knee(column), -1 / _TINY), 1 / _TINY))
+    if not value:
+        return 0.0
+    size = min(abs(value) / _knee(column), _LARGEST_RATIO)
+    return math.copysign(math.log(size + math.sqrt(size * size + 1)), value)  # asinh, but quicker
 
 
-@borrower
+@inlined
 def _knee(column: Record) -> float:
     return column.typical / 4 + _TINY
 
@@ -171,9 +177,13 @@ def _follow_lead(column: Record, lead: float) -> None:
 def _variance_of_majority(levels: Floats, scratch: Floats) -> tuple[float, int]:
     """The variance of the levels that are not plainly outliers, and how many those are."""
     sizes = scratch[len(levels) : 2 * len(levels)]
+    farthest = 0.0
     for place in range(len(levels)):
         sizes[place] = abs(levels[place])
-    cutoff = max(4 * _SD_PER_MAD * median(sizes, scratch[: len(levels)]), LEAST_BAND)
+        farthest = max(farthest, sizes[place])
+    cutoff = LEAST_BAND
+    if farthest > cutoff:
+        cutoff = max(4 * _SD_PER_MAD * median(sizes, scratch[: len(levels)]), cutoff)
     squares = 0.0
     count = 0
     for level in sizes:
